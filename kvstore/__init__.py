@@ -1,0 +1,1 @@
+"""An ordered, replicated key-value store."""

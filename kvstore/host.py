@@ -1,0 +1,62 @@
+"""All that a node's logic knows of the world. The server hands it a real host, the simulator a virtual one.
+
+For a seed to replay a run, node code takes time from `loop` and `wall_us`, takes chance from
+`random`, starts tasks with `spawn`, and never depends on the order of a set.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
+from enum import IntEnum
+from random import Random
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+class Lane(IntEnum):
+    """Each lane to a peer is a connection of its own, so data never queues ahead of a heartbeat."""
+
+    CONTROL = 0
+    DATA = 1
+
+
+class Network(Protocol):
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+        """Deliver `frame` at most once, to `Peers.receive` at `address`. Never blocks.
+
+        Calls `unsent`, later, only if it is certain that the frame will never arrive. A connection
+        that breaks or cannot be made is also reported to `Peers.link_broke`.
+        """
+
+
+@dataclass
+class Host:
+    loop: asyncio.AbstractEventLoop
+    random: Random
+    wall_us: Callable[[], int]
+    network: Network
+    #: Told of an error that the node cannot go on from. The process should end.
+    fail: Callable[[BaseException], None]
+    #: How often things happened: metrics on a server, proof that rare paths ran in the simulator.
+    counters: Counter[str] = field(default_factory=Counter)
+    _tasks: dict[asyncio.Task[Any], None] = field(default_factory=dict)
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Run `work` in the background. An exception that escapes it is a bug, and fails the node."""
+        task = self.loop.create_task(work)
+        self._tasks[task] = None
+        task.add_done_callback(self._finished)
+        return task
+
+    def cancel_tasks(self) -> None:
+        for task in list(self._tasks):
+            task.cancel()
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        del self._tasks[task]
+        if not task.cancelled() and (error := task.exception()) is not None:
+            self.fail(error)

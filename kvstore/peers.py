@@ -1,0 +1,242 @@
+"""Typed messages between nodes: one-way sends, and calls that wait for a reply.
+
+Everything sent to one peer in one turn of the event loop leaves as one frame. A frame names the
+cluster and the node that it is meant for, so a stranger on a reused address never acts on it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import operator
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import msgspec
+
+from kvstore.host import Host, Lane
+
+#: Exchanged when a link opens. Raise it with any change to the name or the fields of a message.
+PROTOCOL = 1
+#: A frame is closed once it passes `_FULL_FRAME_BYTES`, and no message is near the difference.
+MAX_FRAME_BYTES = 16 << 20
+_FULL_FRAME_BYTES = 1 << 20
+_MAX_KNOWN_ADDRESSES = 4096
+_MAX_OPEN_REQUESTS = 20_000
+
+
+class Peer(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    #: Empty for "whoever is at this address".
+    id: str
+    address: str
+
+
+class Message(msgspec.Struct, frozen=True, array_like=True, tag=True, gc=False):
+    """Every subclass is part of the peer protocol, under its class name."""
+
+    lane: ClassVar[Lane] = Lane.CONTROL
+    #: Whether nodes of another cluster, or of none yet, may send it.
+    from_strangers: ClassVar[bool] = False
+
+
+class Done(Message, frozen=True):
+    """The reply that has nothing to say."""
+
+
+class Unheard(Message, frozen=True):
+    """The reply to a call that no handler saw."""
+
+    reason: str
+
+
+class Unreachable(Exception):
+    """A call got no reply. Unless `maybe_delivered`, the peer did not and will not act on it."""
+
+    def __init__(self, reason: str, maybe_delivered: bool) -> None:
+        super().__init__(reason)
+        self.maybe_delivered = maybe_delivered
+
+
+class MalformedFrame(Exception):
+    """The link that carried the frame should be closed."""
+
+
+M = TypeVar("M", bound=Message)
+#: Zero for a one-way message, a call's number in its request, and minus that number in its reply.
+Envelope = tuple[int, Message]
+
+
+class _Call(NamedTuple):
+    address: str
+    expected: type[Message]
+    reply: asyncio.Future[Any]
+    timer: asyncio.TimerHandle
+
+
+def _subclasses(base: type[Message]) -> Iterator[type[Message]]:
+    for kind in base.__subclasses__():
+        yield kind
+        yield from _subclasses(kind)
+
+
+@functools.cache
+def _decoder() -> msgspec.msgpack.Decoder[Any]:
+    any_message: Any = functools.reduce(operator.or_, _subclasses(Message))
+    return msgspec.msgpack.Decoder(tuple[str, str, list[tuple[int, any_message]]])
+
+
+def decode_frame(frame: bytes) -> tuple[str, str, list[Envelope]]:
+    """A frame's cluster id, the id of the node that it is for, and its messages."""
+    try:
+        return _decoder().decode(frame)  # type: ignore[no-any-return]
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise MalformedFrame(str(error)) from error
+
+
+_encode = msgspec.msgpack.Encoder().encode
+
+
+class Peers:
+    def __init__(self, host: Host, me: Peer, cluster_id: str) -> None:
+        self.me = me
+        #: Empty until the node has founded or joined a cluster.
+        self.cluster_id = cluster_id
+        #: Each is told the address of a link that broke.
+        self.on_broken_link: list[Callable[[str], None]] = []
+        self._host = host
+        self._handlers: dict[type[Message], Callable[[Peer, Any], Any]] = {}
+        self._calls: dict[int, _Call] = {}
+        # A random start keeps a reply to the process before this one from answering a new call.
+        self._last_call = host.random.getrandbits(31)
+        self._open_requests = 0
+        self._outbox: dict[tuple[str, str, Lane], list[Envelope]] = {}
+        self._heard_at: dict[str, str] = {}
+        _decoder.cache_clear()  # Modules with more messages may have been imported since.
+
+    def handle(
+        self, kind: type[M], handler: Callable[[Peer, M], Message | Awaitable[Message] | None]
+    ) -> None:
+        """Have `handler` take each message of `kind`. For a call, what it returns is the reply."""
+        self._handlers[kind] = handler
+
+    def current(self, peer: Peer) -> Peer:
+        """`peer` at the address that it last spoke from, which outranks hearsay."""
+        address = self.me.address if peer.id == self.me.id else self._heard_at.get(peer.id, peer.address)
+        return peer if address == peer.address else Peer(peer.id, address)
+
+    def send(self, peer: Peer, message: Message) -> None:
+        self._post(peer, 0, message)
+
+    def call(self, peer: Peer, request: Message, expected: type[M], timeout_s: float) -> asyncio.Future[M]:
+        """The peer's reply, or `Unreachable`. A node may call itself."""
+        self._last_call = number = self._last_call + 1
+        loop = self._host.loop
+        reply: asyncio.Future[M] = loop.create_future()
+        timer = loop.call_later(timeout_s, self._give_up, number, "no answer in time", True)
+        self._calls[number] = _Call(self._post(peer, number, request), expected, reply, timer)
+        return reply
+
+    def receive(self, sender: Peer, frame: bytes) -> None:
+        """Act on a frame from the network. Raises `MalformedFrame` before acting on any of it."""
+        cluster_id, addressee, envelopes = decode_frame(frame)
+        ours = cluster_id == self.cluster_id != ""
+        if ours and self._heard_at.get(sender.id) != sender.address:
+            if len(self._heard_at) >= _MAX_KNOWN_ADDRESSES:
+                del self._heard_at[next(iter(self._heard_at))]
+            self._heard_at[sender.id] = sender.address
+        for_me = addressee in ("", self.me.id)
+        for number, message in envelopes:
+            if for_me and (ours or number < 0 or message.from_strangers):
+                self._dispatch(sender, number, message)
+            elif number > 0:
+                self._post(sender, -number, Unheard("another node has that address now"))
+
+    def link_broke(self, address: str) -> None:
+        for number in [number for number, call in self._calls.items() if call.address == address]:
+            if not self._is_queued(number):
+                self._give_up(number, "the connection broke", True)
+        for listener in self.on_broken_link:
+            listener(address)
+
+    def _is_queued(self, number: int) -> bool:
+        return any(number == queued for envelopes in self._outbox.values() for queued, _ in envelopes)
+
+    def _dispatch(self, sender: Peer, number: int, message: Message) -> None:
+        if number < 0:
+            self._take_reply(-number, message)
+            return
+        handler = self._handlers.get(type(message))
+        if handler is None or (number and self._open_requests >= _MAX_OPEN_REQUESTS):
+            reply: Any = Unheard("the node is not ready" if handler is None else "the node is overloaded")
+        else:
+            reply = handler(sender, message)
+        if isinstance(reply, Message):
+            if number:
+                self._post(sender, -number, reply)
+        elif reply is not None:
+            self._open_requests += 1
+            self._host.spawn(self._reply_later(sender, number, reply))
+
+    async def _reply_later(self, caller: Peer, number: int, pending: Awaitable[Message]) -> None:
+        try:
+            reply = await pending
+        finally:
+            self._open_requests -= 1
+        if number:
+            self._post(caller, -number, reply)
+
+    def _take_reply(self, number: int, reply: Message) -> None:
+        call = self._calls.get(number)
+        if call is None:
+            return
+        if isinstance(reply, Unheard):
+            self._give_up(number, reply.reason, False)
+        elif not isinstance(reply, call.expected):
+            self._give_up(number, f"an unexpected {type(reply).__name__} came back", True)
+        else:
+            del self._calls[number]
+            call.timer.cancel()
+            if not call.reply.done():
+                call.reply.set_result(reply)
+
+    def _give_up(self, number: int, reason: str, maybe_delivered: bool) -> None:
+        if call := self._calls.pop(number, None):
+            call.timer.cancel()
+            if not call.reply.done():
+                call.reply.set_exception(Unreachable(f"{call.address}: {reason}", maybe_delivered))
+                call.reply.exception()  # A caller may have lost interest; that is not worth a log line.
+
+    def _post(self, peer: Peer, number: int, message: Message) -> str:
+        """Queue a message, and return the address that it will go to."""
+        if peer.id == self.me.id:
+            self._host.loop.call_soon(self._dispatch, self.me, number, message)
+            return self.me.address
+        if not self._outbox:
+            self._host.loop.call_soon(self._flush)
+        address = peer.address if number < 0 else self._heard_at.get(peer.id, peer.address)
+        self._outbox.setdefault((peer.id, address, message.lane), []).append((number, message))
+        return address
+
+    def _flush(self) -> None:
+        outbox, self._outbox = self._outbox, {}
+        for (node_id, address, lane), envelopes in outbox.items():
+            parts: list[msgspec.Raw] = []
+            calls: list[int] = []
+            size = 0
+            for envelope in envelopes:
+                encoded = _encode(envelope)
+                parts.append(msgspec.Raw(encoded))
+                size += len(encoded)
+                if envelope[0] > 0:
+                    calls.append(envelope[0])
+                if size >= _FULL_FRAME_BYTES or envelope is envelopes[-1]:
+                    frame = _encode((self.cluster_id, node_id, parts))
+                    unsent = functools.partial(self._unsent, node_id, address, calls)
+                    self._host.network.send(address, lane, frame, unsent)
+                    parts, calls, size = [], [], 0
+
+    def _unsent(self, node_id: str, address: str, calls: list[int]) -> None:
+        if self._heard_at.get(node_id) == address:
+            del self._heard_at[node_id]  # It may have moved, so hearsay gets its turn again.
+        for number in calls:
+            self._give_up(number, "no connection", False)

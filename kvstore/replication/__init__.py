@@ -1,0 +1,1 @@
+"""Slices: one Raft group for each key range, steered toward where the ring wants it."""

@@ -1,0 +1,1 @@
+"""Clients' requests: finding the slices that they touch, and asking those."""

@@ -1,0 +1,36 @@
+"""What an operator chooses for a node's logic, and the pace and sizes that the simulator shrinks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Where other nodes reach this one.
+    address: str
+    join: tuple[str, ...] = ()
+    replicas: int = 3
+    replace_after_s: float = 60.0
+    request_timeout_s: float = 5.0
+    balance_every_s: float = 10.0
+    balance_min_bytes: int = 1 << 20
+    weight: float = 1.0
+    #: None for the disk, less headroom.
+    quota_bytes: int | None = None
+
+    #: Raft counts its heartbeats and elections in ticks.
+    tick_s: float = 0.1
+    #: How often a leader compares its slice with the ring, and how long the ring's wish must stand.
+    steer_every_s: float = 1.0
+    wish_stands_s: float = 1.0
+    #: How much of a slice's log is kept for a replica that is behind.
+    log_bytes: int = 256 << 20
+    #: The most that one step of a snapshot, a sweep or a range delete handles.
+    chunk_rows: int = 2000
+    chunk_bytes: int = 1 << 20
+    #: How long applied entries may wait in memory for a larger, sorted commit.
+    defer_s: float = 1.0
+    #: How long answers to idempotent requests and the history for watches are kept.
+    memory_s: float = 300.0
+    history_bytes: int = 128 << 20

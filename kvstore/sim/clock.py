@@ -1,0 +1,133 @@
+"""Virtual time. Each simulated process has an event loop of its own, and one queue orders them all."""
+
+from __future__ import annotations
+
+import asyncio
+import contextvars
+import heapq
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class _Timer:
+    __slots__ = ("args", "callback", "context", "loop")
+
+    def __init__(
+        self,
+        loop: VirtualLoop,
+        callback: Callable[..., object],
+        args: tuple[Any, ...],
+        context: contextvars.Context | None,
+    ) -> None:
+        self.loop = loop
+        self.callback: Callable[..., object] | None = callback
+        self.args = args
+        self.context = context
+
+    def cancel(self) -> None:
+        self.callback = None
+        self.args = ()
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.now = 0.0
+        #: Callbacks run so far. Two runs of one seed agree on it.
+        self.steps = 0
+        self._queue: list[tuple[float, int, _Timer]] = []
+        self._scheduled = 0
+        self._error: BaseException | None = None
+
+    def new_loop(self) -> VirtualLoop:
+        # What it leaves abstract is sockets, threads and signals, which node code must not touch.
+        return VirtualLoop(self)  # type: ignore[abstract]
+
+    def fail(self, error: BaseException) -> None:
+        """End the run: `run` raises `error`."""
+        self._error = self._error or error
+
+    def run(self, main: Coroutine[Any, Any, T]) -> T:
+        """Run every process until `main`, on a loop of its own, returns. May be called again."""
+        task: asyncio.Task[T] = self.new_loop().create_task(main)
+        queue, current = self._queue, None
+        outer = asyncio._get_running_loop()
+        try:
+            while not task.done() and self._error is None:
+                if not queue:
+                    raise RuntimeError("the simulation waits for something that cannot happen")
+                self.now, _, timer = heapq.heappop(queue)
+                loop = timer.loop
+                if timer.callback is None or loop.dead:
+                    continue
+                if loop.held is not None:
+                    loop.held.append(timer)
+                    continue
+                if loop is not current:
+                    asyncio._set_running_loop(current := loop)
+                self.steps += 1
+                if timer.context is None:
+                    timer.callback(*timer.args)
+                else:
+                    timer.context.run(timer.callback, *timer.args)
+        finally:
+            asyncio._set_running_loop(outer)
+        if self._error is not None:
+            raise self._error
+        return task.result()
+
+    def _schedule(self, when: float, timer: _Timer) -> _Timer:
+        self._scheduled += 1
+        heapq.heappush(self._queue, (when if when > self.now else self.now, self._scheduled, timer))
+        return timer
+
+
+class VirtualLoop(asyncio.AbstractEventLoop):
+    """As much of an event loop as tasks, futures, sleeps and timeouts use."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+        #: A killed process runs nothing more, not even its `finally` blocks.
+        self.dead = False
+        #: While the process is paused, what came due.
+        self.held: list[_Timer] | None = None
+
+    def pause(self) -> None:
+        if self.held is None:
+            self.held = []
+
+    def resume(self) -> None:
+        held, self.held = self.held or [], None
+        for timer in held:
+            self.clock._schedule(0, timer)
+
+    def time(self) -> float:
+        return self.clock.now
+
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> Any:
+        return self.clock._schedule(0, _Timer(self, callback, args, context))
+
+    def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:
+        return self.clock._schedule(self.clock.now + delay, _Timer(self, callback, args, context))
+
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
+        return self.clock._schedule(when, _Timer(self, callback, args, context))
+
+    def create_future(self) -> Any:
+        return asyncio.Future(loop=self)
+
+    def create_task(self, coro: Any, **options: Any) -> Any:
+        return asyncio.Task(coro, loop=self, **options)
+
+    def get_debug(self) -> bool:
+        return False
+
+    def is_running(self) -> bool:
+        return True
+
+    def is_closed(self) -> bool:
+        return False
+
+    def call_exception_handler(self, context: dict[str, Any]) -> None:
+        """Only the garbage collector calls this, at no repeatable time. `Host.spawn` reports errors."""

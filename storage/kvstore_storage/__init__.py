@@ -1,0 +1,16 @@
+"""A node's disk: named, ordered tables of bytes in one LMDB environment."""
+
+from kvstore_storage.directory import FORMAT, DirectoryRefused
+from kvstore_storage.disk import Disk, DiskFailed, DiskFull, TableChanges, Usage
+from kvstore_storage.lmdb_disk import LmdbDisk
+
+__all__ = [
+    "FORMAT",
+    "DirectoryRefused",
+    "Disk",
+    "DiskFailed",
+    "DiskFull",
+    "LmdbDisk",
+    "TableChanges",
+    "Usage",
+]

@@ -1,0 +1,72 @@
+"""The data directory: its lock and its format number, both checked before anything in it is touched."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+from pathlib import Path
+
+#: Raise it, and add a tested migration, with any change to what is stored.
+FORMAT = 1
+_FORMAT_FILE = "FORMAT"
+_DRAFT_FILE = "FORMAT.new"
+
+
+class DirectoryRefused(Exception):
+    """The directory cannot be used, and is as it was."""
+
+
+def claim(path: Path) -> int:
+    """Lock `path`, making it a data directory if it is new. Closing the returned descriptor unlocks it."""
+    try:
+        _make(path.absolute())
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _check_format(path, descriptor)
+    except BaseException as error:
+        os.close(descriptor)
+        if isinstance(error, BlockingIOError):
+            message = f"{path} is in use by another process; stop that one or choose another --data-dir"
+            raise DirectoryRefused(message) from None
+        if isinstance(error, OSError):
+            raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
+        raise
+    return descriptor
+
+
+def _make(path: Path) -> None:
+    """Create `path` and its parents so that they survive a power loss."""
+    if path.exists():
+        return
+    _make(path.parent)
+    path.mkdir(mode=0o700, exist_ok=True)
+    parent = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(parent)
+    finally:
+        os.close(parent)
+
+
+def _check_format(path: Path, descriptor: int) -> None:
+    names = set(os.listdir(path)) - {_DRAFT_FILE, "lost+found"}
+    if _FORMAT_FILE in names:
+        text = (path / _FORMAT_FILE).read_bytes().strip()
+        if not text.isdigit() or len(text) > 9 or int(text) == 0:
+            raise DirectoryRefused(f"{path / _FORMAT_FILE} is damaged: it should hold a format number")
+        if int(text) > FORMAT:
+            raise DirectoryRefused(
+                f"{path} is in format {int(text)}, and this release reads up to format {FORMAT}; "
+                "upgrade kvstore on this node"
+            )
+    elif names:
+        raise DirectoryRefused(f"{path} holds other files and no kvstore data; choose an empty --data-dir")
+    else:
+        with open(path / _DRAFT_FILE, "w") as draft:
+            draft.write(f"{FORMAT}\n")
+            draft.flush()
+            os.fsync(draft.fileno())
+        os.rename(path / _DRAFT_FILE, path / _FORMAT_FILE)
+        os.fsync(descriptor)

@@ -1,0 +1,45 @@
+"""What a node asks of its disk. LMDB provides it on a server, and the simulator has one in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+
+class DiskFailed(Exception):
+    """A commit failed, and nothing of it is stored."""
+
+
+class DiskFull(DiskFailed):
+    """A commit found no room. It may be tried again."""
+
+
+class TableChanges(NamedTuple):
+    table: str
+    #: Ranges `[start, end)` to empty, before `rows` are written.
+    cleared: Sequence[tuple[bytes, bytes]]
+    #: In key order. A value of None deletes.
+    rows: Sequence[tuple[bytes, bytes | None]]
+
+
+class Usage(NamedTuple):
+    #: Bytes in pages that hold data.
+    used: int
+    #: Bytes that can still be written: freed pages, and the file system's free space.
+    free: int
+
+
+class Disk(Protocol):
+    """Reads see each commit from the moment that its `done` is called. Use it from one thread."""
+
+    def get(self, table: str, key: bytes) -> bytes | None: ...
+
+    def scan(
+        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
+    ) -> tuple[list[tuple[bytes, bytes]], bool]:
+        """Rows of `[start, end)` until there are `limit` or they pass `max_bytes`, and whether that is all."""
+
+    def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
+        """Store and flush all of `changes` or none, then call `done`. One commit runs at a time."""
+
+    def usage(self) -> Usage: ...
