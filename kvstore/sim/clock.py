@@ -105,13 +105,13 @@ class VirtualLoop(asyncio.AbstractEventLoop):
     def time(self) -> float:
         return self.clock.now
 
-    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> Any:
+    def call_soon(self, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         return self.clock._schedule(0, _Timer(self, callback, args, context))
 
-    def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:
+    def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         return self.clock._schedule(self.clock.now + delay, _Timer(self, callback, args, context))
 
-    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         return self.clock._schedule(when, _Timer(self, callback, args, context))
 
     def create_future(self) -> Any:

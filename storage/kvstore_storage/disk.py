@@ -37,7 +37,7 @@ class Disk(Protocol):
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
     ) -> tuple[list[tuple[bytes, bytes]], bool]:
-        """Rows of `[start, end)` until there are `limit` or they pass `max_bytes`, and whether that is all."""
+        """Rows of `[start, end)`, up to `limit` or just past `max_bytes`, and whether that is all."""
 
     def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
         """Store and flush all of `changes` or none, then call `done`. One commit runs at a time."""
