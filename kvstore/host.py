@@ -43,6 +43,8 @@ class Host:
     fail: Callable[[BaseException], None]
     #: How often things happened: metrics on a server, proof that rare paths ran in the simulator.
     counters: Counter[str] = field(default_factory=Counter)
+    #: Told each measurement whose spread matters, such as the time that a flush took.
+    observe: Callable[[str, float], None] = lambda name, value: None
     _tasks: dict[asyncio.Task[Any], None] = field(default_factory=dict)
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
