@@ -1,0 +1,30 @@
+"""The `kvstore` command. A command's module is imported only when it runs, so that each starts quickly."""
+
+from importlib import import_module
+
+import click
+
+COMMANDS = {
+    "serve": "kvstore_api.cli.serve:serve",
+    "dev": "kvstore_api.cli.dev:dev",
+    "simulate": "kvstore_api.cli.simulate:simulate",
+    "recover": "kvstore_api.cli.recover:recover",
+}
+
+
+class LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module, _, attribute = COMMANDS[cmd_name].partition(":")
+        command: click.Command = getattr(import_module(module), attribute)
+        return command
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="chord-kvstore", prog_name="kvstore")
+def main() -> None:
+    """An ordered, replicated key-value store."""
