@@ -10,6 +10,9 @@ These rules keep the states few, and none of them can change a verdict:
 - A write is tried early only if something is waiting for its value. Otherwise it can hide just before any
   other write that takes effect while it is open.
 - A state is dropped if another has the same value, owes no more and has spent no more.
+
+One surviving state proves a history linearizable, so a first pass keeps only the few most promising ones.
+A history is rejected only by a pass that was wide enough to keep them all.
 """
 
 from collections import Counter
@@ -18,7 +21,8 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal, NamedTuple
 
-MAX_STEPS = 20_000_000
+MAX_STEPS = 50_000_000
+FIRST_WIDTH = 4
 _UNSEEN = object()
 
 
@@ -61,15 +65,21 @@ def check(operations: Iterable[Operation], max_steps: int = MAX_STEPS) -> str | 
     plain = [op if op.value in seen else replace(op, value=_UNSEEN) for op in history]
     events = [(op.call, False, index) for index, op in enumerate(history)]
     events += [(op.returned, True, index) for index, op in enumerate(history) if op.returned is not None]
+    events.sort()
 
-    search = _Search(plain, max_steps)
-    slots: dict[int, int] = {}
-    for _, is_return, index in sorted(events):
-        if not is_return:
-            slots[index] = search.call(plain[index])
-        elif not search.finish(slots.pop(index)):
-            return _describe(history[index], history)
-    return None
+    width, suspicion = FIRST_WIDTH, None
+    while True:
+        search = _Search(plain, width, max_steps)
+        try:
+            stuck = search.run(events)
+        except Undecided as error:
+            if suspicion:
+                error.add_note(f"Among the orders tried, {suspicion}")
+            raise
+        suspicion = None if stuck is None else _describe(history[stuck], history)
+        if stuck is None or search.exhaustive:
+            return suspicion
+        width, max_steps = width * 8, search.steps_left
 
 
 def _describe(stuck: Operation, history: list[Operation]) -> str:
@@ -95,16 +105,33 @@ class _State(NamedTuple):
     spent: int  # have taken effect, and cannot again
 
 
+def _burden(state: _State) -> tuple[int, int, int, int]:
+    return state.spent.bit_count(), state.owed.bit_count(), state.spent, state.owed
+
+
 class _Search:
-    def __init__(self, history: list[Operation], max_steps: int) -> None:
+    def __init__(self, history: list[Operation], width: int, max_steps: int) -> None:
+        self.exhaustive = True
+        self.steps_left = max_steps
+        self._history = history
+        self._width = width
         self._states = [_State(None, 0, 0)]
         self._looks: dict[int, Operation] = {}  # open operations by their bit
         self._changes: dict[int, Operation] = {}
         self._writes = 0  # the bits of open writes
         self._sources = Counter(op.value for op in history if not _only_looks(op))  # open or yet to come
-        self._steps_left = max_steps
 
-    def call(self, op: Operation) -> int:
+    def run(self, events: list[tuple[float, bool, int]]) -> int | None:
+        """The index of the first operation that cannot return, if there is one."""
+        bits: dict[int, int] = {}
+        for _, is_return, index in events:
+            if not is_return:
+                bits[index] = self._call(self._history[index])
+            elif not self._finish(bits.pop(index)):
+                return index
+        return None
+
+    def _call(self, op: Operation) -> int:
         """Opens an operation, and gives the bit that stands for it."""
         bit = next(1 << n for n in count() if 1 << n not in self._looks and 1 << n not in self._changes)
         looks = _only_looks(op)
@@ -118,16 +145,14 @@ class _Search:
             ]
         return bit
 
-    def finish(self, bit: int) -> bool:
+    def _finish(self, bit: int) -> bool:
         """Lets an operation return. False if it can have taken effect in no state."""
-        reached, stack = set(self._states), list(self._states)
-        while stack:
-            state = stack.pop()
+        reached: dict[Hashable, list[_State]] = {}
+        queue = [state for state in self._states if self._admit(state, reached)]
+        for state in queue:  # which grows meanwhile
             if state.owed & bit or (bit in self._changes and not state.spent & bit):
-                fresh = set(self._successors(state, bit)) - reached
-                reached |= fresh
-                stack += fresh
-        self._states = [state for state in reached if not state.owed & bit]
+                queue += [after for after in self._successors(state, bit) if self._admit(after, reached)]
+        self._states = [state for state in queue if not state.owed & bit]
         self._close(bit | self._useless())
         return bool(self._states)
 
@@ -168,15 +193,22 @@ class _Search:
         self._changes = {bit: op for bit, op in self._changes.items() if not bit & bits}
         self._writes &= ~bits
         states = {_State(value, owed, spent & ~bits) for value, owed, spent in self._states}
-        best: dict[Hashable, list[_State]] = {}
-        for state in sorted(states, key=lambda state: state.owed.bit_count() + state.spent.bit_count()):
-            rivals = best.setdefault(state.value, [])
-            self._spend(len(rivals))
-            if all(rival.owed & ~state.owed or rival.spent & ~state.spent for rival in rivals):
-                rivals.append(state)
-        self._states = [state for rivals in best.values() for state in rivals]
+        kept: dict[Hashable, list[_State]] = {}
+        for state in sorted(states, key=_burden):
+            self._admit(state, kept)
+        self._states = [state for rivals in kept.values() for state in rivals[: self._width]]
+        self.exhaustive &= all(len(rivals) <= self._width for rivals in kept.values())
+
+    def _admit(self, state: _State, by_value: dict[Hashable, list[_State]]) -> bool:
+        """Adds a state, unless one that is at least as good is there."""
+        rivals = by_value.setdefault(state.value, [])
+        self._spend(len(rivals))
+        if any(not (rival.owed & ~state.owed or rival.spent & ~state.spent) for rival in rivals):
+            return False
+        rivals.append(state)
+        return True
 
     def _spend(self, steps: int) -> None:
-        self._steps_left -= steps
-        if self._steps_left < 0:
+        self.steps_left -= steps
+        if self.steps_left < 0:
             raise Undecided("too many orders to try: use fewer clients on each key, or shorter histories")
