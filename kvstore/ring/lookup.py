@@ -1,0 +1,192 @@
+"""Finding the owner of a position.
+
+A lookup is handed from node to node, and the owner answers the origin directly. Each hop is
+acknowledged, so a dead node costs the one before it a short timeout, after which that takes another path.
+A node refuses a hop that was meant for its former position. Every hop therefore gets strictly closer,
+and no lookup can go in circles. An introduction travels the same way, to the node that should precede
+the one introduced.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from kvstore.peers import Done, Message, Peer, Unreachable
+from kvstore.ring.contacts import Contacts
+from kvstore.ring.neighbours import Neighbours
+from kvstore.ring.position import Entry, Position, Rank, between
+from kvstore.ring.routes import Routes
+
+_MAX_HOPS = 128
+_MAX_DETOURS = 16
+_MAX_RELAYS = 4096
+_ATTEMPTS = 3
+
+
+class LookupFailed(Exception):
+    """The ring could not be crossed in time."""
+
+
+@dataclass(frozen=True)
+class Found:
+    owner: Entry
+    #: Which of the positions was reached.
+    position: Position
+    #: The nodes visited, without the origin.
+    route: list[Entry]
+
+
+class Seek(Message, frozen=True):
+    #: The rename count by which the sender knows the receiver.
+    renames: int
+    origin: Peer
+    number: int
+    target: Rank
+    route: list[Entry]
+    #: Nodes that have already cost this lookup a timeout.
+    avoid: list[str]
+
+
+class Introduce(Message, frozen=True):
+    #: As in `Seek`, or None on the first hop, which may go anywhere.
+    renames: int | None
+    node: Entry
+
+
+class Renamed(Message, frozen=True):
+    """Refuses what was meant for a former position."""
+
+    node: Entry
+
+
+class Searching(Message, frozen=True):
+    """Refuses a lookup, because the node has not yet found its own place."""
+
+
+class Arrived(Message, frozen=True):
+    number: int
+    route: list[Entry]
+    owner: Entry
+
+
+class Lookups:
+    def __init__(self, contacts: Contacts, neighbours: Neighbours, routes: Routes) -> None:
+        self._contacts = contacts
+        self._host = contacts.host
+        self._neighbours = neighbours
+        self._routes = routes
+        self._waiting: dict[int, asyncio.Future[Arrived]] = {}
+        self._relays = 0
+
+    def start(self) -> None:
+        self._contacts.peers.handle(Seek, self._on_seek)
+        self._contacts.peers.handle(Introduce, self._on_introduce)
+        self._contacts.peers.handle(Arrived, self._on_arrived)
+
+    async def find(self, positions: Sequence[Position], before: bool) -> Found:
+        host = self._host
+        targets = {position.below if before else position.above: position for position in positions}
+        began = host.loop.time()
+        arrival: asyncio.Future[Arrived] = host.loop.create_future()
+        tried: dict[int, Rank] = {}
+        try:
+            # A hop may die with the lookup in its hands, or the answer be lost. Earlier tries stay open.
+            for _ in range(_ATTEMPTS):
+                if self._neighbours.joined:
+                    untried = [target for target in targets if target not in tried.values()]
+                    number = host.random.getrandbits(48)
+                    tried[number] = target = self._routes.best_of(untried or list(targets))
+                    self._waiting[number] = arrival
+                    host.spawn(self._seek(Seek(0, self._contacts.me.peer, number, target, [], [])))
+                await asyncio.wait([arrival], timeout=self._contacts.pace.lookup_s / _ATTEMPTS)
+                if arrival.done():
+                    arrived = arrival.result()
+                    host.observe("lookup_hops", len(arrived.route))
+                    host.observe("lookup_seconds", host.loop.time() - began)
+                    return Found(arrived.owner, targets[tried[arrived.number]], arrived.route)
+        finally:
+            for number in tried:
+                del self._waiting[number]
+        host.counters["lookups_failed"] += 1
+        raise LookupFailed("no owner answered in time" if tried else "this node has not joined the ring yet")
+
+    def introduce(self, node: Entry) -> None:
+        """Make `node` known to the node that should precede it."""
+        if node.id != self._contacts.me.id and self._relays < _MAX_RELAYS:
+            self._host.spawn(self._introduce(node))
+
+    async def _introduce(self, node: Entry) -> None:
+        if not self._neighbours.consider(node) and node not in self._neighbours.successors:
+            await self._pass_on(node.rank, [node.id], lambda hop: Introduce(hop.renames, node))
+
+    async def _seek(self, seek: Seek) -> None:
+        avoid = list(seek.avoid)
+
+        def onward(hop: Entry) -> Seek:
+            return Seek(hop.renames, seek.origin, seek.number, seek.target, seek.route, avoid[-_MAX_DETOURS:])
+
+        for _ in range(_MAX_DETOURS):
+            if await self._pass_on(seek.target, avoid, onward):
+                return
+            me, successors = self._contacts.me, self._neighbours.successors
+            if not successors or not between(me.rank, successors[0].rank, seek.target):
+                self._contacts.peers.send(seek.origin, Arrived(seek.number, seek.route, me))
+                return
+            # The only way on is a doubted successor. To answer in its stead takes more than a lost frame.
+            try:
+                reply = await self._contacts.insist(successors[0].peer, onward(successors[0]), Message)
+            except Unreachable:
+                self._neighbours.drop(successors[0].id)
+                continue
+            if not isinstance(reply, Renamed):
+                return
+            self._contacts.heard(reply.node)
+
+    async def _pass_on(self, target: Rank, avoid: list[str], message: Callable[[Entry], Message]) -> bool:
+        """Hand a message to a node closer to `target`, and say if one took it. Adds to `avoid`."""
+        self._relays += 1
+        try:
+            for _ in range(_MAX_DETOURS):
+                hop = self._routes.next_hop(target, avoid)
+                if hop is None:
+                    break
+                try:
+                    reply = await self._contacts.call(hop.peer, message(hop), Message)
+                except Unreachable:
+                    reply = None
+                if isinstance(reply, Done):
+                    return True
+                self._host.counters["lookup_detours"] += 1
+                if isinstance(reply, Renamed) and reply.node.renames > hop.renames:
+                    self._contacts.heard(reply.node)
+                else:
+                    avoid.append(hop.id)
+            return False
+        finally:
+            self._relays -= 1
+
+    def _on_seek(self, sender: Peer, seek: Seek) -> Message:
+        me = self._contacts.me
+        if seek.renames != me.renames:
+            return Renamed(me)
+        if self._neighbours.searching or self._relays >= _MAX_RELAYS:
+            return Searching()
+        if len(seek.route) < _MAX_HOPS:
+            route = [*seek.route, me]
+            self._host.spawn(self._seek(Seek(0, seek.origin, seek.number, seek.target, route, seek.avoid)))
+        return Done()
+
+    def _on_introduce(self, sender: Peer, introduction: Introduce) -> Message:
+        if introduction.renames not in (None, self._contacts.me.renames):
+            return Renamed(self._contacts.me)
+        if introduction.node.id == sender.id != self._contacts.me.id:
+            self._contacts.heard(introduction.node)
+        self.introduce(introduction.node)
+        return Done()
+
+    def _on_arrived(self, sender: Peer, arrived: Arrived) -> None:
+        arrival = self._waiting.get(arrived.number)
+        if arrival is not None and not arrival.done():
+            arrival.set_result(arrived)

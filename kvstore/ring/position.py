@@ -1,0 +1,87 @@
+"""Places on the ring, and all the arithmetic of the arcs between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import msgspec
+
+from kvstore.keys import Span
+from kvstore.peers import Peer
+
+#: A segment, a key and a node id. Ranks put in one order even the nodes that share a position.
+Rank = tuple[int, bytes, str]
+_AFTER_EVERY_ID = "\U0010ffff"
+
+
+class Position(msgspec.Struct, frozen=True, order=True, array_like=True, gc=False):
+    segment: int
+    key: bytes
+
+    @property
+    def below(self) -> Rank:
+        """The rank just before every node at this position."""
+        return (self.segment, self.key, "")
+
+    @property
+    def above(self) -> Rank:
+        """The rank just after every node at this position. The last node before it owns the position."""
+        return (self.segment, self.key, _AFTER_EVERY_ID)
+
+
+class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A node as the ring knows it. Of two entries with one id, that with more `renames` is the newer."""
+
+    id: str
+    address: str
+    position: Position
+    renames: int
+    #: Means nothing to the ring, which only carries it.
+    leaving: bool = False
+
+    @property
+    def peer(self) -> Peer:
+        return Peer(self.id, self.address)
+
+    @property
+    def rank(self) -> Rank:
+        position = self.position
+        return (position.segment, position.key, self.id)
+
+
+def between(start: Rank, rank: Rank, end: Rank) -> bool:
+    """Whether `rank` lies strictly inside the arc. From a rank to itself is once round the ring."""
+    return start < rank < end if start < end else rank > start or rank < end
+
+
+def distance(start: Rank, rank: Rank) -> tuple[bool, Rank]:
+    """Sorts ranks as a walk from `start` meets them, and so `start` itself last."""
+    return (rank <= start, rank)
+
+
+def clockwise(start: Rank, entries: Iterable[Entry]) -> list[Entry]:
+    return sorted(entries, key=lambda entry: distance(start, entry.rank))
+
+
+def last_up_to(rank: Rank, entries: Iterable[Entry]) -> Entry:
+    """The entry in whose arc `rank` would lie if these were all the nodes."""
+    return max(entries, key=lambda entry: distance(rank, entry.rank))
+
+
+def spans_of(start: Position, end: Position, segments: int) -> list[tuple[int, Span]]:
+    """The arc from `start` up to `end` as (segment, keys) in ring order. Equal ends mean the whole ring."""
+    if start.segment == end.segment and start.key < end.key:
+        return [(start.segment, Span(start.key, end.key))]
+    crossings = (end.segment - start.segment) % segments or segments
+    pieces = [(start.segment, Span(start.key))]
+    pieces += [((start.segment + step) % segments, Span()) for step in range(1, crossings)]
+    if end.key:
+        pieces.append((end.segment, Span(b"", end.key)))
+    return pieces
+
+
+def spans_between(start: Rank, end: Rank, segments: int) -> list[tuple[int, Span]]:
+    """As `spans_of`, but two ranks in order at one position enclose no key."""
+    if start[:2] == end[:2] and start < end:
+        return []
+    return spans_of(Position(*start[:2]), Position(*end[:2]), segments)

@@ -1,0 +1,110 @@
+"""Near fingers: for each level, the node with the shortest round trip from that finger up to the next.
+
+Any node of that stretch takes a lookup about as far as the exact finger does. Candidates come from a
+sweep along it: each node that is timed names its successor, which is timed next. A new stretch gets its
+first samples in a few rounds. After that, one stretch a round gets one more, and its near finger a check.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from kvstore.peers import Unreachable
+from kvstore.ring.contacts import Contacts
+from kvstore.ring.fingers import Fingers
+from kvstore.ring.neighbours import Greet, Greeting
+from kvstore.ring.position import Entry, between
+
+_SAMPLES_A_ROUND = 8
+#: A node must be this much nearer to take over, so that jitter on an even network changes nothing.
+_MARGIN = 0.9
+_MARGIN_S = 0.001
+
+
+@dataclass(slots=True)
+class _Stretch:
+    #: None while no node is known to be nearer than the exact finger.
+    near: Entry | None = None
+    next_sample: Entry | None = None
+    samples: int = 0
+
+
+class Proximity:
+    def __init__(self, contacts: Contacts, fingers: Fingers) -> None:
+        self._contacts = contacts
+        self._fingers = fingers
+        self._stretches: dict[int, _Stretch] = {}
+        self._rounds = 0
+        contacts.on_heard.append(self._on_heard)
+
+    def near(self, level: int) -> Entry:
+        """The node to route by at `level`, which is the exact finger unless a nearer one is known."""
+        stretch = self._stretches.get(level)
+        if stretch and stretch.near and not self._contacts.suspects(stretch.near.id):
+            return stretch.near
+        return self._fingers.table[level].node
+
+    async def sample(self) -> None:
+        levels = range(1, len(self._fingers.table) if self._contacts.pace.samples else 0)
+        self._stretches = {level: self._stretches.get(level) or _Stretch() for level in levels}
+        self._rounds += 1
+        for level, stretch in self._stretches.items():
+            its_turn = self._rounds % len(levels) == level - 1
+            if stretch.near and its_turn:
+                await self._time(stretch.near)
+            if stretch.near and not self._qualifies(level, stretch.near):
+                stretch.near, stretch.samples = None, 0
+            owed = min(2**level - 1, self._contacts.pace.samples) - stretch.samples
+            for _ in range(min(owed, _SAMPLES_A_ROUND) if owed > 0 else its_turn):
+                if not await self._sample(level, stretch):
+                    break
+
+    async def _sample(self, level: int, stretch: _Stretch) -> bool:
+        """Time the next node of the sweep, and say whether the sweep can go on."""
+        if level >= len(self._fingers.table):
+            return False
+        stretch.samples += 1
+        candidate = stretch.next_sample
+        if candidate is None or not self._inside(level, candidate):
+            greeting = await self._time(self._fingers.table[level].node)
+            candidate = greeting.successor if greeting else None
+        if candidate is None or not self._inside(level, candidate):
+            return False
+        greeting = await self._time(candidate)
+        stretch.next_sample = greeting.successor if greeting else None
+        if greeting is None:
+            return False
+        node = greeting.node
+        if self._qualifies(level, node) and (stretch.near is None or self._beats(node, stretch.near)):
+            stretch.near = node
+        return True
+
+    async def _time(self, node: Entry) -> Greeting | None:
+        try:
+            greeting = await self._contacts.call(node.peer, Greet(), Greeting)
+        except Unreachable:
+            return None
+        self._contacts.heard(greeting.node)
+        return greeting
+
+    def _inside(self, level: int, node: Entry) -> bool:
+        table, me = self._fingers.table, self._contacts.me
+        if level >= len(table) or node.id == me.id:
+            return False
+        end = table[level + 1].node if level + 1 < len(table) else me
+        return between(table[level].node.rank, node.rank, end.rank)
+
+    def _qualifies(self, level: int, node: Entry) -> bool:
+        return (
+            self._inside(level, node)
+            and not self._contacts.suspects(node.id)
+            and self._beats(node, self._fingers.table[level].node)
+        )
+
+    def _beats(self, node: Entry, other: Entry) -> bool:
+        return self._contacts.cost_s(node.id) < _MARGIN * self._contacts.cost_s(other.id) - _MARGIN_S
+
+    def _on_heard(self, entry: Entry) -> None:
+        for stretch in self._stretches.values():
+            if stretch.near and stretch.near.id == entry.id and entry.renames >= stretch.near.renames:
+                stretch.near = entry

@@ -1,0 +1,151 @@
+"""One node's view of the ring: the parts put together, and all that the rest of the node asks of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from kvstore.host import Host
+from kvstore.keys import Span
+from kvstore.peers import Peer, Peers
+from kvstore.ring.contacts import Contacts
+from kvstore.ring.fingers import Fingers, Totals
+from kvstore.ring.lookup import Found, LookupFailed, Lookups
+from kvstore.ring.memory import Memory
+from kvstore.ring.neighbours import Neighbours, Nudge
+from kvstore.ring.pace import Pace
+from kvstore.ring.position import Entry, Position, between, last_up_to
+from kvstore.ring.proximity import Proximity
+from kvstore.ring.routes import Routes
+from kvstore.ring.tree import Answer, Gathered, Trees
+
+__all__ = ["Found", "Gathered", "LookupFailed", "Pace", "Ring", "Totals"]
+
+
+async def _no_answer(pieces: list[tuple[int, Span]], question: bytes) -> bytes:
+    return b""
+
+
+class Ring:
+    def __init__(
+        self,
+        host: Host,
+        peers: Peers,
+        segments: int,
+        me: Entry,
+        remembered: Sequence[Peer],
+        remember: Callable[[list[Peer]], None],
+        pace: Pace = Pace(),  # noqa: B008 (it is frozen)
+    ) -> None:
+        """`remembered` are the peers to join through. `remember` stores the list for the next start."""
+        #: Answers a question of `gather` for a share of the ring. It must not raise.
+        self.answer: Answer = _no_answer
+        self._contacts = contacts = Contacts(host, peers, me, pace)
+        self.neighbours = neighbours = Neighbours(contacts, segments)
+        self.fingers = Fingers(contacts, neighbours)
+        self.proximity = Proximity(contacts, self.fingers)
+        self._routes = routes = Routes(contacts, neighbours, self.fingers, self.proximity)
+        self._lookups = Lookups(contacts, neighbours, routes)
+        self._trees = Trees(
+            contacts, routes, segments, lambda pieces, question: self.answer(pieces, question)
+        )
+        self._memory = Memory(contacts, neighbours, routes, remembered, remember)
+        neighbours.on_change = self._on_new_neighbours
+        neighbours.on_stranded = self._on_stranded
+        neighbours.send_on = self._lookups.introduce
+
+    def start(self, alone: bool) -> None:
+        """Take part. Unless `alone`, the node counts as joined only once it has looked for its place."""
+        self.neighbours.start(alone)
+        self.fingers.start(after_refresh=self.proximity.sample)
+        self._lookups.start()
+        self._trees.start()
+        self._memory.start()
+
+    @property
+    def me(self) -> Entry:
+        return self._contacts.me
+
+    @property
+    def predecessor(self) -> Entry | None:
+        return self.neighbours.predecessor
+
+    @property
+    def successors(self) -> list[Entry]:
+        return self.neighbours.successors
+
+    @property
+    def joined(self) -> bool:
+        return self.neighbours.joined
+
+    def rename(self, me: Entry) -> None:
+        """Go by `me`, which has a higher rename count and is already stored."""
+        known, old = self.known(), self.me
+        self._contacts.me = me
+        for entry in known:
+            self._contacts.peers.send(entry.peer, Nudge(me))
+        if not known or me.position == old.position:
+            return
+        before, after = self.predecessor, self.successors
+        if not (before and after and between(before.rank, me.rank, after[0].rank)):
+            self.fingers.forget()
+            self.neighbours.jumped(known)
+            self._memory.probe(last_up_to(me.rank, known).peer)
+            self._memory.rhythm.hurry()
+
+    def meet(self, peer: Peer) -> None:
+        """Take a hint that `peer` is a member: remember it, and probe it some time."""
+        self._memory.meet(peer)
+
+    def known(self) -> list[Entry]:
+        """The neighbours and fingers, each once."""
+        return self._routes.known()
+
+    def set_load(self, stored_bytes: int, weight: float) -> None:
+        self.fingers.load = Totals(1, stored_bytes, weight)
+
+    def totals(self) -> Totals:
+        """Sums over the whole ring. They are exact once it has been still for about log2 n finger rounds."""
+        return self.fingers.totals()
+
+    def round_trip_s(self, node_id: str) -> float | None:
+        return 0.0 if node_id == self.me.id else self._contacts.round_trip_s(node_id)
+
+    async def lookup(self, positions: Sequence[Position], before: bool = False) -> Found:
+        """The owner of the handiest of `positions`, or of the point just below it. Raises `LookupFailed`."""
+        return await self._lookups.find(positions, before)
+
+    async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Gathered:
+        """Have `answer` run on disjoint shares that cover the arc. Equal ends ask every node of the ring.
+
+        `timeout_s` is what one answer may take. Raises `LookupFailed` at most `Pace.lookup_s` after that,
+        and some shares may then have been answered.
+        """
+        return await self._trees.gather(start, end, question, timeout_s)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "predecessor": self._describe(self.predecessor) if self.predecessor else None,
+            "successors": [self._describe(entry) for entry in self.successors],
+            "fingers": [
+                {"exact": self._describe(finger.node), "near": self._describe(self.proximity.near(level))}
+                for level, finger in enumerate(self.fingers.table)
+            ],
+        }
+
+    def _describe(self, entry: Entry) -> dict[str, Any]:
+        round_trip_s = self.round_trip_s(entry.id)
+        return {
+            "id": entry.id,
+            "address": entry.address,
+            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "round_trip_ms": None if round_trip_s is None else round(round_trip_s * 1000, 3),
+        }
+
+    def _on_new_neighbours(self) -> None:
+        self.fingers.rhythm.hurry()
+        self._memory.rhythm.hurry()
+
+    def _on_stranded(self) -> None:
+        for entry in self.known():
+            self.neighbours.consider(entry)

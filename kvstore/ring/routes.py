@@ -1,0 +1,89 @@
+"""Which node to go to next, of the neighbours, exact fingers and near fingers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from kvstore.ring.contacts import Contacts
+from kvstore.ring.fingers import Fingers
+from kvstore.ring.neighbours import Neighbours
+from kvstore.ring.position import Entry, Rank, between, distance, last_up_to
+from kvstore.ring.proximity import Proximity
+
+
+class Routes:
+    def __init__(
+        self, contacts: Contacts, neighbours: Neighbours, fingers: Fingers, proximity: Proximity
+    ) -> None:
+        self._contacts = contacts
+        self._neighbours = neighbours
+        self._fingers = fingers
+        self._proximity = proximity
+
+    def known(self) -> list[Entry]:
+        """The neighbours, and the fingers that are not under suspicion, each by its newest entry."""
+        entries = {entry.id: entry for entry in reversed(self._neighbours.all())}
+        for level, finger in enumerate(self._fingers.table):
+            for entry in (finger.node, self._proximity.near(level)):
+                if entry.id not in entries and not self._contacts.suspects(entry.id):
+                    entries[entry.id] = entry
+        return list(entries.values())
+
+    def best_of(self, targets: Sequence[Rank]) -> Rank:
+        """The target with the nearest owner, if the neighbours show any owner; else the fewest nodes on."""
+        me, contacts = self._contacts.me, self._contacts
+        costs_s = {
+            target: -1.0 if owner is me else contacts.cost_s(owner.id)
+            for target in targets
+            if (owner := self._evident_owner(target)) and not contacts.suspects(owner.id)
+        }
+        if costs_s:
+            return min(costs_s, key=costs_s.__getitem__)
+        return min(targets, key=lambda target: distance(me.rank, target))
+
+    def next_hop(self, target: Rank, avoid: Collection[str]) -> Entry | None:
+        """A node strictly between this one and `target`, or None if none is known."""
+        contacts, start = self._contacts, self._contacts.me.rank
+        owner = self._evident_owner(target)
+        if owner is contacts.me:
+            return None
+        if owner and owner.id not in avoid and not contacts.suspects(owner.id):
+            return owner
+        usable = {
+            entry.id: entry
+            for entry in self.known()
+            if entry.id not in avoid
+            and between(start, entry.rank, target)
+            and not contacts.suspects(entry.id)
+        }
+        if not usable:
+            return None
+        furthest = last_up_to(target, usable.values())
+        for level, finger in enumerate(self._fingers.table):
+            if level and finger.node.id == furthest.id:
+                # This level's near finger is past the target. That of the level below goes about half
+                # as far as the exact one, so it pays if it costs less than half as much.
+                shorter = usable.get(self._proximity.near(level - 1).id)
+                if shorter and self._pays(shorter, furthest):
+                    return shorter
+        return furthest
+
+    def _pays(self, shorter: Entry, furthest: Entry) -> bool:
+        contacts = self._contacts
+        saved_s = contacts.cost_s(furthest.id) - 2 * contacts.cost_s(shorter.id)
+        return contacts.pace.samples > 0 and saved_s > 0.002
+
+    def _evident_owner(self, target: Rank) -> Entry | None:
+        """The owner of `target`, if that lies between two nodes known to be adjacent."""
+        me, successors, predecessor = (
+            self._contacts.me,
+            self._neighbours.successors,
+            self._neighbours.predecessor,
+        )
+        if not successors:
+            return me
+        if between(me.rank, target, successors[-1].rank):
+            return last_up_to(target, [me, *successors])
+        if predecessor and between(predecessor.rank, target, me.rank):
+            return predecessor
+        return None
