@@ -27,6 +27,11 @@ class Pace:
     samples: int = 32
 
 
+def _ring(alarm: asyncio.Future[None]) -> None:
+    if not alarm.done():
+        alarm.set_result(None)
+
+
 class Rhythm:
     """The waits between the rounds of one chore."""
 
@@ -51,4 +56,4 @@ class Rhythm:
     def _ring_in(self, delay_s: float, alarm: asyncio.Future[None]) -> None:
         delay_s *= self._host.random.uniform(0.8, 1.2)
         self._due = self._host.loop.time() + delay_s
-        self._host.loop.call_later(delay_s, lambda: alarm.done() or alarm.set_result(None))
+        self._host.loop.call_later(delay_s, _ring, alarm)
