@@ -1,0 +1,116 @@
+"""`kvstore serve`: one node in this process, until a signal or a failure ends it."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kvstore_api import logs, systemd
+from kvstore_api.config import OPTIONS, Config, flag_of, load
+from kvstore_api.textfile import ConfigError
+
+log = logging.getLogger(__name__)
+
+# For peers, refusals and the node's own files.
+_SPARE_FILES = 512
+
+
+@click.command()
+@click.option(
+    "--config",
+    "file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    envvar="KVSTORE_CONFIG",
+    help="A TOML file of these options.",
+)
+def serve(file: Path | None, **flags: Any) -> None:
+    """Run a node.
+
+    Each option is also a variable, such as KVSTORE_DATA_DIR, and a key of the --config file, such as
+    data_dir. Flags beat variables, and variables beat the file.
+
+    SIGTERM hands over leadership and stops the node. SIGHUP reloads the secret, tokens and certificates.
+    """
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
+    # Imported here, so that `kvstore --help` does not wait for the whole server to load.
+    import uvloop
+    from kvstore.node import WrongCluster
+
+    from kvstore_storage import DirectoryRefused
+
+    given = {
+        name: ",".join(value) if isinstance(value, tuple) else str(value)
+        for name, value in flags.items()
+        if value not in (None, ())
+    }
+    try:
+        config = load(given, os.environ, file)
+        logs.configure(config.log_level, config.log_format)
+        _raise_file_limit(config.max_connections + _SPARE_FILES)
+        uvloop.run(_run(config))
+    except (ConfigError, DirectoryRefused, WrongCluster) as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, ConfigError) else 1)
+
+
+serve.params += [
+    click.Option([flag_of(name)], metavar=shape, multiple=shape.endswith("..."), help=help)
+    if shape
+    else click.Option([f"{flag_of(name)}/--no-{name}"], default=None, help=help)
+    for name, (_, shape, help) in OPTIONS.items()
+]
+
+
+async def _run(config: Config) -> None:
+    from kvstore_api.server import Server
+
+    def reload() -> None:
+        try:
+            server.reload()
+            log.info("reloaded the secret, tokens and certificates")
+        except ConfigError as error:
+            log.error("reloaded nothing: %s", error)
+
+    loop = asyncio.get_running_loop()
+    ending = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, ending.set)
+    async with Server(config) as server:
+        server.failure.add_done_callback(lambda _: ending.set())
+        loop.add_signal_handler(signal.SIGHUP, reload)
+        # Requests make few cycles, so collecting rarely, and never what is loaded by now, saves pauses.
+        gc.freeze()
+        gc.set_threshold(20_000, 10, 10)
+        log.info("node %s serves %s from %s", server.node.peers.me.id, server.url, config.data_dir)
+        if config.tokens_file and not config.secret_file:
+            log.warning("without --secret-file, whoever reaches this port can pose as a peer, with no token")
+        systemd.notify("READY=1", f"STATUS=Serving {server.url}")
+        watchdog = loop.create_task(systemd.feed_watchdog(lambda: server.node.stalled_s))
+        await ending.wait()
+        systemd.notify("STOPPING=1")
+        if server.failure.done():
+            os._exit(1)  # The error is logged. Tidying up could hang on a broken disk, or answer wrongly.
+        log.info("stopping")
+    watchdog.cancel()
+    if server.failure.done():
+        sys.exit(1)
+
+
+def _raise_file_limit(needed: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return
+    allowed = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    if allowed < needed:
+        log.warning("only %d files may be open; raise that to %d, or lower --max-connections", hard, needed)

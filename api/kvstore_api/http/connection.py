@@ -1,0 +1,177 @@
+"""Connections: aiohttp's protocol, with bounds on how many there are and how long a client may stall."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import socket
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, cast
+
+from aiohttp import web
+from aiohttp.http_exceptions import InvalidURLError, LineTooLong
+
+from kvstore.operations import Failure
+from kvstore_api.http import replies
+
+log = logging.getLogger(__name__)
+
+#: How long a client may go without sending more of a body, or reading more of an answer.
+STALL_S = 30.0
+#: How long a connection may go without a whole request head.
+IDLE_S = 75.0
+SWEEP_S = 1.0
+# Past the limit there is still room for peers, health checks and refusals, each for a moment.
+_SURPLUS_CONNECTIONS = 256
+_SURPLUS_IDLE_S = 3.0
+_MAX_TARGET_BYTES = 65_000
+_MAX_HEADER_BYTES = 32_000
+_MAX_HANDSHAKE_BYTES = 4096
+_UNSENT_KERNEL_BYTES = 256 << 10
+
+
+class Connection(web.RequestHandler):
+    def __init__(self, listener: Listener) -> None:
+        #: Whether it came when the node had all the clients that it takes.
+        self.surplus = len(listener.clients) >= listener.max_clients
+        super().__init__(
+            listener,
+            loop=asyncio.get_running_loop(),
+            keepalive_timeout=_SURPLUS_IDLE_S if self.surplus else IDLE_S,
+            access_log=cast(Any, None),
+            auto_decompress=False,
+            max_line_size=_MAX_TARGET_BYTES,
+            max_field_size=_MAX_HEADER_BYTES,
+            max_headers=64,
+            read_bufsize=64 << 10,
+        )
+        self.is_peer = False
+        #: The last Host header that passed the origin check.
+        self.known_host: str | None = None
+        #: Ends the stream that is being sent, if any.
+        self.interrupt: Callable[[], None] | None = None
+        self._listener = listener
+        self._unread_bytes = 0
+        self._stalled_s = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._socket = cast(asyncio.Transport, transport)  # aiohttp forgets it before it has closed.
+        listener = self._listener
+        self.surplus = self.surplus or len(listener.clients) >= listener.max_clients
+        (listener.surplus if self.surplus else listener.clients)[self] = None
+        if len(listener.surplus) > _SURPLUS_CONNECTIONS:
+            next(iter(listener.surplus)).abort()
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self._stop_counting()
+        if self.interrupt:
+            self.interrupt()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._stalled_s = 0.0
+
+    def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
+        super().set_parser(cast(Any, _WebSocketGate(self, parser)), data_received_cb)
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        """Answer what is not HTTP in our error format. aiohttp would log it, tokens and all."""
+        if status != 400:
+            log.error("a request failed", exc_info=exc)
+            failure = replies.INTERNAL
+        elif isinstance(exc, LineTooLong) and exc.args[1] == _MAX_TARGET_BYTES:
+            failure = Failure("key_too_long", "the URL is too long; a key has at most 1024 bytes")
+        elif isinstance(exc, InvalidURLError):
+            failure = Failure("bad_request", "the URL is malformed; percent-encode all but plain ASCII")
+        else:
+            reason = (message or "").partition("\n")[0].partition(":")[0][:100]
+            failure = Failure("bad_request", f"the request is not well-formed HTTP/1.1: {reason}")
+        reply = replies.error(failure)
+        reply.keep_alive = False
+        return cast(web.StreamResponse, reply)
+
+    def trust_as_peer(self) -> None:
+        self.is_peer = True
+        self._stop_counting()
+
+    def abort(self) -> None:
+        self._stop_counting()
+        self._socket.abort()
+
+    def drop_if_stalled(self) -> None:
+        unread = self._socket.get_write_buffer_size()
+        self._stalled_s = self._stalled_s + SWEEP_S if 0 < self._unread_bytes <= unread else 0.0
+        self._unread_bytes = unread
+        if self._stalled_s >= STALL_S:
+            self.abort()
+
+    def _stop_counting(self) -> None:
+        self._listener.clients.pop(self, None)
+        self._listener.surplus.pop(self, None)
+
+
+class _WebSocketGate:
+    """Keeps a stranger from making the node buffer a frame of the size that peers may send."""
+
+    def __init__(self, connection: Connection, parser: Any) -> None:
+        self._connection = connection
+        self._parser = parser
+        self._bytes = 0
+        self.feed_eof = parser.feed_eof
+
+    def feed_data(self, data: bytes) -> Any:
+        if not self._connection.is_peer:
+            self._bytes += len(data)
+            if self._bytes > _MAX_HANDSHAKE_BYTES:
+                self._connection.abort()
+                return True, b""
+        return self._parser.feed_data(data)
+
+
+class Listener(web.Server):
+    def __init__(self, handler: Callable[[web.BaseRequest], Awaitable[Any]], max_clients: int) -> None:
+        super().__init__(handler)
+        self.max_clients = max_clients
+        self.clients: dict[Connection, None] = {}
+        self.surplus: dict[Connection, None] = {}
+
+    def __call__(self) -> Connection:
+        return Connection(self)
+
+    async def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
+        # With less waiting in the kernel, a slow reader's progress shows sooner.
+        with suppress(AttributeError, OSError):
+            listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
+        self._port = await asyncio.get_running_loop().create_server(
+            self, sock=listening, backlog=4096, ssl=tls, ssl_handshake_timeout=10 if tls else None
+        )
+        self._sweeper = asyncio.create_task(self._sweep())
+
+    def interrupt_streams(self) -> None:
+        for connection in self.clients:
+            if connection.interrupt:
+                connection.interrupt()
+
+    async def close(self) -> None:
+        self._sweeper.cancel()
+        self._port.close()
+        for connection in self.connections:
+            cast(Connection, connection).abort()
+        await self.shutdown(0.1)
+
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(SWEEP_S)
+            replies.refresh_date()
+            for connection in [*self.clients, *self.surplus]:
+                connection.drop_if_stalled()

@@ -1,0 +1,154 @@
+"""What a handler is given: one request, who sent it, and the node that serves it."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http_exceptions import HttpProcessingError
+from kvstore.node import Node
+
+from kvstore.operations import Failure
+from kvstore_api.config import Config
+from kvstore_api.credentials import Credentials
+from kvstore_api.http import connection, limits
+from kvstore_api.http.connection import Connection
+from kvstore_api.http.limits import Budget
+from kvstore_api.http.replies import Stream
+from kvstore_api.metrics import Metrics
+from kvstore_api.tokens import ANYONE, Token
+
+STOPPING = "this node is shutting down; use another"
+
+
+@dataclass
+class Service:
+    """What all requests share."""
+
+    node: Node
+    config: Config
+    credentials: Credentials
+    metrics: Metrics
+    #: Why the node serves no client just now, if it does not.
+    closed: str | None = "this node is starting; try again shortly"
+    #: Set when a shutdown begins, a moment before `closed`.
+    leaving: bool = False
+    watches: int = 0
+    requests: int = 0
+    work: Budget = field(init=False)
+    memory: Budget = field(init=False)
+
+    def __post_init__(self) -> None:
+        patience_s = min(2.0, self.config.request_timeout / 2)
+        self.work = Budget(limits.WORK, patience_s, "too many requests under way")
+        self.memory = Budget(limits.MEMORY_BYTES, patience_s, "too many bytes queued")
+
+
+class Exchange:
+    #: The key in the path, for a route that has one.
+    key: bytes
+    query: dict[str, bytes]
+    #: Whether the head of a stream has been sent, so that no other answer can be.
+    streaming = False
+
+    def __init__(self, service: Service, request: web.BaseRequest) -> None:
+        self.service = service
+        self.request = request
+        self.connection: Connection = request.protocol  # type: ignore[assignment]
+        self.token: Token = ANYONE
+        #: Shares of the budgets, which the router gives back.
+        self.held_work = 0
+        self.held_bytes = 0
+
+    async def take_work(self, amount: int) -> None:
+        """Hold `amount` in place of what is held, so that no request waits while it keeps others waiting."""
+        self.release_work()
+        await self.service.work.take(amount)
+        self.held_work = amount
+
+    def release_work(self) -> None:
+        self.service.work.give_back(self.held_work)
+        self.held_work = 0
+
+    def hold_bytes(self, amount: int, refusable: bool = True) -> None:
+        """Count `amount` as this request's memory from now on, or raise `overloaded`."""
+        memory = self.service.memory
+        memory.give_back(self.held_bytes)
+        self.held_bytes = 0
+        if amount > limits.SMALL_BYTES:
+            if refusable and memory.used and memory.used + amount > memory.size:
+                raise memory.refusal()
+            memory.used += amount
+            self.held_bytes = amount
+
+    async def body(self, most: int, what: str) -> bytes:
+        """The whole body. One that is cut off, stalls or has over `most` bytes is a `Failure`."""
+        request = self.request
+        headers, content = request.headers, request.content
+        if "Content-Encoding" in headers and headers["Content-Encoding"].lower() != "identity":
+            raise Failure("bad_request", "Content-Encoding is not supported; send the body as it is")
+        if content.is_eof() and content.total_bytes <= min(most, limits.SMALL_BYTES):
+            return content.read_nowait()
+        too_large = Failure("too_large", f"{what} has at most {most} bytes; send less")
+        if (request.content_length or 0) > most:
+            raise too_large
+        # Taken whole and up front, or uploads could each hold a part and none finish.
+        await self.service.memory.take(expected := request.content_length or most)
+        self.held_bytes = expected
+        expects = headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11
+        if expects and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        body = bytearray()
+        loop = asyncio.get_running_loop()
+        began = loop.time()
+        try:
+            while not content.at_eof():
+                # A trickle must not hold its share for ever either.
+                allowed_s = began + connection.STALL_S + len(body) / limits.SMALL_BYTES - loop.time()
+                async with asyncio.timeout(min(connection.STALL_S, allowed_s)):
+                    body += await content.readany()
+                if len(body) > most:
+                    raise too_large
+        except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
+            how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
+            raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
+        self.hold_bytes(len(body), refusable=False)
+        return bytes(body)
+
+    def stream(self, headers: bytes) -> Stream:
+        self.streaming = True
+        return Stream(self.request, headers)
+
+    def identify(self) -> Token:
+        tokens = self.service.credentials.tokens
+        return tokens.identify(self.request.headers.get("Authorization", "")) if tokens else ANYONE
+
+    @asynccontextmanager
+    async def interruptible(self) -> AsyncIterator[None]:
+        """For a stream: raises a `Failure` if the client leaves, the node stops or the token changes."""
+        why = Failure("unavailable", STOPPING)
+
+        def interrupt() -> None:
+            nonlocal why
+            if self.request.transport is not None and not self.service.leaving:
+                try:
+                    if self.identify() == self.token:
+                        return
+                    why = Failure("forbidden", "the token's rights have changed; ask again")
+                except Failure as failure:
+                    why = failure
+            if not scope.expired():
+                scope.reschedule(0)
+
+        try:
+            async with asyncio.timeout(None) as scope:
+                self.connection.interrupt = interrupt
+                interrupt()
+                yield
+        except (TimeoutError, ConnectionError):
+            raise why from None
+        finally:
+            self.connection.interrupt = None

@@ -1,0 +1,64 @@
+"""Get, put and delete of one key."""
+
+from __future__ import annotations
+
+from kvstore.keys import MAX_VALUE_BYTES
+from kvstore.operations import Delete, Effect, Failure, Put
+from kvstore_api.http import parameters
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.replies import JSON, Reply
+
+NOT_FOUND = "there is no such key"
+_VALUE_HEADERS = b'Content-Type: application/octet-stream\r\nCache-Control: no-cache\r\nETag: "%d"\r\n'
+_PUT_HEADERS = JSON + b'ETag: "%d"\r\n'
+
+
+def condition_failed(version: int) -> Failure:
+    found = f"is at version {version}" if version else "is absent"
+    return Failure("condition_failed", f"the key {found}, so nothing changed; read it again and retry")
+
+
+async def get(exchange: Exchange) -> Reply:
+    item = await exchange.service.node.database.get(exchange.key, parameters.is_stale(exchange.query))
+    if item is None:
+        raise Failure("not_found", NOT_FOUND)
+    headers = _VALUE_HEADERS % item.version
+    if item.expires_us:
+        headers += b"Kvstore-Expires-At: %r\r\n" % (item.expires_us / 1e6)
+    asked = exchange.request.headers
+    if "If-Match" in asked:
+        tags = ",".join(asked.getall("If-Match"))
+        if not parameters.lists_version(tags, item.version, weak=False):
+            raise condition_failed(item.version)
+    if "If-None-Match" in asked:
+        tags = ",".join(asked.getall("If-None-Match"))
+        if parameters.lists_version(tags, item.version, weak=True):
+            return Reply(304, headers, item.value)
+    return Reply(200, headers, item.value)
+
+
+async def put(exchange: Exchange) -> Reply:
+    if_version = parameters.condition(exchange.request)
+    request_id = _request_id(exchange, "put")
+    ttl_us = parameters.ttl_us(exchange.query["ttl"]) if exchange.query else 0
+    value = await exchange.body(MAX_VALUE_BYTES, "a value")
+    outcome = await exchange.service.node.database.write(
+        Put(exchange.key, value, if_version, request_id, ttl_us)
+    )
+    if outcome.effect is Effect.CONDITION_FAILED:
+        raise condition_failed(outcome.version)
+    status = 201 if outcome.effect is Effect.CREATED else 200
+    return Reply(status, _PUT_HEADERS % outcome.version, b'{"version":%d}' % outcome.version)
+
+
+async def delete(exchange: Exchange) -> Reply:
+    write = Delete(exchange.key, parameters.condition(exchange.request), _request_id(exchange, "delete"))
+    outcome = await exchange.service.node.database.write(write)
+    if outcome.effect is Effect.CONDITION_FAILED:
+        raise condition_failed(outcome.version)
+    return Reply(200, JSON, b'{"deleted":%d}' % (outcome.effect is Effect.DELETED))
+
+
+def _request_id(exchange: Exchange, kind: str) -> bytes:
+    text = parameters.idempotency_key(exchange.request)
+    return parameters.request_id(text, exchange.token.name, kind) if text else b""

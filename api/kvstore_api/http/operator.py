@@ -1,0 +1,71 @@
+"""Routes for those who run the cluster: health, metrics, the view of the ring, and membership."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import msgspec
+
+from kvstore.operations import Failure
+from kvstore_api.http import documents, replies
+from kvstore_api.http.batch import decode_json
+from kvstore_api.http.exchange import STOPPING, Exchange
+from kvstore_api.http.replies import Reply
+
+#: A disk that takes this long over one commit has hung.
+STUCK_COMMIT_S = 30.0
+_PROMETHEUS = b"Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+
+
+class _Decommission(msgspec.Struct, forbid_unknown_fields=True):
+    node: Annotated[str, msgspec.Meta(min_length=1, max_length=300)]
+    force: bool = False
+
+
+async def health(exchange: Exchange) -> Reply:
+    if exchange.service.node.stalled_s > STUCK_COMMIT_S:
+        raise Failure("unavailable", "this node's disk has stopped answering; check the disk")
+    return replies.json({"ok": True})
+
+
+async def readiness(exchange: Exchange) -> Reply:
+    service = exchange.service
+    if service.closed or service.leaving:
+        raise Failure("unavailable", service.closed or STOPPING)
+    if not service.node.ready:
+        message = "this node is not in a ring yet; check --join, or found a cluster with `kvstore init`"
+        raise Failure("unavailable", message)
+    return await health(exchange)
+
+
+async def metrics(exchange: Exchange) -> Reply:
+    return Reply(200, _PROMETHEUS, exchange.service.metrics.render())
+
+
+async def locate(exchange: Exchange) -> Reply:
+    return replies.json(documents.of_report(await exchange.service.node.operator.locate(exchange.key)))
+
+
+# Positions and slice bounds are users' keys, so a token with prefixes may not see them.
+
+
+async def status(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    return replies.json(documents.of_report(exchange.service.node.operator.status()))
+
+
+async def cluster(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    return replies.json(documents.of_report(await exchange.service.node.operator.cluster()))
+
+
+async def init(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    return replies.json({"cluster_id": await exchange.service.node.operator.init()})
+
+
+async def decommission(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    order = decode_json(await exchange.body(4096, "this body"), _Decommission, '{"node": "10.0.0.4:7400"}')
+    progress = await exchange.service.node.operator.decommission(order.node, order.force)
+    return replies.json(documents.of_report(progress))

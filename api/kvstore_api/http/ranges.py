@@ -1,0 +1,137 @@
+"""Scanning, counting and deleting ranges of keys."""
+
+from __future__ import annotations
+
+import asyncio
+import sys
+import zlib
+
+import msgspec
+import orjson
+from msgspec.structs import replace
+
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import Failure, Page, Scan
+from kvstore_api.http import documents, limits, parameters, replies
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.parameters import bad_request
+from kvstore_api.http.replies import Reply
+
+_DEFAULT_PAGE_ITEMS = 1000
+_STREAM_PAGE_ITEMS = 2000
+_STREAM_PAGE_BYTES = 512 << 10
+_NDJSON = b"Content-Type: application/x-ndjson\r\n"
+
+
+def permitted_span(exchange: Exchange) -> Span:
+    span = parameters.span_of(exchange.query)
+    exchange.token.check_span(span)
+    return span
+
+
+async def scan(exchange: Exchange) -> Reply:
+    query = exchange.query
+    streamed = parameters.choice(query, "format", b"json", b"ndjson")
+    whole = Scan(
+        permitted_span(exchange),
+        _limit(query, streamed),
+        reverse=parameters.switch(query, "reverse"),
+        keys_only=parameters.switch(query, "keys_only"),
+        delimiter=parameters.bound(query, "delimiter"),
+        prefix_length=len(query.get("prefix", b"")),
+        stale=parameters.is_stale(query),
+    )
+    wanted = replace(whole, span=_resume(whole, query["cursor"])) if query.get("cursor") else whole
+    if streamed:
+        return await _stream(exchange, wanted)
+    page = await _read(exchange, wanted)
+    items = documents.of_rows(page.rows, whole.keys_only, bool(whole.delimiter))
+    return replies.json({"items": items, "cursor": None if page.rest is None else _cursor(whole, page.rest)})
+
+
+async def count(exchange: Exchange) -> Reply:
+    span, stale = permitted_span(exchange), parameters.is_stale(exchange.query)
+    keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale)
+    return replies.json({"count": keys, "bytes": size})
+
+
+async def delete(exchange: Exchange) -> Reply:
+    parameters.refuse_conditions(exchange.request)
+    span = permitted_span(exchange)
+    if not parameters.switch(exchange.query, "all") and span == EVERYTHING:
+        raise bad_request("this would delete every key; give start, end or prefix, or confirm with all=true")
+    deleted = 0 if span.empty else await exchange.service.node.database.delete_range(span)
+    return replies.json({"deleted": deleted})
+
+
+def _limit(query: dict[str, bytes], streamed: bool) -> int:
+    text = query.get("limit")
+    if text is None:
+        return sys.maxsize if streamed else _DEFAULT_PAGE_ITEMS
+    if not text.isdigit() or len(text) > 100 or not (limit := int(text)):
+        raise bad_request(f"limit is {parameters.shown(text)}; write a whole number above zero")
+    if limit > limits.MAX_PAGE_ITEMS and not streamed:
+        raise bad_request(f"limit is at most {limits.MAX_PAGE_ITEMS}; follow cursor, or use format=ndjson")
+    return min(limit, sys.maxsize)
+
+
+async def _read(exchange: Exchange, wanted: Scan) -> Page:
+    if wanted.span.empty:
+        return Page([], None)
+    await exchange.take_work(limits.WORK_PER_REQUEST + limits.WORK_PER_ROW * wanted.limit)
+    return await exchange.service.node.database.scan(wanted)
+
+
+async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
+    stream = None
+    sent = 0
+    span: Span | None = wanted.span
+    try:
+        async with exchange.interruptible():
+            while span is not None and sent < wanted.limit:
+                limit = min(wanted.limit - sent, _STREAM_PAGE_ITEMS)
+                page = await _read(
+                    exchange, replace(wanted, span=span, limit=limit, max_bytes=_STREAM_PAGE_BYTES)
+                )
+                exchange.release_work()
+                lines = _lines(page, wanted)
+                exchange.hold_bytes(len(lines))
+                # The head waits for the first page, so that an early failure gets its own status.
+                stream = stream or exchange.stream(_NDJSON)
+                stream.write(lines)
+                span, sent = page.rest, sent + len(page.rows)
+                del page, lines
+                await stream.drain()
+                await asyncio.sleep(0)
+    except Failure as failure:
+        if stream is None:
+            raise
+        return stream.end(orjson.dumps(replies.error_object(failure)) + b"\n")
+    return (stream or exchange.stream(_NDJSON)).end(b'{"done":true,"count":%d}\n' % sent)
+
+
+def _lines(page: Page, wanted: Scan) -> bytes:
+    items = documents.of_rows(page.rows, wanted.keys_only, bool(wanted.delimiter))
+    return msgspec.json.Encoder().encode_lines(items)
+
+
+# A cursor is the bound that moves as a scan goes on, behind a checksum that ties it to the scan's
+# options. It needs no secret: it can only narrow the span that the request was permitted.
+
+
+def _checksum(whole: Scan, bound: bytes) -> bytes:
+    options = msgspec.msgpack.encode((whole.span.start, whole.span.end, whole.reverse, whole.delimiter))
+    return zlib.crc32(options + bound).to_bytes(4)
+
+
+def _cursor(whole: Scan, rest: Span) -> str:
+    bound = (rest.end or b"") if whole.reverse else rest.start
+    return parameters.encode_cursor(_checksum(whole, bound) + bound).decode()
+
+
+def _resume(whole: Scan, text: bytes) -> Span:
+    cursor = parameters.decode_cursor(text)
+    bound = cursor[4:]
+    if cursor[:4] != _checksum(whole, bound) or len(bound) > parameters.MAX_BOUND_BYTES:
+        raise bad_request("the cursor is not from this scan; send it with the options of the page before")
+    return whole.span & (Span(b"", bound or None) if whole.reverse else Span(bound))

@@ -1,0 +1,137 @@
+"""Answers, written to the socket as ready-made bytes.
+
+Building an aiohttp `Response` costs more than reading a key. These classes have just the three
+members that aiohttp asks of a response. No header ever holds text that came from a client.
+"""
+
+from __future__ import annotations
+
+from email.utils import formatdate
+from http import HTTPStatus
+
+import orjson
+from aiohttp import HttpVersion11, web
+
+from kvstore.operations import Failure
+
+STATUS_OF = {
+    "bad_request": 400,
+    "unauthenticated": 401,
+    "forbidden": 403,
+    "not_found": 404,
+    "method_not_allowed": 405,
+    "history_lost": 410,
+    "condition_failed": 412,
+    "too_large": 413,
+    "key_too_long": 414,
+    "overloaded": 429,
+    "internal": 500,
+    "unavailable": 503,
+    "outcome_unknown": 504,
+    "storage_full": 507,
+}
+INTERNAL = Failure("internal", "the node met a bug, and a write may have been applied; see the node's log")
+JSON = b"Content-Type: application/json\r\n"
+
+_ERROR_HEADERS = {
+    401: b'WWW-Authenticate: Bearer realm="kvstore"\r\n',
+    429: b"Retry-After: 1\r\n",
+    503: b"Retry-After: 1\r\n",
+}
+_CLOSE = b"Connection: close\r\n"
+#: For each status, the lines that every answer with it starts with.
+_starts: dict[int, bytes] = {}
+
+
+def refresh_date() -> None:
+    common = f"Date: {formatdate(usegmt=True)}\r\nX-Content-Type-Options: nosniff\r\n"
+    for status in (200, 201, 304, *STATUS_OF.values()):
+        _starts[status] = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n{common}".encode()
+
+
+refresh_date()
+
+
+class Reply:
+    """A whole answer. Each of `headers` ends with CRLF."""
+
+    __slots__ = ("body", "headers", "keep_alive", "sent", "status")
+
+    def __init__(self, status: int, headers: bytes, body: bytes) -> None:
+        self.status = status
+        self.headers = headers
+        self.body = body
+        self.keep_alive = True
+        self.sent = False
+
+    def send(self, request: web.BaseRequest) -> None:
+        self.sent = True
+        headers = self.headers
+        if not (self.keep_alive and request.keep_alive):
+            self.keep_alive = False
+            headers += _CLOSE
+        elif request.version != HttpVersion11:
+            headers += b"Connection: keep-alive\r\n"
+        body = b"" if request.method == "HEAD" or self.status == 304 else self.body
+        transport = request.transport
+        if transport is not None and not transport.is_closing():
+            start = _starts[self.status]
+            transport.write(b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), body))
+        self.body = b""  # aiohttp holds on to a connection's last answer.
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        if not self.sent:
+            self.send(request)
+
+    async def write_eof(self) -> None:
+        pass
+
+
+class Stream(Reply):
+    """An answer of unknown length, whose head is sent at once."""
+
+    __slots__ = ("_chunked", "_request")
+
+    def __init__(self, request: web.BaseRequest, headers: bytes) -> None:
+        super().__init__(200, headers, b"")
+        self.sent = True
+        self._request = request
+        self._chunked = request.version == HttpVersion11
+        self.keep_alive = self._chunked and request.keep_alive
+        framing = b"Transfer-Encoding: chunked\r\n" if self._chunked else b""
+        self._put(b"%b%b%b%b\r\n" % (_starts[200], headers, framing, b"" if self.keep_alive else _CLOSE))
+
+    def write(self, data: bytes) -> None:
+        if data:
+            self._put(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
+
+    async def drain(self) -> None:
+        """Wait until the client has read most of what was written. Raises `ConnectionError` if it left."""
+        await self._request.writer.drain()
+        if self._request.transport is None:
+            raise ConnectionResetError
+
+    def end(self, last: bytes) -> Stream:
+        self.write(last)
+        if self._chunked:
+            self._put(b"0\r\n\r\n")
+        return self
+
+    def _put(self, data: bytes) -> None:
+        transport = self._request.transport
+        if transport is not None and not transport.is_closing():
+            transport.write(data)
+
+
+def json(document: object) -> Reply:
+    return Reply(200, JSON, orjson.dumps(document))
+
+
+def error_object(failure: Failure) -> dict[str, object]:
+    message = failure.message.encode(errors="replace").decode()
+    return {"error": {"code": failure.code, "message": message}}
+
+
+def error(failure: Failure) -> Reply:
+    status = STATUS_OF[failure.code]
+    return Reply(status, JSON + _ERROR_HEADERS.get(status, b""), orjson.dumps(error_object(failure)))

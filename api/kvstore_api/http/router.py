@@ -1,0 +1,189 @@
+"""The routes, and the steps that every request goes through on its way to one."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from time import perf_counter
+
+from aiohttp import web
+
+from kvstore.operations import Failure
+from kvstore_api.http import batch, keys, limits, operator, pages, parameters, ranges, replies, watch
+from kvstore_api.http.exchange import Exchange, Service
+from kvstore_api.http.origins import Origins
+from kvstore_api.http.replies import Reply
+from kvstore_api.link import handshake
+from kvstore_api.link.incoming import Reception
+from kvstore_api.tokens import Role
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    #: Its label in metrics.
+    name: str
+    handler: Callable[[Exchange], Awaitable[Reply]]
+    #: The least role that may use it, or None if it is open to all.
+    role: Role | None
+    parameters: tuple[str, ...] = ()
+    #: Whether HEAD works too.
+    head: bool = False
+    #: Whether it waits its turn on a busy node. Those that show the overload do not.
+    queues: bool = True
+
+
+_BOUNDS = ("start", "end", "prefix")
+_SCAN = (*_BOUNDS, "limit", "cursor", "reverse", "keys_only", "delimiter", "format", "consistency")
+_KEY_PATHS = ("/v1/kv/", "/v1/locate/")
+
+#: A path that ends in a slash, other than the root, goes on with a key or a file name.
+ROUTES: dict[str, dict[str, Route]] = {
+    "/v1/kv/": {
+        "GET": Route("get", keys.get, Role.READ, ("consistency",), head=True),
+        "PUT": Route("put", keys.put, Role.WRITE, ("ttl",)),
+        "DELETE": Route("delete", keys.delete, Role.WRITE),
+    },
+    "/v1/range": {
+        "GET": Route("range", ranges.scan, Role.READ, _SCAN),
+        "DELETE": Route("delete_range", ranges.delete, Role.WRITE, (*_BOUNDS, "all")),
+    },
+    "/v1/count": {"GET": Route("count", ranges.count, Role.READ, (*_BOUNDS, "consistency"))},
+    "/v1/batch": {"POST": Route("batch", batch.run, Role.READ, ("consistency",))},
+    "/v1/watch": {"GET": Route("watch", watch.watch, Role.READ, (*_BOUNDS, "initial", "cursor"))},
+    "/v1/locate/": {"GET": Route("locate", operator.locate, Role.READ)},
+    "/v1/status": {"GET": Route("status", operator.status, Role.READ, queues=False)},
+    "/v1/cluster": {"GET": Route("cluster", operator.cluster, Role.READ)},
+    "/v1/init": {"POST": Route("init", operator.init, Role.ADMIN)},
+    "/v1/decommission": {"POST": Route("decommission", operator.decommission, Role.ADMIN)},
+    "/metrics": {"GET": Route("metrics", operator.metrics, Role.READ, queues=False)},
+    "/healthz": {"GET": Route("health", operator.health, None, head=True)},
+    "/readyz": {"GET": Route("health", operator.readiness, None, head=True)},
+    "/openapi.json": {"GET": Route("page", pages.description, None, head=True)},
+    "/": {"GET": Route("page", pages.index, None, head=True)},
+    "/static/": {"GET": Route("page", pages.static, None, head=True)},
+}
+_METHODS = {
+    path: methods | ({"HEAD": methods["GET"]} if any(route.head for route in methods.values()) else {})
+    for path, methods in ROUTES.items()
+}
+_ABSOLUTE_FORM = re.compile("^https?://[^/]*", re.IGNORECASE)
+
+
+def _split(path: str) -> tuple[str, str]:
+    """A path's entry in the routes, if it has one, and what follows that."""
+    if path in _METHODS:
+        return path, ""
+    path = _ABSOLUTE_FORM.sub("", path)
+    for start in (*_KEY_PATHS, "/static/"):
+        if path.startswith(start):
+            return start, path[len(start) :]
+    return path, ""
+
+
+class Router:
+    def __init__(self, service: Service, origins: Origins, reception: Reception) -> None:
+        self._service = service
+        self._origins = origins
+        self._reception = reception
+
+    async def handle(self, request: web.BaseRequest) -> Reply | web.StreamResponse:
+        began = perf_counter()
+        service = self._service
+        exchange = Exchange(service, request)
+        path, _, query = request.raw_path.partition("?")
+        path, rest = ("/v1/kv/", path[7:]) if path.startswith("/v1/kv/") else _split(path)
+        route = _METHODS[path].get(request.method) if path in _METHODS else None
+        if path == handshake.PATH:
+            return await self._accept_peer(exchange)
+        service.requests += 1
+        try:
+            try:
+                if route is None:
+                    reply = _no_route(path, request.method)
+                else:
+                    self._admit(exchange, route, path, rest, query)
+                    if route.role and route.queues:
+                        if service.work.try_take(limits.WORK_PER_REQUEST):
+                            exchange.held_work = limits.WORK_PER_REQUEST
+                        else:
+                            await exchange.take_work(limits.WORK_PER_REQUEST)
+                    reply = await route.handler(exchange)
+                    if len(reply.body) > limits.SMALL_BYTES:
+                        exchange.hold_bytes(len(reply.body), request.method == "GET" and route.queues)
+            except Failure as failure:
+                reply = replies.error(failure)
+            except ConnectionError:
+                return _already_sent()
+            except Exception:
+                log.exception("a request to %s failed", path)
+                if exchange.streaming:
+                    return _already_sent()
+                reply = replies.error(replies.INTERNAL)
+            finally:
+                service.work.give_back(exchange.held_work)
+            connection = exchange.connection
+            if not reply.sent:
+                if service.leaving or connection.surplus or not request.content.is_eof():
+                    reply.keep_alive = False
+                reply.send(request)
+            service.metrics.record(route.name if route else "other", reply.status, perf_counter() - began)
+            if connection.writing_paused:
+                with suppress(ConnectionError):
+                    await request.writer.drain()
+            return reply
+        finally:
+            service.requests -= 1
+            if exchange.held_bytes:
+                service.memory.give_back(exchange.held_bytes)
+
+    def _admit(self, exchange: Exchange, route: Route, path: str, rest: str, query: str) -> None:
+        """Fill in the exchange's token, key and query, or raise why the request gets no further."""
+        if route.role is None:
+            exchange.key = parameters.unescape(rest)
+            exchange.query = parameters.parse_query(query, ())
+            return
+        service = self._service
+        self._origins.check(exchange)
+        if service.credentials.tokens:
+            exchange.token = exchange.identify()
+            exchange.token.check_role(route.role)
+        exchange.query = parameters.parse_query(query, route.parameters) if query else {}
+        if path in _KEY_PATHS:
+            exchange.key = parameters.checked_key(parameters.unescape(rest))
+            exchange.token.check_key(exchange.key)
+        if service.closed:
+            raise Failure("unavailable", service.closed)
+        if exchange.connection.surplus and route.queues:
+            most = service.config.max_connections
+            message = f"this node has its {most} connections; use another, or raise --max-connections"
+            raise Failure("overloaded", message)
+
+    async def _accept_peer(self, exchange: Exchange) -> Reply | web.StreamResponse:
+        try:
+            return await self._reception.accept(exchange.request, exchange.connection)
+        except Failure as failure:
+            reply = replies.error(failure)
+            reply.keep_alive = False
+            return reply
+
+
+def _no_route(path: str, method: str) -> Reply:
+    if path not in _METHODS:
+        message = "there is no such route; keys are under /v1/kv/, and /openapi.json lists the rest"
+        return replies.error(Failure("not_found", message))
+    allowed = ", ".join(_METHODS[path])
+    reply = replies.error(Failure("method_not_allowed", f"{path} does not take {method}; use {allowed}"))
+    reply.headers += f"Allow: {allowed}\r\n".encode()
+    return reply
+
+
+def _already_sent() -> Reply:
+    """Closes the connection, which is how a client learns that a stream is incomplete."""
+    reply = Reply(200, b"", b"")
+    reply.sent, reply.keep_alive = True, False
+    return reply

@@ -1,0 +1,83 @@
+"""Watches, as server-sent events.
+
+Changes are pulled from the node only as fast as the client reads them, so a slow reader holds one
+batch and nothing more. The last event of each batch carries the id to resume from.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import aclosing
+
+import orjson
+
+from kvstore.operations import Change, Failure
+from kvstore_api.http import documents, parameters, ranges, replies
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.replies import Reply, Stream
+
+#: How long a reader may take over one batch.
+SLOW_READER_S = 10.0
+_HEADERS = b"Content-Type: text/event-stream\r\nCache-Control: no-store\r\nX-Accel-Buffering: no\r\n"
+
+
+async def watch(exchange: Exchange) -> Reply:
+    service = exchange.service
+    span = ranges.permitted_span(exchange)
+    cursor = _cursor(exchange)
+    initial = parameters.switch(exchange.query, "initial") and cursor is None
+    if service.watches >= (most := service.config.max_watches):
+        raise Failure("overloaded", f"this node has its {most} watches; use another, or raise --max-watches")
+    exchange.release_work()
+    stream = None
+    service.watches += 1
+    try:
+        async with (
+            exchange.interruptible(),
+            aclosing(service.node.database.watch(span, cursor, initial)) as feed,
+        ):
+            async for changes, cursor in feed:
+                last = b"id: %b\n\n" % parameters.encode_cursor(cursor)
+                if stream is None:
+                    stream = exchange.stream(_HEADERS)
+                    stream.write(b"event: ready\ndata: {}\n" + last)
+                else:
+                    stream.write((b"\n".join(map(_event, changes)) or b": keep-alive\n") + last)
+                if exchange.connection.writing_paused:
+                    await _wait_for_reader(exchange, stream)
+        raise Failure("unavailable", "the watch has ended; resume it from the last id")
+    except Failure as failure:
+        if stream is None:
+            raise
+        stream.keep_alive = False
+        return stream.end(b"event: error\ndata: %b\n\n" % orjson.dumps(replies.error_object(failure)))
+    finally:
+        service.watches -= 1
+
+
+def _cursor(exchange: Exchange) -> bytes | None:
+    # A browser reconnects to the same URL, so its header is newer than the URL's cursor.
+    last_id = parameters.header(exchange.request, "Last-Event-ID")
+    text = last_id.encode(errors="replace") if last_id else exchange.query.get("cursor")
+    return parameters.decode_cursor(text) if text else None
+
+
+def _event(change: Change) -> bytes:
+    if change.value is not None:
+        item = documents.of_item(change.key, change.value, change.version, change.expires_us)
+        return b"event: put\ndata: %b\n" % orjson.dumps(item)
+    gone = documents.of_item(change.key, None, change.version, 0)
+    if change.expires_us:
+        gone["expired"] = True
+    return b"event: delete\ndata: %b\n" % orjson.dumps(gone)
+
+
+async def _wait_for_reader(exchange: Exchange, stream: Stream) -> None:
+    transport = exchange.request.transport
+    exchange.hold_bytes(transport.get_write_buffer_size() if transport else 0)
+    try:
+        async with asyncio.timeout(SLOW_READER_S):
+            await stream.drain()
+    except TimeoutError:
+        raise Failure("overloaded", "this watch is read too slowly; resume it from the last id") from None
+    exchange.hold_bytes(0)

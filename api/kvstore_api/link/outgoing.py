@@ -1,0 +1,215 @@
+"""The real `Network`: one link for each address and lane, dialed on demand and closed when idle.
+
+A link lives for one connection. A frame leaves its queue just before it is written, so whatever is
+still queued when the link ends has certainly not arrived.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable
+
+import aiohttp
+
+from kvstore.host import Lane
+from kvstore.peers import Peers
+from kvstore_api import addresses
+from kvstore_api.credentials import Credentials
+from kvstore_api.link import handshake
+from kvstore_api.link.handshake import Refused
+
+log = logging.getLogger(__name__)
+
+_MAX_QUEUED_BYTES = {Lane.CONTROL: 16 << 20, Lane.DATA: 64 << 20}
+_MAX_TOTAL_DATA_BYTES = 192 << 20
+# Counted in beats, not seconds, so that a pause of this process is not held against its peers.
+_DEAD_AFTER_BEATS = 3
+_IDLE_AFTER_BEATS = 60
+_REDIAL_S = 0.05
+_REDIAL_REFUSED_S = 1.0
+_MAX_TROUBLES = 1024
+
+
+class _Link:
+    def __init__(self, address: str, lane: Lane) -> None:
+        self.address = address
+        self.lane = lane
+        self.queue: deque[tuple[bytes, Callable[[], None]]] = deque()
+        self.queued_bytes = 0
+        self.filled = asyncio.Event()
+        self.open = False
+        self.silent_beats = 0
+        self.idle_beats = 0
+        self.task: asyncio.Task[None]
+
+
+class Links:
+    #: Set this before the first frame is sent.
+    peers: Peers
+
+    def __init__(self, credentials: Credentials, fail: Callable[[BaseException], None]) -> None:
+        self.sent_bytes = 0
+        self.dropped_frames = 0
+        self.queued_bytes = 0
+        self._credentials = credentials
+        self._fail = fail
+        self._loop = asyncio.get_running_loop()
+        self._links: dict[tuple[str, Lane], _Link] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        #: For an address whose last link failed: why, and when it may be dialed again.
+        self._troubles: dict[str, tuple[str, float]] = {}
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, force_close=True),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            middlewares=[_refuse_redirects],
+        )
+        self._timer = self._loop.call_later(handshake.BEAT_S, self._check_links)
+
+    def __len__(self) -> int:
+        return sum(link.open for link in self._links.values())
+
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+        link = self._links.get((address, lane))
+        if link is None:
+            if self._timer.cancelled():
+                return
+            link = self._links[address, lane] = _Link(address, lane)
+            link.task = self._loop.create_task(self._run(link))
+            self._tasks.add(link.task)
+            link.task.add_done_callback(self._finished)
+        size = len(frame)
+        if link.queued_bytes + size > _MAX_QUEUED_BYTES[lane] or (
+            lane is Lane.DATA and self.queued_bytes + size > _MAX_TOTAL_DATA_BYTES
+        ):
+            self.dropped_frames += 1
+            self._loop.call_soon(unsent)
+            return
+        link.queue.append((frame, unsent))
+        link.queued_bytes += size
+        self.queued_bytes += size
+        link.filled.set()
+
+    async def close(self) -> None:
+        self._timer.cancel()
+        for link in list(self._links.values()):
+            self._end(link)
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._session.close()
+
+    async def _run(self, link: _Link) -> None:
+        if trouble := self._troubles.get(link.address):
+            await asyncio.sleep(trouble[1] - self._loop.time())
+        tls = self._credentials.dialing_tls
+        socket = None
+        try:
+            async with asyncio.timeout(handshake.HANDSHAKE_S):
+                addresses.split(link.address)  # Nothing but a host and a port may get into the URL.
+                url = f"{'wss' if tls else 'ws'}://{link.address}{handshake.PATH}"
+                socket = await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
+                await handshake.introduce(socket, self.peers.me, self._credentials.secrets[0])
+            link.open = True
+            if self._troubles.pop(link.address, None):
+                log.info("reached %s", link.address)
+            await self._carry(link, socket)
+        except (Refused, ValueError, aiohttp.ClientSSLError, aiohttp.ClientResponseError) as error:
+            self._broke(link, _explain(error), _REDIAL_REFUSED_S)
+        except (OSError, aiohttp.ClientError) as error:
+            self._broke(link, _explain(error), _REDIAL_S)
+        finally:
+            if socket is not None:
+                _abort(socket)
+
+    async def _carry(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
+        listener = self._loop.create_task(self._hear_beats(link, socket))
+        try:
+            while True:
+                await link.filled.wait()
+                link.idle_beats = 0
+                while link.queue:
+                    frame, _ = link.queue.popleft()
+                    link.queued_bytes -= len(frame)
+                    self.queued_bytes -= len(frame)
+                    self.sent_bytes += len(frame)
+                    await socket.send_bytes(frame)
+                link.filled.clear()
+        finally:
+            listener.cancel()
+
+    async def _hear_beats(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
+        while (await socket.receive()).type is aiohttp.WSMsgType.BINARY:
+            link.silent_beats = 0
+        self._broke(link, "it closed the connection", 0)
+
+    def _check_links(self) -> None:
+        self._timer = self._loop.call_later(handshake.BEAT_S, self._check_links)
+        for link in [link for link in self._links.values() if link.open]:
+            link.silent_beats += 1
+            link.idle_beats += 1
+            if link.silent_beats > _DEAD_AFTER_BEATS:
+                self._broke(link, "it has gone silent", 0)
+            elif link.idle_beats > _IDLE_AFTER_BEATS and not link.filled.is_set():
+                self._end(link)
+
+    def _broke(self, link: _Link, reason: str, redial_s: float) -> None:
+        address = link.address
+        if self._links.get((address, link.lane)) is not link:
+            return
+        known = self._troubles.pop(address, None)
+        if known is None or (known[0] != reason and redial_s == _REDIAL_REFUSED_S):
+            log.warning("no link to %s: %s", address, reason)
+        if len(self._troubles) >= _MAX_TROUBLES:
+            del self._troubles[next(iter(self._troubles))]
+        self._troubles[address] = reason, self._loop.time() + redial_s
+        # `link_broke` puts every call to the address in doubt, so first clear those that never left.
+        for lane in Lane:
+            other = self._links.get((address, lane))
+            if other is not None and (other is link or not other.open):
+                self._end(other)
+        self._loop.call_soon(self.peers.link_broke, address)
+
+    def _end(self, link: _Link) -> None:
+        del self._links[link.address, link.lane]
+        link.task.cancel()
+        self.queued_bytes -= link.queued_bytes
+        while link.queue:
+            self._loop.call_soon(link.queue.popleft()[1])
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self._fail(error)
+
+
+async def _refuse_redirects(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    response = await send(request)
+    if 300 <= response.status < 400:
+        response.close()
+        raise Refused("it answers with a redirect; is that a kvstore node?")
+    return response
+
+
+def _abort(socket: aiohttp.ClientWebSocketResponse) -> None:
+    # A polite close waits for the peer to read what is buffered, and aiohttp offers no other.
+    socket._writer.transport.abort()
+    socket._response.close()
+
+
+def _explain(error: Exception) -> str:
+    match error:
+        case aiohttp.ClientConnectorCertificateError():
+            return f"its certificate is not trusted ({error.certificate_error}); check it and --tls-ca"
+        case aiohttp.ClientSSLError():
+            return "the TLS handshake failed; either every node has --tls-cert or none"
+        case aiohttp.ClientResponseError():
+            return f"it answers with status {error.status}; is that a kvstore node?"
+        case aiohttp.ClientConnectorError():
+            return str(error.os_error.strerror or error.os_error)
+        case aiohttp.ServerDisconnectedError():
+            return "it hung up; either every node has --tls-cert or none"
+        case TimeoutError():
+            return "no answer in time"
+    return str(error)

@@ -1,0 +1,163 @@
+"""A running node: its disk, logic, links and port, put together and taken apart in the right order."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from contextlib import AsyncExitStack, suppress
+from random import Random
+from typing import Self
+
+from kvstore.node import Node
+
+from kvstore.host import Host
+from kvstore.store import TABLES
+from kvstore_api import addresses
+from kvstore_api.config import Config
+from kvstore_api.credentials import Credentials
+from kvstore_api.http.connection import Listener
+from kvstore_api.http.exchange import STOPPING, Service
+from kvstore_api.http.origins import Origins
+from kvstore_api.http.router import Router
+from kvstore_api.link.incoming import Reception
+from kvstore_api.link.outgoing import Links
+from kvstore_api.metrics import Metrics
+from kvstore_storage import LmdbDisk
+
+log = logging.getLogger(__name__)
+
+_LONGEST_DRAIN_S = 5.0
+_PULSE_S = 0.25
+# An alert on a counter misses its first rise unless the counter was there at zero.
+_COUNTED_FROM_ZERO = dict.fromkeys(("elections", "splits", "merges", "snapshot_bytes_sent", "forwards"), 0)
+
+
+class Server:
+    """Use it as `async with Server(config) as server`, or call `start` and `stop`."""
+
+    #: These three are set by `start`.
+    address: str
+    url: str
+    node: Node
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        #: Gets the error that the node cannot go on from, if one comes.
+        self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        self._parts = AsyncExitStack()
+        self._running = False
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    async def start(self) -> None:
+        """Returns without waiting for other nodes. Raises ConfigError, DirectoryRefused or WrongCluster."""
+        try:
+            await self._assemble()
+            await self.node.start()
+        except BaseException:
+            await self._parts.aclose()
+            raise
+        self._service.closed = None
+        self._running = True
+
+    async def stop(self, gracefully: bool = True) -> None:
+        """Hand over leadership and finish the requests under way, unless not `gracefully`. Then close."""
+        running, self._running = self._running, False
+        try:
+            if running and gracefully and not self.failure.done():
+                await self._drain()
+        finally:
+            await self._parts.aclose()
+
+    def reload(self) -> None:
+        """Read the secret, tokens and certificates again, or raise `ConfigError` and keep the old ones."""
+        self._service.credentials.reload()
+        self._listener.interrupt_streams()
+
+    async def _assemble(self) -> None:
+        config, parts = self.config, self._parts
+        credentials = Credentials(config)
+        guarded = config.secret_file is not None and config.tokens_file is not None
+        port = parts.enter_context(addresses.listen(config.listen, guarded or config.insecure))
+        self.address = config.advertise or addresses.own_address(
+            addresses.split(config.listen)[0], port.getsockname()[1], config.join
+        )
+        self.url = f"{'https' if config.tls_cert else 'http'}://{self.address}"
+        disk = LmdbDisk(config.data_dir, TABLES)
+        parts.callback(disk.close)
+
+        metrics = Metrics()
+        links = Links(credentials, self._fail)
+        parts.push_async_callback(links.close)
+        loop = asyncio.get_running_loop()
+        host = Host(
+            loop, Random(), lambda: time.time_ns() // 1000, links, self._fail, observe=metrics.observe
+        )
+        self.node = Node(host, disk, config.settings(self.address))
+        parts.callback(host.cancel_tasks)
+        parts.callback(self.node.stop)
+        links.peers = self.node.peers
+
+        self._service = Service(self.node, config, credentials, metrics)
+        reception = Reception(self.node.peers, credentials, self._fail)
+        origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
+        self._listener = Listener(Router(self._service, origins, reception).handle, config.max_connections)
+        await self._listener.open(port, credentials.listening_tls)
+        parts.push_async_callback(self._listener.close)
+
+        metrics.gauges += [self.node.operator.gauges, lambda: self._gauges(links)]
+        metrics.counters += [lambda: _COUNTED_FROM_ZERO, lambda: host.counters]
+        metrics.counters.append(lambda: _link_counters(links, reception))
+        host.spawn(_measure_loop_delay(metrics))
+
+    async def _drain(self) -> None:
+        service = self._service
+        service.leaving = True
+        self._listener.interrupt_streams()
+        await self.node.hand_over()
+        service.closed = STOPPING
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(self.config.request_timeout, _LONGEST_DRAIN_S)):
+                while service.requests:
+                    await asyncio.sleep(0.01)
+
+    def _fail(self, error: BaseException) -> None:
+        if not self.failure.done():
+            log.critical("this node cannot go on: %s", error, exc_info=error)
+            self._service.closed = "this node has failed; use another"
+            self.failure.set_result(error)
+
+    def _gauges(self, links: Links) -> dict[str, float]:
+        return {
+            "ready": self.node.ready,
+            "commit_stalled_seconds": self.node.stalled_s,
+            "connections": len(self._listener.clients),
+            "max_connections": self.config.max_connections,
+            "watches": self._service.watches,
+            "requests_under_way": self._service.requests,
+            "client_queued_bytes": self._service.memory.used,
+            "peer_links": len(links),
+            "peer_queued_bytes": links.queued_bytes,
+        }
+
+
+def _link_counters(links: Links, reception: Reception) -> dict[str, float]:
+    return {
+        "peer_sent_bytes": links.sent_bytes,
+        "peer_received_bytes": reception.received_bytes,
+        "peer_dropped_frames": links.dropped_frames,
+        "peer_refusals": reception.refusals,
+    }
+
+
+async def _measure_loop_delay(metrics: Metrics) -> None:
+    while True:
+        due = time.monotonic() + _PULSE_S
+        await asyncio.sleep(_PULSE_S)
+        metrics.observe("loop_delay_seconds", max(0.0, time.monotonic() - due))
