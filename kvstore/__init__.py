@@ -1,1 +1,61 @@
-"""An ordered, replicated key-value store."""
+"""An ordered, replicated key-value store. The names here are its Python SDK; all below them is private.
+
+The clients are imported on first use, so that a node loads neither, and each loads only its own HTTP library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from kvstore.client.errors import (
+    BadRequest,
+    ConditionFailed,
+    Error,
+    Forbidden,
+    HistoryLost,
+    OutcomeUnknown,
+    StorageFull,
+    TooLarge,
+    Unauthenticated,
+    Unavailable,
+)
+
+__all__ = [
+    "AsyncClient",
+    "AsyncWatch",
+    "BadRequest",
+    "Client",
+    "ConditionFailed",
+    "Error",
+    "Event",
+    "Forbidden",
+    "HistoryLost",
+    "Item",
+    "OutcomeUnknown",
+    "StorageFull",
+    "TooLarge",
+    "Unauthenticated",
+    "Unavailable",
+    "Watch",
+]
+
+if TYPE_CHECKING:
+    from kvstore.client.asynchronous import AsyncClient, AsyncWatch
+    from kvstore.client.blocking import Client, Watch
+    from kvstore.client.items import Event, Item
+else:
+    _MODULES = {
+        "AsyncClient": "asynchronous",
+        "AsyncWatch": "asynchronous",
+        "Client": "blocking",
+        "Watch": "blocking",
+        "Event": "items",
+        "Item": "items",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'kvstore' has no attribute {name!r}")
+        return getattr(import_module(f"kvstore.client.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -7,6 +7,17 @@ import click
 COMMANDS = {
     "serve": "kvstore_api.cli.serve:serve",
     "dev": "kvstore_api.cli.dev:dev",
+    "get": "kvstore_api.cli.keys:get",
+    "put": "kvstore_api.cli.keys:put",
+    "delete": "kvstore_api.cli.keys:delete",
+    "range": "kvstore_api.cli.ranges:range_",
+    "count": "kvstore_api.cli.ranges:count",
+    "watch": "kvstore_api.cli.ranges:watch",
+    "import": "kvstore_api.cli.files:import_",
+    "export": "kvstore_api.cli.files:export",
+    "status": "kvstore_api.cli.membership:status",
+    "init": "kvstore_api.cli.membership:init",
+    "decommission": "kvstore_api.cli.membership:decommission",
     "simulate": "kvstore_api.cli.simulate:simulate",
     "recover": "kvstore_api.cli.recover:recover",
 }

@@ -1,0 +1,176 @@
+"""What the client commands share: their options, their client, and how errors become exit statuses."""
+
+import functools
+import io
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import click
+import orjson
+
+from kvstore import BadRequest, Client, Error, OutcomeUnknown, Unauthenticated, Unavailable
+from kvstore.client import calls
+from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.items import Json, as_seconds
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
+from kvstore_api.cli.terminal import say
+
+REFUSED, UNREACHABLE, INTERRUPTED = 1, 3, 130
+
+Command = Callable[..., None]
+
+
+class Connection(Client):
+    """A client with the calls that only the command line makes."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._session.first_contact_s = 1.0  # someone is waiting, and the endpoint may well be wrong
+
+    def measure(self, bounds: dict[str, bytes], stale: bool = False) -> tuple[int, int]:
+        return self._driver.run(calls.measure(self._session, bounds, stale))
+
+    def fetch(self, path: str) -> Json:
+        return json_of(self._driver.run(self._session.read(path)))
+
+    def post(self, path: str, body: Json, *, repeatable: bool) -> Json:
+        attempts = Attempts(self._session, write=not repeatable, repeatable=repeatable)
+        headers = {"Content-Type": "application/json"}
+        return json_of(
+            self._driver.run(attempts.until_answered("POST", path, None, orjson.dumps(body), headers))
+        )
+
+
+class Bytes(click.ParamType[bytes]):
+    """An argument's own bytes, also where they are not UTF-8."""
+
+    name = "text"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> bytes:
+        return os.fsencode(value)
+
+
+class Seconds(click.ParamType[float]):
+    name = "seconds"
+    _UNITS = (("ms", 0.001), ("s", 1), ("m", 60), ("h", 3600), ("d", 86400), ("", 1))
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        unit, scale = next(each for each in self._UNITS if str(value).endswith(each[0]))
+        try:
+            return as_seconds(float(str(value).removesuffix(unit)) * scale, "it")
+        except ValueError:
+            self.fail(f"{value!r} is not a time above zero, such as 30, 1.5s, 10m, 2h or 7d", param, ctx)
+
+
+def fail(message: str, status: int = REFUSED) -> NoReturn:
+    say(f"Error: {message}")
+    raise SystemExit(status)
+
+
+def status_of(error: Error) -> int:
+    return UNREACHABLE if isinstance(error, Unavailable | OutcomeUnknown) else REFUSED
+
+
+def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:
+    return functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, an object a line.")
+stale_option = click.option("--stale", is_flag=True, help="Read without a majority; may miss recent writes.")
+
+
+def bounded(command: Command) -> Command:
+    """Adds the options of a range, and hands those that were given to the command as `bounds`."""
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **options: Any) -> None:
+        given = {name: options.pop(name) for name in ("prefix", "start", "end")}
+        command(*arguments, bounds={name: b for name, b in given.items() if b is not None}, **options)
+
+    return with_options(
+        run,
+        click.option("--prefix", type=Bytes(), help="Only keys that begin with this."),
+        click.option("--start", type=Bytes(), metavar="KEY", help="Only keys from this one on."),
+        click.option("--end", type=Bytes(), metavar="KEY", help="Only keys below this one."),
+    )
+
+
+def connected(*, lasting: bool = False) -> Callable[[Command], Command]:
+    """Hands the command a `Connection`. Only for a `lasting` one is it worth learning the other nodes."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(
+            endpoint: str,
+            token: str | None,
+            ca_file: str | None,
+            timeout: float,
+            discover: bool = False,
+            **rest: Any,
+        ) -> None:
+            try:
+                db = Connection(endpoint, token, timeout=timeout, ca_file=ca_file, discover=discover)
+            except BadRequest as error:
+                fail(str(error), click.UsageError.exit_code)
+            with db:
+                _report_errors(lambda: command(db, **rest))
+
+        options = [
+            _setting("endpoint", "URL[,URL]", "Nodes to ask.", default=DEFAULT_ENDPOINT, show_default=True),
+            _setting("token", "TEXT", "The bearer token."),
+            _setting("ca-file", "FILE", "Certificates to trust for https."),
+            _setting(
+                "timeout",
+                "SECONDS",
+                "How long to retry a request.",
+                type=Seconds(),
+                default=DEFAULT_TIMEOUT_S,
+            ),
+        ]
+        if lasting:
+            words = "Also use the nodes that the endpoints name (the default)."
+            options.append(
+                click.option("--discover/--no-discover", default=True, envvar="KVSTORE_DISCOVER", help=words)
+            )
+        return with_options(run, *options)
+
+    return decorate
+
+
+def _setting(name: str, metavar: str, words: str, **more: Any) -> Callable[[Command], Command]:
+    variable = "KVSTORE_" + name.upper().replace("-", "_")
+    return click.option(f"--{name}", metavar=metavar, help=words, envvar=variable, show_envvar=True, **more)
+
+
+def _report_errors(work: Callable[[], None]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            work()
+        finally:
+            sys.stdout.flush()
+    except Unauthenticated as error:
+        fail(f"{error} (the token comes from --token or KVSTORE_TOKEN)")
+    except Error as error:
+        fail(str(error), status_of(error))
+    except KeyboardInterrupt:
+        raise SystemExit(INTERRUPTED) from None
+    except OSError as error:
+        # Python flushes once more as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
+            fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+
+
+def print_json(document: Json) -> None:
+    line = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
+    if sys.stdout.isatty():  # JSON leaves some control characters as they are
+        import json
+
+        line = "".join(
+            c if c.isprintable() or c == "\n" else json.dumps(c)[1:-1] for c in line.decode()
+        ).encode()
+    sys.stdout.buffer.write(line)

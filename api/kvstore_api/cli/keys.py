@@ -1,0 +1,133 @@
+"""`kvstore get`, `put` and `delete`."""
+
+import sys
+from typing import BinaryIO
+
+import click
+
+from kvstore import Item
+from kvstore.client.items import MAX_VALUE_BYTES, Json, write_field
+from kvstore_api.cli.connection import (
+    Bytes,
+    Connection,
+    Seconds,
+    bounded,
+    connected,
+    fail,
+    json_option,
+    print_json,
+    stale_option,
+)
+from kvstore_api.cli.terminal import plural, shown
+
+if_version_option = click.option(
+    "--if-version",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Only if the key has this version; 0 for absent.",
+)
+
+
+def item_json(item: Item) -> Json:
+    fields: Json = {}
+    write_field(fields, "key", item.key)
+    write_field(fields, "value", item.value)
+    return fields | {"version": item.version} | ({"expires_at": item.expires_at} if item.expires_at else {})
+
+
+@click.command()
+@click.argument("key", type=Bytes())
+@stale_option
+@json_option
+@connected()
+def get(db: Connection, key: bytes, stale: bool, as_json: bool) -> None:
+    """Print a key's value.
+
+    A pipe gets its exact bytes, and a terminal gets control characters escaped.
+    """
+    item = db.get(key, stale=stale)
+    if item is None:
+        fail(f"there is no key '{shown(key)}'")
+    if as_json:
+        print_json(item_json(item))
+    elif sys.stdout.isatty():
+        print(shown(item.value, keep="\n\t\\").removesuffix("\n"))
+    else:
+        sys.stdout.buffer.write(item.value)
+
+
+@click.command()
+@click.argument("key", type=Bytes())
+@click.argument("value", type=Bytes(), required=False)
+@click.option("--file", type=click.File("rb"), help="Take the value from this file; - is standard input.")
+@click.option("--ttl", type=Seconds(), help="Expire after this long, such as 30, 10m or 7d.")
+@if_version_option
+@json_option
+@connected()
+def put(
+    db: Connection,
+    key: bytes,
+    value: bytes | None,
+    file: BinaryIO | None,
+    ttl: float | None,
+    if_version: int | None,
+    as_json: bool,
+) -> None:
+    """Store a value, and print its version.
+
+    The value is the argument, the file, or else standard input.
+    """
+    if (value is not None and file) or (value is None and not file and sys.stdin.isatty()):
+        raise click.UsageError("give the value once: as an argument, with --file, or through a pipe")
+    if value is None:
+        value = (file or sys.stdin.buffer).read(MAX_VALUE_BYTES + 1)
+    version = db.put(key, value, ttl=ttl, if_version=if_version)
+    if as_json:
+        print_json({"version": version})
+    else:
+        print(version)
+
+
+@click.command()
+@click.argument("key", type=Bytes(), required=False)
+@if_version_option
+@bounded
+@click.option("--all", "everything", is_flag=True, help="Delete every key.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask before deleting a range.")
+@json_option
+@connected()
+def delete(
+    db: Connection,
+    key: bytes | None,
+    if_version: int | None,
+    bounds: dict[str, bytes],
+    everything: bool,
+    yes: bool,
+    as_json: bool,
+) -> None:
+    """Delete a key or a range, and print how many keys went."""
+    if (key is not None) + bool(bounds) + everything != 1:
+        raise click.UsageError("give one of: a KEY; a range (--prefix, --start, --end); --all")
+    if key is not None:
+        deleted = int(db.delete(key, if_version=if_version))
+        if not deleted:
+            fail(f"there is no key '{shown(key)}'")
+    else:
+        if if_version is not None:
+            raise click.UsageError("--if-version is for one key, not for a range")
+        if empty := [name for name, bound in bounds.items() if not bound]:  # most likely an unset variable
+            raise click.UsageError(f"--{empty[0]} is empty: leave it out, or use --all to delete every key")
+        if sys.stdin.isatty() and not yes:
+            _confirm(db, bounds)
+        deleted = db.delete_range(**bounds, all=everything)
+    if as_json:
+        print_json({"deleted": deleted})
+    else:
+        print(deleted)
+
+
+def _confirm(db: Connection, bounds: dict[str, bytes]) -> None:
+    words = {"prefix": "that begin with", "start": "from", "end": "below"}
+    which = " ".join(f"{words[name]} '{shown(bound)}'" for name, bound in bounds.items()) or "in the cluster"
+    if not click.confirm(f"Delete all keys {which} (now {plural(db.measure(bounds)[0], 'key')})?", err=True):
+        fail("nothing was deleted")

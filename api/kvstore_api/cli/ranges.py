@@ -1,0 +1,180 @@
+"""`kvstore range`, `count` and `watch`."""
+
+import select
+import shutil
+import sys
+import threading
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import click
+
+from kvstore import Event, Item, Watch
+from kvstore.client import items as wire
+from kvstore_api.cli.connection import (
+    Bytes,
+    Connection,
+    Seconds,
+    bounded,
+    connected,
+    json_option,
+    print_json,
+    stale_option,
+)
+from kvstore_api.cli.keys import item_json
+from kvstore_api.cli.terminal import aligned, clip, moment, say, shown, widths_of
+
+#: A table's columns are fitted to this many first rows, so that it can be printed as it arrives.
+FITTED_ROWS = 1000
+
+null_option = click.option("--null", "-0", is_flag=True, help="In a pipe, end each field with a zero byte.")
+
+
+def _print_exact(null: bool, *fields: bytes) -> None:
+    sys.stdout.buffer.write(b"\0".join(fields) + b"\0" if null else b"\t".join(fields) + b"\n")
+
+
+@click.command("range")
+@bounded
+@click.option("--limit", type=click.IntRange(0), metavar="N", help="At most this many.")
+@click.option("--reverse", is_flag=True, help="From the last key down.")
+@click.option("--keys-only", is_flag=True, help="No values.")
+@click.option("--delimiter", type=Bytes(), help="List one level of keys, like a directory.")
+@stale_option
+@json_option
+@null_option
+@connected(lasting=True)
+def range_(
+    db: Connection,
+    bounds: dict[str, bytes],
+    limit: int | None,
+    reverse: bool,
+    keys_only: bool,
+    delimiter: bytes | None,
+    stale: bool,
+    as_json: bool,
+    null: bool,
+) -> None:
+    """List keys and values, in order.
+
+    A terminal gets a table. A pipe gets the exact bytes of key, tab, value and newline.
+    """
+    if keys_only or delimiter is not None:
+        for key in db.keys(**bounds, delimiter=delimiter, reverse=reverse, limit=limit, stale=stale):
+            if as_json:
+                folded = delimiter and delimiter in key[len(bounds.get("prefix", b"")) :]
+                fields: wire.Json = {}
+                wire.write_field(fields, "prefix" if folded else "key", key)
+                print_json(fields)
+            elif sys.stdout.isatty():
+                print(shown(key))
+            else:
+                _print_exact(null, key)
+        return
+    items = db.range(**bounds, reverse=reverse, limit=limit, stale=stale)
+    if as_json:
+        for item in items:
+            print_json(item_json(item))
+    elif sys.stdout.isatty():
+        _print_items(items)
+    else:
+        for item in items:
+            _print_exact(null, item.key, item.value)
+
+
+def _print_items(items: Iterator[Item]) -> None:
+    columns = shutil.get_terminal_size().columns
+    rows = (
+        [
+            shown(item.key),
+            shown(item.value[: 4 * columns]),
+            str(item.version),
+            moment(item.expires_at) if item.expires_at else "",
+        ]
+        for item in items
+    )
+    first = list(islice(rows, FITTED_ROWS))
+    if not first:
+        return say("No keys.")
+    header = ["KEY", "VALUE", "VERSION", "EXPIRES" if any(row[3] for row in first) else ""]
+    widths = widths_of([header, *first])
+    widths[0] = min(widths[0], columns // 2)  # a longer key is printed whole, and pushes its row aside
+    widths[1] = room = max(16, columns - widths[0] - widths[2] - widths[3] - 6)
+    if len(first) < FITTED_ROWS:
+        widths[1] = min(room, widths_of([header, *first])[1])
+    for key, value, *rest in chain([header], first, rows):
+        print(aligned([key, clip(value, room), *rest], widths))
+
+
+@click.command()
+@bounded
+@stale_option
+@json_option
+@connected()
+def count(db: Connection, bounds: dict[str, bytes], stale: bool, as_json: bool) -> None:
+    """Print the number of keys in a range."""
+    keys, size = db.measure(bounds, stale)
+    if as_json:
+        print_json({"count": keys, "bytes": size})
+    else:
+        print(keys)
+
+
+@click.command()
+@bounded
+@click.option("--initial", is_flag=True, help="Begin with the present items.")
+@click.option("--cursor", help="Go on from the event that had this cursor in --json.")
+@click.option("--duration", type=Seconds(), help="Stop after this long.")
+@json_option
+@null_option
+@connected(lasting=True)
+def watch(
+    db: Connection,
+    bounds: dict[str, bytes],
+    initial: bool,
+    cursor: str | None,
+    duration: float | None,
+    as_json: bool,
+    null: bool,
+) -> None:
+    """Print the changes to a range as they happen.
+
+    A line has put, delete or expire, then the key, then the value.
+    """
+    span = bounds.get("start"), bounds.get("end")
+    with db.watch(
+        *span, prefix=bounds.get("prefix"), initial=initial, cursor=cursor, duration=duration
+    ) as events:
+        if sys.stdout.isatty():
+            say("Watching. Ctrl-C stops.")
+        elif hasattr(select, "poll"):
+            threading.Thread(target=_close_with_pipe, args=[events], daemon=True).start()
+        for event in events:
+            word = "expire" if event.expired else event.type
+            if as_json:
+                print_json(_event_json(event))
+            elif sys.stdout.isatty():
+                print(f"{word:6}  {shown(event.key)}  {shown(event.value or b'')}".rstrip())
+            else:
+                _print_exact(null, word.encode(), event.key, event.value or b"")
+            sys.stdout.flush()
+
+
+def _close_with_pipe(events: Watch) -> None:
+    """Let `kvstore watch | head -1` end at once, and not only at the change after."""
+    poll = select.poll()
+    poll.register(sys.stdout, select.POLLERR)
+    poll.poll()
+    events.close()
+
+
+def _event_json(event: Event) -> wire.Json:
+    fields = item_json(Item(event.key, event.value or b"", event.version, event.expires_at))
+    if event.value is None:
+        del fields["value"]
+    return {
+        "type": event.type,
+        **fields,
+        **({"expired": True} if event.expired else {}),
+        "cursor": event.cursor,
+    }

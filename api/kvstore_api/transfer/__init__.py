@@ -1,0 +1,1 @@
+"""The files of `kvstore export` and `kvstore import`. Nothing here talks to a cluster."""

@@ -1,0 +1,74 @@
+"""Which format a file is in, and its records."""
+
+import io
+import re
+from collections.abc import Iterator
+from pathlib import PurePath
+
+from kvstore.client.errors import BadRequest
+from kvstore.client.items import as_key, as_value
+from kvstore_api.transfer.json_formats import read_consul, read_etcd, read_json
+from kvstore_api.transfer.records import Notes, Options, Record
+from kvstore_api.transfer.tables import SEPARATORS, find_header, read_keys, read_table
+from kvstore_api.transfer.text import Malformed, Text
+
+#: For each value of --format, what it is called and its reader.
+FORMATS = {
+    "json": ("JSON", read_json),
+    "csv": ("a table", read_table),
+    "keys": ("a list of keys", read_keys),
+    "consul": ("a Consul export", read_consul),
+    "etcd": ("etcdctl's output", read_etcd),
+}
+
+_ETCD = re.compile(r'\{\s*("count"\s*:\s*"?\d+"?\s*,\s*)?"(header"\s*:\s*\{[^{}]*"cluster_id"|kvs"\s*:\s*\[)')
+_FIRST_OF_ARRAY = re.compile(r'\[\s*\{((?:[^"{}]+|"(?:[^"\\]+|\\.)*+")*+)')
+
+
+def _detect(text: Text, name: str, options: Options) -> str:
+    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    if suffix in (".csv", ".tsv", ".tab") or options.separator or options.header:
+        return "csv"
+    head = "\n".join(text.head).lstrip()
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\{|\[\s*[\[\]{\"]", head):
+        if options.key or options.value:
+            return "json"
+        if _ETCD.match(head):
+            return "etcd"
+        first = _FIRST_OF_ARRAY.match(head)
+        return "consul" if first and re.search(r'"flags"\s*:\s*\d', first[1], re.IGNORECASE) else "json"
+    if options.key or options.value or find_header(text, options):
+        return "csv"
+    # Whatever else a file holds would pass for a list of keys, so look for signs that it is none.
+    lines = [(number, line) for number, line in enumerate(text.head[:50], text.line) if line.strip()]
+    for separator in SEPARATORS + "=":
+        having = [number for number, line in lines if separator in line]
+        if len(having) > len(lines) / 2:
+            raise Malformed(
+                having[0],
+                f"most lines have {separator!r}, but there is no header with a 'key' column: "
+                "name the key's column with --key, or all columns with --header, "
+                "or use --format keys if each whole line is a key",
+            )
+    return "keys"
+
+
+class Source:
+    """One reading of a file. Iterating gives its records, and raises `Malformed` at the first bad one."""
+
+    def __init__(self, stream: io.BufferedIOBase, name: str, options: Options) -> None:
+        self._text = Text(stream, options.encoding, options.skip_lines)
+        if not any(line.strip() for line in self._text.head) and len(self._text.head) < 1000:
+            raise Malformed(1, "there is nothing to import: the input is empty")
+        self._options = options
+        self.kind, self._read = FORMATS[options.format or _detect(self._text, name, options)]
+        self.notes = Notes()
+
+    def __iter__(self) -> Iterator[Record]:
+        for record in self._read(self._text, self._options, self.notes):
+            try:
+                as_key(record.key)
+                as_value(record.value)
+            except BadRequest as error:
+                raise Malformed(record.line, str(error)) from None
+            yield record

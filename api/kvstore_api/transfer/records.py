@@ -1,0 +1,164 @@
+"""From a row of a table, or a JSON object, to a key and a value. Nothing is ever retyped."""
+
+import binascii
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import orjson
+
+from kvstore_api.transfer.text import Malformed
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user has said about the file. None leaves it to be found out."""
+
+    format: str | None = None
+    encoding: str | None = None
+    key: str | None = None
+    value: str | None = None
+    separator: str | None = None
+    header: str | None = None
+    skip_lines: int = 0
+    quotes: bool = True
+
+
+class Record(NamedTuple):
+    line: int
+    key: bytes
+    value: bytes
+    expires_at: float | None = None
+
+
+class Verbatim(str):
+    """JSON other than a string, as it was written."""
+
+
+class Notes:
+    """What the user should hear about a file that can be imported: each kind once, with its count."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._first: dict[str, int] = {}
+
+    def add(self, line: int, note: str) -> None:
+        self._counts[note] += 1
+        self._first.setdefault(note, line)
+
+    def lines(self) -> list[str]:
+        return [
+            f"line {self._first[note]}{f' and {count - 1:,} more' if count > 1 else ''}: {note}"
+            for note, count in self._counts.items()
+        ]
+
+
+def fold(name: str) -> str:
+    """A column's name, without its case and padding."""
+    return " ".join(name.split()).casefold()
+
+
+def names_key(name: str, options: Options) -> bool:
+    return fold(name) in ((fold(options.key),) if options.key else ("key", "key_base64"))
+
+
+def from_base64(text: str, what: str, line: int) -> bytes:
+    try:
+        return binascii.a2b_base64(text, strict_mode=True)
+    except ValueError:
+        raise Malformed(line, f"{what} is not base64: {text[:40]!r}") from None
+
+
+class Layout:
+    """Which of a record's fields are what. A field that would be dropped unasked is an error."""
+
+    def __init__(self, names: Sequence[str], options: Options, line: int) -> None:
+        self._names = names
+        self._folded = [fold(name) for name in names]
+        self._line = line
+        self._expires_at = self._ttl = None
+        key = self._find(options.key) if options.key else self._find("key", "key_base64")
+        if key is None:
+            wanted = options.key or "key"
+            raise Malformed(line, f"there is no {wanted!r} among {self._listed()}: name the key with --key")
+        self._key = key
+        self._key_base64 = not options.key and self._folded[key] == "key_base64"
+        self._value: int | None = None
+        self._value_base64 = False
+        if options.key and not options.value:
+            if repeated := [name for name, count in Counter(names).items() if count > 1]:
+                raise Malformed(line, f"{repeated[0]!r} comes twice: rename one, or pick a --value")
+            return
+        self._value = self._find(options.value) if options.value else self._find("value", "value_base64")
+        keep_all = f"--key {names[key]} stores all but the key as a JSON object"
+        if self._value is None:
+            wanted = options.value or "value"
+            raise Malformed(
+                line, f"there is no {wanted!r} among {self._listed()}: pick a --value; {keep_all}"
+            )
+        if not options.value:
+            self._value_base64 = self._folded[self._value] == "value_base64"
+            self._expires_at, self._ttl = self._find("expires_at"), self._find("ttl")
+            used = {key, self._value, self._expires_at, self._ttl, self._find("version")}
+            if extra := [name for index, name in enumerate(names) if index not in used]:
+                raise Malformed(line, f"{extra[0]!r} would be lost: --value value leaves it out; {keep_all}")
+
+    def _find(self, *wanted: str) -> int | None:
+        exact = [index for index, name in enumerate(self._names) if name in wanted]
+        loose = [index for index, name in enumerate(self._folded) if name in map(fold, wanted)]
+        found = exact or loose
+        if len(found) > 1:
+            first, second = (self._names[index] for index in found[:2])
+            raise Malformed(self._line, f"there is both {first!r} and {second!r}: keep one of them")
+        return found[0] if found else None
+
+    def _listed(self) -> str:
+        return (
+            ", ".join(repr(name[:40]) for name in self._names[:12]) or "its fields, of which there are none"
+        )
+
+    def record(self, cells: Sequence[str], line: int) -> Record:
+        key = cells[self._key]
+        if isinstance(key, Verbatim) and key[0] in "n[{":
+            raise Malformed(line, f"the key is {key[:40]}, and must be a string or a number")
+        try:
+            key_bytes = from_base64(key, "the key", line) if self._key_base64 else key.encode()
+            if self._value is None:
+                return Record(line, key_bytes, self._others(cells))
+            value = cells[self._value]
+            value_bytes = from_base64(value, "the value", line) if self._value_base64 else value.encode()
+        except (UnicodeEncodeError, orjson.JSONEncodeError):
+            raise Malformed(line, "a string has a lone surrogate, which UTF-8 cannot hold") from None
+        if self._expires_at is None and self._ttl is None:
+            return Record(line, key_bytes, value_bytes)
+        return Record(line, key_bytes, value_bytes, self._deadline(cells, line))
+
+    def _others(self, cells: Sequence[str]) -> bytes:
+        fields = {
+            name: orjson.Fragment(cell.encode()) if isinstance(cell, Verbatim) else cell
+            for index, (name, cell) in enumerate(zip(self._names, cells, strict=True))
+            if index != self._key
+        }
+        return orjson.dumps(fields)
+
+    def _deadline(self, cells: Sequence[str], line: int) -> float | None:
+        def seconds(index: int | None, what: str, valid: Callable[[float], bool]) -> float | None:
+            if index is None or (text := cells[index].strip()) in ("", "null"):
+                return None
+            try:
+                number = float(text)
+            except ValueError:
+                number = math.nan
+            if not valid(number):
+                raise Malformed(line, f"{self._names[index]} is {text[:40]!r}, and must be {what}")
+            return number
+
+        # The upper bound catches milliseconds. Zero often means "never", and must not read as "long ago".
+        expires_at = seconds(self._expires_at, "Unix seconds, or empty for never", lambda at: 0 < at < 9e9)
+        ttl = seconds(self._ttl, "seconds above zero, or empty for never", lambda ttl: 0 < ttl < 3e9)
+        if ttl and expires_at:
+            raise Malformed(line, "there is both a ttl and an expires_at: keep one of them")
+        return time.time() + ttl if ttl else expires_at

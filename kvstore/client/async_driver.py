@@ -1,0 +1,130 @@
+"""Carries out plans on asyncio, over aiohttp."""
+
+import asyncio
+import io
+import os
+import ssl
+from typing import Any
+
+import aiohttp
+from yarl import URL
+
+from kvstore.client.errors import Error
+from kvstore.client.steps import (
+    Join,
+    NoAnswer,
+    NotSent,
+    Plan,
+    Read,
+    Reply,
+    Send,
+    Sleep,
+    Spawn,
+    Step,
+    T,
+    TimedOut,
+)
+
+
+def _problem(error: Exception, timeout_s: float) -> NotSent | NoAnswer:
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        reason = getattr(error.certificate_error, "verify_message", error.certificate_error)
+        return NotSent(f"its certificate is not trusted ({reason}): check the CA file and the host")
+    if isinstance(error, aiohttp.ClientConnectorError):
+        refused = isinstance(error.os_error, ConnectionError) and error.errno
+        return NotSent(f"cannot connect ({os.strerror(refused) if refused else error.strerror})")
+    if isinstance(error, aiohttp.ConnectionTimeoutError):
+        return NotSent("cannot connect (timed out)")
+    if isinstance(error, TimeoutError):
+        return TimedOut(timeout_s)
+    return NoAnswer(f"the connection broke ({error})")
+
+
+async def _send_once(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """Left alone, aiohttp sends a PUT or DELETE again after these errors, and reports only the second try."""
+    try:
+        return await send(request)
+    except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+        raise _problem(error, 0) from error
+
+
+class AsyncDriver:
+    def __init__(self, tls: ssl.SSLContext | None) -> None:
+        self._tls = tls
+        self._http: aiohttp.ClientSession | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._closed = False
+
+    async def close(self) -> None:
+        self._closed = True
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        if self._http:
+            await self._http.close()
+
+    async def run(self, plan: Plan[T]) -> T:
+        try:
+            step = next(plan)
+            while True:
+                try:
+                    result = await self._take(step)
+                except Exception as error:
+                    step = plan.throw(error)
+                else:
+                    step = plan.send(result)
+        except StopIteration as stop:
+            value: T = stop.value
+            return value
+        finally:
+            plan.close()
+
+    async def _take(self, step: Step) -> Any:
+        try:
+            match step:
+                case Send():
+                    return await self._send(step)
+                case Read():
+                    async with asyncio.timeout(step.timeout_s):
+                        return await step.stream.content.readany()
+                case Sleep():
+                    return await asyncio.sleep(step.seconds)
+                case Spawn():
+                    task = asyncio.create_task(self.run(step.plan))
+                    self._tasks.add(task)
+                    task.add_done_callback(self._forget)
+                    return task
+                case Join():
+                    return await step.handle
+        except (aiohttp.ClientError, OSError) as error:
+            raise _problem(error, getattr(step, "timeout_s", 0)) from error
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled():
+            task.exception()  # if its caller was cancelled, nobody is left to hear of it
+
+    async def _send(self, send: Send) -> Reply:
+        if self._closed:
+            raise Error("the client is closed")
+        if self._http is None:
+            self._http = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(limit=0, ssl=self._tls or True),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                middlewares=[_send_once],
+            )
+        async with asyncio.timeout(send.timeout_s):
+            response = await self._http.request(
+                send.method,
+                URL(send.node + send.target, encoded=True),
+                headers=send.headers,
+                data=io.BytesIO(send.body) if send.body and len(send.body) > 1 << 20 else send.body,
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(connect=send.connect_timeout_s),
+            )
+            if send.stream and response.status == 200:
+                return Reply(200, response.headers, b"", response)
+            async with response:
+                return Reply(response.status, response.headers, await response.read())

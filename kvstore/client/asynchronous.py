@@ -1,0 +1,204 @@
+"""The asyncio client. It mirrors `blocking.py`, whose docstrings hold for both."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+from collections import deque
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Sequence
+from typing import Self
+from weakref import WeakSet
+
+from kvstore.client import batches, calls, pages
+from kvstore.client.async_driver import AsyncDriver
+from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.events import Follower
+from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.steps import Plan, T
+
+#: Further calls wait their turn, so that a burst of tasks does not open a connection each.
+CALLS_AT_ONCE = 128
+
+
+class AsyncClient:
+    """`Client` for asyncio: the same methods, awaited. The tasks of one event loop may share one."""
+
+    def __init__(
+        self,
+        endpoints: str | Sequence[str] = DEFAULT_ENDPOINT,
+        token: str | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        ca_file: str | os.PathLike[str] | None = None,
+        discover: bool = True,
+    ) -> None:
+        self._session = Session(endpoints, token, timeout, discover)
+        self._driver = AsyncDriver(tls_context(ca_file))
+        self._watches: WeakSet[AsyncWatch] = WeakSet()
+        self._turns = asyncio.Semaphore(CALLS_AT_ONCE)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """End the watches and close the connections."""
+        for watch in list(self._watches):
+            await watch.close()
+        await self._driver.close()
+
+    async def get(self, key: Data, *, stale: bool = False) -> Item | None:
+        """The key's item, or None if it is absent."""
+        return await self._run(calls.get(self._session, key, stale))
+
+    async def put(
+        self, key: Data, value: Data, *, ttl: float | None = None, if_version: int | None = None
+    ) -> int:
+        """Store a value, to expire after `ttl` seconds or never, and return its version."""
+        return await self._run(calls.put(self._session, key, value, ttl, if_version))
+
+    async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
+        """Delete a key, and say whether it was there."""
+        return await self._run(calls.delete(self._session, key, if_version))
+
+    async def update(
+        self, key: Data, change: Callable[[bytes | None], Data], *, ttl: float | None = None
+    ) -> bytes:
+        """Atomically replace a value (None if absent) with `change(value)`, and return the new one."""
+        return await self._run(calls.update(self._session, key, change, ttl))
+
+    async def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
+        """What `get` gives for each key, in the same order. It is not a snapshot."""
+        return await self._run(batches.get_many(self._session, keys, stale))
+
+    async def put_many(
+        self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: float | None = None
+    ) -> int:
+        """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
+        load = batches.Load(self._session, ttl)
+        try:
+            if isinstance(entries, AsyncIterable):
+                async for entry in entries:
+                    if load.add(entry):
+                        await self._run(load.send())
+            else:
+                for entry in batches.entries_of(entries):
+                    if load.add(entry):
+                        await self._run(load.send())
+            await self._run(load.finish())
+        except Exception as error:
+            await self._run(load.abandon(error))
+            raise
+        return load.written
+
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        stale: bool = False,
+    ) -> AsyncIterator[Item]:
+        """The items from `start` up to, not including, `end` that have `prefix`, fetched as needed."""
+        return self._iterate(pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale))
+
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        delimiter: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        stale: bool = False,
+    ) -> AsyncIterator[bytes]:
+        """The keys of a range. Those with `delimiter` after the prefix fold into one name that ends in it."""
+        span = bounds(start, end, prefix)
+        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, stale))
+
+    async def count(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        stale: bool = False,
+    ) -> int:
+        """The number of keys in a range."""
+        return (await self._run(calls.measure(self._session, bounds(start, end, prefix), stale)))[0]
+
+    async def delete_range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        all: bool = False,
+    ) -> int:
+        """Delete a range, or with `all` every key, and return how many. It is not atomic."""
+        return await self._run(calls.delete_range(self._session, bounds(start, end, prefix), all))
+
+    def watch(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        initial: bool = False,
+        cursor: str | None = None,
+        duration: float | None = None,
+    ) -> AsyncWatch:
+        """Every change to a range, from the moment of `async with`, or of the first `async for`."""
+        follower = Follower(self._session, bounds(start, end, prefix), initial, cursor, duration)
+        watch = AsyncWatch(self._driver, follower)
+        self._watches.add(watch)
+        return watch
+
+    async def _iterate(self, scan: pages.Pages[T]) -> AsyncIterator[T]:
+        while page := await self._run(scan.next()):
+            for each in page:
+                yield each
+
+    async def _run(self, plan: Plan[T]) -> T:
+        async with self._turns:
+            return await self._driver.run(plan)
+
+
+class AsyncWatch:
+    """The events of `AsyncClient.watch`: an async iterator, and a context manager that closes it."""
+
+    def __init__(self, driver: AsyncDriver, follower: Follower) -> None:
+        self._driver = driver
+        self._follower = follower
+        self._events: deque[Event] = deque()
+
+    async def __aenter__(self) -> Self:
+        await self._driver.run(self._follower.stand())
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        if not self._events:
+            self._events.extend(await self._driver.run(self._follower.next()))
+        if not self._events:
+            raise StopAsyncIteration
+        return self._events.popleft()
+
+    async def close(self) -> None:
+        """End the iteration. Another task may call this."""
+        self._follower.close()
+        self._events.clear()
+
+    def __del__(self) -> None:
+        self._follower.close()

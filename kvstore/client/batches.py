@@ -1,0 +1,198 @@
+"""Many keys at once: cut into rounds, and each round into a batch for each leader."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any
+
+import orjson
+
+from kvstore.client.errors import Error, TooLarge, error_of
+from kvstore.client.items import (
+    Data,
+    Item,
+    Json,
+    as_key,
+    as_seconds,
+    as_value,
+    consistency,
+    read_item,
+    target,
+    write_field,
+)
+from kvstore.client.session import PASSING, REFUSED, Attempts, Session, json_of
+from kvstore.client.steps import Join, Plan, Spawn
+
+ROUND_KEYS = 4000
+#: JSON spends up to 6 bytes on one, and the body of a batch may have 16 MiB. See also `put_operation`.
+ROUND_BYTES = 2 << 20
+
+Entry = tuple[Data, Data] | Item
+Entries = Iterable[Entry] | Mapping[str, Data] | Mapping[bytes, Data]
+
+
+def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float | None) -> Json:
+    operation: Json = {"op": "put"}
+    write_field(operation, "key", key)
+    write_field(operation, "value", value, base64=len(value) > ROUND_BYTES)
+    if ttl is not None:
+        operation["ttl"] = ttl
+    elif expires_at is not None:
+        operation["expires_at"] = expires_at
+    return operation
+
+
+def run_batch(
+    session: Session, key: bytes, operations: list[Json], *, write: bool = False, stale: bool = False
+) -> Plan[list[Json]]:
+    """Send operations toward `key`'s leader, and again those that fail, until each has its result.
+
+    No two may write the same key: one that is sent again could overtake the other.
+    """
+    attempts = Attempts(session, write=write)
+    path = target("/v1/batch", consistency=consistency(stale))
+    results: list[Json] = [{}] * len(operations)
+    waiting = list(range(len(operations)))
+    doubted: set[int] = set()
+    while waiting:
+        body = orjson.dumps({"ops": [operations[index] for index in waiting]})
+        unanswered = attempts.unanswered
+        reply = yield from attempts.until_answered(
+            "POST", path, key, body, {"Content-Type": "application/json"}
+        )
+        if attempts.unanswered > unanswered:
+            doubted.update(waiting)
+        errors: dict[int, Error] = {}
+        for index, result in zip(waiting, json_of(reply)["results"], strict=True):
+            if result["status"] < 300 or result["status"] == 404:
+                results[index] = result
+                continue
+            errors[index] = error = error_of(result["error"]["code"], result["error"]["message"])
+            if write and error.code in PASSING and error.code not in REFUSED:
+                doubted.add(index)
+        doubted.intersection_update(errors)
+        attempts.in_doubt = bool(doubted)
+        # Values that did not fit in this answer are simply asked for again.
+        overflowed = not write and len(errors) < len(waiting)
+        problems = [error for error in errors.values() if not (overflowed and isinstance(error, TooLarge))]
+        if final := next((error for error in problems if error.code not in PASSING), None):
+            raise attempts.verdict(final)
+        if problems:
+            yield from attempts.retry(problems[0])
+        waiting = list(errors)
+    return results
+
+
+def _by_leader(session: Session, keys: Iterable[bytes]) -> Iterable[list[bytes]]:
+    groups = defaultdict(list)
+    for key in keys:
+        groups[session.directory.leader(key)].append(key)
+    return groups.values()
+
+
+def _join_all(handles: list[Any]) -> Plan[list[list[Json]]]:
+    """Wait for every batch, even after one has failed. Doubt outranks any other error."""
+    results, errors = [], []
+    for handle in handles:
+        try:
+            results.append((yield Join(handle)))
+        except Error as error:
+            errors.append(error)
+    if errors:
+        raise max(errors, key=lambda error: error.code == "outcome_unknown")
+    return results
+
+
+def get_many(session: Session, keys: Iterable[Data], stale: bool) -> Plan[list[Item | None]]:
+    if isinstance(keys, str | bytes):
+        raise TypeError("get_many takes an iterable of keys, not one key")
+    items: list[Item | None] = []
+    remaining = map(as_key, keys)
+    while wanted := list(islice(remaining, ROUND_KEYS // 2)):  # even the longest keys then fit in a body
+        groups = list(_by_leader(session, dict.fromkeys(wanted)))
+        handles = []
+        for group in groups:
+            operations: list[Json] = [{"op": "get"} for _ in group]
+            for operation, key in zip(operations, group, strict=True):
+                write_field(operation, "key", key)
+            handles.append((yield Spawn(run_batch(session, group[0], operations, stale=stale))))
+        found = {
+            key: read_item(result)
+            for group, results in zip(groups, (yield from _join_all(handles)), strict=True)
+            for key, result in zip(group, results, strict=True)
+            if result["status"] == 200
+        }
+        items += map(found.get, wanted)
+    return items
+
+
+class Load:
+    """One `put_many`. A round is gathered while the last one is in flight, and sent once that has landed."""
+
+    def __init__(self, session: Session, ttl: float | None) -> None:
+        self._session = session
+        self._ttl = None if ttl is None else as_seconds(ttl, "ttl")
+        #: Rounds that are ready to send, each with the number of entries taken up to its end.
+        self._full: list[tuple[dict[bytes, Json], int]] = []
+        #: The round being gathered. Of a key that comes twice, only the later value is sent.
+        self._round: dict[bytes, Json] = {}
+        self._round_bytes = 0
+        self._taken = 0
+        self._sent = 0
+        self._in_flight: list[Any] = []
+        self.written = 0
+
+    def add(self, entry: Entry) -> bool:
+        """Take an entry, and say whether it is time to `send`."""
+        if isinstance(entry, Item):
+            key, value, expires_at = as_key(entry.key), as_value(entry.value), entry.expires_at
+        elif isinstance(entry, str | bytes):
+            raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
+        else:
+            raw_key, raw_value = entry
+            key, value, expires_at = as_key(raw_key), as_value(raw_value), None
+        size = len(key) + len(value)
+        if len(self._round) >= ROUND_KEYS or self._round_bytes + size > ROUND_BYTES:
+            self._close_round()
+        self._round[key] = put_operation(key, value, self._ttl, expires_at)
+        self._round_bytes += size
+        self._taken += 1
+        return bool(self._full)
+
+    def _close_round(self) -> None:
+        if self._round:
+            self._full.append((self._round, self._taken))
+            self._round, self._round_bytes = {}, 0
+
+    def send(self) -> Plan[None]:
+        while self._full:
+            yield from self._land()
+            operations, self._sent = self._full.pop(0)
+            for keys in _by_leader(self._session, operations):
+                batch = run_batch(self._session, keys[0], [operations[key] for key in keys], write=True)
+                self._in_flight.append((yield Spawn(batch)))
+
+    def finish(self) -> Plan[None]:
+        self._close_round()
+        yield from self.send()
+        yield from self._land()
+
+    def abandon(self, cause: Exception) -> Plan[None]:
+        """Leave nothing in flight behind an error, and tell the error how far the load came."""
+        yield from self._land()
+        if isinstance(cause, Error):
+            cause.written = self.written
+
+    def _land(self) -> Plan[None]:
+        handles, self._in_flight = self._in_flight, []
+        if handles:
+            try:
+                yield from _join_all(handles)
+            except Error as error:
+                error.written = self.written
+                raise
+            self.written = self._sent
+
+
+def entries_of(entries: Entries) -> Iterable[Entry]:
+    return entries.items() if isinstance(entries, Mapping) else entries

@@ -1,0 +1,205 @@
+"""The blocking client."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Self
+from weakref import WeakSet
+
+from kvstore.client import batches, calls, pages
+from kvstore.client.blocking_driver import BlockingDriver
+from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.events import Follower
+from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.steps import T
+
+
+class Client:
+    """A connection to a cluster. Threads and greenlets may share one.
+
+    `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
+    all its retries. `ca_file` names the certificates to trust for https, in place of the system's.
+    With `discover`, the client learns the other nodes and sends each key to its leader; turn that off
+    behind a load balancer.
+
+    Keys and values may be `str`, which is stored as UTF-8, or `bytes`. A read with `stale=True` needs no
+    majority, and may miss recent writes.
+    """
+
+    def __init__(
+        self,
+        endpoints: str | Sequence[str] = DEFAULT_ENDPOINT,
+        token: str | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        ca_file: str | os.PathLike[str] | None = None,
+        discover: bool = True,
+    ) -> None:
+        self._session = Session(endpoints, token, timeout, discover)
+        self._driver = BlockingDriver(tls_context(ca_file))
+        self._watches: WeakSet[Watch] = WeakSet()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the watches and close the connections."""
+        for watch in list(self._watches):
+            watch.close()
+        self._driver.close()
+
+    def get(self, key: Data, *, stale: bool = False) -> Item | None:
+        """The key's item, or None if it is absent."""
+        return self._driver.run(calls.get(self._session, key, stale))
+
+    def put(self, key: Data, value: Data, *, ttl: float | None = None, if_version: int | None = None) -> int:
+        """Store a value, to expire after `ttl` seconds or never, and return its version.
+
+        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key.
+        """
+        return self._driver.run(calls.put(self._session, key, value, ttl, if_version))
+
+    def delete(self, key: Data, *, if_version: int | None = None) -> bool:
+        """Delete a key, and say whether it was there."""
+        return self._driver.run(calls.delete(self._session, key, if_version))
+
+    def update(self, key: Data, change: Callable[[bytes | None], Data], *, ttl: float | None = None) -> bytes:
+        """Atomically replace a value (None if absent) with `change(value)`, and return the new one.
+
+        `change` runs again whenever another writer came first. Without `ttl`, the key keeps its expiry.
+        """
+        return self._driver.run(calls.update(self._session, key, change, ttl))
+
+    def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
+        """What `get` gives for each key, in the same order. It is not a snapshot."""
+        return self._driver.run(batches.get_many(self._session, keys, stale))
+
+    def put_many(self, entries: batches.Entries, *, ttl: float | None = None) -> int:
+        """Store (key, value) pairs, a mapping or items, in constant memory, and return how many.
+
+        An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
+        It is not atomic: see `Error.written`.
+        """
+        load = batches.Load(self._session, ttl)
+        try:
+            for entry in batches.entries_of(entries):
+                if load.add(entry):
+                    self._driver.run(load.send())
+            self._driver.run(load.finish())
+        except Exception as error:
+            self._driver.run(load.abandon(error))
+            raise
+        return load.written
+
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        stale: bool = False,
+    ) -> Iterator[Item]:
+        """The items from `start` up to, not including, `end` that have `prefix`, fetched as needed."""
+        return self._iterate(pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale))
+
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        delimiter: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        stale: bool = False,
+    ) -> Iterator[bytes]:
+        """The keys of a range. Those with `delimiter` after the prefix fold into one name that ends in it."""
+        span = bounds(start, end, prefix)
+        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, stale))
+
+    def count(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        stale: bool = False,
+    ) -> int:
+        """The number of keys in a range."""
+        return self._driver.run(calls.measure(self._session, bounds(start, end, prefix), stale))[0]
+
+    def delete_range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        all: bool = False,
+    ) -> int:
+        """Delete a range, or with `all` every key, and return how many. It is not atomic."""
+        return self._driver.run(calls.delete_range(self._session, bounds(start, end, prefix), all))
+
+    def watch(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        initial: bool = False,
+        cursor: str | None = None,
+        duration: float | None = None,
+    ) -> Watch:
+        """Every change to a range from now, or from an event's `cursor`, for `duration` seconds or for ever.
+
+        With `initial`, the present items come first, as puts.
+        """
+        follower = Follower(self._session, bounds(start, end, prefix), initial, cursor, duration)
+        self._driver.run(follower.stand())
+        watch = Watch(self._driver, follower)
+        self._watches.add(watch)
+        return watch
+
+    def _iterate(self, scan: pages.Pages[T]) -> Iterator[T]:
+        while page := self._driver.run(scan.next()):
+            yield from page
+
+
+class Watch:
+    """The events of `Client.watch`: an iterator, and a context manager that closes it."""
+
+    def __init__(self, driver: BlockingDriver, follower: Follower) -> None:
+        self._driver = driver
+        self._follower = follower
+        self._events: deque[Event] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Event:
+        if not self._events:
+            self._events.extend(self._driver.run(self._follower.next()))
+        try:
+            return self._events.popleft()
+        except IndexError:
+            raise StopIteration from None
+
+    def close(self) -> None:
+        """End the iteration. Another thread may call this."""
+        self._follower.close()
+        self._events.clear()
+
+    __del__ = close

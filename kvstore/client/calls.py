@@ -1,0 +1,89 @@
+"""Operations that take one request, and the compare-and-set loop."""
+
+import time
+from collections.abc import Callable
+
+from kvstore.client.batches import put_operation, run_batch
+from kvstore.client.errors import BadRequest, ConditionFailed, Error
+from kvstore.client.items import Data, Item, as_key, as_seconds, as_value, consistency, key_path, target
+from kvstore.client.session import Attempts, Backoff, Session, json_of
+from kvstore.client.steps import Plan, Sleep
+
+
+def get(session: Session, key: Data, stale: bool = False) -> Plan[Item | None]:
+    key = as_key(key)
+    try:
+        # A stale read is for the nearest replica, which the node that is asked knows best.
+        path = target(key_path(key), consistency=consistency(stale))
+        reply = yield from session.read(path, None if stale else key)
+    except Error as error:
+        if error.code == "not_found":
+            return None
+        raise
+    version = reply.headers.get("ETag", "").removeprefix("W/").strip('"')
+    if not version.isdecimal():
+        raise Error("the answer has no version in its ETag: is the endpoint a kvstore node?")
+    expires_at = reply.headers.get("Kvstore-Expires-At")
+    return Item(key, reply.body, int(version), float(expires_at) if expires_at else None)
+
+
+def put(session: Session, key: Data, value: Data, ttl: float | None, if_version: int | None) -> Plan[int]:
+    key, value, headers = as_key(key), as_value(value), _condition(if_version)
+    path = target(key_path(key), ttl=None if ttl is None else f"{max(as_seconds(ttl, 'ttl'), 1e-6):.6f}")
+    reply = yield from Attempts(session, write=True).until_answered("PUT", path, key, value, headers)
+    return int(json_of(reply)["version"])
+
+
+def delete(session: Session, key: Data, if_version: int | None) -> Plan[bool]:
+    key, headers = as_key(key), _condition(if_version)
+    reply = yield from Attempts(session, write=True).until_answered(
+        "DELETE", key_path(key), key, None, headers
+    )
+    return bool(json_of(reply)["deleted"])
+
+
+def _condition(version: int | None) -> dict[str, str]:
+    if version is None:
+        return {}
+    if isinstance(version, bool) or not isinstance(version, int) or version < 0:
+        raise BadRequest(f"if_version must be a version, or 0 for a key that is absent, not {version!r}")
+    return {"If-Match": f'"{version}"'} if version else {"If-None-Match": "*"}
+
+
+def update(
+    session: Session, key: Data, change: Callable[[bytes | None], Data], ttl: float | None
+) -> Plan[bytes]:
+    deadline = time.monotonic() + session.timeout_s
+    backoff = None
+    while True:
+        old = yield from get(session, key)
+        value = as_value(change(old.value if old else None))
+        try:
+            if old and old.expires_at and ttl is None:  # only a batch can name a deadline
+                operation = put_operation(old.key, value, None, old.expires_at) | {"if_version": old.version}
+                yield from run_batch(session, old.key, [operation], write=True)
+            else:
+                yield from put(session, key, value, ttl, old.version if old else 0)
+            return value
+        except ConditionFailed:
+            if time.monotonic() >= deadline:
+                raise ConditionFailed(f"others kept changing the key for {session.timeout_s:g} s") from None
+        backoff = backoff or Backoff(0.002, 0.1)
+        yield Sleep(backoff.next_s())
+
+
+def measure(session: Session, bounds: dict[str, bytes], stale: bool) -> Plan[tuple[int, int]]:
+    """The number of keys in a range, and their size."""
+    answer = json_of((yield from session.read(target("/v1/count", **bounds, consistency=consistency(stale)))))
+    return answer["count"], answer["bytes"]
+
+
+def delete_range(session: Session, bounds: dict[str, bytes], everything: bool) -> Plan[int]:
+    if bool(bounds) == everything:
+        raise BadRequest(
+            "give either a start, end or prefix that is not empty, or all=True to delete every key"
+        )
+    # Sent twice, it would count too few, and delete what was written in between.
+    attempts = Attempts(session, write=True, repeatable=False)
+    reply = yield from attempts.until_answered("DELETE", target("/v1/range", **bounds, all=everything))
+    return int(json_of(reply)["deleted"])

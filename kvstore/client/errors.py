@@ -1,0 +1,77 @@
+"""What the SDK raises."""
+
+
+class Error(Exception):
+    """The root of the SDK's errors."""
+
+    #: The error's code in the HTTP interface.
+    code = "error"
+    #: From `put_many`: so many items from the start are stored for certain. Later ones may be.
+    written = 0
+
+
+class BadRequest(Error, ValueError):
+    """An argument is not valid. Nothing was changed."""
+
+    code = "bad_request"
+
+
+class TooLarge(BadRequest):
+    """A key or value is over its limit. Nothing was changed."""
+
+    code = "too_large"
+
+
+class Unauthenticated(Error):
+    """The token is missing or unknown."""
+
+    code = "unauthenticated"
+
+
+class Forbidden(Error):
+    """The token's role or prefixes do not allow this."""
+
+    code = "forbidden"
+
+
+class ConditionFailed(Error):
+    """The key's version is not the one asked for. Nothing was changed."""
+
+    code = "condition_failed"
+
+
+class HistoryLost(Error):
+    """A watch cannot go on without a gap. Start a new one with `initial=True`."""
+
+    code = "history_lost"
+
+
+class StorageFull(Error):
+    """The cluster has no room for the write, which was not applied."""
+
+    code = "storage_full"
+
+
+class Unavailable(Error):
+    """The cluster did not serve the request in time. A write was not applied, and never will be."""
+
+    code = "unavailable"
+
+
+class OutcomeUnknown(Error):
+    """A write was sent and no answer to it could be had. It may have been applied, or may yet be."""
+
+    code = "outcome_unknown"
+
+
+_BY_CODE = {kind.code: kind for kind in Error.__subclasses__()} | {
+    "too_large": TooLarge,
+    "key_too_long": TooLarge,
+    "overloaded": Unavailable,
+}
+
+
+def error_of(code: str, message: str) -> Error:
+    error = _BY_CODE.get(code, Error)(message)
+    error.code = code
+    return error

@@ -1,0 +1,172 @@
+"""A watch: server-sent events, followed across broken streams.
+
+An `id:` covers every event up to it, and a stream that resumes from it repeats none of those. So events are
+held back until an id covers them, and those still held when a stream breaks are dropped, to come again.
+"""
+
+import math
+import time
+
+import orjson
+
+from kvstore.client.errors import Error, error_of
+from kvstore.client.items import Event, Json, as_seconds, read_field, target
+from kvstore.client.session import PASSING, Attempts, Session
+from kvstore.client.steps import NoAnswer, Plan, Read, Stream
+
+#: An idle stream has a keep-alive every 5 s. One that is silent for longer than this is dead.
+SILENCE_S = 12.0
+#: Far more than a node sends between two ids.
+MAX_HELD_BYTES = 256 << 20
+
+
+class Decoder:
+    """Turns the bytes of one stream into events."""
+
+    def __init__(self, cursor: str | None) -> None:
+        self.cursor = cursor
+        self.ready = False
+        #: How many ids have come.
+        self.ids = 0
+        #: An error that the node sent. Nothing follows it.
+        self.error: Error | None = None
+        self._partial = bytearray()
+        self._fields: dict[bytes, bytes] = {}
+        self._held: list[tuple[bytes, Json]] = []
+        self._held_bytes = 0
+
+    def feed(self, data: bytes) -> list[Event]:
+        self._held_bytes += len(data)
+        if self._held_bytes > MAX_HELD_BYTES:
+            raise Error("the stream goes on without an id: is the endpoint a kvstore node?")
+        self._partial += data
+        if b"\n" not in data:
+            return []
+        *lines, rest = bytes(self._partial).split(b"\n")
+        self._partial = bytearray(rest)
+        events: list[Event] = []
+        for line in lines:
+            if line := line.removesuffix(b"\r"):
+                name, _, value = line.partition(b":")
+                self._fields[name] = value.removeprefix(b" ")
+            else:
+                events += self._dispatch()
+        return events
+
+    def _dispatch(self) -> list[Event]:
+        fields, self._fields = self._fields, {}
+        kind = fields.get(b"event")
+        if kind in (b"put", b"delete"):
+            self._held.append((kind, orjson.loads(fields[b"data"])))
+        elif kind == b"ready":
+            self.ready = True
+        elif kind == b"error":
+            document = orjson.loads(fields[b"data"])
+            error = document.get("error", document)
+            self.error = error_of(error["code"], error["message"])
+        if b"id" not in fields or self.error:
+            return []
+        before, self.cursor = self.cursor, fields[b"id"].decode()
+        held, self._held, self._held_bytes = self._held, [], len(self._partial)
+        self.ids += 1
+        last = len(held) - 1
+        return [_event(*each, self.cursor if n == last else before or "") for n, each in enumerate(held)]
+
+
+def _event(kind: bytes, data: Json, cursor: str) -> Event:
+    key, version = read_field(data, "key"), data["version"]
+    if kind == b"put":
+        return Event("put", key, read_field(data, "value"), version, data.get("expires_at"), False, cursor)
+    return Event("delete", key, None, version, None, data.get("expired", False), cursor)
+
+
+class Follower:
+    def __init__(
+        self,
+        session: Session,
+        bounds: dict[str, bytes],
+        initial: bool,
+        cursor: str | None,
+        duration_s: float | None,
+    ) -> None:
+        self._session = session
+        self._bounds = bounds
+        self._initial = initial
+        self._ends_at = time.monotonic() + (
+            math.inf if duration_s is None else as_seconds(duration_s, "duration")
+        )
+        self._decoder = Decoder(cursor)
+        self._stream: Stream | None = None
+        self._node = ""
+        self._events: list[Event] = []
+        #: The attempts since a stream last proved well, by sending an id after its first.
+        self._attempts: Attempts | None = None
+
+    @property
+    def ended(self) -> bool:
+        return time.monotonic() >= self._ends_at
+
+    def close(self) -> None:
+        self._ends_at = -math.inf
+        self._hang_up()
+
+    def stand(self) -> Plan[None]:
+        """Wait until no later change can be missed."""
+        while not self._decoder.ready and not self.ended:
+            yield from self._advance()
+
+    def next(self) -> Plan[list[Event]]:
+        """The next events, or none at the end. After `Unavailable` it may be called again."""
+        while not self._events and not self.ended:
+            yield from self._advance()
+        if self.ended:
+            self._hang_up()
+        events, self._events = self._events, []
+        return events
+
+    def _advance(self) -> Plan[None]:
+        try:
+            try:
+                yield from self._read()
+            except (NoAnswer, Error) as problem:
+                if self._stream is None and not self.ended:
+                    raise  # from connecting, which has had its retries
+                self._hang_up()
+                if self.ended:
+                    return
+                if isinstance(problem, Error) and problem.code not in PASSING:
+                    raise
+                self._attempts = self._attempts or Attempts(self._session, node=self._node)
+                yield from self._attempts.retry(problem)
+        except BaseException:
+            self._attempts = None
+            self._hang_up()
+            raise
+
+    def _read(self) -> Plan[None]:
+        stream = self._stream or (yield from self._connect())
+        if self._decoder.error:
+            raise self._decoder.error
+        if self.ended:
+            return self._hang_up()
+        data = yield Read(stream, max(0.001, min(SILENCE_S, self._ends_at - time.monotonic())))
+        if not data:
+            raise NoAnswer("the stream ended")
+        self._events += self._decoder.feed(data)
+        if self._decoder.ids > 1:
+            self._attempts = None
+
+    def _connect(self) -> Plan[Stream]:
+        cursor = self._decoder.cursor
+        path = target("/v1/watch", **self._bounds, initial=self._initial and not cursor, cursor=cursor)
+        attempts = self._attempts or Attempts(self._session)
+        reply = yield from attempts.until_answered("GET", path, stream=True)
+        if reply.stream is None:
+            raise Error("the answer is not a stream: is the endpoint a kvstore node?")
+        self._stream, self._node, self._decoder = reply.stream, attempts.node, Decoder(cursor)
+        return reply.stream
+
+    def _hang_up(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream:
+            stream.close()

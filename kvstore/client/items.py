@@ -1,0 +1,119 @@
+"""Items and events, and how keys, values and bounds are written in URLs and in JSON."""
+
+import math
+from binascii import a2b_base64, b2a_base64
+from dataclasses import dataclass
+from typing import Any, Literal
+from urllib.parse import quote, urlencode
+
+from kvstore.client.errors import BadRequest, TooLarge
+
+MAX_KEY_BYTES = 1024
+MAX_VALUE_BYTES = 4 << 20
+
+Data = str | bytes
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    key: bytes
+    value: bytes
+    #: Rises with each write of the key.
+    version: int
+    #: Unix seconds, or None if the key does not expire.
+    expires_at: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    type: Literal["put", "delete"]
+    key: bytes
+    #: None for a delete.
+    value: bytes | None
+    version: int
+    expires_at: float | None
+    #: Whether this is a delete by expiry.
+    expired: bool
+    #: A new watch from here misses nothing that follows this event, and may repeat some that led up to it.
+    cursor: str
+
+
+def as_bytes(data: Data, what: str) -> bytes:
+    if isinstance(data, str):
+        try:
+            return data.encode()
+        except UnicodeEncodeError:
+            raise BadRequest(
+                f"the {what} has a lone surrogate, which UTF-8 cannot hold: pass bytes"
+            ) from None
+    if isinstance(data, bytes | bytearray | memoryview):
+        return bytes(data)
+    raise TypeError(f"the {what} must be str or bytes, not {type(data).__name__}")
+
+
+def as_key(data: Data) -> bytes:
+    key = as_bytes(data, "key")
+    if not key:
+        raise BadRequest("the key is empty")
+    if len(key) > MAX_KEY_BYTES:
+        raise TooLarge(f"the key has {len(key):,} bytes, and the limit is {MAX_KEY_BYTES:,}")
+    return key
+
+
+def as_value(data: Data) -> bytes:
+    value = as_bytes(data, "value")
+    if len(value) > MAX_VALUE_BYTES:
+        raise TooLarge("the value is over the limit of 4 MiB")
+    return value
+
+
+def as_seconds(seconds: float, what: str) -> float:
+    if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
+        raise BadRequest(f"{what} must be a number of seconds above zero, not {seconds!r}")
+    return float(seconds)
+
+
+def key_path(key: bytes) -> str:
+    # Slashes and dots are escaped too, so that no proxy on the way tidies `a//b` or `..`.
+    return "/v1/kv/" + quote(key, safe="").replace(".", "%2E")
+
+
+def target(path: str, **query: str | bytes | int | None) -> str:
+    """A path with a query. None and False leave an option out."""
+    given = {
+        name: "true" if v is True else v for name, v in query.items() if v is not None and v is not False
+    }
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+def bounds(start: Data | None, end: Data | None, prefix: Data | None) -> dict[str, bytes]:
+    given = {"start": start, "end": end, "prefix": prefix}
+    found = {name: as_bytes(bound, name) for name, bound in given.items() if bound is not None}
+    if found.get("end") == b"":
+        raise BadRequest("end is empty, and no key is below that: leave it out to go to the last key")
+    return {name: bound for name, bound in found.items() if bound}
+
+
+def consistency(stale: bool) -> str | None:
+    return "stale" if stale else None
+
+
+def write_field(fields: Json, name: str, data: bytes, base64: bool = False) -> None:
+    if not base64:
+        try:
+            fields[name] = data.decode()
+            return
+        except UnicodeDecodeError:
+            pass
+    fields[name + "_base64"] = b2a_base64(data, newline=False).decode()
+
+
+def read_field(fields: Json, name: str) -> bytes:
+    text: str | None = fields.get(name)
+    return a2b_base64(fields[name + "_base64"]) if text is None else text.encode()
+
+
+def read_item(fields: Json) -> Item:
+    key, value = read_field(fields, "key"), read_field(fields, "value")
+    return Item(key, value, fields["version"], fields.get("expires_at"))

@@ -1,0 +1,63 @@
+"""A scan, a page at a time. Its cursor is good on any node, so a failed page is simply asked for again."""
+
+from collections.abc import Callable
+from typing import Generic
+
+from kvstore.client.errors import BadRequest
+from kvstore.client.items import Data, Item, Json, as_bytes, consistency, read_field, read_item, target
+from kvstore.client.session import Session, json_of
+from kvstore.client.steps import Plan, T
+
+PAGE_ITEMS = 1000
+
+
+class Pages(Generic[T]):
+    def __init__(self, session: Session, query: Json, limit: int | None, read: Callable[[Json], T]) -> None:
+        if limit is not None and (not isinstance(limit, int) or limit < 0):
+            raise BadRequest(f"limit must be a whole number from 0 up, not {limit!r}")
+        self._session = session
+        self._query = query | {"limit": min(limit or PAGE_ITEMS, PAGE_ITEMS)}
+        self._left = limit
+        self._read = read
+        #: A key at or near the next page, whose leader is the best node to ask.
+        self._near: bytes | None = query.get("end" if query["reverse"] else "start") or query.get("prefix")
+
+    def next(self) -> Plan[list[T]]:
+        """The next items, or none at the end."""
+        while self._left != 0:
+            near = None if self._query["consistency"] else self._near
+            page = json_of((yield from self._session.read(target("/v1/range", **self._query), near)))
+            rows = page["items"][: self._left]
+            self._query["cursor"] = page["cursor"]
+            if page["cursor"] is None:
+                self._left = 0
+            elif self._left is not None:
+                self._left -= len(rows)
+            if rows:
+                self._near = _name(rows[-1])
+                return [self._read(row) for row in rows]
+        return []
+
+
+def _name(row: Json) -> bytes:
+    return read_field(row, "key" if "key" in row or "key_base64" in row else "prefix")
+
+
+def items(
+    session: Session, bounds: dict[str, bytes], reverse: bool, limit: int | None, stale: bool
+) -> Pages[Item]:
+    return Pages(session, {**bounds, "reverse": reverse, "consistency": consistency(stale)}, limit, read_item)
+
+
+def keys(
+    session: Session,
+    bounds: dict[str, bytes],
+    delimiter: Data | None,
+    reverse: bool,
+    limit: int | None,
+    stale: bool,
+) -> Pages[bytes]:
+    query = {**bounds, "reverse": reverse, "consistency": consistency(stale), "keys_only": True}
+    if delimiter is not None:
+        query["delimiter"] = as_bytes(delimiter, "delimiter")
+    return Pages(session, query, limit, _name)

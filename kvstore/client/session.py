@@ -1,0 +1,199 @@
+"""Retries: one call tries node after node, with jittered pauses, inside one deadline.
+
+A write keeps its idempotency key through all its attempts, so it applies once however many of them arrive.
+It is *in doubt* from the first attempt that may have been applied until the slice itself answers one.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import orjson
+
+from kvstore.client.directory import Directory, log, parse_endpoints
+from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown, Unavailable, error_of
+from kvstore.client.items import Json, as_seconds
+from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
+
+if TYPE_CHECKING:
+    import ssl
+
+DEFAULT_TIMEOUT_S = 20.0
+#: Just over a node's default request timeout, so that its verdict is heard. It doubles when it runs out.
+FIRST_ATTEMPT_S = 6.0
+#: Nodes remember an idempotency key for 300 s. No write is sent again anywhere near that late.
+LONGEST_WRITE_S = 240.0
+#: Codes that say "not now". Of these, the first two also say "not applied".
+REFUSED = ("unavailable", "overloaded")
+PASSING = (*REFUSED, "outcome_unknown", "internal")
+
+
+class Session:
+    """What the calls of one client share."""
+
+    def __init__(
+        self, endpoints: str | Sequence[str], token: str | None, timeout_s: float, discover: bool
+    ) -> None:
+        if token and not (token.isascii() and token.isprintable()):
+            raise BadRequest("the token has a line break or another character that a header cannot hold")
+        self.headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self.timeout_s = as_seconds(timeout_s, "timeout")
+        self.directory = Directory(parse_endpoints(endpoints), self.headers, discover)
+        #: How long to keep trying while no node has ever been reached.
+        self.first_contact_s = math.inf
+
+    def read(self, target: str, key: bytes | None = None) -> Plan[Reply]:
+        return (yield from Attempts(self).until_answered("GET", target, key))
+
+
+def tls_context(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext | None:
+    if ca_file is None:
+        return None
+    import ssl
+
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        reason = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise BadRequest(f"cannot use {os.fspath(ca_file)} as the CA file: {reason}") from None
+
+
+def json_of(reply: Reply) -> Json:
+    try:
+        if isinstance(document := orjson.loads(reply.body), dict):
+            return document
+    except ValueError:
+        pass
+    raise Error("the answer is not a JSON object: is the endpoint a kvstore node?")
+
+
+def error_in(reply: Reply) -> Error:
+    try:
+        error = json_of(reply)["error"]
+        return error_of(error["code"], error["message"])
+    except (Error, KeyError, TypeError):
+        # A proxy's own 5xx says nothing of what the node behind it did.
+        code = "internal" if reply.status >= 500 else "overloaded" if reply.status == 429 else "error"
+        return error_of(code, f"HTTP status {reply.status}, from something that is not a kvstore node")
+
+
+class Backoff:
+    def __init__(self, first_s: float, longest_s: float) -> None:
+        import tenacity  # Most commands never retry, and start sooner without it.
+
+        self._wait = tenacity.wait_random_exponential(multiplier=first_s, max=longest_s)
+        self._state = tenacity.RetryCallState(tenacity.Retrying(), None, (), {})
+
+    def next_s(self) -> float:
+        seconds = self._wait(self._state)
+        self._state.prepare_for_next_attempt()
+        return seconds
+
+
+class Attempts:
+    """The attempts of one call."""
+
+    def __init__(
+        self, session: Session, *, write: bool = False, repeatable: bool = True, node: str = ""
+    ) -> None:
+        self._session = session
+        self._write = write
+        #: False for a write that nodes do not remember, and that is therefore never sent again in doubt.
+        self._repeatable = repeatable
+        self._headers = session.headers
+        timeout_s = session.timeout_s
+        if write and repeatable:
+            self._headers = self._headers | {"Idempotency-Key": os.urandom(16).hex()}
+            timeout_s = min(timeout_s, LONGEST_WRITE_S)
+        self._started = self._sent_at = time.monotonic()
+        self._deadline = self._started + timeout_s
+        self._attempt_s = min(FIRST_ATTEMPT_S, timeout_s / 2) if repeatable else timeout_s
+        self._backoff: Backoff | None = None
+        #: The node of the last attempt.
+        self.node = node
+        self._problem = ""
+        self._reached = False
+        self._failures = 0
+        self._slowest_refusal_s = 0.0
+        self._retry_after_s = 0.0
+        self.in_doubt = False
+        #: How many attempts of a write have ended in doubt.
+        self.unanswered = 0
+
+    def until_answered(
+        self,
+        method: str,
+        target: str,
+        key: bytes | None = None,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
+        stream: bool = False,
+    ) -> Plan[Reply]:
+        """A successful reply. Anything else is tried again, or raised."""
+        session, directory = self._session, self._session.directory
+        headers = self._headers | headers if headers else self._headers
+        while True:
+            self.node = node = directory.choose(key)
+            self._sent_at = time.monotonic()
+            timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
+            try:
+                reply: Reply = yield Send(node, method, target, headers, body, timeout_s, stream)
+            except NotSent as problem:
+                yield from self.retry(problem)
+                continue
+            except NoAnswer as problem:
+                session.first_contact_s = math.inf
+                yield from self.retry(problem)
+                continue
+            session.first_contact_s = math.inf
+            error = None if reply.status in (200, 201) else error_in(reply)
+            if error is None or error.code not in PASSING:
+                directory.answered(node)
+                if directory.claim_refresh():
+                    yield Spawn(directory.refresh(node))
+                if error is None:
+                    return reply
+                raise self.verdict(error)
+            if error.code == "overloaded" and (seconds := reply.headers.get("Retry-After", "")).isdecimal():
+                self._retry_after_s = float(seconds)
+            yield from self.retry(error)
+
+    def verdict(self, error: Error) -> Error:
+        """What to raise for a final error. A refusal at the door says nothing of an earlier attempt."""
+        if self.in_doubt and not isinstance(error, ConditionFailed | BadRequest):
+            return OutcomeUnknown(f"the write may or may not have been applied: {error}")
+        return error
+
+    def retry(self, problem: Error | NotSent | NoAnswer) -> Plan[None]:
+        """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
+        now = time.monotonic()
+        log.debug("attempt on %s failed: %s", self.node, problem)
+        self._session.directory.failed(self.node)
+        refused = isinstance(problem, Error) and problem.code in REFUSED
+        if refused:
+            self._slowest_refusal_s = max(self._slowest_refusal_s, now - self._sent_at)
+        elif self._write and not isinstance(problem, NotSent):
+            self.in_doubt = True
+            self.unanswered += 1
+        if isinstance(problem, TimedOut):
+            self._attempt_s *= 2
+        if isinstance(problem, Error) or not self._reached:  # a node's own words explain the most
+            self._problem, self._reached = f"{self.node}: {problem}", isinstance(problem, Error)
+
+        self._backoff = self._backoff or Backoff(0.02, 1.0)
+        pause_s = self._retry_after_s + self._backoff.next_s()
+        self._retry_after_s = 0.0
+        deadline = self._deadline
+        self._failures += 1
+        if self._failures >= len(self._session.directory.nodes()):
+            deadline = min(deadline, self._started + self._session.first_contact_s)
+        if self._write and not self.in_doubt:
+            # An attempt that the deadline cuts short would turn a sure "no" into "perhaps".
+            deadline -= min(0.25, self._attempt_s / 2) + self._slowest_refusal_s
+        if now + pause_s >= deadline or (self.in_doubt and not self._repeatable):
+            raise self.verdict(Unavailable(f"gave up after {now - self._started:.1f} s; {self._problem}"))
+        yield Sleep(pause_s)

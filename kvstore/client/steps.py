@@ -1,0 +1,84 @@
+"""What a plan can ask of its driver, and what it gets back."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class Send:
+    """Make one HTTP request, exactly once. Gives a `Reply`, or raises `NotSent` or `NoAnswer`."""
+
+    node: str
+    method: str
+    target: str
+    headers: dict[str, str]
+    body: bytes | None
+    timeout_s: float
+    #: Leave the body of a 200 to be read from `Reply.stream`.
+    stream: bool = False
+
+    @property
+    def connect_timeout_s(self) -> float:
+        return min(2.0, self.timeout_s / 2)
+
+
+@dataclass(slots=True)
+class Read:
+    """Give the next bytes of a stream, or none at its end. Raises `NoAnswer`."""
+
+    stream: Any
+    timeout_s: float
+
+
+@dataclass(slots=True)
+class Sleep:
+    seconds: float
+
+
+@dataclass(slots=True)
+class Spawn:
+    """Run a plan beside this one. Gives a handle for `Join`."""
+
+    plan: Plan[Any]
+
+
+@dataclass(slots=True)
+class Join:
+    """Wait for a spawned plan, and give its result or raise its error."""
+
+    handle: Any
+
+
+Step = Send | Read | Sleep | Spawn | Join
+Plan = Generator[Step, Any, T]
+
+
+class Stream(Protocol):
+    def close(self) -> None: ...
+
+
+@dataclass(slots=True)
+class Reply:
+    status: int
+    #: Looked up without regard to case.
+    headers: Mapping[str, str]
+    body: bytes
+    stream: Stream | None = None
+
+
+class NotSent(Exception):
+    """No connection was made, so the node has not seen the request."""
+
+
+class NoAnswer(Exception):
+    """The node may have seen the request, but no whole answer came."""
+
+
+class TimedOut(NoAnswer):
+    def __init__(self, timeout_s: float) -> None:
+        super().__init__(f"no answer in {timeout_s:.1f} s")
