@@ -43,7 +43,7 @@ class Contacts:
 
     def short_timeout_s(self, node_id: str) -> float:
         round_trip_s = self._round_trips_s.get(node_id)
-        return self.pace.timeout_s if round_trip_s is None else self.pace.slack_s + 3 * round_trip_s
+        return self.pace.timeout_s if round_trip_s is None else self.pace.slack_s + 2 * round_trip_s
 
     def suspects(self, node_id: str) -> bool:
         """Whether the node has lately missed a call, and not been heard from since."""

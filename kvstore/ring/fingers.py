@@ -65,7 +65,7 @@ class Fingers:
         self._neighbours = neighbours
         self._others = Totals(0, 0, 0.0)
         #: Whether the last walk came home, so that the table has every level that it should.
-        self._whole = False
+        self.whole = False
 
     def start(self, after_refresh: Callable[[], Awaitable[None]]) -> None:
         self._contacts.peers.handle(AskFinger, self._on_ask)
@@ -73,26 +73,32 @@ class Fingers:
         self._contacts.host.spawn(self._tend(after_refresh))
 
     def totals(self) -> Totals:
-        return self.load + self._others if self._neighbours.successors else self.load
+        """As of the last walk that came home, but never fewer nodes than the neighbours show."""
+        listed = len(self._neighbours.successors)
+        nodes, stored_bytes, weight = msgspec.structs.astuple(self._others)
+        if not listed:
+            return self.load
+        # A node not yet walked over counts as an empty one of the usual weight.
+        return self.load + Totals(max(nodes, listed), stored_bytes, weight + max(listed - nodes, 0))
 
     def forget(self) -> None:
-        self.table, self._whole = [], False
+        self.table, self.whole = [], False
         self.rhythm.hurry()
 
     async def _tend(self, after_refresh: Callable[[], Awaitable[None]]) -> None:
         while True:
             await self.rhythm.wait()
-            nodes, others, was_whole = [finger.node for finger in self.table], self._others, self._whole
-            self._whole = await self._walk()
+            nodes, others, was_whole = [finger.node for finger in self.table], self._others, self.whole
+            self.whole = await self._walk()
             if (
-                self._whole != was_whole
+                self.whole != was_whole
                 or nodes != [finger.node for finger in self.table]
                 or others.nodes != self._others.nodes
                 or abs(others.stored_bytes - self._others.stored_bytes) > others.stored_bytes / 10
             ):
                 self.rhythm.hurry()
-            if self._whole:
-                self._neighbours.wanted = len(self.table)
+            if self.whole:
+                self._neighbours.levels = len(self.table)
             await after_refresh()
 
     async def _walk(self) -> bool:
@@ -107,15 +113,13 @@ class Fingers:
         while 0 <= level < _MAX_LEVEL:
             stride = await self._ask(at, AskFinger(level, me.position))
             if stride is None or self._contacts.me is not me:
-                break
+                return False
             passed += stride.spanned
             if stride.node.id == me.id:
                 del self.table[levels:]
                 self._others = passed
                 return True
             if not between(at.rank, stride.node.rank, me.rank):
-                # Its successor lies beyond this node: it has missed a join, or the ring goes round twice.
-                self._contacts.peers.send(at.peer, Nudge(me))
                 break
             at = stride.node
             doubling = doubling and stride.level == level
@@ -124,8 +128,8 @@ class Fingers:
                 level, levels = levels, levels + 1
             else:
                 level = min(level, stride.level) - 1
-        if not self._others.nodes:
-            self._others = passed  # Until a walk has come home, part of the ring is the best guess.
+        # The way home does not lead through this node: a join was missed, or the ring goes round twice.
+        self._contacts.peers.send(at.peer, Nudge(me))
         return False
 
     async def _ask(self, node: Entry, request: AskFinger) -> Stride | None:
@@ -139,7 +143,7 @@ class Fingers:
         successors = self._neighbours.successors
         if not successors or self._neighbours.searching:
             return Done()
-        if request.level >= max(len(self.table), 1) and not self._whole:
+        if request.level >= max(len(self.table), 1) and not self.whole:
             return Done()
         start, end = self._contacts.me.rank, (request.asker.segment, request.asker.key, sender.id)
         for level in range(min(request.level, len(self.table) - 1), 0, -1):

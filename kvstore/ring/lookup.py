@@ -23,6 +23,7 @@ _MAX_HOPS = 128
 _MAX_DETOURS = 16
 _MAX_RELAYS = 4096
 _ATTEMPTS = 3
+_SEARCH_WAIT_S = 0.05
 
 
 class LookupFailed(Exception):
@@ -122,6 +123,7 @@ class Lookups:
             await self._pass_on(node.rank, [node.id], lambda hop: Introduce(hop.renames, node))
 
     async def _seek(self, seek: Seek) -> None:
+        """Hand the lookup on, or answer it if this node is the owner."""
         avoid = list(seek.avoid)
 
         def onward(hop: Entry) -> Seek:
@@ -140,9 +142,12 @@ class Lookups:
             except Unreachable:
                 self._neighbours.drop(successors[0].id)
                 continue
-            if not isinstance(reply, Renamed):
+            if isinstance(reply, Done):
                 return
-            self._contacts.heard(reply.node)
+            if isinstance(reply, Renamed):
+                self._contacts.heard(reply.node)
+            else:
+                await asyncio.sleep(_SEARCH_WAIT_S)
 
     async def _pass_on(self, target: Rank, avoid: list[str], message: Callable[[Entry], Message]) -> bool:
         """Hand a message to a node closer to `target`, and say if one took it. Adds to `avoid`."""

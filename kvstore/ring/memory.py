@@ -18,6 +18,8 @@ from kvstore.ring.pace import Rhythm
 from kvstore.ring.routes import Routes
 
 _MAX_REMEMBERED = 32
+#: The rest of the room is for former neighbours, who may be on the far side of a partition.
+_SUCCESSORS_KEPT = 8
 _PROBES_WHEN_LOST = 8
 
 
@@ -84,8 +86,9 @@ class Memory:
             del self._members[next(iter(self._members))]
 
     def _save(self) -> None:
-        for entry in self._neighbours.all():
-            self._keep(entry.peer)
+        for entry in (*self._neighbours.successors[:_SUCCESSORS_KEPT], self._neighbours.predecessor):
+            if entry:
+                self._keep(entry.peer)
         if self._members != self._stored:
             self._stored = dict(self._members)
             self._store(list(self._members.values()))

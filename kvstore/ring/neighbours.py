@@ -67,8 +67,8 @@ class Neighbours:
         self.successors: list[Entry] = []
         #: Whether the node has found its first place, or given up looking for it.
         self.joined = False
-        #: How many successors the size of the ring calls for.
-        self.wanted = 0
+        #: log2 of the ring's size, rounded up.
+        self.levels = 0
         self.on_change: Callable[[], None] = lambda: None
         #: Told when the node is left with no successor.
         self.on_stranded: Callable[[], None] = lambda: None
@@ -90,6 +90,11 @@ class Neighbours:
     @property
     def searching(self) -> bool:
         return self._searching_until is not None
+
+    @property
+    def capacity(self) -> int:
+        """How many successors to keep. About 2 log2 n of them outlast the loss of half of all nodes."""
+        return max(self._fewest, 2 * self.levels - 3)
 
     def start(self, alone: bool) -> None:
         peers = self._contacts.peers
@@ -246,7 +251,7 @@ class Neighbours:
                 entries += [
                     e for e in self.successors if e.id not in listed and distance(start, e.rank) > reached
                 ]
-        return entries[: max(self._fewest, self.wanted)]
+        return entries[: self.capacity]
 
     def _newest(self, entry: Entry) -> Entry:
         return next((e for e in self.all() if e.id == entry.id and e.renames > entry.renames), entry)

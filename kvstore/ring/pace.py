@@ -16,15 +16,17 @@ class Pace:
     probe_s: float = 2.0
     #: Each of the three falls to this after a change, and doubles from there.
     quick_s: float = 0.2
-    #: A short timeout is this plus three round trips.
+    #: A short timeout is this plus two round trips.
     slack_s: float = 0.15
     #: The wait for a node whose round trip is not known, and for a node's last chance.
     timeout_s: float = 0.5
     lookup_s: float = 2.0
     #: How long a node looks for its place before it makes do with the one that it has.
     search_s: float = 1.5
-    #: How many candidates for a near finger are timed at the outset. Zero routes by exact fingers.
+    #: How many candidates for a near finger are timed at the outset. Zero means no near fingers.
     samples: int = 32
+    #: Whether to route by anything but exact fingers. False is plain Chord#, to measure against.
+    shortcuts: bool = True
 
 
 def _ring(alarm: asyncio.Future[None]) -> None:

@@ -44,20 +44,28 @@ class Proximity:
             return stretch.near
         return self._fingers.table[level].node
 
+    def owes_samples(self) -> bool:
+        """Whether any stretch still lacks some of its first samples."""
+        return any(self._owed(level) > 0 for level in range(1, len(self._fingers.table)))
+
     async def sample(self) -> None:
         levels = range(1, len(self._fingers.table) if self._contacts.pace.samples else 0)
         self._stretches = {level: self._stretches.get(level) or _Stretch() for level in levels}
         self._rounds += 1
         for level, stretch in self._stretches.items():
             its_turn = self._rounds % len(levels) == level - 1
-            if stretch.near and its_turn:
-                await self._time(stretch.near)
+            if stretch.near and its_turn and (greeting := await self._time(stretch.near)):
+                self._contacts.heard(greeting.node)
             if stretch.near and not self._qualifies(level, stretch.near):
                 stretch.near, stretch.samples = None, 0
-            owed = min(2**level - 1, self._contacts.pace.samples) - stretch.samples
+            owed = self._owed(level)
             for _ in range(min(owed, _SAMPLES_A_ROUND) if owed > 0 else its_turn):
                 if not await self._sample(level, stretch):
                     break
+
+    def _owed(self, level: int) -> int:
+        stretch = self._stretches.get(level)
+        return min((1 << level) - 1, self._contacts.pace.samples) - (stretch.samples if stretch else 0)
 
     async def _sample(self, level: int, stretch: _Stretch) -> bool:
         """Time the next node of the sweep, and say whether the sweep can go on."""
@@ -68,24 +76,24 @@ class Proximity:
         if candidate is None or not self._inside(level, candidate):
             greeting = await self._time(self._fingers.table[level].node)
             candidate = greeting.successor if greeting else None
-        if candidate is None or not self._inside(level, candidate):
-            return False
+            if candidate is None:
+                return False
+            if not self._inside(level, candidate):
+                return True  # The last stretch may hold no node but its finger.
         greeting = await self._time(candidate)
         stretch.next_sample = greeting.successor if greeting else None
         if greeting is None:
             return False
         node = greeting.node
-        if self._qualifies(level, node) and (stretch.near is None or self._beats(node, stretch.near)):
+        if (stretch.near is None or self._beats(node, stretch.near)) and self._qualifies(level, node):
             stretch.near = node
         return True
 
     async def _time(self, node: Entry) -> Greeting | None:
         try:
-            greeting = await self._contacts.call(node.peer, Greet(), Greeting)
+            return await self._contacts.call(node.peer, Greet(), Greeting)
         except Unreachable:
             return None
-        self._contacts.heard(greeting.node)
-        return greeting
 
     def _inside(self, level: int, node: Entry) -> bool:
         table, me = self._fingers.table, self._contacts.me

@@ -14,7 +14,7 @@ from kvstore.ring.lookup import Found, LookupFailed, Lookups
 from kvstore.ring.memory import Memory
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.pace import Pace
-from kvstore.ring.position import Entry, Position, between, last_up_to
+from kvstore.ring.position import Entry, Position, clockwise, last_up_to
 from kvstore.ring.proximity import Proximity
 from kvstore.ring.routes import Routes
 from kvstore.ring.tree import Answer, Gathered, Trees
@@ -40,7 +40,7 @@ class Ring:
         """`remembered` are the peers to join through. `remember` stores the list for the next start."""
         #: Answers a question of `gather` for a share of the ring. It must not raise.
         self.answer: Answer = _no_answer
-        self._contacts = contacts = Contacts(host, peers, me, pace)
+        self.contacts = contacts = Contacts(host, peers, me, pace)
         self.neighbours = neighbours = Neighbours(contacts, segments)
         self.fingers = Fingers(contacts, neighbours)
         self.proximity = Proximity(contacts, self.fingers)
@@ -64,7 +64,7 @@ class Ring:
 
     @property
     def me(self) -> Entry:
-        return self._contacts.me
+        return self.contacts.me
 
     @property
     def predecessor(self) -> Entry | None:
@@ -81,13 +81,12 @@ class Ring:
     def rename(self, me: Entry) -> None:
         """Go by `me`, which has a higher rename count and is already stored."""
         known, old = self.known(), self.me
-        self._contacts.me = me
+        self.contacts.me = me
         for entry in known:
-            self._contacts.peers.send(entry.peer, Nudge(me))
+            self.contacts.peers.send(entry.peer, Nudge(me))
         if not known or me.position == old.position:
             return
-        before, after = self.predecessor, self.successors
-        if not (before and after and between(before.rank, me.rank, after[0].rank)):
+        if self.predecessor is None or clockwise(me.rank, known) != clockwise(old.rank, known):
             self.fingers.forget()
             self.neighbours.jumped(known)
             self._memory.probe(last_up_to(me.rank, known).peer)
@@ -109,7 +108,7 @@ class Ring:
         return self.fingers.totals()
 
     def round_trip_s(self, node_id: str) -> float | None:
-        return 0.0 if node_id == self.me.id else self._contacts.round_trip_s(node_id)
+        return 0.0 if node_id == self.me.id else self.contacts.round_trip_s(node_id)
 
     async def lookup(self, positions: Sequence[Position], before: bool = False) -> Found:
         """The owner of the handiest of `positions`, or of the point just below it. Raises `LookupFailed`."""

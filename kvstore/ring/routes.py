@@ -21,7 +21,7 @@ class Routes:
         self._proximity = proximity
 
     def known(self) -> list[Entry]:
-        """The neighbours, and the fingers that are not under suspicion, each by its newest entry."""
+        """The neighbours, and the fingers that are not under suspicion, each once."""
         entries = {entry.id: entry for entry in reversed(self._neighbours.all())}
         for level, finger in enumerate(self._fingers.table):
             for entry in (finger.node, self._proximity.near(level)):
@@ -44,6 +44,10 @@ class Routes:
     def next_hop(self, target: Rank, avoid: Collection[str]) -> Entry | None:
         """A node strictly between this one and `target`, or None if none is known."""
         contacts, start = self._contacts, self._contacts.me.rank
+        if not contacts.pace.shortcuts:
+            exact = [finger.node for finger in self._fingers.table if finger.node.id not in avoid]
+            hop = last_up_to(target, [contacts.me, *exact])
+            return None if hop is contacts.me else hop
         owner = self._evident_owner(target)
         if owner is contacts.me:
             return None

@@ -6,7 +6,7 @@ import asyncio
 import bisect
 import math
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 from typing import Any, TypeVar
 
@@ -73,12 +73,11 @@ class World:
         """
         size, twice = len(cycle), [*cycle, *cycle]
         levels = (size - 1).bit_length()
-        listed = min(size - 1, max(5, self.segments + 2, levels))
         for index, entry in enumerate(cycle):
             ring = self.start(entry).ring
             ring.neighbours.predecessor = cycle[index - 1] if size > 1 else None
-            ring.neighbours.successors = twice[index + 1 : index + 1 + listed]
-            ring.neighbours.wanted = levels
+            ring.neighbours.levels = levels
+            ring.neighbours.successors = twice[index + 1 : index + min(size, 1 + ring.neighbours.capacity)]
             if fingers:
                 spans = [2**level for level in range(levels)]
                 ring.fingers.table = [Finger(twice[index + span], Totals(span, 0, span)) for span in spans]
@@ -112,6 +111,11 @@ class World:
             return ANTIPODES_S * math.asin(min(chord / 2, 1.0)) * 2 / math.pi
 
         self.network.latency_s = latency_s
+
+    def route_by(self, samples: int, shortcuts: bool = True) -> None:
+        self.pace = replace(self.pace, samples=samples, shortcuts=shortcuts)
+        for member in self.members.values():
+            member.ring.contacts.pace = self.pace
 
     def anyone(self) -> Member:
         return self.members[self.random.choice(self.order()).id]
@@ -149,7 +153,11 @@ class World:
         for index, entry in enumerate(order):
             ring = self.members[entry.id].ring
             truth = [order[(index + span) % size] for span in spans]
-            if ring.totals().nodes != size or [finger.node for finger in ring.fingers.table] != truth:
+            if (
+                not ring.fingers.whole
+                or ring.totals().nodes != size
+                or [f.node for f in ring.fingers.table] != truth
+            ):
                 return False
         return True
 
