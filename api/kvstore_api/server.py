@@ -9,9 +9,8 @@ from contextlib import AsyncExitStack, suppress
 from random import Random
 from typing import Self
 
-from kvstore.node import Node
-
 from kvstore.host import Host
+from kvstore.node import Node
 from kvstore.store import TABLES
 from kvstore_api import addresses
 from kvstore_api.config import Config
@@ -89,8 +88,8 @@ class Server:
             addresses.split(config.listen)[0], port.getsockname()[1], config.join
         )
         self.url = f"{'https' if config.tls_cert else 'http'}://{self.address}"
-        disk = LmdbDisk(config.data_dir, TABLES)
-        parts.callback(disk.close)
+        self._disk = LmdbDisk(config.data_dir, TABLES)
+        parts.callback(self._disk.close)
 
         metrics = Metrics()
         links = Links(credentials, self._fail)
@@ -99,7 +98,7 @@ class Server:
         host = Host(
             loop, Random(), lambda: time.time_ns() // 1000, links, self._fail, observe=metrics.observe
         )
-        self.node = Node(host, disk, config.settings(self.address))
+        self.node = Node(host, self._disk, config.settings(self.address))
         parts.callback(host.cancel_tasks)
         parts.callback(self.node.stop)
         links.peers = self.node.peers

@@ -1,9 +1,245 @@
-"""The OpenAPI document."""
+"""The OpenAPI document. Tests hold it to the router's table and to the server's answers."""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from kvstore_api.http import limits
+from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
+from kvstore_api.http.replies import STATUS_OF
+from kvstore_api.http.schemas import KEY, SCHEMAS, SWITCH, TEXT, TTL, Schema, ref
+
+_INTRODUCTION = (
+    "An ordered, replicated key-value store; every node answers everything. Keys and bounds are any "
+    "bytes, percent-encoded in URLs. In JSON, bytes that are not UTF-8 go in a field ending in `_base64`."
+)
+_ERRORS = {
+    "bad_request": "The request is malformed. Nothing changed.",
+    "unauthenticated": "The token is missing or unknown.",
+    "forbidden": "The token's role or prefixes, or the request's origin or Host, do not allow this.",
+    "not_found": "There is no such thing.",
+    "history_lost": "The changes since the cursor are no longer kept.",
+    "condition_failed": "A condition does not hold. Nothing changed.",
+    "too_large": "The body is over its limit. Nothing changed.",
+    "key_too_long": "A key or bound is over its limit. Nothing changed.",
+    "overloaded": "The node is at one of its limits. The write is not applied, and never will be.",
+    "unavailable": "The node cannot serve this now. The write is not applied, and never will be.",
+    "outcome_unknown": "The write may or may not have been applied.",
+    "storage_full": "There is no room. Nothing changed.",
+}
+_GUARDED = ("unauthenticated", "forbidden", "overloaded", "unavailable")
+_WRITING = ("outcome_unknown", "storage_full")
 
 
-def document() -> dict[str, Any]:
-    return {"openapi": "3.1.0", "info": {"title": "kvstore", "version": "1"}, "paths": {}}
+def _parameter(name: str, where: str, schema: Schema, description: str) -> Schema:
+    required = where == "path"
+    return {"name": name, "in": where, "required": required, "schema": schema, "description": description}
+
+
+def _query(name: str, schema: Schema, description: str) -> Schema:
+    return _parameter(name, "query", schema, description)
+
+
+_BOUND = TEXT | {"maxLength": MAX_BOUND_BYTES}
+_KEY = _parameter("key", "path", KEY, "All the rest of the path, percent-decoded once and never tidied.")
+_BOUNDS = [
+    _query("start", _BOUND, "The lowest key to include."),
+    _query("end", _BOUND, "The lowest key to leave out. Empty means no bound."),
+    _query("prefix", _BOUND, "Only keys that start with this. Bounds given together intersect."),
+]
+_CONSISTENCY = _query(
+    "consistency", {"enum": ["linearizable", "stale"]}, "`stale` reads the nearest replica, with no majority."
+)
+_IF_MATCH = _parameter(
+    "If-Match", "header", TEXT | {"pattern": r'^(\*|[0-9]{1,16}|"[0-9]{1,16}")$'}, "A version, or * for any."
+)
+_IDEMPOTENCY = _parameter(
+    "Idempotency-Key",
+    "header",
+    TEXT | {"minLength": 1, "maxLength": MAX_IDEMPOTENCY_KEY},
+    "A write repeated with the same text within 5 minutes applies once, and gets the same answer.",
+)
+_WRITE = [
+    _KEY,
+    _IF_MATCH,
+    _parameter("If-None-Match", "header", {"enum": ["*"]}, "The key must be absent."),
+    _IDEMPOTENCY,
+]
+_READ = [
+    _KEY,
+    _CONSISTENCY,
+    _parameter("If-Match", "header", TEXT, "Versions, or *. Any other version is a 412."),
+    _parameter("If-None-Match", "header", TEXT, "Versions, or *. A match is a 304."),
+]
+_SCAN = [
+    *_BOUNDS,
+    _query(
+        "limit",
+        {"type": "integer", "minimum": 1},
+        f"Items a page: 1000 by default and {limits.MAX_PAGE_ITEMS} at most. With ndjson, neither holds.",
+    ),
+    _query("cursor", TEXT, "From the page before, which had the same bounds, direction and delimiter."),
+    _query("reverse", SWITCH, "From the highest key down."),
+    _query("keys_only", SWITCH, "Leave out the values."),
+    _query("delimiter", _BOUND, "Keys that have this after the prefix fold into one Prefix."),
+    _query("format", {"enum": ["json", "ndjson"]}, "`ndjson` streams the whole range, an item a line."),
+    _CONSISTENCY,
+]
+_WATCH = [
+    *_BOUNDS,
+    _query("initial", SWITCH, "First send the present items as puts. Ignored when resuming."),
+    _query("cursor", TEXT, "The id of the event to resume after."),
+    _parameter("Last-Event-ID", "header", TEXT, "As cursor, which it outranks."),
+]
+_ETAG = {"ETag": {"required": True, "schema": TEXT, "description": "The version, in quotes."}}
+_VALUE_HEADERS = _ETAG | {
+    "Kvstore-Expires-At": {"schema": {"type": "number"}, "description": "Unix seconds, if the key expires."}
+}
+_BYTES = {"application/octet-stream": {"schema": TEXT | {"format": "binary"}}}
+
+
+def _json(name: str) -> Schema:
+    return {"application/json": {"schema": ref(name)}}
+
+
+def _answer(description: str, content: Schema | None, headers: Schema | None = None) -> Schema:
+    parts = {"description": description, "content": content, "headers": headers}
+    return {name: part for name, part in parts.items() if part}
+
+
+def _operation(
+    name: str,
+    summary: str,
+    answers: Schema,
+    parameters: Sequence[Schema] = (),
+    errors: Sequence[str] = (),
+    body: Schema | None = None,
+    guarded: bool = True,
+) -> Schema:
+    codes = ["bad_request", "key_too_long", *errors, *(_GUARDED if guarded else ())]
+    failures = {str(STATUS_OF[code]): {"$ref": f"#/components/responses/{code}"} for code in codes}
+    return {
+        "operationId": name,
+        "summary": summary,
+        "parameters": list(parameters),
+        **({"requestBody": {"required": body is not _BYTES, "content": body}} if body else {}),
+        "responses": dict(sorted((answers | failures).items())),
+        # A node that has no tokens asks for none.
+        "security": [{"token": []}, {}] if guarded else [],
+    }
+
+
+def _ok(description: str, schema: str) -> Schema:
+    return {"200": _answer(description, _json(schema))}
+
+
+def _text(description: str, *media_types: str) -> Schema:
+    return {"200": _answer(description, {media_type: {} for media_type in media_types})}
+
+
+def _with_head(get: Schema) -> Schema:
+    answers = {
+        status: {"description": answer.get("description", "As for GET.")}
+        for status, answer in get["responses"].items()
+    }
+    return {"get": get, "head": get | {"operationId": get["operationId"] + "Head", "responses": answers}}
+
+
+def _data_paths() -> Schema:
+    value = {"200": _answer("The value.", _BYTES, _VALUE_HEADERS), "304": _answer("Unchanged.", None, _ETAG)}
+    written = {
+        "200": _answer("Replaced.", _json("Written"), _ETAG),
+        "201": _answer("Created.", _json("Written"), _ETAG),
+    }
+    ttl = _query("ttl", TTL, "Seconds until the key expires. A put without it clears an expiry.")
+    everything = _query("all", SWITCH, "Needed when there is no bound.")
+    page = _answer(
+        'A page. The last line of ndjson is `{"done": true, "count": N}` or an Error.',
+        _json("Page") | {"application/x-ndjson": {}},
+    )
+    events = _text("`ready`, then `put` and `delete`, and perhaps a last `error`.", "text/event-stream")
+    put_errors = ("condition_failed", "too_large", *_WRITING)
+    deleted = _ok("How many keys were deleted.", "Deleted")
+    results = _ok("A result for each operation, in order.", "Results")
+    return {
+        "/v1/kv/{key}": {
+            **_with_head(_operation("get", "Read a key", value, _READ, ("not_found", "condition_failed"))),
+            "put": _operation("put", "Write a key", written, [*_WRITE, ttl], put_errors, _BYTES),
+            "delete": _operation("delete", "Delete a key", deleted, _WRITE, ("condition_failed", *_WRITING)),
+        },
+        "/v1/range": {
+            "get": _operation("range", "Read keys in order", {"200": page}, _SCAN),
+            "delete": _operation("deleteRange", "Delete a range", deleted, [*_BOUNDS, everything], _WRITING),
+        },
+        "/v1/count": {
+            "get": _operation("count", "Count a range", _ok("Its size.", "Count"), [*_BOUNDS, _CONSISTENCY])
+        },
+        "/v1/batch": {
+            "post": _operation(
+                "batch",
+                "Run many operations, not atomically",
+                results,
+                [_CONSISTENCY, _IDEMPOTENCY],
+                ("too_large", *_WRITING),
+                _json("Batch"),
+            )
+        },
+        "/v1/watch": {"get": _operation("watch", "Follow a range", events, _WATCH, ("history_lost",))},
+    }
+
+
+def _operator_paths() -> Schema:
+    def open_to_all(
+        name: str, summary: str, answers: Schema, *errors: str, given: Sequence[Schema] = ()
+    ) -> Schema:
+        return _with_head(_operation(name, summary, answers, given, errors, guarded=False))
+
+    founded = _ok("The new cluster.", "Founded")
+    file = _text("The file.", "text/html", "text/javascript", "text/css", "image/svg+xml")
+    name = [_parameter("name", "path", TEXT, "The file's name.")]
+    return {
+        "/v1/locate/{key}": {
+            "get": _operation("locate", "Find a key", _ok("Its replicas, and a route.", "Location"), [_KEY])
+        },
+        "/v1/status": {"get": _operation("status", "Describe this node", _ok("This node.", "Status"))},
+        "/v1/cluster": {"get": _operation("cluster", "Describe the cluster", _ok("All of it.", "Cluster"))},
+        "/v1/init": {
+            "post": _operation("init", "Found a cluster", founded, (), ("condition_failed", *_WRITING))
+        },
+        "/v1/decommission": {
+            "post": _operation(
+                "decommission",
+                "Drain a node; repeat until done",
+                _ok("What the node still holds.", "Draining"),
+                errors=("not_found", "condition_failed", "too_large", *_WRITING),
+                body=_json("Decommission"),
+            )
+        },
+        "/metrics": {"get": _operation("metrics", "Read metrics", _text("For Prometheus.", "text/plain"))},
+        "/healthz": open_to_all("health", "Check the process", _ok("It works.", "Ok"), "unavailable"),
+        "/readyz": open_to_all("ready", "Check membership", _ok("It can route.", "Ok"), "unavailable"),
+        "/openapi.json": open_to_all("openapi", "Read this document", _text("This.", "application/json")),
+        "/": open_to_all("dashboard", "Open the dashboard", _text("The page.", "text/html")),
+        "/static/{name}": open_to_all("static", "Read a dashboard file", file, "not_found", given=name),
+    }
+
+
+@functools.cache
+def document() -> Schema:
+    retry = {"Retry-After": {"required": True, "schema": {"type": "integer"}, "description": "Seconds."}}
+    errors = {
+        code: _answer(text, _json("Error"), retry if code in ("overloaded", "unavailable") else None)
+        for code, text in _ERRORS.items()
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "kvstore", "version": version("chord-kvstore"), "description": _INTRODUCTION},
+        "paths": _data_paths() | _operator_paths(),
+        "components": {
+            "schemas": SCHEMAS,
+            "responses": errors,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }

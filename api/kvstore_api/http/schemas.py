@@ -1,0 +1,106 @@
+"""JSON Schemas of the bodies, for the OpenAPI document."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from kvstore.keys import MAX_KEY_BYTES
+from kvstore_api.http import batch, limits, parameters
+from kvstore_api.http.replies import STATUS_OF
+
+Schema = dict[str, Any]
+
+TEXT: Schema = {"type": "string"}
+SWITCH: Schema = {"type": "boolean"}
+KEY: Schema = {"type": "string", "minLength": 1, "maxLength": MAX_KEY_BYTES}
+TTL: Schema = {"type": "number", "exclusiveMinimum": 0, "maximum": parameters.MAX_TTL_S}
+_COUNT: Schema = {"type": "integer", "minimum": 0}
+_NUMBER: Schema = {"type": "number"}
+_VERSION: Schema = _COUNT | {"maximum": parameters.VERSION_CEILING - 1}
+_BASE64: Schema = TEXT | {"pattern": "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"}
+
+
+def ref(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _list(item: Schema) -> Schema:
+    return {"type": "array", "items": item}
+
+
+def _nullable(schema: Schema) -> Schema:
+    return {"anyOf": [schema, {"type": "null"}]}
+
+
+def _object(required: Schema, optional: Schema | None = None, binary: Schema | None = None) -> Schema:
+    """Each field of `binary` is required under its own name or, as base64, under that plus `_base64`."""
+    schema: Schema = {"type": "object", "properties": required | (optional or {}), "required": list(required)}
+    for name, text in (binary or {}).items():
+        schema["properties"] |= {name: text, f"{name}_base64": _BASE64}
+        either = {"oneOf": [{"required": [name]}, {"required": [f"{name}_base64"]}]}
+        schema.setdefault("allOf", []).append(either)
+    return schema
+
+
+def _operation(op: str, optional: Schema, binary: Schema) -> Schema:
+    return _object({"op": {"const": op}}, optional, {"key": KEY} | binary) | {"additionalProperties": False}
+
+
+_CONDITION = {"if_version": _VERSION | {"description": "The version that the key must have; 0 for absent."}}
+_DEADLINE = {"type": "number", "exclusiveMinimum": 0, "maximum": batch.MAX_EXPIRES_AT}
+_ITEM_FIELDS = {"value": TEXT, "value_base64": _BASE64, "expires_at": _NUMBER}
+_PROBLEM = _object({"code": {"enum": list(STATUS_OF)}, "message": TEXT})
+_NODE = {"id": TEXT, "address": TEXT}
+
+SCHEMAS: dict[str, Schema] = {
+    "Error": _object({"error": _PROBLEM}),
+    "Ok": _object({"ok": {"const": True}}),
+    "Written": _object({"version": _VERSION}),
+    "Deleted": _object({"deleted": _COUNT}),
+    "Count": _object({"count": _COUNT, "bytes": _COUNT}),
+    "Item": _object({"version": _VERSION}, _ITEM_FIELDS, {"key": KEY}),
+    "Prefix": _object({}, binary={"prefix": TEXT}),
+    "Page": _object({"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}),
+    "Put": _operation("put", _CONDITION | {"ttl": TTL, "expires_at": _DEADLINE}, {"value": TEXT})
+    | {"not": {"required": ["ttl", "expires_at"]}},
+    "Get": _operation("get", {}, {}),
+    "Delete": _operation("delete", _CONDITION, {}),
+    "Batch": _object(
+        {
+            "ops": _list({"oneOf": [ref("Put"), ref("Get"), ref("Delete")]})
+            | {"maxItems": limits.MAX_BATCH_OPERATIONS}
+        }
+    )
+    | {"additionalProperties": False},
+    "Result": _object(
+        {"status": {"enum": [200, 201, *STATUS_OF.values()]}},
+        {"key": KEY, "key_base64": _BASE64, "version": _VERSION, "deleted": _COUNT, "error": _PROBLEM}
+        | _ITEM_FIELDS,
+    ),
+    "Results": _object({"results": _list(ref("Result"))}),
+    "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
+    "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
+    "Status": _object(_NODE, {"position": _nullable(ref("Position"))}),
+    "Node": _object(
+        _NODE | {"state": {"enum": ["up", "down", "leaving"]}},
+        {"position": _nullable(ref("Position")), "keys": _COUNT, "bytes": _COUNT, "weight": _NUMBER},
+    ),
+    "Slice": _object(
+        {"leader": _nullable(TEXT), "voters": _list(TEXT)},
+        {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "busy": _nullable(TEXT)},
+        {"start": TEXT, "end": _nullable(TEXT)},
+    ),
+    "Cluster": _object(
+        {
+            "cluster_id": TEXT,
+            "replicas": _COUNT,
+            "settled": SWITCH,
+            "nodes": _list(ref("Node")),
+            "slices": _list(ref("Slice")),
+        }
+    ),
+    "Founded": _object({"cluster_id": TEXT}),
+    "Decommission": _object({"node": TEXT | {"minLength": 1, "maxLength": 300}}, {"force": SWITCH})
+    | {"additionalProperties": False},
+    "Draining": _object({"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": SWITCH}),
+}

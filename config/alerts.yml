@@ -1,0 +1,81 @@
+# Prometheus alert rules, for nodes that are scraped under the job name "kvstore".
+groups:
+  - name: kvstore
+    rules:
+      - alert: KvstoreNodeDown
+        expr: up{job="kvstore"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Its slices have one replica less."
+
+      - alert: KvstoreNodeNotReady
+        expr: kvstore_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} runs but is not in the ring. Check its log and its join list."
+
+      - alert: KvstoreRequestsFailing
+        expr: >
+          sum(rate(kvstore_requests_total{status=~"500|503|504", route!="health"}[5m]))
+          > 0.01 * sum(rate(kvstore_requests_total{route!="health"}[5m]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 1% of requests fail. A slice may have lost its majority; run `kvstore status`."
+
+      - alert: KvstoreStorageFull
+        expr: kvstore_storage_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes. Delete keys, add a node or raise the quota."
+
+      - alert: KvstoreOverloaded
+        expr: sum by (instance) (rate(kvstore_requests_total{status="429"}[5m])) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} turns requests away. Spread the clients or add nodes."
+
+      - alert: KvstoreConnectionsNearLimit
+        expr: kvstore_connections > 0.8 * kvstore_max_connections
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} uses over 80% of its connections."
+
+      - alert: KvstoreFrequentElections
+        expr: increase(kvstore_elections_total[15m]) > 20
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps holding elections. Check the network, processor and disk."
+
+      - alert: KvstoreReplicaBehind
+        expr: kvstore_lag_entries > 10000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A replica that {{ $labels.instance }} reports on stays far behind its leader."
+
+      - alert: KvstoreSlowDisk
+        expr: histogram_quantile(0.99, rate(kvstore_flush_seconds_bucket[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Flushes on {{ $labels.instance }} take over half a second."
+
+      - alert: KvstoreSlowRequests
+        expr: histogram_quantile(0.99, rate(kvstore_request_seconds_bucket{route=~"get|put|delete"}[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "1% of {{ $labels.route }} requests on {{ $labels.instance }} take over half a second."
+
+      - alert: KvstorePeersRefused
+        expr: rate(kvstore_peer_refusals_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is dialed with a wrong secret or protocol. Its log says from where."

@@ -1,0 +1,77 @@
+import asyncio
+import json
+
+import pytest
+
+from kvstore_api import addresses
+
+
+class RawClient:
+    """Sends bytes that no HTTP library would."""
+
+    def __init__(self, reader, writer):
+        self.reader, self.writer = reader, writer
+
+    async def head(self):
+        lines = (await self.reader.readuntil(b"\r\n\r\n")).decode().split("\r\n")
+        return int(lines[0].split()[1]), dict(line.split(": ", 1) for line in lines[1:-2])
+
+    async def error(self):
+        status, headers = await self.head()
+        body = json.loads(await self.reader.readexactly(int(headers["Content-Length"])))
+        return status, body["error"]["code"]
+
+
+@pytest.fixture
+async def send_raw():
+    writers = []
+
+    async def send(server, data):
+        reader, writer = await asyncio.open_connection(*addresses.split(server.address))
+        writers.append(writer)
+        writer.write(data)
+        return RawClient(reader, writer)
+
+    yield send
+    for writer in writers:
+        writer.transport.abort()
+
+
+@pytest.fixture
+def refusal():
+    """`await refusal(request)` is the status and code of an error, once its shape has been checked."""
+
+    async def read(request):
+        response = await request
+        error = (await response.json())["error"]
+        assert set(error) == {"code", "message"} and error["message"]
+        return response.status, error["code"]
+
+    return read
+
+
+@pytest.fixture
+def until():
+    async def wait(condition):
+        async with asyncio.timeout(30):
+            while not condition():
+                await asyncio.sleep(0.01)
+
+    return wait
+
+
+@pytest.fixture
+def next_event():
+    """Reads the next server-sent event that has data, as its name, data and id."""
+
+    async def read(response):
+        fields = {}
+        async with asyncio.timeout(30):
+            while line := (await response.content.readline()).decode():
+                if line == "\n" and "data" in fields:
+                    return fields["event"], json.loads(fields["data"]), fields.get("id")
+                name, _, value = line.rstrip("\n").partition(": ")
+                fields[name] = value
+        return None
+
+    return read

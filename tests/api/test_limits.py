@@ -1,0 +1,128 @@
+import asyncio
+import os
+
+import pytest
+
+from kvstore.operations import Failure
+from kvstore_api.http import connection
+from kvstore_api.http.limits import Budget
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
+
+PUT = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
+
+
+async def test_a_budget_serves_in_order_and_loses_nothing_to_those_who_leave():
+    budget = Budget(10, 30, "no room")
+    await budget.take(8)
+    large, leaves, small = (asyncio.create_task(budget.take(amount)) for amount in (25, 5, 1))
+    await asyncio.sleep(0)
+    assert not budget.try_take(1)
+    leaves.cancel()
+    budget.give_back(8)
+    await large
+    assert budget.used == 25 and not small.done()
+    budget.give_back(25)
+    small.cancel()
+    await asyncio.wait([small, leaves])
+    assert budget.used == 0
+
+    impatient = Budget(1, 0.01, "no room")
+    await impatient.take(1)
+    with pytest.raises(Failure, match="no room"):
+        await impatient.take(1)
+    assert impatient.used == 1
+
+
+async def test_past_the_connection_limit_only_peers_and_health_checks_get_in(ring, connect, send_raw, until):
+    server = await ring.add(max_connections=2)
+    idlers = [await send_raw(server, b"") for _ in range(2)]
+    await until(lambda: len(server._listener.clients) == 2)
+    http = await connect(server)
+    refused = await http.put("/v1/kv/a")
+    assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+    assert (await http.get("/healthz")).status == (await http.get("/metrics")).status == 200
+    await ring.add()
+    idlers[0].writer.close()
+    await until(lambda: len(server._listener.clients) == 1)
+    assert (await http.put("/v1/kv/a")).status == 201
+
+
+async def test_queued_bytes_are_bounded_and_small_requests_go_on(ring, connect, send_raw, refusal, until):
+    server = await ring.add()
+    http, memory = await connect(server), server._service.memory
+    await http.put("/v1/kv/large", data=bytes(200_000))
+    memory.size, memory._patience_s = 1 << 20, 0.05
+    hog = await send_raw(server, PUT % 1_000_000)
+    await until(lambda: memory.used)
+    assert await refusal(http.put("/v1/kv/b", data=bytes(200_000))) == (429, "overloaded")
+    assert await refusal(http.get("/v1/kv/large")) == (429, "overloaded")
+    assert (await http.put("/v1/kv/b", data="small")).status == 201
+    hog.writer.close()
+    await until(lambda: not memory.used)
+    assert (await http.get("/v1/kv/large")).status == 200
+
+
+async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypatch):
+    monkeypatch.setattr(connection, "SWEEP_S", 0.02)
+    server = await ring.add()
+    http, service = await connect(server), server._service
+    for key in "bc":
+        await http.put(f"/v1/kv/{key}", data=bytes(4 << 20))
+    monkeypatch.setattr(connection, "STALL_S", 0.1)
+    monkeypatch.setattr(connection, "IDLE_S", 0.1)
+
+    assert await (await send_raw(server, PUT % 10 + b"half")).error() == (400, "bad_request")
+    assert await (await send_raw(server, b"GET /v1/kv/a HT")).reader.read() == b""
+    monkeypatch.setattr(connection, "IDLE_S", 60)
+    for target in (b"/v1/range", b"/v1/range?format=ndjson"):
+        deaf = await send_raw(server, b"GET %b HTTP/1.1\r\nHost: localhost\r\n\r\n" % target)
+        assert (await deaf.head())[0] == 200
+        await until(lambda: not service.requests)
+        assert service.memory.used == service.work.used == 0
+    assert (await http.get("/v1/kv/a")).status == 404
+
+
+async def test_at_the_quota_writes_stop_and_resume_once_there_is_room(ring, connect):
+    http = await connect(await ring.add(quota=4 << 20))
+    stored = {}
+    while len(stored) < 200:
+        key, value = f"k{len(stored)}", os.urandom(100_000)
+        if (refused := await http.put(f"/v1/kv/{key}", data=value)).status != 201:
+            break
+        stored[key] = value
+    assert (refused.status, (await refused.json())["error"]["code"]) == (507, "storage_full")
+    assert (await http.get(f"/v1/kv/{key}")).status == 404
+    assert stored == {key: await (await http.get(f"/v1/kv/{key}")).read() for key in stored}
+    assert "kvstore_storage_full 1.0" in await (await http.get("/metrics")).text()
+
+    assert await (await http.delete("/v1/kv/k0")).json() == {"deleted": 1}
+    assert await (await http.delete("/v1/range?prefix=k")).json() == {"deleted": len(stored) - 1}
+    async with asyncio.timeout(30):
+        while (await http.put("/v1/kv/again", data=value)).status == 507:
+            await asyncio.sleep(0.05)
+    assert await (await http.get("/v1/kv/again")).read() == value
+
+
+async def test_a_node_whose_disk_fails_stops_and_the_others_carry_on(ring, connect, monkeypatch):
+    await ring.start(3)
+    broken = ring.servers[0]
+    write = type(broken._disk)._write
+
+    def fail_one(disk, changes):
+        if disk is broken._disk:
+            raise OSError(5, "Input/output error")
+        write(disk, changes)
+
+    monkeypatch.setattr(type(broken._disk), "_write", fail_one)
+    http = await connect(ring.servers[1])
+    attempt = asyncio.ensure_future(http.put("/v1/kv/a", data="1"))
+    assert "Input/output error" in str(await broken.failure)
+    assert (await (await connect(broken)).put("/v1/kv/b")).status == 503
+    ring.servers.remove(broken)
+    await broken.stop()
+    await attempt
+    async with asyncio.timeout(30):
+        while (await http.put("/v1/kv/a", data="2")).status >= 500:
+            pass
+    assert await (await http.get("/v1/kv/a")).text() == "2"

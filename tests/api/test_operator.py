@@ -1,0 +1,85 @@
+import json
+import logging
+import re
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from kvstore_api.logs import _Formatter
+
+ROOT = Path(__file__).parents[2]
+
+
+async def test_a_waiting_node_is_healthy_but_serves_nothing_until_init(ring, connect, refusal, until):
+    server = await ring.add(wait=False, join=("127.0.0.1:1",), request_timeout=0.2)
+    http = await connect(server)
+    assert (await http.get("/healthz")).status == (await http.get("/v1/status")).status == 200
+    for path in ("/readyz", "/v1/kv/a", "/v1/range", "/v1/count", "/v1/watch", "/v1/locate/a", "/v1/cluster"):
+        assert await refusal(http.get(path)) == (503, "unavailable"), path
+    assert await refusal(http.put("/v1/kv/a")) == (503, "unavailable")
+    assert "kvstore_ready 0.0" in await (await http.get("/metrics")).text()
+
+    founded = await (await http.post("/v1/init")).json()
+    await until(lambda: server.node.ready)
+    assert (await (await http.get("/v1/cluster")).json())["cluster_id"] == founded["cluster_id"]
+    assert await refusal(http.post("/v1/init")) == (412, "condition_failed")
+
+
+def test_every_node_describes_the_same_ring(shared_cluster):
+    addresses = {node.address for node in shared_cluster.nodes}
+    for node in shared_cluster.nodes:
+        assert node.get("/v1/status")["address"] == node.address
+        assert {member["address"] for member in node.get("/v1/cluster")["nodes"]} == addresses
+        location = node.get("/v1/locate/%FF")
+        assert set(location["replicas"]) == addresses and location["leader"] in addresses
+        assert node.address not in location["route"]
+
+
+def test_a_decommission_that_cannot_be_is_refused(shared_cluster):
+    node = shared_cluster.nodes[0]
+    orders = [{"node": node.address}, {"node": "nobody"}, {"node": ""}, {"node": "a", "force": "yes"}]
+    answers = [node.request("POST", "/v1/decommission", json.dumps(order).encode()) for order in orders]
+    assert [answer.status for answer in answers] == [412, 404, 400, 400]
+
+
+async def test_metrics_count_requests_and_have_all_that_the_alerts_and_the_manual_name(http):
+    await http.put("/v1/kv/a", data="1")
+    for key in "abb":
+        await http.get(f"/v1/kv/{key}")
+    await http.get("/v1/locate/a")
+    families = text_string_to_metric_families(await (await http.get("/metrics")).text())
+    samples = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+    assert samples["kvstore_requests_total", "get", "404"] == 2
+    assert samples["kvstore_request_seconds_count", "get"] == 3
+    assert samples["kvstore_keys",] == 1 and samples["kvstore_flush_seconds_count",] > 0
+
+    present = {name.removesuffix("_bucket") for name, *_ in samples}
+    for file in ("config/alerts.yml", "docs/operations.md"):
+        named = {
+            name.removesuffix("_bucket") for name in re.findall(r"kvstore_\w+", (ROOT / file).read_text())
+        }
+        assert named and named <= present
+
+
+async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is(http):
+    page = await http.get("/")
+    assert (
+        page.content_type == "text/html" and "default-src 'none'" in page.headers["Content-Security-Policy"]
+    )
+    assert (await http.get("/static/main.js")).content_type == "text/javascript"
+    for name in ("", "../server.py", "..%2Fserver.py", "%00"):
+        assert (await http.get(f"/static/{name}")).status == 404
+
+
+async def test_a_bug_is_a_500_and_the_node_goes_on(server, http, refusal, monkeypatch, caplog):
+    with monkeypatch.context() as patch:
+        patch.setattr(type(server.node.operator), "status", lambda self: 1 / 0)
+        assert await refusal(http.get("/v1/status")) == (500, "internal")
+    assert "ZeroDivisionError" in caplog.text
+    assert (await http.get("/v1/status")).status == 200
+
+
+def test_a_log_line_stays_one_line_of_text():
+    record = logging.LogRecord("kvstore", logging.WARNING, "", 0, "from %s", ("é\n<2>\x1b[2J",), None)
+    assert _Formatter(False, True).format(record) == r"<4>from é\n<2>\x1b[2J"
+    assert json.loads(_Formatter(True, False).format(record))["message"] == "from é\n<2>\x1b[2J"
