@@ -1,0 +1,218 @@
+"""What open watches cost writers, how soon their events come, and what a mass expiry does."""
+
+import asyncio
+import random
+import re
+import resource
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from statistics import median, quantiles
+
+import aiohttp
+import click
+import uvloop
+
+from loadtests import wrk
+from loadtests.cluster import Cluster, wait_for
+from loadtests.meters import MB, counters
+from loadtests.report import Report, reporting
+from loadtests.scratch import scratch_cluster
+from loadtests.traffic import Writers, load
+
+KEYS_A_WATCH = 10
+_TIMED_VALUE = re.compile(rb'"value": ?"timed (\d+)"')
+
+
+class Events:
+    """What all the watches have received."""
+
+    def __init__(self) -> None:
+        self.ready = 0
+        self.puts = 0
+        self.errors = 0
+        self.arrivals: dict[int, float] = {}
+
+
+class Watcher(asyncio.Protocol):
+    """Reads one watch as cheaply as it can, since it shares the machine with the nodes."""
+
+    def __init__(self, events: Events) -> None:
+        self._events = events
+        self._partial_line = b""
+
+    def data_received(self, data: bytes) -> None:
+        lines, _, self._partial_line = (self._partial_line + data).rpartition(b"\n")
+        events = self._events
+        events.ready += lines.count(b"event: ready")
+        events.puts += lines.count(b"event: put")
+        events.errors += lines.count(b"event: error")
+        for number in _TIMED_VALUE.findall(lines):
+            events.arrivals[int(number)] = time.monotonic()
+
+
+async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(0.05)
+    return condition()
+
+
+@asynccontextmanager
+async def watching(cluster: Cluster, watches: int) -> AsyncIterator[Events]:
+    """Watches spread over the nodes. Each covers ten keys, which share all but their last digit."""
+    events, transports = Events(), []
+    try:
+        for number in range(watches):
+            host, port = cluster.nodes[number % len(cluster.nodes)].address.split(":")
+            loop = asyncio.get_running_loop()
+            transport, _ = await loop.create_connection(partial(Watcher, events), host, int(port))
+            transports.append(transport)
+            prefix = wrk.key_of(number * KEYS_A_WATCH)[:-1]
+            transport.write(f"GET /v1/watch?prefix={prefix} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+        if not await until(lambda: events.ready == watches, 60):
+            raise TimeoutError(f"only {events.ready} of {watches} watches became ready")
+        yield events
+    finally:
+        for transport in transports:
+            transport.close()
+        await asyncio.sleep(1)
+
+
+async def compare_throughput(
+    report: Report, cluster: Cluster, watches: int, rounds: int, seconds: int
+) -> None:
+    watched = watches * KEYS_A_WATCH
+    spans = {"outside": range(watched, 2 * watched), "inside": range(watched)}
+    shares: dict[str, list[float]] = {where: [] for where in spans}
+
+    async def put(where: str, label: str) -> wrk.Result:
+        targets = [wrk.Target(node.address, spans[where]) for node in cluster.nodes]
+        result = await asyncio.to_thread(
+            wrk.run, "put", targets, [node.pid for node in cluster.nodes], seconds
+        )
+        report.check(not result.errors, f"{label:16}{result}")
+        return result
+
+    for _ in range(rounds):
+        alone = await put("inside", "no watches")
+        async with watching(cluster, watches) as events:
+            for where in spans:
+                result = await put(where, f"puts {where}")
+                shares[where].append(result.per_second / alone.per_second)
+            await until(lambda: events.puts >= result.requests, 30)  # noqa: B023
+            whole = events.puts >= result.requests and not events.errors
+            report.check(whole, f"{events.puts:,} events for {result.requests:,} acknowledged puts inside")
+    for where, each in shares.items():
+        kept = median(each)
+        report.check(
+            kept >= 0.8, f"puts {where} the prefixes keep {kept:.0%} of their throughput (at least 80%)"
+        )
+
+
+async def time_events(report: Report, cluster: Cluster, watches: int, rate: int, seconds: int) -> None:
+    acknowledged: dict[int, float] = {}
+
+    async def put(number: int) -> None:
+        url = f"{random.choice(cluster.urls)}/v1/kv/{wrk.key_of(random.randrange(watches * KEYS_A_WATCH))}"
+        async with session.put(url, data=b"timed %d" % number, raise_for_status=True):
+            acknowledged[number] = time.monotonic()
+
+    async with watching(cluster, watches) as events, aiohttp.ClientSession() as session:
+        began = time.monotonic()
+        async with asyncio.TaskGroup() as puts:
+            for number in range(rate * seconds):
+                await asyncio.sleep(began + number / rate - time.monotonic())
+                puts.create_task(put(number))
+        complete = await until(lambda: events.arrivals.keys() == acknowledged.keys(), 10)
+    report.check(
+        complete, f"{len(events.arrivals):,} events for {len(acknowledged):,} puts at {rate} a second"
+    )
+    delays_ms = [1000 * (arrived - acknowledged[number]) for number, arrived in events.arrivals.items()]
+    cuts = quantiles(delays_ms, n=100)
+    report.check(
+        cuts[98] <= 50,
+        f"after the acknowledgement: p50 {cuts[49]:.1f} ms, p99 {cuts[98]:.1f} ms (at most 50)",
+    )
+
+
+@click.group(help=__doc__, context_settings={"show_default": True})
+def main() -> None:
+    pass
+
+
+@main.command("open")
+@click.option("--watches", type=click.IntRange(1, 6000), default=1000)
+@click.option("--rounds", type=click.IntRange(1, 99), default=3)
+@click.option("--seconds", type=click.IntRange(1, 600), default=5)
+@click.option(
+    "--rate", type=click.IntRange(10, 5000), default=1000, help="Puts a second while events are timed."
+)
+def open_watches(watches: int, rounds: int, seconds: int, rate: int) -> None:
+    """Put throughput and event delay on three nodes, with many watches on separate prefixes."""
+    wrk.require_wrk()
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    with reporting() as report, scratch_cluster(report) as cluster:
+        load(cluster.start(3).nodes, wrk.pairs(range(2 * watches * KEYS_A_WATCH)))
+        report.heading(f"Put throughput with {watches:,} watches")
+        uvloop.run(compare_throughput(report, cluster, watches, rounds, seconds))
+        report.heading("The delay of events")
+        uvloop.run(time_events(report, cluster, watches, rate, seconds))
+
+
+def expire_wave(report: Report, cluster: Cluster, numbers: range) -> None:
+    deadline = time.time() + 2 + len(numbers) / 10_000
+    load(cluster.nodes, wrk.pairs(numbers), expires_at=deadline)
+
+    def visible() -> int:
+        return int(cluster.nodes[0].get("/v1/count?prefix=key")["count"])
+
+    before = visible()
+    time.sleep(max(0, deadline - time.time()))
+    with Writers(cluster.nodes, ["other"]) as writers:
+        after = visible()
+        wait_for(
+            lambda: all(
+                node.metrics()["kvstore_keys"] <= len(writers.acknowledged) + 4 for node in cluster.nodes
+            ),
+            "the expired keys to be removed",
+            120,
+        )
+        took_s = time.time() - deadline
+        time.sleep(0.5)
+    cluster.nodes[0].request("DELETE", "/v1/range?prefix=other")
+    counts = f"{before:,} keys before the deadline and {after} after, removed in {took_s:.1f} s"
+    report.check((before, after) == (len(numbers), 0), counts)
+    report.check(writers.untroubled, f"meanwhile, {writers}")
+
+
+@main.command("expiry")
+@click.option("--keys", type=click.IntRange(1000, 10**7), default=100_000)
+@click.option("--waves", type=click.IntRange(2, 99), default=10)
+def expiry(keys: int, waves: int) -> None:
+    """Waves of new keys that all expire at one instant.
+
+    The files grow until the log and the history for watches have reached their bounds. From then on a wave
+    must fit in the space of those before it.
+    """
+    with reporting() as report, scratch_cluster(report) as cluster:
+        elections = counters(cluster.start(3).nodes)["elections"]
+        sizes_mb = [0.0]
+        for wave in range(waves):
+            report.heading(f"Wave {wave + 1}")
+            expire_wave(report, cluster, range(wave * keys, (wave + 1) * keys))
+            sizes_mb.append(max((node.data_dir / "data.mdb").stat().st_size for node in cluster.nodes) / MB)
+            report.note(f"the largest data file has {sizes_mb[-1]:.0f} MB")
+        report.heading("In all")
+        elections = counters(cluster.nodes)["elections"] - elections
+        report.check(not elections, f"{elections} elections")
+        added, wave_mb = sizes_mb[-1] - sizes_mb[-2], keys * len(wrk.VALUE) / MB
+        report.check(
+            added < wave_mb / 4, f"the last wave, {wave_mb:.0f} MB of values, added {added:.1f} MB of file"
+        )
+
+
+if __name__ == "__main__":
+    main()
