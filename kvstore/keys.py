@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
+
 import msgspec
 
 MAX_KEY_BYTES = 1024
@@ -37,6 +39,12 @@ class Span(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def covers(self, other: Span) -> bool:
         return self & other == other
 
+    def reaches(self, end: bytes | None) -> bool:
+        """Whether the span holds the keys just below `end`."""
+        if end is None:
+            return self.end is None
+        return self.start < end and (self.end is None or end <= self.end)
+
     def beyond(self, done: Span, reverse: bool = False) -> Span | None:
         """What a walk of this span has left once it has passed `done`, or None if nothing."""
         if reverse:
@@ -50,6 +58,26 @@ class Span(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def after(self, key: bytes, reverse: bool = False) -> Span | None:
         """What a walk of this span has left once it has passed `key`, or None if nothing."""
         return self.beyond(Span(key, key + b"\0"), reverse)
+
+
+class Point(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A key, or the place just `below` one, where a reverse walk begins. Below None is the very top."""
+
+    key: bytes | None
+    below: bool = False
+
+    @classmethod
+    def first_of(cls, span: Span, reverse: bool = False) -> Point:
+        return cls(span.end, True) if reverse else cls(span.start)
+
+    def is_in(self, span: Span) -> bool:
+        return span.reaches(self.key) if self.below or self.key is None else self.key in span
+
+    def place_among(self, starts: list[bytes]) -> int:
+        """The index of the last of the sorted `starts` that is not past this point, or -1."""
+        if self.key is None:
+            return len(starts) - 1
+        return (bisect_left if self.below else bisect_right)(starts, self.key) - 1
 
 
 EVERYTHING = Span()

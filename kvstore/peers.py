@@ -19,7 +19,7 @@ from kvstore.host import Host, Lane
 #: Exchanged when a link opens. Raise it with any change to the name or the fields of a message.
 PROTOCOL = 1
 #: A frame is closed once it passes `_FULL_FRAME_BYTES`, and no message is near the difference.
-MAX_FRAME_BYTES = 16 << 20
+MAX_FRAME_BYTES = 32 << 20
 _FULL_FRAME_BYTES = 1 << 20
 _MAX_KNOWN_ADDRESSES = 4096
 _MAX_OPEN_REQUESTS = 20_000
@@ -62,6 +62,8 @@ class MalformedFrame(Exception):
 
 
 M = TypeVar("M", bound=Message)
+#: What may be awaited is a future or a coroutine.
+Reply = Message | Awaitable[Message]
 #: Zero for a one-way message, a call's number in its request, and minus that number in its reply.
 Envelope = tuple[int, Message]
 
@@ -103,6 +105,8 @@ class Peers:
         self.cluster_id = cluster_id
         #: Each is told the address of a link that broke.
         self.on_broken_link: list[Callable[[str], None]] = []
+        #: Until the node has its identity on disk, it may ask but handles only what strangers may send.
+        self.listening = True
         self._host = host
         self._handlers: dict[type[Message], Callable[[Peer, Any], Any]] = {}
         self._calls: dict[int, _Call] = {}
@@ -113,9 +117,7 @@ class Peers:
         self._heard_at: dict[str, str] = {}
         _decoder.cache_clear()  # Modules with more messages may have been imported since.
 
-    def handle(
-        self, kind: type[M], handler: Callable[[Peer, M], Message | Awaitable[Message] | None]
-    ) -> None:
+    def handle(self, kind: type[M], handler: Callable[[Peer, M], Reply | None]) -> None:
         """Have `handler` take each message of `kind`. For a call, what it returns is the reply."""
         self._handlers[kind] = handler
 
@@ -146,10 +148,15 @@ class Peers:
             self._heard_at[sender.id] = sender.address
         for_me = addressee in ("", self.me.id)
         for number, message in envelopes:
-            if for_me and (ours or number < 0 or message.from_strangers):
+            if for_me and ((ours and self.listening) or number < 0 or message.from_strangers):
                 self._dispatch(sender, number, message)
             elif number > 0:
-                self._post(sender, -number, Unheard("another node has that address now"))
+                self._post(sender, -number, Unheard("it is not, or not yet, the node that was meant"))
+
+    def close(self) -> None:
+        """Handle nothing more, and let no listener hear of the links that now close."""
+        self._handlers.clear()
+        self.on_broken_link.clear()
 
     def link_broke(self, address: str) -> None:
         for number in [number for number, call in self._calls.items() if call.address == address]:
@@ -175,15 +182,13 @@ class Peers:
                 self._post(sender, -number, reply)
         elif reply is not None:
             self._open_requests += 1
-            self._host.spawn(self._reply_later(sender, number, reply))
+            pending = reply if isinstance(reply, asyncio.Future) else self._host.spawn(reply)
+            pending.add_done_callback(functools.partial(self._reply_late, sender, number))
 
-    async def _reply_later(self, caller: Peer, number: int, pending: Awaitable[Message]) -> None:
-        try:
-            reply = await pending
-        finally:
-            self._open_requests -= 1
-        if number:
-            self._post(caller, -number, reply)
+    def _reply_late(self, caller: Peer, number: int, pending: asyncio.Future[Message]) -> None:
+        self._open_requests -= 1
+        if number and not pending.cancelled() and pending.exception() is None:
+            self._post(caller, -number, pending.result())
 
     def _take_reply(self, number: int, reply: Message) -> None:
         call = self._calls.get(number)

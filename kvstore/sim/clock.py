@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextvars
 import heapq
+import inspect
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -30,6 +31,13 @@ class _Timer:
         self.callback = None
         self.args = ()
 
+    def drop(self) -> None:
+        """It will never run. If it was to start a task, spare the warning that nobody awaited that."""
+        task = getattr(self.callback, "__self__", None)
+        work = task.get_coro() if isinstance(task, asyncio.Task) else None
+        if inspect.iscoroutine(work) and inspect.getcoroutinestate(work) == inspect.CORO_CREATED:
+            work.close()
+
 
 class Clock:
     def __init__(self) -> None:
@@ -48,6 +56,15 @@ class Clock:
         """End the run: `run` raises `error`."""
         self._error = self._error or error
 
+    def fail_with(self, task: asyncio.Task[Any]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self.fail(error)
+
+    def close(self) -> None:
+        """Drop all that is still to come."""
+        while self._queue:
+            self._queue.pop()[2].drop()
+
     def run(self, main: Coroutine[Any, Any, T]) -> T:
         """Run every process until `main`, on a loop of its own, returns. May be called again."""
         task: asyncio.Task[T] = self.new_loop().create_task(main)
@@ -59,7 +76,10 @@ class Clock:
                     raise RuntimeError("the simulation waits for something that cannot happen")
                 self.now, _, timer = heapq.heappop(queue)
                 loop = timer.loop
-                if timer.callback is None or loop.dead:
+                if timer.callback is None:
+                    continue
+                if loop.dead:
+                    timer.drop()
                     continue
                 if loop.held is not None:
                     loop.held.append(timer)

@@ -1,0 +1,50 @@
+"""`kvstore simulate`: the node's own code on a virtual clock, network and disk."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+from collections import Counter
+
+import click
+from rich.console import Console
+from rich.progress import track
+
+from kvstore.sim.faults import run_seed
+from kvstore_api.cli.simulate_routing import routing
+
+
+@click.group()
+def simulate() -> None:
+    """Run nodes on a virtual clock, network and disk."""
+
+
+@simulate.command()
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="The seed to run, or the first of many.")
+@click.option("--seeds", type=click.IntRange(min=1), default=1, help="How many seeds to run.")
+@click.option("--jobs", type=click.IntRange(min=1), help="How many processes to use. Default: one a core.")
+def faults(seed: int, seeds: int, jobs: int | None) -> None:
+    """Put a ring through faults, and check every guarantee. A seed replays its run exactly."""
+    counters: Counter[str] = Counter()
+    failed = 0
+    virtual_s = 0.0
+    console = Console(stderr=True)
+    with multiprocessing.get_context("spawn").Pool(min(seeds, jobs or os.cpu_count() or 1)) as pool:
+        reports = pool.imap_unordered(run_seed, range(seed, seed + seeds))
+        for report in track(
+            reports, "seeds", seeds, console=console, transient=True, disable=not console.is_terminal
+        ):
+            counters += report.counters
+            virtual_s += report.virtual_s
+            failed += report.violation is not None
+            if report.violation or seeds == 1:
+                ring = f"{report.nodes} nodes, {report.replicas} replicas, {report.steps} steps"
+                click.echo(f"seed {report.seed} ({ring}): {report.violation or 'no violation'}")
+    for name, count in sorted(counters.items()):
+        click.echo(f"{count:>14,}  {name.replace('_', ' ')}")
+    click.echo(f"{seeds - failed} of {seeds} seeds passed, in {virtual_s:,.0f} virtual seconds")
+    if failed:
+        raise SystemExit(1)
+
+
+simulate.add_command(routing)

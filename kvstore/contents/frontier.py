@@ -1,0 +1,67 @@
+"""A version for every key, the same over long runs of keys: how far a watch has come, or history is gone."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from kvstore.keys import Span
+
+
+class Frontier(msgspec.Struct, array_like=True):
+    #: `versions[i]` holds from `starts[i]` to the next start. Neighbours differ.
+    starts: list[bytes] = msgspec.field(default_factory=lambda: [b""])
+    versions: list[int] = msgspec.field(default_factory=lambda: [0])
+
+    def __post_init__(self) -> None:
+        starts = self.starts
+        if starts[:1] != [b""] or len(starts) != len(self.versions) or starts != sorted(set(starts)):
+            raise ValueError("a frontier's runs must tile the keys")
+        if not 0 <= min(self.versions) <= max(self.versions) < 1 << 62:
+            raise ValueError("a frontier's versions are out of range")
+
+    def at(self, key: bytes) -> int:
+        return self.versions[bisect_right(self.starts, key) - 1]
+
+    def runs(self, span: Span) -> Iterator[tuple[Span, int]]:
+        starts = self.starts
+        for run in range(bisect_right(starts, span.start) - 1, len(starts)):
+            part = span & Span(starts[run], starts[run + 1] if run + 1 < len(starts) else None)
+            if part.empty:
+                return
+            yield part, self.versions[run]
+
+    def within(self, span: Span) -> Frontier:
+        """A copy that is zero outside `span`."""
+        copy = Frontier()
+        for part, version in self.runs(span):
+            copy.advance(part, version)
+        return copy
+
+    def advance(self, span: Span, version: int) -> None:
+        """Raise the keys of `span` that are below `version` to it."""
+        self._change(span, lambda old: max(old, version))
+
+    def clear(self, span: Span) -> None:
+        self._change(span, lambda old: 0)
+
+    def _change(self, span: Span, change: Callable[[int], int]) -> None:
+        if span.empty:
+            return
+        low = self._cut(span.start)
+        high = len(self.starts) if span.end is None else self._cut(span.end)
+        versions = self.versions
+        versions[low:high] = map(change, versions[low:high])
+        for run in range(min(high, len(versions) - 1), max(low, 1) - 1, -1):
+            if versions[run] == versions[run - 1]:
+                del self.starts[run], versions[run]
+
+    def _cut(self, key: bytes) -> int:
+        run = bisect_right(self.starts, key)
+        if self.starts[run - 1] == key:
+            return run - 1
+        self.starts.insert(run, key)
+        self.versions.insert(run, self.versions[run - 1])
+        return run

@@ -1,0 +1,151 @@
+"""Recent changes, for watches that start in the past.
+
+One record holds all the changes of one log entry, under the slice's clock after that entry. So
+writing is an append, and a split or a merge touches nothing. Records are committed facts: one that
+outlives its replica is harmless, and ages out like the others.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+
+import msgspec
+
+from kvstore.contents.frontier import Frontier
+from kvstore.host import Host
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import Change, Row
+from kvstore.settings import Settings
+from kvstore.store import ROW_OVERHEAD, Store
+
+#: The slice's clock, and its id.
+_LABEL = struct.Struct(">QQ")
+_HORIZON = b"horizon"
+
+
+class _Record(msgspec.Struct, array_like=True, gc=False):
+    #: The node's running time when it stored the record. No wall clock can age a record early.
+    stored_s: float
+    span: Span
+    changes: msgspec.Raw
+
+
+class _Horizon(msgspec.Struct, array_like=True):
+    #: For each key, the latest record that is gone.
+    lost: Frontier = msgspec.field(default_factory=Frontier)
+    size: int = 0
+    running_s: float = 0.0
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_record = msgspec.msgpack.Decoder(_Record).decode
+_decode_changes = msgspec.msgpack.Decoder(list[Change]).decode
+
+
+def labels_through(after_us: int, through_us: int) -> Span:
+    return Span(_LABEL.pack(after_us + 1, 0), _LABEL.pack(through_us + 1, 0))
+
+
+class History:
+    def __init__(self, host: Host, store: Store, settings: Settings) -> None:
+        self.table = store.tables["history"]
+        #: Told the changes of each entry as it is applied.
+        self.listener: Callable[[list[Change]], None] = lambda changes: None
+        self._loop = host.loop
+        self._store = store
+        self._settings = settings
+        self._saved = store.tables["horizon"].get(_HORIZON)
+        self._horizon = msgspec.msgpack.decode(self._saved, type=_Horizon) if self._saved else _Horizon()
+        self._started_at = self._loop.time() - self._horizon.running_s
+        self._trim_at_s = 0.0
+        self.lost = self._horizon.lost
+        store.before_everything.append(self._save)
+
+    def append(self, slice_id: int, span: Span, clock_us: int, changes: list[Change]) -> None:
+        self._put(_LABEL.pack(clock_us, slice_id), span, changes)
+        self.listener(changes)
+
+    def reaches_back(self, span: Span, after: Frontier) -> bool:
+        """Whether every change of `span` that follows `after` is still here."""
+        return all(lost <= seen for part, seen in after.runs(span) for _, lost in self.lost.runs(part))
+
+    def read(self, span: Span, after: Frontier, through_us: int) -> tuple[list[Change], int]:
+        """The next changes of `span`, and the version that they reach."""
+        reached = min(seen for _, seen in after.runs(span))
+        found: list[Change] = []
+        budget = self._settings.chunk_bytes
+        for label, value in self.table.walk(labels_through(reached, through_us)):
+            version = _LABEL.unpack(label)[0]
+            if budget <= 0 and version > reached:
+                return found, reached
+            reached, budget = version, budget - len(value) - ROW_OVERHEAD
+            record = _decode_record(value)
+            if record.span.overlaps(span):
+                changes = _decode_changes(record.changes)
+                found += [
+                    change for change in changes if change.key in span and version > after.at(change.key)
+                ]
+        return found, through_us
+
+    def excerpt(self, rows: list[Row], span: Span) -> list[Row]:
+        """Those records, and those parts of them, that concern `span`."""
+        kept = []
+        for label, value in rows:
+            record = _decode_record(value)
+            if span.covers(record.span):
+                kept.append((label, value))
+            elif span.overlaps(record.span) and (
+                changes := [change for change in _decode_changes(record.changes) if change.key in span]
+            ):
+                kept.append((label, _encode(_Record(0, span & record.span, msgspec.Raw(_encode(changes))))))
+        return kept
+
+    def adopt(self, label: bytes, value: bytes) -> None:
+        """Store an excerpt from another node, together with any part of its record that is here already."""
+        record = _decode_record(value)
+        span, changes = record.span, _decode_changes(record.changes)
+        if (held := self.table.get(label)) is not None:
+            other = _decode_record(held)
+            by_version = {change.version: change for change in changes + _decode_changes(other.changes)}
+            changes = [by_version[version] for version in sorted(by_version)]
+            end = None if span.end is None or other.span.end is None else max(span.end, other.span.end)
+            span = Span(min(span.start, other.span.start), end)
+            self._horizon.size -= len(held) + ROW_OVERHEAD
+        self._put(label, span, changes)
+
+    def trim(self) -> None:
+        """Drop the oldest records while there are too many, and some of those that are too old."""
+        now_s, horizon = self._running_s(), self._horizon
+        allowed = min(self._settings.history_bytes, self._store.capacity_bytes // 8)
+        if horizon.size == 0 or (horizon.size <= allowed and now_s < self._trim_at_s):
+            return
+        budget = self._settings.chunk_bytes
+        dropped: dict[Span, int] = {}
+        for label, value in self.table.walk(EVERYTHING):
+            record = _decode_record(value)
+            self._trim_at_s = record.stored_s + self._settings.memory_s
+            if horizon.size <= allowed and (now_s < self._trim_at_s or budget <= 0):
+                break
+            self.table.put(label, None)
+            dropped[record.span] = _LABEL.unpack(label)[0]
+            horizon.size -= len(value) + ROW_OVERHEAD
+            budget -= len(value) + ROW_OVERHEAD
+        for span, version in dropped.items():
+            self.lost.advance(span, version)
+
+    def _put(self, label: bytes, span: Span, changes: list[Change]) -> None:
+        value = _encode(_Record(self._running_s(), span, msgspec.Raw(_encode(changes))))
+        self.table.put(label, value)
+        self._horizon.size += len(value) + ROW_OVERHEAD
+
+    def _running_s(self) -> float:
+        return self._loop.time() - self._started_at
+
+    def _save(self) -> None:
+        self.trim()
+        if self.table.changed:
+            self._horizon.running_s = self._running_s()
+        if (encoded := _encode(self._horizon)) != self._saved:
+            self._saved = encoded
+            self._store.tables["horizon"].put(_HORIZON, encoded)

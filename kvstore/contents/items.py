@@ -1,0 +1,128 @@
+"""Users' keys and values, with the tally and the index of deadlines that follow every change to them."""
+
+from __future__ import annotations
+
+import struct
+
+from kvstore.contents.tally import Tally
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import HEADER, Page, Row, Scan
+from kvstore.store import Store
+
+_NUMBER = struct.Struct(">Q")
+_NEVER = bytes(8)
+# One step of a read stops after this much, found or skipped, so that it never holds up the loop.
+_STEP_ROWS = 12_000
+_STEP_BYTES = 8 << 20
+
+
+def is_live(record: bytes, now_us: int) -> bool:
+    return record[8:16] == _NEVER or HEADER.unpack_from(record)[1] > now_us
+
+
+class Items:
+    def __init__(self, store: Store) -> None:
+        self.table = store.tables["items"]
+        self.tally = Tally(store, self.table)
+        #: Keyed by deadline and key. The value is the item's size.
+        self._deadlines = store.tables["deadlines"]
+        #: No deadline is earlier than this, so a store without any pays nothing for them.
+        self._earliest_us: float = 0
+        self._find_earliest()
+
+    def replace(self, key: bytes, old: bytes | None, new: bytes | None) -> None:
+        """Change the record of `key` from `old`, which it must be now, to `new`. None is absent."""
+        self.table.put(key, new)
+        keys = size = 0
+        if old is not None:
+            keys, size = -1, HEADER.size - len(key) - len(old)
+            if (deadline := old[8:16]) != _NEVER:
+                self._deadlines.put(deadline + key, None)
+        if new is not None:
+            new_size = len(key) + len(new) - HEADER.size
+            keys, size = keys + 1, size + new_size
+            if (deadline := new[8:16]) != _NEVER:
+                self._deadlines.put(deadline + key, _NUMBER.pack(new_size))
+                self._earliest_us = min(self._earliest_us, *_NUMBER.unpack(deadline))
+        if keys or size:
+            self.tally.add(key, keys, size)
+
+    def overwrite(self, key: bytes, record: bytes | None) -> None:
+        if (old := self.table.get(key)) != record:
+            self.replace(key, old, record)
+
+    def page(self, scan: Scan, within: Span, now_us: int) -> Page:
+        """The first rows of `scan` that lie `within` a slice. The rest may reach beyond that slice."""
+        part = scan.span & within
+        if scan.delimiter:
+            return self._folded_page(scan, part, now_us)
+        max_bytes = _STEP_BYTES if scan.keys_only else min(scan.max_bytes, _STEP_BYTES)
+        rows, rest = self.table.scan(part, min(scan.limit, _STEP_ROWS), max_bytes, scan.reverse)
+        if self._earliest_us <= now_us:
+            rows = [row for row in rows if is_live(row[1], now_us)]
+        if scan.keys_only:
+            rows = [(key, record[: HEADER.size]) for key, record in rows]
+        return Page(rows, self._rest(scan, part, rest))
+
+    def _folded_page(self, scan: Scan, part: Span, now_us: int) -> Page:
+        found: list[Row] = []
+        rest: Span | None = part
+        found_bytes = seen = seen_bytes = 0
+        batch = 1
+        while rest is not None and seen < _STEP_ROWS // 4 and seen_bytes < _STEP_BYTES:
+            rows, rest = self.table.scan(rest, batch, 1 << 20, scan.reverse)
+            seen, batch = seen + batch, min(2 * batch, 256)
+            seen_bytes += sum(len(record) for _, record in rows)
+            for key, record in rows:
+                if not is_live(record, now_us):
+                    continue
+                cut = key.find(scan.delimiter, scan.prefix_length)
+                if cut < 0:
+                    passed = Span(key, key + b"\0")
+                    found.append((key, record[: HEADER.size] if scan.keys_only else record))
+                else:
+                    passed = Span.of_prefix(key[: cut + len(scan.delimiter)])
+                    found.append((passed.start, b""))
+                found_bytes += len(key) + len(found[-1][1])
+                left = part.beyond(passed, scan.reverse)
+                if left is None or len(found) >= scan.limit or found_bytes >= scan.max_bytes:
+                    return Page(found, scan.span.beyond(passed, scan.reverse))
+                if cut >= 0:
+                    rest, batch = left, 1
+                    break
+        return Page(found, self._rest(scan, part, rest))
+
+    @staticmethod
+    def _rest(scan: Scan, part: Span, rest_of_part: Span | None) -> Span | None:
+        if rest_of_part is None:
+            return scan.span.beyond(part, scan.reverse)
+        if scan.reverse:
+            return Span(scan.span.start, rest_of_part.end)
+        return Span(rest_of_part.start, scan.span.end)
+
+    def count(self, span: Span, now_us: int) -> tuple[int, int, Span | None]:
+        """The live keys and their bytes in the first part of `span`, and what is left to count."""
+        due, more = self.due(0, now_us, _STEP_ROWS)
+        if more is None:
+            keys, size = self.tally.measure(span)
+            expired = [due_size for key, due_size in due if key in span]
+            return keys - len(expired), size - sum(expired), None
+        rows, rest = self.table.scan(span, _STEP_ROWS, _STEP_BYTES)
+        sizes = [len(key) + len(record) - HEADER.size for key, record in rows if is_live(record, now_us)]
+        return len(sizes), sum(sizes), rest
+
+    def due(
+        self, after_us: int, until_us: int, limit: int, resume: Span | None = None
+    ) -> tuple[list[tuple[bytes, int]], Span | None]:
+        """Keys of any slice, and their sizes, with deadlines in `(after_us, until_us]`; and how to resume."""
+        if until_us < self._earliest_us or until_us <= after_us:
+            return [], None
+        span = resume or Span(_NUMBER.pack(after_us + 1), _NUMBER.pack(until_us + 1))
+        rows, rest = self._deadlines.scan(span, limit, _STEP_BYTES)
+        if after_us == 0 and resume is None and rest is None and not rows:
+            self._find_earliest()
+        return [(key[8:], _NUMBER.unpack(size)[0]) for key, size in rows], rest
+
+    def _find_earliest(self) -> None:
+        first = next(self._deadlines.walk(EVERYTHING), None)
+        self._earliest_us = _NUMBER.unpack_from(first[0])[0] if first else float("inf")

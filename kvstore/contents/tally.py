@@ -1,0 +1,100 @@
+"""Key and byte counts for short runs of keys, kept up with every write.
+
+LMDB cannot count a range. With these runs, the size of any span, or its median, costs a sum and a
+walk of one run at each end, however large the span.
+"""
+
+from __future__ import annotations
+
+import struct
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
+
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import HEADER
+from kvstore.store import Store, Table
+
+_RUN_KEYS = 1024
+_RUN_BYTES = 4 << 20
+_COUNTS = struct.Struct(">QQ")
+# A run is stored under its first possible key, which may be empty, as no LMDB key may.
+_MARK = b"/"
+
+
+class Tally:
+    def __init__(self, store: Store, items: Table) -> None:
+        self._items = items
+        self._table = store.tables["tally"]
+        runs = list(self._table.walk(EVERYTHING)) or [(_MARK, _COUNTS.pack(0, 0))]
+        self._starts = [key[1:] for key, _ in runs]
+        self._keys: list[int] = [_COUNTS.unpack(counts)[0] for _, counts in runs]
+        self._sizes: list[int] = [_COUNTS.unpack(counts)[1] for _, counts in runs]
+        self._changed: dict[bytes, None] = {}
+        store.before_everything.append(self._save)
+
+    def add(self, key: bytes, keys: int, size: int) -> None:
+        run = bisect_right(self._starts, key) - 1
+        self._keys[run] += keys
+        self._sizes[run] += size
+        self._changed[self._starts[run]] = None
+
+    def measure(self, span: Span) -> tuple[int, int]:
+        """How many keys `span` holds, and the bytes of those keys and their values."""
+        if span.empty:
+            return 0, 0
+        keys_below, size_below = self._below(span.start)
+        keys, size = self._below(span.end)
+        return keys - keys_below, size - size_below
+
+    def key_after(self, start: bytes, size: int) -> bytes | None:
+        """The key that has nearest to `size` bytes between `start` and itself; None past the last key."""
+        wanted = self._below(start)[1] + size
+        ends = list(accumulate(self._sizes))
+        run = bisect_right(ends, wanted)
+        if run == len(ends):
+            return None
+        passed = ends[run] - self._sizes[run]
+        for key, row_size in self._rows(Span(self._starts[run])):
+            if key >= start and passed + row_size / 2 > wanted:
+                return key
+            passed += row_size
+        return None
+
+    def _below(self, key: bytes | None) -> tuple[int, int]:
+        if key is None:
+            return sum(self._keys), sum(self._sizes)
+        run = bisect_right(self._starts, key) - 1
+        sizes = [size for _, size in self._rows(Span(self._starts[run], key))]
+        return sum(self._keys[:run]) + len(sizes), sum(self._sizes[:run]) + sum(sizes)
+
+    def _rows(self, span: Span) -> Iterator[tuple[bytes, int]]:
+        return ((key, len(key) + len(record) - HEADER.size) for key, record in self._items.walk(span))
+
+    def _save(self) -> None:
+        for start in self._changed:
+            run = bisect_left(self._starts, start)
+            keys, size = self._keys[run], self._sizes[run]
+            if keys == 0 and run > 0:
+                del self._starts[run], self._keys[run], self._sizes[run]
+                self._table.put(_MARK + start, None)
+                continue
+            count = self._cut(run) if keys > _RUN_KEYS or (size > _RUN_BYTES and keys > 1) else 1
+            for part in range(run, run + count):
+                self._table.put(_MARK + self._starts[part], _COUNTS.pack(self._keys[part], self._sizes[part]))
+        self._changed.clear()
+
+    def _cut(self, run: int) -> int:
+        """Replace a run that has outgrown its bounds by half-full ones, and return how many."""
+        end = self._starts[run + 1] if run + 1 < len(self._starts) else None
+        starts, keys, sizes = [self._starts[run]], [0], [0]
+        for key, size in self._rows(Span(starts[0], end)):
+            if keys[-1] >= _RUN_KEYS // 2 or (keys[-1] and sizes[-1] + size > _RUN_BYTES // 2):
+                starts.append(key)
+                keys.append(0)
+                sizes.append(0)
+            keys[-1] += 1
+            sizes[-1] += size
+        here = slice(run, run + 1)
+        self._starts[here], self._keys[here], self._sizes[here] = starts, keys, sizes
+        return len(starts)

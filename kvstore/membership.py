@@ -1,0 +1,207 @@
+"""Who this node is, which cluster it belongs to, and how it comes to found or join one."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from typing import ClassVar
+
+import msgspec
+from msgspec.structs import replace
+
+from kvstore.host import Host
+from kvstore.operations import Failure
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.ring.position import Entry, Position
+from kvstore.ring.ring import Ring
+from kvstore.settings import Settings
+from kvstore.store import Store
+
+log = logging.getLogger("kvstore.node")
+
+_IDENTITY = b"identity"
+_PEERS = b"peers"
+_ASK_TIMEOUT_S = 1.0
+
+
+class WrongCluster(Exception):
+    """The data directory belongs to another cluster than the nodes to join."""
+
+
+class Identity(msgspec.Struct, frozen=True, array_like=True):
+    cluster_id: str
+    segments: int
+    entry: Entry
+
+
+class AskCluster(Message, frozen=True):
+    from_strangers: ClassVar[bool] = True
+
+
+class ClusterIs(Message, frozen=True):
+    #: Empty if the node has none.
+    cluster_id: str
+    segments: int = 0
+    #: Itself and those that it knows, once it is on the ring.
+    members: tuple[Entry, ...] = ()
+
+
+def read_identity(store: Store) -> Identity | None:
+    stored = store.tables["node"].get(_IDENTITY)
+    return msgspec.msgpack.decode(stored, type=Identity) if stored else None
+
+
+class Membership:
+    def __init__(self, host: Host, store: Store, settings: Settings) -> None:
+        self.identity = read_identity(store)
+        # A new id is told to no slice and no ring before it is stored.
+        me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
+        self.peers = Peers(host, me, "")
+        self.peers.listening = False
+        #: Called once, when the node has its identity on disk and a ring that is about to start.
+        self.on_member: Callable[[Ring], None] = lambda ring: None
+        #: Called to make the first slice, which is stored together with the identity.
+        self.on_founding: Callable[[], None] = lambda: None
+        self._host = host
+        self._store = store
+        self._settings = settings
+        self._ring: Ring | None = None
+        self._joining: asyncio.Task[None] | None = None
+        self._founding = ""
+        self.peers.handle(AskCluster, self._tell_cluster)
+
+    @property
+    def ring(self) -> Ring:
+        if self._ring is None:
+            raise Failure(
+                "unavailable",
+                "this node is in no cluster yet; start a node of its --join list, or run `kvstore init`",
+            )
+        return self._ring
+
+    @property
+    def is_member(self) -> bool:
+        return self._ring is not None
+
+    @property
+    def segments(self) -> int:
+        return self.identity.segments if self.identity else self._settings.replicas
+
+    async def start(self, choose_position: Callable[[tuple[Entry, ...]], Awaitable[Position | None]]) -> None:
+        if identity := self.identity:
+            await self._check_cluster(identity)
+            if identity.entry.address != self._settings.address:
+                await self._save(identity, address=self._settings.address)
+            self._take_part([], alone=False)
+        elif self._settings.join:
+            self._joining = self._host.spawn(self._join(choose_position))
+        else:
+            await self._found(self._new_id(self._host))
+
+    async def init(self) -> str:
+        """Found a cluster on a node that waits for one."""
+        if self.identity or self._founding or self.peers.cluster_id:
+            raise Failure("condition_failed", "this node already belongs to a cluster")
+        # From here on it claims the cluster, so of two nodes told to found at once, at most one does.
+        self._founding = cluster_id = self._new_id(self._host)
+        try:
+            for address, reply in (await self._ask_join_list()).items():
+                if reply.cluster_id not in ("", cluster_id):
+                    raise Failure(
+                        "condition_failed", f"{address} already has a cluster, which this node will join"
+                    )
+            if self._joining:
+                self._joining.cancel()
+            await asyncio.shield(self._host.spawn(self._found(cluster_id)))
+        finally:
+            self._founding = ""
+        return cluster_id
+
+    async def rename(self, position: Position | None = None, leaving: bool = False) -> None:
+        """Take another position, or start to leave. The change is on disk before anyone hears of it."""
+        if identity := self.identity:
+            entry = identity.entry
+            entry = await self._save(
+                identity, position=position or entry.position, leaving=leaving or entry.leaving
+            )
+            self.ring.rename(entry)
+
+    async def _found(self, cluster_id: str) -> None:
+        self.on_founding()
+        await self._become(cluster_id, self._settings.replicas, Position(0, b""))
+        log.info("founded cluster %s with %d replicas", cluster_id, self.segments)
+        self._take_part([], alone=True)
+
+    async def _join(self, choose_position: Callable[[tuple[Entry, ...]], Awaitable[Position | None]]) -> None:
+        while True:
+            replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
+            if replies and not self._founding:
+                cluster = self._host.random.choice(replies)
+                self.peers.cluster_id = cluster.cluster_id
+                if position := await choose_position(cluster.members):
+                    await self._become(cluster.cluster_id, cluster.segments, position)
+                    log.info("joined cluster %s", cluster.cluster_id)
+                    self._take_part([entry.peer for entry in cluster.members], alone=False)
+                    return
+                self.peers.cluster_id = ""
+            await asyncio.sleep(self._host.random.uniform(0.1, 0.4))
+
+    async def _check_cluster(self, identity: Identity) -> None:
+        replies = await self._ask_join_list()
+        theirs = {address: reply.cluster_id for address, reply in replies.items() if reply.members}
+        if theirs and identity.cluster_id not in theirs.values():
+            address, cluster_id = next(iter(theirs.items()))
+            raise WrongCluster(
+                f"the data directory belongs to cluster {identity.cluster_id}, but {address} is in cluster "
+                f"{cluster_id}; correct --join, or use an empty --data-dir"
+            )
+
+    async def _ask_join_list(self) -> dict[str, ClusterIs]:
+        others = [address for address in self._settings.join if address != self._settings.address]
+        calls = {at: self.peers.call(Peer("", at), AskCluster(), ClusterIs, _ASK_TIMEOUT_S) for at in others}
+        replies = {}
+        for address, call in calls.items():
+            try:
+                replies[address] = await call
+            except Unreachable as error:
+                log.debug("cannot ask %s", error)
+        return replies
+
+    def _tell_cluster(self, sender: Peer, request: AskCluster) -> ClusterIs:
+        if self._ring and self._ring.joined:
+            return ClusterIs(self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()))
+        return ClusterIs(
+            self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
+        )
+
+    async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
+        me = self.peers.me
+        await self._save(Identity(cluster_id, segments, Entry(me.id, me.address, position, 0)))
+
+    async def _save(self, identity: Identity, **changes: object) -> Entry:
+        entry = replace(identity.entry, renames=identity.entry.renames + 1, **changes)
+        self.identity = replace(identity, entry=entry)
+        self._store.tables["node"].put(_IDENTITY, msgspec.msgpack.encode(self.identity))
+        await self._store.flushed()
+        return entry
+
+    def _take_part(self, met: list[Peer], alone: bool) -> None:
+        identity = self.identity
+        if identity is None:
+            raise RuntimeError("a node cannot take part before it has an identity")
+        self.peers.cluster_id, self.peers.listening = identity.cluster_id, True
+        stored = self._store.tables["node"].get(_PEERS)
+        known = met + (msgspec.msgpack.decode(stored, type=list[Peer]) if stored else [])
+        known += [Peer("", address) for address in self._settings.join if address != self._settings.address]
+        self._ring = Ring(self._host, self.peers, identity.segments, identity.entry, known, self._remember)
+        self.on_member(self._ring)
+        self._ring.start(alone or not known)
+
+    def _remember(self, peers: list[Peer]) -> None:
+        self._store.tables["node"].put(_PEERS, msgspec.msgpack.encode(peers))
+        self._store.flush()
+
+    @staticmethod
+    def _new_id(host: Host) -> str:
+        return f"{host.random.getrandbits(64):016x}"

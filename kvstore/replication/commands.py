@@ -1,0 +1,71 @@
+"""The entries of a slice's log. They are stored, so their tags and fields belong to the data format."""
+
+from __future__ import annotations
+
+import msgspec
+
+from kvstore.operations import Write
+from kvstore.peers import Peer
+from kvstore.replication.descriptor import Descriptor, Pledge
+
+
+class _Command(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    pass
+
+
+class Writes(_Command, frozen=True, tag=0):
+    """With no writes, it only moves the slice's clock on."""
+
+    writes: list[Write]
+
+
+class Expire(_Command, frozen=True, tag=1):
+    """Remove those of `keys` whose deadline has passed."""
+
+    keys: list[bytes]
+
+
+class Forget(_Command, frozen=True, tag=2):
+    """Drop remembered answers."""
+
+    generation: int
+    labels: list[bytes]
+
+
+class Reshape(_Command, frozen=True):
+    """A change to the descriptor. It applies only to the generation that it was made for."""
+
+    generation: int
+
+
+class SetMembers(Reshape, frozen=True, tag=3):
+    voters: tuple[Peer, ...]
+    learners: tuple[Peer, ...]
+
+
+class Split(Reshape, frozen=True, tag=4):
+    key: bytes
+    right_id: int
+
+
+class Freeze(Reshape, frozen=True, tag=5):
+    pledge: Pledge
+
+
+class Thaw(Reshape, frozen=True, tag=6):
+    pass
+
+
+class Merge(Reshape, frozen=True, tag=7):
+    right: Descriptor
+    right_clock_us: int
+
+
+Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge
+
+
+class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    term: int
+    #: The leader's wall clock.
+    time_us: int
+    command: Command

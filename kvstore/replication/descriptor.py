@@ -1,0 +1,69 @@
+"""What a slice is: its keys and its members, as of one generation."""
+
+from __future__ import annotations
+
+import msgspec
+
+from kvstore.keys import Span
+from kvstore.peers import Message, Peer
+
+
+class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Names one entry of a slice's log. Two logs that share a mark are the same up to it."""
+
+    index: int
+    term: int
+
+
+#: Where a new slice's log starts. It is past the end of the empty log of a replica that holds nothing.
+BIRTH = Mark(1, 1)
+
+
+class Pledge(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A frozen slice may be absorbed by this left neighbour, at this generation and no other."""
+
+    left_id: int
+    left_generation: int
+
+
+class Descriptor(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Only ever made by applying a committed entry, so any descriptor, from anyone, was once true."""
+
+    id: int
+    #: A slice keeps its start for life.
+    span: Span
+    #: Rises with every change here. For any one key it rises across splits and merges too.
+    generation: int
+    voters: tuple[Peer, ...]
+    learners: tuple[Peer, ...] = ()
+    #: The slice that starts at `span.end`.
+    right_id: int = 0
+    #: The entry that made this generation.
+    made_by: Mark = BIRTH
+    #: While set, the slice serves nothing and changes only by thawing.
+    frozen: Pledge | None = None
+
+    @property
+    def members(self) -> tuple[Peer, ...]:
+        return self.voters + self.learners
+
+    def has_member(self, node_id: str) -> bool:
+        return any(member.id == node_id for member in self.members)
+
+    def ends_replica(self, held: Descriptor, node_id: str) -> bool:
+        """Whether this proves that `held` was absorbed, or that `node_id` was removed from it."""
+        if self.generation <= held.generation or held.span.start not in self.span:
+            return False
+        return self.id != held.id or not self.has_member(node_id)
+
+
+class Route(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    descriptor: Descriptor
+    #: A guess, or empty.
+    leader: str = ""
+
+
+class Described(Message, frozen=True):
+    """News of a slice. As the reply to a request: it was not served, and this is where to try."""
+
+    route: Route | None

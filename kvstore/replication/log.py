@@ -1,0 +1,147 @@
+"""One replica's Raft log and ballot. A change shows at once, and is on disk after the store's next flush."""
+
+from __future__ import annotations
+
+import struct
+
+import msgspec
+
+from kvstore.keys import Span
+from kvstore.replication.commands import Expire, Forget, LogEntry, Writes
+from kvstore.replication.descriptor import Descriptor, Mark
+from kvstore.store import ROW_OVERHEAD, Store
+
+SLICE_ID = struct.Struct(">Q")
+#: A row's key is its slice and index. Its value is its term and offset, then the entry.
+_PAIR = struct.Struct(">QQ")
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(LogEntry).decode
+
+
+class Ballot(msgspec.Struct, array_like=True):
+    """What a node never forgets of a slice, even once it has dropped its replica."""
+
+    term: int = 0
+    voted_for: str = ""
+    #: The entry before the first that is kept, and its offset.
+    base: Mark = Mark(0, 0)
+    base_offset: int = 0
+    #: The descriptor that last ended this node's replica.
+    ended_by: Descriptor | None = None
+
+
+def read_ballot(store: Store, slice_id: int) -> Ballot:
+    stored = store.tables["ballots"].get(SLICE_ID.pack(slice_id))
+    return msgspec.msgpack.decode(stored, type=Ballot) if stored else Ballot()
+
+
+def _rows_of(entry: LogEntry) -> int:
+    match entry.command:
+        case Writes(rows) | Expire(rows) | Forget(_, rows):
+            return len(rows)
+    return 1
+
+
+class Log:
+    """An entry's offset is the weight of the log up to it: bytes, and a little for each row it changes."""
+
+    def __init__(self, store: Store, slice_id: int) -> None:
+        self.ballot = read_ballot(store, slice_id)
+        self._slice_id = slice_id
+        self._ballots = store.tables["ballots"]
+        self._table = store.tables["log"]
+        #: Entries that are not applied yet, and their offsets, to spare decoding them again.
+        self._recent: dict[int, tuple[LogEntry, int]] = {}
+        self.last, self._last_offset = self.ballot.base, self.ballot.base_offset
+        # Rows that were discarded a moment ago may still show, but an empty log has a base of zero.
+        if self.last.index:
+            rows, _ = self._table.scan(
+                Span(self._key(self.last.index + 1), self._end_key()), 1, 1, reverse=True
+            )
+            for key, value in rows:
+                term, self._last_offset = _PAIR.unpack_from(value)
+                self.last = Mark(_PAIR.unpack(key)[1], term)
+
+    @property
+    def base(self) -> Mark:
+        return self.ballot.base
+
+    def save_ballot(self) -> None:
+        self._ballots.put(SLICE_ID.pack(self._slice_id), _encode(self.ballot))
+
+    def mark(self, index: int) -> Mark:
+        """The mark of an entry from the base to the last."""
+        return self.last if index == self.last.index else Mark(index, self._header(index)[0])
+
+    def has(self, mark: Mark) -> bool:
+        return self.base.index <= mark.index <= self.last.index and self.mark(mark.index) == mark
+
+    def weight_after(self, index: int) -> int:
+        return self._last_offset - self._header(max(index, self.base.index))[1]
+
+    def entry(self, index: int) -> LogEntry:
+        if recent := self._recent.get(index):
+            return recent[0]
+        return _decode(memoryview(self._row(index))[_PAIR.size :])
+
+    def entries(self, first: int, max_weight: int) -> tuple[list[LogEntry], int]:
+        """Entries from `first` until they pass `max_weight`, and their weight."""
+        start = offset = self._header(first - 1)[1]
+        entries = []
+        for index in range(first, self.last.index + 1):
+            entries.append(self.entry(index))
+            offset = self._header(index)[1]
+            if offset - start >= max_weight:
+                break
+        return entries, offset - start
+
+    def append(self, entry: LogEntry) -> None:
+        encoded = _encode(entry)
+        self.last = Mark(self.last.index + 1, entry.term)
+        self._last_offset += len(encoded) + ROW_OVERHEAD * (1 + _rows_of(entry))
+        self._table.put(self._key(self.last.index), _PAIR.pack(entry.term, self._last_offset) + encoded)
+        self._recent[self.last.index] = entry, self._last_offset
+
+    def release(self, index: int) -> None:
+        """The entry has been applied, and need not stay in memory."""
+        self._recent.pop(index, None)
+
+    def cut_after(self, index: int) -> None:
+        term, self._last_offset = self._header(index)
+        self.last = Mark(index, term)
+        self._table.discard(self._key(index + 1), self._end_key())
+        self._recent = {kept: recent for kept, recent in self._recent.items() if kept <= index}
+
+    def start_after(self, base: Mark) -> None:
+        """Drop the entries up to `base`, and all the others too unless they follow from it."""
+        if self.has(base):
+            self.ballot.base_offset = self._header(base.index)[1]
+            self._table.discard(self._key(0), self._key(base.index + 1))
+            self._recent = {kept: recent for kept, recent in self._recent.items() if kept > base.index}
+        else:
+            self.last, self.ballot.base_offset = base, self._last_offset
+            self._table.discard(self._key(0), self._end_key())
+            self._recent = {}
+        self.ballot.base = base
+        self.save_ballot()
+
+    def _header(self, index: int) -> tuple[int, int]:
+        if index == self.last.index:
+            return self.last.term, self._last_offset
+        if recent := self._recent.get(index):
+            return recent[0].term, recent[1]
+        if index == self.base.index:
+            return self.base.term, self.ballot.base_offset
+        return _PAIR.unpack_from(self._row(index))
+
+    def _row(self, index: int) -> bytes:
+        row = self._table.get(self._key(index)) if self.base.index < index <= self.last.index else None
+        if row is None:
+            raise LookupError(f"entry {index} is not in the log of slice {self._slice_id:x}")
+        return row
+
+    def _key(self, index: int) -> bytes:
+        return _PAIR.pack(self._slice_id, index)
+
+    def _end_key(self) -> bytes:
+        return _PAIR.pack(self._slice_id + 1, 0)

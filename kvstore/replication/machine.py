@@ -1,0 +1,122 @@
+"""A slice's state machine: what each committed entry does. Every replica computes the same."""
+
+from __future__ import annotations
+
+import msgspec
+from msgspec.structs import replace
+
+from kvstore.contents import Contents
+from kvstore.contents.answers import label
+from kvstore.operations import HEADER, PRESENT, Change, Effect, Outcome, Put, Write
+from kvstore.replication.commands import Freeze, Merge, Reshape, SetMembers, Split, Thaw
+from kvstore.replication.descriptor import BIRTH, Descriptor, Mark
+
+# Keeps a deadline within the integers that JSON carries exactly.
+_LATEST_US = (1 << 53) - 1
+
+
+class State(msgspec.Struct, array_like=True):
+    """All of a replica that is not in its log or the shared tables."""
+
+    descriptor: Descriptor
+    applied: int
+    #: The last version given out. It is also the slice's time: keys expire when it passes their deadline.
+    clock_us: int
+    #: False while a snapshot overwrites the replica. Its keys are then claimed but mean nothing.
+    whole: bool = True
+
+
+def apply_writes(state: State, contents: Contents, time_us: int, writes: list[Write]) -> list[Outcome] | None:
+    """The outcome of each write, or None, with none applied, if the slice no longer serves them all."""
+    descriptor = state.descriptor
+    keys = [write.key for write in writes]
+    if descriptor.frozen or (keys and not (min(keys) in descriptor.span and max(keys) in descriptor.span)):
+        return None
+    get, change_record, answers = contents.items.table.get, contents.items.replace, contents.answers
+    # The entry's first version is the leader's time, unless that would not be a rise.
+    now_us = max(state.clock_us + 1, time_us)
+    version = now_us - 1
+    outcomes: list[Outcome] = []
+    changes: list[Change] = []
+    for write in writes:
+        key = write.key
+        if write.request_id and (answered := answers.recall(request := label(key, write.request_id))):
+            outcomes.append(answered)
+            continue
+        current = 0
+        if (old := get(key)) is not None:
+            current, expires_us = HEADER.unpack_from(old)
+            if 0 < expires_us <= now_us:
+                version += 1
+                change_record(key, old, None)
+                changes.append(Change(key, version, None, expires_us))
+                old, current = None, 0
+        wanted = write.if_version
+        if wanted is not None and wanted != current and not (wanted == PRESENT and current):
+            outcome = Outcome(Effect.CONDITION_FAILED, current)
+        elif isinstance(write, Put):
+            version += 1
+            expires_us = min(now_us + write.ttl_us if write.ttl_us else write.expires_us, _LATEST_US)
+            change_record(key, old, HEADER.pack(version, expires_us) + write.value)
+            changes.append(Change(key, version, write.value, expires_us))
+            outcome = Outcome(Effect.REPLACED if current else Effect.CREATED, version)
+        elif current:
+            version += 1
+            change_record(key, old, None)
+            changes.append(Change(key, version, None))
+            outcome = Outcome(Effect.DELETED, version)
+        else:
+            outcome = Outcome(Effect.NOTHING_TO_DELETE, 0)
+        if write.request_id:
+            answers.remember(request, outcome, now_us)
+        outcomes.append(outcome)
+    _record(state, contents, max(now_us, version), changes)
+    return outcomes
+
+
+def apply_expiry(state: State, contents: Contents, time_us: int, keys: list[bytes]) -> None:
+    if state.descriptor.frozen:
+        return
+    now_us = max(state.clock_us + 1, time_us)
+    changes: list[Change] = []
+    for key in keys:
+        if key in state.descriptor.span and (old := contents.items.table.get(key)) is not None:
+            expires_us = HEADER.unpack_from(old)[1]
+            if 0 < expires_us <= now_us:
+                contents.items.replace(key, old, None)
+                changes.append(Change(key, now_us + len(changes), None, expires_us))
+    _record(state, contents, changes[-1].version if changes else now_us, changes)
+
+
+def _record(state: State, contents: Contents, clock_us: int, changes: list[Change]) -> None:
+    state.clock_us = clock_us
+    if changes:
+        contents.history.append(state.descriptor.id, state.descriptor.span, clock_us, changes)
+
+
+def reshaped(old: Descriptor, mark: Mark, command: Reshape) -> Descriptor | None:
+    """The descriptor after `command`, or None if it comes too late."""
+    if command.generation != old.generation or bool(old.frozen) != isinstance(command, Thaw):
+        return None
+    new = replace(old, generation=old.generation + 1, made_by=mark)
+    match command:
+        case SetMembers(_, voters, learners):
+            return replace(new, voters=voters, learners=learners)
+        case Split(_, key, right_id):
+            return replace(new, span=replace(old.span, end=key), right_id=right_id)
+        case Freeze(_, pledge):
+            return replace(new, frozen=pledge)
+        case Merge(_, right):
+            generation = max(old.generation, right.generation) + 1
+            return replace(
+                new,
+                span=replace(old.span, end=right.span.end),
+                right_id=right.right_id,
+                generation=generation,
+            )
+    return replace(new, frozen=None)
+
+
+def right_half(old: Descriptor, split: Split) -> Descriptor:
+    span = replace(old.span, start=split.key)
+    return replace(old, id=split.right_id, span=span, generation=old.generation + 1, made_by=BIRTH)

@@ -1,0 +1,94 @@
+"""Merging a slice into its left neighbour, which must have the same voters.
+
+1. The right slice freezes, pledged to one generation of the left.
+2. Once every one of its replicas has the freeze on disk, its leader asks the left to absorb it.
+3. The left's `Merge` entry applies only at the pledged generation. Each node then has both halves.
+
+The right slice thaws only on proof that step 3 can never happen: a later descriptor on its left that
+still names it as the neighbour. If the merge drags on, it asks the left to make such a descriptor.
+"""
+
+from __future__ import annotations
+
+import asyncio
+
+from kvstore.keys import Point
+from kvstore.peers import Message, Peer
+from kvstore.replication.commands import Freeze, Merge, SetMembers, Thaw
+from kvstore.replication.descriptor import Descriptor, Pledge
+from kvstore.replication.directory import Directory
+from kvstore.replication.leadership import Leadership
+from kvstore.replication.replica import Replica
+from kvstore.replication.replicas import Replicas
+
+_PATIENCE_S = 1.0
+
+
+class AskMerge(Message, frozen=True):
+    right: Descriptor
+    right_clock_us: int
+    #: If False, the left is asked to decline for good.
+    absorb: bool
+
+
+def _same_voters(left: Descriptor, right: Descriptor) -> bool:
+    ids = [sorted(voter.id for voter in each.voters) for each in (left, right)]
+    return ids[0] == ids[1] and not left.learners and not right.learners
+
+
+def _all_stored(replica: Replica, leadership: Leadership) -> bool:
+    return all(leadership.has_stored(voter) for voter in replica.raft.voters)
+
+
+class Merges:
+    def __init__(self, replicas: Replicas, directory: Directory) -> None:
+        self._replicas = replicas
+        self._directory = directory
+        replicas.peers.handle(AskMerge, self._answer)
+
+    async def begin(self, replica: Replica, leadership: Leadership) -> bool:
+        """Freeze `replica` if a merge looks sure to succeed."""
+        right = replica.descriptor
+        left = self._replicas.holding(Point(right.span.start, below=True))
+        if not (left and left.serving and left.raft.leader and left.descriptor.right_id == right.id):
+            return False
+        if not _same_voters(left.descriptor, right) or not all(
+            map(leadership.is_caught_up, replica.raft.voters)
+        ):
+            return False
+        await replica.decide(Freeze(right.generation, Pledge(left.id, left.descriptor.generation)))
+        return True
+
+    async def conclude(self, replica: Replica, leadership: Leadership) -> None:
+        """See a frozen slice absorbed or thawed, or give up for now."""
+        right, loop = replica.descriptor, replica.host.loop
+        edge = Point(right.span.start, below=True)
+        began_at, pause_s = loop.time(), 0.005
+        while right.frozen and replica.raft.leadership is leadership and replica.descriptor is right:
+            waited_s = loop.time() - began_at
+            left = route.descriptor if (route := self._directory.find(edge)) else None
+            if left and left.right_id == right.id and left.generation > right.frozen.left_generation:
+                if leadership.can_reshape:
+                    await replica.decide(Thaw(right.generation))
+            elif waited_s > 2 * _PATIENCE_S:
+                self._directory.search(edge, thorough=True)
+                return
+            elif waited_s > _PATIENCE_S or _all_stored(replica, leadership):
+                request = AskMerge(right, replica.known_state.clock_us, absorb=waited_s <= _PATIENCE_S)
+                for voter in right.voters:
+                    replica.peers.send(voter, request)
+            await asyncio.sleep(pause_s)
+            pause_s = min(1.5 * pause_s, 0.1)
+
+    def _answer(self, sender: Peer, request: AskMerge) -> None:
+        pledge = request.right.frozen
+        replica = self._replicas.get(pledge.left_id) if pledge else None
+        if not (pledge and replica and (leadership := replica.raft.leadership) and leadership.can_reshape):
+            return
+        left = replica.descriptor
+        if left.generation != pledge.left_generation:
+            return
+        if not request.absorb or not _same_voters(left, request.right):
+            replica.propose(SetMembers(left.generation, left.voters, left.learners))
+        elif _all_stored(replica, leadership):
+            replica.propose(Merge(left.generation, request.right, request.right_clock_us))

@@ -1,0 +1,71 @@
+"""What the replicas of one slice say to each other."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from kvstore.host import Lane
+from kvstore.peers import Message
+from kvstore.replication.commands import LogEntry
+from kvstore.replication.descriptor import Mark
+
+
+class RaftMessage(Message, frozen=True):
+    slice_id: int
+    term: int
+    #: The sender's. A node that was removed ignores those who have not heard of that.
+    generation: int
+
+
+class AskVote(RaftMessage, frozen=True):
+    #: A pre-vote asks whether a campaign would succeed, and binds nobody.
+    pre: bool
+    last: Mark
+    #: Members change when an entry is applied, so the two sides of an election share what is committed.
+    committed: Mark
+
+
+class Vote(RaftMessage, frozen=True):
+    pre: bool
+    granted: bool
+    committed: Mark
+
+
+class Append(RaftMessage, frozen=True):
+    lane: ClassVar[Lane] = Lane.DATA
+    previous: Mark
+    entries: list[LogEntry]
+    commit: int
+
+
+class Appended(RaftMessage, frozen=True):
+    lane: ClassVar[Lane] = Lane.DATA
+    #: The sender's log is flushed, and is the leader's, up to here.
+    index: int
+    room_bytes: int
+
+
+class Mismatch(RaftMessage, frozen=True):
+    lane: ClassVar[Lane] = Lane.DATA
+    refused_index: int
+    try_index: int
+
+
+class Heartbeat(RaftMessage, frozen=True):
+    commit: int
+    #: Every member has the log up to here.
+    replicated: int
+    #: Echoed in the reply. Zero asks for none.
+    round: int
+
+
+class HeartbeatReply(RaftMessage, frozen=True):
+    round: int
+    #: The generation that the sender would have after a crash.
+    stored_generation: int
+    room_bytes: int
+    can_lead: bool
+
+
+class TakeOver(RaftMessage, frozen=True):
+    """The leader asks its heir to campaign at once."""

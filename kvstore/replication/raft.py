@@ -1,0 +1,252 @@
+"""Raft for one replica, without I/O: terms, elections, and following a leader. See `leadership` for leading.
+
+The rule for the disk: a vote, a request for one and an acknowledgement of entries leave only after
+the flush of all that was written before them. Other messages promise nothing, and leave at once.
+
+A replica that is not whole (it is new, or a snapshot is overwriting it) still votes by the log that
+it has, but takes no entries and never campaigns. It lacks a committed entry, so it could not have won.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum
+from random import Random
+from typing import Protocol
+
+from kvstore.replication.descriptor import Descriptor, Mark
+from kvstore.replication.leadership import ELECTION_TICKS, Leadership
+from kvstore.replication.log import Log
+from kvstore.replication.messages import (
+    Append,
+    Appended,
+    AskVote,
+    Heartbeat,
+    HeartbeatReply,
+    Mismatch,
+    RaftMessage,
+    TakeOver,
+    Vote,
+)
+
+
+class Role(Enum):
+    FOLLOWER = "follower"
+    PRE_CANDIDATE = "pre-candidate"
+    CANDIDATE = "candidate"
+    LEADER = "leader"
+
+
+class Surroundings(Protocol):
+    def send(self, node_id: str, message: RaftMessage) -> None: ...
+
+    def after_flush(self, done: Callable[[], None]) -> None: ...
+
+    def wall_us(self) -> int: ...
+
+    def room_bytes(self) -> int: ...
+
+    def can_lead(self) -> bool: ...
+
+
+class Raft:
+    def __init__(self, me: str, slice_id: int, log: Log, random: Random, outside: Surroundings) -> None:
+        self.me = me
+        self.slice_id = slice_id
+        self.log = log
+        self.outside = outside
+        self.role = Role.FOLLOWER
+        self.leader = ""
+        self.leadership: Leadership | None = None
+        self.commit = log.base.index
+        #: Every member has the log up to here, as far as this one knows.
+        self.replicated = 0
+        self.whole = False
+        # From the descriptor, which changes as entries are applied.
+        self.generation = self.stored_generation = 0
+        self.voters: list[str] = []
+        self.learners: list[str] = []
+        self._random = random
+        self._votes: dict[str, bool] = {}
+        self._silent_ticks = 0
+        self._patience_ticks = self._random_patience()
+
+    @property
+    def term(self) -> int:
+        return self.log.ballot.term
+
+    @property
+    def stamp(self) -> tuple[int, int, int]:
+        """The fields that every message starts with."""
+        return self.slice_id, self.log.ballot.term, self.generation
+
+    @property
+    def majority(self) -> int:
+        return len(self.voters) // 2 + 1
+
+    def configure(self, descriptor: Descriptor) -> None:
+        self.generation = descriptor.generation
+        self.voters = [peer.id for peer in descriptor.voters]
+        self.learners = [peer.id for peer in descriptor.learners]
+        if self.leadership:
+            self.leadership.members_changed()
+        elif self.role is not Role.FOLLOWER:
+            self.follow("")  # The votes so far were counted among other voters.
+
+    def tick(self) -> None:
+        if self.leadership:
+            self.leadership.tick()
+            return
+        self._silent_ticks += 1
+        if self._silent_ticks >= self._patience_ticks or (
+            self.voters == [self.me] and self.role is Role.FOLLOWER
+        ):
+            self.campaign()
+
+    def campaign(self, pre: bool = True) -> None:
+        self.follow("")
+        if not (self.whole and self.me in self.voters and self.outside.can_lead()):
+            return
+        if pre:
+            # Asking again is harmless, so it need not wait long.
+            self._patience_ticks = self._random.randint(3, 6)
+        else:
+            self.log.ballot.term += 1
+            self.log.ballot.voted_for = self.me
+            self.log.save_ballot()
+        self.role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
+        self._votes = {}
+        request = AskVote(*self.stamp, pre, self.log.last, self._committed())
+        for voter in self.voters:
+            own = Vote(*self.stamp, pre, True, request.committed)
+            self._send(voter, own if voter == self.me else request, flushed=not pre)
+
+    def suspect_leader(self) -> None:
+        """The leader's connection broke. Its process has probably ended, so do not wait the full time."""
+        if not self.leadership:
+            self.follow("")
+            self._patience_ticks = self._random.randint(1, 4)
+
+    def follow(self, leader: str) -> None:
+        if self.leader != leader or self.role is not Role.FOLLOWER:
+            self._patience_ticks = self._random_patience()
+        self.role, self.leader, self.leadership = Role.FOLLOWER, leader, None
+        self._silent_ticks = 0
+
+    def heed(self, term: int) -> bool:
+        """Catch up with `term`, and return whether it is the current one."""
+        ballot = self.log.ballot
+        if term > ballot.term:
+            ballot.term, ballot.voted_for = term, ""
+            self.log.save_ballot()
+            self.follow("")
+        return term == ballot.term
+
+    def learn_committed(self, mark: Mark) -> None:
+        if self.whole and mark.index > self.commit and self.log.has(mark):
+            self.commit = mark.index
+
+    def learn_commit_of(self, term: int, commit: int) -> None:
+        """Take the commit index of the leader of `term`. A log that ends in that term is part of its log."""
+        if self.whole and self.log.last.term == term:
+            self.commit = max(self.commit, min(commit, self.log.last.index))
+
+    def receive(self, sender: str, message: RaftMessage) -> None:
+        if isinstance(message, AskVote | Vote):
+            self.learn_committed(message.committed)
+        if not self.heed(message.term):
+            if isinstance(message, AskVote | Append | Heartbeat):
+                self._send(sender, Vote(*self.stamp, True, False, self._committed()))
+        elif isinstance(message, Append):
+            self._take_entries(sender, message)
+        elif isinstance(message, Heartbeat):
+            self.follow(sender)
+            self.learn_commit_of(message.term, message.commit)
+            self.replicated = message.replicated
+            if message.round:
+                self.report(message.round)
+        elif isinstance(message, AskVote):
+            self._vote(sender, message)
+        elif isinstance(message, Vote):
+            self._count(sender, message)
+        elif isinstance(message, TakeOver):
+            self.campaign(pre=False)
+        elif self.leadership:
+            self.leadership.receive(sender, message)
+
+    def report(self, round: int = 0) -> None:
+        if self.leader and not self.leadership:
+            stored, outside = self.stored_generation if self.whole else 0, self.outside
+            self._send(
+                self.leader,
+                HeartbeatReply(*self.stamp, round, stored, outside.room_bytes(), outside.can_lead()),
+            )
+
+    def acknowledge(self, index: int) -> None:
+        if self.leader:
+            self._send(self.leader, Appended(*self.stamp, index, self.outside.room_bytes()), flushed=True)
+
+    def _take_entries(self, sender: str, append: Append) -> None:
+        self.follow(sender)
+        log, index = self.log, append.previous.index
+        if not self.whole:
+            self._send(sender, Mismatch(*self.stamp, index, 0))
+        elif index < log.base.index:
+            self.acknowledge(self.commit)
+        elif not log.has(append.previous):
+            self._send(
+                sender,
+                Mismatch(*self.stamp, index, log.last.index if index > log.last.index else self.commit),
+            )
+        else:
+            for entry in append.entries:
+                index += 1
+                if index <= log.last.index:
+                    if log.mark(index).term == entry.term:
+                        continue
+                    if index <= self.commit:
+                        raise RuntimeError(
+                            f"a leader of slice {self.slice_id:x} contradicts a committed entry"
+                        )
+                    log.cut_after(index - 1)
+                log.append(entry)
+            self.commit = max(self.commit, min(append.commit, index))
+            self.acknowledge(index)
+
+    def _vote(self, sender: str, request: AskVote) -> None:
+        ballot, last = self.log.ballot, self.log.last
+        granted = (request.last.term, request.last.index) >= (last.term, last.index)
+        if request.pre:
+            granted &= not self.leader or self._silent_ticks >= ELECTION_TICKS - 2
+        elif granted := granted and ballot.voted_for in ("", sender):
+            ballot.voted_for = sender
+            self.log.save_ballot()
+            self._silent_ticks = 0
+        self._send(
+            sender, Vote(*self.stamp, request.pre, granted, self._committed()), flushed=not request.pre
+        )
+
+    def _count(self, sender: str, vote: Vote) -> None:
+        if self.role is not (Role.PRE_CANDIDATE if vote.pre else Role.CANDIDATE) or sender not in self.voters:
+            return
+        self._votes[sender] = vote.granted
+        if sum(self._votes.values()) < self.majority:
+            if not vote.pre and not vote.granted:  # The vote may be split.
+                self._patience_ticks = self._silent_ticks + self._random.randint(2, 6)
+        elif vote.pre:
+            self.campaign(pre=False)
+        else:
+            self.role, self.leader = Role.LEADER, self.me
+            self.leadership = Leadership(self)
+
+    def _committed(self) -> Mark:
+        return self.log.mark(self.commit)
+
+    def _random_patience(self) -> int:
+        return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2)
+
+    def _send(self, node_id: str, message: RaftMessage, flushed: bool = False) -> None:
+        if flushed:
+            self.outside.after_flush(lambda: self.outside.send(node_id, message))
+        else:
+            self.outside.send(node_id, message)

@@ -1,0 +1,142 @@
+"""Linearizable reads on any replica, with no clock involved.
+
+A reader waits until the replica has applied all that was committed when it arrived. The leader knows
+that index once a majority has confirmed, after the reader's arrival, that it still leads. All the
+readers that arrive during one confirmation share the next.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from kvstore.peers import Message, Unreachable
+from kvstore.replication.commands import Writes
+from kvstore.replication.leadership import ELECTION_TICKS
+
+if TYPE_CHECKING:
+    from kvstore.replication.replica import Replica
+
+_ASK_TIMEOUT_S = 0.5
+
+
+class AskReadIndex(Message, frozen=True):
+    slice_id: int
+    term: int
+
+
+class ReadAt(Message, frozen=True):
+    #: Zero if the replica that was asked cannot say.
+    index: int
+    term: int = 0
+    commit: int = 0
+
+
+class _Wait(NamedTuple):
+    #: True or False once that is decided.
+    verdict: Callable[[], bool | None]
+    last_tick: int
+    result: asyncio.Future[bool]
+
+
+class ReadIndex:
+    def __init__(self, replica: Replica) -> None:
+        self._replica = replica
+        self._raft = replica.raft
+        self._loop = replica.host.loop
+        self._readers: list[asyncio.Future[bool]] = []
+        self._running = False
+        self._waits: list[_Wait] = []
+        self._ticks = 0
+
+    def catch_up(self) -> asyncio.Future[bool]:
+        """True once the replica shows every write that was acknowledged before this call."""
+        reader: asyncio.Future[bool] = self._loop.create_future()
+        self._readers.append(reader)
+        if not self._running:
+            self._running = True
+            self._replica.host.spawn(self._serve_readers())
+        return reader
+
+    def answer(self, asker: str, request: AskReadIndex) -> ReadAt | asyncio.Task[ReadAt]:
+        raft = self._raft
+        # A voter that asks in this term has itself confirmed the leader, after its readers arrived.
+        if raft.majority <= 2 and request.term == raft.term and asker in raft.voters:
+            return self._index()
+        return self._replica.host.spawn(self._confirmed_index())
+
+    def tick(self) -> None:
+        self._ticks += 1
+
+    def advance(self) -> None:
+        if self._waits:
+            waits, self._waits = self._waits, []
+            for wait in waits:
+                verdict = wait.verdict()
+                if verdict is None and self._ticks <= wait.last_tick and not self._replica.ended:
+                    self._waits.append(wait)
+                elif not wait.result.done():
+                    wait.result.set_result(bool(verdict))
+
+    async def _serve_readers(self) -> None:
+        while self._readers:
+            readers, self._readers = self._readers, []
+            caught_up = await self._catch_up()
+            for reader in readers:
+                if not reader.done():
+                    reader.set_result(caught_up)
+        self._running = False
+
+    async def _catch_up(self) -> bool:
+        replica, raft = self._replica, self._raft
+        if raft.leadership:
+            read_at = await self._confirmed_index()
+        elif raft.whole and (leader := replica.contact(raft.leader)):
+            try:
+                read_at = await replica.peers.call(
+                    leader, AskReadIndex(replica.id, raft.term), ReadAt, _ASK_TIMEOUT_S
+                )
+            except Unreachable:
+                return False
+            raft.learn_commit_of(read_at.term, read_at.commit)
+            replica.advance()
+        else:
+            return False
+        return read_at.index > 0 and await self._until(
+            lambda: raft.whole and (raft.commit >= read_at.index or None)
+        )
+
+    def _index(self) -> ReadAt:
+        replica, raft = self._replica, self._raft
+        if raft.leadership is None or not raft.leadership.established:
+            return ReadAt(0)
+        # Keys expire by the slice's clock, which only entries move. If a deadline has passed since the
+        # last one, the read waits for another, and no later leader's slower clock can undo what it sees.
+        due, more = replica.contents.items.due(replica.known_state.clock_us, replica.wall_us(), 1)
+        if not (due or more):
+            return ReadAt(raft.commit, raft.term, raft.commit)
+        if raft.leadership.heir or raft.leadership.congested:
+            return ReadAt(0)
+        replica.propose(Writes([]))
+        return ReadAt(raft.log.last.index, raft.term, raft.commit)
+
+    async def _confirmed_index(self) -> ReadAt:
+        raft, leadership = self._raft, self._raft.leadership
+        read_at = self._index()
+        if leadership is None or not read_at.index:
+            return read_at
+        leadership.start_round()
+        round = leadership.round
+        if await self._until(
+            lambda: raft.leadership is leadership and (leadership.confirmed_round >= round or None)
+        ):
+            return read_at
+        return ReadAt(0)
+
+    async def _until(self, verdict: Callable[[], bool | None]) -> bool:
+        if (now := verdict()) is not None:
+            return now
+        wait = _Wait(verdict, self._ticks + ELECTION_TICKS, self._loop.create_future())
+        self._waits.append(wait)
+        return await wait.result

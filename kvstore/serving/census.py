@@ -1,0 +1,145 @@
+"""The whole cluster at about one moment, put together from what each node says of itself."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+import msgspec
+
+from kvstore.peers import Message, Peer
+from kvstore.replication.descriptor import Descriptor
+from kvstore.replication.placement import wish_for
+from kvstore.replication.replicas import Replicas
+from kvstore.ring.position import Entry
+
+
+class AskReport(Message, frozen=True):
+    pass
+
+
+class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
+    descriptor: Descriptor
+    keys: int
+    size: int
+    #: If it leads: in which term, and whether every member has caught up.
+    leads_term: int
+    all_caught_up: bool
+
+
+class NodeReport(Message, frozen=True):
+    entry: Entry
+    weight: float
+    untidy: bool
+    replicas: list[ReplicaReport]
+
+
+def report_of(entry: Entry, replicas: Replicas) -> NodeReport:
+    reports = []
+    for replica in replicas:
+        raft, leadership = replica.raft, replica.raft.leadership
+        keys, size = replicas.contents.items.tally.measure(replica.descriptor.span)
+        leads = bool(leadership and leadership.established)
+        caught_up = bool(
+            leadership and not leadership.heir and all(map(leadership.is_caught_up, raft.voters))
+        )
+        reports.append(ReplicaReport(replica.descriptor, keys, size, raft.term if leads else 0, caught_up))
+    return NodeReport(entry, replicas.settings.weight, replicas.untidy, reports)
+
+
+class Census:
+    def __init__(self, reports: list[NodeReport], segments: int) -> None:
+        self.nodes = {report.entry.id: report for report in sorted(reports, key=lambda each: each.entry.rank)}
+        self._segments = segments
+        #: The newest report of each slice that no newer one overlaps, in key order, and who leads it.
+        self.slices: list[tuple[ReplicaReport, str | None]] = []
+        held = [(replica, node_id) for node_id, node in self.nodes.items() for replica in node.replicas]
+        held.sort(
+            key=lambda each: (each[0].descriptor.generation, each[0].leads_term, each[0].size), reverse=True
+        )
+        for replica, node_id in held:
+            if not any(replica.descriptor.span.overlaps(other.descriptor.span) for other, _ in self.slices):
+                self.slices.append((replica, node_id if replica.leads_term else None))
+        self.slices.sort(key=lambda each: each[0].descriptor.span.start)
+
+    @property
+    def silent(self) -> list[Peer]:
+        """Members of slices that did not report."""
+        members = {peer.id: peer for replica, _ in self.slices for peer in replica.descriptor.members}
+        return [peer for peer in members.values() if peer.id not in self.nodes]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the slices that were reported tile the keys."""
+        spans = [replica.descriptor.span for replica, _ in self.slices]
+        tiled = all(left.end == right.start for left, right in pairwise(spans))
+        return bool(spans) and tiled and spans[0].start == b"" and spans[-1].end is None
+
+    def to_json(self) -> dict[str, Any]:
+        slices = [self._slice(replica, leader) for replica, leader in self.slices]
+        copies = sum(len(replica.descriptor.members) for replica, _ in self.slices)
+        tidy = copies == sum(len(node.replicas) for node in self.nodes.values())
+        tidy &= not any(node.untidy for node in self.nodes.values())
+        return {
+            "replicas": self._segments,
+            "settled": self.complete and tidy and not any(each["busy"] for each in slices),
+            "nodes": [*map(self._node, self.nodes.values()), *map(self._silent_node, self.silent)],
+            "slices": slices,
+        }
+
+    def _slice(self, replica: ReplicaReport, leader: str | None) -> dict[str, Any]:
+        descriptor = replica.descriptor
+        return {
+            "start": descriptor.span.start,
+            "end": descriptor.span.end,
+            "leader": leader,
+            "voters": [peer.id for peer in descriptor.voters],
+            "learners": [peer.id for peer in descriptor.learners],
+            "keys": replica.keys,
+            "bytes": replica.size,
+            "busy": self._business(replica, leader),
+        }
+
+    def _business(self, replica: ReplicaReport, leader: str | None) -> str | None:
+        descriptor = replica.descriptor
+        wish = wish_for(descriptor.span, (node.entry for node in self.nodes.values()), self._segments)
+        if leader is None:
+            return "election"
+        if descriptor.learners:
+            return "move"
+        if any(voter.id not in self.nodes for voter in descriptor.voters):
+            return "waiting"
+        if wish and wish.cutters:
+            return "split"
+        if wish is None or set(wish.voters) != set(descriptor.voters):
+            return "move"
+        if descriptor.frozen or wish.joins_left:
+            return "merge"
+        if not replica.all_caught_up:
+            return "catch-up"
+        return None if leader == wish.leader else "handover"
+
+    @staticmethod
+    def _node(node: NodeReport) -> dict[str, Any]:
+        entry = node.entry
+        return {
+            "id": entry.id,
+            "address": entry.address,
+            "state": "leaving" if entry.leaving else "up",
+            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "keys": sum(replica.keys for replica in node.replicas),
+            "bytes": sum(replica.size for replica in node.replicas),
+            "weight": node.weight,
+        }
+
+    def _silent_node(self, peer: Peer) -> dict[str, Any]:
+        held = [replica for replica, _ in self.slices if replica.descriptor.has_member(peer.id)]
+        return {
+            "id": peer.id,
+            "address": peer.address,
+            "state": "down",
+            "position": None,
+            "keys": sum(replica.keys for replica in held),
+            "bytes": sum(replica.size for replica in held),
+            "weight": None,
+        }

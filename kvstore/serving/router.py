@@ -1,0 +1,154 @@
+"""Getting a request to a replica that can serve it: this node's, a cached one, or one looked up."""
+
+from __future__ import annotations
+
+import asyncio
+from enum import Enum
+from typing import TypeVar
+
+from kvstore.keys import Point
+from kvstore.membership import Membership
+from kvstore.operations import Failure
+from kvstore.peers import Message, Peer, Unreachable
+from kvstore.replication.descriptor import Described, Descriptor, Route
+from kvstore.replication.directory import Directory
+from kvstore.replication.replicas import Replicas
+
+M = TypeVar("M", bound=Message)
+
+#: How long one replica is given for a request that may be repeated elsewhere.
+ATTEMPT_S = 1.5
+_SUSPICION_S = 3.0
+_MAX_SUSPECTS = 1024
+_UNMEASURED_S = 0.05
+
+
+class Need(Enum):
+    LEADER = 0
+    #: Any replica will do, but one that must ask the leader is no nearer than the leader.
+    CURRENT = 1
+    NEAREST = 2
+
+    @classmethod
+    def of_read(cls, stale: bool) -> Need:
+        return cls.NEAREST if stale else cls.CURRENT
+
+
+class Router:
+    def __init__(self, replicas: Replicas, directory: Directory, membership: Membership) -> None:
+        self.host = replicas.host
+        self.peers = replicas.peers
+        self.settings = replicas.settings
+        self.directory = directory
+        self.membership = membership
+        #: Nodes that lately did not answer, and until when they are tried last.
+        self._suspects: dict[str, float] = {}
+
+    async def ask(
+        self,
+        point: Point,
+        request: Message,
+        expected: type[M],
+        need: Need,
+        began_at: float | None = None,
+        holds_s: float = 0.0,
+    ) -> M:
+        """The reply to a request that is safe to repeat, from whichever replica of `point` gives one.
+
+        The timeout runs from `began_at`, if given. A replica may hold the request for `holds_s` on purpose.
+        """
+        spent_s = 0.0 if began_at is None else self.host.loop.time() - began_at
+        pursuit = Pursuit(self, need, self.settings.request_timeout_s + 2 * holds_s - spent_s)
+        while True:
+            _, peer = await pursuit.target(point)
+            try:
+                reply = await pursuit.call(peer, request, ATTEMPT_S + holds_s)
+            except Unreachable:
+                continue
+            if isinstance(reply, expected):
+                return reply
+
+    def suspect(self, node_id: str) -> None:
+        if len(self._suspects) >= _MAX_SUSPECTS:
+            self._suspects.clear()
+        self._suspects[node_id] = self.host.loop.time() + _SUSPICION_S
+
+    def ranked(self, route: Route, need: Need) -> list[Peer]:
+        """The voters of `route`, the most promising first."""
+        me, now, ring = self.peers.me.id, self.host.loop.time(), self.membership.ring
+
+        def rank(voter: Peer) -> tuple[bool, bool, bool, float]:
+            round_trip_s = ring.round_trip_s(voter.id)
+            return (
+                self._suspects.get(voter.id, 0) > now,
+                need is Need.LEADER or voter.id != me,
+                need is Need.NEAREST or voter.id != route.leader,
+                _UNMEASURED_S if round_trip_s is None else round_trip_s,
+            )
+
+        return sorted(route.descriptor.voters, key=rank)
+
+
+class Pursuit:
+    """One request's search for a replica. It tries each voter once, then pauses and looks for news."""
+
+    def __init__(self, router: Router, need: Need, timeout_s: float) -> None:
+        self._router = router
+        self._need = need
+        self._loop = router.host.loop
+        self._deadline = self._loop.time() + timeout_s
+        self._descriptor: Descriptor | None = None
+        self._tried: list[str] = []
+        self._rounds = 0
+        self._trouble = "no node knows of its slice"
+
+    @property
+    def left_s(self) -> float:
+        return self._deadline - self._loop.time()
+
+    async def target(self, point: Point) -> tuple[Descriptor, Peer]:
+        """Whom to ask next, and for which slice. Raises `Failure` when time is up."""
+        router = self._router
+        _ = router.membership.ring  # A node in no cluster says so at once.
+        while self.left_s > 0:
+            if route := router.directory.find(point):
+                if route.descriptor != self._descriptor:
+                    self._descriptor, self._tried = route.descriptor, []
+                for voter in router.ranked(route, self._need):
+                    if voter.id not in self._tried:
+                        self._tried.append(voter.id)
+                        return route.descriptor, voter
+            self._tried = []
+            self._rounds += 1
+            if route is None and self._rounds == 1:
+                await asyncio.wait(
+                    [router.directory.search(point, thorough=False)], timeout=min(0.5, self.left_s)
+                )
+                continue
+            if route is None or self._rounds % 3 == 0:
+                router.directory.search(point, thorough=True)
+            await asyncio.sleep(min(0.002 * 2 ** min(self._rounds, 6), 0.1, self.left_s))
+        raise Failure(
+            "unavailable", f"no majority of this key's replicas answered ({self._trouble}); try again"
+        )
+
+    async def wait_for_same_target(self) -> None:
+        self._tried.pop()
+        await asyncio.sleep(min(0.02, self.left_s))
+
+    async def call(self, peer: Peer, request: Message, timeout_s: float) -> Message:
+        """The peer's reply, whatever it is. Raises `Unreachable`."""
+        router = self._router
+        if peer.id != router.peers.me.id:
+            router.host.counters["forwards"] += 1
+        try:
+            reply = await router.peers.call(peer, request, Message, min(timeout_s, self.left_s))
+        except Unreachable as error:
+            self._trouble = str(error)
+            router.suspect(peer.id)
+            raise
+        if isinstance(reply, Described):
+            self._trouble = f"{peer.address} cannot serve it now"
+            if reply.route:
+                router.directory.learn(reply.route)
+        return reply

@@ -1,0 +1,75 @@
+"""A virtual disk. A commit takes time, and one that a crash interrupts is stored whole or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from random import Random
+
+from sortedcontainers import SortedDict
+
+from kvstore.sim.clock import VirtualLoop
+from kvstore.store import TABLES
+from kvstore_storage import DiskFailed, DiskFull, TableChanges, Usage
+
+
+class VirtualDisk:
+    def __init__(self, random: Random, flush_s: float = 0.002) -> None:
+        self.tables: dict[str, SortedDict[bytes, bytes]] = {name: SortedDict() for name in TABLES}
+        #: The mean time of a commit.
+        self.flush_s = flush_s
+        self.size = 1 << 40
+        #: While set, commits fail for want of room.
+        self.full = False
+        self._used = 0
+        self._random = random
+        self._loop: VirtualLoop | None = None
+        self._under_way: Sequence[TableChanges] = ()
+
+    def attach(self, loop: VirtualLoop) -> None:
+        """Serve a new process. The last one's unfinished commit may or may not have reached the disk."""
+        if self._under_way and not self.full and self._random.random() < 0.3:
+            self._store(self._under_way)
+        self._loop, self._under_way = loop, ()
+
+    def get(self, table: str, key: bytes) -> bytes | None:
+        return self.tables[table].get(key)
+
+    def scan(
+        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
+    ) -> tuple[list[tuple[bytes, bytes]], bool]:
+        stored = self.tables[table]
+        rows: list[tuple[bytes, bytes]] = []
+        for key in stored.irange(start, end, inclusive=(True, False), reverse=reverse) if stored else ():
+            if len(rows) >= limit or max_bytes <= 0:
+                return rows, False
+            rows.append((key, stored[key]))
+            max_bytes -= len(key) + len(stored[key])
+        return rows, True
+
+    def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
+        if self._loop is None or self._under_way:
+            raise RuntimeError("a disk takes one commit at a time, from the process attached to it")
+        self._under_way = changes
+        self._loop.call_later(self._random.expovariate(1 / self.flush_s), self._finish, done)
+
+    def usage(self) -> Usage:
+        return Usage(self._used, self.size - self._used)
+
+    def _finish(self, done: Callable[[DiskFailed | None], None]) -> None:
+        changes, self._under_way = self._under_way, ()
+        if not self.full:
+            self._store(changes)
+        done(DiskFull("the virtual disk is full") if self.full else None)
+
+    def _store(self, changes: Sequence[TableChanges]) -> None:
+        for name, cleared, rows in changes:
+            table = self.tables[name]
+            gone = [(key, None) for start, end in cleared for key in table.irange(start, end, (True, False))]
+            for key, value in (*gone, *rows):
+                if (old := table.get(key)) is not None:
+                    self._used -= len(key) + len(old)
+                if value is not None:
+                    table[key] = value
+                    self._used += len(key) + len(value)
+                elif old is not None:
+                    del table[key]

@@ -1,0 +1,90 @@
+"""Sees into every node, and objects as soon as two of them disagree about something committed."""
+
+from __future__ import annotations
+
+from kvstore.contents.answers import labels_of
+from kvstore.keys import EVERYTHING
+from kvstore.operations import HEADER, Change, Item, item_of
+from kvstore.replication.descriptor import Descriptor
+from kvstore.replication.leadership import Leadership
+from kvstore.replication.replica import Replica
+from kvstore.sim.cluster import Cluster, Machine
+from kvstore.sim.linearizability import Violation
+
+
+class Witness:
+    def __init__(self, cluster: Cluster) -> None:
+        #: Every change that any replica has applied, by key and version, and when the first did.
+        self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
+        self._cluster = cluster
+        self._leaders: dict[tuple[int, int], str] = {}
+        self._descriptors: dict[tuple[int, int], Descriptor] = {}
+        cluster.on_start.append(self._attach)
+
+    def check_settled(self) -> list[Item]:
+        """On a settled ring: slices tile the keys, replicas are identical, and nothing else is stored.
+
+        Returns all the items.
+        """
+        nodes = [machine.node for machine in self._cluster.running]
+        copies = min(self._cluster.settings.replicas, len(nodes))
+        items: list[Item] = []
+        start: bytes | None = b""
+        while start is not None:
+            holders = [replica for node in nodes if (replica := node.replicas.at(start))]
+            if len(holders) != copies:
+                raise Violation(f"{start!r} has {len(holders)} replicas, not {copies}")
+            descriptor = holders[0].descriptor
+            if descriptor.span.start != start or any(each.descriptor != descriptor for each in holders):
+                raise Violation(f"the slices do not tile the keys at {start!r}")
+            rows = [list(each.contents.items.table.walk(descriptor.span)) for each in holders]
+            answers = [list(each.contents.answers.table.walk(labels_of(descriptor.span))) for each in holders]
+            if any(each != rows[0] for each in rows) or any(each != answers[0] for each in answers):
+                raise Violation(f"the replicas of {descriptor} differ")
+            items += [item_of(*row) for row in rows[0]]
+            start = descriptor.span.end
+        for node in nodes:
+            stored = list(node.contents.items.table.walk(EVERYTHING))
+            size = sum(len(key) + len(record) - HEADER.size for key, record in stored)
+            if node.contents.items.tally.measure(EVERYTHING) != (len(stored), size):
+                raise Violation(f"the tally of {node.peers.me.address} is wrong")
+            for gap in node.replicas.unclaimed():
+                if any(key in gap for key, _ in stored) or list(
+                    node.contents.answers.table.walk(labels_of(gap))
+                ):
+                    raise Violation(f"{node.peers.me.address} keeps leftovers in {gap}")
+        latest = (changes[max(changes)][0] for _, changes in sorted(self.changes.items()))
+        if items != [Item(c.key, c.value, c.version, c.expires_us) for c in latest if c.value is not None]:
+            raise Violation("the stored items are not the last changes that were applied")
+        return items
+
+    def _attach(self, machine: Machine) -> None:
+        node = machine.node
+        on_elected, on_changes = node.replicas.on_elected, node.contents.history.listener
+
+        def elected(replica: Replica, leadership: Leadership) -> None:
+            if self._leaders.setdefault((replica.id, replica.raft.term), replica.raft.me) != replica.raft.me:
+                self._object(f"slice {replica.id:x} has two leaders in term {replica.raft.term}")
+            on_elected(replica, leadership)
+
+        def changed(changes: list[Change]) -> None:
+            for change in changes:
+                self._see(change)
+            on_changes(changes)
+
+        node.replicas.on_elected, node.contents.history.listener = elected, changed
+        node.replicas.on_reshaped.append(self._see_descriptor)
+
+    def _see(self, change: Change) -> None:
+        known = self.changes.setdefault(change.key, {})
+        if change.version not in known and known and change.version < next(reversed(known)):
+            self._object(f"{change} was applied after a later version")
+        if known.setdefault(change.version, (change, self._cluster.clock.now))[0] != change:
+            self._object(f"{change} and {known[change.version][0]} were both applied")
+
+    def _see_descriptor(self, descriptor: Descriptor) -> None:
+        if self._descriptors.setdefault((descriptor.id, descriptor.generation), descriptor) != descriptor:
+            self._object(f"slice {descriptor.id:x} has two descriptors of generation {descriptor.generation}")
+
+    def _object(self, what: str) -> None:
+        self._cluster.clock.fail(Violation(what))
