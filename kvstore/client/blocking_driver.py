@@ -125,6 +125,8 @@ class BlockingDriver:
             raise Error("the client is closed")
         if self._pid != os.getpid():  # sharing the parent's connections, each could read the other's answers
             self._open_pools()
+        # urllib3 also holds the sending of the whole body to the connect timeout.
+        connect_s = send.timeout_s if send.body and len(send.body) > 1 << 16 else send.connect_timeout_s
         try:
             response = self._pools.connection_from_url(send.node).urlopen(
                 send.method,
@@ -134,7 +136,7 @@ class BlockingDriver:
                 retries=False,
                 redirect=False,
                 assert_same_host=False,
-                timeout=urllib3.Timeout(connect=send.connect_timeout_s, read=send.timeout_s),
+                timeout=urllib3.Timeout(connect=connect_s, read=send.timeout_s),
                 preload_content=not send.stream,
             )
             if send.stream and response.status == 200:

@@ -10,7 +10,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import orjson
 
@@ -62,10 +62,15 @@ def tls_context(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext | None
         raise BadRequest(f"cannot use {os.fspath(ca_file)} as the CA file: {reason}") from None
 
 
+class _Answer(dict[str, Any]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise Error(f"the answer has no {name!r}: is the endpoint a kvstore node?")
+
+
 def json_of(reply: Reply) -> Json:
     try:
         if isinstance(document := orjson.loads(reply.body), dict):
-            return document
+            return _Answer(document)
     except ValueError:
         pass
     raise Error("the answer is not a JSON object: is the endpoint a kvstore node?")

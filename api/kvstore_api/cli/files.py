@@ -52,9 +52,7 @@ def export(db: Connection, file: str, bounds: dict[str, bytes], stale: bool) -> 
         raise SystemExit(REFUSED) from error
     except OSError as error:
         fail(f"cannot write {file}: {error.strerror}")
-    say(
-        f"Exported {plural(count, 'item')}. An export is not a snapshot: it may lack writes made while it ran."
-    )
+    say(f"Exported {plural(count, 'item')}. It is not a snapshot: writes made meanwhile may be missing.")
 
 
 def _reporting(items: Iterable[Item], report: Report) -> Iterator[Item]:
@@ -67,7 +65,7 @@ def _reporting(items: Iterable[Item], report: Report) -> Iterator[Item]:
 
 
 class Reading:
-    """One pass over the input. A fault ends it early, so that all before it can still be written."""
+    """One pass over the input. A fault ends it early, and all before it can still be written."""
 
     def __init__(
         self, stream: io.BufferedIOBase, name: str, options: Options, repeats: Repeats | None

@@ -43,7 +43,7 @@ def _print_exact(null: bool, *fields: bytes) -> None:
 @stale_option
 @json_option
 @null_option
-@connected(lasting=True)
+@connected()
 def range_(
     db: Connection,
     bounds: dict[str, bytes],

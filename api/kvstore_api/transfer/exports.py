@@ -54,7 +54,9 @@ class Frame:
         if fields.get("format") == FORMAT:
             self.finish(line)
             if fields.get("format_version") != str(FORMAT_VERSION):
-                raise Malformed(line, "this export is of a newer format: import it with a newer kvstore")
+                raise Malformed(
+                    line, f"format_version is not {FORMAT_VERSION}: import this with a newer kvstore"
+                )
             self._open = True
         elif fields.keys() == {"done", "count"}:
             if fields["done"] is not True or fields["count"] != str(self.items):

@@ -40,7 +40,7 @@ def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
                 continue
             if len(layouts) == MAX_LAYOUTS:
                 layouts.clear()
-            layout = layouts[names] = Layout(names, options, line)
+            layout = layouts[names] = Layout(names, options, line, notes)
         frame.items += 1
         yield layout.record(scanner.cells(fields), line)
     frame.finish(line)

@@ -3,6 +3,7 @@
 import binascii
 import math
 import time
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import orjson
 
 from kvstore_api.transfer.text import Malformed
+
+MAX_NOTES = 50
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,16 @@ class Notes:
         self._first: dict[str, int] = {}
 
     def add(self, line: int, note: str) -> None:
-        self._counts[note] += 1
-        self._first.setdefault(note, line)
+        if note in self._counts or len(self._counts) < MAX_NOTES:
+            self._counts[note] += 1
+            self._first.setdefault(note, line)
+
+    def check_key(self, line: int, key: str) -> None:
+        """Point out a key that looks the same as another, which is probably the one that was meant."""
+        if key != key.strip():
+            self.add(line, "the key begins or ends with white space, which is kept")
+        if not unicodedata.is_normalized("NFC", key):
+            self.add(line, "the key's letters are not composed (NFC) as keyboards type them, and are kept")
 
     def lines(self) -> list[str]:
         return [
@@ -73,9 +84,9 @@ def from_base64(text: str, what: str, line: int) -> bytes:
 
 
 class Layout:
-    """Which of a record's fields are what. A field that would be dropped unasked is an error."""
+    """Which of a record's fields are what."""
 
-    def __init__(self, names: Sequence[str], options: Options, line: int) -> None:
+    def __init__(self, names: Sequence[str], options: Options, line: int, notes: Notes) -> None:
         self._names = names
         self._folded = [fold(name) for name in names]
         self._line = line
@@ -103,8 +114,11 @@ class Layout:
             self._value_base64 = self._folded[self._value] == "value_base64"
             self._expires_at, self._ttl = self._find("expires_at"), self._find("ttl")
             used = {key, self._value, self._expires_at, self._ttl, self._find("version")}
-            if extra := [name for index, name in enumerate(names) if index not in used]:
-                raise Malformed(line, f"{extra[0]!r} would be lost: --value value leaves it out; {keep_all}")
+            if self._find("flags") is not None:
+                remedy = "use --format consul if the values are base64, and --value value if they are not"
+                raise Malformed(line, f"with its 'flags', this may be from Consul: {remedy}")
+            for extra in (name for index, name in enumerate(names) if index not in used):
+                notes.add(line, f"{extra[:40]!r} is left out; {keep_all}")
 
     def _find(self, *wanted: str) -> int | None:
         exact = [index for index, name in enumerate(self._names) if name in wanted]

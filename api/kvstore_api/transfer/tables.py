@@ -74,8 +74,8 @@ def read_table(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
         first = next((line for line in lines if line.strip()), "")
         raise Malformed(
             text.line - 1,
-            f"found no header with a {options.key or 'key'!r} column and another, in {first.strip()[:60]!r} or "
-            "below: name the key's column with --key, or all columns with --header, or use --format keys",
+            f"found no header with a {options.key or 'key'!r} column and another, in {first.strip()[:60]!r} "
+            "or below: name the key's column with --key, or all columns with --header, or use --format keys",
         )
     padded = False
     if not options.header:
@@ -85,7 +85,7 @@ def read_table(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
     names = [cell.strip() for cell in header.cells]
     named = [index for index, name in enumerate(names) if name]
     columns = [names[index] for index in named]
-    layout = Layout(columns, options, max(1, text.line - 1))
+    layout = Layout(columns, options, max(1, text.line - 1), notes)
     plain = len(named) == len(names)
     key_column = next(index for index, name in enumerate(columns) if names_key(name, options))
 
@@ -102,8 +102,7 @@ def read_table(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
             if not plain or len(row) != len(names):
                 row = _fit(row, named, header.separator, line)
             key = row[key_column]
-            if key != key.strip():
-                notes.add(line, "the key begins or ends with white space, which is kept")
+            notes.check_key(line, key)
             if key.strip() == columns[key_column] and [cell.strip() for cell in row] == columns:
                 notes.add(line, "left out, since it repeats the header")
                 continue
@@ -127,7 +126,6 @@ def _fit(row: list[str], named: list[int], separator: str, line: int) -> list[st
 def read_keys(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
     for number, line in enumerate(text.lines(), text.line):
         key = line.rstrip("\r\n")
-        if trimmed := key.strip():
-            if key != trimmed:
-                notes.add(number, "the key begins or ends with white space, which is kept")
+        if key.strip():
+            notes.check_key(number, key)
             yield Record(number, key.encode(), b"")

@@ -1,0 +1,76 @@
+"""Export and import, through real nodes."""
+
+import gzip
+import shutil
+import subprocess
+import urllib.request
+from base64 import b64encode
+
+import orjson
+import pytest
+
+from kvstore import Client
+from loadtests.cluster import wait_for
+
+
+def contents(db, **bounds):
+    return [(item.key, item.value, item.expires_at) for item in db.range(**bounds)]
+
+
+def test_a_backup_restores_into_a_ring_of_another_size(kv, db, p, make_cluster, tmp_path):
+    db.put_many((p.encode() + n.to_bytes(2), bytes([n % 256]) * (n % 50)) for n in range(5000))
+    db.put(p + "expiring", "soon", ttl=3600)
+    path = tmp_path / "backup.jsonl.gz"
+    assert "not a snapshot" in kv("export", path, "--prefix", p).stderr
+    url = make_cluster().start(1).urls[0]
+
+    cut = tmp_path / "cut.jsonl"
+    cut.write_bytes(b"".join(gzip.decompress(path.read_bytes()).splitlines(keepends=True)[:-1]))
+    assert "line 5002: the export is cut off" in kv("import", cut, endpoint=url, status=1).stderr
+    assert "Would import 5,001 items" in kv("import", path, "--dry-run", endpoint=url).stdout
+    with Client(url) as restored:
+        assert restored.count() == 0
+        assert "Imported 5,001 items" in kv("import", path, endpoint=url).stdout
+        assert contents(restored) == contents(db, prefix=p)
+    assert kv("delete", "--all", endpoint=url).stdout == "5001\n"
+
+
+def test_repeated_and_expired_keys_are_reported(kv, db, p, tmp_path):
+    (tmp_path / "a.csv").write_text(f"key,value,expires_at\n{p}a,1,\n{p}b,2,\n{p}a,3,\n{p}old,4,1000\n")
+    notes = kv("import", tmp_path / "a.csv").stderr
+    assert f"line 4: '{p}a' repeats line 2" in notes and "line 5: left out, since it has expired" in notes
+    assert [item.value for item in db.range(prefix=p)] == [b"3", b"2"]
+
+
+def test_an_export_that_cannot_be_written_names_the_file(kv, tmp_path):
+    assert "missing/a.jsonl: No such" in kv("export", tmp_path / "missing" / "a.jsonl", status=1).stderr
+
+
+@pytest.mark.skipif(not (shutil.which("etcd") and shutil.which("etcdctl")), reason="needs etcd and etcdctl")
+def test_a_real_etcd_imports_byte_for_byte(kv, db, p, make_cluster, tmp_path):
+    ports = make_cluster()
+    url, peer = (f"http://{ports.free_address()}" for _ in range(2))
+    flags = [f"--{name}-client-urls={url}" for name in ("listen", "advertise")]
+    flags += [f"--{name}-peer-urls={peer}" for name in ("listen", "initial-advertise")]
+    flags += [f"--initial-cluster=default={peer}", f"--data-dir={tmp_path / 'etcd'}"]
+    stored = {
+        b"plain": b"007",
+        b"empty": b"",
+        b"\xff\0\n": bytes(range(256)),
+        "ü/日本".encode(): b'{"a": 1.50}\r\n',
+    }
+    stored = {p.encode() + key: value for key, value in (stored | {b"large": b"\xfe" * 300_000}).items()}
+    post = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    with subprocess.Popen(["etcd", *flags], stderr=subprocess.DEVNULL) as etcd:
+        try:
+            for key, value in stored.items():
+                body = orjson.dumps({"key": b64encode(key).decode(), "value": b64encode(value).decode()})
+                wait_for(lambda body=body: post(f"{url}/v3/kv/put", body, 10).read(), "etcd")
+            dump = subprocess.check_output(
+                ["etcdctl", f"--endpoints={url}", "get", "--prefix", "", "-w", "json"]
+            )
+        finally:
+            etcd.kill()
+    (tmp_path / "dump").write_bytes(dump)
+    assert "5 items from etcdctl's output" in kv("import", tmp_path / "dump").stdout
+    assert {item.key: item.value for item in db.range(prefix=p)} == stored

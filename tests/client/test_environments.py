@@ -1,0 +1,97 @@
+"""The SDK as part of somebody's program: what it imports, and where it can run."""
+
+import asyncio
+import inspect
+import subprocess
+import sys
+
+import kvstore
+from kvstore import AsyncClient, Client, keys
+from kvstore.client import items
+
+
+def run_python(source, *arguments):
+    done = subprocess.run(
+        [sys.executable, "-c", source, *arguments], capture_output=True, text=True, timeout=120
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_the_sdk_and_the_node_do_not_load_each_other():
+    report = "import sys; print(*sys.modules)"
+    loaded = run_python(f"from kvstore import Client; {report}").split()
+    assert all(
+        name.startswith("kvstore.client") for name in loaded if name.startswith(("kvstore.", "kvstore_"))
+    )
+    assert not {"aiohttp", "asyncio", "lmdb"} & set(loaded)
+    assert not {"aiohttp", "urllib3", "tenacity"} & set(run_python(f"import kvstore.node; {report}").split())
+
+
+def test_both_clients_have_the_same_methods():
+    def face(kind):
+        methods = {name: m for name, m in vars(kind).items() if name == "__init__" or name[0] != "_"}
+        return {
+            name: [
+                (each.name, each.kind, each.default) for each in inspect.signature(method).parameters.values()
+            ]
+            for name, method in methods.items()
+        }
+
+    assert face(Client) == face(AsyncClient)
+    assert all(getattr(kvstore, name).__name__ == name for name in kvstore.__all__)
+    assert (items.MAX_KEY_BYTES, items.MAX_VALUE_BYTES) == (keys.MAX_KEY_BYTES, keys.MAX_VALUE_BYTES)
+
+
+GEVENT = """
+from gevent import monkey; monkey.patch_all()
+import sys, gevent, kvstore
+url, p = sys.argv[1:]
+with kvstore.Client(url) as db, db.watch(prefix=p) as events:
+    waiting = gevent.spawn(lambda: len(list(events)))  # would hang the rest, if it did not yield
+    gevent.sleep(0)
+    updates = [gevent.spawn(db.update, p, lambda old: (old or b"") + b"x") for _ in range(8)]
+    gevent.joinall(updates, raise_error=True)
+    db.put_many({p + "a": "1"})
+    print(db.get(p).value.decode(), db.count(prefix=p))
+    events.close()
+    waiting.get()
+"""
+
+FORK = """
+import os, sys, kvstore
+url, p = sys.argv[1:]
+db = kvstore.Client(url, discover=False)
+db.put_many({p + "parent": "parent", p + "child": "child"})
+name = "parent" if os.fork() else "child"
+assert all(db.get(p + name).value == name.encode() for _ in range(100))
+if name == "parent":
+    print(os.wait()[1])
+"""
+
+
+def test_under_gevent(shared_cluster, p):
+    assert run_python(GEVENT, shared_cluster.urls[0], p) == "xxxxxxxx 2\n"
+
+
+def test_after_a_fork(shared_cluster, p):
+    assert run_python(FORK, shared_cluster.urls[0], p) == "0\n"
+
+
+async def test_inside_a_running_loop(shared_cluster, p):
+    with Client(shared_cluster.urls) as blocking:
+        blocking.put_many({p + b"a": "1", p + b"b": "2"})
+    async with AsyncClient(shared_cluster.urls) as db:
+        assert await db.put_many((b"copy/" + item.key, item.value) async for item in db.range(prefix=p)) == 2
+        burst = await asyncio.gather(*(db.get(b"copy/" + p + b"b") for _ in range(300)))
+        assert {item.value for item in burst} == {b"2"}
+
+
+async def test_a_cancelled_watch_can_go_on(shared_cluster, p):
+    async with AsyncClient(shared_cluster.urls) as db, db.watch(prefix=p) as events:
+        waiting = asyncio.ensure_future(anext(events))
+        await asyncio.sleep(0)
+        waiting.cancel()
+        await asyncio.wait([waiting])
+        assert waiting.cancelled()
+        assert await db.put(p, "1") == (await anext(events)).version
