@@ -8,8 +8,15 @@ const COLOURS = ["#5b9dff", "#35c4a5", "#b08cff", "#e9b44c", "#ee82b8", "#52c7e8
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 export const compare = (a, b) => (a > b) - (a < b);
 
-/** The answer of /v1/cluster with keys decoded, nodes numbered by address, and slices linked to nodes. */
-export function readCluster(answer) {
+/**
+ * The answer of /v1/cluster with keys decoded, nodes numbered by address, and slices linked to nodes.
+ * A node that is down reports no position, so it keeps the one from the view `before`, if any.
+ */
+export function readCluster(answer, before) {
+  const positionOf = ({ id, position }) =>
+    position
+      ? { segment: position.segment, key: field(position, "key") }
+      : before?.nodes.find((node) => node.id === id)?.position;
   const nodes = answer.nodes
     .toSorted((a, b) => (a.address ?? "").localeCompare(b.address ?? "", "en", { numeric: true }))
     .map((node, index) => ({
@@ -18,7 +25,7 @@ export function readCluster(answer) {
       number: index + 1,
       colour: COLOURS[index % COLOURS.length],
       load: (node.bytes ?? 0) / (node.weight || 1),
-      position: node.position && { segment: node.position.segment, key: field(node.position, "key") },
+      position: positionOf(node),
     }));
   const known = new Map(nodes.map((node) => [node.id, node]));
   const slices = answer.slices.map((slice) => ({

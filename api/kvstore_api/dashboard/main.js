@@ -42,7 +42,7 @@ async function refresh() {
     here ??= (await request("status")).address;
     const answer = await request("cluster");
     if (JSON.stringify(answer) !== drawn) {
-      cluster = readCluster(answer);
+      cluster = readCluster(answer, cluster);
       draw();
       drawn = JSON.stringify(answer);
     }
