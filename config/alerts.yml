@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} runs but is not in the ring. Check its log and its join list."
 
+      - alert: KvstoreSliceWithoutLeader
+        expr: kvstore_leaderless_replicas > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A slice on {{ $labels.instance }} has no leader, so its keys are unavailable."
+
       - alert: KvstoreRequestsFailing
         expr: >
           sum(rate(kvstore_requests_total{status=~"500|503|504", route!="health"}[5m]))
@@ -26,10 +33,17 @@ groups:
           summary: "Over 1% of requests fail. A slice may have lost its majority; run `kvstore status`."
 
       - alert: KvstoreStorageFull
-        expr: kvstore_storage_full == 1
+        expr: kvstore_storage_full == 1 or increase(kvstore_requests_total{status="507"}[5m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses writes. Delete keys, add a node or raise the quota."
+
+      - alert: KvstoreStorageNearlyFull
+        expr: kvstore_disk_used_bytes > 0.8 * kvstore_disk_capacity_bytes
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has used over 80% of its room."
 
       - alert: KvstoreOverloaded
         expr: sum by (instance) (rate(kvstore_requests_total{status="429"}[5m])) > 1
@@ -57,7 +71,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "A replica that {{ $labels.instance }} reports on stays far behind its leader."
+          summary: "A follower stays far behind {{ $labels.instance }}."
 
       - alert: KvstoreSlowDisk
         expr: histogram_quantile(0.99, rate(kvstore_flush_seconds_bucket[5m])) > 0.5

@@ -29,7 +29,9 @@ log = logging.getLogger(__name__)
 _LONGEST_DRAIN_S = 5.0
 _PULSE_S = 0.25
 # An alert on a counter misses its first rise unless the counter was there at zero.
-_COUNTED_FROM_ZERO = dict.fromkeys(("elections", "splits", "merges", "snapshot_bytes_sent", "forwards"), 0)
+_COUNTED_FROM_ZERO = dict.fromkeys(
+    ("elections", "forwards", "member_changes", "merges", "snapshot_bytes_sent", "splits"), 0
+)
 
 
 class Server:

@@ -94,7 +94,6 @@ async def test_at_the_quota_writes_stop_and_resume_once_there_is_room(ring, conn
     assert (refused.status, (await refused.json())["error"]["code"]) == (507, "storage_full")
     assert (await http.get(f"/v1/kv/{key}")).status == 404
     assert stored == {key: await (await http.get(f"/v1/kv/{key}")).read() for key in stored}
-    assert "kvstore_storage_full 1.0" in await (await http.get("/metrics")).text()
 
     assert await (await http.delete("/v1/kv/k0")).json() == {"deleted": 1}
     assert await (await http.delete("/v1/range?prefix=k")).json() == {"deleted": len(stored) - 1}

@@ -25,6 +25,9 @@ def test_the_document_has_the_routes_and_parameters_of_the_router():
 
 def test_schemathesis_finds_no_departure_from_the_document(make_cluster, tmp_path):
     node = make_cluster().start(1).nodes[0]
+    (tmp_path / "schemathesis.toml").write_text(
+        "[checks.negative_data_rejection]\nexpected-statuses = [400, 404, 405, 413, 414]"
+    )
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{node.url}/openapi.json", "--seed", "1"]
     command += ["--max-examples", os.environ.get("SCHEMATHESIS_EXAMPLES", "10"), "--phases", "fuzzing"]
     command += ["--exclude-path", "/v1/watch"]  # It would wait for the stream to end.

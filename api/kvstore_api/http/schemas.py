@@ -80,10 +80,26 @@ SCHEMAS: dict[str, Schema] = {
     "Results": _object({"results": _list(ref("Result"))}),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
     "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
-    "Status": _object(_NODE, {"position": _nullable(ref("Position"))}),
+    "Neighbour": _object(_NODE | {"position": ref("Position"), "round_trip_ms": _nullable(_NUMBER)}),
+    "Status": _object(
+        _NODE
+        | {
+            "cluster_id": _nullable(TEXT),
+            "state": {"enum": ["waiting", "up", "leaving"]},
+            "position": _nullable(ref("Position")),
+            "predecessor": _nullable(ref("Neighbour")),
+            "successors": _list(ref("Neighbour")),
+            "fingers": _list(_object({"exact": ref("Neighbour"), "near": ref("Neighbour")})),
+        }
+    ),
     "Node": _object(
         _NODE | {"state": {"enum": ["up", "down", "leaving"]}},
-        {"position": _nullable(ref("Position")), "keys": _COUNT, "bytes": _COUNT, "weight": _NUMBER},
+        {
+            "position": _nullable(ref("Position")),
+            "keys": _COUNT,
+            "bytes": _COUNT,
+            "weight": _nullable(_NUMBER),
+        },
     ),
     "Slice": _object(
         {"leader": _nullable(TEXT), "voters": _list(TEXT)},

@@ -45,11 +45,12 @@ async def watch(exchange: Exchange) -> Reply:
                     stream.write((b"\n".join(map(_event, changes)) or b": keep-alive\n") + last)
                 if exchange.connection.writing_paused:
                     await _wait_for_reader(exchange, stream)
+                elif len(changes) > 100:  # It is catching up, and the node may never make it wait.
+                    await asyncio.sleep(0)
         raise Failure("unavailable", "the watch has ended; resume it from the last id")
     except Failure as failure:
         if stream is None:
             raise
-        stream.keep_alive = False
         return stream.end(b"event: error\ndata: %b\n\n" % orjson.dumps(replies.error_object(failure)))
     finally:
         service.watches -= 1
