@@ -136,11 +136,12 @@ class Lookups:
             if not successors or not between(me.rank, successors[0].rank, seek.target):
                 self._contacts.peers.send(seek.origin, Arrived(seek.number, seek.route, me))
                 return
-            # The only way on is a doubted successor. To answer in its stead takes more than a lost frame.
+            # The only way on is a successor that has missed a call. It gets a last chance.
+            successor = successors[0]
             try:
-                reply = await self._contacts.insist(successors[0].peer, onward(successors[0]), Message)
+                reply = await self._contacts.call(successor.peer, onward(successor), Message, patient=True)
             except Unreachable:
-                self._neighbours.drop(successors[0].id)
+                self._neighbours.drop(successor.id)
                 continue
             if isinstance(reply, Done):
                 return
