@@ -12,6 +12,7 @@ from kvstore.ring.position import Entry
 
 M = TypeVar("M", bound=Message)
 _MAX_NOTES = 1024
+_TIMING_LASTS_S = 10.0
 
 
 def _note(notes: dict[str, float], node_id: str, value: float) -> None:
@@ -33,9 +34,18 @@ class Contacts:
         self.on_heard: list[Callable[[Entry], None]] = []
         self._round_trips_s: dict[str, float] = {}
         self._suspect_until: dict[str, float] = {}
+        self._timed_until: dict[str, float] = {}
 
     def round_trip_s(self, node_id: str) -> float | None:
         return self._round_trips_s.get(node_id)
+
+    def due_for_timing(self, node_id: str) -> bool:
+        """True for each node at most once in a while."""
+        now = self.host.loop.time()
+        if self._timed_until.get(node_id, now) > now:
+            return False
+        _note(self._timed_until, node_id, now + _TIMING_LASTS_S)
+        return True
 
     def cost_s(self, node_id: str) -> float:
         """The round trip, or a pessimist's guess at it."""

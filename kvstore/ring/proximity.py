@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from kvstore.peers import Unreachable
+from kvstore.peers import Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers
 from kvstore.ring.neighbours import Greet, Greeting
@@ -44,6 +44,10 @@ class Proximity:
             return stretch.near
         return self._fingers.table[level].node
 
+    def keep_timed(self, peer: Peer) -> None:
+        if peer.id != self._contacts.me.id and self._contacts.due_for_timing(peer.id):
+            self._contacts.host.spawn(self._time(peer))
+
     def owes_samples(self) -> bool:
         """Whether any stretch still lacks some of its first samples."""
         return any(self._owed(level) > 0 for level in range(1, len(self._fingers.table)))
@@ -54,7 +58,7 @@ class Proximity:
         self._rounds += 1
         for level, stretch in self._stretches.items():
             its_turn = self._rounds % len(levels) == level - 1
-            if stretch.near and its_turn and (greeting := await self._time(stretch.near)):
+            if stretch.near and its_turn and (greeting := await self._time(stretch.near.peer)):
                 self._contacts.heard(greeting.node)
             if stretch.near and not self._qualifies(level, stretch.near):
                 stretch.near, stretch.samples = None, 0
@@ -74,13 +78,13 @@ class Proximity:
         stretch.samples += 1
         candidate = stretch.next_sample
         if candidate is None or not self._inside(level, candidate):
-            greeting = await self._time(self._fingers.table[level].node)
+            greeting = await self._time(self._fingers.table[level].node.peer)
             candidate = greeting.successor if greeting else None
             if candidate is None:
                 return False
             if not self._inside(level, candidate):
                 return True  # The last stretch may hold no node but its finger.
-        greeting = await self._time(candidate)
+        greeting = await self._time(candidate.peer)
         stretch.next_sample = greeting.successor if greeting else None
         if greeting is None:
             return False
@@ -89,9 +93,9 @@ class Proximity:
             stretch.near = node
         return True
 
-    async def _time(self, node: Entry) -> Greeting | None:
+    async def _time(self, peer: Peer) -> Greeting | None:
         try:
-            return await self._contacts.call(node.peer, Greet(), Greeting)
+            return await self._contacts.call(peer, Greet(), Greeting)
         except Unreachable:
             return None
 

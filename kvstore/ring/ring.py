@@ -110,6 +110,10 @@ class Ring:
     def round_trip_s(self, node_id: str) -> float | None:
         return 0.0 if node_id == self.me.id else self.contacts.round_trip_s(node_id)
 
+    def keep_timed(self, peer: Peer) -> None:
+        """Keep `round_trip_s` fresh for a peer that need not be in the tables. Cheap to call often."""
+        self.proximity.keep_timed(peer)
+
     async def lookup(self, positions: Sequence[Position], before: bool = False) -> Found:
         """The owner of the handiest of `positions`, or of the point just below it. Raises `LookupFailed`."""
         return await self._lookups.find(positions, before)

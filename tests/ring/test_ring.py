@@ -181,6 +181,18 @@ def test_near_fingers_replace_far_ones_and_leave_the_exact_ones_alone():
     assert world.fingers_are_right()
 
 
+def test_a_stranger_is_timed_on_request_but_not_on_every_request():
+    world = World(1, Pace(samples=0))
+    world.populate(16, fingers=True)
+    ring, stranger = world.members[world.order()[0].id].ring, world.order()[11]
+    assert ring.round_trip_s(stranger.id) is None
+    for _ in range(10):
+        ring.keep_timed(stranger.peer)
+        world.run_for(0.005)
+    assert ring.round_trip_s(stranger.id) == pytest.approx(0.001)
+    assert world.network.frames_sent == 2
+
+
 def test_a_tree_asks_every_node_once_even_those_with_empty_arcs():
     world, members = grown(12)
     for member in members[3:6]:

@@ -1,0 +1,214 @@
+"""Hops, forwards, near fingers and idle cost on a ring of real nodes."""
+
+import asyncio
+import base64
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from loadtests.cluster import Cluster, NodeProcess
+from loadtests.meters import counters, cpu_seconds
+from loadtests.report import Report, reporting
+from loadtests.scratch import scratch_cluster
+
+NODES = 16
+MOST_HOPS = 4
+DELAY_S = 0.04
+#: The slow sweep of the longest stretch: eight nodes, one in every third finger round of two seconds.
+SWEEP_S = 60
+
+
+class Distance:
+    """A proxy before each node, which holds back the bytes between nodes of different groups."""
+
+    def __init__(self) -> None:
+        self.delay_s = 0.0
+        self.west: list[NodeProcess] = []
+        self._loop = asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+
+    def front(self, node: NodeProcess) -> str:
+        """The address of a new proxy for `node`."""
+        serving = asyncio.start_server(lambda *ends: self._connect(node, *ends), "127.0.0.1", 0)
+        server = asyncio.run_coroutine_threadsafe(serving, self._loop).result()
+        return f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+
+    async def _connect(
+        self, node: NodeProcess, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        with contextlib.suppress(OSError), contextlib.closing(writer):
+            caller = _socket_name(writer.get_extra_info("peername")[1], writer.get_extra_info("sockname")[1])
+            far = any(caller in _open_files(each.pid) for each in self.west if each.running) != (
+                node in self.west
+            )
+            answers, onward = await asyncio.open_connection("127.0.0.1", int(node.address.rpartition(":")[2]))
+            await asyncio.gather(self._carry(reader, onward, far), self._carry(answers, writer, far))
+
+    async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, far: bool) -> None:
+        def deliver(chunk: bytes) -> None:
+            if not chunk:
+                writer.close()
+            elif not writer.is_closing():
+                writer.write(chunk)
+
+        chunk = b"?"
+        while chunk:
+            try:
+                chunk = await reader.read(1 << 16)
+            except OSError:
+                chunk = b""
+            self._loop.call_later(self.delay_s if far else 0, deliver, chunk)  # The delay never falls.
+
+
+def _socket_name(port: int, remote_port: int) -> str:
+    """How the loopback connection between these ports shows among its owner's open files."""
+    for line in Path("/proc/net/tcp").read_text().splitlines():
+        fields = line.split()
+        if fields[1].endswith(f":{port:04X}") and fields[2].endswith(f":{remote_port:04X}"):
+            return f"socket:[{fields[9]}]"
+    raise ConnectionError("the caller has gone")
+
+
+def _open_files(pid: int) -> Iterator[str]:
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            yield os.readlink(link)
+
+
+def key_in_each_arc(view: Any) -> list[str]:
+    positions = [node["position"] for node in view["nodes"]]
+    keys = {base64.b64decode(p["key_base64"]) if "key_base64" in p else p["key"].encode() for p in positions}
+    return [quote(key + b"\0", safe="") for key in sorted(keys)]
+
+
+def locate_all(
+    report: Report, cluster: Cluster, keys: list[str]
+) -> list[tuple[NodeProcess, list[str], float]]:
+    """Each key through each node: the node, the route, and how long the answer took."""
+
+    def locate(node: NodeProcess) -> list[tuple[NodeProcess, list[str], float]]:
+        found = []
+        for key in keys:
+            began = time.monotonic()
+            found.append((node, node.get(f"/v1/locate/{key}")["route"], time.monotonic() - began))
+        return found
+
+    with ThreadPoolExecutor(NODES) as pool:
+        found = [each for of_node in pool.map(locate, cluster.nodes) for each in of_node]
+    hops = [len(route) for _, route, _ in found]
+    text = (
+        f"{len(hops)} lookups take {fmean(hops):.2f} hops on average, and {max(hops)} at most ({MOST_HOPS})"
+    )
+    report.check(max(hops) <= MOST_HOPS, text)
+    return found
+
+
+def hops(report: Report) -> None:
+    report.heading(f"{NODES} nodes, 3 replicas")
+    with scratch_cluster(report) as cluster:
+        for _ in range(NODES):
+            cluster.add()
+        keys = key_in_each_arc(cluster.wait_settled(180))
+        time.sleep(10)  # Leaders spread out, and the ring slows to its idle pace.
+        locate_all(report, cluster, keys)
+        check_forwards(report, cluster, keys[::3])
+        time.sleep(5)
+        began, before = time.monotonic(), [cpu_seconds([node.pid]) for node in cluster.nodes]
+        time.sleep(30)
+        used = [cpu_seconds([node.pid]) - was for node, was in zip(cluster.nodes, before, strict=True)]
+        shares = [seconds / (time.monotonic() - began) for seconds in used]
+        text = (
+            f"an idle node uses {fmean(shares):.2%} of a core, and the busiest {max(shares):.2%} (under 2%)"
+        )
+        report.check(max(shares) < 0.02, text)
+
+
+def check_forwards(report: Report, cluster: Cluster, keys: list[str]) -> None:
+    def forwards(node: NodeProcess, method: str, key: str) -> int:
+        before = counters([node])["forwards"]
+        answer = node.request(method, f"/v1/kv/{key}", b"v" if method == "PUT" else None)
+        if answer.status not in (200, 201):
+            raise ConnectionError(f"{method} through {node.address} got {answer.status}")
+        return counters([node])["forwards"] - before
+
+    requests = [(node, method, key) for node in cluster.nodes for key in keys for method in ("PUT", "GET")]
+    for request in requests:
+        forwards(*request)
+    before = counters(cluster.nodes)["forwards"]
+    each = [forwards(*request) for request in requests]
+    further = counters(cluster.nodes)["forwards"] - before - sum(each)
+    text = f"of {len(each)} warm requests, {each.count(0)} stay, {each.count(1)} are forwarded once"
+    report.check(max(each) == 1 and not further, f"{text}; {further} forwards by other nodes")
+
+
+def near(report: Report) -> None:
+    """With one replica, since with three the successor list alone reaches some copy of nearly any key."""
+    report.heading(f"{NODES} nodes, 1 replica, in two groups {1000 * DELAY_S:g} ms apart")
+    distance, fronts = Distance(), dict[NodeProcess, str]()
+    with scratch_cluster(report, "--replicas", "1") as cluster:
+        for number in range(NODES):
+            node = cluster.prepare(join=list(fronts.values())[:1])
+            fronts[node] = distance.front(node)
+            node.flags += ["--advertise", fronts[node]]
+            if number % 2:
+                distance.west.append(node)
+            node.start()
+        west = {fronts[node] for node in distance.west}
+        time.sleep(20)
+        view = cluster.nodes[0].get("/v1/cluster")
+        report.check(
+            view["settled"] and len(view["nodes"]) == NODES, f"{len(view['nodes'])} nodes have settled"
+        )
+        keys = key_in_each_arc(view)
+
+        def far_fingers(kind: str) -> int:
+            return sum(
+                (finger[kind]["address"] in west) != (node in distance.west)
+                for node in cluster.nodes
+                for finger in node.get("/v1/status")["fingers"]
+            )
+
+        def measure(when: str) -> tuple[int, float]:
+            far, found = far_fingers("near"), locate_all(report, cluster, keys)
+            trips = [[fronts[node], *route, fronts[node]] for node, route, _ in found]
+            crossings = fmean(sum((a in west) != (b in west) for a, b in pairwise(trip)) for trip in trips)
+            mean_ms = 1000 * fmean(took_s for _, _, took_s in found)
+            report.note(f"{when}: a lookup crosses {crossings:.2f} times; /v1/locate takes {mean_ms:.1f} ms")
+            return far, mean_ms
+
+        locate_all(report, cluster, keys)  # Opens the links, so that neither measurement pays for that.
+        distance.delay_s = DELAY_S
+        far_before, before_ms = measure("as the delay begins")
+        time.sleep(SWEEP_S)
+        far_after, after_ms = measure(f"{SWEEP_S} s later")
+        text = f"fingers in use that are far: {far_before} before, {far_after} after"
+        report.check(far_after < min(far_before, far_fingers("exact")), text)
+        report.check(after_ms < before_ms, f"latency is {1 - after_ms / before_ms:.0%} lower")
+
+
+SCENARIOS = {scenario.__name__: scenario for scenario in (hops, near)}
+
+
+@click.command(help=__doc__)
+@click.argument("scenarios", nargs=-1, type=click.Choice(list(SCENARIOS)))
+def main(scenarios: tuple[str, ...]) -> None:
+    with reporting() as report:
+        for name in scenarios or SCENARIOS:
+            try:
+                SCENARIOS[name](report)
+            except (TimeoutError, ConnectionError) as error:
+                report.check(False, str(error))
+
+
+if __name__ == "__main__":
+    main()
