@@ -66,8 +66,7 @@ class Saboteur:
         if change == "join" and len(self.members) < 7:
             self._log("join", self.join().address)
             return
-        # Only a healthy ring can afford to lose a node for good.
-        self._cluster.wait_settled(SETTLE_S)
+        wait_for(self._can_lose_a_node, "every slice to have three live voters", SETTLE_S)
         node = self.members.pop(self._rng.randrange(len(self.members)))
         self._log("wipe" if change == "wipe" else "decommission", node.address)
         if change != "wipe":
@@ -79,6 +78,15 @@ class Saboteur:
             node.flags = [*self._cluster.flags, "--join", ",".join(other.address for other in self.members)]
             node.start(wait=False)
             self.members.append(node)
+
+    def _can_lose_a_node(self) -> bool:
+        """Weaker than settled, so that nodes are also lost in the middle of a move."""
+        view = self.members[0].get("/v1/cluster")
+        up = {node["id"] for node in view["nodes"] if node["state"] == "up"}
+        return len(up) == len(self.members) and all(
+            piece["leader"] and len(piece["voters"]) >= 3 and up.issuperset(piece["voters"])
+            for piece in view["slices"]
+        )
 
     def _inflict(self, fault: str) -> None:
         nodes = self._rng.sample(self.members, len(self.members))
