@@ -62,6 +62,8 @@ class Raft:
         #: Every member has the log up to here, as far as this one knows.
         self.replicated = 0
         self.whole = False
+        #: Whether the last campaign was for want of a leader, and not a handover or a new slice's first.
+        self.timed_out = False
         # From the descriptor, which changes as entries are applied.
         self.generation = self.stored_generation = 0
         self.voters: list[str] = []
@@ -101,6 +103,7 @@ class Raft:
         if self._silent_ticks >= self._patience_ticks or (
             self.voters == [self.me] and self.role is Role.FOLLOWER
         ):
+            self.timed_out = True
             self.campaign()
 
     def campaign(self, pre: bool = True) -> None:
@@ -170,6 +173,7 @@ class Raft:
         elif isinstance(message, Vote):
             self._count(sender, message)
         elif isinstance(message, TakeOver):
+            self.timed_out = False
             self.campaign(pre=False)
         elif self.leadership:
             self.leadership.receive(sender, message)

@@ -142,7 +142,7 @@ class Replica:
         if raft.leadership is not self._leadership:
             self._leadership = raft.leadership
             if raft.leadership:
-                self.host.counters["elections"] += 1
+                self.host.counters["elections" if raft.timed_out else "leader_transfers"] += 1
                 self._replicas.on_elected(self, raft.leadership)
         if state and state.applied < raft.commit:
             while raft.whole and state.applied < raft.commit:

@@ -13,12 +13,14 @@ from enum import Enum
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer
 from kvstore.replication.commands import SetMembers, Split
+from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.directory import Directory
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.merges import Merges
 from kvstore.replication.placement import Surveyor, Wish, wish_for
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
+from kvstore.ring.position import Entry
 
 log = logging.getLogger("kvstore.slices")
 
@@ -73,6 +75,7 @@ class _Helm:
         self._settings = steering.replicas.settings
         self._wish: Wish | None = None
         self._wished_at = 0.0
+        self._surveyed: tuple[Descriptor | None, float, dict[str, Entry]] = None, 0.0, {}
 
     def start(self) -> None:
         log.info("leading slice %x in term %d", self._replica.id, self._replica.raft.term)
@@ -88,8 +91,7 @@ class _Helm:
         descriptor = replica.descriptor
         if descriptor.frozen:
             await steering.merges.conclude(replica, leadership)
-        silent = [node_id for node_id, progress in leadership.progress.items() if not progress.up]
-        entries = await steering.surveyor.survey(replica.route, list(descriptor.members), silent)
+        entries = await self._survey()
         if (
             replica.raft.leadership is not leadership
             or replica.descriptor is not descriptor
@@ -100,7 +102,7 @@ class _Helm:
             self._wish = None
             return _Pause.CONTENT
         wish = wish_for(descriptor.span, entries.values(), steering.membership.segments)
-        now = self._host.loop.time()
+        now = self._surveyed[1]
         if wish != self._wish:
             self._wish, self._wished_at = wish, now
         # Waiting for the wish to stand keeps many joins at once from starting a copy for each passing ring.
@@ -118,6 +120,17 @@ class _Helm:
             leadership.hand_over(wish.leader)
         return _Pause.CONTENT
 
+    async def _survey(self) -> dict[str, Entry]:
+        descriptor, now = self._replica.descriptor, self._host.loop.time()
+        surveyed, at, entries = self._surveyed
+        if surveyed is not descriptor or now - at > 0.45 * self._settings.steer_every_s:
+            silent = [node_id for node_id, progress in self._leadership.progress.items() if not progress.up]
+            entries = await self._steering.surveyor.survey(
+                self._replica.route, list(descriptor.members), silent
+            )
+            self._surveyed = descriptor, now, entries
+        return entries
+
     async def _move(self, wish: Wish) -> _Pause | None:
         """Take the next step toward the wished voters, or return None if there is none to take."""
         replica, leadership = self._replica, self._leadership
@@ -126,10 +139,9 @@ class _Helm:
         learners = descriptor.learners
         missing = [peer for peer in wish.voters if not descriptor.has_member(peer.id)]
         too_many = len(voters) > self._steering.membership.segments
+        unwished = [voter for voter in voters if voter.id not in wished]
         spare = [
-            voter
-            for voter in voters
-            if voter.id not in wished and (too_many or (not missing and self._steering.eviction(voter.id)))
+            voter for voter in unwished if too_many or (not missing and self._is_gone_for_good(voter, wish))
         ]
         if learners and learners[0].id not in wished:
             learners = ()
@@ -156,6 +168,11 @@ class _Helm:
         )
         await replica.decide(SetMembers(descriptor.generation, voters, learners))
         return _Pause.ACTED
+
+    def _is_gone_for_good(self, voter: Peer, wish: Wish) -> bool:
+        """Whether to drop `voter` though no node can take its place. One that is only lost may come back."""
+        succeeded = self._is_lost(voter.id) and any(peer.address == voter.address for peer in wish.voters)
+        return succeeded or self._steering.eviction(voter.id) is True
 
     def _is_lost(self, node_id: str) -> bool:
         progress = self._leadership.progress.get(node_id)

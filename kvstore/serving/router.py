@@ -76,6 +76,9 @@ class Router:
     def ranked(self, route: Route, need: Need) -> list[Peer]:
         """The voters of `route`, the most promising first."""
         me, now, ring = self.peers.me.id, self.host.loop.time(), self.membership.ring
+        if need is Need.NEAREST and not route.descriptor.has_member(me):
+            for voter in route.descriptor.voters:
+                ring.keep_timed(voter)
 
         def rank(voter: Peer) -> tuple[bool, bool, bool, float]:
             round_trip_s = ring.round_trip_s(voter.id)

@@ -6,6 +6,7 @@ import asyncio
 import contextvars
 import heapq
 import inspect
+from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -45,6 +46,7 @@ class Clock:
         #: Callbacks run so far. Two runs of one seed agree on it.
         self.steps = 0
         self._queue: list[tuple[float, int, _Timer]] = []
+        self._ready: deque[_Timer] = deque()
         self._scheduled = 0
         self._error: BaseException | None = None
 
@@ -62,19 +64,22 @@ class Clock:
 
     def close(self) -> None:
         """Drop all that is still to come."""
-        while self._queue:
-            self._queue.pop()[2].drop()
+        while self._queue or self._ready:
+            (self._ready.pop() if self._ready else self._queue.pop()[2]).drop()
 
     def run(self, main: Coroutine[Any, Any, T]) -> T:
         """Run every process until `main`, on a loop of its own, returns. May be called again."""
         task: asyncio.Task[T] = self.new_loop().create_task(main)
-        queue, current = self._queue, None
+        queue, ready, current = self._queue, self._ready, None
         outer = asyncio._get_running_loop()
         try:
             while not task.done() and self._error is None:
-                if not queue:
+                if ready:
+                    timer = ready.popleft()
+                elif queue:
+                    self.now, _, timer = heapq.heappop(queue)
+                else:
                     raise RuntimeError("the simulation waits for something that cannot happen")
-                self.now, _, timer = heapq.heappop(queue)
                 loop = timer.loop
                 if timer.callback is None:
                     continue
@@ -119,14 +124,14 @@ class VirtualLoop(asyncio.AbstractEventLoop):
 
     def resume(self) -> None:
         held, self.held = self.held or [], None
-        for timer in held:
-            self.clock._schedule(0, timer)
+        self.clock._ready.extend(held)
 
     def time(self) -> float:
         return self.clock.now
 
     def call_soon(self, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
-        return self.clock._schedule(0, _Timer(self, callback, args, context))
+        self.clock._ready.append(timer := _Timer(self, callback, args, context))
+        return timer
 
     def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         return self.clock._schedule(self.clock.now + delay, _Timer(self, callback, args, context))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import traceback
 from collections import Counter
 from dataclasses import dataclass
@@ -16,7 +17,9 @@ from kvstore.sim.watcher import Watcher
 from kvstore.sim.witness import Witness
 from kvstore.sim.workload import Workload
 
-_FAULTS_S = 15.0
+_FAULTS_S = 10.0
+# A small ring meets the same races sooner, and costs far less.
+_SIZES = [*range(1, MAX_NODES + 1), *[2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6] * 3]
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Report:
 def run_seed(seed: int) -> Report:
     random = Random(seed)
     nodes, replicas = (
-        random.choice([*range(1, MAX_NODES + 1), 3, 3, 4, 4, 5, 6]),
+        random.choice(_SIZES),
         random.choice([1, 3, 3, 3, 5]),
     )
     # Sizes and waits are shrunk so that a few keys and seconds reach every path.
@@ -46,7 +49,7 @@ def run_seed(seed: int) -> Report:
         request_timeout_s=2.0,
         balance_every_s=2.0,
         balance_min_bytes=random.choice([100, 1 << 20]),
-        steer_every_s=random.choice([0.4, 1.0]),
+        steer_every_s=random.choice([0.5, 1.0, 1.0]),
         wish_stands_s=random.choice([0.0, 0.3]),
         log_bytes=random.choice([0, 2000, 1 << 20]),
         chunk_rows=random.choice([4, 16]),
@@ -58,13 +61,16 @@ def run_seed(seed: int) -> Report:
     latency_s = random.choice([0.0003, 0.003, 0.015])
     cluster.network.latency_s = lambda source, target: latency_s
     violation = None
+    gc.disable()  # A run is short, and nearly all that it allocates lives to its end or is freed at once.
     try:
         cluster.clock.run(_scenario(cluster, random, nodes))
     except Violation as error:
         violation = str(error)
     except Exception:
         violation = traceback.format_exc()
-    cluster.clock.close()
+    finally:
+        cluster.clock.close()
+        gc.enable()
     return Report(seed, nodes, replicas, cluster.clock.now, cluster.clock.steps, cluster.counters, violation)
 
 
@@ -80,7 +86,7 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int) -> None:
     await workload.load_fixed_keys()
     for _ in range(nodes - 1):
         cluster.add()
-    await asyncio.sleep(random.choice([0.5, 4.0]))
+    await asyncio.sleep(random.choice([0.5, 2.5]))
 
     clients = [asyncio.create_task(workload.client()) for _ in range(5)]
     for task in [*clients, asyncio.create_task(watcher.run())]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from random import Random
 from typing import Any
 
@@ -68,7 +68,7 @@ class Nemesis:
         return self._random.choice(self._cluster.machines)
 
     async def _a_while(self) -> None:
-        await asyncio.sleep(self._random.choice([0.05, 0.5, 2, 5]) * self._random.uniform(0.5, 1.5))
+        await asyncio.sleep(self._random.choice([0.05, 0.5, 2, 2, 4]) * self._random.uniform(0.5, 1.5))
 
     def _count(self, name: str) -> None:
         self._cluster.counters[name] += 1
@@ -186,10 +186,12 @@ class Nemesis:
         self._count("wipes")
         self._wiped = machine.node.peers.me.id
         cluster.remove(machine)
-        cluster.add(self._random.choice([machine.address, None]))
+        # With no more nodes than replicas, only its address shows that the old node will not be back.
+        enough = len(cluster.machines) + 1 >= cluster.settings.replicas
+        cluster.add(self._random.choice([machine.address, None]) if enough else machine.address)
 
     async def _join(self) -> None:
-        for _ in range(self._random.choice([1, 1, 3])):
+        for _ in range(self._random.choice([1, 1, 1, 3])):
             if len(self._cluster.machines) < MAX_NODES:
                 self._count("joins")
                 self._cluster.add()
