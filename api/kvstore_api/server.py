@@ -142,7 +142,7 @@ class Server:
             "max_connections": self.config.max_connections,
             "watches": self._service.watches,
             "requests_under_way": self._service.requests,
-            "client_queued_bytes": self._service.memory.used,
+            "client_queued_bytes": self._service.queued_bytes,
             "peer_links": len(links),
             "peer_queued_bytes": links.queued_bytes,
         }
@@ -158,7 +158,8 @@ def _link_counters(links: Links, reception: Reception) -> dict[str, float]:
 
 
 async def _measure_loop_delay(metrics: Metrics) -> None:
+    due = time.monotonic()
     while True:
+        metrics.observe("loop_delay_seconds", max(0.0, time.monotonic() - due))
         due = time.monotonic() + _PULSE_S
         await asyncio.sleep(_PULSE_S)
-        metrics.observe("loop_delay_seconds", max(0.0, time.monotonic() - due))

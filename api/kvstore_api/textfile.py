@@ -50,10 +50,13 @@ def _encoding(data: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path) + "\n"  # So that an error on the last line names that line.
     try:
-        return tomllib.loads(read_text(path) + "\n")  # So that an error on the last line names it.
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+        pasted = re.search("[\xa0\u2018\u2019\u201c\u201d]", text)
+        hint = "; it has a no-break space or a curly quote, so retype that" if pasted else ""
+        raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from None
 
 
 def refuse_unknown_keys(table: dict[str, Any], known: list[str], where: str) -> None:

@@ -4,6 +4,7 @@ import time
 import pytest
 
 from kvstore.keys import MAX_VALUE_BYTES
+from kvstore_api.http import connection
 
 ODD_KEYS = ["a", "a/", "a//b", "/a", ".", "..", "a/../b", "a+b", "a%20b", "%FF", "%25FF", "%0A", "%00", "%3F"]
 
@@ -132,8 +133,18 @@ async def test_malformed_http_gets_an_error_and_stores_nothing(server, http, sen
         client.writer.write_eof()
         await until(lambda: not server._service.requests)
     assert (await http.get("/v1/kv/a")).status == 404
-    assert server._service.memory.used == server._service.work.used == 0
+    assert server._service.queued_bytes == server._service.work.used == 0
     assert not caplog.text
+
+
+async def test_a_body_that_turns_to_garbage_stores_nothing(server, http, send_raw, monkeypatch):
+    monkeypatch.setattr(connection, "STALL_S", 0.2)
+    head = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n"
+    client = await send_raw(server, head + b"Expect: 100-continue\r\n\r\n")
+    assert (await client.head())[0] == 100
+    client.writer.write(b"4\r\nhalf\r\nnot a length\r\n0\r\n\r\n")
+    assert await client.error() == (400, "bad_request")
+    assert (await http.get("/v1/kv/a")).status == 404
 
 
 async def test_old_pipelined_and_proxied_requests_work(server, send_raw):

@@ -4,32 +4,32 @@ import os
 import pytest
 
 from kvstore.operations import Failure
-from kvstore_api.http import connection
-from kvstore_api.http.limits import Budget
+from kvstore_api.http import connection, limits
+from kvstore_api.http.limits import WorkQueue
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
 
 PUT = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
 
 
-async def test_a_budget_serves_in_order_and_loses_nothing_to_those_who_leave():
-    budget = Budget(10, 30, "no room")
-    await budget.take(8)
-    large, leaves, small = (asyncio.create_task(budget.take(amount)) for amount in (25, 5, 1))
+async def test_work_starts_in_order_and_none_is_lost_to_those_who_leave():
+    queue = WorkQueue(10, 30)
+    await queue.take(8)
+    large, leaves, small = (asyncio.create_task(queue.take(amount)) for amount in (25, 5, 1))
     await asyncio.sleep(0)
-    assert not budget.try_take(1)
+    assert not queue.try_take(1)
     leaves.cancel()
-    budget.give_back(8)
+    queue.give_back(8)
     await large
-    assert budget.used == 25 and not small.done()
-    budget.give_back(25)
+    assert queue.used == 25 and not small.done()
+    queue.give_back(25)
     small.cancel()
     await asyncio.wait([small, leaves])
-    assert budget.used == 0
+    assert queue.used == 0
 
-    impatient = Budget(1, 0.01, "no room")
+    impatient = WorkQueue(1, 0.01)
     await impatient.take(1)
-    with pytest.raises(Failure, match="no room"):
+    with pytest.raises(Failure, match="too many requests"):
         await impatient.take(1)
     assert impatient.used == 1
 
@@ -48,19 +48,31 @@ async def test_past_the_connection_limit_only_peers_and_health_checks_get_in(rin
     assert (await http.put("/v1/kv/a")).status == 201
 
 
-async def test_queued_bytes_are_bounded_and_small_requests_go_on(ring, connect, send_raw, refusal, until):
-    server = await ring.add()
-    http, memory = await connect(server), server._service.memory
+async def test_queued_bytes_are_bounded_and_small_requests_go_on(
+    server, http, send_raw, refusal, until, monkeypatch
+):
+    service = server._service
     await http.put("/v1/kv/large", data=bytes(200_000))
-    memory.size, memory._patience_s = 1 << 20, 0.05
+    monkeypatch.setattr(limits, "MEMORY_BYTES", 1 << 20)
     hog = await send_raw(server, PUT % 1_000_000)
-    await until(lambda: memory.used)
+    await until(lambda: service.queued_bytes)
     assert await refusal(http.put("/v1/kv/b", data=bytes(200_000))) == (429, "overloaded")
     assert await refusal(http.get("/v1/kv/large")) == (429, "overloaded")
     assert (await http.put("/v1/kv/b", data="small")).status == 201
     hog.writer.close()
-    await until(lambda: not memory.used)
+    await until(lambda: not service.queued_bytes)
     assert (await http.get("/v1/kv/large")).status == 200
+
+
+async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect, refusal):
+    server = await ring.add(request_timeout=0.02)
+    http, work = await connect(server), server._service.work
+    await work.take(work.size)
+    for method, target in (("PUT", "/v1/kv/a"), ("GET", "/v1/range?format=ndjson"), ("GET", "/v1/count")):
+        assert await refusal(http.request(method, target)) == (429, "overloaded")
+    assert [(await http.get(path)).status for path in ("/readyz", "/metrics", "/v1/status")] == [200] * 3
+    work.give_back(work.size)
+    assert (await http.get("/v1/kv/a?consistency=stale")).status == 404
 
 
 async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypatch):
@@ -79,7 +91,7 @@ async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypa
         deaf = await send_raw(server, b"GET %b HTTP/1.1\r\nHost: localhost\r\n\r\n" % target)
         assert (await deaf.head())[0] == 200
         await until(lambda: not service.requests)
-        assert service.memory.used == service.work.used == 0
+        assert service.queued_bytes == service.work.used == 0
     assert (await http.get("/v1/kv/a")).status == 404
 
 

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import logging
 import re
@@ -69,6 +70,18 @@ async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is
     assert (await http.get("/static/main.js")).content_type == "text/javascript"
     for name in ("", "../server.py", "..%2Fserver.py", "%00"):
         assert (await http.get(f"/static/{name}")).status == 404
+
+
+async def test_the_commands_of_the_http_page_work(server):
+    page = (ROOT / "docs/http.md").read_text().replace("http://127.0.0.1:7400", server.url)
+    answers = []
+    for line in re.findall("^curl (?!-N).*http://.*", page, re.MULTILINE):
+        curl = await asyncio.create_subprocess_shell(
+            f"{line} -sf --noproxy '*'", stdout=asyncio.subprocess.PIPE
+        )
+        answers.append((await curl.communicate())[0])
+        assert curl.returncode == 0, line
+    assert answers[1] == b"3.7M" and b'{"deleted":1}' in answers
 
 
 async def test_a_bug_is_a_500_and_the_node_goes_on(server, http, refusal, monkeypatch, caplog):

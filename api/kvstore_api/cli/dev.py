@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import signal
 import socket
@@ -18,6 +19,7 @@ import click
 from kvstore_api.addresses import split
 
 _START_S = 60.0
+_SETTLE_S = 15.0
 _STOP_S = 10.0
 _INVITATION = """
 A ring of {count} is ready, with its data in {data}. Try:
@@ -86,22 +88,27 @@ def _start(address: str, data_dir: Path, join: list[str]) -> subprocess.Popen[by
 
 def _wait_until_ready(running: dict[str, subprocess.Popen[bytes]]) -> None:
     deadline = time.monotonic() + _START_S
-    while not all(map(_is_ready, running)):
+    while not all(_get(address, "/readyz") for address in running):
         for address, process in running.items():
             if process.poll() is not None:
                 raise click.ClickException(f"the node on {address} did not start")
         if time.monotonic() > deadline:
             raise click.ClickException(f"the ring was not ready in {_START_S:.0f} seconds")
         time.sleep(0.1)
+    # Until it has settled, the first node may hold the only copy. One that has lost nodes never does.
+    deadline = time.monotonic() + _SETTLE_S
+    while not _get(next(iter(running)), "/v1/cluster").get("settled") and time.monotonic() < deadline:
+        time.sleep(0.1)
 
 
-def _is_ready(address: str) -> bool:
+def _get(address: str, path: str) -> dict[str, object]:
+    """The JSON answer, or an empty one after any error."""
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with direct.open(f"http://{address}/readyz", timeout=2):
-            return True
+        with direct.open(f"http://{address}{path}", timeout=5) as response:
+            return dict(json.load(response))
     except OSError:
-        return False
+        return {}
 
 
 def _report_exits(running: dict[str, subprocess.Popen[bytes]]) -> None:

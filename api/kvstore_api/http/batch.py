@@ -70,9 +70,9 @@ async def run(exchange: Exchange) -> Reply:
     stale = parameters.is_stale(exchange.query)
     idempotency_key = parameters.idempotency_key(exchange.request)
     body = await exchange.body(limits.MAX_BATCH_BYTES, "a batch")
+    # Parsing is much of the work, so the operations are counted beforehand, by their braces.
     most = min(body.count(b"{"), limits.MAX_BATCH_OPERATIONS)
-    work = most * limits.WORK_PER_OPERATION + len(body) // limits.BYTES_PER_WORK
-    await exchange.take_work(limits.WORK_PER_REQUEST + work)
+    await exchange.take_work(most * limits.WORK_PER_OPERATION + len(body) // limits.BYTES_PER_WORK)
     operations = _operations(exchange, body, idempotency_key)
     del body
     if len(operations) > 1000:

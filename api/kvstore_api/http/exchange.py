@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
-from kvstore.node import Node
 
+from kvstore.node import Node
 from kvstore.operations import Failure
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http import connection, limits
 from kvstore_api.http.connection import Connection
-from kvstore_api.http.limits import Budget
+from kvstore_api.http.limits import WorkQueue
 from kvstore_api.http.replies import Stream
 from kvstore_api.metrics import Metrics
 from kvstore_api.tokens import ANYONE, Token
@@ -38,13 +38,11 @@ class Service:
     leaving: bool = False
     watches: int = 0
     requests: int = 0
-    work: Budget = field(init=False)
-    memory: Budget = field(init=False)
+    queued_bytes: int = 0
+    work: WorkQueue = field(init=False)
 
     def __post_init__(self) -> None:
-        patience_s = min(2.0, self.config.request_timeout / 2)
-        self.work = Budget(limits.WORK, patience_s, "too many requests under way")
-        self.memory = Budget(limits.MEMORY_BYTES, patience_s, "too many bytes queued")
+        self.work = WorkQueue(limits.WORK, min(2.0, self.config.request_timeout / 2))
 
 
 class Exchange:
@@ -63,11 +61,16 @@ class Exchange:
         self.held_work = 0
         self.held_bytes = 0
 
-    async def take_work(self, amount: int) -> None:
-        """Hold `amount` in place of what is held, so that no request waits while it keeps others waiting."""
-        self.release_work()
-        await self.service.work.take(amount)
-        self.held_work = amount
+    async def take_work(self, extra: int = 0) -> None:
+        """Wait for this request's turn. Call it once all is checked and read, just before asking the node."""
+        amount, work = limits.WORK_PER_REQUEST + extra, self.service.work
+        if work.try_take(amount):
+            self.held_work += amount
+            return
+        await work.take(amount)
+        self.held_work += amount
+        if self.request.transport is None:
+            raise ConnectionResetError("the client gave up waiting")
 
     def release_work(self) -> None:
         self.service.work.give_back(self.held_work)
@@ -75,14 +78,12 @@ class Exchange:
 
     def hold_bytes(self, amount: int, refusable: bool = True) -> None:
         """Count `amount` as this request's memory from now on, or raise `overloaded`."""
-        memory = self.service.memory
-        memory.give_back(self.held_bytes)
-        self.held_bytes = 0
-        if amount > limits.SMALL_BYTES:
-            if refusable and memory.used and memory.used + amount > memory.size:
-                raise memory.refusal()
-            memory.used += amount
-            self.held_bytes = amount
+        service = self.service
+        others = service.queued_bytes - self.held_bytes
+        amount = amount if amount > limits.SMALL_BYTES else 0
+        if refusable and amount and others and others + amount > limits.MEMORY_BYTES:
+            raise limits.overloaded("too many bytes queued")
+        service.queued_bytes, self.held_bytes = others + amount, amount
 
     async def body(self, most: int, what: str) -> bytes:
         """The whole body. One that is cut off, stalls or has over `most` bytes is a `Failure`."""
@@ -95,9 +96,7 @@ class Exchange:
         too_large = Failure("too_large", f"{what} has at most {most} bytes; send less")
         if (request.content_length or 0) > most:
             raise too_large
-        # Taken whole and up front, or uploads could each hold a part and none finish.
-        await self.service.memory.take(expected := request.content_length or most)
-        self.held_bytes = expected
+        self.hold_bytes(request.content_length or 0)  # Up front, so that a refusal comes before the upload.
         expects = headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11
         if expects and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
@@ -112,10 +111,11 @@ class Exchange:
                     body += await content.readany()
                 if len(body) > most:
                     raise too_large
+                if len(body) > self.held_bytes:
+                    self.hold_bytes(len(body))
         except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
             raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
-        self.hold_bytes(len(body), refusable=False)
         return bytes(body)
 
     def stream(self, headers: bytes) -> Stream:

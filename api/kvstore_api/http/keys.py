@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from kvstore.keys import MAX_VALUE_BYTES
 from kvstore.operations import Delete, Effect, Failure, Put
-from kvstore_api.http import parameters
+from kvstore_api.http import limits, parameters
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.replies import JSON, Reply
 
@@ -19,7 +19,9 @@ def condition_failed(version: int) -> Failure:
 
 
 async def get(exchange: Exchange) -> Reply:
-    item = await exchange.service.node.database.get(exchange.key, parameters.is_stale(exchange.query))
+    stale = parameters.is_stale(exchange.query) if exchange.query else False
+    await exchange.take_work()
+    item = await exchange.service.node.database.get(exchange.key, stale)
     if item is None:
         raise Failure("not_found", NOT_FOUND)
     headers = _VALUE_HEADERS % item.version
@@ -42,6 +44,7 @@ async def put(exchange: Exchange) -> Reply:
     request_id = _request_id(exchange, "put")
     ttl_us = parameters.ttl_us(exchange.query["ttl"]) if exchange.query else 0
     value = await exchange.body(MAX_VALUE_BYTES, "a value")
+    await exchange.take_work(len(value) // limits.BYTES_PER_WORK)
     outcome = await exchange.service.node.database.write(
         Put(exchange.key, value, if_version, request_id, ttl_us)
     )
@@ -53,6 +56,7 @@ async def put(exchange: Exchange) -> Reply:
 
 async def delete(exchange: Exchange) -> Reply:
     write = Delete(exchange.key, parameters.condition(exchange.request), _request_id(exchange, "delete"))
+    await exchange.take_work()
     outcome = await exchange.service.node.database.write(write)
     if outcome.effect is Effect.CONDITION_FAILED:
         raise condition_failed(outcome.version)

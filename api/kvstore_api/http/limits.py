@@ -1,22 +1,25 @@
 """How much a node takes on at once.
 
 Work is budgeted so that one turn of the event loop stays far shorter than an election timeout, and
-memory so that bodies on their way in or out cannot pile up.
+so that a write which is let in can finish in time: a refusal is far better than an unknown outcome.
+Memory is budgeted so that bodies on their way in or out cannot pile up.
 """
 
 from __future__ import annotations
 
 import asyncio
 from collections import deque
+from contextlib import suppress
 
 from kvstore.operations import Failure
 
-#: Work is counted in rough microseconds of processor time.
+#: Work is counted in rough microseconds of processor time, on all replicas together.
 WORK = 300_000
 WORK_PER_REQUEST = 200
+WORK_PER_TREE = 5000
 WORK_PER_ROW = 3
-WORK_PER_OPERATION = 9
-BYTES_PER_WORK = 128
+WORK_PER_OPERATION = 12
+BYTES_PER_WORK = 32
 
 MEMORY_BYTES = 128 << 20
 #: A body this small is not counted, since the limit on connections bounds those.
@@ -26,15 +29,18 @@ MAX_BATCH_OPERATIONS = 10_000
 MAX_PAGE_ITEMS = 10_000
 
 
-class Budget:
-    """An amount that requests take shares of, in the order that they ask."""
+def overloaded(shortage: str) -> Failure:
+    return Failure("overloaded", f"this node has {shortage}; try again shortly, or another node")
 
-    def __init__(self, size: int, patience_s: float, shortage: str) -> None:
+
+class WorkQueue:
+    """Lets requests start, in the order that they ask, as far as `size` allows."""
+
+    def __init__(self, size: int, patience_s: float) -> None:
         self.size = size
         self.used = 0
         self._patience_s = patience_s
-        self._shortage = shortage
-        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self._waiting: deque[tuple[int, float, asyncio.Future[None]]] = deque()
 
     def try_take(self, amount: int) -> bool:
         if self._waiting or not self._fits(amount):
@@ -43,24 +49,22 @@ class Budget:
         return True
 
     async def take(self, amount: int) -> None:
-        """Wait a little for `amount`, or raise `overloaded`."""
+        """Wait a little for `amount`, or raise `overloaded`: at once, if the queue is hardly moving."""
         if self.try_take(amount):
             return
-        turn = asyncio.get_running_loop().create_future()
-        self._waiting.append((amount, turn))
-        try:
-            async with asyncio.timeout(self._patience_s):
-                await turn
-        except BaseException as error:
-            self.give_back(0 if turn.cancelled() else amount)
-            if isinstance(error, TimeoutError):
-                raise self.refusal() from None
-            raise
+        loop = asyncio.get_running_loop()
+        if not self._waiting or loop.time() - self._waiting[0][1] < self._patience_s / 2:
+            turn = loop.create_future()
+            self._waiting.append((amount, loop.time(), turn))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._patience_s):
+                    return await self._await_turn(amount, turn)
+        raise overloaded("too many requests under way")
 
     def give_back(self, amount: int) -> None:
         self.used -= amount
         while self._waiting:
-            wanted, turn = self._waiting[0]
+            wanted, _, turn = self._waiting[0]
             if not turn.cancelled():
                 if not self._fits(wanted):
                     return
@@ -68,8 +72,12 @@ class Budget:
                 turn.set_result(None)
             self._waiting.popleft()
 
-    def refusal(self) -> Failure:
-        return Failure("overloaded", f"this node has {self._shortage}; try again shortly, or another node")
+    async def _await_turn(self, amount: int, turn: asyncio.Future[None]) -> None:
+        try:
+            await turn
+        except asyncio.CancelledError:
+            self.give_back(0 if turn.cancelled() else amount)
+            raise
 
     def _fits(self, amount: int) -> bool:
         return self.used + amount <= self.size or not self.used

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 
 from kvstore.operations import Failure
-from kvstore_api.http import documents, replies
+from kvstore_api.http import documents, limits, replies
 from kvstore_api.http.batch import decode_json
 from kvstore_api.http.exchange import STOPPING, Exchange
 from kvstore_api.http.replies import Reply
@@ -43,6 +43,7 @@ async def metrics(exchange: Exchange) -> Reply:
 
 
 async def locate(exchange: Exchange) -> Reply:
+    await exchange.take_work()
     return replies.json(documents.of_report(await exchange.service.node.operator.locate(exchange.key)))
 
 
@@ -56,6 +57,7 @@ async def status(exchange: Exchange) -> Reply:
 
 async def cluster(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
+    await exchange.take_work(limits.WORK_PER_TREE)
     return replies.json(documents.of_report(await exchange.service.node.operator.cluster()))
 
 

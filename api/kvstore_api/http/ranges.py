@@ -51,6 +51,7 @@ async def scan(exchange: Exchange) -> Reply:
 
 async def count(exchange: Exchange) -> Reply:
     span, stale = permitted_span(exchange), parameters.is_stale(exchange.query)
+    await exchange.take_work(limits.WORK_PER_TREE)
     keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale)
     return replies.json({"count": keys, "bytes": size})
 
@@ -60,6 +61,7 @@ async def delete(exchange: Exchange) -> Reply:
     span = permitted_span(exchange)
     if not parameters.switch(exchange.query, "all") and span == EVERYTHING:
         raise bad_request("this would delete every key; give start, end or prefix, or confirm with all=true")
+    await exchange.take_work(limits.WORK_PER_TREE)
     deleted = 0 if span.empty else await exchange.service.node.database.delete_range(span)
     return replies.json({"deleted": deleted})
 
@@ -78,7 +80,7 @@ def _limit(query: dict[str, bytes], streamed: bool) -> int:
 async def _read(exchange: Exchange, wanted: Scan) -> Page:
     if wanted.span.empty:
         return Page([], None)
-    await exchange.take_work(limits.WORK_PER_REQUEST + limits.WORK_PER_ROW * wanted.limit)
+    await exchange.take_work(limits.WORK_PER_ROW * wanted.limit)
     return await exchange.service.node.database.scan(wanted)
 
 

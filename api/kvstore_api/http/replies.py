@@ -123,6 +123,13 @@ class Stream(Reply):
             transport.write(data)
 
 
+def hang_up() -> Reply:
+    """Sends nothing more and closes the connection, which is how a client learns that a stream broke."""
+    reply = Reply(200, b"", b"")
+    reply.sent, reply.keep_alive = True, False
+    return reply
+
+
 def json(document: object) -> Reply:
     return Reply(200, JSON, orjson.dumps(document))
 

@@ -33,8 +33,8 @@ class Route:
     parameters: tuple[str, ...] = ()
     #: Whether HEAD works too.
     head: bool = False
-    #: Whether it waits its turn on a busy node. Those that show the overload do not.
-    queues: bool = True
+    #: Whether it is answered past the node's limits, since it is how an operator sees them.
+    vital: bool = False
 
 
 _BOUNDS = ("start", "end", "prefix")
@@ -56,11 +56,11 @@ ROUTES: dict[str, dict[str, Route]] = {
     "/v1/batch": {"POST": Route("batch", batch.run, Role.READ, ("consistency",))},
     "/v1/watch": {"GET": Route("watch", watch.watch, Role.READ, (*_BOUNDS, "initial", "cursor"))},
     "/v1/locate/": {"GET": Route("locate", operator.locate, Role.READ)},
-    "/v1/status": {"GET": Route("status", operator.status, Role.READ, queues=False)},
+    "/v1/status": {"GET": Route("status", operator.status, Role.READ, vital=True)},
     "/v1/cluster": {"GET": Route("cluster", operator.cluster, Role.READ)},
     "/v1/init": {"POST": Route("init", operator.init, Role.ADMIN)},
     "/v1/decommission": {"POST": Route("decommission", operator.decommission, Role.ADMIN)},
-    "/metrics": {"GET": Route("metrics", operator.metrics, Role.READ, queues=False)},
+    "/metrics": {"GET": Route("metrics", operator.metrics, Role.READ, vital=True)},
     "/healthz": {"GET": Route("health", operator.health, None, head=True)},
     "/readyz": {"GET": Route("health", operator.readiness, None, head=True)},
     "/openapi.json": {"GET": Route("page", pages.description, None, head=True)},
@@ -91,7 +91,7 @@ class Router:
         self._origins = origins
         self._reception = reception
 
-    async def handle(self, request: web.BaseRequest) -> Reply | web.StreamResponse:
+    async def handle(self, request: web.BaseRequest) -> Reply:
         began = perf_counter()
         service = self._service
         exchange = Exchange(service, request)
@@ -99,7 +99,7 @@ class Router:
         path, rest = ("/v1/kv/", path[7:]) if path.startswith("/v1/kv/") else _split(path)
         route = _METHODS[path].get(request.method) if path in _METHODS else None
         if path == handshake.PATH:
-            return await self._accept_peer(exchange)
+            return await self._reception.accept(request, exchange.connection)
         service.requests += 1
         try:
             try:
@@ -107,22 +107,17 @@ class Router:
                     reply = _no_route(path, request.method)
                 else:
                     self._admit(exchange, route, path, rest, query)
-                    if route.role and route.queues:
-                        if service.work.try_take(limits.WORK_PER_REQUEST):
-                            exchange.held_work = limits.WORK_PER_REQUEST
-                        else:
-                            await exchange.take_work(limits.WORK_PER_REQUEST)
                     reply = await route.handler(exchange)
                     if len(reply.body) > limits.SMALL_BYTES:
-                        exchange.hold_bytes(len(reply.body), request.method == "GET" and route.queues)
+                        exchange.hold_bytes(len(reply.body), request.method == "GET" and not route.vital)
             except Failure as failure:
                 reply = replies.error(failure)
             except ConnectionError:
-                return _already_sent()
+                return replies.hang_up()
             except Exception:
                 log.exception("a request to %s failed", path)
                 if exchange.streaming:
-                    return _already_sent()
+                    return replies.hang_up()
                 reply = replies.error(replies.INTERNAL)
             finally:
                 service.work.give_back(exchange.held_work)
@@ -139,7 +134,7 @@ class Router:
         finally:
             service.requests -= 1
             if exchange.held_bytes:
-                service.memory.give_back(exchange.held_bytes)
+                exchange.hold_bytes(0)
 
     def _admit(self, exchange: Exchange, route: Route, path: str, rest: str, query: str) -> None:
         """Fill in the exchange's token, key and query, or raise why the request gets no further."""
@@ -158,18 +153,10 @@ class Router:
             exchange.token.check_key(exchange.key)
         if service.closed:
             raise Failure("unavailable", service.closed)
-        if exchange.connection.surplus and route.queues:
+        if exchange.connection.surplus and not route.vital:
             most = service.config.max_connections
             message = f"this node has its {most} connections; use another, or raise --max-connections"
             raise Failure("overloaded", message)
-
-    async def _accept_peer(self, exchange: Exchange) -> Reply | web.StreamResponse:
-        try:
-            return await self._reception.accept(exchange.request, exchange.connection)
-        except Failure as failure:
-            reply = replies.error(failure)
-            reply.keep_alive = False
-            return reply
 
 
 def _no_route(path: str, method: str) -> Reply:
@@ -179,11 +166,4 @@ def _no_route(path: str, method: str) -> Reply:
     allowed = ", ".join(_METHODS[path])
     reply = replies.error(Failure("method_not_allowed", f"{path} does not take {method}; use {allowed}"))
     reply.headers += f"Allow: {allowed}\r\n".encode()
-    return reply
-
-
-def _already_sent() -> Reply:
-    """Closes the connection, which is how a client learns that a stream is incomplete."""
-    reply = Reply(200, b"", b"")
-    reply.sent, reply.keep_alive = True, False
     return reply

@@ -28,7 +28,6 @@ async def watch(exchange: Exchange) -> Reply:
     initial = parameters.switch(exchange.query, "initial") and cursor is None
     if service.watches >= (most := service.config.max_watches):
         raise Failure("overloaded", f"this node has its {most} watches; use another, or raise --max-watches")
-    exchange.release_work()
     stream = None
     service.watches += 1
     try:
@@ -42,11 +41,9 @@ async def watch(exchange: Exchange) -> Reply:
                     stream = exchange.stream(_HEADERS)
                     stream.write(b"event: ready\ndata: {}\n" + last)
                 else:
-                    stream.write((b"\n".join(map(_event, changes)) or b": keep-alive\n") + last)
-                if exchange.connection.writing_paused:
-                    await _wait_for_reader(exchange, stream)
-                elif len(changes) > 100:  # It is catching up, and the node may never make it wait.
-                    await asyncio.sleep(0)
+                    await _send(
+                        exchange, stream, (b"\n".join(map(_event, changes)) or b": keep-alive\n") + last
+                    )
         raise Failure("unavailable", "the watch has ended; resume it from the last id")
     except Failure as failure:
         if stream is None:
@@ -73,12 +70,15 @@ def _event(change: Change) -> bytes:
     return b"event: delete\ndata: %b\n" % orjson.dumps(gone)
 
 
-async def _wait_for_reader(exchange: Exchange, stream: Stream) -> None:
-    transport = exchange.request.transport
-    exchange.hold_bytes(transport.get_write_buffer_size() if transport else 0)
-    try:
-        async with asyncio.timeout(SLOW_READER_S):
-            await stream.drain()
-    except TimeoutError:
-        raise Failure("overloaded", "this watch is read too slowly; resume it from the last id") from None
+async def _send(exchange: Exchange, stream: Stream, events: bytes) -> None:
+    exchange.hold_bytes(len(events))
+    stream.write(events)
+    if exchange.connection.writing_paused:
+        try:
+            async with asyncio.timeout(SLOW_READER_S):
+                await stream.drain()
+        except TimeoutError:
+            raise Failure("overloaded", "this watch is read too slowly; resume it from the last id") from None
+    elif exchange.held_bytes:  # It may be catching up, and then the node never makes it wait.
+        await asyncio.sleep(0)
     exchange.hold_bytes(0)

@@ -13,7 +13,9 @@ from aiohttp import WSMsgType, web
 from kvstore.operations import Failure
 from kvstore.peers import MAX_FRAME_BYTES, MalformedFrame, Peer, Peers
 from kvstore_api.credentials import Credentials
+from kvstore_api.http import replies
 from kvstore_api.http.connection import Connection
+from kvstore_api.http.replies import Reply
 from kvstore_api.link import handshake
 
 log = logging.getLogger(__name__)
@@ -31,13 +33,13 @@ class Reception:
         self._fail = fail
         self._quiet_until = 0.0
 
-    async def accept(self, request: web.BaseRequest, connection: Connection) -> web.WebSocketResponse:
+    async def accept(self, request: web.BaseRequest, connection: Connection) -> Reply:
         """Serve one link until it ends."""
         if "Origin" in request.headers:  # Browsers always send it, and nodes never.
-            raise Failure("forbidden", "a web page may not open a peer link")
-        link = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES, timeout=1)
+            return _refuse("forbidden", "a web page may not open a peer link")
+        link = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
         if request.method != "GET" or not link.can_prepare(request):
-            raise Failure("bad_request", "this path is for WebSockets between nodes; see /openapi.json")
+            return _refuse("bad_request", "this path is for WebSockets between nodes; see /openapi.json")
         try:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 await link.prepare(request)
@@ -54,7 +56,7 @@ class Reception:
         except OSError:
             pass
         connection.force_close()
-        return link
+        return replies.hang_up()
 
     async def _receive(self, link: web.WebSocketResponse, sender: Peer) -> None:
         beats = asyncio.create_task(_beat(link))
@@ -70,6 +72,12 @@ class Reception:
                     return
         finally:
             beats.cancel()
+
+
+def _refuse(code: str, message: str) -> Reply:
+    reply = replies.error(Failure(code, message))
+    reply.keep_alive = False
+    return reply
 
 
 async def _beat(link: web.WebSocketResponse) -> None:

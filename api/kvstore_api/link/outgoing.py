@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import os
 from collections import deque
 from collections.abc import Callable
 
@@ -207,7 +208,10 @@ def _explain(error: Exception) -> str:
         case aiohttp.ClientResponseError():
             return f"it answers with status {error.status}; is that a kvstore node?"
         case aiohttp.ClientConnectorError():
-            return str(error.os_error.strerror or error.os_error)
+            cause = error.os_error
+            return os.strerror(cause.errno) if cause.errno and cause.errno > 0 else str(cause)
+        case aiohttp.ClientConnectionResetError():
+            return "it closed the connection"
         case aiohttp.ServerDisconnectedError():
             return "it hung up; either every node has --tls-cert or none"
         case TimeoutError():
