@@ -35,7 +35,19 @@ class Distance:
         self.delay_s = 0.0
         self.west: list[NodeProcess] = []
         self._loop = asyncio.new_event_loop()
+        #: The loop itself holds its tasks only weakly.
+        self._connections: set[asyncio.Task[Any] | None] = set()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
+
+    def close(self) -> None:
+        """Call this once the nodes have ended, and their connections with them."""
+
+        async def drained() -> None:
+            if others := asyncio.all_tasks() - {asyncio.current_task()}:
+                await asyncio.wait(others, timeout=5)
+
+        asyncio.run_coroutine_threadsafe(drained(), self._loop).result()
+        self._loop.call_soon_threadsafe(self._loop.stop)
 
     def front(self, node: NodeProcess) -> str:
         """The address of a new proxy for `node`."""
@@ -46,6 +58,7 @@ class Distance:
     async def _connect(
         self, node: NodeProcess, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
+        self._connections.add(asyncio.current_task())
         with contextlib.suppress(OSError), contextlib.closing(writer):
             caller = _socket_name(writer.get_extra_info("peername")[1], writer.get_extra_info("sockname")[1])
             far = any(caller in _open_files(each.pid) for each in self.west if each.running) != (
@@ -103,7 +116,7 @@ def locate_all(
             found.append((node, node.get(f"/v1/locate/{key}")["route"], time.monotonic() - began))
         return found
 
-    with ThreadPoolExecutor(NODES) as pool:
+    with ThreadPoolExecutor(4) as pool:
         found = [each for of_node in pool.map(locate, cluster.nodes) for each in of_node]
     hops = [len(route) for _, route, _ in found]
     text = (
@@ -155,7 +168,7 @@ def near(report: Report) -> None:
     """With one replica, since with three the successor list alone reaches some copy of nearly any key."""
     report.heading(f"{NODES} nodes, 1 replica, in two groups {1000 * DELAY_S:g} ms apart")
     distance, fronts = Distance(), dict[NodeProcess, str]()
-    with scratch_cluster(report, "--replicas", "1") as cluster:
+    with contextlib.closing(distance), scratch_cluster(report, "--replicas", "1") as cluster:
         for number in range(NODES):
             node = cluster.prepare(join=list(fronts.values())[:1])
             fronts[node] = distance.front(node)
@@ -193,7 +206,7 @@ def near(report: Report) -> None:
         far_after, after_ms = measure(f"{SWEEP_S} s later")
         text = f"fingers in use that are far: {far_before} before, {far_after} after"
         report.check(far_after < min(far_before, far_fingers("exact")), text)
-        report.check(after_ms < before_ms, f"latency is {1 - after_ms / before_ms:.0%} lower")
+        report.check(after_ms < before_ms, f"latency changes by {after_ms / before_ms - 1:+.0%} (must fall)")
 
 
 SCENARIOS = {scenario.__name__: scenario for scenario in (hops, near)}

@@ -18,7 +18,7 @@ from kvstore.ring.position import Entry, between
 _SAMPLES_A_ROUND = 8
 #: A node must be this much nearer to take over, so that jitter on an even network changes nothing.
 _MARGIN = 0.9
-_MARGIN_S = 0.001
+MARGIN_S = 0.001
 
 
 @dataclass(slots=True)
@@ -114,7 +114,7 @@ class Proximity:
         )
 
     def _beats(self, node: Entry, other: Entry) -> bool:
-        return self._contacts.cost_s(node.id) < _MARGIN * self._contacts.cost_s(other.id) - _MARGIN_S
+        return self._contacts.cost_s(node.id) < _MARGIN * self._contacts.cost_s(other.id) - MARGIN_S
 
     def _on_heard(self, entry: Entry) -> None:
         for stretch in self._stretches.values():

@@ -8,7 +8,7 @@ from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers
 from kvstore.ring.neighbours import Neighbours
 from kvstore.ring.position import Entry, Rank, between, distance, last_up_to
-from kvstore.ring.proximity import Proximity
+from kvstore.ring.proximity import MARGIN_S, Proximity
 
 
 class Routes:
@@ -63,19 +63,17 @@ class Routes:
         if not usable:
             return None
         furthest = last_up_to(target, usable.values())
-        for level, finger in enumerate(self._fingers.table):
-            if level and finger.node.id == furthest.id:
-                # This level's near finger is past the target. That of the level below goes about half
-                # as far as the exact one, so it pays if it costs less than half as much.
-                shorter = usable.get(self._proximity.near(level - 1).id)
-                if shorter and self._pays(shorter, furthest):
-                    return shorter
+        # A near finger of the two highest levels that fit goes about half as far at worst. So it pays if
+        # it costs less than half as much.
+        levels = [level for level, finger in enumerate(self._fingers.table) if finger.node.id in usable]
+        worth_s = contacts.cost_s(furthest.id) / 2 - MARGIN_S
+        for level in reversed(levels[-2:] if contacts.pace.samples else []):
+            near = self._proximity.near(level)
+            if near.id == furthest.id:
+                break
+            if near.id in usable and contacts.cost_s(near.id) < worth_s:
+                return usable[near.id]
         return furthest
-
-    def _pays(self, shorter: Entry, furthest: Entry) -> bool:
-        contacts = self._contacts
-        saved_s = contacts.cost_s(furthest.id) - 2 * contacts.cost_s(shorter.id)
-        return contacts.pace.samples > 0 and saved_s > 0.002
 
     def _evident_owner(self, target: Rank) -> Entry | None:
         """The owner of `target`, if that lies between two nodes known to be adjacent."""
