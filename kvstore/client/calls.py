@@ -1,13 +1,25 @@
-"""Operations that take one request, and the compare-and-set loop."""
+"""Operations on one key, and counting and deleting ranges."""
 
 import time
 from collections.abc import Callable
 
 from kvstore.client.batches import put_operation, run_batch
-from kvstore.client.errors import BadRequest, ConditionFailed, Error
-from kvstore.client.items import Data, Item, as_key, as_seconds, as_value, consistency, key_path, target
+from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown
+from kvstore.client.items import (
+    Data,
+    Item,
+    as_key,
+    as_seconds,
+    as_value,
+    consistency,
+    key_path,
+    read_field,
+    target,
+)
 from kvstore.client.session import Attempts, Backoff, Session, json_of
 from kvstore.client.steps import Plan, Sleep
+
+DELETE_STEP_KEYS = 10_000
 
 
 def get(session: Session, key: Data, stale: bool = False) -> Plan[Item | None]:
@@ -83,7 +95,28 @@ def delete_range(session: Session, bounds: dict[str, bytes], everything: bool) -
         raise BadRequest(
             "give either a start, end or prefix that is not empty, or all=True to delete every key"
         )
+    deleted = 0
+    try:
+        while True:
+            # A step at a time, so that a range of any size never looks like a node that has hung.
+            path = target("/v1/range", **bounds, keys_only=True, limit=DELETE_STEP_KEYS)
+            page = json_of((yield from session.read(path, bounds.get("start") or bounds.get("prefix"))))
+            if page["cursor"] is None:
+                return deleted + (yield from _delete_step(session, bounds))
+            boundary = read_field(page["items"][-1], "key") + b"\0"
+            deleted += yield from _delete_step(session, bounds | {"end": boundary})
+            bounds = bounds | {"start": boundary}
+    except Error as error:
+        if deleted:
+            raise OutcomeUnknown(
+                f"the first {deleted:,} keys of the range are deleted; then {error}"
+            ) from error
+        raise
+
+
+def _delete_step(session: Session, bounds: dict[str, bytes]) -> Plan[int]:
     # Sent twice, it would count too few, and delete what was written in between.
     attempts = Attempts(session, write=True, repeatable=False)
-    reply = yield from attempts.until_answered("DELETE", target("/v1/range", **bounds, all=everything))
+    path = target("/v1/range", **bounds, all=not bounds)
+    reply = yield from attempts.until_answered("DELETE", path, bounds.get("start") or bounds.get("prefix"))
     return int(json_of(reply)["deleted"])

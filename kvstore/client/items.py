@@ -53,7 +53,7 @@ def as_bytes(data: Data, what: str) -> bytes:
 
 
 def as_key(data: Data) -> bytes:
-    key = as_bytes(data, "key")
+    key = data if type(data) is bytes else as_bytes(data, "key")
     if not key:
         raise BadRequest("the key is empty")
     if len(key) > MAX_KEY_BYTES:
@@ -62,7 +62,7 @@ def as_key(data: Data) -> bytes:
 
 
 def as_value(data: Data) -> bytes:
-    value = as_bytes(data, "value")
+    value = data if type(data) is bytes else as_bytes(data, "value")
     if len(value) > MAX_VALUE_BYTES:
         raise TooLarge("the value is over the limit of 4 MiB")
     return value

@@ -198,7 +198,7 @@ class Attempts:
             deadline = min(deadline, self._started + self._session.first_contact_s)
         if self._write and not self.in_doubt:
             # An attempt that the deadline cuts short would turn a sure "no" into "perhaps".
-            deadline -= min(0.25, self._attempt_s / 2) + self._slowest_refusal_s
+            deadline -= min(0.25, self._attempt_s / 2) + 1.25 * self._slowest_refusal_s
         if now + pause_s >= deadline or (self.in_doubt and not self._repeatable):
             raise self.verdict(Unavailable(f"gave up after {now - self._started:.1f} s; {self._problem}"))
         yield Sleep(pause_s)

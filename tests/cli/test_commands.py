@@ -5,6 +5,8 @@ import socket
 
 import pytest
 
+from kvstore_api.cli import COMMANDS
+
 
 def lines(result):
     return [json.loads(line) for line in result.stdout.splitlines()]
@@ -76,6 +78,11 @@ def test_ranges(kv, db, p):
     assert kv("count", "--prefix", p).stdout == "3\n"
     assert lines(kv("delete", "--prefix", p + "d/", "--json")) == [{"deleted": 2}]
     assert lines(kv("count", "--prefix", p, "--json"))[0]["count"] == 1
+
+
+def test_help_lists_every_command(kv):
+    listed = kv("--help").stdout
+    assert all(f"  {name} " in listed for name in COMMANDS)
 
 
 def test_status(kv, shared_cluster):

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import time
+from contextlib import closing
 
 import pytest
 from hypothesis import given, settings
@@ -14,6 +15,7 @@ from kvstore_api.transfer import json_scanner, text
 from kvstore_api.transfer.exports import whole_file, write_export
 from kvstore_api.transfer.formats import Source
 from kvstore_api.transfer.records import Options
+from kvstore_api.transfer.repeats import Repeats
 from kvstore_api.transfer.text import Malformed
 
 
@@ -23,7 +25,7 @@ def read(data, name="<stdin>", **options):
 
 
 def pairs(data, name="<stdin>", **options):
-    return [(record.key.decode(), record.value.decode()) for record in read(data, name, **options)[0]]
+    return [(key.decode(), value.decode()) for _, key, value, _ in read(data, name, **options)[0]]
 
 
 def exported(items):
@@ -110,7 +112,8 @@ def test_json_is_kept_as_written(chunk, monkeypatch):
     values = ["1.50", "1e2", "-0", "null", "true", '{"a": [1.0,  99999999999999999999]}']
     lines = "".join(f'{{"key": {n}.0, "value": {value}}}\n' for n, value in enumerate(values))
     assert pairs(lines) == [(f"{n}.0", value) for n, value in enumerate(values)]
-    assert [record.line for record in read(lines)[0]] == [1, 2, 3, 4, 5, 6]
+    for line_end in ("\n", "\r\n"):
+        assert [line for line, *_ in read(lines.replace("\n", line_end))[0]] == [1, 2, 3, 4, 5, 6]
     assert pairs('{"n": 1.50, "id": 7, "s": "\\u00e9", "a": [ ]}', key="id") == [
         ("7", '{"n":1.50,"s":"é","a":[ ]}')
     ]
@@ -120,8 +123,8 @@ def test_json_is_kept_as_written(chunk, monkeypatch):
 def test_deadlines():
     before = time.time()
     records, _ = read("key,value,ttl,expires_at\na,,60,\nb,,,4000000000.5\nc,,,\n")
-    assert before + 60 <= records[0].expires_at <= time.time() + 60
-    assert [record.expires_at for record in records[1:]] == [4000000000.5, None]
+    assert before + 60 <= records[0][3] <= time.time() + 60
+    assert [record[3] for record in records[1:]] == [4000000000.5, None]
 
 
 @pytest.mark.parametrize(
@@ -205,6 +208,13 @@ def test_an_export_that_is_cut_anywhere_is_refused():
             with pytest.raises(Malformed):
                 read(whole[:length])
     assert pairs(data + data) == PAIRS * 2
+
+
+def test_repeats_are_found_however_far_apart():
+    with closing(Repeats()) as repeats:
+        for line, n in enumerate([*range(3000), 2999, 7, 7], 1):
+            repeats.add(b"%0500d" % n, line)
+        assert repeats.find(1) == (2, [(b"%0500d" % 7, 8, 3003)])
 
 
 some_bytes = st.binary(max_size=20) | st.text(max_size=20).map(str.encode)

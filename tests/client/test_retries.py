@@ -7,7 +7,7 @@ from itertools import islice
 import pytest
 
 from kvstore import Error, HistoryLost, OutcomeUnknown, StorageFull, Unavailable
-from kvstore.client import batches, events, pages, session
+from kvstore.client import batches, calls, events, pages, session
 from tests.client.proxy import (
     cut_answer,
     cut_stream,
@@ -110,10 +110,21 @@ def test_only_a_node_can_say_that_a_key_is_absent(via, proxy):
 
 
 def test_a_range_delete_is_not_sent_again_in_doubt(via, proxy, p):
-    proxy.script += [BUSY, lose_answer]
+    proxy.script += [forward, BUSY, lose_answer]
     with pytest.raises(OutcomeUnknown):
         via.delete_range(prefix=p)
-    assert len(proxy.seen) == 2
+    assert [each.command for each in proxy.seen] == ["GET", "DELETE", "DELETE"]
+
+
+def test_a_range_delete_goes_in_steps_and_says_how_far_it_came(via, db, proxy, p, monkeypatch):
+    monkeypatch.setattr(calls, "DELETE_STEP_KEYS", 3)
+    keys = [p + b"%02d" % n for n in range(12)]
+    db.put_many(dict.fromkeys(keys, "1"))
+    proxy.script += [forward, forward, refuse(403, "forbidden")]
+    with pytest.raises(OutcomeUnknown, match="first 3 keys"):
+        via.delete_range(keys[1], keys[11])
+    assert via.delete_range(keys[1], keys[11], prefix=p) == 7
+    assert list(db.keys(prefix=p)) == [keys[0], keys[11]]
 
 
 def test_a_batch_sends_only_its_failures_again(via, proxy, p):

@@ -145,6 +145,9 @@ def _setting(name: str, metavar: str, words: str, **more: Any) -> Callable[[Comm
 
 
 def _report_errors(work: Callable[[], None]) -> None:
+    if isinstance(getattr(sys.stdout, "buffer", None), io.FileIO):
+        # Under PYTHONUNBUFFERED, a write that the system takes only in part would lose the rest in silence.
+        sys.stdout = open(sys.stdout.fileno(), "w", encoding=sys.stdout.encoding, closefd=False)  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

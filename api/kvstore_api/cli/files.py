@@ -3,7 +3,6 @@
 import io
 import os
 import signal
-import sqlite3
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -14,6 +13,7 @@ from typing import Any, cast
 import click
 
 from kvstore import Error, Item
+from kvstore.client.batches import Entry
 from kvstore_api.cli.connection import REFUSED, Connection, bounded, connected, fail, stale_option, status_of
 from kvstore_api.cli.progress import Report, progress
 from kvstore_api.cli.terminal import plural, say, shown, size
@@ -76,7 +76,7 @@ class Reading:
         self.notes: list[str] = []
         self.fault: Exception | None = None
 
-    def items(self, report: Report) -> Iterator[Item]:
+    def entries(self, report: Report) -> Iterator[Entry]:
         total_bytes = os.fstat(self._stream.fileno()).st_size if self._stream.seekable() else 0
         try:
             source = Source(self._stream, self._name, self._options)
@@ -92,12 +92,10 @@ class Reading:
                     report(
                         f"{self.count:,} items", self._stream.tell() / total_bytes if total_bytes else None
                     )
-                yield Item(key, value, 0, expires_at)
+                yield Item(key, value, 0, expires_at) if expires_at else (key, value)
             self.notes = source.notes.lines() + self._repeated()
         except (Malformed, OSError) as fault:
             self.fault = fault
-        except sqlite3.Error as error:
-            self.fault = OSError(f"cannot keep the keys in a temporary file ({error}): set TMPDIR")
 
     def _repeated(self) -> list[str]:
         count, examples = self._repeats.find(5) if self._repeats else (0, [])
@@ -154,7 +152,7 @@ def import_(db: Connection, file: io.BufferedReader, dry_run: bool, **given: Any
         first = reading = Reading(file, name, options, repeats)
         if dry_run or start is not None:
             with progress("Checking") as report:
-                for _ in first.items(report):
+                for _ in first.entries(report):
                     pass
             if first.fault:
                 fail(f"{label}, {first.fault} (nothing was written)")
@@ -171,7 +169,7 @@ def import_(db: Connection, file: io.BufferedReader, dry_run: bool, **given: Any
 def _write(db: Connection, reading: Reading, label: str) -> None:
     try:
         with progress("Importing") as report:
-            written = db.put_many(reading.items(report))
+            written = db.put_many(reading.entries(report))
     except Error as error:
         done = f"the first {plural(error.written, 'item')} went in, and perhaps some more"
         fail(f"{error} ({done}; it is safe to import again)", status_of(error))

@@ -66,9 +66,10 @@ class Source:
 
     def __iter__(self) -> Iterator[Record]:
         for record in self._read(self._text, self._options, self.notes):
+            line, key, value, _ = record
             try:
-                as_key(record.key)
-                as_value(record.value)
+                as_key(key)
+                as_value(value)
             except BadRequest as error:
-                raise Malformed(record.line, str(error)) from None
+                raise Malformed(line, str(error)) from None
             yield record

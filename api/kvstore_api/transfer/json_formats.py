@@ -20,6 +20,8 @@ def _values(scanner: Scanner) -> Iterator[tuple[int, Any]]:
                 yield scanner.line, scanner.value()
         else:
             yield scanner.line, scanner.value()
+            if scanner.peek() == "{":
+                yield from scanner.whole_lines()
 
 
 def _object(line: int, value: Any) -> Fields:
@@ -62,7 +64,7 @@ def read_consul(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
         if fields.get("flags") not in ("0", None):
             notes.add(line, "the entry has Consul flags, which are not imported")
         try:
-            yield Record(line, key.encode(), _base64_field(fields, "value", line))
+            yield line, key.encode(), _base64_field(fields, "value", line), None
         except UnicodeEncodeError:
             raise Malformed(line, "the key has a lone surrogate, which UTF-8 cannot hold") from None
 
@@ -86,4 +88,4 @@ def _etcd_entries(scanner: Scanner, notes: Notes) -> Iterator[Record]:
         fields = dict(_object(line, scanner.value()))
         if fields.get("lease") not in ("0", None):
             notes.add(line, "the key has an etcd lease, and is imported without an expiry")
-        yield Record(line, _base64_field(fields, "key", line), _base64_field(fields, "value", line))
+        yield line, _base64_field(fields, "key", line), _base64_field(fields, "value", line), None

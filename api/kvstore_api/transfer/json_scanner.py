@@ -84,6 +84,20 @@ class Scanner:
                 self._advance(end)
                 return value
 
+    def whole_lines(self) -> Iterator[tuple[int, Any]]:
+        """A shortcut: the objects at hand that each fill the rest of a line, with their lines."""
+        buffer = self._buffer
+        while buffer.startswith("{", self._at) and (line_end := buffer.find("\n", self._at)) >= 0:
+            try:
+                value, end = _decode(buffer, self._at)
+            except (ValueError, RecursionError):
+                return
+            if end != line_end and buffer[end : line_end + 1] != "\r\n":
+                return
+            self._start, self._at = self._at, line_end + 1
+            self.line += 1
+            yield self.line - 1, value
+
     def _malformed(self, error: json.JSONDecodeError, open_ended: bool) -> Malformed:
         if open_ended and len(self._buffer) - self._at >= MAX_RECORD_CHARS:
             return Malformed(self.line, "the record is too long to be one item")
@@ -103,12 +117,13 @@ class Scanner:
         return cells
 
     def _cells_from_source(self) -> list[str]:
-        line, self._at = self.line, self._start
+        place = self.line, self._at
+        self._at = self._start
         cells = []
         for _ in self.members():
             value = self.value()
             cells.append(value if isinstance(value, str) else Verbatim(self._buffer[self._start : self._at]))
-        self.line = line
+        self.line, self._at = place
         return cells
 
     def elements(self) -> Iterator[None]:

@@ -7,7 +7,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import orjson
 
@@ -30,11 +29,8 @@ class Options:
     quotes: bool = True
 
 
-class Record(NamedTuple):
-    line: int
-    key: bytes
-    value: bytes
-    expires_at: float | None = None
+#: Line, key, value and deadline. A plain tuple, since there are millions.
+Record = tuple[int, bytes, bytes, float | None]
 
 
 class Verbatim(str):
@@ -141,14 +137,14 @@ class Layout:
         try:
             key_bytes = from_base64(key, "the key", line) if self._key_base64 else key.encode()
             if self._value is None:
-                return Record(line, key_bytes, self._others(cells))
+                return line, key_bytes, self._others(cells), None
             value = cells[self._value]
             value_bytes = from_base64(value, "the value", line) if self._value_base64 else value.encode()
         except (UnicodeEncodeError, orjson.JSONEncodeError):
             raise Malformed(line, "a string has a lone surrogate, which UTF-8 cannot hold") from None
         if self._expires_at is None and self._ttl is None:
-            return Record(line, key_bytes, value_bytes)
-        return Record(line, key_bytes, value_bytes, self._deadline(cells, line))
+            return line, key_bytes, value_bytes, None
+        return line, key_bytes, value_bytes, self._deadline(cells, line)
 
     def _others(self, cells: Sequence[str]) -> bytes:
         fields = {

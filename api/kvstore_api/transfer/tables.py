@@ -128,4 +128,4 @@ def read_keys(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
         key = line.rstrip("\r\n")
         if key.strip():
             notes.check_key(number, key)
-            yield Record(number, key.encode(), b"")
+            yield number, key.encode(), b"", None

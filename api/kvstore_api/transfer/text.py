@@ -107,6 +107,8 @@ class Text:
 
     def chunk(self, chars: int) -> str:
         chunk = self._read(self._text.read, chars)
+        if chunk.endswith("\r"):  # split, a CRLF would count as two lines
+            chunk += self._read(self._text.read, 1)
         self.line += count_lines(chunk)
         return chunk
 
