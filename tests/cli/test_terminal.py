@@ -78,11 +78,15 @@ def test_a_terminal_sees_progress(on_terminal, p, tmp_path):
 
 def test_a_closed_pipe_ends_a_command_quietly(spawn, db, p):
     db.put_many((f"{p}{n}", "x" * 1000) for n in range(300))
-    for arguments in (["range", "--prefix", p], ["watch", "--prefix", p + "299", "--initial"]):
+    for status, arguments in [
+        (0, ["range", "--prefix", p]),
+        (0, ["watch", "--prefix", p + "299", "--initial"]),
+        (1, ["export", "-", "--prefix", p]),  # a backup that was cut off is not done
+    ]:
         process = spawn(*arguments)
-        assert process.stdout.readline().endswith(b"xxx\n")
+        assert process.stdout.readline()
         process.stdout.close()
-        assert (process.wait(60), process.stderr.read()) == (0, b"")
+        assert (process.wait(60), process.stderr.read()) == (status, b"")
 
 
 def test_a_watch_prints_each_change_at_once(spawn, db, p):

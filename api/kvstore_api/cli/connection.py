@@ -151,21 +151,23 @@ def _report_errors(work: Callable[[], None]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        try:
-            work()
-        finally:
-            sys.stdout.flush()
+        work()
+        sys.stdout.flush()
     except Unauthenticated as error:
         fail(f"{error} (the token comes from --token or KVSTORE_TOKEN)")
     except Error as error:
         fail(str(error), status_of(error))
     except KeyboardInterrupt:
         raise SystemExit(INTERRUPTED) from None
+    except BrokenPipeError:
+        pass  # a reader such as `head` has had enough
     except OSError as error:
-        # Python flushes once more as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
-            fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+        fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError:  # Python would try once more as it exits, and complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def print_json(document: Json) -> None:
