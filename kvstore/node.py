@@ -7,6 +7,7 @@ import asyncio
 from kvstore.contents import Contents
 from kvstore.host import Host
 from kvstore.membership import Membership, WrongCluster
+from kvstore.recovery import Recovery
 from kvstore.replication.directory import Directory
 from kvstore.replication.holdings import Holdings
 from kvstore.replication.replicas import Replicas
@@ -40,7 +41,7 @@ class Node:
         self.peers = membership.peers
         self.contents = Contents(host, store, settings)
         self.replicas = replicas = Replicas(host, self.peers, store, self.contents, settings)
-        self._directory = directory = Directory(replicas, membership)
+        directory = Directory(replicas, membership)
         self._fan_out = FanOut(membership)
         Steering(replicas, directory, membership)
         service = Service(replicas, directory)
@@ -54,6 +55,7 @@ class Node:
             Tails(service),
             store,
         )
+        self.recovery = Recovery(replicas, self.operator)
         self._timer: asyncio.TimerHandle | None = None
         membership.on_founding = replicas.found
         membership.on_member = self._take_part
@@ -95,6 +97,7 @@ class Node:
     def _take_part(self, ring: Ring) -> None:
         ring.answer = self._fan_out.answer
         Balance(self.host, self.peers, ring, self.membership, Holdings(self.replicas), self.settings).start()
+        self.recovery.start()
         self._tick()
 
     def _tick(self) -> None:

@@ -8,6 +8,9 @@ from kvstore.operations import Write
 from kvstore.peers import Peer
 from kvstore.replication.descriptor import Descriptor, Pledge
 
+#: The generations that a recovered slice skips, to outrank whatever its lost voters may have decided.
+LEAP = 1 << 20
+
 
 class _Command(msgspec.Struct, frozen=True, array_like=True, gc=False):
     pass
@@ -41,6 +44,7 @@ class Reshape(_Command, frozen=True):
 class SetMembers(Reshape, frozen=True, tag=3):
     voters: tuple[Peer, ...]
     learners: tuple[Peer, ...]
+    leap: int = 0
 
 
 class Split(Reshape, frozen=True, tag=4):

@@ -36,8 +36,8 @@ class Descriptor(msgspec.Struct, frozen=True, array_like=True, gc=False):
     generation: int
     voters: tuple[Peer, ...]
     learners: tuple[Peer, ...] = ()
-    #: The slice that starts at `span.end`.
-    right_id: int = 0
+    #: The generation whose split made the boundary at `span.end`. It has stood ever since.
+    end_since: int = 0
     #: The entry that made this generation.
     made_by: Mark = BIRTH
     #: While set, the slice serves nothing and changes only by thawing.

@@ -100,10 +100,10 @@ def reshaped(old: Descriptor, mark: Mark, command: Reshape) -> Descriptor | None
         return None
     new = replace(old, generation=old.generation + 1, made_by=mark)
     match command:
-        case SetMembers(_, voters, learners):
-            return replace(new, voters=voters, learners=learners)
-        case Split(_, key, right_id):
-            return replace(new, span=replace(old.span, end=key), right_id=right_id)
+        case SetMembers(_, voters, learners, leap):
+            return replace(new, voters=voters, learners=learners, generation=new.generation + leap)
+        case Split(_, key):
+            return replace(new, span=replace(old.span, end=key), end_since=new.generation)
         case Freeze(_, pledge):
             return replace(new, frozen=pledge)
         case Merge(_, right):
@@ -111,7 +111,7 @@ def reshaped(old: Descriptor, mark: Mark, command: Reshape) -> Descriptor | None
             return replace(
                 new,
                 span=replace(old.span, end=right.span.end),
-                right_id=right.right_id,
+                end_since=right.end_since,
                 generation=generation,
             )
     return replace(new, frozen=None)

@@ -4,8 +4,8 @@
 2. Once every one of its replicas has the freeze on disk, its leader asks the left to absorb it.
 3. The left's `Merge` entry applies only at the pledged generation. Each node then has both halves.
 
-The right slice thaws only on proof that step 3 can never happen: a later descriptor on its left that
-still names it as the neighbour. If the merge drags on, it asks the left to make such a descriptor.
+The right slice thaws only on proof that step 3 can never happen: a later descriptor on its left whose
+end has stood since before the pledge. If the merge drags on, it asks the left to make such a descriptor.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ class Merges:
         """Freeze `replica` if a merge looks sure to succeed."""
         right = replica.descriptor
         left = self._replicas.holding(Point(right.span.start, below=True))
-        if not (left and left.serving and left.raft.leader and left.descriptor.right_id == right.id):
+        if not (left and left.serving and left.raft.leader):
             return False
         if not _same_voters(left.descriptor, right) or not all(
             map(leadership.is_caught_up, replica.raft.voters)
@@ -67,7 +67,8 @@ class Merges:
         while right.frozen and replica.raft.leadership is leadership and replica.descriptor is right:
             waited_s = loop.time() - began_at
             left = route.descriptor if (route := self._directory.find(edge)) else None
-            if left and left.right_id == right.id and left.generation > right.frozen.left_generation:
+            pledged = right.frozen.left_generation
+            if left and left.span.end == right.span.start and left.end_since <= pledged < left.generation:
                 if leadership.can_reshape:
                     await replica.decide(Thaw(right.generation))
             elif waited_s > 2 * _PATIENCE_S:

@@ -68,6 +68,8 @@ class Raft:
         self.generation = self.stored_generation = 0
         self.voters: list[str] = []
         self.learners: list[str] = []
+        #: Voters that do not count, by an operator's order. This gives up Raft's guarantee; see `recovery`.
+        self.written_off: list[str] = []
         self._random = random
         self._votes: dict[str, bool] = {}
         self._silent_ticks = 0
@@ -88,7 +90,8 @@ class Raft:
 
     def configure(self, descriptor: Descriptor) -> None:
         self.generation = descriptor.generation
-        self.voters = [peer.id for peer in descriptor.voters]
+        self.written_off = [peer.id for peer in descriptor.voters if peer.id in self.written_off]
+        self.voters = [peer.id for peer in descriptor.voters if peer.id not in self.written_off]
         self.learners = [peer.id for peer in descriptor.learners]
         if self.leadership:
             self.leadership.members_changed()

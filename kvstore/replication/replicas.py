@@ -16,7 +16,7 @@ from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.peers import Peer, Peers
 from kvstore.replication import machine
-from kvstore.replication.commands import Merge, Reshape, Split
+from kvstore.replication.commands import LEAP, Merge, Reshape, Split
 from kvstore.replication.descriptor import BIRTH, Described, Descriptor, Mark, Route
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.log import read_ballot
@@ -92,9 +92,15 @@ class Replicas:
         ]
         return [gap for gap in gaps if not gap.empty]
 
-    def found(self) -> None:
-        """Make a new cluster's first slice."""
-        self._create(Descriptor(self.new_slice_id(), EVERYTHING, 1, (self.peers.me,)), 0, campaign=True)
+    def found(self, span: Span = EVERYTHING, generation: int = 1) -> None:
+        """Make a slice from nothing, with this node its only voter."""
+        descriptor = Descriptor(self.new_slice_id(), span, generation, (self.peers.me,))
+        for replica in self._in_order:
+            if replica.descriptor.span.overlaps(span):
+                self._end(replica, descriptor)
+        clock_us = self.host.wall_us()
+        self.contents.history.lost.advance(span, clock_us)
+        self._create(descriptor, clock_us, campaign=True)
 
     def new_slice_id(self) -> int:
         return self.host.random.getrandbits(62) + 1
@@ -119,6 +125,10 @@ class Replicas:
     def admit(self, slice_id: int, generation: int, sender: Peer) -> Replica | None:
         """The replica that a request from `sender` is for, blank if need be, unless it has ended since."""
         replica = self._by_id.get(slice_id)
+        raft = replica.raft if replica else None
+        if replica and raft and (sender.id in raft.written_off or generation < raft.generation - LEAP // 2):
+            self.peers.send(sender, Described(replica.route))  # It was given up for lost, and has come back.
+            return None
         ended_by = (replica.raft.log.ballot if replica else read_ballot(self.store, slice_id)).ended_by
         if ended_by and generation <= ended_by.generation:
             self.host.counters["messages_to_ended_replicas"] += 1

@@ -12,7 +12,7 @@ from enum import Enum
 
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer
-from kvstore.replication.commands import SetMembers, Split
+from kvstore.replication.commands import LEAP, SetMembers, Split
 from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.directory import Directory
 from kvstore.replication.leadership import Leadership
@@ -91,6 +91,8 @@ class _Helm:
         descriptor = replica.descriptor
         if descriptor.frozen:
             await steering.merges.conclude(replica, leadership)
+        elif len(replica.raft.voters) < len(descriptor.voters):
+            return await self._drop_written_off()
         entries = await self._survey()
         if (
             replica.raft.leadership is not leadership
@@ -119,6 +121,13 @@ class _Helm:
         if wish.leader != replica.raft.me:
             leadership.hand_over(wish.leader)
         return _Pause.CONTENT
+
+    async def _drop_written_off(self) -> _Pause:
+        replica, descriptor = self._replica, self._replica.descriptor
+        if self._leadership.can_reshape:
+            voters = tuple(voter for voter in descriptor.voters if voter.id in replica.raft.voters)
+            await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
+        return _Pause.WAITING
 
     async def _survey(self) -> dict[str, Entry]:
         descriptor, now = self._replica.descriptor, self._host.loop.time()

@@ -20,6 +20,7 @@ class AskReport(Message, frozen=True):
 
 class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     descriptor: Descriptor
+    whole: bool
     keys: int
     size: int
     #: If it leads: in which term, and whether every member has caught up.
@@ -43,7 +44,9 @@ def report_of(entry: Entry, replicas: Replicas) -> NodeReport:
         caught_up = bool(
             leadership and not leadership.heir and all(map(leadership.is_caught_up, raft.voters))
         )
-        reports.append(ReplicaReport(replica.descriptor, keys, size, raft.term if leads else 0, caught_up))
+        reports.append(
+            ReplicaReport(replica.descriptor, raft.whole, keys, size, raft.term if leads else 0, caught_up)
+        )
     return NodeReport(entry, replicas.settings.weight, replicas.untidy, reports)
 
 

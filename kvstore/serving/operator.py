@@ -78,7 +78,7 @@ class Operator:
         }
 
     async def cluster(self) -> dict[str, Any]:
-        census = await self._census()
+        census = await self.census()
         return {"cluster_id": self._peers.cluster_id, **census.to_json()}
 
     async def locate(self, key: bytes) -> dict[str, Any]:
@@ -97,7 +97,7 @@ class Operator:
 
     async def decommission(self, name: str, force: bool) -> dict[str, Any]:
         """Start or go on draining the node with this id or address, and say how far that is."""
-        census = await self._census()
+        census = await self.census()
         node = self._resolve(name, census)
         report, replicas = census.nodes.get(node.id), self._membership.segments
         staying = [each for each in census.nodes.values() if not each.entry.leaving and each is not report]
@@ -137,7 +137,7 @@ class Operator:
             return node
         raise Failure("not_found", "no node has that id or address; `kvstore status` lists them")
 
-    async def _census(self) -> Census:
+    async def census(self) -> Census:
         try:
             reports, _ = await self._fan_out.ask(None, AskReport(), NodeReport, _TIMEOUT_S)
         except LookupFailed:

@@ -10,6 +10,7 @@ import click
 from rich.console import Console
 from rich.progress import track
 
+from kvstore.sim.balance import run_balance
 from kvstore.sim.faults import run_seed
 from kvstore_api.cli.simulate_routing import routing
 
@@ -45,6 +46,19 @@ def faults(seed: int, seeds: int, jobs: int | None) -> None:
     click.echo(f"{seeds - failed} of {seeds} seeds passed, in {virtual_s:,.0f} virtual seconds")
     if failed:
         raise SystemExit(1)
+
+
+@simulate.command()
+@click.option("--nodes", type=click.IntRange(4, 1024), default=8, show_default=True)
+@click.option("--seed", type=click.IntRange(min=0), default=0)
+def balance(nodes: int, seed: int) -> None:
+    """Load an empty ring with rising keys, and see how evenly it spreads them."""
+    with Console(stderr=True).status("starting the ring") as status:
+        spread = run_balance([1.0] * nodes, 60 * max(nodes, 50), seed, status.update)
+    click.echo(f"heaviest node {max(spread.loads):.2f} and lightest {min(spread.loads):.2f} times the mean")
+    click.echo(f"{spread.slices} slices; still after {spread.rounds} rounds")
+    click.echo(f"{spread.renames} renames and {spread.slides} slides moved {spread.moved_bytes:,} bytes")
+    click.echo(f"the replicas hold {spread.stored_bytes:,} bytes")
 
 
 simulate.add_command(routing)

@@ -1,0 +1,113 @@
+"""`kvstore recover`: tell a stopped node that others are lost for good."""
+
+from __future__ import annotations
+
+import asyncio
+import re
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from random import Random
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+import click
+
+from kvstore.host import Host, Lane
+from kvstore.keys import MAX_KEY_BYTES, Span
+from kvstore.node import Node
+from kvstore.recovery import Order
+from kvstore.settings import Settings
+from kvstore.store import TABLES
+from kvstore_api.cli.terminal import plural, shown
+from kvstore_storage import DirectoryRefused, LmdbDisk
+
+
+class _NoNetwork:
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+        """A stopped node talks to nobody."""
+
+
+@click.command()
+@click.option(
+    "--data-dir",
+    type=click.Path(path_type=Path),
+    default="kvstore-data",
+    envvar="KVSTORE_DATA_DIR",
+    show_default=True,
+    help="The stopped node's directory.",
+)
+@click.option(
+    "--lost",
+    metavar="NODE_ID",
+    multiple=True,
+    required=True,
+    help="A node that is gone for good. Repeat it for each.",
+)
+@click.option(
+    "--refound",
+    nargs=2,
+    metavar="START END",
+    multiple=True,
+    help="On one survivor: found anew a range with no voter left. Percent-encode keys; '' is open.",
+)
+@click.option("--dry-run", is_flag=True, help="Only say which ranges would be affected.")
+def recover(
+    data_dir: Path, lost: tuple[str, ...], refound: tuple[tuple[str, str], ...], dry_run: bool
+) -> None:
+    """Bring back slices that have lost their majority for good. This may lose acknowledged writes.
+
+    Run it on every surviving node, while that node is stopped, and then start the node again.
+    """
+    if malformed := [name for name in lost if not re.fullmatch("[0-9a-f]{16}", name)]:
+        raise click.UsageError(f"--lost {malformed[0]!r} is not a node id; `kvstore status` lists them")
+    spans = tuple(Span(unquote_to_bytes(start), unquote_to_bytes(end) or None) for start, end in refound)
+    if any(span.empty or max(len(span.start), len(span.end or b"")) > MAX_KEY_BYTES for span in spans):
+        raise click.UsageError(f"--refound needs START below END, each of at most {MAX_KEY_BYTES:,} bytes")
+    if not (data_dir / "FORMAT").exists():
+        raise click.ClickException(f"{data_dir} is not a kvstore data directory")
+    try:
+        with closing(LmdbDisk(data_dir, TABLES)) as disk:
+            asyncio.run(_order(disk, lost, spans, dry_run))
+    except DirectoryRefused as error:
+        raise click.ClickException(str(error)) from error
+
+
+async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...], dry_run: bool) -> None:
+    loop = asyncio.get_running_loop()
+    failure: asyncio.Future[BaseException] = loop.create_future()
+    host = Host(loop, Random(), lambda: time.time_ns() // 1000, _NoNetwork(), failure.set_result)
+    node = Node(host, disk, Settings(""))
+    if node.membership.identity is None:
+        raise click.ClickException("this node never joined a cluster, so it has nothing to recover")
+    if node.peers.me.id in lost:
+        raise click.ClickException(f"{node.peers.me.id} is this node; run this on the survivors")
+    order = Order(tuple(dict.fromkeys(node.recovery.order.lost + lost)), refound)
+    stranded = node.recovery.stranded(order.lost)
+    for replica in stranded:
+        voters = replica.descriptor.voters
+        left = [voter.id for voter in voters if voter.id not in order.lost]
+        fate = f"{len(left)} of {len(voters)} voters left ({', '.join(left) or 'none'})"
+        if not replica.raft.whole or node.peers.me.id not in left:
+            fate += "; this node has no voting copy, so another survivor or --refound must bring it back"
+        click.echo(f"{_range(replica.descriptor.span)} may have lost writes: {fate}")
+    for span in refound:
+        click.echo(f"{_range(span)} loses all that this node does not hold: it is founded anew")
+    if not stranded and not refound:
+        click.echo("No slice on this node has lost its majority.")
+    if dry_run:
+        return
+    stored = host.spawn(node.recovery.store(order))
+    endings: list[asyncio.Future[Any]] = [stored, failure]
+    await asyncio.wait(endings, timeout=30, return_when=asyncio.FIRST_COMPLETED)
+    if not stored.done():
+        raise click.ClickException(str(failure.result()) if failure.done() else "the disk is full or stuck")
+    click.echo(
+        f"{plural(len(order.lost), 'node')} written off. Start this node again, and wipe the lost ones."
+    )
+
+
+def _range(span: Span) -> str:
+    end = "the end" if span.end is None else f"'{shown(span.end)}'"
+    return f"The range from '{shown(span.start)}' up to {end}"

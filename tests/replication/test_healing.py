@@ -1,0 +1,165 @@
+"""Joins, moves, absences and losses."""
+
+import asyncio
+
+import pytest
+
+from kvstore.keys import Span
+from kvstore.operations import Failure
+from kvstore.recovery import Order
+from kvstore.ring.position import Position
+from kvstore.sim.balance import run_balance
+
+
+def id_of(machine):
+    return machine.node.peers.me.id
+
+
+async def decommission(ring, machine, force=False):
+    via, name = next(other for other in ring.running if other is not machine), id_of(machine)
+    async with asyncio.timeout(120):
+        while not (await ring.ask(via, lambda node: node.operator.decommission(name, force)))["done"]:
+            await asyncio.sleep(1)
+    ring.remove(machine)
+
+
+async def recover(ring, machine, order):
+    await ring.ask(machine, lambda node: node.recovery.store(order))
+    ring.restart(machine)
+
+
+def test_the_first_nodes_take_the_starts_of_the_segments_even_when_they_come_together(story):
+    @story(replicas=5)
+    async def _(ring):
+        for _ in range(5):
+            ring.add()
+        positions = [node["position"] for node in (await ring.settle())["nodes"]]
+        assert positions == [{"segment": segment, "key": b""} for segment in range(5)]
+
+
+def test_clients_see_no_error_while_the_ring_changes(story):
+    @story(balance_min_bytes=100, chunk_rows=16)
+    async def _(ring):
+        await ring.grow(4)
+        keys, via, served = await ring.load(200), ring.machines[0], 0
+
+        async def client():
+            nonlocal served
+            while True:
+                key, value = ring.random.choice(keys), b"%020d" % served
+                await ring.put(via, key, value)
+                assert await ring.get(via, key) == value
+                served += 1
+                await asyncio.sleep(0.03)
+
+        task = asyncio.create_task(client())
+        await ring.grow(2)
+        await ring.ask(ring.machines[1], lambda node: node.membership.rename(Position(2, b"k0077")))
+        await asyncio.sleep(10)
+        await decommission(ring, ring.machines[2])
+        view = await ring.settle()
+        assert not task.done() and served > 100
+        assert ring.counters["elections"] == 0 and ring.counters["merges"] > 0
+        assert len({each["leader"] for each in view["slices"]}) >= len(view["slices"]) - 1
+
+
+def test_a_short_absence_copies_nothing_and_a_long_one_is_made_good(story):
+    @story(replace_after_s=20)
+    async def _(ring):
+        await ring.grow(5)
+        absent, before = ring.followers()[0], ring.counters["snapshots_sent"]
+        ring.crash(absent, silently=True)
+        await asyncio.sleep(5)
+        keys = await ring.load(100)
+        await asyncio.sleep(10)
+        ring.restart(absent)
+        await ring.check()
+        assert ring.counters["snapshots_sent"] == before
+        ring.crash(absent, silently=True)
+        await asyncio.sleep(20)
+        await ring.check()
+        assert len(ring.holders()) == 3
+        ring.restart(absent)
+        assert [item.key for item in await ring.check()] == keys
+
+
+@pytest.mark.parametrize("change", ["new address", "wiped", "partition"])
+def test_a_node_rejoins_by_itself(story, change):
+    @story(replace_after_s=5)
+    async def _(ring):
+        await ring.grow(4)
+        keys, machine = await ring.load(50), ring.leader()
+        if change == "new address":
+            ring.restart(machine, ring.new_address())
+        elif change == "wiped":
+            ring.remove(machine)
+            machine = ring.add(machine.address)
+        else:
+            ring.isolate(machine)
+            await asyncio.sleep(30)
+            ring.heal()
+        assert [item.key for item in await ring.check()] == keys
+        assert await ring.keys(machine) == keys
+
+
+def test_decommission_keeps_the_replica_count_unless_forced(story):
+    @story()
+    async def _(ring):
+        await ring.grow(4)
+        keys = await ring.load(20)
+        ring.crash(dead := ring.leader())
+        await asyncio.sleep(3)
+        await decommission(ring, dead)
+        assert ring.clock.now < 45, "it should not have waited for replace-after"
+        assert await ring.fails(decommission(ring, ring.leader())) == "condition_failed"
+        await decommission(ring, ring.leader(), force=True)
+        assert [item.key for item in await ring.check()] == keys
+
+
+@pytest.mark.parametrize("replicas", [3, 5])
+def test_recover_brings_back_a_slice_from_its_best_survivor(story, replicas):
+    @story(replicas=replicas, replace_after_s=5)
+    async def _(ring):
+        await ring.grow(replicas)
+        survivors = ring.followers()[: replicas // 2]
+        for behind in survivors[1:]:
+            ring.isolate(behind)
+        keys = await ring.load(20, ring.leader())
+        await asyncio.sleep(0.1)
+        lost = [machine for machine in ring.machines if machine not in survivors]
+        for machine in lost:
+            ring.crash(machine)
+        ring.heal()
+        await asyncio.sleep(30)
+        assert await ring.fails(ring.keys()) == "unavailable", "recovery is never automatic"
+        for survivor in survivors:
+            await recover(ring, survivor, Order(tuple(map(id_of, lost))))
+        await ring.settle()
+        await ring.put(survivors[0], b"z", b"after")
+        for machine in lost:
+            ring.restart(machine)
+        assert [item.key for item in await ring.check()] == [*keys, b"z"]
+
+
+def test_a_range_with_no_copy_left_is_founded_anew_but_a_living_one_is_not(story):
+    @story(replicas=1, balance_min_bytes=1 << 30)
+    async def _(ring):
+        await ring.grow(1)
+        keys = await ring.load(40)
+        await ring.grow(2)
+        lost, survivor = ring.leader(b"k0015"), ring.leader(b"k0000")
+        span = ring.replica(lost, b"k0015").descriptor.span
+        ring.remove(lost)
+        await recover(ring, survivor, Order((id_of(lost),), (Span(),)))
+        await asyncio.sleep(10)
+        with pytest.raises(Failure):
+            await ring.keys()
+        await recover(ring, survivor, Order((id_of(lost),), (span,)))
+        await ring.settle()
+        assert await ring.keys() == [key for key in keys if key not in span]
+
+
+def test_rising_keys_spread_by_weight_and_then_rest():
+    spread = run_balance([1] * 7 + [2], 2000, seed=1)
+    assert max(spread.loads) <= 1.25 and spread.loads[-1] >= 0.85
+    assert spread.slices <= 9 and spread.renames > 0

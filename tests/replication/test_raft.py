@@ -1,0 +1,181 @@
+import asyncio
+
+from kvstore.operations import Delete, Effect
+from kvstore.replication.descriptor import Mark
+from kvstore.replication.messages import AskVote
+
+
+def test_a_cut_off_leader_serves_nothing_and_its_unacknowledged_write_is_dropped(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        old, other = ring.leader(), ring.followers()[0]
+        await ring.put(old, b"k", b"first")
+        ring.isolate(old)
+        assert await ring.fails(ring.put(old, b"k", b"stranded")) == "outcome_unknown"
+        await ring.put(other, b"k", b"second")
+        assert await ring.fails(ring.get(old, b"k")) == "unavailable"
+        assert await ring.fails(ring.keys(old)) == "unavailable"
+        assert await ring.get(old, b"k", stale=True) == b"first"
+        ring.heal()
+        assert [item.value for item in await ring.check()] == [b"second"]
+
+
+def test_a_paused_leader_does_not_answer_from_its_old_state(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        old, other = ring.leader(), ring.followers()[0]
+        await ring.put(old, b"k", b"old")
+        old.process.loop.pause()
+        ring.isolate(old)
+        await asyncio.sleep(3)
+        await ring.put(other, b"k", b"new")
+        old.process.loop.resume()
+        read = asyncio.create_task(ring.get(old, b"k"))
+        await asyncio.sleep(0.5)
+        ring.heal()
+        assert await read == b"new"
+
+
+def test_a_follower_back_from_a_partition_does_not_depose_the_leader(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        raft = ring.replica(ring.leader()).raft
+        leadership = raft.leadership
+        ring.isolate(ring.followers()[0])
+        await asyncio.sleep(20)
+        ring.heal()
+        await ring.check()
+        assert raft.leadership is leadership
+
+
+def test_a_leader_that_hears_nobody_steps_down(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        deaf, others = ring.leader(), ring.followers()
+        ring.network.cuts |= {(other.address, deaf.address) for other in others}
+        await asyncio.sleep(5)
+        await ring.put(others[0], b"k", b"1")
+        assert ring.leader() is not deaf
+
+
+def test_a_vote_is_remembered_across_a_crash(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        voter, first, second = ring.machines
+        ring.isolate(voter)
+        slice_id, _, generation = ring.replica(voter).raft.stamp
+
+        async def canvass(candidate):
+            request = AskVote(slice_id, 50, generation, False, Mark(1000, 49), Mark(0, 0))
+            ring.replica(voter).receive(candidate.node.peers.me, request)
+            await asyncio.sleep(0.1)
+            return ring.replica(voter).raft.log.ballot.voted_for
+
+        assert await canvass(first) == first.node.peers.me.id
+        ring.restart(voter)
+        assert await canvass(second) == first.node.peers.me.id
+
+
+def test_a_write_waits_for_the_disks_of_a_majority(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, followers = ring.leader(), ring.followers()
+        for follower in followers:
+            follower.disk.full = True
+        write = asyncio.create_task(ring.put(leader, b"k", b"1"))
+        await asyncio.sleep(2)
+        assert not write.done()
+        followers[0].disk.full = False
+        assert (await write).effect is Effect.CREATED
+
+
+def test_acknowledged_writes_survive_a_power_cut_and_the_loss_of_the_leader(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        keys, leader = await ring.load(100), ring.leader()
+        for machine in ring.machines:
+            ring.crash(machine, silently=True)
+        ring.remove(leader)
+        for machine in ring.machines:
+            ring.restart(machine)
+        await asyncio.sleep(3)
+        assert await ring.keys() == keys
+
+
+def test_a_retry_through_a_new_leader_gets_the_first_answer(story):
+    @story(memory_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        first = await ring.put(ring.leader(), b"k", b"1", request_id=b"once")
+        await ring.write(ring.leader(), Delete(b"k"))
+        ring.crash(ring.leader())
+        await asyncio.sleep(2)
+        survivor = ring.leader()
+        survivor.process.skew_us = 3600 * 10**6
+        await ring.put(survivor, b"moves the clock", b"")
+        await asyncio.sleep(20)
+        assert await ring.put(survivor, b"k", b"1", request_id=b"once") == first
+        assert await ring.get(survivor, b"k") is None
+        await asyncio.sleep(20)
+        assert ring.counters["answers_forgotten"] == 1
+
+
+def test_an_expired_key_stays_gone_under_a_leader_with_a_slower_clock(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, followers = ring.leader(), ring.followers()
+        for follower in followers:
+            follower.process.skew_us = -3600 * 10**6
+        old = await ring.put(leader, b"k", b"1", ttl_us=1_030_000)
+        await asyncio.sleep(1)
+        assert await ring.get(followers[0], b"k") == b"1"
+        await asyncio.sleep(0.03)
+        assert await ring.get(followers[0], b"k") is None
+        ring.crash(leader)
+        assert await ring.get(followers[1], b"k") is None
+        new = await ring.put(followers[1], b"k", b"2", if_version=0)
+        assert new.effect is Effect.CREATED and new.version > old.version
+
+
+def test_a_deleted_key_stays_deleted_when_an_old_node_returns(story):
+    @story(log_bytes=0, chunk_rows=4)
+    async def _(ring):
+        await ring.grow(3)
+        keys = await ring.load(50)
+        await asyncio.sleep(2)
+        absent, sent = ring.followers()[0], ring.counters["snapshots_sent"]
+        ring.crash(absent)
+        for key in keys[5:45]:
+            await ring.write(ring.leader(), Delete(key))
+        await asyncio.sleep(3)
+        ring.restart(absent)
+        assert [item.key for item in await ring.check()] == keys[:5] + keys[45:]
+        assert ring.counters["snapshots_sent"] == sent + 1
+
+
+def test_at_the_quota_puts_are_refused_and_deletes_make_room(story):
+    @story(quota_bytes=200_000, memory_s=5)
+    async def _(ring):
+        await ring.grow(3)
+        via, stored = ring.followers()[0], []
+
+        async def fill():
+            while len(stored) < 500:
+                await ring.put(via, key := b"k%d" % len(stored), bytes(2000))
+                stored.append(key)
+                await asyncio.sleep(0.2)
+
+        assert await ring.fails(fill()) == "storage_full"
+        assert await ring.keys() == sorted(stored)
+        for key in stored:
+            await ring.write(via, Delete(key))
+        await asyncio.sleep(5)
+        assert (await ring.put(via, b"k", bytes(2000))).effect is Effect.CREATED

@@ -1,0 +1,93 @@
+"""A quick share of the seeds, and proof that the checks can fail."""
+
+from collections import Counter
+
+import pytest
+
+from kvstore.contents.answers import Answers
+from kvstore.replication import merges, snapshots
+from kvstore.replication.raft import Raft
+from kvstore.replication.read_index import ReadIndex
+from kvstore.replication.replica import Replica
+from kvstore.replication.replicas import Replicas
+from kvstore.sim.faults import run_seed
+
+
+@pytest.mark.parametrize("first", [0, 30])
+def test_seeds_pass_and_reach_the_rare_paths(first):
+    counters = Counter()
+    for seed in range(first, first + 30):
+        report = run_seed(seed)
+        assert report.violation is None, f"seed {seed}"
+        counters += report.counters
+    rare = ["crashes_during_split", "crashes_during_merge", "crashes_during_snapshot", "thaws", "wipes"]
+    assert [name for name in rare if not counters[name]] == []
+
+
+def test_a_seed_replays_exactly():
+    assert run_seed(2) == run_seed(2)
+
+
+def answering_before_the_flush(patch):
+    def after_flush(replica, done):
+        replica._store.flush()
+        replica.host.loop.call_soon(lambda: replica.ended or (done(), replica.advance()))
+
+    patch(Replica, "after_flush", after_flush)
+
+
+def reading_without_the_read_index(patch):
+    async def at_once(reads):
+        return True
+
+    patch(ReadIndex, "_catch_up", at_once)
+
+
+def voting_twice(patch):
+    vote = Raft._vote
+
+    def forgetful(raft, sender, request):
+        raft.log.ballot.voted_for = ""
+        vote(raft, sender, request)
+
+    patch(Raft, "_vote", forgetful)
+
+
+def merging_before_every_replica_froze(patch):
+    patch(merges, "_all_stored", lambda replica, leadership: True)
+
+
+def dropping_a_copy_early(patch):
+    def is_over(replicas, replica, proof, ignoring=None):
+        return not replica.ended and proof.ends_replica(replica.descriptor, replicas.peers.me.id)
+
+    patch(Replicas, "_is_over", is_over)
+
+
+def missing_writes_behind_a_snapshot(patch):
+    patch(snapshots._Walk, "tap", lambda walk, key: None)
+
+
+def applying_a_retry_twice(patch):
+    patch(Answers, "recall", lambda answers, label: None)
+
+
+PLANTED = [
+    answering_before_the_flush,
+    reading_without_the_read_index,
+    voting_twice,
+    merging_before_every_replica_froze,
+    dropping_a_copy_early,
+    missing_writes_behind_a_snapshot,
+    applying_a_retry_twice,
+]
+
+
+@pytest.mark.parametrize("plant", PLANTED)
+def test_a_planted_bug_is_caught(plant, monkeypatch):
+    plant(monkeypatch.setattr)
+    seed = next((seed for seed in range(200) if run_seed(seed).violation), None)
+    assert seed is not None
+    print(f"caught by seed {seed}: {run_seed(seed).violation[-200:]}")
+    monkeypatch.undo()
+    assert run_seed(seed).violation is None

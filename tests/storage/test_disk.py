@@ -1,0 +1,81 @@
+import asyncio
+from contextlib import closing
+
+import pytest
+
+from kvstore_storage import FORMAT, DirectoryRefused, DiskFailed, LmdbDisk, TableChanges
+
+
+async def commit(disk, rows, cleared=()):
+    done = asyncio.get_running_loop().create_future()
+    disk.commit([TableChanges("t", cleared, rows)], done.set_result)
+    return await done
+
+
+def keys(disk, start=b"", end=None, reverse=False, limit=100, max_bytes=1000):
+    rows, whole = disk.scan("t", start, end, reverse, limit, max_bytes)
+    return b"".join(key for key, _ in rows), whole
+
+
+def contents(path):
+    return {file.name: (file.read_bytes(), file.stat().st_mtime_ns) for file in path.iterdir()}
+
+
+@pytest.fixture
+async def disk(tmp_path):
+    with closing(LmdbDisk(tmp_path / "new" / "data", ["t"])) as disk:
+        await commit(disk, [(key, b"") for key in (b"b", b"c", b"d")])
+        yield disk
+
+
+async def test_commits_survive_reopening(tmp_path):
+    with closing(LmdbDisk(tmp_path, ["t"])) as disk:
+        assert await commit(disk, [(b"k" * 1400, b"long"), (b"z", b"1")]) is None
+        assert await commit(disk, [(b"z", None)]) is None
+    with closing(LmdbDisk(tmp_path, ["t"])) as disk:
+        assert (disk.get("t", b"k" * 1400), disk.get("t", b"z")) == (b"long", None)
+
+
+async def test_scans_keep_to_their_bounds(disk):
+    assert keys(disk) == (b"bcd", True)
+    assert keys(disk, b"c", b"d") == (b"c", True)
+    assert keys(disk, b"e") == (b"", True)
+    assert keys(disk, limit=2) == (b"bc", False)
+    assert keys(disk, max_bytes=1) == (b"b", False)
+    assert keys(disk, reverse=True) == (b"dcb", True)
+    assert keys(disk, b"c", b"z", reverse=True) == (b"dc", True)
+    assert keys(disk, b"", b"b", reverse=True) == (b"", True)
+
+
+async def test_a_range_is_cleared_before_rows_are_written(disk):
+    await commit(disk, [(b"d", b"")], cleared=[(b"c", b"z"), (b"x", b"y")])
+    assert keys(disk) == (b"bd", True)
+
+
+async def test_a_failed_commit_stores_nothing(disk):
+    assert isinstance(await commit(disk, [(b"a", b""), (b"k" * 5000, b"")]), DiskFailed)
+    assert keys(disk) == (b"bcd", True)
+
+
+def test_a_directory_in_use_is_refused(tmp_path):
+    with closing(LmdbDisk(tmp_path, ["t"])):
+        before = contents(tmp_path)
+        with pytest.raises(DirectoryRefused, match="in use"):
+            LmdbDisk(tmp_path, ["t"])
+        assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "reason"),
+    [
+        ("FORMAT", f"{FORMAT + 1}\n", "upgrade"),
+        ("FORMAT", "?", "damaged"),
+        ("notes.txt", "mine", "other files"),
+    ],
+)
+def test_a_directory_that_is_not_ours_is_left_untouched(tmp_path, name, text, reason):
+    (tmp_path / name).write_text(text)
+    before = contents(tmp_path)
+    with pytest.raises(DirectoryRefused, match=reason):
+        LmdbDisk(tmp_path, ["t"])
+    assert contents(tmp_path) == before

@@ -1,0 +1,126 @@
+"""The store's overlay, the tally and the frontier, each against a plain dictionary."""
+
+import asyncio
+from random import Random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kvstore.contents import tally
+from kvstore.contents.answers import label, labels_of
+from kvstore.contents.frontier import Frontier
+from kvstore.contents.items import Items
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import HEADER
+from kvstore.settings import Settings
+from kvstore.sim.clock import Clock
+from kvstore.sim.disk import VirtualDisk
+from kvstore.sim.network import VirtualNetwork
+from kvstore.store import Store
+
+keys = st.lists(st.sampled_from(b"\0ab\xff"), min_size=1, max_size=3).map(bytes)
+spans = st.builds(Span, keys | st.just(b""), keys | st.none())
+seeded = settings(derandomize=True, deadline=None, database=None)
+
+
+class Machine:
+    def __init__(self):
+        self.clock = Clock()
+        self.disk = VirtualDisk(Random(0))
+        self.loop = None
+        self.boot()
+
+    def boot(self):
+        if self.loop:
+            self.loop.dead = True
+        process = VirtualNetwork(self.clock, Random(0)).start("a")
+        self.loop = process.loop
+        self.disk.attach(self.loop)
+        self.store = Store(process.host, self.disk, Settings("a"))
+
+    def flush(self, everything=True):
+        async def wait():
+            done = asyncio.get_running_loop().create_future()
+            self.store.flush(lambda: done.set_result(None), everything)
+            await done
+
+        self.clock.run(wait())
+
+
+@seeded
+@given(
+    st.lists(st.tuples(keys, st.none() | st.binary(max_size=4), st.booleans())),
+    spans,
+    st.integers(1, 4),
+    st.integers(1, 9),
+    st.booleans(),
+)
+def test_scans_show_writes_whether_flushed_or_not(writes, span, limit, max_bytes, reverse):
+    machine, model = Machine(), {}
+    table = machine.store.tables["items"]
+    for key, value, flush in writes:
+        table.put(key, value)
+        model[key] = value
+        if flush:
+            machine.flush()
+    found, rest = [], span
+    while rest is not None:
+        rows, rest = table.scan(rest, limit, max_bytes, reverse)
+        assert len(rows) <= limit
+        found += rows
+    assert found == sorted(((k, v) for k, v in model.items() if v is not None and k in span), reverse=reverse)
+
+
+def test_only_a_flush_of_everything_takes_the_deferred_tables():
+    machine = Machine()
+    machine.store.tables["log"].put(b"entry", b"1")
+    machine.store.tables["items"].put(b"key", b"1")
+    machine.flush(everything=False)
+    machine.boot()
+    assert (machine.store.tables["log"].get(b"entry"), machine.store.tables["items"].get(b"key")) == (
+        b"1",
+        None,
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_tally_is_exact_through_flushes_and_restarts(seed, monkeypatch):
+    monkeypatch.setattr(tally, "_RUN_KEYS", 8)
+    random, machine, model = Random(seed), Machine(), {}
+    items = Items(machine.store)
+    for step in range(1500):
+        key = b"%03d" % random.randrange(200)
+        if random.random() < (0.2 if step % 600 < 300 else 0.9):
+            model.pop(key, None)
+            items.overwrite(key, None)
+        else:
+            model[key] = bytes(random.randrange(20))
+            items.overwrite(key, HEADER.pack(step, 0) + model[key])
+        if random.random() < 0.05:
+            machine.flush()
+            machine.boot()
+            items = Items(machine.store)
+        span = Span(*sorted(b"%03d" % random.randrange(200) for _ in range(2)))
+        sizes = [len(key) + len(value) for key, value in model.items() if key in span]
+        assert items.tally.measure(span) == (len(sizes), sum(sizes))
+        total = items.tally.measure(EVERYTHING)[1]
+        if median := items.tally.key_after(b"", total // 2):
+            assert abs(items.tally.measure(Span(b"", median))[1] - total / 2) <= 12
+
+
+@seeded
+@given(st.lists(st.tuples(spans, st.integers(0, 4))), st.lists(keys, min_size=1))
+def test_a_frontier_is_the_highest_version_of_each_key(raises, probes):
+    frontier = Frontier()
+    for span, version in raises:
+        frontier.advance(span, version)
+    for key in probes:
+        assert frontier.at(key) == max([0, *(version for span, version in raises if key in span)])
+    assert all(one != other for one, other in zip(frontier.versions, frontier.versions[1:], strict=False))
+
+
+@settings(seeded, max_examples=500)
+@given(keys | st.binary(min_size=1, max_size=5), st.binary(max_size=3), spans)
+def test_an_answer_belongs_to_the_same_slice_as_its_key(key, request_id, span):
+    assert (label(key, request_id) in labels_of(span)) == (key in span)
