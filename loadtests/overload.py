@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import count
 
 import click
@@ -20,6 +21,7 @@ from loadtests.namespaces import Network
 from loadtests.report import Report, reporting
 from loadtests.scratch import scratch_cluster
 
+PARTS = ("disk", "largest", "batches", "values")
 MEMORY_BOUND_MB = 600
 BATCH_KEYS = 500
 MAX_CONNECTIONS = 15_000
@@ -50,6 +52,7 @@ def fill_disk(report: Report, cluster: Cluster, size: int) -> None:
         cluster.wait_settled()
         with MemoryMeter(node.pid for node in cluster.nodes) as memory:
             _fill_and_free(report, cluster, small, size)
+            _crowd_out(report, small)
         report.check(memory.peak_mb < MEMORY_BOUND_MB, f"at most {memory.peak_mb:.0f} MB of memory a node")
     finally:
         small.kill()
@@ -85,6 +88,54 @@ def _fill_and_free(report: Report, cluster: Cluster, small: NodeProcess, size: i
     began = time.monotonic()
     wait_for(lambda: put("again") < 300, "writes to resume")
     report.note(f"writes resumed after {time.monotonic() - began:.1f} s")
+
+
+def _crowd_out(report: Report, small: NodeProcess) -> None:
+    """Something else takes the disk's last free byte."""
+    filler = small.data_dir / "filler"
+    with suppress(OSError):
+        filler.write_bytes(bytes(64 << 20))
+    statuses: dict[str, int] = {}
+    while len(statuses) < 5000 and 507 not in statuses.values():
+        key = f"crowded{len(statuses)}"
+        statuses[key] = small.request("PUT", f"/v1/kv/{key}", bytes(20_000)).status
+    report.check(
+        507 in statuses.values(), f"with the disk taken by another file: {dict(Counter(statuses.values()))}"
+    )
+    report.check(small.request("GET", "/v1/kv/again").status == 200, "reads go on")
+    filler.unlink()
+    wait_for(lambda: small.request("PUT", "/v1/kv/again").status == 200, "writes to resume")
+    acknowledged = {key for key, status in statuses.items() if status == 201}
+    report.check(acknowledged <= stored_keys(small), "once the file is gone writes resume, and none is lost")
+
+
+def largest_batches(report: Report, cluster: Cluster) -> None:
+    report.heading("Send batches of 10,000 operations and 16 MiB")
+    cluster.start(3)
+    elections = counters(cluster.nodes)["elections"]
+    statuses: Counter[int] = Counter()
+    for node in cluster.nodes * 2:
+        keys = [f"{random.randrange(1 << 64):016x}" for _ in range(10_000)]
+        for op in ({"op": "put", "value": "v" * 1630}, {"op": "get"}):
+            body = orjson.dumps({"ops": [op | {"key": key} for key in keys]})
+            results = node.request("POST", "/v1/batch", body, timeout_s=60).json()["results"]
+            statuses.update(result["status"] for result in results)
+    report.check(set(statuses) == {200, 201}, f"results: {dict(statuses)}")
+    _check_calm(report, cluster, elections)
+
+
+def _check_calm(report: Report, cluster: Cluster, elections_before: int) -> None:
+    def longest_delay_s(node: NodeProcess) -> float:
+        samples = {
+            name: value for name, value in node.metrics().items() if "loop_delay_seconds_bucket" in name
+        }
+        return float(max(samples, key=samples.__getitem__).split('"')[1])
+
+    elections = counters(cluster.nodes)["elections"] - elections_before
+    delay_s = max(map(longest_delay_s, cluster.nodes))
+    report.check(
+        not elections, f"{elections} elections; no sampled delay of an event loop was over {delay_s} s"
+    )
 
 
 class Flood:
@@ -197,8 +248,7 @@ def flood_cluster(report: Report, cluster: Cluster, batches: bool, size: int, se
     )
     report.note(f"answers: {dict(flood.statuses)}; the slowest 429 took {flood.slowest_refusal_s:.1f} s")
     report.check(memory.peak_mb < MEMORY_BOUND_MB, f"at most {memory.peak_mb:.0f} MB of memory a node")
-    elections = counters(cluster.nodes)["elections"] - elections
-    report.check(not elections, f"{elections} elections")
+    _check_calm(report, cluster, elections)
     stored = stored_keys(cluster.nodes[0])
     report.check(
         stored.issuperset(flood.acknowledged), f"all {len(flood.acknowledged):,} acknowledged keys are there"
@@ -207,18 +257,20 @@ def flood_cluster(report: Report, cluster: Cluster, batches: bool, size: int, se
 
 
 @click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(["disk", "batches", "values"]))
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--seconds", type=click.FloatRange(1, 120), default=10.0, help="How long each flood lasts.")
 def main(parts: tuple[str, ...], seconds: float) -> None:
     Network()  # For its private mounts and loopback.
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with reporting() as report:
-        for part in parts or ("disk", "batches", "values"):
+        for part in parts or PARTS:
             # A ring that moves no data keeps its leaders, so that every election is the flood's doing.
             with scratch_cluster(report, "--balance-min", "1TiB") as cluster:
                 if part == "disk":
                     fill_disk(report, cluster, 20_000)
+                elif part == "largest":
+                    largest_batches(report, cluster)
                 else:
                     flood_cluster(
                         report, cluster, part == "batches", 100 if part == "batches" else 200_000, seconds

@@ -62,6 +62,7 @@ async def test_a_bad_operation_is_named_and_nothing_is_applied(http):
         (400, {"op": "get", "key_base64": "Y Q=="}),
         (400, {"op": "get", "key_base64": "é"}),
         (400, {"op": "put", "key": "a"}),
+        (400, GOOD | {"key_base64": None}),
         (400, GOOD | {"if_versoin": 1}),
         (400, GOOD | {"if_version": -1}),
         (400, GOOD | {"if_version": 2**70}),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from kvstore_api import systemd
 from kvstore_api.logs import _Formatter
 
 ROOT = Path(__file__).parents[2]
@@ -90,6 +91,18 @@ async def test_a_bug_is_a_500_and_the_node_goes_on(server, http, refusal, monkey
         assert await refusal(http.get("/v1/status")) == (500, "internal")
     assert "ZeroDivisionError" in caplog.text
     assert (await http.get("/v1/status")).status == 200
+
+
+async def test_the_watchdog_goes_unfed_while_a_commit_hangs(monkeypatch, until):
+    stalls, fed_during = [0.0], []
+    monkeypatch.setenv("WATCHDOG_USEC", "3000")
+    monkeypatch.setattr(systemd, "notify", lambda line: fed_during.append(stalls[-1]))
+    watchdog = asyncio.create_task(
+        systemd.feed_watchdog(lambda: stalls.append(len(stalls) % 2) or stalls[-1])
+    )
+    await until(lambda: len(stalls) > 6)
+    watchdog.cancel()
+    assert set(fed_during) == {0}
 
 
 def test_a_log_line_stays_one_line_of_text():

@@ -1,6 +1,7 @@
 """`kvstore serve` and `kvstore dev` as real processes."""
 
 import json
+import resource
 import signal
 import socket
 import subprocess
@@ -9,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
 from itertools import count
+
+import pytest
 
 from loadtests.cluster import wait_for
 
@@ -100,6 +103,18 @@ def test_systemd_hears_of_readiness_without_a_majority_and_sighup_reloads(make_c
             assert message == b"WATCHDOG=1"
     assert "hush" not in node.log()
     assert any("reloaded" in json.loads(line)["message"] for line in node.log().splitlines())
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_a_node_that_cannot_write_acknowledges_nothing_and_exits(make_cluster):
+    node = make_cluster().start(1).nodes[0]
+    node.request("PUT", "/v1/kv/a", b"kept")
+    resource.prlimit(node.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    with suppress(OSError, HTTPException):
+        assert node.request("PUT", "/v1/kv/a", bytes(1 << 20)).status >= 500
+    assert node.process.wait(30) == 1 and "cannot write to" in node.log()
+    node.start()
+    assert node.request("GET", "/v1/kv/a").body == b"kept"
 
 
 def test_a_node_that_cannot_start_says_why_in_a_line(shared_cluster, tmp_path):

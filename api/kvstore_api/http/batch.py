@@ -11,6 +11,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 import orjson
+from msgspec import UNSET, UnsetType
 
 from kvstore.keys import MAX_KEY_BYTES, MAX_VALUE_BYTES
 from kvstore.operations import Delete, Effect, Failure, Get, Item, Outcome, Put
@@ -32,8 +33,8 @@ _PART_BYTES = 2 << 20
 
 
 class _Entry(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
-    key: str | None = None
-    key_base64: str | None = None
+    key: str | UnsetType = UNSET
+    key_base64: str | UnsetType = UNSET
 
 
 class _Get(_Entry, tag="get"):
@@ -45,8 +46,8 @@ class _Delete(_Entry, tag="delete"):
 
 
 class _Put(_Entry, tag="put"):
-    value: str | None = None
-    value_base64: str | None = None
+    value: str | UnsetType = UNSET
+    value_base64: str | UnsetType = UNSET
     if_version: Version | None = None
     ttl: float | None = None
     expires_at: Annotated[float, msgspec.Meta(gt=0, le=MAX_EXPIRES_AT)] | None = None
@@ -101,7 +102,7 @@ def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) ->
     operations: list[Operation] = []
     try:
         for entry in entries:
-            if entry.key is not None and entry.key_base64 is None:
+            if entry.key is not UNSET and entry.key_base64 is UNSET:
                 key = entry.key.encode()
             else:
                 key = _from_base64("key", entry.key, entry.key_base64)
@@ -127,7 +128,7 @@ def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) ->
 
 
 def _put(entry: _Put, key: bytes, request_id: bytes) -> Put:
-    if entry.value is not None and entry.value_base64 is None:
+    if entry.value is not UNSET and entry.value_base64 is UNSET:
         value = entry.value.encode()
     else:
         value = _from_base64("value", entry.value, entry.value_base64)
@@ -141,8 +142,8 @@ def _put(entry: _Put, key: bytes, request_id: bytes) -> Put:
     return Put(key, value, entry.if_version, request_id, 0, max(1, round(entry.expires_at * 1e6)))
 
 
-def _from_base64(name: str, text: str | None, encoded: str | None) -> bytes:
-    if encoded is None or text is not None:
+def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:
+    if encoded is UNSET or text is not UNSET:
         raise bad_request(f"give either {name} or {name}_base64")
     try:
         return binascii.a2b_base64(encoded, strict_mode=True)

@@ -43,6 +43,7 @@ def _object(required: Schema, optional: Schema | None = None, binary: Schema | N
 
 
 def _operation(op: str, optional: Schema, binary: Schema) -> Schema:
+    optional = {name: _nullable(schema) for name, schema in optional.items()}
     return _object({"op": {"const": op}}, optional, {"key": KEY} | binary) | {"additionalProperties": False}
 
 
@@ -62,7 +63,7 @@ SCHEMAS: dict[str, Schema] = {
     "Prefix": _object({}, binary={"prefix": TEXT}),
     "Page": _object({"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}),
     "Put": _operation("put", _CONDITION | {"ttl": TTL, "expires_at": _DEADLINE}, {"value": TEXT})
-    | {"not": {"required": ["ttl", "expires_at"]}},
+    | {"not": _object({"ttl": _NUMBER, "expires_at": _NUMBER})},
     "Get": _operation("get", {}, {}),
     "Delete": _operation("delete", _CONDITION, {}),
     "Batch": _object(
