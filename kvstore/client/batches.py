@@ -1,7 +1,8 @@
 """Many keys at once: cut into rounds, and each round into a batch for each leader."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -23,6 +24,8 @@ from kvstore.client.items import (
 from kvstore.client.session import PASSING, REFUSED, Attempts, Session, json_of
 from kvstore.client.steps import Join, Plan, Spawn
 
+#: So that the cluster has the next round to work on while it flushes the last.
+ROUNDS_IN_FLIGHT = 3
 ROUND_KEYS = 4000
 #: JSON spends up to 6 bytes on one, and the body of a batch may have 16 MiB. See also `put_operation`.
 ROUND_BYTES = 2 << 20
@@ -126,72 +129,89 @@ def get_many(session: Session, keys: Iterable[Data], stale: bool) -> Plan[list[I
     return items
 
 
+@dataclass
+class _Round:
+    #: Of a key that comes twice, only the later value is sent.
+    operations: dict[bytes, Json] = field(default_factory=dict)
+    size: int = 0
+    entries: int = 0
+    handles: list[Any] = field(default_factory=list)
+
+
 class Load:
-    """One `put_many`. A round is gathered while the last one is in flight, and sent once that has landed."""
+    """One `put_many`. Rounds overlap in flight only if they share no key, so each key's writes keep order."""
 
     def __init__(self, session: Session, ttl: float | None) -> None:
         self._session = session
         self._ttl = None if ttl is None else as_seconds(ttl, "ttl")
-        #: Rounds that are ready to send, each with the number of entries taken up to its end.
-        self._full: list[tuple[dict[bytes, Json], int]] = []
-        #: The round being gathered. Of a key that comes twice, only the later value is sent.
-        self._round: dict[bytes, Json] = {}
-        self._round_bytes = 0
-        self._taken = 0
-        self._sent = 0
-        self._in_flight: list[Any] = []
+        self._gathering = _Round()
+        self._full: deque[_Round] = deque()
+        self._in_flight: deque[_Round] = deque()
         self.written = 0
 
     def add(self, entry: Entry) -> bool:
         """Take an entry, and say whether it is time to `send`."""
         if isinstance(entry, Item):
             key, value, expires_at = as_key(entry.key), as_value(entry.value), entry.expires_at
-        elif isinstance(entry, str | bytes):
+        elif isinstance(entry, (str, bytes)):
             raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
         else:
             raw_key, raw_value = entry
             key, value, expires_at = as_key(raw_key), as_value(raw_value), None
         size = len(key) + len(value)
-        if len(self._round) >= ROUND_KEYS or self._round_bytes + size > ROUND_BYTES:
+        if self._gathering.entries >= ROUND_KEYS or self._gathering.size + size > ROUND_BYTES:
             self._close_round()
-        self._round[key] = put_operation(key, value, self._ttl, expires_at)
-        self._round_bytes += size
-        self._taken += 1
+        gathering = self._gathering
+        gathering.operations[key] = put_operation(key, value, self._ttl, expires_at)
+        gathering.size += size
+        gathering.entries += 1
         return bool(self._full)
 
     def _close_round(self) -> None:
-        if self._round:
-            self._full.append((self._round, self._taken))
-            self._round, self._round_bytes = {}, 0
+        if self._gathering.entries:
+            self._full.append(self._gathering)
+            self._gathering = _Round()
 
     def send(self) -> Plan[None]:
         while self._full:
-            yield from self._land()
-            operations, self._sent = self._full.pop(0)
+            ready = self._full.popleft()
+            operations = ready.operations
+            while len(self._in_flight) >= ROUNDS_IN_FLIGHT or any(
+                not operations.keys().isdisjoint(earlier.operations) for earlier in self._in_flight
+            ):
+                yield from self._land_oldest()
+            self._in_flight.append(ready)
             for keys in _by_leader(self._session, operations):
                 batch = run_batch(self._session, keys[0], [operations[key] for key in keys], write=True)
-                self._in_flight.append((yield Spawn(batch)))
+                ready.handles.append((yield Spawn(batch)))
 
     def finish(self) -> Plan[None]:
         self._close_round()
         yield from self.send()
-        yield from self._land()
+        while self._in_flight:
+            yield from self._land_oldest()
 
     def abandon(self, cause: Exception) -> Plan[None]:
         """Leave nothing in flight behind an error, and tell the error how far the load came."""
-        yield from self._land()
+        while self._in_flight:
+            yield from self._land_oldest()
         if isinstance(cause, Error):
             cause.written = self.written
 
-    def _land(self) -> Plan[None]:
-        handles, self._in_flight = self._in_flight, []
-        if handles:
+    def _land_oldest(self) -> Plan[None]:
+        oldest = self._in_flight.popleft()
+        try:
+            yield from _join_all(oldest.handles)
+        except Error:
+            later = [handle for each in self._in_flight for handle in each.handles]
+            self._in_flight.clear()
             try:
-                yield from _join_all(handles)
-            except Error as error:
-                error.written = self.written
-                raise
-            self.written = self._sent
+                yield from _join_all(oldest.handles + later)  # raises again, once all have ended
+            except Error as gravest:
+                error = gravest
+            error.written = self.written
+            raise error from None
+        self.written += oldest.entries
 
 
 def entries_of(entries: Entries) -> Iterable[Entry]:

@@ -160,12 +160,21 @@ def test_a_batch_is_in_doubt_only_while_one_of_its_writes_is(via, proxy, p):
 
 def test_put_many_stops_at_an_error_and_says_how_far_it_came(via, proxy, p, monkeypatch):
     monkeypatch.setattr(batches, "ROUND_KEYS", 10)
-    proxy.script += [forward, forward, refuse(507, "storage_full")]
+    full = refuse(507, "storage_full")
+    proxy.otherwise = lambda exchange: (full if b"/000000020" in exchange.body else forward)(exchange)
     endless = ((p + b"%09d" % n, "") for n in range(10**9))
     with pytest.raises(StorageFull) as caught:
         via.put_many(endless)
-    assert caught.value.written == via.count(prefix=p) == 20
-    assert next(endless)[0] < p + b"%09d" % 50
+    assert caught.value.written == via.count(end=p + b"%09d" % 30, prefix=p) == 20
+    assert next(endless)[0] < p + b"%09d" % 70
+
+
+def test_a_round_that_is_retried_does_not_overwrite_a_later_one(via, proxy, p, monkeypatch):
+    monkeypatch.setattr(batches, "ROUND_KEYS", 2)
+    refusals = [BUSY] * 3
+    proxy.otherwise = lambda each: (refusals.pop() if refusals and b"early" in each.body else forward)(each)
+    via.put_many([(p, "early"), (p + b"a", ""), (p + b"b", ""), (p + b"c", ""), (p, "late")])
+    assert via.get(p).value == b"late"
 
 
 def test_a_scan_has_no_gap_or_repeat_across_broken_pages(via, proxy, p, monkeypatch):
