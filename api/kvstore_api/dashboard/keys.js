@@ -42,6 +42,7 @@ function typedQuery() {
 
 export async function list(query = typedQuery(), cursor = null) {
   const turn = ++latestListing;
+  if (!byId("keys").hasChildNodes()) byId("listing-note").textContent = "Listing…";
   const page = await request(`range?${query}${cursor ? `&cursor=${cursor}` : ""}`).catch((error) => ({ error }));
   if (turn !== latestListing) return;
   const items = page.items ?? [];
