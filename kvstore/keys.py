@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
+from typing import Annotated
 
 import msgspec
 
 MAX_KEY_BYTES = 1024
 MAX_VALUE_BYTES = 4 << 20
+
+# These bounds are checked as a message is decoded, so that nothing from a peer can trip up the tables.
+Key = Annotated[bytes, msgspec.Meta(min_length=1, max_length=MAX_KEY_BYTES)]
+Value = Annotated[bytes, msgspec.Meta(max_length=MAX_VALUE_BYTES)]
+Natural = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 
 
 class Span(msgspec.Struct, frozen=True, array_like=True, gc=False):

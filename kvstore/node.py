@@ -45,14 +45,15 @@ class Node:
         self._fan_out = FanOut(membership)
         Steering(replicas, directory, membership)
         service = Service(replicas, directory)
-        self.database = Database(Router(replicas, directory, membership), service, self._fan_out)
+        tails = Tails(service)
+        self.database = Database(Router(replicas, directory, membership), service, tails, self._fan_out)
         self.operator = Operator(replicas, directory, membership, self._fan_out)
         self._ticking = (
             replicas,
             Snapshots(replicas, directory.learn),
             Upkeep(replicas),
             directory,
-            Tails(service),
+            tails,
             store,
         )
         self.recovery = Recovery(replicas, self.operator)

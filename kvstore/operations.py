@@ -4,31 +4,35 @@ from __future__ import annotations
 
 import struct
 from enum import IntEnum
+from typing import Annotated
 
 import msgspec
 
-from kvstore.keys import Span
+from kvstore.keys import Key, Natural, Span, Value
 
 #: Values of `if_version`, besides a version and None (no condition).
 ABSENT = 0
 PRESENT = -1
 
+_RequestId = Annotated[bytes, msgspec.Meta(max_length=32)]
+_Positive = Annotated[int, msgspec.Meta(ge=1)]
+
 
 class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
-    key: bytes
-    value: bytes
+    key: Key
+    value: Value
     if_version: int | None = None
     #: If not empty, at most 32 bytes under which the slice remembers its answer for this key.
-    request_id: bytes = b""
-    ttl_us: int = 0
+    request_id: _RequestId = b""
+    ttl_us: Natural = 0
     #: A deadline on the wall clock, for a put that has no `ttl_us`.
-    expires_us: int = 0
+    expires_us: Natural = 0
 
 
 class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
-    key: bytes
+    key: Key
     if_version: int | None = None
-    request_id: bytes = b""
+    request_id: _RequestId = b""
 
 
 class Get(msgspec.Struct, frozen=True, gc=False):
@@ -71,14 +75,14 @@ def item_of(key: bytes, record: bytes) -> Item:
 
 class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):
     span: Span
-    limit: int = 1000
+    limit: _Positive = 1000
     #: A page ends with the row that takes it past this size.
-    max_bytes: int = 4 << 20
+    max_bytes: _Positive = 4 << 20
     reverse: bool = False
     keys_only: bool = False
     #: If not empty, keys with this after their first `prefix_length` bytes fold into one row.
     delimiter: bytes = b""
-    prefix_length: int = 0
+    prefix_length: Natural = 0
     stale: bool = False
 
 

@@ -17,7 +17,7 @@ from kvstore.settings import Settings
 from kvstore_storage import Disk, DiskFailed, DiskFull, TableChanges
 
 _URGENT = ("node", "ballots", "log")
-_DEFERRED = ("slices", "items", "tally", "deadlines", "answers", "history", "horizon")
+_DEFERRED = ("slices", "items", "tally", "deadlines", "answers", "history", "arrivals", "horizon")
 TABLES = _URGENT + _DEFERRED
 
 #: What a row costs in memory, and in time, beyond its bytes.
@@ -156,7 +156,7 @@ class Store:
         self._wanted = self._everything_wanted = self._running = self._closed = False
         self._began_at: float | None = None
         self._everything_at = host.loop.time()
-        self._committing_bytes = self._unmeasured_bytes = 0
+        self._committing_bytes = self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
         self._measure()
 
@@ -208,20 +208,21 @@ class Store:
 
     @property
     def room_bytes(self) -> int:
-        """How many more bytes of keys and values this node can take."""
-        return (
-            self.capacity_bytes - self.used_bytes - self._unmeasured_bytes - self._backlog_bytes()
-        ) // _COPIES
+        """How many more bytes of keys and values this node can take just now."""
+        room = min(self.capacity_bytes - self.used_bytes, self._growth_bytes)
+        return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES
 
     def _backlog_bytes(self) -> int:
         return self._committing_bytes + sum([table.waiting_bytes for table in self._all])
 
     def _measure(self) -> None:
-        self.used_bytes, free = self._disk.usage()
-        total = self.used_bytes + free
+        self.used_bytes, freed, free = self._disk.usage()
+        total = self.used_bytes + freed + free
         # A commit copies pages before it frees any, so even deleting needs room.
         headroom = max(min(total // 3, 128 << 20), min(total // 20, 2 << 30))
         self.capacity_bytes = min(total - headroom, self._settings.quota_bytes or total)
+        # Freed pages may be too scattered to use, so what is under way must also fit by growing the file.
+        self._growth_bytes = free - headroom // 4
         self._measured_at, self._unmeasured_bytes = self._host.loop.time(), 0
 
     def _begin(self) -> None:

@@ -25,6 +25,11 @@ class Frontier(msgspec.Struct, array_like=True):
     def at(self, key: bytes) -> int:
         return self.versions[bisect_right(self.starts, key) - 1]
 
+    def throughout(self, span: Span) -> int | None:
+        """The version of every key in `span`, if they all have the same."""
+        run = bisect_right(self.starts, span.start)
+        return None if run < len(self.starts) and self.starts[run] in span else self.versions[run - 1]
+
     def runs(self, span: Span) -> Iterator[tuple[Span, int]]:
         starts = self.starts
         for run in range(bisect_right(starts, span.start) - 1, len(starts)):
@@ -42,7 +47,17 @@ class Frontier(msgspec.Struct, array_like=True):
 
     def advance(self, span: Span, version: int) -> None:
         """Raise the keys of `span` that are below `version` to it."""
-        self._change(span, lambda old: max(old, version))
+        starts, versions = self.starts, self.versions
+        run = bisect_right(starts, span.start)
+        is_one_run = (
+            starts[run - 1] == span.start and (starts[run] if run < len(starts) else None) == span.end
+        )
+        if is_one_run and version > max(
+            versions[max(0, run - 2) : run + 1]
+        ):  # As a watch does for each event.
+            versions[run - 1] = version
+        else:
+            self._change(span, lambda old: max(old, version))
 
     def clear(self, span: Span) -> None:
         self._change(span, lambda old: 0)

@@ -21,12 +21,12 @@ from kvstore.store import ROW_OVERHEAD, Store
 
 #: The slice's clock, and its id.
 _LABEL = struct.Struct(">QQ")
+#: The node's running time, in microseconds, when it stored a record. No wall clock can age one early.
+_ARRIVAL = struct.Struct(">Q")
 _HORIZON = b"horizon"
 
 
 class _Record(msgspec.Struct, array_like=True, gc=False):
-    #: The node's running time when it stored the record. No wall clock can age a record early.
-    stored_s: float
     span: Span
     changes: msgspec.Raw
 
@@ -52,6 +52,8 @@ class History:
         self.table = store.tables["history"]
         #: Told the changes of each entry as it is applied.
         self.listener: Callable[[list[Change]], None] = lambda changes: None
+        #: Keyed by arrival and label, since slices' clocks may be far apart.
+        self._arrivals = store.tables["arrivals"]
         self._loop = host.loop
         self._store = store
         self._settings = settings
@@ -61,6 +63,10 @@ class History:
         self._trim_at_s = 0.0
         self.lost = self._horizon.lost
         store.before_everything.append(self._save)
+
+    @property
+    def size(self) -> int:
+        return self._horizon.size
 
     def append(self, slice_id: int, span: Span, clock_us: int, changes: list[Change]) -> None:
         self._put(_LABEL.pack(clock_us, slice_id), span, changes)
@@ -98,7 +104,7 @@ class History:
             elif span.overlaps(record.span) and (
                 changes := [change for change in _decode_changes(record.changes) if change.key in span]
             ):
-                kept.append((label, _encode(_Record(0, span & record.span, msgspec.Raw(_encode(changes))))))
+                kept.append((label, _encode(_Record(span & record.span, msgspec.Raw(_encode(changes))))))
         return kept
 
     def adopt(self, label: bytes, value: bytes) -> None:
@@ -111,8 +117,7 @@ class History:
             changes = [by_version[version] for version in sorted(by_version)]
             end = None if span.end is None or other.span.end is None else max(span.end, other.span.end)
             span = Span(min(span.start, other.span.start), end)
-            self._horizon.size -= len(held) + ROW_OVERHEAD
-        self._put(label, span, changes)
+        self._put(label, span, changes, held)
 
     def trim(self) -> None:
         """Drop the oldest records while there are too many, and some of those that are too old."""
@@ -122,22 +127,26 @@ class History:
             return
         budget = self._settings.chunk_bytes
         dropped: dict[Span, int] = {}
-        for label, value in self.table.walk(EVERYTHING):
-            record = _decode_record(value)
-            self._trim_at_s = record.stored_s + self._settings.memory_s
+        for arrival, _ in self._arrivals.walk(EVERYTHING):
+            self._trim_at_s = _ARRIVAL.unpack_from(arrival)[0] / 1e6 + self._settings.memory_s
             if horizon.size <= allowed and (now_s < self._trim_at_s or budget <= 0):
                 break
-            self.table.put(label, None)
-            dropped[record.span] = _LABEL.unpack(label)[0]
-            horizon.size -= len(value) + ROW_OVERHEAD
-            budget -= len(value) + ROW_OVERHEAD
+            self._arrivals.put(arrival, None)
+            if (value := self.table.get(label := arrival[_ARRIVAL.size :])) is not None:
+                self.table.put(label, None)
+                span = _decode_record(value).span
+                dropped[span] = max(dropped.get(span, 0), _LABEL.unpack(label)[0])
+                horizon.size -= len(value) + ROW_OVERHEAD
+                budget -= len(value) + ROW_OVERHEAD
         for span, version in dropped.items():
             self.lost.advance(span, version)
 
-    def _put(self, label: bytes, span: Span, changes: list[Change]) -> None:
-        value = _encode(_Record(self._running_s(), span, msgspec.Raw(_encode(changes))))
+    def _put(self, label: bytes, span: Span, changes: list[Change], held: bytes | None = None) -> None:
+        value = _encode(_Record(span, msgspec.Raw(_encode(changes))))
         self.table.put(label, value)
-        self._horizon.size += len(value) + ROW_OVERHEAD
+        self._horizon.size += len(value) + (ROW_OVERHEAD if held is None else -len(held))
+        if held is None:
+            self._arrivals.put(_ARRIVAL.pack(int(self._running_s() * 1e6)) + label, b"")
 
     def _running_s(self) -> float:
         return self._loop.time() - self._started_at

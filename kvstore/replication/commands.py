@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import msgspec
 
+from kvstore.keys import Key, Natural
 from kvstore.operations import Write
 from kvstore.peers import Peer
 from kvstore.replication.descriptor import Descriptor, Pledge
@@ -25,7 +26,7 @@ class Writes(_Command, frozen=True, tag=0):
 class Expire(_Command, frozen=True, tag=1):
     """Remove those of `keys` whose deadline has passed."""
 
-    keys: list[bytes]
+    keys: list[Key]
 
 
 class Forget(_Command, frozen=True, tag=2):
@@ -44,12 +45,12 @@ class Reshape(_Command, frozen=True):
 class SetMembers(Reshape, frozen=True, tag=3):
     voters: tuple[Peer, ...]
     learners: tuple[Peer, ...]
-    leap: int = 0
+    leap: Natural = 0
 
 
 class Split(Reshape, frozen=True, tag=4):
-    key: bytes
-    right_id: int
+    key: Key
+    right_id: Natural
 
 
 class Freeze(Reshape, frozen=True, tag=5):
@@ -62,14 +63,14 @@ class Thaw(Reshape, frozen=True, tag=6):
 
 class Merge(Reshape, frozen=True, tag=7):
     right: Descriptor
-    right_clock_us: int
+    right_clock_us: Natural
 
 
 Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge
 
 
 class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    term: int
+    term: Natural
     #: The leader's wall clock.
-    time_us: int
+    time_us: Natural
     command: Command

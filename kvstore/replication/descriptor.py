@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import msgspec
 
-from kvstore.keys import Span
+from kvstore.keys import Natural, Span
 from kvstore.peers import Message, Peer
 
 
 class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Names one entry of a slice's log. Two logs that share a mark are the same up to it."""
 
-    index: int
-    term: int
+    index: Natural
+    term: Natural
 
 
 #: Where a new slice's log starts. It is past the end of the empty log of a replica that holds nothing.
@@ -22,22 +22,24 @@ BIRTH = Mark(1, 1)
 class Pledge(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A frozen slice may be absorbed by this left neighbour, at this generation and no other."""
 
-    left_id: int
-    left_generation: int
+    left_id: Natural
+    left_generation: Natural
 
 
 class Descriptor(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Only ever made by applying a committed entry, so any descriptor, from anyone, was once true."""
 
-    id: int
+    id: Natural
     #: A slice keeps its start for life.
     span: Span
     #: Rises with every change here. For any one key it rises across splits and merges too.
-    generation: int
+    generation: Natural
     voters: tuple[Peer, ...]
     learners: tuple[Peer, ...] = ()
     #: The generation whose split made the boundary at `span.end`. It has stood ever since.
     end_since: int = 0
+    #: The generation whose split made this slice.
+    born: int = 0
     #: The entry that made this generation.
     made_by: Mark = BIRTH
     #: While set, the slice serves nothing and changes only by thawing.

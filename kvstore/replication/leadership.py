@@ -37,6 +37,10 @@ class Progress:
     #: While it is unknown where the logs agree, only empty appends are sent.
     probing: bool = True
     needs_snapshot: bool = False
+    offered_at: float = 0.0
+    out_of_room: bool = False
+    #: Its snapshot cannot gain on the writers unless they wait.
+    holds_writes: bool = False
     #: The last index and the weight of each append that is not acknowledged yet.
     in_flight: deque[tuple[int, int]] = field(default_factory=deque)
     in_flight_weight: int = 0
@@ -90,6 +94,14 @@ class Leadership:
     def confirmed_round(self) -> int:
         """A majority still followed this leader when, or after, this round began."""
         return self._of_majority([self.round if p is None else p.round for p in self._voters()])
+
+    @property
+    def writes_held(self) -> bool:
+        return any(progress.holds_writes for progress in self.progress.values())
+
+    def hold_writes(self, node_id: str, hold: bool) -> None:
+        if progress := self.progress.get(node_id):
+            progress.holds_writes = hold
 
     def has_stored(self, node_id: str) -> bool:
         holder = self.progress.get(node_id) or self._raft
@@ -189,7 +201,7 @@ class Leadership:
             progress.round = max(progress.round, message.round)
             progress.stored_generation = message.stored_generation
             progress.room_bytes, progress.can_lead = message.room_bytes, message.can_lead
-        elif isinstance(message, Mismatch):
+        elif isinstance(message, Mismatch) and message.refused_index <= self._log.last.index:
             self._back_up(sender, progress, message)
 
     def _acknowledged(self, member: str, progress: Progress, index: int) -> None:

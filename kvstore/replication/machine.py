@@ -118,5 +118,5 @@ def reshaped(old: Descriptor, mark: Mark, command: Reshape) -> Descriptor | None
 
 
 def right_half(old: Descriptor, split: Split) -> Descriptor:
-    span = replace(old.span, start=split.key)
-    return replace(old, id=split.right_id, span=span, generation=old.generation + 1, made_by=BIRTH)
+    span, born = replace(old.span, start=split.key), old.generation + 1
+    return replace(old, id=split.right_id, span=span, generation=born, born=born, made_by=BIRTH)

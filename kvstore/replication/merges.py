@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import asyncio
 
-from kvstore.keys import Point
+from kvstore.keys import Natural, Point
 from kvstore.peers import Message, Peer
 from kvstore.replication.commands import Freeze, Merge, SetMembers, Thaw
 from kvstore.replication.descriptor import Descriptor, Pledge
@@ -26,7 +26,7 @@ _PATIENCE_S = 1.0
 
 class AskMerge(Message, frozen=True):
     right: Descriptor
-    right_clock_us: int
+    right_clock_us: Natural
     #: If False, the left is asked to decline for good.
     absorb: bool
 
@@ -50,7 +50,7 @@ class Merges:
         """Freeze `replica` if a merge looks sure to succeed."""
         right = replica.descriptor
         left = self._replicas.holding(Point(right.span.start, below=True))
-        if not (left and left.serving and left.raft.leader):
+        if not (left and left.serving and left.raft.leader and left.descriptor.generation >= right.born):
             return False
         if not _same_voters(left.descriptor, right) or not all(
             map(leadership.is_caught_up, replica.raft.voters)

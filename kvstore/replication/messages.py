@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import ClassVar
 
 from kvstore.host import Lane
+from kvstore.keys import Natural
 from kvstore.peers import Message
 from kvstore.replication.commands import LogEntry
 from kvstore.replication.descriptor import Mark
 
 
 class RaftMessage(Message, frozen=True):
-    slice_id: int
-    term: int
+    slice_id: Natural
+    term: Natural
     #: The sender's. A node that was removed ignores those who have not heard of that.
-    generation: int
+    generation: Natural
 
 
 class AskVote(RaftMessage, frozen=True):
@@ -35,26 +36,26 @@ class Append(RaftMessage, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
     previous: Mark
     entries: list[LogEntry]
-    commit: int
+    commit: Natural
 
 
 class Appended(RaftMessage, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
     #: The sender's log is flushed, and is the leader's, up to here.
-    index: int
+    index: Natural
     room_bytes: int
 
 
 class Mismatch(RaftMessage, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
-    refused_index: int
-    try_index: int
+    refused_index: Natural
+    try_index: Natural
 
 
 class Heartbeat(RaftMessage, frozen=True):
-    commit: int
+    commit: Natural
     #: Every member has the log up to here.
-    replicated: int
+    replicated: Natural
     #: Echoed in the reply. Zero asks for none.
     round: int
 
@@ -62,7 +63,7 @@ class Heartbeat(RaftMessage, frozen=True):
 class HeartbeatReply(RaftMessage, frozen=True):
     round: int
     #: The generation that the sender would have after a crash.
-    stored_generation: int
+    stored_generation: Natural
     room_bytes: int
     can_lead: bool
 

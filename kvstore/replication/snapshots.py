@@ -12,6 +12,8 @@ and whole with the last, so after a crash in between it serves nothing and is se
 from __future__ import annotations
 
 import asyncio
+import logging
+import math
 from collections.abc import Callable
 from typing import ClassVar, Literal
 
@@ -21,7 +23,7 @@ from kvstore.contents.answers import labels_of
 from kvstore.contents.frontier import Frontier
 from kvstore.contents.history import labels_through
 from kvstore.host import Lane
-from kvstore.keys import Span
+from kvstore.keys import Natural, Span
 from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.descriptor import Descriptor, Mark, Route
 from kvstore.replication.leadership import Leadership
@@ -29,6 +31,8 @@ from kvstore.replication.machine import State
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
 from kvstore.store import Table
+
+log = logging.getLogger("kvstore.slices")
 
 _MAX_OUTGOING = 2
 _MAX_CHANGED_KEYS = 200_000
@@ -38,7 +42,7 @@ _CHUNK_TIMEOUT_S = 30.0
 
 class OfferSnapshot(Message, frozen=True):
     transfer: int
-    term: int
+    term: Natural
     descriptor: Descriptor
     #: The leader's log goes on from here.
     base: Mark
@@ -50,6 +54,7 @@ class OfferAnswered(Message, frozen=True):
     #: What the member knows, in case the leader is the one that is behind.
     committed: Mark | None = None
     descriptor: Descriptor | None = None
+    out_of_room: bool = False
 
 
 class Part(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -63,13 +68,13 @@ class Part(msgspec.Struct, frozen=True, array_like=True, gc=False):
 class Ending(msgspec.Struct, frozen=True, array_like=True, gc=False):
     descriptor: Descriptor
     applied: Mark
-    clock_us: int
+    clock_us: Natural
     lost_history: Frontier
 
 
 class Chunk(Message, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
-    slice_id: int
+    slice_id: Natural
     transfer: int
     number: int
     parts: list[Part]
@@ -140,27 +145,40 @@ class Snapshots:
                 del self._outgoing[slice_id, node_id]
         for slice_id in [slice_id for slice_id in self._incoming if self._replicas.get(slice_id) is None]:
             del self._incoming[slice_id]
-        for replica in self._replicas:
-            if leadership := replica.raft.leadership:
-                for member in replica.descriptor.members:
-                    progress, name = leadership.progress.get(member.id), (replica.id, member.id)
-                    wanted = progress and progress.needs_snapshot and progress.up
-                    if wanted and name not in self._outgoing and len(self._outgoing) < _MAX_OUTGOING:
-                        self._outgoing[name] = self._host.spawn(self._send(replica, leadership, member))
+        wanting = [
+            (progress, replica, leadership, member)
+            for replica in self._replicas
+            if (leadership := replica.raft.leadership)
+            for member in replica.descriptor.members
+            if (progress := leadership.progress.get(member.id)) and progress.needs_snapshot and progress.up
+        ]
+        # Taking turns keeps a member that always refuses from starving the others.
+        for progress, replica, leadership, member in sorted(wanting, key=lambda each: each[0].offered_at):
+            if (replica.id, member.id) not in self._outgoing and len(self._outgoing) < _MAX_OUTGOING:
+                progress.offered_at = self._host.loop.time()
+                self._outgoing[replica.id, member.id] = self._host.spawn(
+                    self._send(replica, leadership, member)
+                )
 
     async def _send(self, replica: Replica, leadership: Leadership, member: Peer) -> None:
         try:
-            if replica.raft.leadership is leadership and (transfer := await self._offer(replica, member)):
+            if replica.raft.leadership is leadership and (
+                transfer := await self._offer(replica, leadership, member)
+            ):
                 await self._stream(replica, leadership, member, transfer)
         except Unreachable:
             self._host.counters["snapshots_broken"] += 1
         await asyncio.sleep(_RETRY_S)
 
-    async def _offer(self, replica: Replica, member: Peer) -> OfferSnapshot | None:
+    async def _offer(self, replica: Replica, leadership: Leadership, member: Peer) -> OfferSnapshot | None:
         raft, descriptor = replica.raft, replica.descriptor
         size = self._contents.items.tally.measure(descriptor.span)[1]
         offer = OfferSnapshot(self._host.random.getrandbits(62), raft.term, descriptor, raft.log.base, size)
         answer = await replica.peers.call(member, offer, OfferAnswered, 1.0)
+        if progress := leadership.progress.get(member.id):
+            if answer.out_of_room and not progress.out_of_room:
+                log.warning("%s has no room for slice %x, of %d bytes", member.address, replica.id, size)
+            progress.out_of_room = answer.out_of_room
         if answer.committed:
             raft.learn_committed(answer.committed)
             replica.advance()
@@ -182,11 +200,10 @@ class Snapshots:
             walk.table.taps.append(walk.tap)
         try:
             number, ending = 0, None
+            budget, overtime = 2 * (offer.size + contents.history.size) + 8 * max_bytes, 0
             while ending is None:
                 state = replica.known_state
                 if replica.raft.leadership is not leadership or state.descriptor != offer.descriptor:
-                    return
-                if sum(len(walk.changed) for walk in walks) > _MAX_CHANGED_KEYS:
                     return
                 parts = [part for walk in walks for part in walk.take(limit, max_bytes // 2)]
                 # This slice's history grows only at its end, so it needs no tap.
@@ -201,6 +218,11 @@ class Snapshots:
                     )
                 size = sum(len(key) + len(value or b"") for part in parts for key, value in part.rows)
                 self._host.counters["snapshot_bytes_sent"] += size
+                # Writers that outrun the copy are let in between ever more chunks, until it gains on them.
+                budget -= size
+                overtime += budget < 0
+                crowded = sum(len(walk.changed) for walk in walks) > _MAX_CHANGED_KEYS
+                leadership.hold_writes(member.id, crowded or math.isqrt(overtime) ** 2 != overtime)
                 chunk = Chunk(replica.id, offer.transfer, number, parts, ending)
                 # A chunk that is lost shows as a timeout, so allow a small one little time.
                 timeout_s = min(_CHUNK_TIMEOUT_S, 3 + size / 50_000)
@@ -209,6 +231,7 @@ class Snapshots:
                 number += 1
             self._host.counters["snapshots_sent"] += 1
         finally:
+            leadership.hold_writes(member.id, False)
             for walk in walks:
                 walk.table.taps.remove(walk.tap)
 
@@ -221,13 +244,15 @@ class Snapshots:
         # If the log here holds a split, apply it now. The snapshot will not bring the other half.
         raft.learn_committed(descriptor.made_by)
         replica.advance()
-        held = self._contents.items.tally.measure(descriptor.span)[1]
+        store = self._replicas.store
+        growth = offer.size - self._contents.items.tally.measure(descriptor.span)[1]
+        if growth > 0 and (1.5 * growth > store.capacity_bytes - store.used_bytes or store.room_bytes <= 0):
+            return OfferAnswered(False, out_of_room=True)
         if (
             replica.ended
             or raft.leadership
             or (raft.whole and (raft.commit >= offer.base.index or raft.log.has(offer.base)))
             or raft.generation > descriptor.generation
-            or offer.size - held > max(0, 2 * self._replicas.store.room_bytes)
             or not self._replicas.claim(replica, descriptor)
         ):
             return OfferAnswered(False, None, replica.state.descriptor if replica.state else None)

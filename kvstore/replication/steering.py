@@ -75,6 +75,8 @@ class _Helm:
         self._settings = steering.replicas.settings
         self._wish: Wish | None = None
         self._wished_at = 0.0
+        #: Nodes that had no room for this slice.
+        self._full: list[str] = []
         self._surveyed: tuple[Descriptor | None, float, dict[str, Entry]] = None, 0.0, {}
 
     def start(self) -> None:
@@ -152,7 +154,10 @@ class _Helm:
         spare = [
             voter for voter in unwished if too_many or (not missing and self._is_gone_for_good(voter, wish))
         ]
-        if learners and learners[0].id not in wished:
+        full = bool(learners) and leadership.progress[learners[0].id].out_of_room
+        # A learner without room gives way to a split, after which less may be asked of it, or to another.
+        if learners and (learners[0].id not in wished or (full and (wish.cutters or self._untried(missing)))):
+            self._full = [*self._full[-8:], learners[0].id] if full else self._full
             learners = ()
         elif learners:
             if not leadership.is_caught_up(learners[0].id):
@@ -167,7 +172,7 @@ class _Helm:
                 _ = leadership.hand_over(wish.leader) or leadership.hand_over()
                 return _Pause.WAITING
         elif missing:
-            learners = (missing[0],)
+            learners = ((self._untried(missing) or missing)[0],)
         elif voters == descriptor.voters:
             return None
         log.info(
@@ -177,6 +182,9 @@ class _Helm:
         )
         await replica.decide(SetMembers(descriptor.generation, voters, learners))
         return _Pause.ACTED
+
+    def _untried(self, peers: list[Peer]) -> list[Peer]:
+        return [peer for peer in peers if peer.id not in self._full]
 
     def _is_gone_for_good(self, voter: Peer, wish: Wish) -> bool:
         """Whether to drop `voter` though no node can take its place. One that is only lost may come back."""

@@ -26,6 +26,7 @@ from kvstore.serving.fan_out import FanOut
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.router import Need, Router
 from kvstore.serving.service import PageRead, Read, ReadPage, Records, Service
+from kvstore.serving.tails import Tails
 from kvstore.serving.watch import Watch
 from kvstore.serving.writes import Writer
 
@@ -36,9 +37,10 @@ Result = Outcome | Item | None | Failure
 
 
 class Database:
-    def __init__(self, router: Router, service: Service, fan_out: FanOut) -> None:
+    def __init__(self, router: Router, service: Service, tails: Tails, fan_out: FanOut) -> None:
         self._router = router
         self._service = service
+        self._tails = tails
         self._writer = Writer(router)
         self._ranges = Ranges(router, self._writer, fan_out)
 
@@ -90,7 +92,6 @@ class Database:
         rows: list[Row] = []
         size = 0
         rest = None if scan.span.empty else scan.span
-        need = Need.of_read(scan.stale)
         while rest is not None:
             full = len(rows) >= scan.limit or size >= scan.max_bytes
             # One row more than is wanted tells whether this page is the last.
@@ -101,9 +102,7 @@ class Database:
                     scan, span=rest, limit=scan.limit - len(rows) + 1, max_bytes=scan.max_bytes - size
                 )
             try:
-                page = (
-                    await self._router.ask(Point.first_of(rest, scan.reverse), ReadPage(step), PageRead, need)
-                ).page
+                page = await self._read_page(step)
             except Failure:
                 if full:
                     break  # The next page will say so, if the slice is still out of reach.
@@ -131,7 +130,15 @@ class Database:
         self, span: Span, cursor: bytes | None, initial: bool
     ) -> AsyncGenerator[tuple[list[Change], bytes], None]:
         """Batches of changes, each with the cursor that resumes after it. The first is empty."""
-        return Watch(self._router, self.scan, span).follow(cursor, initial)
+        return Watch(self._router, self._tails, self.scan, span).follow(cursor, initial)
+
+    async def _read_page(self, scan: Scan) -> Page:
+        point, began_at = Point.first_of(scan.span, scan.reverse), self._router.host.loop.time()
+        if ready := await self._service.readable(point, scan.stale):
+            return self._service.items.page(scan, ready[1], ready[2])
+        return (
+            await self._router.ask(point, ReadPage(scan), PageRead, Need.of_read(scan.stale), began_at)
+        ).page
 
     async def _read_many(
         self, places: dict[bytes, list[int]], stale: bool, results: list[Result], budget: int

@@ -12,7 +12,7 @@ from typing import ClassVar
 from kvstore.contents.answers import label
 from kvstore.contents.items import is_live
 from kvstore.host import Lane
-from kvstore.keys import Point, Span
+from kvstore.keys import Key, Point, Span
 from kvstore.operations import Outcome, Page, Put, Scan, Write
 from kvstore.peers import Message, Peer
 from kvstore.replication.commands import Writes
@@ -49,7 +49,7 @@ class Busy(Message, frozen=True):
 
 class Read(Bulky, frozen=True):
     #: In key order.
-    keys: list[bytes]
+    keys: list[Key]
     stale: bool
 
 
@@ -86,7 +86,7 @@ class Service:
         self.replicas = replicas
         self.describe = directory.describe
         self._host = replicas.host
-        self._items = replicas.contents.items
+        self.items = replicas.contents.items
         replicas.peers.handle(Propose, self._propose)
         replicas.peers.handle(Read, self._read)
         replicas.peers.handle(ReadPage, self._read_page)
@@ -104,7 +104,7 @@ class Service:
         return replica, span, max(clock_us, self._host.wall_us()) if stale else clock_us
 
     def record(self, key: bytes, now_us: int) -> bytes | None:
-        record = self._items.table.get(key)
+        record = self.items.table.get(key)
         return record if record is not None and is_live(record, now_us) else None
 
     async def _read(self, sender: Peer, read: Read) -> Records | Described:
@@ -126,14 +126,14 @@ class Service:
         point = Point.first_of(scan.span, scan.reverse)
         if (ready := await self.readable(point, scan.stale)) is None:
             return self.describe(point)
-        return PageRead(self._items.page(scan, ready[1], ready[2]))
+        return PageRead(self.items.page(scan, ready[1], ready[2]))
 
     async def _count(self, sender: Peer, count: Count) -> Counted | Described:
         point = Point(count.span.start)
         if (ready := await self.readable(point, count.stale)) is None:
             return self.describe(point)
         _, span, now_us = ready
-        keys, size, rest = self._items.count(count.span & span, now_us)
+        keys, size, rest = self.items.count(count.span & span, now_us)
         return Counted(keys, size, Span(rest.start, count.span.end) if rest else count.span.beyond(span))
 
     def _propose(self, sender: Peer, request: Propose) -> Message | asyncio.Future[Message]:
@@ -143,7 +143,7 @@ class Service:
         leadership = replica.raft.leadership if replica else None
         if not (replica and leadership and replica.serving and writes and writes[-1].key in replica.serving):
             return self.describe(point)
-        if leadership.congested or self.replicas.store.congested:
+        if leadership.congested or leadership.writes_held or self.replicas.store.congested:
             return Busy()
         fits = None
         if sum(map(weight_of, writes)) > leadership.room_bytes():

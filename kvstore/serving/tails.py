@@ -8,16 +8,16 @@ applied. A tail is only a shortcut: if it overflows, idles or loses its replica,
 from __future__ import annotations
 
 import asyncio
-from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 
 from kvstore.contents.frontier import Frontier
 from kvstore.keys import Point, Span
 from kvstore.operations import Change
-from kvstore.peers import Message, Peer
+from kvstore.peers import Message
 from kvstore.replication.descriptor import Described
 from kvstore.replication.replica import Replica
 from kvstore.serving.service import Bulky, Service
+from kvstore.serving.span_index import SpanIndex
 from kvstore.store import ROW_OVERHEAD
 
 #: The longest that a request waits for a change.
@@ -45,6 +45,7 @@ class Followed(Bulky, frozen=True):
 
 @dataclass(slots=True, eq=False)
 class _Tail:
+    id: int
     replica: Replica
     epoch: int
     span: Span
@@ -68,11 +69,9 @@ class Tails:
         self._history = service.replicas.contents.history
         self._tails: dict[int, _Tail] = {}
         self._size = 0
-        # The tails whose spans cover each run of keys, so that a change finds its own by bisection.
-        self._starts: list[bytes] = [b""]
-        self._covering: list[dict[int, _Tail]] = [{}]
+        self._index: SpanIndex[_Tail] = SpanIndex()
         self._history.listener = self._collect
-        service.replicas.peers.handle(Follow, self._follow)
+        service.replicas.peers.handle(Follow, lambda sender, follow: self.follow(follow))
         service.replicas.on_reshaped.append(lambda descriptor: self.tick())
 
     def tick(self) -> None:
@@ -83,22 +82,20 @@ class Tails:
             elif tail.due_at < now:
                 tail.wake()
 
-    async def _follow(self, sender: Peer, follow: Follow) -> Followed | Described:
+    async def follow(self, follow: Follow) -> Followed | Described:
         tail, after = self._tails.get(follow.tail_id), follow.after
-        if (
-            tail
-            and after
-            and not tail.waiter
-            and list(after.runs(follow.span)) == [(tail.span, tail.after_us)]
-        ):
-            if not tail.changes:
+        if tail and after and not tail.waiter and tail.span == follow.span:
+            after_us = after.throughout(follow.span)
+            if after_us == tail.after_us and not tail.changes:
                 tail.due_at, tail.waiter = self._loop.time() + HOLD_S, self._loop.create_future()
-                await tail.waiter
-                tail.waiter = None
+                try:
+                    await tail.waiter
+                finally:
+                    tail.waiter = None
             # Silence proves nothing on a replica that is cut off.
-            if (tail.changes or await tail.replica.reads.catch_up()) and self._tails.get(
-                follow.tail_id
-            ) is tail:
+            current = tail.changes or await tail.replica.reads.catch_up()
+            # Meanwhile it may have been dropped, or emptied by a request that the watcher had given up on.
+            if current and after_us == tail.after_us and self._tails.get(tail.id) is tail:
                 return self._empty(tail)
         return await self._from_history(follow)
 
@@ -120,7 +117,7 @@ class Tails:
         changes, through_us = self._history.read(span, after, clock_us)
         if through_us == clock_us:
             self._add(
-                follow.tail_id, _Tail(replica, replica.epoch, span, clock_us, self._loop.time() + HOLD_S)
+                _Tail(follow.tail_id, replica, replica.epoch, span, clock_us, self._loop.time() + HOLD_S)
             )
         return Followed(slice_span, changes, through_us)
 
@@ -134,45 +131,25 @@ class Tails:
     def _collect(self, changes: list[Change]) -> None:
         if not self._tails:
             return
-        starts, covering = self._starts, self._covering
         for change in changes:
-            if tails := covering[bisect_right(starts, change.key) - 1]:
+            for tail in self._index.holding(change.key):
+                if tail.size > _TAIL_BYTES or self._size > _ALL_TAILS_BYTES:
+                    self._drop(tail.id)
+                    continue
                 size = ROW_OVERHEAD + len(change.key) + len(change.value or b"")
-                for tail_id, tail in list(tails.items()):
-                    if tail.size > _TAIL_BYTES or self._size > _ALL_TAILS_BYTES:
-                        self._drop(tail_id)
-                    else:
-                        tail.changes.append(change)
-                        tail.size += size
-                        self._size += size
-                        tail.wake()
+                tail.changes.append(change)
+                tail.size += size
+                self._size += size
+                tail.wake()
 
-    def _add(self, tail_id: int, tail: _Tail) -> None:
-        self._drop(
-            tail_id if tail_id in self._tails or len(self._tails) < _MAX_TAILS else next(iter(self._tails))
-        )
-        self._tails[tail_id] = tail
-        for run in self._runs(tail.span):
-            self._covering[run][tail_id] = tail
+    def _add(self, tail: _Tail) -> None:
+        has_room = tail.id in self._tails or len(self._tails) < _MAX_TAILS
+        self._drop(tail.id if has_room else next(iter(self._tails)))
+        self._tails[tail.id] = tail
+        self._index.add(tail.span, tail)
 
     def _drop(self, tail_id: int) -> None:
-        if (tail := self._tails.pop(tail_id, None)) is None:
-            return
-        self._size -= tail.size
-        tail.wake()
-        runs = self._runs(tail.span)
-        for run in runs:
-            del self._covering[run][tail_id]
-        for run in (runs.stop, runs.start):
-            if 0 < run < len(self._starts) and self._covering[run].keys() == self._covering[run - 1].keys():
-                del self._starts[run], self._covering[run]
-
-    def _runs(self, span: Span) -> range:
-        return range(self._cut(span.start), len(self._starts) if span.end is None else self._cut(span.end))
-
-    def _cut(self, key: bytes) -> int:
-        run = bisect_left(self._starts, key)
-        if run == len(self._starts) or self._starts[run] != key:
-            self._starts.insert(run, key)
-            self._covering.insert(run, dict(self._covering[run - 1]))
-        return run
+        if tail := self._tails.pop(tail_id, None):
+            self._size -= tail.size
+            self._index.remove(tail.span, tail)
+            tail.wake()

@@ -11,7 +11,7 @@ from kvstore.contents.frontier import Frontier
 from kvstore.keys import Point, Span
 from kvstore.operations import Change, Failure, Page, Scan, item_of
 from kvstore.serving.router import Need, Router
-from kvstore.serving.tails import HOLD_S, Follow, Followed
+from kvstore.serving.tails import HOLD_S, Follow, Followed, Tails
 
 Batch = tuple[list[Change], bytes]
 
@@ -28,8 +28,11 @@ class Cursor(msgspec.Struct, array_like=True):
 
 
 class Watch:
-    def __init__(self, router: Router, scan: Callable[[Scan], Awaitable[Page]], span: Span) -> None:
+    def __init__(
+        self, router: Router, tails: Tails, scan: Callable[[Scan], Awaitable[Page]], span: Span
+    ) -> None:
         self._router = router
+        self._tails = tails
         self._scan = scan
         self._span = span
         self._cursor = Cursor(router.peers.cluster_id, span, Frontier(), None)
@@ -110,6 +113,8 @@ class Watch:
         return part, result
 
     async def _poll(self, part: Span, tail_id: int) -> Followed | Failure:
+        if isinstance(here := await self._tails.follow(Follow(part, self._cursor.seen, tail_id)), Followed):
+            return here
         follow = Follow(part, self._cursor.seen.within(part), tail_id)
         try:
             return await self._router.ask(

@@ -11,6 +11,8 @@ from kvstore.sim.clock import VirtualLoop
 from kvstore.store import TABLES
 from kvstore_storage import DiskFailed, DiskFull, TableChanges, Usage
 
+_LONGEST_KEY = 1500
+
 
 class VirtualDisk:
     def __init__(self, random: Random, flush_s: float = 0.002) -> None:
@@ -53,7 +55,7 @@ class VirtualDisk:
         self._loop.call_later(self._random.expovariate(1 / self.flush_s), self._finish, done)
 
     def usage(self) -> Usage:
-        return Usage(self._used, self.size - self._used)
+        return Usage(self._used, 0, self.size - self._used)
 
     def _finish(self, done: Callable[[DiskFailed | None], None]) -> None:
         changes, self._under_way = self._under_way, ()
@@ -66,6 +68,8 @@ class VirtualDisk:
             table = self.tables[name]
             gone = [(key, None) for start, end in cleared for key in table.irange(start, end, (True, False))]
             for key, value in (*gone, *rows):
+                if not 0 < len(key) <= _LONGEST_KEY:
+                    raise ValueError(f"LMDB takes no key of {len(key)} bytes")
                 if (old := table.get(key)) is not None:
                     self._used -= len(key) + len(old)
                 if value is not None:

@@ -25,7 +25,9 @@ class TableChanges(NamedTuple):
 class Usage(NamedTuple):
     #: Bytes in pages that hold data.
     used: int
-    #: Bytes that can still be written: freed pages, and the file system's free space.
+    #: Bytes in freed pages. A large value can use them only where enough lie side by side.
+    freed: int
+    #: The file system's free space.
     free: int
 
 

@@ -96,7 +96,7 @@ class LmdbDisk:
         page_bytes = stats[0]["psize"]
         used = page_bytes * sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
         file_bytes = page_bytes * (self._env.info()["last_pgno"] + 1)
-        return Usage(used, max(0, file_bytes - used) + self._free_bytes())
+        return Usage(used, max(0, file_bytes - used), self._free_bytes())
 
     def _free_bytes(self) -> int:
         space = os.fstatvfs(self._lock)

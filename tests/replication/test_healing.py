@@ -163,3 +163,36 @@ def test_rising_keys_spread_by_weight_and_then_rest():
     spread = run_balance([1] * 7 + [2], 2000, seed=1)
     assert max(spread.loads) <= 1.25 and spread.loads[-1] >= 0.85
     assert spread.slices <= 9 and spread.renames > 0
+
+
+def test_a_node_without_room_holds_up_neither_a_split_nor_other_joiners(story):
+    @story(balance_min_bytes=1 << 30)
+    async def _(ring):
+        await ring.grow(2)
+        await ring.load(4000)
+        ring.add(quota_bytes=100_000)
+        await asyncio.sleep(10)
+        await ring.until(lambda: ring.replica(ring.leader()).descriptor.learners)
+        for _ in range(3):
+            ring.add()
+        await ring.until(lambda: any(len(each.raft.voters) == 3 for each in ring.leader().node.replicas))
+        assert ring.counters["splits"] > 0
+
+
+def test_a_snapshot_ends_even_if_writers_would_outrun_it(story):
+    @story(chunk_bytes=4000)
+    async def _(ring):
+        await ring.grow(2)
+        ring.network.latency_s = lambda source, target: 0.04
+        written = 0
+
+        async def client(number):
+            nonlocal written
+            while True:
+                await ring.put(ring.leader(), b"k%d" % number, bytes(1000))
+                written += 1
+
+        clients = [asyncio.create_task(client(number)) for number in range(12)]
+        ring.add()
+        await ring.until(lambda: len(ring.replica(ring.leader()).raft.voters) == 3)
+        assert written > 100 and not any(task.done() for task in clients)
