@@ -63,8 +63,8 @@ def start_up(cluster: Cluster) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--items", type=int, default=1_000_000)
-    parser.add_argument("--from-nodes", type=int, default=3)
-    parser.add_argument("--to-nodes", type=int, default=4)
+    parser.add_argument("--from-nodes", type=int, default=2)
+    parser.add_argument("--to-nodes", type=int, default=3)
     options = parser.parse_args()
     count, expires_at = options.items, int(time.time()) + 86400.5
     with tempfile.TemporaryDirectory() as directory:

@@ -3,5 +3,5 @@
 Everything that takes thought is written once, without I/O, as *plans*: generators that yield the steps in
 `steps.py` and are sent each step's result. `session.py` has the retries, `directory.py` the routing, and
 `calls.py`, `batches.py`, `pages.py` and `events.py` the operations. `blocking.py` and `asynchronous.py`
-give them their public form and carry out the steps, over urllib3 and over aiohttp.
+give them their public form, and a driver each carries out the steps, over http.client and over aiohttp.
 """

@@ -28,11 +28,10 @@ from kvstore.client.steps import (
 
 def _problem(error: Exception, timeout_s: float) -> NotSent | NoAnswer:
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        reason = getattr(error.certificate_error, "verify_message", error.certificate_error)
-        return NotSent(f"its certificate is not trusted ({reason}): check the CA file and the host")
+        return NotSent.because(error.certificate_error, error.certificate_error)
     if isinstance(error, aiohttp.ClientConnectorError):
         refused = isinstance(error.os_error, ConnectionError) and error.errno
-        return NotSent(f"cannot connect ({os.strerror(refused) if refused else error.strerror})")
+        return NotSent.because(error.os_error, os.strerror(refused) if refused else error.strerror)
     if isinstance(error, aiohttp.ConnectionTimeoutError):
         return NotSent("cannot connect (timed out)")
     if isinstance(error, TimeoutError):

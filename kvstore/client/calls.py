@@ -32,10 +32,10 @@ def get(session: Session, key: Data, stale: bool = False) -> Plan[Item | None]:
         if error.code == "not_found":
             return None
         raise
-    version = reply.headers.get("ETag", "").removeprefix("W/").strip('"')
+    version = reply.headers.get("etag", "").removeprefix("W/").strip('"')
     if not version.isdecimal():
         raise Error("the answer has no version in its ETag: is the endpoint a kvstore node?")
-    expires_at = reply.headers.get("Kvstore-Expires-At")
+    expires_at = reply.headers.get("kvstore-expires-at")
     return Item(key, reply.body, int(version), float(expires_at) if expires_at else None)
 
 

@@ -163,7 +163,7 @@ class Attempts:
                 if error is None:
                     return reply
                 raise self.verdict(error)
-            if error.code == "overloaded" and (seconds := reply.headers.get("Retry-After", "")).isdecimal():
+            if error.code == "overloaded" and (seconds := reply.headers.get("retry-after", "")).isdecimal():
                 self._retry_after_s = float(seconds)
             yield from self.retry(error)
 

@@ -65,7 +65,7 @@ class Stream(Protocol):
 @dataclass(slots=True)
 class Reply:
     status: int
-    #: Looked up without regard to case.
+    #: Looked up in lower case.
     headers: Mapping[str, str]
     body: bytes
     stream: Stream | None = None
@@ -73,6 +73,14 @@ class Reply:
 
 class NotSent(Exception):
     """No connection was made, so the node has not seen the request."""
+
+    @classmethod
+    def because(cls, error: Exception, reason: object) -> NotSent:
+        if distrust := getattr(error, "verify_message", None):
+            return cls(f"its certificate is not trusted ({distrust}): check the CA file and the host")
+        if getattr(error, "reason", None) in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
+            return cls("it does not speak TLS: use http://")
+        return cls(f"cannot connect ({reason})")
 
 
 class NoAnswer(Exception):

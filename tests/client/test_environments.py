@@ -25,7 +25,9 @@ def test_the_sdk_and_the_node_do_not_load_each_other():
         name.startswith("kvstore.client") for name in loaded if name.startswith(("kvstore.", "kvstore_"))
     )
     assert not {"aiohttp", "asyncio", "lmdb"} & set(loaded)
-    assert not {"aiohttp", "urllib3", "tenacity"} & set(run_python(f"import kvstore.node; {report}").split())
+    assert not {"aiohttp", "http.client", "tenacity"} & set(
+        run_python(f"import kvstore.node; {report}").split()
+    )
 
 
 def test_both_clients_have_the_same_methods():

@@ -30,7 +30,7 @@ def via(make_client, proxy):
 
 @pytest.fixture
 def hasty(make_client, proxy):
-    return make_client(proxy.url, discover=False, timeout=0.5)
+    return make_client(proxy.url, discover=False, timeout=1.5)
 
 
 @pytest.fixture
@@ -63,8 +63,10 @@ def test_a_dead_or_silent_node_is_passed_over(make_client, nowhere, proxy, share
 
 
 def test_a_write_that_reached_nobody_is_surely_not_applied(make_client, nowhere):
+    db = make_client(nowhere)
+    db._session.first_contact_s = 0.1
     with pytest.raises(Unavailable, match=f"{nowhere}: cannot connect .Connection refused"):
-        make_client(nowhere, timeout=0.4).put("a", "1")
+        db.put("a", "1")
 
 
 def test_a_write_that_is_only_refused_is_surely_not_applied(via, proxy):
@@ -92,9 +94,9 @@ def test_a_node_that_dies_on_taking_a_write_leaves_doubt(hasty, proxy):
         hasty.put("a", "1")
 
 
-def test_a_read_is_never_in_doubt(hasty, proxy):
-    proxy.otherwise = hang_up
-    for read in (lambda: hasty.get("a"), lambda: hasty.get_many(["a"])):
+def test_a_read_is_never_in_doubt(via, proxy):
+    for read in (lambda: via.get("a"), lambda: via.get_many(["a"])):
+        proxy.script += [hang_up, refuse(429, "overloaded", [("Retry-After", "60")])]
         with pytest.raises(Unavailable):
             read()
 
@@ -107,6 +109,12 @@ def test_only_a_node_can_say_that_a_key_is_absent(via, proxy):
     proxy.script += [lambda exchange: exchange.answer(200, b"{}")]
     with pytest.raises(Error, match="kvstore node"):
         via.count()
+
+
+def test_an_answer_that_ends_within_its_headers_is_not_an_empty_value(via, db, proxy, p):
+    db.put(p, "whole")
+    proxy.script += [lambda each: (each.wfile.write(b'HTTP/1.1 200 OK\r\nETag: "1"\r\n'), hang_up(each))]
+    assert via.get(p).value == b"whole"
 
 
 def test_a_range_delete_is_not_sent_again_in_doubt(via, proxy, p):

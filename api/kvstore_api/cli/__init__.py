@@ -1,5 +1,6 @@
 """The `kvstore` command. A command's module is imported only when it runs, so that each starts quickly."""
 
+import gc
 from importlib import import_module
 
 import click
@@ -31,7 +32,12 @@ class LazyGroup(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module, _, attribute = COMMANDS[cmd_name].partition(":")
-        command: click.Command = getattr(import_module(module), attribute)
+        gc.disable()  # Modules make no garbage, and searching them for some slows both start and exit.
+        try:
+            command: click.Command = getattr(import_module(module), attribute)
+            gc.freeze()
+        finally:
+            gc.enable()
         return command
 
 
