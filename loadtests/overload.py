@@ -116,7 +116,7 @@ def largest_batches(report: Report, cluster: Cluster) -> None:
     statuses: Counter[int] = Counter()
     for node in cluster.nodes * 2:
         keys = [f"{random.randrange(1 << 64):016x}" for _ in range(10_000)]
-        for op in ({"op": "put", "value": "v" * 1630}, {"op": "get"}):
+        for op in ({"op": "put", "value": "v" * 1620}, {"op": "get"}):
             body = orjson.dumps({"ops": [op | {"key": key} for key in keys]})
             results = node.request("POST", "/v1/batch", body, timeout_s=60).json()["results"]
             statuses.update(result["status"] for result in results)
@@ -234,7 +234,7 @@ def flood_cluster(report: Report, cluster: Cluster, batches: bool, size: int, se
 
     async def run() -> tuple[float, float]:
         capacity = await flood.capacity(3)
-        return capacity, await flood.offer(10.5 * capacity, seconds)
+        return capacity, await flood.offer(11 * capacity, seconds)
 
     elections = counters(cluster.nodes)["elections"]
     with MemoryMeter(node.pid for node in cluster.nodes) as memory:

@@ -32,8 +32,8 @@ async def feed_watchdog(stalled_s: Callable[[], float]) -> None:
         return
     period_s = int(period) / 1e6
     while True:
-        if stalled_s() < period_s:
+        if (stall_s := stalled_s()) < period_s:
             notify("WATCHDOG=1")
         else:
-            log.error("a commit has taken %.0f seconds so far; the disk may have hung", stalled_s())
+            log.error("a commit has taken %.0f seconds so far; the disk may have hung", stall_s)
         await asyncio.sleep(period_s / 3)

@@ -44,8 +44,8 @@ def serve(file: Path | None, **flags: Any) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
     # Imported here, so that `kvstore --help` does not wait for the whole server to load.
     import uvloop
-    from kvstore.node import WrongCluster
 
+    from kvstore.node import WrongCluster
     from kvstore_storage import DirectoryRefused
 
     given = {
@@ -90,7 +90,7 @@ async def _run(config: Config) -> None:
         loop.add_signal_handler(signal.SIGHUP, reload)
         # Requests make few cycles, so collecting rarely, and never what is loaded by now, saves pauses.
         gc.freeze()
-        gc.set_threshold(20_000, 10, 10)
+        gc.set_threshold(5000, 10, 10)
         log.info("node %s serves %s from %s", server.node.peers.me.id, server.url, config.data_dir)
         if config.tokens_file and not config.secret_file:
             log.warning("without --secret-file, whoever reaches this port can pose as a peer, with no token")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
@@ -93,9 +92,9 @@ class Exchange:
             raise Failure("bad_request", "Content-Encoding is not supported; send the body as it is")
         if content.is_eof() and content.total_bytes <= min(most, limits.SMALL_BYTES):
             return content.read_nowait()
-        too_large = Failure("too_large", f"{what} has at most {most} bytes; send less")
+        too_large = f"{what} has at most {most} bytes; send less"
         if (request.content_length or 0) > most:
-            raise too_large
+            raise Failure("too_large", too_large)
         self.hold_bytes(request.content_length or 0)  # Up front, so that a refusal comes before the upload.
         expects = headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11
         if expects and request.transport:
@@ -110,13 +109,22 @@ class Exchange:
                 async with asyncio.timeout(min(connection.STALL_S, allowed_s)):
                     body += await content.readany()
                 if len(body) > most:
-                    raise too_large
+                    raise Failure("too_large", too_large)
                 if len(body) > self.held_bytes:
                     self.hold_bytes(len(body))
+            return bytes(body)
         except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
             raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
-        return bytes(body)
+        finally:
+            body.clear()  # The stream keeps its error, and so this frame, until the next collection.
+
+    def drop_body(self) -> bool:
+        """Free a body that nobody wants, which an idle connection would keep. False if more is to come."""
+        content = self.request.content
+        if content.exception() is None:
+            content.read_nowait()
+        return content.at_eof()
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
@@ -126,29 +134,35 @@ class Exchange:
         tokens = self.service.credentials.tokens
         return tokens.identify(self.request.headers.get("Authorization", "")) if tokens else ANYONE
 
-    @asynccontextmanager
-    async def interruptible(self) -> AsyncIterator[None]:
-        """For a stream: raises a `Failure` if the client leaves, the node stops or the token changes."""
-        why = Failure("unavailable", STOPPING)
 
-        def interrupt() -> None:
-            nonlocal why
-            if self.request.transport is not None and not self.service.leaving:
-                try:
-                    if self.identify() == self.token:
-                        return
-                    why = Failure("forbidden", "the token's rights have changed; ask again")
-                except Failure as failure:
-                    why = failure
-            if not scope.expired():
-                scope.reschedule(0)
+class Interruptible:
+    """A block that ends with a `Failure` if the client leaves, the node stops or the token changes."""
 
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._scope = asyncio.timeout(None)
+        self._why = "unavailable", STOPPING
+
+    async def __aenter__(self) -> None:
+        await self._scope.__aenter__()
+        self._exchange.connection.interrupt = self._reconsider
+        self._reconsider()
+
+    async def __aexit__(self, kind: type[BaseException] | None, *details: Any) -> None:
+        self._exchange.connection.interrupt = None
         try:
-            async with asyncio.timeout(None) as scope:
-                self.connection.interrupt = interrupt
-                interrupt()
-                yield
-        except (TimeoutError, ConnectionError):
-            raise why from None
-        finally:
-            self.connection.interrupt = None
+            await self._scope.__aexit__(kind, *details)
+        except TimeoutError:
+            raise Failure(*self._why) from None
+
+    def _reconsider(self) -> None:
+        exchange = self._exchange
+        if exchange.request.transport is not None and not exchange.service.leaving:
+            try:
+                if exchange.identify() == exchange.token:
+                    return
+                self._why = "forbidden", "the token's rights have changed; ask again"
+            except Failure as failure:
+                self._why = failure.code, failure.message
+        if not self._scope.expired():
+            self._scope.reschedule(0)

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure, Page, Scan
 from kvstore_api.http import documents, limits, parameters, replies
-from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply
 
@@ -89,7 +89,7 @@ async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
     sent = 0
     span: Span | None = wanted.span
     try:
-        async with exchange.interruptible():
+        async with Interruptible(exchange):
             while span is not None and sent < wanted.limit:
                 limit = min(wanted.limit - sent, _STREAM_PAGE_ITEMS)
                 page = await _read(

@@ -112,7 +112,8 @@ class Router:
                         exchange.hold_bytes(len(reply.body), request.method == "GET" and not route.vital)
             except Failure as failure:
                 reply = replies.error(failure)
-            except ConnectionError:
+            except ConnectionError as error:
+                error.__traceback__ = None  # aiohttp keeps the error, and so would keep the handler's data.
                 return replies.hang_up()
             except Exception:
                 log.exception("a request to %s failed", path)
@@ -123,7 +124,9 @@ class Router:
                 service.work.give_back(exchange.held_work)
             connection = exchange.connection
             if not reply.sent:
-                if service.leaving or connection.surplus or not request.content.is_eof():
+                if not request.content.at_eof():
+                    reply.keep_alive = exchange.drop_body()
+                if service.leaving or connection.surplus:
                     reply.keep_alive = False
                 reply.send(request)
             service.metrics.record(route.name if route else "other", reply.status, perf_counter() - began)

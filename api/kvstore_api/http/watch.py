@@ -13,7 +13,7 @@ import orjson
 
 from kvstore.operations import Change, Failure
 from kvstore_api.http import documents, parameters, ranges, replies
-from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.replies import Reply, Stream
 
 #: How long a reader may take over one batch.
@@ -32,7 +32,7 @@ async def watch(exchange: Exchange) -> Reply:
     service.watches += 1
     try:
         async with (
-            exchange.interruptible(),
+            Interruptible(exchange),
             aclosing(service.node.database.watch(span, cursor, initial)) as feed,
         ):
             async for changes, cursor in feed:
