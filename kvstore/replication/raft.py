@@ -106,7 +106,7 @@ class Raft:
         if self._silent_ticks >= self._patience_ticks or (
             self.voters == [self.me] and self.role is Role.FOLLOWER
         ):
-            self.timed_out = True
+            self.timed_out = len(self.voters) > 1
             self.campaign()
 
     def campaign(self, pre: bool = True) -> None:

@@ -100,7 +100,9 @@ class Replicas:
                 self._end(replica, descriptor)
         clock_us = self.host.wall_us()
         self.contents.history.lost.advance(span, clock_us)
-        self._create(descriptor, clock_us, campaign=True)
+        self._create(
+            descriptor, clock_us, campaign=False
+        )  # Its next tick will, once the node is on the ring.
 
     def new_slice_id(self) -> int:
         return self.host.random.getrandbits(62) + 1

@@ -233,7 +233,7 @@ class Snapshots:
         finally:
             leadership.hold_writes(member.id, False)
             for walk in walks:
-                walk.table.taps.remove(walk.tap)
+                walk.table.taps = [tap for tap in walk.table.taps if tap != walk.tap]
 
     def _consider(self, sender: Peer, offer: OfferSnapshot) -> OfferAnswered:
         descriptor = offer.descriptor

@@ -35,6 +35,7 @@ class Nemesis:
             self._power_cut: 1,
             self._stop: 2,
             self._pause: 3,
+            self._stampede: 3,
             self._partition: 4,
             self._cut_links: 2,
             self._storm: 3,
@@ -94,14 +95,19 @@ class Nemesis:
             self._cluster.restart(machine, self._cluster.new_address() if moves else None)
 
     def _lie_in_wait(self, machine: Machine) -> None:
-        """Crash a node, now and then, just as one of its replicas changes shape."""
+        """Now and then crash a node, or cut it off from a leader, just as one of its replicas changes shape."""
 
         async def ambush() -> None:
-            await asyncio.sleep(self._random.choice([0, 0, 0.002, 0.01]))
-            await self._crash(machine)
+            if self._random.random() < 0.6:
+                await asyncio.sleep(self._random.choice([0, 0, 0.002, 0.01]))
+                await self._crash(machine)
+            else:
+                leaders = [each.contact(each.raft.leader) for each in machine.node.replicas]
+                await self._cut([(peer.address, machine.address) for peer in leaders if peer])
 
         def reshaped(descriptor: Descriptor) -> None:
-            if self._active and self._random.random() < self._ambush_chance:
+            chance = self._ambush_chance * (4 if descriptor.frozen else 1)
+            if self._active and self._random.random() < chance:
                 self._spawn(ambush())
 
         machine.node.replicas.on_reshaped.append(reshaped)
@@ -131,6 +137,19 @@ class Nemesis:
             loop.pause()
             await asyncio.sleep(self._random.uniform(0.1, 3))
             loop.resume()
+
+    async def _stampede(self) -> None:
+        """Have several nodes campaign at the same instant. Safety must not rest on their timers."""
+
+        def campaign(machine: Machine) -> None:
+            for replica in machine.node.replicas:
+                if not replica.raft.leadership:
+                    replica.raft.campaign(pre=False)
+
+        self._count("stampedes")
+        for machine in self._cluster.running:
+            if self._random.random() < 0.7:
+                machine.process.loop.call_soon(campaign, machine)
 
     async def _partition(self) -> None:
         addresses = [machine.address for machine in self._cluster.machines]
