@@ -241,22 +241,25 @@ class Store:
         self._committing_bytes = sum([table.waiting_bytes for table in tables])
         changes = [table.take_changes() for table in tables]
         self._began_at = self._host.loop.time()
+        if changes:
+            self._commit(changes, tables, waiters)
+        else:
+            self._finish(tables, waiters)
 
+    def _commit(
+        self, changes: list[TableChanges], tables: list[Table], waiters: list[Callable[[], None]]
+    ) -> None:
         def committed(failure: DiskFailed | None) -> None:
             if failure is None:
                 self._finish(tables, waiters)
             elif isinstance(failure, DiskFull):
                 self._host.counters["commits_without_room"] += 1
-                self._host.loop.call_later(
-                    0.5, lambda: None if self._closed else self._disk.commit(changes, committed)
-                )
+                self._host.loop.call_later(0.5, self._commit, changes, tables, waiters)
             else:
                 self._host.fail(failure)
 
-        if changes:
+        if not self._closed:
             self._disk.commit(changes, committed)
-        else:
-            self._finish(tables, waiters)
 
     def _finish(self, tables: list[Table], waiters: list[Callable[[], None]]) -> None:
         if tables:

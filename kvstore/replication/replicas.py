@@ -201,8 +201,12 @@ class Replicas:
             return False
         # The left neighbour here may yet apply the merge from its log, and then needs these keys.
         left = self._by_id.get(held.frozen.left_id) if held.frozen else None
-        if held.frozen and left and left.state and left is not ignoring:
-            return left.descriptor.generation > held.frozen.left_generation
+        needed = bool(
+            held.frozen and left and left.state and left.descriptor.generation <= held.frozen.left_generation
+        )
+        if needed and left is not ignoring:
+            self.host.counters["frozen_replicas_kept"] += 1
+            return False
         return True
 
     def _end(self, replica: Replica, proof: Descriptor) -> None:

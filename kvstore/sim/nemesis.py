@@ -95,7 +95,7 @@ class Nemesis:
             self._cluster.restart(machine, self._cluster.new_address() if moves else None)
 
     def _lie_in_wait(self, machine: Machine) -> None:
-        """Now and then crash a node, or cut it off from a leader, just as one of its replicas changes shape."""
+        """Now and then crash a node, or cut it off, just as one of its replicas changes shape."""
 
         async def ambush() -> None:
             if self._random.random() < 0.6:
@@ -148,7 +148,7 @@ class Nemesis:
 
         self._count("stampedes")
         for machine in self._cluster.running:
-            if self._random.random() < 0.7:
+            if machine.node.ready and self._random.random() < 0.7:
                 machine.process.loop.call_soon(campaign, machine)
 
     async def _partition(self) -> None:

@@ -196,3 +196,24 @@ def test_a_snapshot_ends_even_if_writers_would_outrun_it(story):
         ring.add()
         await ring.until(lambda: len(ring.replica(ring.leader()).raft.voters) == 3)
         assert written > 100 and not any(task.done() for task in clients)
+
+
+@pytest.mark.parametrize("log_bytes", [0, 1 << 20])
+def test_a_frozen_replica_is_kept_until_its_neighbour_catches_up_by_log_or_snapshot(story, log_bytes):
+    @story(log_bytes=log_bytes)
+    async def _(ring):
+        await ring.grow(3)
+        keys = await ring.load(40)
+        left_leader, right_leader, laggard = sorted(
+            ring.machines, key=lambda m: m.node.membership.ring.me.rank
+        )
+        await ring.ask(right_leader, lambda node: node.membership.rename(Position(1, b"k0020")))
+        assert len((await ring.settle())["slices"]) == 2
+        await ring.ask(right_leader, lambda node: node.membership.rename(Position(1, b"")))
+        await ring.until(lambda: ring.replica(laggard, b"z").descriptor.frozen)
+        ring.network.cuts.add((left_leader.address, laggard.address))
+        await asyncio.sleep(5)
+        assert ring.counters["merges"] == 1 and ring.counters["frozen_replicas_kept"] > 0
+        ring.heal()
+        assert [item.key for item in await ring.check()] == keys
+        assert ring.counters["replicas_superseded_by_snapshot"] == (log_bytes == 0)

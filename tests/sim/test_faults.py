@@ -58,10 +58,12 @@ def merging_before_every_replica_froze(patch):
 
 
 def dropping_a_copy_early(patch):
-    def is_over(replicas, replica, proof, ignoring=None):
-        return not replica.ended and proof.ends_replica(replica.descriptor, replicas.peers.me.id)
+    unclaimed = Replicas.unclaimed
 
-    patch(Replicas, "_is_over", is_over)
+    def with_the_frozen(replicas):
+        return unclaimed(replicas) + [each.descriptor.span for each in replicas if each.descriptor.frozen]
+
+    patch(Replicas, "unclaimed", with_the_frozen)
 
 
 def missing_writes_behind_a_snapshot(patch):
