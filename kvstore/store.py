@@ -1,14 +1,16 @@
 """Tables that show a write at once and bring it to disk later, many writes to a commit.
 
-A commit always takes every change to the urgent tables, which hold what Raft must flush before it
-speaks. It takes the other tables only now and then, since they can be rebuilt from the log, and
-then it takes all of them. So the disk holds the whole state of one instant and the log of a later one.
+A flush always takes every change to the urgent tables, which hold what Raft must have on disk before it
+speaks, and mostly just appends those to the disk's journal. The other tables can be rebuilt from the log,
+so only now and then does a flush commit everything. The disk thus holds the whole state of one instant and
+the log of a later one.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -22,11 +24,13 @@ TABLES = _URGENT + _DEFERRED
 
 #: What a row costs in memory, and in time, beyond its bytes.
 ROW_OVERHEAD = 100
-_DEFERRED_BYTES = 4 << 20
+#: More would make a put cheaper, but the log waits for each such commit, and so do the slowest requests.
+_DEFERRED_BYTES = 512 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
+_WAITING_BYTES = attrgetter("waiting_bytes")
 
 
 class Table:
@@ -36,7 +40,7 @@ class Table:
         self.taps: list[Callable[[bytes], None]] = []
         self.waiting_bytes = 0
         self._disk = disk
-        # All that the disk does not show yet; the part of that which no commit has taken; and its keys.
+        # All that the disk does not show yet; the part of that which no flush has taken; and its keys.
         self._overlay: dict[bytes, bytes | None] = {}
         self._waiting: dict[bytes, bytes | None] = {}
         self._sorted: list[bytes] = []
@@ -57,7 +61,7 @@ class Table:
             tap(key)
 
     def discard(self, start: bytes, end: bytes) -> None:
-        """Delete `[start, end)` cheaply. Until the next commit, reads may still show those rows."""
+        """Delete `[start, end)` cheaply. Until everything is committed, reads may still show those rows."""
         self._cleared.append((start, end))
         for key in [key for key in self._waiting if start <= key < end]:
             del self._waiting[key]
@@ -156,12 +160,14 @@ class Store:
         self._wanted = self._everything_wanted = self._running = self._closed = False
         self._began_at: float | None = None
         self._everything_at = host.loop.time()
-        self._committing_bytes = self._unmeasured_bytes = self._growth_bytes = 0
+        #: Taken by flushes since the last commit of everything, and so still in the overlays.
+        self._taken_bytes = 0
+        self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
         self._measure()
 
     def flush(self, done: Callable[[], None] | None = None, everything: bool = False) -> None:
-        """Commit the urgent tables soon, or `everything`, and then call `done`."""
+        """Flush the urgent tables soon, or `everything`, and then call `done`."""
         if done:
             (self._after_everything if everything else self._after_urgent).append(done)
         self._everything_wanted |= everything
@@ -188,7 +194,7 @@ class Store:
         now = self._host.loop.time()
         if now - self._everything_at >= self._settings.defer_s:
             self._everything_at = now
-            if self._after_everything or any(table.changed for table in self._all):
+            if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
                 self.flush(everything=True)
         if now - self._measured_at >= 1:
             self._measure()
@@ -213,7 +219,7 @@ class Store:
         return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES
 
     def _backlog_bytes(self) -> int:
-        return self._committing_bytes + sum([table.waiting_bytes for table in self._all])
+        return self._taken_bytes + sum(map(_WAITING_BYTES, self._all))
 
     def _measure(self) -> None:
         self.used_bytes, freed, free = self._disk.usage()
@@ -229,48 +235,49 @@ class Store:
         if self._closed:
             return
         waiters, self._after_urgent = self._after_urgent, []
-        tables = self._urgent
-        if self._everything_wanted or self._backlog_bytes() >= _DEFERRED_BYTES:
+        everything = self._everything_wanted or self._backlog_bytes() >= _DEFERRED_BYTES
+        if everything:
             for prepare in self.before_everything:
                 prepare()
             waiters += self._after_everything
-            tables, self._after_everything = self._all, []
-            self._everything_at = self._host.loop.time()
+            self._after_everything, self._everything_at = [], self._host.loop.time()
         self._wanted = self._everything_wanted = False
-        tables = [table for table in tables if table.changed]
-        self._committing_bytes = sum([table.waiting_bytes for table in tables])
-        changes = [table.take_changes() for table in tables]
-        self._began_at = self._host.loop.time()
-        if changes:
-            self._commit(changes, tables, waiters)
+        tables = [table for table in (self._all if everything else self._urgent) if table.changed]
+        self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
+        if tables or (everything and self._taken_bytes):
+            self._began_at = self._host.loop.time()
+            self._write([table.take_changes() for table in tables], everything, waiters)
         else:
-            self._finish(tables, waiters)
+            self._finish(waiters)
 
-    def _commit(
-        self, changes: list[TableChanges], tables: list[Table], waiters: list[Callable[[], None]]
+    def _write(
+        self, changes: list[TableChanges], everything: bool, waiters: list[Callable[[], None]]
     ) -> None:
-        def committed(failure: DiskFailed | None) -> None:
+        def written(failure: DiskFailed | None) -> None:
             if failure is None:
-                self._finish(tables, waiters)
+                self._host.observe("flush_seconds", self.stalled_s)
+                self._began_at = None
+                if everything:
+                    self._empty_overlays()
+                self._finish(waiters)
             elif isinstance(failure, DiskFull):
                 self._host.counters["commits_without_room"] += 1
-                self._host.loop.call_later(0.5, self._commit, changes, tables, waiters)
+                self._host.loop.call_later(0.5, self._write, changes, everything, waiters)
             else:
                 self._host.fail(failure)
 
         if not self._closed:
-            self._disk.commit(changes, committed)
+            (self._disk.commit if everything else self._disk.append)(changes, written)
 
-    def _finish(self, tables: list[Table], waiters: list[Callable[[], None]]) -> None:
-        if tables:
-            self._host.observe("flush_seconds", self.stalled_s)
-        self._began_at = None
-        for table in tables:
+    def _empty_overlays(self) -> None:
+        for table in self._all:
             table.changes_stored()
-        self._unmeasured_bytes += self._committing_bytes
-        self._committing_bytes = 0
+        self._unmeasured_bytes += self._taken_bytes
+        self._taken_bytes = 0
         if self._unmeasured_bytes > 1 << 19:
             self._measure()
+
+    def _finish(self, waiters: list[Callable[[], None]]) -> None:
         for done in waiters:
             done()
         self._running = self._wanted

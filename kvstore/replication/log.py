@@ -36,8 +36,10 @@ def read_ballot(store: Store, slice_id: int) -> Ballot:
 
 
 def _rows_of(entry: LogEntry) -> int:
+    if isinstance(entry.command, Writes):
+        return len(entry.command.writes)
     match entry.command:
-        case Writes(rows) | Expire(rows) | Forget(_, rows):
+        case Expire(rows) | Forget(_, rows):
             return len(rows)
     return 1
 

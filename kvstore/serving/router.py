@@ -73,8 +73,12 @@ class Router:
             self._suspects.clear()
         self._suspects[node_id] = self.host.loop.time() + _SUSPICION_S
 
-    def ranked(self, route: Route, need: Need) -> list[Peer]:
-        """The voters of `route`, the most promising first."""
+    def best(self, route: Route, need: Need, tried: list[str]) -> Peer | None:
+        """The most promising of the voters of `route` that have not been `tried`."""
+        if need is Need.LEADER and not tried and route.leader not in self._suspects:
+            for voter in route.descriptor.voters:
+                if voter.id == route.leader:
+                    return voter
         me, now, ring = self.peers.me.id, self.host.loop.time(), self.membership.ring
         if need is Need.NEAREST and not route.descriptor.has_member(me):
             for voter in route.descriptor.voters:
@@ -89,7 +93,9 @@ class Router:
                 _UNMEASURED_S if round_trip_s is None else round_trip_s,
             )
 
-        return sorted(route.descriptor.voters, key=rank)
+        return min(
+            (voter for voter in route.descriptor.voters if voter.id not in tried), key=rank, default=None
+        )
 
 
 class Pursuit:
@@ -117,10 +123,9 @@ class Pursuit:
             if route := router.directory.find(point):
                 if route.descriptor != self._descriptor:
                     self._descriptor, self._tried = route.descriptor, []
-                for voter in router.ranked(route, self._need):
-                    if voter.id not in self._tried:
-                        self._tried.append(voter.id)
-                        return route.descriptor, voter
+                if voter := router.best(route, self._need, self._tried):
+                    self._tried.append(voter.id)
+                    return route.descriptor, voter
             self._tried = []
             self._rounds += 1
             if route is None and self._rounds == 1:

@@ -1,4 +1,4 @@
-"""A virtual disk. A commit takes time, and one that a crash interrupts is stored whole or not at all."""
+"""A virtual disk. A write takes time, and one that a crash interrupts is stored whole or not at all."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from sortedcontainers import SortedDict
 
 from kvstore.sim.clock import VirtualLoop
 from kvstore.store import TABLES
-from kvstore_storage import DiskFailed, DiskFull, TableChanges, Usage
+from kvstore_storage import DiskFull, Done, TableChanges, Usage
 
 _LONGEST_KEY = 1500
 
@@ -25,13 +25,14 @@ class VirtualDisk:
         self._used = 0
         self._random = random
         self._loop: VirtualLoop | None = None
-        self._under_way: Sequence[TableChanges] = ()
+        self._under_way: Sequence[TableChanges] | None = None
+        self._appended: list[TableChanges] = []
 
     def attach(self, loop: VirtualLoop) -> None:
         """Serve a new process. The last one's unfinished commit may or may not have reached the disk."""
-        if self._under_way and not self.full and self._random.random() < 0.3:
-            self._store(self._under_way)
-        self._loop, self._under_way = loop, ()
+        unfinished = self._under_way or ()
+        self._store(unfinished if unfinished and not self.full and self._random.random() < 0.3 else ())
+        self._loop, self._under_way = loop, None
 
     def get(self, table: str, key: bytes) -> bytes | None:
         return self.tables[table].get(key)
@@ -48,23 +49,32 @@ class VirtualDisk:
             max_bytes -= len(key) + len(stored[key])
         return rows, True
 
-    def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
-        if self._loop is None or self._under_way:
-            raise RuntimeError("a disk takes one commit at a time, from the process attached to it")
-        self._under_way = changes
-        self._loop.call_later(self._random.expovariate(1 / self.flush_s), self._finish, done)
+    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._begin(changes, self._store, done)
+
+    def append(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._begin(changes, self._appended.extend, done)
 
     def usage(self) -> Usage:
         return Usage(self._used, 0, self.size - self._used)
 
-    def _finish(self, done: Callable[[DiskFailed | None], None]) -> None:
-        changes, self._under_way = self._under_way, ()
-        if not self.full:
-            self._store(changes)
-        done(DiskFull("the virtual disk is full") if self.full else None)
+    def _begin(
+        self, changes: Sequence[TableChanges], keep: Callable[[Sequence[TableChanges]], None], done: Done
+    ) -> None:
+        def finish() -> None:
+            self._under_way = None
+            if not self.full:
+                keep(changes)
+            done(DiskFull("the virtual disk is full") if self.full else None)
+
+        if self._loop is None or self._under_way is not None:
+            raise RuntimeError("a disk takes one write at a time, from the process attached to it")
+        self._under_way = changes
+        self._loop.call_later(self._random.expovariate(1 / self.flush_s), finish)
 
     def _store(self, changes: Sequence[TableChanges]) -> None:
-        for name, cleared, rows in changes:
+        appended, self._appended = self._appended, []
+        for name, cleared, rows in (*appended, *changes):
             table = self.tables[name]
             gone = [(key, None) for start, end in cleared for key in table.irange(start, end, (True, False))]
             for key, value in (*gone, *rows):

@@ -1,7 +1,7 @@
-"""A node's disk: named, ordered tables of bytes in one LMDB environment."""
+"""A node's disk: named, ordered tables of bytes in one LMDB environment, with a journal before it."""
 
 from kvstore_storage.directory import FORMAT, DirectoryRefused
-from kvstore_storage.disk import Disk, DiskFailed, DiskFull, TableChanges, Usage
+from kvstore_storage.disk import Disk, DiskFailed, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.lmdb_disk import LmdbDisk
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "Disk",
     "DiskFailed",
     "DiskFull",
+    "Done",
     "LmdbDisk",
     "TableChanges",
     "Usage",

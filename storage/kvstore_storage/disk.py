@@ -31,8 +31,11 @@ class Usage(NamedTuple):
     free: int
 
 
+Done = Callable[[DiskFailed | None], None]
+
+
 class Disk(Protocol):
-    """Reads see each commit from the moment that its `done` is called. Use it from one thread."""
+    """Use it from one thread, with one commit or append under way at a time."""
 
     def get(self, table: str, key: bytes) -> bytes | None: ...
 
@@ -41,7 +44,10 @@ class Disk(Protocol):
     ) -> tuple[list[tuple[bytes, bytes]], bool]:
         """Rows of `[start, end)`, up to `limit` or just past `max_bytes`, and whether that is all."""
 
-    def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
-        """Store and flush all of `changes` or none, then call `done`. One commit runs at a time."""
+    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
+        """Store and flush all of `changes` or none, then call `done`. From then on, reads see them."""
+
+    def append(self, changes: Sequence[TableChanges], done: Done) -> None:
+        """As durable as `commit` and quicker, but reads may miss it until the next commit or reopening."""
 
     def usage(self) -> Usage: ...

@@ -1,4 +1,4 @@
-"""Tables in LMDB. The event loop reads; one thread writes, with LMDB's full flush at every commit."""
+"""Tables in LMDB. The event loop reads; one thread writes, and flushes every commit and append in full."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ import errno
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import lmdb
 
 from kvstore_storage import directory
 from kvstore_storage.directory import DirectoryRefused
-from kvstore_storage.disk import DiskFailed, DiskFull, TableChanges, Usage
+from kvstore_storage.disk import DiskFailed, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.journal import EPOCH_BYTES, Journal
 
 # Resizing the map would kill open readers, so it is mapped once, larger than any disk we expect.
 _MAP_BYTES = 1 << 42
@@ -24,25 +26,24 @@ _LONGEST_KEY = 1500
 # A write that half fits is reported as some other error, so little free space counts as full too.
 _NEARLY_FULL_BYTES = 1 << 20
 
-_Job = tuple[Sequence[TableChanges], Callable[[DiskFailed | None], None], asyncio.AbstractEventLoop]
+_EPOCH = b"epoch"
+
+#: The changes, whether the journal may take them, and whom to tell.
+_Job = tuple[Sequence[TableChanges], bool, Done, asyncio.AbstractEventLoop]
 
 
 class LmdbDisk:
     def __init__(self, path: Path, tables: Sequence[str]) -> None:
         """Open or create the data directory at `path`, or raise `DirectoryRefused`."""
         self._path = path
-        self._lock = directory.claim(path)
-        try:
-            self._env = lmdb.open(
-                str(path), lib_version=_ENGINE, map_size=_MAP_BYTES, max_dbs=32, mode=0o600, readahead=False
-            )
-            if self._env.max_key_size() < _LONGEST_KEY:
-                raise lmdb.Error(f"this build takes keys of only {self._env.max_key_size()} bytes")
-            self._tables = {name: self._env.open_db(name.encode()) for name in tables}
-            os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
-        except (lmdb.Error, OSError) as error:
-            os.close(self._lock)
-            raise DirectoryRefused(f"cannot open the database in {path}: {error}") from error
+        with ExitStack() as opened:
+            self._lock = directory.claim(path)
+            opened.callback(os.close, self._lock)
+            try:
+                self._open(tables, opened)
+            except (lmdb.Error, OSError) as error:
+                raise DirectoryRefused(f"cannot open the database in {path}: {error}") from error
+            self._opened = opened.pop_all()
         # Renewed after every commit, so it never keeps pages from being reused.
         self._reader = self._env.begin()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
@@ -58,8 +59,10 @@ class LmdbDisk:
         self._jobs.put(None)
         self._writer.join()
         self._reader.abort()
-        self._env.close()
-        os.close(self._lock)
+        if self._journal.changes:
+            with suppress(lmdb.Error):  # They are safe where they are, and the next opening tries again.
+                self._commit([])
+        self._opened.close()
 
     def get(self, table: str, key: bytes) -> bytes | None:
         return self._reader.get(key, None, self._tables[table])
@@ -88,8 +91,11 @@ class LmdbDisk:
                 max_bytes -= len(key) + len(value)
         return rows, True
 
-    def commit(self, changes: Sequence[TableChanges], done: Callable[[DiskFailed | None], None]) -> None:
-        self._jobs.put((changes, done, asyncio.get_running_loop()))
+    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._jobs.put((changes, False, done, asyncio.get_running_loop()))
+
+    def append(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._jobs.put((changes, True, done, asyncio.get_running_loop()))
 
     def usage(self) -> Usage:
         stats = [self._reader.stat(table) for table in self._tables.values()]
@@ -98,27 +104,53 @@ class LmdbDisk:
         file_bytes = page_bytes * (self._env.info()["last_pgno"] + 1)
         return Usage(used, max(0, file_bytes - used), self._free_bytes())
 
+    def _open(self, tables: Sequence[str], opened: ExitStack) -> None:
+        self._env = lmdb.open(
+            str(self._path), lib_version=_ENGINE, map_size=_MAP_BYTES, max_dbs=32, mode=0o600, readahead=False
+        )
+        opened.callback(self._env.close)
+        if self._env.max_key_size() < _LONGEST_KEY:
+            raise lmdb.Error(f"this build takes keys of only {self._env.max_key_size()} bytes")
+        self._tables = {name: self._env.open_db(name.encode()) for name in tables}
+        self._epochs = self._env.open_db(b"journal")
+        with self._env.begin() as transaction:
+            self._journal = Journal(self._path, transaction.get(_EPOCH, None, self._epochs))
+        opened.callback(self._journal.close)
+        os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
+        if self._journal.changes:
+            self._commit([])
+
     def _free_bytes(self) -> int:
         space = os.fstatvfs(self._lock)
         return space.f_bavail * space.f_frsize
 
     def _write_jobs(self) -> None:
         while job := self._jobs.get():
-            changes, done, loop = job
+            changes, to_journal, done, loop = job
             failure: DiskFailed | None = None
+            committed = False
             try:
-                self._write(changes)
+                committed = self._write(changes, to_journal)
             except Exception as error:
-                full = getattr(error, "code", 0) in (errno.ENOSPC, errno.EDQUOT)
-                kind = DiskFull if full or self._free_bytes() < _NEARLY_FULL_BYTES else DiskFailed
-                failure = kind(f"cannot write to {self._path}: {error}")
+                code = error.errno if isinstance(error, OSError) else getattr(error, "code", 0)
+                full = code in (errno.ENOSPC, errno.EDQUOT) or self._free_bytes() < _NEARLY_FULL_BYTES
+                failure = (DiskFull if full else DiskFailed)(f"cannot write to {self._path}: {error}")
             del job, changes
             if not self._closed:
-                loop.call_soon_threadsafe(self._committed, done, failure)
+                loop.call_soon_threadsafe(self._finished, done, committed, failure)
 
-    def _write(self, changes: Sequence[TableChanges]) -> None:
+    def _write(self, changes: Sequence[TableChanges], to_journal: bool) -> bool:
+        """Make `changes` durable, and say whether that took a commit."""
+        if to_journal and self._journal.append(changes):
+            return False
+        self._commit(changes)
+        return True
+
+    def _commit(self, changes: Sequence[TableChanges]) -> None:
+        epoch = os.urandom(EPOCH_BYTES)
         with self._env.begin(write=True) as transaction:
-            for name, cleared, rows in changes:
+            transaction.put(_EPOCH, epoch, db=self._epochs)
+            for name, cleared, rows in (*self._journal.changes, *changes):
                 table = self._tables[name]
                 cursor = transaction.cursor(table)
                 for start, end in cleared:
@@ -130,9 +162,12 @@ class LmdbDisk:
                         transaction.delete(key, db=table)
                     else:
                         cursor.put(key, value)
+        self._journal.start_over(epoch)
 
-    def _committed(self, done: Callable[[DiskFailed | None], None], failure: DiskFailed | None) -> None:
-        if not self._closed:
+    def _finished(self, done: Done, committed: bool, failure: DiskFailed | None) -> None:
+        if self._closed:
+            return
+        if committed:
             self._reader.abort()
             self._reader = self._env.begin()
-            done(failure)
+        done(failure)

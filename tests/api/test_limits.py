@@ -120,10 +120,10 @@ async def test_a_node_whose_disk_fails_stops_and_the_others_carry_on(ring, conne
     broken = ring.servers[0]
     write = type(broken._disk)._write
 
-    def fail_one(disk, changes):
+    def fail_one(disk, *job):
         if disk is broken._disk:
             raise OSError(5, "Input/output error")
-        write(disk, changes)
+        return write(disk, *job)
 
     monkeypatch.setattr(type(broken._disk), "_write", fail_one)
     http = await connect(ring.servers[1])

@@ -11,6 +11,7 @@ import logging
 import os
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 import aiohttp
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _MAX_QUEUED_BYTES = {Lane.CONTROL: 16 << 20, Lane.DATA: 64 << 20}
 _MAX_TOTAL_DATA_BYTES = 192 << 20
+_SMALL_FRAME_BYTES = 16 << 10
 # Counted in beats, not seconds, so that a pause of this process is not held against its peers.
 _DEAD_AFTER_BEATS = 3
 _IDLE_AFTER_BEATS = 60
@@ -40,10 +42,27 @@ class _Link:
         self.queue: deque[tuple[bytes, Callable[[], None]]] = deque()
         self.queued_bytes = 0
         self.filled = asyncio.Event()
-        self.open = False
+        #: Set once the handshake is done.
+        self.socket: aiohttp.ClientWebSocketResponse | None = None
         self.silent_beats = 0
         self.idle_beats = 0
         self.task: asyncio.Task[None]
+
+    @property
+    def open(self) -> bool:
+        return self.socket is not None
+
+    def write_at_once(self, frame: bytes) -> bool:
+        """Write a small frame on an idle link, which takes no waiting, without waking the link's task."""
+        if self.socket is None or self.queue or len(frame) > _SMALL_FRAME_BYTES:
+            return False
+        transport = self.socket._writer.transport
+        if transport.is_closing() or transport.get_write_buffer_size():
+            return False
+        self.idle_beats = 0
+        with suppress(StopIteration, ConnectionError):
+            self.socket.send_bytes(frame).send(None)
+        return True
 
 
 class Links:
@@ -81,6 +100,9 @@ class Links:
             self._tasks.add(link.task)
             link.task.add_done_callback(self._finished)
         size = len(frame)
+        if link.write_at_once(frame):
+            self.sent_bytes += size
+            return
         if link.queued_bytes + size > _MAX_QUEUED_BYTES[lane] or (
             lane is Lane.DATA and self.queued_bytes + size > _MAX_TOTAL_DATA_BYTES
         ):
@@ -110,7 +132,7 @@ class Links:
                 url = f"{'wss' if tls else 'ws'}://{link.address}{handshake.PATH}"
                 socket = await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
                 await handshake.introduce(socket, self.peers.me, self._credentials.secrets[0])
-            link.open = True
+            link.socket = socket
             if self._troubles.pop(link.address, None):
                 log.info("reached %s", link.address)
             await self._carry(link, socket)

@@ -1,0 +1,110 @@
+"""A copy of an open directory stands for what a crash leaves behind."""
+
+import asyncio
+import shutil
+from contextlib import closing
+from random import Random
+
+import pytest
+
+from kvstore_storage import DirectoryRefused, LmdbDisk, TableChanges
+
+BLOCK = 4096
+
+
+async def write(method, rows, cleared=()):
+    done = asyncio.get_running_loop().create_future()
+    method([TableChanges("t", cleared, rows)], done.set_result)
+    assert await done is None
+
+
+def rows_of(disk):
+    return dict(disk.scan("t", b"", None, False, 1 << 30, 1 << 30)[0])
+
+
+def reopened(path):
+    with closing(LmdbDisk(path, ["t"])) as disk:
+        return rows_of(disk)
+
+
+def spoil(path, offset):
+    with open(path / "journal", "r+b") as journal:
+        journal.seek(offset)
+        byte = journal.read(1)[0]
+        journal.seek(offset)
+        journal.write(bytes([byte ^ 1]))
+
+
+@pytest.fixture
+async def disk(tmp_path):
+    with closing(LmdbDisk(tmp_path / "live", ["t"])) as disk:
+        await write(disk.commit, [(b"committed", b"0")])
+        yield disk
+
+
+@pytest.fixture
+def crash(tmp_path):
+    def crash():
+        shutil.rmtree(tmp_path / "crashed", ignore_errors=True)
+        return shutil.copytree(tmp_path / "live", tmp_path / "crashed")
+
+    return crash
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_crash_keeps_every_append_and_commit_in_order(disk, crash, seed):
+    random, model = Random(seed), rows_of(disk)
+    for _ in range(150):
+        start, end, *keys = (b"%02d" % random.randrange(30) for _ in range(4))
+        cleared = [(start, end)] if random.random() < 0.2 else []
+        size = random.choice([0, 10, BLOCK, 300_000, 300_000, 2_500_000 if random.random() < 0.2 else 1])
+        rows = {key: random.choice([None, random.randbytes(size)]) for key in sorted(keys)}
+        committing = random.random() < 0.05
+        await write(disk.commit if committing else disk.append, list(rows.items()), cleared)
+        model = {key: value for key, value in model.items() if not (cleared and start <= key < end)}
+        model = {key: value for key, value in (model | rows).items() if value is not None}
+        if committing:
+            assert rows_of(disk) == model
+        if random.random() < 0.15:
+            assert reopened(crash()) == model
+
+
+async def test_a_commit_voids_the_records_before_it(disk, crash):
+    for key in (b"a", b"b", b"c"):
+        await write(disk.append, [(key, b"old")])
+    await write(disk.commit, [(b"b", None), (b"c", b"new")])
+    await write(disk.append, [(b"a", b"new")])
+    assert reopened(crash()) == {b"a": b"new", b"c": b"new", b"committed": b"0"}
+
+
+async def test_appends_go_on_after_a_crash_and_survive_the_next(disk, crash, tmp_path):
+    await write(disk.append, [(b"a", b"1")])
+    with closing(LmdbDisk(crashed := crash(), ["t"])) as second:
+        await write(second.append, [(b"b", b"2")])
+        again = shutil.copytree(crashed, tmp_path / "again")
+    assert reopened(again) == {b"a": b"1", b"b": b"2", b"committed": b"0"}
+
+
+@pytest.mark.parametrize("offset", [0, 16, 19, 20, 30, 2 * BLOCK])
+async def test_a_torn_last_record_is_dropped_whole(disk, crash, offset):
+    await write(disk.append, [(b"a", b"1")])
+    await write(disk.append, [(b"b", b"2"), (b"c", bytes(2 * BLOCK))])
+    spoil(crashed := crash(), BLOCK + offset)
+    assert reopened(crashed) == {b"a": b"1", b"committed": b"0"}
+
+
+@pytest.mark.parametrize(
+    ("harm", "reason"),
+    [
+        (lambda path: spoil(path, 30), "damaged at byte 0"),
+        (lambda path: (path / "journal").unlink(), "missing"),
+        (lambda path: (path / "journal").write_bytes(b""), "has 0 bytes"),
+    ],
+)
+async def test_a_journal_that_has_lost_records_is_refused(disk, crash, harm, reason):
+    await write(disk.append, [(b"a", b"1")])
+    await write(disk.append, [(b"b", b"2")])
+    harm(crashed := crash())
+    for _ in range(2):
+        with pytest.raises(DirectoryRefused, match=reason):
+            LmdbDisk(crashed, ["t"])
