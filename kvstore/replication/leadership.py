@@ -251,12 +251,14 @@ class Leadership:
                 progress.in_flight_weight += weight
 
     def _send_append(self, member: str, progress: Progress, entries: list[LogEntry]) -> None:
-        raft = self._raft
-        raft.outside.send(
-            member, Append(*raft.stamp, self._log.mark(progress.next - 1), entries, raft.commit)
-        )
+        raft, previous = self._raft, self._log.mark(progress.next - 1)
         progress.next += len(entries)
-        progress.told_commit = min(raft.commit, progress.next - 1)
+        # A follower that keeps up flushes sooner if it has nothing to apply first, so it hears of commits
+        # by `announce_commit`. But it must apply one change of members before it stores the next.
+        plain = len(entries) == 1 and isinstance(entries[0].command, Writes)
+        if not (plain and progress.next > self._log.last.index):
+            progress.told_commit = min(raft.commit, progress.next - 1)
+        raft.outside.send(member, Append(*raft.stamp, previous, entries, progress.told_commit))
 
     def _send_heartbeat(self, member: str, round: int) -> None:
         raft, progress = self._raft, self.progress[member]

@@ -26,7 +26,7 @@ from kvstore.replication.read_index import ReadIndex
 if TYPE_CHECKING:
     from kvstore.replication.replicas import Replicas
 
-# Followers learn of a commit from the next append. If none comes this soon, they are told apart.
+# Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
 _TRUNCATE_ENTRIES = 2000
 
