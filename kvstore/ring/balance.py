@@ -69,8 +69,8 @@ class AskShare(Message, frozen=True):
 
     size: int
     weight: float
-    #: A new node must be given some position, even in an empty arc.
-    joining: bool = False
+    #: For a new node, how many members it chose from. It must be given some position, even in an empty arc.
+    joining: int = 0
 
 
 class AskToHold(Message, frozen=True):
@@ -135,7 +135,7 @@ async def choose_position(peers: Peers, members: tuple[Entry, ...], weight: floa
     for target in ranked[: 1 if len(ranked) < 8 else len(ranked) // 4]:
         with contextlib.suppress(Unreachable):
             share = await peers.call(
-                target.entry.peer, AskShare(0, weight, joining=True), Granted, _TIMEOUT_S
+                target.entry.peer, AskShare(0, weight, joining=len(members)), Granted, _TIMEOUT_S
             )
             if share.granted:
                 return share.position
@@ -248,7 +248,8 @@ class Balance:
         if request.joining and self._is_free() and pieces:
             if mine.width >= 2:
                 position = Position(pieces[len(pieces) // 2][0], b"")
-            else:
+            elif request.joining >= min(self._ring.totals().nodes, self._me.segments):
+                # Otherwise it missed a node that has just joined, and whose arc may hold a free start.
                 position = (self._cut(0, request.weight, give_top=True) if mine.still else None) or _midpoint(
                     pieces
                 )
