@@ -33,7 +33,7 @@ class AsyncClient:
         ca_file: str | os.PathLike[str] | None = None,
         discover: bool = True,
     ) -> None:
-        self._session = Session(endpoints, token, timeout, discover)
+        self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
         self._driver = AsyncDriver(tls_context(ca_file))
         self._watches: WeakSet[AsyncWatch] = WeakSet()
         self._turns = asyncio.Semaphore(CALLS_AT_ONCE)

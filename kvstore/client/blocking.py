@@ -38,7 +38,7 @@ class Client:
         ca_file: str | os.PathLike[str] | None = None,
         discover: bool = True,
     ) -> None:
-        self._session = Session(endpoints, token, timeout, discover)
+        self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
         self._driver = BlockingDriver(tls_context(ca_file))
         self._watches: WeakSet[Watch] = WeakSet()
 

@@ -28,19 +28,20 @@ SHUN_S = 10.0
 log = logging.getLogger("kvstore.client")
 
 
-def parse_endpoints(endpoints: str | Sequence[str]) -> list[str]:
+def parse_endpoints(endpoints: str | Sequence[str], scheme: str) -> list[str]:
+    """The nodes' URLs. One that is written without a scheme gets `scheme`."""
     texts = endpoints.split(",") if isinstance(endpoints, str) else endpoints
-    nodes = [_parse_endpoint(text.strip()) for text in texts if text.strip()]
+    nodes = [_parse_endpoint(text.strip(), scheme) for text in texts if text.strip()]
     if not nodes:
         raise BadRequest(f"no endpoint is given: name a node, such as {DEFAULT_ENDPOINT}")
     return list(dict.fromkeys(nodes))
 
 
-def _parse_endpoint(text: str) -> str:
+def _parse_endpoint(text: str, scheme: str) -> str:
     if "@" in text:
         raise BadRequest("an endpoint cannot hold a user or a password: pass a token instead")
     try:
-        url = urlsplit(text if "://" in text else f"http://{text}")
+        url = urlsplit(text if "://" in text else f"{scheme}://{text}")
         plain = url.hostname and url.port != 0 and not (url.path.strip("/") or url.query or url.fragment)
         if plain and url.scheme in ("http", "https") and text.isprintable() and " " not in text:
             return f"{url.scheme}://{url.netloc}"
@@ -105,7 +106,7 @@ class Directory:
     def refresh(self, node: str) -> Plan[None]:
         """Learn the cluster from a node that has just answered. Runs beside the requests; never raises."""
         try:
-            if view := (yield from self._fetch(node, "/v1/cluster", 10.0)):
+            if view := (yield from self._fetch(node, "/v1/cluster", self._headers, 10.0)):
                 yield from self._learn(view, node.partition(":")[0])
         except Exception:
             log.debug("could not learn the cluster from %s", node, exc_info=True)
@@ -121,14 +122,14 @@ class Directory:
         for node in view["nodes"]:
             node_id = node["id"]
             if node_id not in self._learnt and node["state"] == "up":
-                # Through a tunnel or a NAT, a node's own address may lead nowhere, or to another cluster.
-                status = yield from self._fetch(urls[node_id], "/v1/status", 2.0)
-                if status and status["id"] == node_id:
+                # Through a tunnel or a NAT, a node's own address may lead nowhere, or to a stranger.
+                health = yield from self._fetch(urls[node_id], "/healthz", {}, 2.0)
+                if health and health.get("id") == node_id:
                     self._learnt = self._learnt | {node_id: urls[node_id]}
 
-    def _fetch(self, node: str, path: str, timeout_s: float) -> Plan[Json | None]:
+    def _fetch(self, node: str, path: str, headers: dict[str, str], timeout_s: float) -> Plan[Json | None]:
         try:
-            reply: Reply = yield Send(node, "GET", path, self._headers, None, timeout_s)
+            reply: Reply = yield Send(node, "GET", path, headers, None, timeout_s)
         except (NotSent, NoAnswer):
             self._changed |= path == "/v1/cluster"
             return None

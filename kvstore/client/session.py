@@ -36,13 +36,15 @@ class Session:
     """What the calls of one client share."""
 
     def __init__(
-        self, endpoints: str | Sequence[str], token: str | None, timeout_s: float, discover: bool
+        self, endpoints: str | Sequence[str], token: str | None, timeout_s: float, discover: bool, tls: bool
     ) -> None:
         if token and not (token.isascii() and token.isprintable()):
             raise BadRequest("the token has a line break or another character that a header cannot hold")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.timeout_s = as_seconds(timeout_s, "timeout")
-        self.directory = Directory(parse_endpoints(endpoints), self.headers, discover)
+        self.directory = Directory(
+            parse_endpoints(endpoints, "https" if tls else "http"), self.headers, discover
+        )
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
 

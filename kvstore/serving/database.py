@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -32,6 +32,7 @@ from kvstore.serving.writes import Writer
 
 _BATCH_VALUE_BYTES = 64 << 20
 _TOO_MUCH = Failure("too_large", "the values in one batch's answer may total 64 MiB; ask for this key again")
+_TOO_LATE = Failure("unavailable", "not tried, as the batch ran out of time; send the rest in another")
 
 Result = Outcome | Item | None | Failure
 
@@ -59,11 +60,21 @@ class Database:
             raise Failure(result.code, result.message)
         return result
 
-    async def batch(self, operations: Sequence[Put | Delete | Get], stale: bool = False) -> list[Result]:
-        """Each operation's result. Those on one key apply in order; the batch is not atomic."""
-        results: list[Result] = [None] * len(operations)
+    async def batch(
+        self,
+        operations: Sequence[Put | Delete | Get],
+        stale: bool = False,
+        hold_bytes: Callable[[int], None] = lambda amount: None,
+    ) -> list[Result]:
+        """Each operation's result. Those on one key apply in order; the batch is not atomic.
+
+        `hold_bytes` is told the size of the values as they gather. If it raises `Failure`, gets fail so.
+        """
+        results: list[Result] = [_TOO_LATE] * len(operations)
         budget = _BATCH_VALUE_BYTES
         failed: dict[bytes, Failure] = {}
+        loop = self._router.host.loop
+        deadline = loop.time() + self._router.settings.request_timeout_s
         for wave in _waves(operations):
             writes: list[tuple[int, asyncio.Future[Outcome | Failure]]] = []
             reads: dict[bytes, list[int]] = {}
@@ -75,7 +86,7 @@ class Database:
                     reads.setdefault(operation.key, []).append(place)
                 else:
                     writes.append((place, self._writer.submit(operation)))
-            budget = await self._read_many(reads, stale, results, budget)
+            budget = await self._read_many(reads, stale, results, budget, hold_bytes)
             for place, result in writes:
                 results[place] = await result
             for place in wave:
@@ -85,6 +96,8 @@ class Database:
                 ):
                     message = f"not tried, as an earlier operation on this key failed: {failure.message}"
                     failed.setdefault(operations[place].key, Failure("unavailable", message))
+            if loop.time() > deadline:
+                break
         return results
 
     async def scan(self, scan: Scan) -> Page:
@@ -140,8 +153,19 @@ class Database:
             await self._router.ask(point, ReadPage(scan), PageRead, Need.of_read(scan.stale), began_at)
         ).page
 
+    async def _read_records(self, read: Read, began_at: float) -> list[bytes | None]:
+        if not isinstance(reply := await self._service.read(read), Records):
+            need = Need.of_read(read.stale)
+            reply = await self._router.ask(Point(read.keys[0]), read, Records, need, began_at=began_at)
+        return reply.records
+
     async def _read_many(
-        self, places: dict[bytes, list[int]], stale: bool, results: list[Result], budget: int
+        self,
+        places: dict[bytes, list[int]],
+        stale: bool,
+        results: list[Result],
+        budget: int,
+        hold_bytes: Callable[[int], None],
     ) -> int:
         """Put the item of each key at its places in `results`, and return what is left of `budget`."""
         keys = sorted(places)
@@ -151,10 +175,10 @@ class Database:
             found: list[Result] = [_TOO_MUCH] * len(keys)
             try:
                 if budget > 0:
-                    request, need = Read(keys[:1000], stale), Need.of_read(stale)
-                    records = (
-                        await self._router.ask(point, request, Records, need, began_at=began_at)
-                    ).records
+                    records = await self._read_records(Read(keys[:1000], stale), began_at)
+                    hold_bytes(
+                        _BATCH_VALUE_BYTES - budget + sum([len(record) for record in records if record])
+                    )
                     found = [
                         item_of(key, record) if record else None
                         for key, record in zip(keys, records, strict=False)

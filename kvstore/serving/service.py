@@ -88,7 +88,7 @@ class Service:
         self._host = replicas.host
         self.items = replicas.contents.items
         replicas.peers.handle(Propose, self._propose)
-        replicas.peers.handle(Read, self._read)
+        replicas.peers.handle(Read, lambda sender, read: self.read(read))
         replicas.peers.handle(ReadPage, self._read_page)
         replicas.peers.handle(Count, self._count)
 
@@ -107,7 +107,7 @@ class Service:
         record = self.items.table.get(key)
         return record if record is not None and is_live(record, now_us) else None
 
-    async def _read(self, sender: Peer, read: Read) -> Records | Described:
+    async def read(self, read: Read) -> Records | Described:
         point = Point(read.keys[0] if read.keys else b"")
         if (ready := await self.readable(point, read.stale)) is None:
             return self.describe(point)

@@ -121,12 +121,24 @@ async def test_a_reload_revokes_tokens_and_their_watches(server, http, files, ne
     assert [(await next_event(revoked))[0] for _ in "12"] == ["ready", "error"]
 
 
+async def test_a_token_revoked_during_an_upload_writes_nothing(server, http, files, send_raw):
+    head = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer write-secret\r\n"
+    upload = await send_raw(server, head + b"Expect: 100-continue\r\nContent-Length: 1\r\n\r\n")
+    assert (await upload.head())[0] == 100
+    files["tokens_file"].write_text(token("read", "read"))
+    server.reload()
+    upload.writer.write(b"1")
+    assert await upload.error() == (401, "unauthenticated")
+    assert (await http.get("/v1/kv/a", headers=bearer("read"))).status == 404
+
+
 async def test_a_page_of_another_origin_gets_nowhere(ring, connect):
     server = await ring.add(allow_hosts=("db.example",))
     http = await connect(server)
     for headers in (
         {"Origin": "http://evil.example"},
         {"Origin": "null"},
+        {"Referer": "http://evil.example/127.0.0.1"},
         {"Origin": "http://127.0.0.1:1"},
         {"Sec-Fetch-Site": "cross-site"},
         {"Sec-Fetch-Site": "same-site"},

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import time
 
 import pytest
 
@@ -55,13 +56,42 @@ async def test_queued_bytes_are_bounded_and_small_requests_go_on(
     await http.put("/v1/kv/large", data=bytes(200_000))
     monkeypatch.setattr(limits, "MEMORY_BYTES", 1 << 20)
     hog = await send_raw(server, PUT % 1_000_000)
-    await until(lambda: service.queued_bytes)
+    await until(lambda: service.requests)
+    assert (await http.get("/v1/kv/large")).status == 200
+    hog.writer.write(bytes(999_000))
+    await until(lambda: service.queued_bytes == 999_000)
+    ops = [{"op": "put", "key": "c", "value": ""}, {"op": "get", "key": "large"}]
+    results = (await (await http.post("/v1/batch", json={"ops": ops})).json())["results"]
+    assert [result["status"] for result in results] == [201, 429]
     assert await refusal(http.put("/v1/kv/b", data=bytes(200_000))) == (429, "overloaded")
     assert await refusal(http.get("/v1/kv/large")) == (429, "overloaded")
     assert (await http.put("/v1/kv/b", data="small")).status == 201
     hog.writer.close()
     await until(lambda: not service.queued_bytes)
     assert (await http.get("/v1/kv/large")).status == 200
+
+
+async def test_a_head_that_never_ends_is_refused(server, send_raw):
+    client = await send_raw(server, PUT % 200_000 + bytes(200_000))
+    assert (await client.head())[0] == 201
+    await client.reader.readuntil(b"}")
+    client.writer.write(b"GET /healthz HTTP/1.1\r\n" + b"X: %b\r\n" % (b"x" * 25_000) * 4)
+    assert await client.error() == (413, "too_large")
+
+
+async def test_a_batch_begins_no_round_after_its_time(ring, connect):
+    http = await connect(server := await ring.add(request_timeout=0.2))
+    while (await http.put("/v1/kv/a", data="start")).status >= 500:
+        pass
+    write = server._disk._write
+    server._disk._write = lambda *job: time.sleep(0.01) or write(*job)
+    ops = [
+        op
+        for n in range(50)
+        for op in ({"op": "put", "key": "a", "value": str(n)}, {"op": "get", "key": "a"})
+    ]
+    results = (await (await http.post("/v1/batch", json={"ops": ops})).json())["results"]
+    assert {result["status"] for result in results[60:]} == {503}
 
 
 async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect, refusal):

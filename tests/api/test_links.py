@@ -29,6 +29,7 @@ class End:
 
     async def start(self, credentials, address):
         port = addresses.listen(address, False)
+        self.credentials = credentials
         self.me = Peer("node-name-" + str(id(self)), addresses.join(*port.getsockname()))
         self.failures, self.heard, self.broken = [], [], asyncio.Queue()
         self.links = Links(credentials, self.failures.append)
@@ -155,6 +156,17 @@ async def test_a_malformed_frame_closes_its_link_and_nothing_more(start, frame):
     await c.call(b.me.address)
     await a.call(b.me.address)
     assert c.broken.empty()
+
+
+@pytest.mark.parametrize("side", [0, 1])
+async def test_a_withdrawn_secret_ends_its_links(start, tmp_path, monkeypatch, side):
+    monkeypatch.setattr(handshake, "BEAT_S", 0.05)
+    a, b = ends = await start(), await start()
+    await a.call(b.me.address)
+    (tmp_path / "secret").write_text(OTHER_SECRET)
+    ends[side].credentials.reload()
+    assert await asyncio.wait_for(a.broken.get(), 30) == b.me.address
+    assert await certainly_unsent(a.call(b.me.address))
 
 
 async def test_a_dialer_with_the_wrong_secret_learns_nothing(start, caplog):

@@ -19,6 +19,7 @@ def learn(directory, view, ids):
     with pytest.raises(StopIteration):
         send = next(plan)
         while True:
+            assert bool(send.headers) == (send.node == "https://seed")
             if send.target == "/v1/cluster" or send.node in ids:
                 document = view if send.target == "/v1/cluster" else {"id": ids[send.node]}
                 send = plan.send(Reply(200, {}, json.dumps(document).encode()))
@@ -33,7 +34,7 @@ def test_keys_go_to_their_leaders_but_only_at_addresses_that_prove_right():
         "nodes": [{"id": name, "address": f"{name}:1", "state": "up"} for name in "abcd"],
         "slices": [start | {"leader": name} for start, name in zip(starts, "abcd", strict=True)],
     }
-    directory = Directory(["https://seed"], {}, True)
+    directory = Directory(["https://seed"], {"Authorization": "Bearer secret"}, True)
     learn(directory, view, {"https://a:1": "a", "https://b:1": "a stranger", "https://d:1": "d"})
     chosen = [directory.choose(key) for key in (b"f\xff", b"g", b"p", b"\xff")]
     assert chosen == ["https://a:1", "https://seed", "https://seed", "https://d:1"]
@@ -81,7 +82,7 @@ def secured(tmp_path_factory):
 
 def test_tls_and_a_token_with_prefixes(make_client, secured):
     ca_file = secured.directory / "ca.pem"
-    db = make_client(secured.urls, "app-secret", ca_file=ca_file)
+    db = make_client(secured.nodes[0].address, "app-secret", ca_file=ca_file)
     with db.watch(prefix="app/") as events:
         assert db.put("app/a", "1") == next(events).version == db.get("app/a").version
     with pytest.raises(Forbidden):

@@ -94,6 +94,10 @@ async def _run(config: Config) -> None:
         log.info("node %s serves %s from %s", server.node.peers.me.id, server.url, config.data_dir)
         if config.tokens_file and not config.secret_file:
             log.warning("without --secret-file, whoever reaches this port can pose as a peer, with no token")
+        if config.secret_file and not config.tls_cert:
+            log.warning(
+                "without --tls-cert, traffic can be read, and a host at a peer's address can pose as it"
+            )
         systemd.notify("READY=1", f"STATUS=Serving {server.url}")
         watchdog = loop.create_task(systemd.feed_watchdog(lambda: server.node.stalled_s))
         await ending.wait()

@@ -30,6 +30,8 @@ Version = Annotated[int, msgspec.Meta(ge=0, lt=parameters.VERSION_CEILING)]
 MAX_EXPIRES_AT = 8_993_721_600
 #: An answer with more bytes of values than this is encoded and sent in parts.
 _PART_BYTES = 2 << 20
+#: The most bytes that one byte of a value takes in JSON.
+_ESCAPED = 6
 
 
 class _Entry(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
@@ -78,13 +80,16 @@ async def run(exchange: Exchange) -> Reply:
     del body
     if len(operations) > 1000:
         await asyncio.sleep(0)
-    results = await exchange.service.node.database.batch(operations, stale) if operations else []
-    value_bytes = sum([len(result.value) for result in results if type(result) is Item])
-    if value_bytes <= _PART_BYTES:
-        return replies.json({"results": _documents(results)})
+    results = await exchange.service.node.database.batch(operations, stale, exchange.hold_bytes)
     exchange.release_work()
+    value_bytes = sum([len(result.value) for result in results if type(result) is Item])
     try:
-        exchange.hold_bytes(value_bytes)
+        if value_bytes > _PART_BYTES:
+            exchange.hold_bytes(value_bytes + _ESCAPED * _PART_BYTES)
+        else:
+            reply = replies.json({"results": _documents(results)})
+            exchange.hold_bytes(len(reply.body), refusable=value_bytes > 0)
+            return reply
     except Failure as failure:  # The writes are done, so only the gets can be refused.
         return replies.json({"results": _documents([failure if type(r) is Item else r for r in results])})
     return await _send_in_parts(exchange, results)

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, cast
 
-from aiohttp import web
+from aiohttp import EMPTY_PAYLOAD, StreamReader, web
 from aiohttp.http_exceptions import InvalidURLError, LineTooLong
 
 from kvstore.operations import Failure
@@ -28,6 +28,7 @@ _SURPLUS_CONNECTIONS = 256
 _SURPLUS_IDLE_S = 3.0
 _MAX_TARGET_BYTES = 65_000
 _MAX_HEADER_BYTES = 32_000
+_MAX_HEAD_BYTES = 100_000
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
 
@@ -53,8 +54,10 @@ class Connection(web.RequestHandler):
         #: Ends the stream that is being sent, if any.
         self.interrupt: Callable[[], None] | None = None
         self._listener = listener
-        self._unread_bytes = 0
+        self._unread_bytes = self._head_bytes = 0
         self._stalled_s = 0.0
+        #: The last request's. What follows its end is the next one's head.
+        self._body: StreamReader = EMPTY_PAYLOAD
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -70,6 +73,18 @@ class Connection(web.RequestHandler):
         self._stop_counting()
         if self.interrupt:
             self.interrupt()
+
+    def data_received(self, data: bytes) -> None:
+        requests, in_head = self._request_count, not self._upgraded and self._body.is_eof()
+        super().data_received(data)
+        if self._request_count != requests:
+            self._body, self._head_bytes = self._messages[-1][1], 0
+        elif in_head:
+            self._head_bytes += len(data)
+            if self._head_bytes > _MAX_HEAD_BYTES and self.transport:
+                message = f"a request's line and headers have at most {_MAX_HEAD_BYTES} bytes; send less"
+                self.transport.write(replies.error(Failure("too_large", message)).as_last_bytes())
+                self.force_close()
 
     def resume_writing(self) -> None:
         super().resume_writing()

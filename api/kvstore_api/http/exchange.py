@@ -21,6 +21,7 @@ from kvstore_api.metrics import Metrics
 from kvstore_api.tokens import ANYONE, Token
 
 STOPPING = "this node is shutting down; use another"
+_RIGHTS_CHANGED = "the token's rights have changed; ask again"
 
 
 @dataclass
@@ -62,7 +63,7 @@ class Exchange:
 
     async def take_work(self, extra: int = 0) -> None:
         """Wait for this request's turn. Call it once all is checked and read, just before asking the node."""
-        amount, work = limits.WORK_PER_REQUEST + extra, self.service.work
+        amount, work = min(limits.WORK_PER_REQUEST + extra, limits.MOST_WORK_OF_ONE), self.service.work
         if work.try_take(amount):
             self.held_work += amount
             return
@@ -95,7 +96,9 @@ class Exchange:
         too_large = f"{what} has at most {most} bytes; send less"
         if (request.content_length or 0) > most:
             raise Failure("too_large", too_large)
-        self.hold_bytes(request.content_length or 0)  # Up front, so that a refusal comes before the upload.
+        # A refusal should come before the upload, but only bytes that have come may crowd others out.
+        self.hold_bytes(request.content_length or 0)
+        self.hold_bytes(0)
         expects = headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11
         if expects and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
@@ -110,8 +113,9 @@ class Exchange:
                     body += await content.readany()
                 if len(body) > most:
                     raise Failure("too_large", too_large)
-                if len(body) > self.held_bytes:
-                    self.hold_bytes(len(body))
+                self.hold_bytes(len(body))
+            if self.identify() != self.token:
+                raise Failure("forbidden", _RIGHTS_CHANGED)
             return bytes(body)
         except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
@@ -161,7 +165,7 @@ class Interruptible:
             try:
                 if exchange.identify() == exchange.token:
                     return
-                self._why = "forbidden", "the token's rights have changed; ask again"
+                self._why = "forbidden", _RIGHTS_CHANGED
             except Failure as failure:
                 self._why = failure.code, failure.message
         if not self._scope.expired():

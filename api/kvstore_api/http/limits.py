@@ -15,6 +15,7 @@ from kvstore.operations import Failure
 
 #: Work is counted in rough microseconds of processor time, on all replicas together.
 WORK = 300_000
+MOST_WORK_OF_ONE = 250_000
 WORK_PER_REQUEST = 200
 WORK_PER_TREE = 5000
 WORK_PER_ROW = 3

@@ -25,7 +25,7 @@ class _Decommission(msgspec.Struct, forbid_unknown_fields=True):
 async def health(exchange: Exchange) -> Reply:
     if exchange.service.node.stalled_s > STUCK_COMMIT_S:
         raise Failure("unavailable", "this node's disk has stopped answering; check the disk")
-    return replies.json({"ok": True})
+    return replies.json({"ok": True, "id": exchange.service.node.peers.me.id})
 
 
 async def readiness(exchange: Exchange) -> Reply:

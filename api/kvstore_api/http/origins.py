@@ -1,7 +1,7 @@
 """Keeping web pages of other origins away from a node that the visitor's browser can reach.
 
-A browser says where a request comes from in `Origin` and `Sec-Fetch-Site`. A page can get round
-both by pointing its own DNS name at the node, but then that name is in `Host`. Such a page has no
+A browser says where a request comes from in `Sec-Fetch-Site`, `Origin` or `Referer`. A page can get
+round them by pointing its own DNS name at the node, but then that name is in `Host`. Such a page has no
 token, so only a node without tokens needs to know its names.
 """
 
@@ -31,7 +31,8 @@ class Origins:
         if "Sec-Fetch-Site" in headers:
             foreign = headers["Sec-Fetch-Site"] not in ("same-origin", "none")
         else:
-            foreign = "Origin" in headers and headers["Origin"].partition("://")[2].lower() != host.lower()
+            page = headers.get("Origin") or headers.get("Referer")
+            foreign = page is not None and page.partition("://")[2].partition("/")[0].lower() != host.lower()
         if foreign:
             raise Failure("forbidden", "a web page of another origin may not use this node")
 

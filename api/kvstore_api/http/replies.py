@@ -45,6 +45,7 @@ _starts: dict[int, bytes] = {}
 
 def refresh_date() -> None:
     common = f"Date: {formatdate(usegmt=True)}\r\nX-Content-Type-Options: nosniff\r\n"
+    common += "Cross-Origin-Resource-Policy: same-origin\r\n"
     for status in (200, 201, 304, *STATUS_OF.values()):
         _starts[status] = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n{common}".encode()
 
@@ -78,6 +79,11 @@ class Reply:
             start = _starts[self.status]
             transport.write(b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), body))
         self.body = b""  # aiohttp holds on to a connection's last answer.
+
+    def as_last_bytes(self) -> bytes:
+        """The answer to what never became a request."""
+        head = _starts[self.status] + self.headers + _CLOSE
+        return b"%bContent-Length: %d\r\n\r\n%b" % (head, len(self.body), self.body)
 
     async def prepare(self, request: web.BaseRequest) -> None:
         if not self.sent:

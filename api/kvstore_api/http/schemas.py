@@ -55,7 +55,7 @@ _NODE = {"id": TEXT, "address": TEXT}
 
 SCHEMAS: dict[str, Schema] = {
     "Error": _object({"error": _PROBLEM}),
-    "Ok": _object({"ok": {"const": True}}),
+    "Ok": _object({"ok": {"const": True}, "id": {"type": "string"}}),
     "Written": _object({"version": _VERSION}),
     "Deleted": _object({"deleted": _COUNT}),
     "Count": _object({"count": _COUNT, "bytes": _COUNT}),

@@ -5,9 +5,10 @@
     listener   proof
     dialer     Peer        its node id and address
 
-A proof is an HMAC of the prover's role and both nonces, so it is of no use on another link or in
-the other direction. Until it has given a proof, a side learns only the protocol number. After the
-handshake the dialer sends frames, and the listener an empty message every `BEAT_S`.
+A proof is an HMAC of the prover's role and both nonces, so a recorded one is of no use. Only TLS stops
+whoever answers at a dialed address from passing a live one on. Until it has given a proof, a side learns
+only the protocol number. After the handshake the dialer sends frames, and the listener an empty message
+every `BEAT_S`.
 """
 
 from __future__ import annotations
@@ -62,8 +63,8 @@ async def introduce(socket: Socket, me: Peer, secret: bytes) -> None:
     await _send(socket, me)
 
 
-async def admit(socket: Socket, secrets: Sequence[bytes], proven: Callable[[], None]) -> Peer:
-    """The listener's side. Calls `proven` once the dialer has given its proof, and returns who it is."""
+async def admit(socket: Socket, secrets: Sequence[bytes], proven: Callable[[], None]) -> tuple[Peer, bytes]:
+    """The listener's side. Calls `proven` at the dialer's proof, and returns who it is and its secret."""
     nonce = os.urandom(_NONCE_BYTES)
     await _send(socket, Challenge(PROTOCOL, nonce))
     answer = await _receive(socket, Answer)
@@ -77,7 +78,7 @@ async def admit(socket: Socket, secrets: Sequence[bytes], proven: Callable[[], N
                 addresses.split(peer.address)
             except ValueError:
                 raise Refused("its address is malformed") from None
-            return peer
+            return peer, secret
     await _send(socket, b"")
     raise Refused(_WRONG_SECRET)
 

@@ -35,7 +35,7 @@ class Reception:
 
     async def accept(self, request: web.BaseRequest, connection: Connection) -> Reply:
         """Serve one link until it ends."""
-        if "Origin" in request.headers:  # Browsers always send it, and nodes never.
+        if "Origin" in request.headers or "Sec-WebSocket-Protocol" in request.headers:  # Nodes send neither.
             return _refuse("forbidden", "a web page may not open a peer link")
         link = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
         if request.method != "GET" or not link.can_prepare(request):
@@ -43,11 +43,17 @@ class Reception:
         try:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 await link.prepare(request)
-                sender = await handshake.admit(link, self._credentials.secrets, connection.trust_as_peer)
+                sender, secret = await handshake.admit(
+                    link, self._credentials.secrets, connection.trust_as_peer
+                )
             if hasattr(socket, "TCP_USER_TIMEOUT") and (raw := request.get_extra_info("socket")):
                 # Beats that nobody acknowledges then end the link of a machine that has vanished.
                 raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _GONE_AFTER_MS)
-            await self._receive(link, sender)
+            beats = asyncio.create_task(self._beat(link, connection, secret))
+            try:
+                await self._receive(link, sender)
+            finally:
+                beats.cancel()
         except (handshake.Refused, MalformedFrame) as error:
             self.refusals += 1
             if (now := asyncio.get_running_loop().time()) >= self._quiet_until:
@@ -59,29 +65,25 @@ class Reception:
         return replies.hang_up()
 
     async def _receive(self, link: web.WebSocketResponse, sender: Peer) -> None:
-        beats = asyncio.create_task(_beat(link))
-        try:
-            while (message := await link.receive()).type is WSMsgType.BINARY:
-                self.received_bytes += len(message.data)
-                try:
-                    self._peers.receive(sender, message.data)
-                except MalformedFrame:
-                    raise
-                except Exception as error:  # A handler stopped halfway, so the node's state is in doubt.
-                    self._fail(error)
-                    return
-        finally:
-            beats.cancel()
+        while (message := await link.receive()).type is WSMsgType.BINARY:
+            self.received_bytes += len(message.data)
+            try:
+                self._peers.receive(sender, message.data)
+            except MalformedFrame:
+                raise
+            except Exception as error:  # A handler stopped halfway, so the node's state is in doubt.
+                self._fail(error)
+                return
+
+    async def _beat(self, link: web.WebSocketResponse, connection: Connection, secret: bytes) -> None:
+        with suppress(ConnectionError):
+            while secret in self._credentials.secrets:
+                await asyncio.sleep(handshake.BEAT_S)
+                await link.send_bytes(b"")
+        connection.abort()
 
 
 def _refuse(code: str, message: str) -> Reply:
     reply = replies.error(Failure(code, message))
     reply.keep_alive = False
     return reply
-
-
-async def _beat(link: web.WebSocketResponse) -> None:
-    with suppress(ConnectionError):
-        while True:
-            await asyncio.sleep(handshake.BEAT_S)
-            await link.send_bytes(b"")

@@ -36,8 +36,9 @@ _MAX_TROUBLES = 1024
 
 
 class _Link:
-    def __init__(self, address: str, lane: Lane) -> None:
+    def __init__(self, address: str, lane: Lane, secret: bytes) -> None:
         self.address = address
+        self.secret = secret
         self.lane = lane
         self.queue: deque[tuple[bytes, Callable[[], None]]] = deque()
         self.queued_bytes = 0
@@ -95,7 +96,7 @@ class Links:
         if link is None:
             if self._timer.cancelled():
                 return
-            link = self._links[address, lane] = _Link(address, lane)
+            link = self._links[address, lane] = _Link(address, lane, self._credentials.secrets[0])
             link.task = self._loop.create_task(self._run(link))
             self._tasks.add(link.task)
             link.task.add_done_callback(self._finished)
@@ -131,7 +132,7 @@ class Links:
                 addresses.split(link.address)  # Nothing but a host and a port may get into the URL.
                 url = f"{'wss' if tls else 'ws'}://{link.address}{handshake.PATH}"
                 socket = await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
-                await handshake.introduce(socket, self.peers.me, self._credentials.secrets[0])
+                await handshake.introduce(socket, self.peers.me, link.secret)
             link.socket = socket
             if self._troubles.pop(link.address, None):
                 log.info("reached %s", link.address)
@@ -172,6 +173,8 @@ class Links:
             link.idle_beats += 1
             if link.silent_beats > _DEAD_AFTER_BEATS:
                 self._broke(link, "it has gone silent", 0)
+            elif link.secret not in self._credentials.secrets:
+                self._broke(link, "its secret has been withdrawn", 0)
             elif link.idle_beats > _IDLE_AFTER_BEATS and not link.filled.is_set():
                 self._end(link)
 
