@@ -1,4 +1,5 @@
 import json
+import os
 import random
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,8 @@ from hypothesis import strategies as st
 
 from kvstore.sim.linearizability import Operation, Undecided, check
 
-JEPSEN = Path(__file__).resolve().parents[3] / "shared" / "histories" / "jepsen-etcd.jsonl"
+#: A JSON Lines file of histories with known verdicts, each with its `name`, `ops` and `linearizable`.
+HISTORIES = os.environ.get("KVSTORE_TEST_HISTORIES", "")
 
 
 def oracle(ops, value=None):
@@ -91,9 +93,9 @@ def test_agrees_with_brute_force_on_nearly_honest_histories():
     assert 300 < sum(verdicts) < 1200
 
 
-@pytest.mark.skipif(not JEPSEN.exists(), reason="Jepsen's etcd histories are not beside this checkout")
-def test_gives_the_known_verdicts_on_jepsens_etcd_histories():
-    cases = [json.loads(line) for line in JEPSEN.read_text().splitlines()]
+@pytest.mark.skipif(not HISTORIES, reason="KVSTORE_TEST_HISTORIES names no file")
+def test_gives_the_known_verdicts_on_recorded_histories():
+    cases = [json.loads(line) for line in Path(HISTORIES).read_text().splitlines()]
     assert {case["linearizable"] for case in cases} == {True, False}
     for case in cases:
         history = [

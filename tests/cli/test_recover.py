@@ -1,0 +1,42 @@
+"""`kvstore recover`, on the directories of real nodes."""
+
+import pytest
+
+from kvstore import Client
+
+
+def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
+    cluster = make_cluster().start(3)
+    survivor, *others = cluster.nodes
+    own_id, lost = survivor.id, [word for node in others for word in ("--lost", node.id)]
+    command = ["recover", "--data-dir", survivor.data_dir]
+    with Client(survivor.url, discover=False) as db:
+        db.put_many((f"key{number}", str(number)) for number in range(100))
+        before = list(db.range())
+    assert "in use" in kv(*command, *lost, status=1).stderr
+
+    survivor.stop()
+    for node in others:
+        node.kill()
+    assert "is this node" in kv(*command, "--lost", own_id, status=1).stderr
+    assert "may have lost writes: 1 of 3 voters left" in kv(*command, *lost, "--dry-run").stdout
+    assert "No slice on this node has lost" in kv(*command, *lost[:2], "--dry-run").stdout
+    assert "2 nodes written off" in kv(*command, *lost).stdout
+
+    survivor.start()
+    with Client(survivor.url, discover=False, timeout=60) as db:
+        assert list(db.range()) == before
+        assert db.put("key0", "new") > before[0].version
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        (["--lost", "node2"], 2, "not a node id"),
+        (["--lost", "0" * 16, "--refound", "b", "a"], 2, "START below END"),
+        (["--lost", "0" * 16], 1, "not a kvstore data directory"),
+    ],
+)
+def test_a_wrong_order_touches_nothing(kv, tmp_path, arguments, status, cause):
+    assert cause in kv("recover", "--data-dir", tmp_path, *arguments, status=status).stderr
+    assert not list(tmp_path.iterdir())
