@@ -1,7 +1,8 @@
 """All that a node's logic knows of the world. The server hands it a real host, the simulator a virtual one.
 
 For a seed to replay a run, node code takes time from `loop` and `wall_us`, takes chance from
-`random`, starts tasks with `spawn`, and never depends on the order of a set.
+`random`, starts tasks with `spawn`, and never depends on the order of a set. Its callbacks go through
+`soon`, `later` or `run`, since a real loop would only log an error that left a change half made.
 """
 
 from __future__ import annotations
@@ -53,6 +54,21 @@ class Host:
         self._tasks[task] = None
         task.add_done_callback(self._finished)
         return task
+
+    def run(self, callback: Callable[..., object], *arguments: object) -> None:
+        """Call `callback` now. As with `spawn`, an exception fails the node."""
+        try:
+            callback(*arguments)
+        except Exception as error:
+            self.fail(error)
+
+    def soon(self, callback: Callable[..., object], *arguments: object) -> None:
+        self.loop.call_soon(self.run, callback, *arguments)
+
+    def later(
+        self, delay_s: float, callback: Callable[..., object], *arguments: object
+    ) -> asyncio.TimerHandle:
+        return self.loop.call_later(delay_s, self.run, callback, *arguments)
 
     def cancel_tasks(self) -> None:
         for task in list(self._tasks):

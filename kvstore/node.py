@@ -103,6 +103,6 @@ class Node:
 
     def _tick(self) -> None:
         # A pause of any length counts as one tick, so a node that wakes up does not blame the others.
-        self._timer = self.host.loop.call_later(self.settings.tick_s, self._tick)
+        self._timer = self.host.later(self.settings.tick_s, self._tick)
         for part in self._ticking:
             part.tick()

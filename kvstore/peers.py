@@ -132,9 +132,8 @@ class Peers:
     def call(self, peer: Peer, request: Message, expected: type[M], timeout_s: float) -> asyncio.Future[M]:
         """The peer's reply, or `Unreachable`. A node may call itself."""
         self._last_call = number = self._last_call + 1
-        loop = self._host.loop
-        reply: asyncio.Future[M] = loop.create_future()
-        timer = loop.call_later(timeout_s, self._give_up, number, "no answer in time", True)
+        reply: asyncio.Future[M] = self._host.loop.create_future()
+        timer = self._host.later(timeout_s, self._give_up, number, "no answer in time", True)
         self._calls[number] = _Call(self._post(peer, number, request), expected, reply, timer)
         return reply
 
@@ -163,7 +162,7 @@ class Peers:
             if not self._is_queued(number):
                 self._give_up(number, "the connection broke", True)
         for listener in self.on_broken_link:
-            listener(address)
+            self._host.run(listener, address)
 
     def _is_queued(self, number: int) -> bool:
         return any(number == queued for envelopes in self._outbox.values() for queued, _ in envelopes)
@@ -183,7 +182,7 @@ class Peers:
         elif reply is not None:
             self._open_requests += 1
             pending = reply if isinstance(reply, asyncio.Future) else self._host.spawn(reply)
-            pending.add_done_callback(functools.partial(self._reply_late, sender, number))
+            pending.add_done_callback(functools.partial(self._host.run, self._reply_late, sender, number))
 
     def _reply_late(self, caller: Peer, number: int, pending: asyncio.Future[Message]) -> None:
         self._open_requests -= 1
@@ -214,10 +213,10 @@ class Peers:
     def _post(self, peer: Peer, number: int, message: Message) -> str:
         """Queue a message, and return the address that it will go to."""
         if peer.id == self.me.id:
-            self._host.loop.call_soon(self._dispatch, self.me, number, message)
+            self._host.soon(self._dispatch, self.me, number, message)
             return self.me.address
         if not self._outbox:
-            self._host.loop.call_soon(self._flush)
+            self._host.soon(self._flush)
         address = peer.address if number < 0 else self._heard_at.get(peer.id, peer.address)
         self._outbox.setdefault((peer.id, address, message.lane), []).append((number, message))
         return address
@@ -236,7 +235,7 @@ class Peers:
                     calls.append(envelope[0])
                 if size >= _FULL_FRAME_BYTES or envelope is envelopes[-1]:
                     frame = _encode((self.cluster_id, node_id, parts))
-                    unsent = functools.partial(self._unsent, node_id, address, calls)
+                    unsent = functools.partial(self._host.run, self._unsent, node_id, address, calls)
                     self._host.network.send(address, lane, frame, unsent)
                     parts, calls, size = [], [], 0
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
+from functools import partial
 from operator import attrgetter
 
 from kvstore.host import Host
@@ -174,7 +175,7 @@ class Store:
         self._wanted = True
         if not self._running:
             self._running = True
-            self._host.loop.call_soon(self._begin)
+            self._host.soon(self._begin)
 
     async def flushed(self) -> None:
         """Wait until everything written so far is on disk."""
@@ -262,12 +263,14 @@ class Store:
                 self._finish(waiters)
             elif isinstance(failure, DiskFull):
                 self._host.counters["commits_without_room"] += 1
-                self._host.loop.call_later(0.5, self._write, changes, everything, waiters)
+                self._host.later(0.5, self._write, changes, everything, waiters)
             else:
                 self._host.fail(failure)
 
         if not self._closed:
-            (self._disk.commit if everything else self._disk.append)(changes, written)
+            (self._disk.commit if everything else self._disk.append)(
+                changes, partial(self._host.run, written)
+            )
 
     def _empty_overlays(self) -> None:
         for table in self._all:
@@ -282,4 +285,4 @@ class Store:
             done()
         self._running = self._wanted
         if self._wanted:
-            self._host.loop.call_soon(self._begin)
+            self._host.soon(self._begin)

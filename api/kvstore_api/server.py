@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from random import Random
 from typing import Self
@@ -42,8 +43,9 @@ class Server:
     url: str
     node: Node
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, on_failure: Callable[[], None] = lambda: None) -> None:
         self.config = config
+        self._on_failure = on_failure
         #: Gets the error that the node cannot go on from, if one comes.
         self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         self._parts = AsyncExitStack()
@@ -131,7 +133,9 @@ class Server:
     def _fail(self, error: BaseException) -> None:
         if not self.failure.done():
             log.critical("this node cannot go on: %s", error, exc_info=error)
+            self._on_failure()
             self._service.closed = "this node has failed; use another"
+            self.node.stop()
             self.failure.set_result(error)
 
     def _gauges(self, links: Links) -> dict[str, float]:

@@ -106,7 +106,7 @@ class Replica:
             self._proposals.append(_Proposal(self.raft.log.last, give_up_at, done))
         if not self._replicating:
             self._replicating = True
-            self.host.loop.call_soon(self._replicate)
+            self.host.soon(self._replicate)
 
     async def decide(self, command: Command) -> None:
         """Propose `command`, and wait until it is applied or lost."""
@@ -154,7 +154,7 @@ class Replica:
                 self._save(state)
             if raft.leadership and not self._announcing:
                 self._announcing = True
-                self.host.loop.call_later(_ANNOUNCE_COMMIT_S, self._announce_commit)
+                self.host.later(_ANNOUNCE_COMMIT_S, self._announce_commit)
         self.reads.advance()
 
     def install(self, state: State, base: Mark | None = None) -> None:

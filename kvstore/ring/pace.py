@@ -58,4 +58,4 @@ class Rhythm:
     def _ring_in(self, delay_s: float, alarm: asyncio.Future[None]) -> None:
         delay_s *= self._host.random.uniform(0.8, 1.2)
         self._due = self._host.loop.time() + delay_s
-        self._host.loop.call_later(delay_s, _ring, alarm)
+        self._host.later(delay_s, _ring, alarm)

@@ -60,7 +60,7 @@ class Writer:
         """Writes of one key that are submitted in one turn of the loop apply in that order."""
         result: asyncio.Future[Outcome | Failure] = self._host.loop.create_future()
         if not self._queue:
-            self._host.loop.call_soon(self._dispatch)
+            self._host.soon(self._dispatch)
         self._queue.append(_Pending(write.key, write, result))
         return result
 

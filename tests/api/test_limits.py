@@ -5,6 +5,7 @@ import time
 import pytest
 
 from kvstore.operations import Failure
+from kvstore.replication.replica import Replica
 from kvstore_api.http import connection, limits
 from kvstore_api.http.limits import WorkQueue
 
@@ -167,3 +168,18 @@ async def test_a_node_whose_disk_fails_stops_and_the_others_carry_on(ring, conne
         while (await http.put("/v1/kv/a", data="2")).status >= 500:
             pass
     assert await (await http.get("/v1/kv/a")).text() == "2"
+
+
+@pytest.mark.parametrize("step", ["_apply", "tick", "_replicate"])
+async def test_an_error_in_a_callback_stops_the_node(ring, server, http, monkeypatch, step):
+    def fail(*_):
+        raise MemoryError("in " + step)
+
+    monkeypatch.setattr(Replica, step, fail)
+    attempt = asyncio.ensure_future(http.put("/v1/kv/a", data="1"))
+    async with asyncio.timeout(30):
+        assert str(await server.failure) == "in " + step
+    assert (await http.get("/v1/kv/a")).status == 503
+    attempt.cancel()
+    ring.servers.remove(server)
+    await server.stop()

@@ -85,8 +85,7 @@ async def _run(config: Config) -> None:
     ending = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, ending.set)
-    async with Server(config) as server:
-        server.failure.add_done_callback(lambda _: ending.set())
+    async with Server(config, _end_at_once) as server:
         loop.add_signal_handler(signal.SIGHUP, reload)
         # Requests make few cycles, so collecting rarely, and never what is loaded by now, saves pauses.
         gc.freeze()
@@ -102,12 +101,13 @@ async def _run(config: Config) -> None:
         watchdog = loop.create_task(systemd.feed_watchdog(lambda: server.node.stalled_s))
         await ending.wait()
         systemd.notify("STOPPING=1")
-        if server.failure.done():
-            os._exit(1)  # The error is logged. Tidying up could hang on a broken disk, or answer wrongly.
         log.info("stopping")
     watchdog.cancel()
-    if server.failure.done():
-        sys.exit(1)
+
+
+def _end_at_once() -> None:
+    """Another turn of the loop could answer from a half-made change, and tidying up could hang on a disk."""
+    os._exit(1)
 
 
 def _raise_file_limit(needed: int) -> None:
