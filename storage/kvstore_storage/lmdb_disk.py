@@ -16,7 +16,7 @@ import lmdb
 from kvstore_storage import directory
 from kvstore_storage.directory import DirectoryRefused
 from kvstore_storage.disk import DiskFailed, DiskFull, Done, TableChanges, Usage
-from kvstore_storage.journal import EPOCH_BYTES, Journal
+from kvstore_storage.journal import Journal
 
 # Resizing the map would kill open readers, so it is mapped once, larger than any disk we expect.
 _MAP_BYTES = 1 << 42
@@ -26,7 +26,7 @@ _LONGEST_KEY = 1500
 # A write that half fits is reported as some other error, so little free space counts as full too.
 _NEARLY_FULL_BYTES = 1 << 20
 
-_EPOCH = b"epoch"
+_MARK = b"mark"
 
 #: The changes, whether the journal may take them, and whom to tell.
 _Job = tuple[Sequence[TableChanges], bool, Done, asyncio.AbstractEventLoop]
@@ -42,7 +42,8 @@ class LmdbDisk:
             try:
                 self._open(tables, opened)
             except (lmdb.Error, OSError) as error:
-                raise DirectoryRefused(f"cannot open the database in {path}: {error}") from error
+                advice = "; the disk is full: free some space, and keep this directory" * self._is_full(error)
+                raise DirectoryRefused(f"cannot open the database in {path}: {error}{advice}") from error
             self._opened = opened.pop_all()
         # Renewed after every commit, so it never keeps pages from being reused.
         self._reader = self._env.begin()
@@ -112,9 +113,9 @@ class LmdbDisk:
         if self._env.max_key_size() < _LONGEST_KEY:
             raise lmdb.Error(f"this build takes keys of only {self._env.max_key_size()} bytes")
         self._tables = {name: self._env.open_db(name.encode()) for name in tables}
-        self._epochs = self._env.open_db(b"journal")
+        self._marks = self._env.open_db(b"journal")
         with self._env.begin() as transaction:
-            self._journal = Journal(self._path, transaction.get(_EPOCH, None, self._epochs))
+            self._journal = Journal(self._path, transaction.get(_MARK, None, self._marks))
         opened.callback(self._journal.close)
         os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
         if self._journal.changes:
@@ -124,6 +125,10 @@ class LmdbDisk:
         space = os.fstatvfs(self._lock)
         return space.f_bavail * space.f_frsize
 
+    def _is_full(self, error: Exception) -> bool:
+        code = error.errno if isinstance(error, OSError) else getattr(error, "code", 0)
+        return code in (errno.ENOSPC, errno.EDQUOT) or self._free_bytes() < _NEARLY_FULL_BYTES
+
     def _write_jobs(self) -> None:
         while job := self._jobs.get():
             changes, to_journal, done, loop = job
@@ -132,9 +137,8 @@ class LmdbDisk:
             try:
                 committed = self._write(changes, to_journal)
             except Exception as error:
-                code = error.errno if isinstance(error, OSError) else getattr(error, "code", 0)
-                full = code in (errno.ENOSPC, errno.EDQUOT) or self._free_bytes() < _NEARLY_FULL_BYTES
-                failure = (DiskFull if full else DiskFailed)(f"cannot write to {self._path}: {error}")
+                kind = DiskFull if self._is_full(error) else DiskFailed
+                failure = kind(f"cannot write to {self._path}: {error}")
             del job, changes
             if not self._closed:
                 loop.call_soon_threadsafe(self._finished, done, committed, failure)
@@ -147,9 +151,9 @@ class LmdbDisk:
         return True
 
     def _commit(self, changes: Sequence[TableChanges]) -> None:
-        epoch = os.urandom(EPOCH_BYTES)
+        mark = self._journal.next_mark()
         with self._env.begin(write=True) as transaction:
-            transaction.put(_EPOCH, epoch, db=self._epochs)
+            transaction.put(_MARK, mark, db=self._marks)
             for name, cleared, rows in (*self._journal.changes, *changes):
                 table = self._tables[name]
                 cursor = transaction.cursor(table)
@@ -162,12 +166,15 @@ class LmdbDisk:
                         transaction.delete(key, db=table)
                     else:
                         cursor.put(key, value)
-        self._journal.start_over(epoch)
+        self._journal.start_over(mark)
 
     def _finished(self, done: Done, committed: bool, failure: DiskFailed | None) -> None:
         if self._closed:
             return
         if committed:
-            self._reader.abort()
-            self._reader = self._env.begin()
+            try:
+                self._reader.abort()
+                self._reader = self._env.begin()
+            except lmdb.Error as error:
+                failure = DiskFailed(f"cannot read from {self._path}: {error}")
         done(failure)

@@ -1,6 +1,7 @@
 """A copy of an open directory stands for what a crash leaves behind."""
 
 import asyncio
+import errno
 import shutil
 from contextlib import closing
 from random import Random
@@ -99,12 +100,42 @@ async def test_a_torn_last_record_is_dropped_whole(disk, crash, offset):
         (lambda path: spoil(path, 30), "damaged at byte 0"),
         (lambda path: (path / "journal").unlink(), "missing"),
         (lambda path: (path / "journal").write_bytes(b""), "has 0 bytes"),
+        (lambda path: (path / "journal").write_bytes(bytes(4 << 20)), "does not belong"),
+        (lambda path: (path / "journal").write_bytes(b"another node's".ljust(4 << 20)), "does not belong"),
+        (lambda path: (path / "data.mdb").unlink(), "data.mdb is lost"),
+        (lambda path: (path / "data.mdb").write_bytes(b""), "data.mdb is lost"),
     ],
 )
 async def test_a_journal_that_has_lost_records_is_refused(disk, crash, harm, reason):
+    await write(disk.append, [(b"a", b"0")])
+    await write(disk.commit, [])
     await write(disk.append, [(b"a", b"1")])
     await write(disk.append, [(b"b", b"2")])
     harm(crashed := crash())
     for _ in range(2):
         with pytest.raises(DirectoryRefused, match=reason):
             LmdbDisk(crashed, ["t"])
+
+
+@pytest.mark.parametrize("name", ["journal", "data.mdb"])
+async def test_an_older_copy_of_one_file_is_refused(disk, crash, name):
+    await write(disk.append, [(b"vote", b"1")])
+    older = (crash() / name).read_bytes()
+    for vote in (b"2", b"3"):
+        await write(disk.commit, [])
+        await write(disk.append, [(b"vote", vote)])
+    ((crashed := crash()) / name).write_bytes(older)
+    with pytest.raises(DirectoryRefused, match="does not belong"):
+        LmdbDisk(crashed, ["t"])
+
+
+async def test_a_replay_without_room_says_so_and_loses_nothing(disk, crash, monkeypatch):
+    def full(disk, changes):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    await write(disk.append, [(b"a", b"1")])
+    with monkeypatch.context() as patch:
+        patch.setattr(LmdbDisk, "_commit", full)
+        with pytest.raises(DirectoryRefused, match="free some space"):
+            LmdbDisk(crashed := crash(), ["t"])
+    assert reopened(crashed) == {b"a": b"1", b"committed": b"0"}
