@@ -1,11 +1,5 @@
-"""Export a ring, import it into one of another size, and time the client commands' start.
+"""Export a ring, import it into one of another size, and time the client commands' start."""
 
-python -m loadtests.transfer [--items 1000000]
-"""
-
-from __future__ import annotations
-
-import argparse
 import os
 import random
 import statistics
@@ -17,8 +11,12 @@ from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 
+import click
+
 from kvstore import Client, Item
 from loadtests.cluster import Cluster
+from loadtests.report import Report, reporting
+from loadtests.scratch import scratch_cluster
 
 #: The installed command, as users run it.
 KVSTORE = str(Path(sys.executable).with_name("kvstore"))
@@ -47,41 +45,40 @@ def run(cluster: Cluster, *arguments: str) -> tuple[float, float, float]:
     return time.monotonic() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
 
 
-def transfer(cluster: Cluster, command: str, file: Path, count: int) -> None:
+def transfer(report: Report, cluster: Cluster, command: str, file: Path, count: int) -> None:
+    report.heading(f"{command} on {len(cluster.nodes)} nodes")
     elapsed_s, busy_s, peak_mb = run(cluster, command, str(file))
-    rate = f"{count / elapsed_s:,.0f} items a second ({elapsed_s:.1f} s, {busy_s:.1f} s of processor)"
-    print(f"{command}, {len(cluster.nodes)} nodes: {rate}, peak memory {peak_mb:.0f} MB", flush=True)
+    rate = count / elapsed_s
+    times = f"{elapsed_s:.1f} s, of which the command computed for {busy_s:.1f}"
+    report.check(rate >= 20_000, f"{rate:,.0f} items a second (at least 20,000): {times}")
+    report.check(peak_mb < 150, f"the command's memory peaked at {peak_mb:.0f} MB (under 150)")
 
 
-def start_up(cluster: Cluster) -> None:
+def start_up(report: Report, cluster: Cluster) -> None:
+    report.heading("From start to exit, median of 9")
     for command in (["put", "a", "1"], ["get", "a"], ["range"], ["count"], ["status"]):
-        runs = [run(cluster, *command)[0] for _ in range(9)]
-        print(f"{command[0]}: {statistics.median(runs):.3f} s from start to exit, median of 9", flush=True)
+        took_s = statistics.median(run(cluster, *command)[0] for _ in range(9))
+        report.check(took_s < 0.3, f"{command[0]}: {took_s:.3f} s (under 0.3)")
     run(cluster, "delete", "a")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--items", type=int, default=1_000_000)
-    parser.add_argument("--from-nodes", type=int, default=2)
-    parser.add_argument("--to-nodes", type=int, default=3)
-    options = parser.parse_args()
-    count, expires_at = options.items, int(time.time()) + 86400.5
-    with tempfile.TemporaryDirectory() as directory:
+@click.command(help=__doc__, context_settings={"show_default": True})
+@click.option("--items", type=click.IntRange(1, 10**8), default=1_000_000)
+@click.option("--from-nodes", type=click.IntRange(1, 16), default=2)
+@click.option("--to-nodes", type=click.IntRange(1, 16), default=3)
+def main(items: int, from_nodes: int, to_nodes: int) -> None:
+    expires_at = int(time.time()) + 86400.5
+    with reporting() as report, tempfile.TemporaryDirectory() as directory:
         file = Path(directory, "backup.jsonl.gz")
-        with (
-            Cluster(Path(directory, "from")) as cluster,
-            Client(cluster.start(options.from_nodes).urls) as db,
-        ):
-            start_up(cluster)
-            db.put_many(sample(count, expires_at))
-            transfer(cluster, "export", file, count)
-        with Cluster(Path(directory, "to")) as cluster, Client(cluster.start(options.to_nodes).urls) as db:
-            transfer(cluster, "import", file, count)
-            for wanted, found in zip_longest(sample(count, expires_at), db.range()):
-                if found is None or wanted != Item(found.key, found.value, 0, found.expires_at):
-                    raise SystemExit(f"expected {wanted}, but found {found}")
-    print(f"All {count:,} items are equal in key, value and expiry.")
+        with scratch_cluster(report) as cluster, Client(cluster.start(from_nodes).urls) as db:
+            start_up(report, cluster)
+            db.put_many(sample(items, expires_at))
+            transfer(report, cluster, "export", file, items)
+        with scratch_cluster(report) as cluster, Client(cluster.start(to_nodes).urls) as db:
+            transfer(report, cluster, "import", file, items)
+            restored = (Item(item.key, item.value, 0, item.expires_at) for item in db.range())
+            wrong = sum(wanted != found for wanted, found in zip_longest(sample(items, expires_at), restored))
+            report.check(not wrong, f"{wrong:,} of {items:,} items differ in key, value or expiry")
 
 
 if __name__ == "__main__":
