@@ -36,6 +36,7 @@ def apply_writes(state: State, contents: Contents, time_us: int, writes: list[Wr
     # The entry's first version is the leader's time, unless that would not be a rise.
     now_us = max(state.clock_us + 1, time_us)
     version = now_us - 1
+    replaced, created = Effect.REPLACED, Effect.CREATED  # An enum's members are slow to look up.
     outcomes: list[Outcome] = []
     changes: list[Change] = []
     for write in writes:
@@ -59,7 +60,7 @@ def apply_writes(state: State, contents: Contents, time_us: int, writes: list[Wr
             expires_us = min(now_us + write.ttl_us if write.ttl_us else write.expires_us, _LATEST_US)
             change_record(key, old, HEADER.pack(version, expires_us) + write.value)
             changes.append(Change(key, version, write.value, expires_us))
-            outcome = Outcome(Effect.REPLACED if current else Effect.CREATED, version)
+            outcome = Outcome(replaced if current else created, version)
         elif current:
             version += 1
             change_record(key, old, None)

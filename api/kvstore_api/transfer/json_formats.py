@@ -35,8 +35,7 @@ def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
     layouts: dict[tuple[str, ...], Layout] = {}
     line = text.line
     for line, value in _values(scanner):
-        fields = _object(line, value)
-        names = tuple([name for name, _ in fields])
+        names, cells = zip(*fields, strict=True) if (fields := _object(line, value)) else ((), ())
         if (layout := layouts.get(names)) is None:
             if frame.is_marker(line, dict(fields)):
                 continue
@@ -44,7 +43,7 @@ def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
                 layouts.clear()
             layout = layouts[names] = Layout(names, options, line, notes)
         frame.items += 1
-        yield layout.record(scanner.cells(fields), line)
+        yield layout.record(scanner.cells(cells), line)
     frame.finish(line)
 
 

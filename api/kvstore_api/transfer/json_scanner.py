@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from kvstore_api.transfer.records import Verbatim
@@ -108,13 +108,12 @@ class Scanner:
         hint = ": is the file cut off?" if cut else ""
         return Malformed(self.line, f"this is not valid JSON ({reason[0].lower()}{reason[1:]}{where}){hint}")
 
-    def cells(self, fields: Fields) -> list[str]:
-        """The members of the object just read: strings for what they say, all else as it was written."""
-        cells = [value for _, value in fields]
-        for cell in cells:
-            if not isinstance(cell, str):
+    def cells(self, values: Sequence[Any]) -> Sequence[str]:
+        """The values of the object just read: strings for what they say, all else as it was written."""
+        for value in values:
+            if not isinstance(value, str):
                 return self._cells_from_source()
-        return cells
+        return values
 
     def _cells_from_source(self) -> list[str]:
         place = self.line, self._at
