@@ -5,7 +5,7 @@ from __future__ import annotations
 import msgspec
 
 from kvstore.keys import Key, Natural
-from kvstore.operations import Write
+from kvstore.operations import Put, Write
 from kvstore.peers import Peer
 from kvstore.replication.descriptor import Descriptor, Pledge
 
@@ -21,6 +21,15 @@ class Writes(_Command, frozen=True, tag=0):
     """With no writes, it only moves the slice's clock on."""
 
     writes: list[Write]
+
+    def earliest_deadline_us(self, now_us: int) -> int:
+        """No key that this puts, if proposed at `now_us`, expires sooner. Zero if none expires."""
+        deadlines = [
+            now_us + put.ttl_us if put.ttl_us else put.expires_us
+            for put in self.writes
+            if isinstance(put, Put) and (put.ttl_us or put.expires_us)
+        ]
+        return min(deadlines) if deadlines else 0
 
 
 class Expire(_Command, frozen=True, tag=1):

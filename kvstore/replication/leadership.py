@@ -69,6 +69,8 @@ class Leadership:
         self._ticks = self._heir_ticks = 0
         self._flushed = self._flushing = 0
         self._recent_commits = deque([raft.commit], maxlen=5)
+        #: The index and the earliest deadline of each uncommitted entry that sets one.
+        self._deadlines: deque[tuple[int, int]] = deque()
         self.members_changed()
         self._first_index = self._reshape_index = self.propose(Writes([]))
         self.replicate()
@@ -98,6 +100,10 @@ class Leadership:
     @property
     def writes_held(self) -> bool:
         return any(progress.holds_writes for progress in self.progress.values())
+
+    def has_proposed_deadline(self, until_us: int) -> bool:
+        """Whether a put that is not committed yet may be due by `until_us`."""
+        return any(deadline_us <= until_us for _, deadline_us in self._deadlines)
 
     def hold_writes(self, node_id: str, hold: bool) -> None:
         if progress := self.progress.get(node_id):
@@ -130,8 +136,12 @@ class Leadership:
 
     def propose(self, command: Command) -> int:
         """Add an entry and return its index. Call `replicate` after proposing a batch."""
-        self._log.append(LogEntry(self._raft.term, self._raft.outside.wall_us(), command))
-        if isinstance(command, Reshape):
+        now_us = self._raft.outside.wall_us()
+        self._log.append(LogEntry(self._raft.term, now_us, command))
+        if isinstance(command, Writes):
+            if deadline_us := command.earliest_deadline_us(now_us):
+                self._deadlines.append((self._log.last.index, deadline_us))
+        elif isinstance(command, Reshape):
             self._reshape_index = self._log.last.index
         return self._log.last.index
 
@@ -276,6 +286,8 @@ class Leadership:
         index = self._of_majority([self._flushed if p is None else p.match for p in self._voters()])
         if index > raft.commit and self._log.mark(index).term == raft.term:
             raft.commit = index
+        while self._deadlines and self._deadlines[0][0] <= raft.commit:
+            self._deadlines.popleft()
 
     def _prompt_heir(self) -> None:
         # Waiting for the commit means that no proposal is left with an unknown outcome.

@@ -113,8 +113,10 @@ class ReadIndex:
             return ReadAt(0)
         # Keys expire by the slice's clock, which only entries move. If a deadline has passed since the
         # last one, the read waits for another, and no later leader's slower clock can undo what it sees.
-        due, more = replica.contents.items.due(replica.known_state.clock_us, replica.wall_us(), 1)
-        if not (due or more):
+        # That goes for uncommitted puts too: the reader's replica may apply them before it reads.
+        now_us = replica.wall_us()
+        due, more = replica.contents.items.due(replica.known_state.clock_us, now_us, 1)
+        if not (due or more or raft.leadership.has_proposed_deadline(now_us)):
             return ReadAt(raft.commit, raft.term, raft.commit)
         if raft.leadership.heir or raft.leadership.congested:
             return ReadAt(0)

@@ -1,5 +1,7 @@
 import asyncio
 
+import pytest
+
 from kvstore.operations import Delete, Effect
 from kvstore.replication.descriptor import Mark
 from kvstore.replication.messages import AskVote
@@ -143,6 +145,26 @@ def test_an_expired_key_stays_gone_under_a_leader_with_a_slower_clock(story):
         assert await ring.get(followers[1], b"k") is None
         new = await ring.put(followers[1], b"k", b"2", if_version=0)
         assert new.effect is Effect.CREATED and new.version > old.version
+
+
+@pytest.mark.parametrize("deadline", ["ttl_us", "expires_us"])
+def test_a_key_whose_deadline_passes_before_its_put_commits_is_not_read(story, deadline):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, reader = ring.leader(), ring.followers()[0]
+        for machine in ring.machines:
+            machine.disk.flush_s = 0.1
+        start_us = 0 if deadline == "ttl_us" else leader.process.host.wall_us()
+        put = asyncio.create_task(ring.put(leader, b"k", b"1", **{deadline: start_us + 10_000}))
+        await asyncio.sleep(0.05)
+        # The answer to the reader's question is slow, so news of the commit overtakes it.
+        read = asyncio.create_task(ring.get(reader, b"k"))
+        ring.network.latency_s = lambda source, target: 0.15 if source == leader.address else 0.0005
+        await asyncio.sleep(0.002)
+        ring.network.latency_s = lambda source, target: 0.0005
+        await put
+        assert await read is None
 
 
 def test_a_deleted_key_stays_deleted_when_an_old_node_returns(story):
