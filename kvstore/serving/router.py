@@ -19,6 +19,7 @@ M = TypeVar("M", bound=Message)
 #: How long one replica is given for a request that may be repeated elsewhere.
 ATTEMPT_S = 1.5
 _SUSPICION_S = 3.0
+_SEARCH_S = 0.5
 _MAX_SUSPECTS = 1024
 _UNMEASURED_S = 0.05
 
@@ -73,6 +74,11 @@ class Router:
             self._suspects.clear()
         self._suspects[node_id] = self.host.loop.time() + _SUSPICION_S
 
+    def suspects_all(self, descriptor: Descriptor) -> bool:
+        return bool(self._suspects) and all(
+            self._suspects.get(voter.id, 0) > self.host.loop.time() for voter in descriptor.voters
+        )
+
     def best(self, route: Route, need: Need, tried: list[str]) -> Peer | None:
         """The most promising of the voters of `route` that have not been `tried`."""
         if need is Need.LEADER and not tried and route.leader not in self._suspects:
@@ -107,8 +113,10 @@ class Pursuit:
         self._loop = router.host.loop
         self._deadline = self._loop.time() + timeout_s
         self._descriptor: Descriptor | None = None
+        self._point: Point | None = None
         self._tried: list[str] = []
         self._rounds = 0
+        self._searched = False
         self._trouble = "no node knows of its slice"
 
     @property
@@ -119,8 +127,15 @@ class Pursuit:
         """Whom to ask next, and for which slice. Raises `Failure` when time is up."""
         router = self._router
         _ = router.membership.ring  # A node in no cluster says so at once.
+        self._point = point
         while self.left_s > 0:
-            if route := router.directory.find(point):
+            route = router.directory.find(point)
+            if not self._searched and (route is None or router.suspects_all(route.descriptor)):
+                self._searched = True
+                search = router.directory.search(point, thorough=False)
+                await asyncio.wait([search], timeout=min(_SEARCH_S, self.left_s))
+                continue
+            if route:
                 if route.descriptor != self._descriptor:
                     self._descriptor, self._tried = route.descriptor, []
                 if voter := router.best(route, self._need, self._tried):
@@ -128,11 +143,6 @@ class Pursuit:
                     return route.descriptor, voter
             self._tried = []
             self._rounds += 1
-            if route is None and self._rounds == 1:
-                await asyncio.wait(
-                    [router.directory.search(point, thorough=False)], timeout=min(0.5, self.left_s)
-                )
-                continue
             if route is None or self._rounds % 3 == 0:
                 router.directory.search(point, thorough=True)
             await asyncio.sleep(min(0.002 * 2 ** min(self._rounds, 6), 0.1, self.left_s))
@@ -154,6 +164,9 @@ class Pursuit:
         except Unreachable as error:
             self._trouble = str(error)
             router.suspect(peer.id)
+            # A cached route may name only nodes that are gone, and then none of them will ever correct it.
+            if self._point and self._descriptor and not self._descriptor.has_member(router.peers.me.id):
+                router.directory.search(self._point, thorough=False)
             raise
         if isinstance(reply, Described):
             self._trouble = f"{peer.address} cannot serve it now"

@@ -3,11 +3,15 @@
 import asyncio
 
 import pytest
+from msgspec.structs import replace
 
 from kvstore.keys import Span
 from kvstore.operations import Failure
+from kvstore.peers import Peer
 from kvstore.recovery import Order
+from kvstore.replication.descriptor import Route
 from kvstore.ring.position import Position
+from kvstore.serving.router import ATTEMPT_S
 from kvstore.sim.balance import run_balance
 
 
@@ -100,6 +104,26 @@ def test_a_node_rejoins_by_itself(story, change):
             ring.heal()
         assert [item.key for item in await ring.check()] == keys
         assert await ring.keys(machine) == keys
+
+
+@pytest.mark.parametrize("replicas", [1, 3])
+def test_a_cached_route_whose_voters_have_all_fallen_silent_is_looked_up_again(story, replicas):
+    @story(replicas=replicas)
+    async def _(ring):
+        await ring.grow(2 * replicas)
+        await ring.ask(ring.machines[-1], lambda node: node.membership.rename(Position(0, b"x")))
+        await ring.put(ring.machines[0], b"k", b"1")
+        await ring.settle()
+        asker = next(machine for machine in ring.running if machine not in ring.holders())
+        gone = tuple(Peer(f"gone{number}", f"gone{number}:7400") for number in range(replicas))
+        ring.network.cuts |= {(asker.address, peer.address) for peer in gone}
+        routes = asker.node.database._router.directory._routes
+        assert await ring.get(asker, b"k") == b"1"
+        old = routes[b""].descriptor
+        routes[b""] = Route(replace(old, voters=gone, generation=old.generation - 1), gone[0].id)
+        began_at = ring.clock.now
+        assert await ring.get(asker, b"k") == b"1"
+        assert ring.clock.now - began_at < min(replicas, 2) * ATTEMPT_S + 0.1
 
 
 def test_decommission_keeps_the_replica_count_unless_forced(story):
