@@ -93,7 +93,7 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int) -> None:
         task.add_done_callback(cluster.clock.fail_with)
     faults = asyncio.create_task(nemesis.run(_FAULTS_S))
     await asyncio.wait([faults], timeout=_FAULTS_S + 5)
-    workload.running = False
+    workload.running = watcher.fickle = False
     await asyncio.gather(faults, *clients)
 
     # Expiry and the forgetting of answers go on, so a look at the replicas may fall between two applies.

@@ -61,6 +61,7 @@ class Nemesis:
         self._active = False
         while self._tasks:
             await self._tasks.pop(0)
+        await self._write_off_the_wiped()
 
     def _spawn(self, fault: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(self._loop.create_task(fault))
@@ -221,18 +222,33 @@ class Nemesis:
         if spare < 1 or machine in self._leaving or not machine.node.ready:
             return
         self._leaving.append(machine)
-        node_id, give_up_at = machine.node.peers.me.id, cluster.clock.now + 200
+        await self._drain(machine.node.peers.me.id, force=False)
+        self._count("decommissions")
+        self._leaving.remove(machine)
+        cluster.remove(machine)
+
+    async def _write_off_the_wiped(self) -> None:
+        """A lost voter with no node to take its place, and none at its address, waits for an operator."""
+        machines = self._cluster.machines
+        addresses = [machine.address for machine in machines]
+        voters = [voter for each in machines for r in each.node.replicas for voter in r.descriptor.voters]
+        orphans = [voter for voter in voters if voter.id == self._wiped and voter.address not in addresses]
+        if orphans and len(machines) < self._cluster.settings.replicas:
+            self._count("forced_decommissions")
+            await self._drain(orphans[0].id, force=True)
+
+    async def _drain(self, node_id: str, force: bool) -> None:
+        cluster = self._cluster
+        give_up_at = cluster.clock.now + 200
         while cluster.clock.now < give_up_at:
             with contextlib.suppress(Failure):
-                if (
-                    await cluster.ask(self._victim(), lambda node: node.operator.decommission(node_id, False))
-                )["done"]:
-                    self._count("decommissions")
-                    self._leaving.remove(machine)
-                    cluster.remove(machine)
+                left = await cluster.ask(
+                    self._victim(), lambda node: node.operator.decommission(node_id, force)
+                )
+                if left["done"]:
                     return
             await asyncio.sleep(1)
-        raise Violation(f"{machine.address} was not decommissioned in time: {await cluster.view()}")
+        raise Violation(f"node {node_id} was not decommissioned in time: {await cluster.view()}")
 
     async def _rename(self) -> None:
         key = self._random.choice([b"", *self._workload.keys, *FIXED_KEYS[::5]])

@@ -19,6 +19,8 @@ _SILENCE_S = 6.0
 
 class Watcher:
     def __init__(self, cluster: Cluster, witness: Witness, random: Random, span: Span) -> None:
+        #: While set, it hangs up on sound streams, and dawdles before it resumes.
+        self.fickle = True
         self._cluster = cluster
         self._witness = witness
         self._random = random
@@ -39,7 +41,7 @@ class Watcher:
                 elif failure.code not in ("unavailable", "outcome_unknown"):
                     raise Violation(f"a watch failed: {failure}") from failure
             self._cluster.counters["watches_resumed"] += 1
-            await asyncio.sleep(self._random.choice([0.05, 0.05, 0.5, 3.0]))
+            await asyncio.sleep(self._random.choice([0.05, 0.05, 0.5, 3.0]) if self.fickle else 0.05)
 
     def mirrors(self, items: list[Item]) -> bool:
         held = [
@@ -52,7 +54,7 @@ class Watcher:
         stream = machine.node.database.watch(self._span, self._cursor, initial=True)
         self._streams.append(stream)
         process = machine.process
-        for _ in range(self._random.choice([1, 2, 20, 200])):
+        for _ in range(self._random.choice([1, 2, 20, 200]) if self.fickle else 200):
             if machine.process is not process:
                 return
             changes, self._cursor = await self._cluster.ask(machine, lambda node: anext(stream), _SILENCE_S)
