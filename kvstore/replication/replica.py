@@ -14,7 +14,7 @@ from kvstore.keys import Span
 from kvstore.operations import Outcome
 from kvstore.peers import Peer
 from kvstore.replication import machine
-from kvstore.replication.commands import Command, Expire, Forget, LogEntry, Merge, Reshape, Writes
+from kvstore.replication.commands import Command, Expire, Forget, LogEntry, Merge, Reshape, Thaw, Writes
 from kvstore.replication.descriptor import Descriptor, Mark, Route
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.log import SLICE_ID, Log
@@ -224,16 +224,19 @@ class Replica:
                 for label in command.labels:
                     self.contents.answers.table.put(label, None)
         else:
-            self._reshape(state, Mark(state.applied, entry.term), command)
+            self._reshape(state, Mark(state.applied, entry.term), entry.time_us, command)
         return []
 
-    def _reshape(self, state: State, mark: Mark, command: Reshape) -> None:
+    def _reshape(self, state: State, mark: Mark, time_us: int, command: Reshape) -> None:
         old = state.descriptor
         if (new := machine.reshaped(old, mark, command)) is None:
             return
         state.descriptor = new
+        # Time stood still for frozen keys. A reader that is already waiting must not find them unexpired.
         if isinstance(command, Merge):
-            state.clock_us = max(state.clock_us, command.right_clock_us)
+            state.clock_us = max(state.clock_us, command.right_clock_us, time_us)
+        elif isinstance(command, Thaw):
+            state.clock_us = max(state.clock_us, time_us)
         if leadership := self.raft.leadership:
             leadership.announce_commit()
         if new.has_member(self.raft.me):

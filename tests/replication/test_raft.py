@@ -5,6 +5,7 @@ import pytest
 from kvstore.operations import Delete, Effect
 from kvstore.replication.descriptor import Mark
 from kvstore.replication.messages import AskVote
+from kvstore.ring.position import Position
 
 
 def test_a_cut_off_leader_serves_nothing_and_its_unacknowledged_write_is_dropped(story):
@@ -165,6 +166,21 @@ def test_a_key_whose_deadline_passes_before_its_put_commits_is_not_read(story, d
         ring.network.latency_s = lambda source, target: 0.0005
         await put
         assert await read is None
+
+
+def test_a_merge_brings_the_clock_that_keys_expire_by_up_to_date(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        mover = ring.followers()[0]
+        home = mover.node.membership.ring.me.position
+        await ring.ask(mover, lambda node: node.membership.rename(Position(home.segment, b"m")))
+        await ring.settle()
+        await ring.ask(mover, lambda node: node.membership.rename(home))
+        await ring.until(lambda: ring.replica(mover, b"z").descriptor.frozen)
+        frozen_us = mover.process.host.wall_us()
+        await ring.until(lambda: ring.replica(mover, b"z").descriptor.span.start == b"")
+        assert ring.replica(mover, b"z").known_state.clock_us >= frozen_us - 1000
 
 
 def test_a_deleted_key_stays_deleted_when_an_old_node_returns(story):
