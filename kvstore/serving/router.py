@@ -37,6 +37,7 @@ class Need(Enum):
 
 class Router:
     def __init__(self, replicas: Replicas, directory: Directory, membership: Membership) -> None:
+        self.replicas = replicas
         self.host = replicas.host
         self.peers = replicas.peers
         self.settings = replicas.settings
@@ -165,8 +166,8 @@ class Pursuit:
             self._trouble = str(error)
             router.suspect(peer.id)
             # A cached route may name only nodes that are gone, and then none of them will ever correct it.
-            if self._point and self._descriptor and not self._descriptor.has_member(router.peers.me.id):
-                router.directory.search(self._point, thorough=False)
+            if self._point and not router.replicas.holding(self._point):
+                router.directory.search(self._point, thorough=True)
             raise
         if isinstance(reply, Described):
             self._trouble = f"{peer.address} cannot serve it now"

@@ -106,8 +106,8 @@ def test_a_node_rejoins_by_itself(story, change):
         assert await ring.keys(machine) == keys
 
 
-@pytest.mark.parametrize("replicas", [1, 3])
-def test_a_cached_route_whose_voters_have_all_fallen_silent_is_looked_up_again(story, replicas):
+@pytest.mark.parametrize(("replicas", "names_the_asker"), [(1, False), (3, False), (3, True)])
+def test_a_cached_route_to_nodes_that_fell_silent_is_looked_up_again(story, replicas, names_the_asker):
     @story(replicas=replicas)
     async def _(ring):
         await ring.grow(2 * replicas)
@@ -117,6 +117,8 @@ def test_a_cached_route_whose_voters_have_all_fallen_silent_is_looked_up_again(s
         asker = next(machine for machine in ring.running if machine not in ring.holders())
         gone = tuple(Peer(f"gone{number}", f"gone{number}:7400") for number in range(replicas))
         ring.network.cuts |= {(asker.address, peer.address) for peer in gone}
+        if names_the_asker:
+            gone = (*gone[:-1], asker.node.peers.me)
         routes = asker.node.database._router.directory._routes
         assert await ring.get(asker, b"k") == b"1"
         old = routes[b""].descriptor
