@@ -3,7 +3,8 @@
 import base64
 import time
 from bisect import bisect_left
-from itertools import pairwise
+from collections import defaultdict
+from itertools import pairwise, product
 from statistics import median
 
 import click
@@ -16,8 +17,6 @@ from loadtests.report import Report, reporting
 from loadtests.scratch import scratch_cluster
 from loadtests.traffic import load
 from loadtests.wrk import Target
-
-CONNECTIONS_A_NODE = wrk.CONNECTIONS // 3
 
 
 @click.group(help=__doc__, context_settings={"show_default": True})
@@ -104,15 +103,25 @@ def _start_of(piece: dict[str, str]) -> bytes:
     "--size", "sizes", multiple=True, type=click.IntRange(3, 32), default=(3, 6, 12), help="Repeatable."
 )
 @click.option("--keys", type=click.IntRange(10_000, 10**8), default=50_000)
-@click.option("--seconds", type=click.IntRange(1, 600), default=8)
-def more_nodes(sizes: tuple[int, ...], keys: int, seconds: int) -> None:
+@click.option(
+    "--connections",
+    multiple=True,
+    type=click.IntRange(2, 500),
+    default=(21, 84),
+    help="For each node. Repeatable.",
+)
+@click.option("--rounds", type=click.IntRange(1, 99), default=3)
+@click.option("--seconds", type=click.IntRange(1, 600), default=3)
+def more_nodes(
+    sizes: tuple[int, ...], keys: int, connections: tuple[int, ...], rounds: int, seconds: int
+) -> None:
     """The CPU time of all nodes together for a request, as the ring grows.
 
-    Each node gets 21 connections, as if every added machine brought its share of clients. Requests go
+    Connections are counted by the node, as if every added machine brought its share of clients. Requests go
     either to any node, which forwards more of them the larger the ring is, or to the key's leader.
     """
     sizes = tuple(sorted(set(sizes)))
-    costs: dict[str, list[float]] = {}
+    costs: defaultdict[str, defaultdict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     with reporting() as report, scratch_cluster(report, "--balance-every", "2s") as cluster:
         load(cluster.start(3).nodes, wrk.pairs(range(keys)))
         for size in sizes:
@@ -121,18 +130,22 @@ def more_nodes(sizes: tuple[int, ...], keys: int, seconds: int) -> None:
                 cluster.wait_settled(300)
             view, _ = wait_still(cluster, still_s=10, timeout_s=600)
             report.heading(f"{size} nodes, {len(view['slices'])} slices")
-            anywhere = [Target(node.address, range(keys)) for node in cluster.nodes]
+            ways = {
+                "any node": [Target(node.address, range(keys)) for node in cluster.nodes],
+                "the leader": routed_targets(cluster, keys),
+            }
             pids = [node.pid for node in cluster.nodes]
-            for work in wrk.WORKS:
-                for way, targets in (("any node", anywhere), ("the leader", routed_targets(cluster, keys))):
-                    result = wrk.measure(work, targets, pids, seconds, CONNECTIONS_A_NODE * size)
-                    report.check(not result.errors, f"{f'{work} to {way}':19}{result}")
-                    costs.setdefault(f"{work} to {way}", []).append(result.cpu_us)
+            for _, each, work, way in product(range(rounds), connections, wrk.WORKS, ways):
+                result = wrk.measure(work, ways[way], pids, seconds, each * size)
+                name = f"{each} connections a node, {work} to {way}"
+                report.check(not result.errors, f"{name:42}{result}")
+                costs[name][size].append(result.cpu_us)
 
-        report.heading(f"CPU time a request at {', '.join(map(str, sizes))} nodes")
-        for name, series in costs.items():
+        report.heading(f"CPU time a request at {', '.join(map(str, sizes))} nodes, median of the rounds")
+        for name, by_size in costs.items():
+            series = [median(by_size[size]) for size in sizes]
             growth = series[-1] / series[0]
-            text = f"{name:19}{', '.join(f'{cost:.0f}' for cost in series)} µs: {growth:.2f} times"
+            text = f"{name:42}{', '.join(f'{cost:.0f}' for cost in series)} µs: {growth:.2f} times"
             if name.endswith("leader"):
                 report.check(growth <= 1.5, f"{text} (at most 1.5)")
             else:
