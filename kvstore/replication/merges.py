@@ -1,6 +1,6 @@
 """Merging a slice into its left neighbour, which must have the same voters.
 
-1. The right slice freezes, pledged to one generation of the left.
+1. If every replica of both has caught up, the right slice freezes, pledged to one generation of the left.
 2. Once every one of its replicas has the freeze on disk, its leader asks the left to absorb it.
 3. The left's `Merge` entry applies only at the pledged generation. Each node then has both halves.
 
@@ -13,7 +13,7 @@ from __future__ import annotations
 import asyncio
 
 from kvstore.keys import Natural, Point
-from kvstore.peers import Message, Peer
+from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.commands import Freeze, Merge, SetMembers, Thaw
 from kvstore.replication.descriptor import Descriptor, Pledge
 from kvstore.replication.directory import Directory
@@ -22,6 +22,16 @@ from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
 
 _PATIENCE_S = 1.0
+_ASK_TIMEOUT_S = 0.5
+
+
+class AskFitness(Message, frozen=True):
+    pledge: Pledge
+
+
+class Fitness(Message, frozen=True):
+    #: Whether the left slice could absorb its neighbour at once.
+    fit: bool
 
 
 class AskMerge(Message, frozen=True):
@@ -40,23 +50,40 @@ def _all_stored(replica: Replica, leadership: Leadership) -> bool:
     return all(leadership.has_stored(voter) for voter in replica.raft.voters)
 
 
+def _is_fit(replica: Replica) -> bool:
+    leadership = replica.raft.leadership
+    return bool(
+        leadership and leadership.can_reshape and all(map(leadership.is_caught_up, replica.raft.voters))
+    )
+
+
 class Merges:
     def __init__(self, replicas: Replicas, directory: Directory) -> None:
         self._replicas = replicas
         self._directory = directory
+        replicas.peers.handle(AskFitness, self._tell_fitness)
         replicas.peers.handle(AskMerge, self._answer)
 
-    async def begin(self, replica: Replica, leadership: Leadership) -> bool:
-        """Freeze `replica` if a merge looks sure to succeed."""
+    async def begin(self, replica: Replica) -> bool:
+        """Freeze `replica` if a merge looks sure to succeed.
+
+        A failed attempt stops the right slice for a second, and restarts any snapshot of the left.
+        """
         right = replica.descriptor
         left = self._replicas.holding(Point(right.span.start, below=True))
-        if not (left and left.serving and left.raft.leader and left.descriptor.generation >= right.born):
+        if not (left and left.serving and left.descriptor.generation >= right.born):
             return False
-        if not _same_voters(left.descriptor, right) or not all(
-            map(leadership.is_caught_up, replica.raft.voters)
-        ):
+        left_leader = left.contact(left.raft.leader)
+        if not (left_leader and _same_voters(left.descriptor, right) and _is_fit(replica)):
             return False
-        await replica.decide(Freeze(right.generation, Pledge(left.id, left.descriptor.generation)))
+        pledge = Pledge(left.id, left.descriptor.generation)
+        try:
+            answer = await replica.peers.call(left_leader, AskFitness(pledge), Fitness, _ASK_TIMEOUT_S)
+        except Unreachable:
+            return False
+        if not (answer.fit and replica.descriptor is right and _is_fit(replica)):
+            return False
+        await replica.decide(Freeze(right.generation, pledge))
         return True
 
     async def conclude(self, replica: Replica, leadership: Leadership) -> None:
@@ -80,6 +107,12 @@ class Merges:
                     replica.peers.send(voter, request)
             await asyncio.sleep(pause_s)
             pause_s = min(1.5 * pause_s, 0.1)
+
+    def _tell_fitness(self, sender: Peer, request: AskFitness) -> Fitness:
+        left = self._replicas.get(request.pledge.left_id)
+        return Fitness(
+            bool(left and left.raft.generation == request.pledge.left_generation and _is_fit(left))
+        )
 
     def _answer(self, sender: Peer, request: AskMerge) -> None:
         pledge = request.right.frozen

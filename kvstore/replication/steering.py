@@ -119,7 +119,7 @@ class _Helm:
         if (pause := await self._move(wish)) is not None:
             return pause
         if wish.joins_left:
-            return _Pause.ACTED if await steering.merges.begin(replica, leadership) else _Pause.WAITING
+            return _Pause.ACTED if await steering.merges.begin(replica) else _Pause.WAITING
         if wish.leader != replica.raft.me:
             leadership.hand_over(wish.leader)
         return _Pause.CONTENT

@@ -61,6 +61,7 @@ class Nemesis:
         self._active = False
         while self._tasks:
             await self._tasks.pop(0)
+        self._correct_join_lists()
         await self._write_off_the_wiped()
 
     def _spawn(self, fault: Coroutine[Any, Any, None]) -> None:
@@ -226,6 +227,15 @@ class Nemesis:
         self._count("decommissions")
         self._leaving.remove(machine)
         cluster.remove(machine)
+
+    def _correct_join_lists(self) -> None:
+        """A new node waits for an operator if every member that it was told of has left that address."""
+        machines = self._cluster.machines
+        members = {machine.address for machine in machines if machine.node.membership.is_member}
+        for machine in machines:
+            if not machine.node.membership.identity and members.isdisjoint(machine.node.settings.join):
+                self._count("join_lists_corrected")
+                self._cluster.restart(machine)
 
     async def _write_off_the_wiped(self) -> None:
         """A lost voter with no node to take its place, and none at its address, waits for an operator."""

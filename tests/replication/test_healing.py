@@ -205,6 +205,28 @@ def test_a_node_without_room_holds_up_neither_a_split_nor_other_joiners(story):
         assert ring.counters["splits"] > 0
 
 
+def test_a_slice_does_not_freeze_while_its_left_neighbour_sends_a_long_snapshot(story):
+    @story(log_bytes=0, chunk_rows=4)
+    async def _(ring):
+        await ring.grow(3)
+        _, mover, laggard = sorted(ring.machines, key=lambda m: m.node.membership.ring.me.rank)
+        await ring.ask(mover, lambda node: node.membership.rename(Position(1, b"x")))
+        await ring.settle()
+        ring.crash(laggard)
+        keys = await ring.load(400)
+        await asyncio.sleep(5)
+        laggard.disk.flush_s = 0.05
+        ring.restart(laggard)
+        await ring.ask(mover, lambda node: node.membership.rename(Position(1, b"")))
+        await ring.until(lambda: not ring.replica(laggard).raft.whole)
+        began_at = ring.clock.now
+        await ring.until(lambda: ring.replica(laggard).raft.whole)
+        assert ring.clock.now - began_at > 3 and ring.counters["freezes"] == 0
+        laggard.disk.flush_s = ring.flush_s
+        assert [item.key for item in await ring.check()] == keys
+        assert ring.counters["merges"] == 1
+
+
 def test_a_snapshot_ends_even_if_writers_would_outrun_it(story):
     @story(chunk_bytes=4000)
     async def _(ring):

@@ -24,7 +24,7 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
     assert [name for name in rare if not counters[name]] == []
 
 
-@pytest.mark.parametrize("seed", [589, 802, 2037, 2174, 2279, 2361])
+@pytest.mark.parametrize("seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541])
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None
 
