@@ -201,6 +201,11 @@ def test_a_record_is_bounded(data, monkeypatch):
         read(data)
 
 
+@pytest.mark.parametrize("name", ["backup.csv", "backup.tsv", "backup.txt"])
+def test_an_export_is_recognised_under_any_name(name):
+    assert pairs(CLEAN["export"], name) == PAIRS
+
+
 def test_an_export_that_is_cut_anywhere_is_refused():
     data = CLEAN["export"].encode()
     for whole in (data.rstrip(), gzip.compress(data)):

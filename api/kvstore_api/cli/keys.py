@@ -93,7 +93,9 @@ def put(
 @if_version_option
 @bounded
 @click.option("--all", "everything", is_flag=True, help="Delete every key.")
-@click.option("--yes", "-y", is_flag=True, help="Do not ask before deleting a range.")
+@click.option(
+    "--yes", "-y", is_flag=True, help="Do not ask before deleting a range. Scripts are never asked."
+)
 @json_option
 @connected()
 def delete(

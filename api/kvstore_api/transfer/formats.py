@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from kvstore.client.errors import BadRequest
 from kvstore.client.items import as_key, as_value
+from kvstore_api.transfer.exports import FORMAT
 from kvstore_api.transfer.json_formats import read_consul, read_etcd, read_json
 from kvstore_api.transfer.records import Notes, Options, Record
 from kvstore_api.transfer.tables import SEPARATORS, find_header, read_keys, read_table
@@ -21,15 +22,18 @@ FORMATS = {
     "etcd": ("etcdctl's output", read_etcd),
 }
 
+_EXPORT = re.compile(rf'\{{\s*"format"\s*:\s*"{FORMAT}"')
 _ETCD = re.compile(r'\{\s*("count"\s*:\s*"?\d+"?\s*,\s*)?"(header"\s*:\s*\{[^{}]*"cluster_id"|kvs"\s*:\s*\[)')
 _FIRST_OF_ARRAY = re.compile(r'\[\s*\{((?:[^"{}]+|"(?:[^"\\]+|\\.)*+")*+)')
 
 
 def _detect(text: Text, name: str, options: Options) -> str:
     suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    head = "\n".join(text.head).lstrip()
+    if _EXPORT.match(head):  # whatever name it was given
+        return "json"
     if suffix in (".csv", ".tsv", ".tab") or options.separator or options.header:
         return "csv"
-    head = "\n".join(text.head).lstrip()
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\{|\[\s*[\[\]{\"]", head):
         if options.key or options.value:
             return "json"
