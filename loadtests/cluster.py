@@ -153,16 +153,19 @@ class NodeProcess:
         finally:
             connection.close()
 
-    def get(self, target: str) -> Any:
-        """The JSON at `target`. Any status but 200 is a `ConnectionError`."""
+    def _fetch(self, target: str) -> Answer:
         answer = self.request("GET", target)
         if answer.status != 200:
             raise ConnectionError(f"{self.url}{target}: {answer.status} {answer.body[:300]!r}")
-        return answer.json()
+        return answer
+
+    def get(self, target: str) -> Any:
+        """The JSON at `target`. Any status but 200 is a `ConnectionError`."""
+        return self._fetch(target).json()
 
     def metrics(self) -> dict[str, float]:
-        """Each sample by its name, labels included."""
-        lines = self.request("GET", "/metrics").body.decode().splitlines()
+        """Each sample by its name, labels included. Any status but 200 is a `ConnectionError`."""
+        lines = self._fetch("/metrics").body.decode().splitlines()
         samples = (line.rpartition(" ") for line in lines if not line.startswith("#"))
         return {name: float(value) for name, _, value in samples}
 

@@ -115,8 +115,10 @@ class Saboteur:
 
     def _kill(self, nodes: list[NodeProcess]) -> None:
         self._check_alive()
-        with suppress(*NO_ANSWER):
-            self.events += counters(node for node in nodes if node.running and node not in self._paused)
+        for node in nodes:
+            if node.running and node not in self._paused:
+                with suppress(*NO_ANSWER):  # it may still be starting
+                    self.events += counters([node])
         for node in nodes:
             node.kill()
             self._killed.add(node)
