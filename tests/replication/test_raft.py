@@ -168,7 +168,8 @@ def test_a_key_whose_deadline_passes_before_its_put_commits_is_not_read(story, d
         assert await read is None
 
 
-def test_a_merge_brings_the_clock_that_keys_expire_by_up_to_date(story):
+@pytest.mark.parametrize("ending", ["merges", "thaws"])
+def test_the_end_of_a_freeze_brings_the_clock_that_keys_expire_by_up_to_date(story, ending):
     @story()
     async def _(ring):
         await ring.grow(3)
@@ -177,10 +178,16 @@ def test_a_merge_brings_the_clock_that_keys_expire_by_up_to_date(story):
         await ring.ask(mover, lambda node: node.membership.rename(Position(home.segment, b"m")))
         await ring.settle()
         await ring.ask(mover, lambda node: node.membership.rename(home))
-        await ring.until(lambda: ring.replica(mover, b"z").descriptor.frozen)
-        frozen_us = mover.process.host.wall_us()
-        await ring.until(lambda: ring.replica(mover, b"z").descriptor.span.start == b"")
-        assert ring.replica(mover, b"z").known_state.clock_us >= frozen_us - 1000
+        if ending == "thaws":
+            leaders = {ring.replica(mover, key).raft.leader for key in (b"a", b"z")}
+            laggard = next(m for m in ring.machines if m.node.peers.me.id not in leaders)
+            laggard.disk.flush_s = 30
+        witness = next(m for m in ring.machines if m.disk.flush_s == ring.flush_s)
+        await ring.until(lambda: ring.replica(witness, b"z").descriptor.frozen)
+        frozen_us = witness.process.host.wall_us()
+        await ring.until(lambda: not ring.replica(witness, b"z").descriptor.frozen)
+        assert ring.counters[ending]
+        assert ring.replica(witness, b"z").known_state.clock_us >= frozen_us - 1000
 
 
 def test_a_deleted_key_stays_deleted_when_an_old_node_returns(story):
