@@ -21,7 +21,8 @@ from kvstore.replication.leadership import Leadership
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
 
-_PATIENCE_S = 1.0
+#: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
+_PATIENCE_S = (1.0, 2.0, 3.0)
 _ASK_TIMEOUT_S = 0.5
 
 
@@ -67,7 +68,7 @@ class Merges:
     async def begin(self, replica: Replica) -> bool:
         """Freeze `replica` if a merge looks sure to succeed.
 
-        A failed attempt stops the right slice for a second, and restarts any snapshot of the left.
+        A failed attempt stops the right slice for a second or more, and restarts any snapshot of the left.
         """
         right = replica.descriptor
         left = self._replicas.holding(Point(right.span.start, below=True))
@@ -86,10 +87,11 @@ class Merges:
         await replica.decide(Freeze(right.generation, pledge))
         return True
 
-    async def conclude(self, replica: Replica, leadership: Leadership) -> None:
+    async def conclude(self, replica: Replica, leadership: Leadership, thaws: int) -> None:
         """See a frozen slice absorbed or thawed, or give up for now."""
         right, loop = replica.descriptor, replica.host.loop
         edge = Point(right.span.start, below=True)
+        patience_s = _PATIENCE_S[min(thaws, len(_PATIENCE_S) - 1)]
         began_at, pause_s = loop.time(), 0.005
         while right.frozen and replica.raft.leadership is leadership and replica.descriptor is right:
             waited_s = loop.time() - began_at
@@ -98,11 +100,11 @@ class Merges:
             if left and left.span.end == right.span.start and left.end_since <= pledged < left.generation:
                 if leadership.can_reshape:
                     await replica.decide(Thaw(right.generation))
-            elif waited_s > 2 * _PATIENCE_S:
+            elif waited_s > 2 * patience_s:
                 self._directory.search(edge, thorough=True)
                 return
-            elif waited_s > _PATIENCE_S or _all_stored(replica, leadership):
-                request = AskMerge(right, replica.known_state.clock_us, absorb=waited_s <= _PATIENCE_S)
+            elif waited_s > patience_s or _all_stored(replica, leadership):
+                request = AskMerge(right, replica.known_state.clock_us, absorb=waited_s <= patience_s)
                 for voter in right.voters:
                     replica.peers.send(voter, request)
             await asyncio.sleep(pause_s)

@@ -25,6 +25,7 @@ from kvstore.ring.position import Entry
 log = logging.getLogger("kvstore.slices")
 
 _EVICTION_S = 30.0
+_MAX_MERGE_PAUSE_S = 30.0
 
 
 class Evict(Message, frozen=True):
@@ -77,6 +78,9 @@ class _Helm:
         self._wished_at = 0.0
         #: Nodes that had no room for this slice.
         self._full: list[str] = []
+        #: Each merge that fails puts off the next, so that a slow replica cannot keep the slice frozen.
+        self._thaws = 0
+        self._merge_at = 0.0
         self._surveyed: tuple[Descriptor | None, float, dict[str, Entry]] = None, 0.0, {}
 
     def start(self) -> None:
@@ -92,7 +96,7 @@ class _Helm:
         replica, leadership, steering = self._replica, self._leadership, self._steering
         descriptor = replica.descriptor
         if descriptor.frozen:
-            await steering.merges.conclude(replica, leadership)
+            await self._conclude_merge()
         elif len(replica.raft.voters) < len(descriptor.voters):
             return await self._drop_written_off()
         entries = await self._survey()
@@ -119,10 +123,17 @@ class _Helm:
         if (pause := await self._move(wish)) is not None:
             return pause
         if wish.joins_left:
-            return _Pause.ACTED if await steering.merges.begin(replica) else _Pause.WAITING
+            frozen = now >= self._merge_at and await steering.merges.begin(replica)
+            return _Pause.ACTED if frozen else _Pause.WAITING
         if wish.leader != replica.raft.me:
             leadership.hand_over(wish.leader)
         return _Pause.CONTENT
+
+    async def _conclude_merge(self) -> None:
+        await self._steering.merges.conclude(self._replica, self._leadership, self._thaws)
+        if not self._replica.descriptor.frozen:
+            self._thaws += 1
+            self._merge_at = self._host.loop.time() + min(2**self._thaws, _MAX_MERGE_PAUSE_S)
 
     async def _drop_written_off(self) -> _Pause:
         replica, descriptor = self._replica, self._replica.descriptor
