@@ -22,6 +22,9 @@ from kvstore.store import ROW_OVERHEAD
 
 #: The longest that a request waits for a change.
 HOLD_S = 4.0
+# After waking tails a node rests, so that under load their events leave in bursts, which cost writers less.
+_REST_PER_TAIL_S = 0.001
+_MAX_REST_S = 0.025
 _MAX_TAILS = 20_000
 _TAIL_BYTES = 1 << 20
 _ALL_TAILS_BYTES = 32 << 20
@@ -65,10 +68,14 @@ class _Tail:
 class Tails:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._loop = service.replicas.host.loop
+        self._host = service.replicas.host
+        self._loop = self._host.loop
         self._history = service.replicas.contents.history
         self._tails: dict[int, _Tail] = {}
         self._size = 0
+        #: The tails with new changes, to be woken when the rest is over.
+        self._stirred: dict[_Tail, None] = {}
+        self._rest_until = 0.0
         self._index: SpanIndex[_Tail] = SpanIndex()
         self._history.listener = self._collect
         service.replicas.peers.handle(Follow, lambda sender, follow: self.follow(follow))
@@ -140,6 +147,15 @@ class Tails:
                 tail.changes.append(change)
                 tail.size += size
                 self._size += size
+                if not self._stirred:
+                    self._host.later(max(0.0, self._rest_until - self._loop.time()), self._wake_stirred)
+                self._stirred[tail] = None
+
+    def _wake_stirred(self) -> None:
+        stirred, self._stirred = self._stirred, {}
+        self._rest_until = self._loop.time() + min(len(stirred) * _REST_PER_TAIL_S, _MAX_REST_S)
+        for tail in stirred:
+            if tail.changes:
                 tail.wake()
 
     def _add(self, tail: _Tail) -> None:

@@ -33,6 +33,32 @@ def test_history_is_kept_for_its_time_whatever_the_wall_clock_does(story):
         assert await ring.fails(watch(cursor, 1)) == "history_lost"
 
 
+@pytest.mark.parametrize(
+    ("watches", "batches"), [(1, [[b"1"], [b"2"], [b"3"]]), (200, [[b"1"], [b"2", b"3"]])]
+)
+def test_only_a_node_with_many_busy_watches_gathers_their_events(story, watches, batches):
+    @story()
+    async def _(ring):
+        await ring.grow(1)
+        machine = ring.leader()
+        machine.disk.flush_s = 0.0001
+        seen = [[] for _ in range(watches)]
+
+        async def watch(values):
+            async for changes, _ in machine.node.database.watch(Span(), None, False):
+                if changes:
+                    values.append([change.value for change in changes])
+
+        for values in seen:
+            machine.process.host.spawn(watch(values))
+        await asyncio.sleep(1)
+        for value in (b"1", b"2", b"3"):
+            await ring.put(machine, b"k", value)
+            await asyncio.sleep(0.005)
+        await asyncio.sleep(0.02)
+        assert seen == [batches] * watches
+
+
 def test_the_span_index_agrees_with_a_plain_search():
     random, index, spans = Random(0), SpanIndex(), {}
     for member in range(600):
