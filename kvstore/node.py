@@ -19,6 +19,7 @@ from kvstore.ring.ring import Ring
 from kvstore.serving.database import Database
 from kvstore.serving.fan_out import FanOut
 from kvstore.serving.operator import Operator
+from kvstore.serving.proposals import Proposals
 from kvstore.serving.router import Router
 from kvstore.serving.service import Service
 from kvstore.serving.tails import Tails
@@ -44,6 +45,7 @@ class Node:
         directory = Directory(replicas, membership)
         self._fan_out = FanOut(membership)
         Steering(replicas, directory, membership)
+        Proposals(replicas, directory)
         service = Service(replicas, directory)
         tails = Tails(service)
         self.database = Database(Router(replicas, directory, membership), service, tails, self._fan_out)

@@ -48,6 +48,8 @@ class Progress:
     silent_ticks: int = 0
     told_commit: int = 0
     round: int = 0
+    #: The place of its first reply to `round`, among all replies of this term.
+    arrival: int = 0
     stored_generation: int = 0
     room_bytes: int = 1 << 62
     can_lead: bool = False
@@ -66,7 +68,7 @@ class Leadership:
         self.round = 0
         self._raft = raft
         self._log = raft.log
-        self._ticks = self._heir_ticks = 0
+        self._ticks = self._heir_ticks = self._arrivals = 0
         self._flushed = self._flushing = 0
         self._recent_commits = deque([raft.commit], maxlen=5)
         #: The index and the earliest deadline of each uncommitted entry that sets one.
@@ -158,6 +160,14 @@ class Leadership:
         for member in self.progress:
             self._send_heartbeat(member, self.round)
 
+    def start_narrow_round(self) -> None:
+        """A round to a bare majority: the voters that answered the latest round, and did so first."""
+        self.round += 1
+        others = [(voter, p) for voter in self._raft.voters if (p := self.progress.get(voter))]
+        others.sort(key=lambda other: (-other[1].round, other[1].arrival))
+        for voter, _ in others[: self._raft.majority - 1]:
+            self._send_heartbeat(voter, self.round)
+
     def announce_commit(self) -> None:
         for member, progress in self.progress.items():
             if progress.told_commit < min(self._raft.commit, progress.match):
@@ -208,7 +218,9 @@ class Leadership:
             if message.index <= self._log.last.index:
                 self._acknowledged(sender, progress, message.index)
         elif isinstance(message, HeartbeatReply):
-            progress.round = max(progress.round, message.round)
+            if message.round > progress.round:
+                self._arrivals += 1
+                progress.round, progress.arrival = message.round, self._arrivals
             progress.stored_generation = message.stored_generation
             progress.room_bytes, progress.can_lead = message.room_bytes, message.can_lead
         elif isinstance(message, Mismatch) and message.refused_index <= self._log.last.index:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from kvstore.replication.replica import Replica
 
 _ASK_TIMEOUT_S = 0.5
+#: A leader asks only as many voters as it needs. If they take longer than this, it asks all.
+_NARROW_ROUND_S = 0.025
 
 
 class AskReadIndex(Message, frozen=True):
@@ -128,13 +130,19 @@ class ReadIndex:
         read_at = self._index()
         if leadership is None or not read_at.index:
             return read_at
-        leadership.start_round()
+        leadership.start_narrow_round()
         round = leadership.round
-        if await self._until(
+        widening = self._replica.host.later(_NARROW_ROUND_S, self._widen_round)
+        confirmed = await self._until(
             lambda: raft.leadership is leadership and (leadership.confirmed_round >= round or None)
-        ):
-            return read_at
-        return ReadAt(0)
+        )
+        widening.cancel()
+        return read_at if confirmed else ReadAt(0)
+
+    def _widen_round(self) -> None:
+        if self._raft.leadership:
+            self._replica.host.counters["read_rounds_widened"] += 1
+            self._raft.leadership.start_round()
 
     async def _until(self, verdict: Callable[[], bool | None]) -> bool:
         if (now := verdict()) is not None:

@@ -108,11 +108,11 @@ class Replica:
             self._replicating = True
             self.host.soon(self._replicate)
 
-    async def decide(self, command: Command) -> None:
+    async def decide(self, command: Command) -> list[Outcome] | Fate:
         """Propose `command`, and wait until it is applied or lost."""
-        decided: asyncio.Future[None] = self.host.loop.create_future()
-        self.propose(command, lambda fate: None if decided.done() else decided.set_result(None))
-        await decided
+        decided: asyncio.Future[list[Outcome] | Fate] = self.host.loop.create_future()
+        self.propose(command, lambda fate: None if decided.done() else decided.set_result(fate))
+        return await decided
 
     def receive(self, sender: Peer, message: RaftMessage) -> None:
         if isinstance(message, Append) and message.entries and self._store.congested:

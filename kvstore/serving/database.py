@@ -24,6 +24,7 @@ from kvstore.operations import (
 )
 from kvstore.serving.fan_out import FanOut
 from kvstore.serving.ranges import Ranges
+from kvstore.serving.reads import Reader
 from kvstore.serving.router import Need, Router
 from kvstore.serving.service import PageRead, Read, ReadPage, Records, Service
 from kvstore.serving.tails import Tails
@@ -42,6 +43,7 @@ class Database:
         self._router = router
         self._service = service
         self._tails = tails
+        self._reader = Reader(router)
         self._writer = Writer(router)
         self._ranges = Ranges(router, self._writer, fan_out)
 
@@ -50,8 +52,7 @@ class Database:
         if ready := await self._service.readable(point, stale):
             record = self._service.record(key, ready[2])
         else:
-            request, need = Read([key], stale), Need.of_read(stale)
-            record = (await self._router.ask(point, request, Records, need, began_at=began_at)).records[0]
+            record = await self._reader.fetch(key, stale, began_at)
         return None if record is None else item_of(key, record)
 
     async def write(self, write: Write) -> Outcome:

@@ -14,8 +14,8 @@ from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Outcome, Write
 from kvstore.peers import Message, Unreachable
 from kvstore.replication.descriptor import Described
+from kvstore.serving.proposals import Busy, Propose, Undecided, Written, weight_of
 from kvstore.serving.router import ATTEMPT_S, Need, Pursuit, Router
-from kvstore.serving.service import Busy, Propose, Undecided, Written, weight_of
 
 _ENTRY_WEIGHT = 256 << 10
 

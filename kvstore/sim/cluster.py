@@ -13,7 +13,7 @@ from kvstore.node import Node
 from kvstore.operations import Failure
 from kvstore.peers import decode_frame
 from kvstore.ring.tree import Branch
-from kvstore.serving.service import Propose
+from kvstore.serving.proposals import Propose
 from kvstore.settings import Settings
 from kvstore.sim.clock import Clock
 from kvstore.sim.disk import VirtualDisk

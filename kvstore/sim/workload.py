@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from random import Random
 from typing import TypeVar
 
@@ -23,7 +24,7 @@ from kvstore.operations import (
     Write,
     item_of,
 )
-from kvstore.sim.cluster import Cluster
+from kvstore.sim.cluster import Cluster, Machine
 from kvstore.sim.linearizability import Operation, Violation, check
 from kvstore.sim.network import EPOCH_US
 from kvstore.sim.scans import as_reads
@@ -58,8 +59,9 @@ class Workload:
             self._scan,
             self._count,
             self._delete_range,
+            self._crowd,
         )
-        self._kinds = kinds, [random.uniform(0.2, 1) * share for share in (30, 25, 12, 5, 8, 3, 0.7)]
+        self._kinds = kinds, [random.uniform(0.2, 1) * share for share in (30, 25, 12, 5, 8, 3, 0.7, 4)]
 
     async def load_fixed_keys(self) -> None:
         puts = [Put(key, key * 5) for key in FIXED_KEYS]
@@ -89,12 +91,12 @@ class Workload:
             if problem := check(operations):
                 raise Violation(f"the history of {key!r} is not linearizable: {problem}")
 
-    async def _ask(self, request: Callable[[Node], Awaitable[T]]) -> T:
-        return await self._cluster.ask(self._random.choice(self._cluster.machines), request)
+    async def _ask(self, request: Callable[[Node], Awaitable[T]], machine: Machine | None = None) -> T:
+        return await self._cluster.ask(machine or self._random.choice(self._cluster.machines), request)
 
-    async def _get(self, key: bytes | None = None) -> Item | None:
+    async def _get(self, key: bytes | None = None, machine: Machine | None = None) -> Item | None:
         key, call = key or self._random.choice(self.keys), self._clock.now
-        item = await self._ask(lambda node: node.database.get(key))
+        item = await self._ask(lambda node: node.database.get(key), machine)
         self._note_read(key, call, item)
         return item
 
@@ -107,6 +109,17 @@ class Workload:
         await self._perform(
             self._new_write(key, item.version if item else ABSENT), item.value if item else None
         )
+
+    async def _crowd(self) -> None:
+        """Gets through one node and writes through any, so close together that they share convoys."""
+        machine, within_s = self._random.choice(self._cluster.machines), self._random.choice([0, 0.002, 0.05])
+
+        async def one(reads: bool) -> None:
+            await asyncio.sleep(self._random.uniform(0, within_s))
+            with suppress(Failure):
+                await (self._get(machine=machine) if reads else self._write())
+
+        await asyncio.gather(*[one(reads) for reads in [True] * 5 + [False] * 3])
 
     async def _perform(self, write: Write, expect: bytes | None) -> None:
         call, in_doubt = self._clock.now, False

@@ -8,7 +8,8 @@ from kvstore.keys import Span
 from kvstore.operations import Put, Scan
 from kvstore.peers import MalformedFrame, decode_frame
 from kvstore.replication.messages import Heartbeat
-from kvstore.serving.service import Propose, Read, ReadPage
+from kvstore.serving.proposals import Propose
+from kvstore.serving.service import Read, ReadPage
 from kvstore.serving.span_index import SpanIndex
 
 

@@ -10,6 +10,7 @@ from kvstore.replication.raft import Raft
 from kvstore.replication.read_index import ReadIndex
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
+from kvstore.serving.proposals import Proposals
 from kvstore.sim.faults import run_seed
 
 
@@ -21,6 +22,7 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
         assert report.violation is None, f"seed {seed}"
         counters += report.counters
     rare = ["crashes_during_split", "crashes_during_merge", "crashes_during_snapshot", "thaws", "wipes"]
+    rare += ["gets_sharing_a_message", "proposals_sharing_an_entry", "read_rounds_widened"]
     assert [name for name in rare if not counters[name]] == []
 
 
@@ -79,6 +81,17 @@ def applying_a_retry_twice(patch):
     patch(Answers, "recall", lambda answers, label: None)
 
 
+def mixing_up_the_answers_of_a_shared_entry(patch):
+    propose = Proposals._propose
+
+    def crossed(proposals, convoy):
+        return propose(
+            proposals, [a._replace(reply=b.reply) for a, b in zip(convoy, convoy[::-1], strict=True)]
+        )
+
+    patch(Proposals, "_propose", crossed)
+
+
 PLANTED = [
     answering_before_the_flush,
     reading_without_the_read_index,
@@ -87,6 +100,7 @@ PLANTED = [
     dropping_a_copy_early,
     missing_writes_behind_a_snapshot,
     applying_a_retry_twice,
+    mixing_up_the_answers_of_a_shared_entry,
 ]
 
 

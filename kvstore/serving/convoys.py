@@ -1,0 +1,69 @@
+"""Requests for one slice go together.
+
+A message, a log entry or a flush costs far more than one more key in it, and the more slices a ring has, the
+fewer requests each gets in one turn of the loop. So while one convoy is under way, later requests for its
+slice wait for it to end, and leave as one. A lone request waits only for the end of the turn.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from kvstore.host import Host
+
+T = TypeVar("T")
+
+#: A convoy that is slow, or lost, holds up the next for no longer than this.
+HOLD_S = 0.02
+#: A convoy of this weight gains little by growing, so it leaves without waiting.
+FULL_WEIGHT = 64 << 10
+
+
+@dataclass(slots=True)
+class _Convoy(Generic[T]):
+    requests: list[T] = field(default_factory=list)
+    weight: int = 0
+    #: Whether more may join.
+    open: bool = True
+    #: Set while it waits for the one ahead.
+    hold: asyncio.TimerHandle | None = None
+
+
+class Convoys(Generic[T]):
+    def __init__(self, host: Host, carry: Callable[[list[T]], Awaitable[None]]) -> None:
+        """`carry` sees one convoy through. It is given all requests in the order that they joined."""
+        self._host = host
+        self._carry = carry
+        #: The newest convoy of each slice, until it ends.
+        self._newest: dict[int, _Convoy[T]] = {}
+
+    def join(self, slice_id: int, request: T, weight: int) -> None:
+        convoy = ahead = self._newest.get(slice_id)
+        if convoy is None or not convoy.open:
+            convoy = self._newest[slice_id] = _Convoy()
+            if ahead is None:
+                self._host.spawn(self._travel(slice_id, convoy))
+            else:
+                convoy.hold = self._host.later(HOLD_S, self._release, slice_id, convoy)
+        convoy.requests.append(request)
+        convoy.weight += weight
+        if convoy.weight >= FULL_WEIGHT:
+            convoy.open = False
+            self._release(slice_id, convoy)
+
+    def _release(self, slice_id: int, convoy: _Convoy[T]) -> None:
+        if convoy.hold:
+            convoy.hold.cancel()
+            convoy.hold = None
+            self._host.spawn(self._travel(slice_id, convoy))
+
+    async def _travel(self, slice_id: int, convoy: _Convoy[T]) -> None:
+        convoy.open = False
+        await self._carry(convoy.requests)
+        if (newest := self._newest.get(slice_id)) is convoy:
+            del self._newest[slice_id]
+        elif newest:
+            self._release(slice_id, newest)

@@ -1,0 +1,117 @@
+"""The leader's side of a write. Proposals from all nodes share a log entry.
+
+Waiting for a convoy is, to a proposer, the same as a slow network: each proposal is judged as it enters the
+log, and gets its own answer. `Described` means that nothing was done, and says where to try instead.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from itertools import compress
+from typing import NamedTuple
+
+from kvstore.contents.answers import label
+from kvstore.keys import Point
+from kvstore.operations import Outcome, Put, Write
+from kvstore.peers import Message, Peer
+from kvstore.replication.commands import Writes
+from kvstore.replication.directory import Directory
+from kvstore.replication.replica import Fate, Replica
+from kvstore.replication.replicas import Replicas
+from kvstore.serving.convoys import Convoys
+from kvstore.serving.service import Bulky
+from kvstore.store import ROW_OVERHEAD
+
+
+class Propose(Bulky, frozen=True):
+    #: In key order, and all of one slice.
+    writes: list[Write]
+
+
+class Written(Bulky, frozen=True):
+    #: None for a put that was refused for want of room.
+    outcomes: list[Outcome | None]
+
+
+class Undecided(Message, frozen=True):
+    """The writes are in the log, and it is not known whether they will be committed."""
+
+
+class Busy(Message, frozen=True):
+    """The leader has too much under way, and did nothing."""
+
+
+def weight_of(write: Write) -> int:
+    return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
+
+
+class _Proposal(NamedTuple):
+    slice_id: int
+    writes: list[Write]
+    weight: int
+    reply: asyncio.Future[Message]
+
+
+class Proposals:
+    def __init__(self, replicas: Replicas, directory: Directory) -> None:
+        self._replicas = replicas
+        self._directory = directory
+        self._convoys = Convoys(replicas.host, self._propose)
+        replicas.peers.handle(Propose, self._receive)
+
+    def _receive(self, sender: Peer, request: Propose) -> Message | asyncio.Future[Message]:
+        writes = request.writes
+        replica = self._replicas.at(writes[0].key) if writes else None
+        if replica is None or replica.raft.leadership is None:
+            return self._elsewhere(writes)
+        weight, reply = sum(map(weight_of, writes)), self._replicas.host.loop.create_future()
+        self._convoys.join(replica.id, _Proposal(replica.id, writes, weight, reply), weight)
+        return reply
+
+    async def _propose(self, proposals: list[_Proposal]) -> None:
+        """Make one entry of all that may enter the log, and answer every proposal."""
+        replica = self._replicas.get(proposals[0].slice_id)
+        taken: list[tuple[_Proposal, list[bool]]] = []
+        weight = 0
+        for proposal in proposals:
+            if isinstance(verdict := self._judge(replica, proposal, weight), Message):
+                proposal.reply.set_result(verdict)
+            else:
+                taken.append((proposal, verdict))
+                weight += proposal.weight
+        if replica is None or not taken:
+            return
+        replica.host.counters["proposals_sharing_an_entry"] += len(taken) - 1
+        writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
+        fate = await replica.decide(Writes(writes))
+        outcomes = iter(() if isinstance(fate, Fate) else fate)
+        for proposal, fits in taken:
+            if fate is Fate.UNKNOWN:
+                proposal.reply.set_result(Undecided())
+            elif fate is Fate.NEVER_APPLIED:
+                proposal.reply.set_result(self._elsewhere(proposal.writes))
+            else:
+                proposal.reply.set_result(Written([next(outcomes) if fit else None for fit in fits]))
+
+    def _judge(self, replica: Replica | None, proposal: _Proposal, weight_ahead: int) -> Message | list[bool]:
+        """A refusal, or for each write whether there is room for it."""
+        writes = proposal.writes
+        leadership = replica.raft.leadership if replica else None
+        if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
+            return self._elsewhere(writes)
+        if leadership.congested or leadership.writes_held or self._replicas.store.congested:
+            return Busy()
+        if weight_ahead + proposal.weight <= leadership.room_bytes():
+            return [True] * len(writes)
+        fits = [self._needs_no_room(write) for write in writes]
+        return fits if any(fits) else Written([None] * len(writes))
+
+    def _needs_no_room(self, write: Write) -> bool:
+        """A delete does not. Nor does a repeat, which must get the answer that it got before."""
+        if not isinstance(write, Put):
+            return True
+        answers = self._replicas.contents.answers
+        return bool(write.request_id and answers.recall(label(write.key, write.request_id)))
+
+    def _elsewhere(self, writes: list[Write]) -> Message:
+        return self._directory.describe(Point(writes[0].key if writes else b""))

@@ -1,0 +1,172 @@
+"""Requests that share a message, a log entry or a read round still get what each would get alone."""
+
+import asyncio
+
+from kvstore.keys import Point
+from kvstore.operations import ABSENT, Effect, Put
+from kvstore.replication.commands import Split
+from kvstore.serving.convoys import HOLD_S
+
+KEYS = [b"k%04d" % number for number in range(10)]
+
+
+async def outsider_of_four(ring):
+    """A node that holds no replica of `KEYS`, but knows the way."""
+    await ring.grow(4)
+    for key in KEYS:
+        await ring.put(ring.running[0], key, key.upper())
+    (outsider,) = [machine for machine in ring.running if machine not in ring.holders(KEYS[0])]
+    assert ring.replica(ring.leader(KEYS[0]), KEYS[0]).descriptor.span.reaches(KEYS[-1])
+    await ring.get(outsider, KEYS[0])
+    return outsider
+
+
+async def after(delay_s, request):
+    await asyncio.sleep(delay_s)
+    return await request
+
+
+async def in_one_convoy(ring, *requests):
+    """The results of writes that reach the leader while it commits another."""
+    return (await asyncio.gather(ring.put(ring.leader(), b"ahead", b""), *requests))[1:]
+
+
+async def timed(ring, request):
+    began = ring.clock.now
+    return await request, ring.clock.now - began
+
+
+def test_writes_that_arrive_during_a_commit_share_the_next_entry(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        log = ring.replica(ring.leader()).raft.log
+        before = log.last.index
+        puts = [
+            after(
+                number / 10_000, ring.put(ring.running[number % 3], b"k", b"%d" % number, if_version=ABSENT)
+            )
+            for number in range(12)
+        ]
+        outcomes = await asyncio.gather(*puts)
+        assert log.last.index - before == 2
+        (winner,) = [number for number, outcome in enumerate(outcomes) if outcome.effect is Effect.CREATED]
+        assert await ring.get(ring.leader(), b"k") == b"%d" % winner
+        assert {outcome.version for outcome in outcomes} == {outcomes[winner].version}
+
+
+def test_a_lone_write_is_not_held_and_a_stuck_one_holds_the_next_only_briefly(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader = ring.leader()
+        for _ in range(2):
+            assert (await timed(ring, ring.put(leader, b"k", b"lone")))[1] < HOLD_S / 2
+        log = ring.replica(leader).raft.log
+        before = log.last.index
+        ring.isolate(leader)
+        puts = asyncio.gather(ring.put(leader, b"k", b"1"), after(0.001, ring.put(leader, b"k", b"2")))
+        await asyncio.sleep(HOLD_S + 0.002)
+        assert log.last.index - before == 2
+        ring.heal()
+        await puts
+        assert await ring.get(leader, b"k") == b"2"
+
+
+def test_a_retry_that_shares_an_entry_with_its_original_applies_once(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        put = Put(b"k", b"v", request_id=b"once")
+        first, second = await in_one_convoy(ring, *[ring.write(machine, put) for machine in ring.followers()])
+        assert ring.counters["proposals_sharing_an_entry"] == 1
+        assert first == second
+        assert first.effect is Effect.CREATED
+
+
+def test_a_put_without_room_takes_no_other_down_with_it(story):
+    @story(quota_bytes=100_000)
+    async def _(ring):
+        await ring.grow(3)
+        large, small = ring.followers()
+        refusal, outcome = await in_one_convoy(
+            ring, ring.fails(ring.put(large, b"large", b"x" * 50_000)), ring.put(small, b"small", b"x")
+        )
+        assert (refusal, outcome.effect) == ("storage_full", Effect.CREATED)
+        assert await ring.keys() == [b"ahead", b"small"]
+
+
+def test_gets_share_a_message_and_each_has_its_own_value(story):
+    @story()
+    async def _(ring):
+        outsider = await outsider_of_four(ring)
+        before = ring.counters["forwards"]
+        keys = [*KEYS[::-1], KEYS[3], KEYS[3] + b" is absent"]
+        values = await asyncio.gather(*[ring.get(outsider, key) for key in keys])
+        assert values == [*[key.upper() for key in keys[:-1]], None]
+        assert ring.counters["forwards"] - before == 1
+
+
+def test_gets_whose_values_overflow_one_reply_are_all_answered(story):
+    @story()
+    async def _(ring):
+        outsider = await outsider_of_four(ring)
+        values = {key: key * 600_000 for key in KEYS[:4]}
+        for key, value in values.items():
+            await ring.put(outsider, key, value)
+        assert await asyncio.gather(*[ring.get(outsider, key) for key in values]) == list(values.values())
+
+
+def test_a_get_never_takes_the_answer_of_one_that_left_before_it(story):
+    @story()
+    async def _(ring):
+        outsider = await outsider_of_four(ring)
+        leader = ring.leader(KEYS[0])
+        ring.network.latency_s = lambda source, target: 0.1 if target == outsider.address else 0.0005
+        early = asyncio.create_task(ring.get(outsider, KEYS[0]))
+        await asyncio.sleep(0.005)
+        await ring.put(leader, KEYS[0], b"new")
+        assert not early.done()
+        assert await ring.get(outsider, KEYS[0]) == b"new"
+        assert await early == KEYS[0].upper()
+
+
+def test_gets_that_set_out_together_part_ways_after_a_split(story):
+    @story()
+    async def _(ring):
+        outsider = await outsider_of_four(ring)
+        leader = ring.leader(KEYS[0])
+        replica = ring.replica(leader, KEYS[0])
+        split = Split(replica.descriptor.generation, KEYS[5], 7)
+        await ring.ask(leader, lambda node: replica.decide(split))
+        await ring.until(
+            lambda: all(ring.replica(each, KEYS[5]).raft.leader for each in ring.holders(KEYS[5]))
+        )
+        assert KEYS[-1] in outsider.node.database._router.directory.find(Point(KEYS[0])).descriptor.span
+        for holder in ring.holders(KEYS[0]):
+            ring.replica(holder, KEYS[0]).reads._catch_up = lambda: asyncio.sleep(0, False)
+        left, right = await asyncio.gather(
+            ring.fails(ring.get(outsider, KEYS[0])), ring.get(outsider, KEYS[9])
+        )
+        assert (left, right) == ("unavailable", KEYS[9].upper())
+
+
+def test_a_leader_confirms_reads_with_its_quickest_follower_and_does_not_wait_long_for_it(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader = ring.leader()
+        await ring.put(leader, b"k", b"v")
+        for far in ring.followers():
+            ring.network.latency_s = lambda *ends, far=far: 0.01 if far.address in ends else 0.0005
+            await asyncio.sleep(1)
+            assert (await timed(ring, ring.get(leader, b"k")))[1] < 0.002
+        before = ring.network.frames_sent
+        for _ in range(100):
+            await ring.get(leader, b"k")
+        assert ring.network.frames_sent - before < 250
+        ring.isolate(ring.followers()[0])
+        value, took_s = await timed(ring, ring.get(leader, b"k"))
+        assert (value, ring.counters["read_rounds_widened"]) == (b"v", 1)
+        assert took_s < 0.05
+        assert (await timed(ring, ring.get(leader, b"k")))[1] < 0.021
