@@ -4,6 +4,10 @@ import base64
 import time
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import pairwise, product
 from statistics import median
 
@@ -11,7 +15,7 @@ import click
 
 from loadtests import wrk
 from loadtests.balance import wait_still
-from loadtests.cluster import Cluster, wait_for
+from loadtests.cluster import Cluster, NodeProcess, wait_for
 from loadtests.meters import MemoryMeter
 from loadtests.report import Report, reporting
 from loadtests.scratch import scratch_cluster
@@ -25,7 +29,7 @@ def main() -> None:
 
 
 def throughputs(report: Report, cluster: Cluster, keys: int, rounds: int, seconds: int) -> dict[str, float]:
-    targets = [Target(node.address, range(keys)) for node in cluster.nodes]
+    targets = spread_targets(cluster, keys)
     medians = {}
     for work in wrk.WORKS:
         results = [
@@ -94,8 +98,63 @@ def routed_targets(cluster: Cluster, keys: int) -> list[Target]:
     ]
 
 
+def spread_targets(cluster: Cluster, keys: int) -> list[Target]:
+    return [Target(node.address, range(keys)) for node in cluster.nodes]
+
+
+WAYS = {"the leader": routed_targets, "any node": spread_targets}
+
+
 def _start_of(piece: dict[str, str]) -> bytes:
     return base64.b64decode(piece["start_base64"]) if "start_base64" in piece else piece["start"].encode()
+
+
+def steady_cost_us(
+    report: Report, cluster: Cluster, work: str, targets: list[Target], connections: int, seconds: int
+) -> float:
+    """The CPU time of all nodes for a request, over `seconds` in the middle of a run.
+
+    A whole run would also count opening its connections, and the requests that its end leaves unanswered.
+    Both grow with the ring, and would add as much as a fifth to the cost.
+    """
+    answered = f'kvstore_requests_total{{route="{"range" if work == "scan" else work}",status="200"}}'
+    pids = [node.pid for node in cluster.nodes]
+    with ThreadPoolExecutor(1 + len(pids)) as pool:
+        running = pool.submit(wrk.run, work, targets, pids, seconds + 2, connections)
+        began = time.monotonic()
+        readings = []
+        for at_s in (1, 1 + seconds):
+            time.sleep(max(0, began + at_s - time.monotonic()))
+            readings.append(list(pool.map(NodeProcess.metrics, cluster.nodes)))
+        result = running.result()
+
+    def rise(name: str) -> float:
+        return sum(after.get(name, 0) - before.get(name, 0) for before, after in zip(*readings, strict=True))
+
+    result = replace(result, cpu_us=rise("process_cpu_seconds_total") * 1e6 / rise(answered))
+    report.check(not result.errors, f"{len(pids):2} nodes{result}")
+    return result.cpu_us
+
+
+@contextmanager
+def awake(cluster: Cluster) -> Iterator[None]:
+    """A ring is paused outside this block, so that its upkeep takes nothing from the one being measured."""
+    for node in cluster.nodes:
+        node.resume()
+    cluster.wait_settled(300)
+    yield
+    for node in cluster.nodes:
+        node.pause()
+
+
+def grow(cluster: Cluster, size: int, keys: int) -> None:
+    load(cluster.start(3).nodes, wrk.pairs(range(keys)))
+    while len(cluster.nodes) < size:
+        cluster.add()
+        cluster.wait_settled(300)
+    wait_still(cluster, still_s=10, timeout_s=600)
+    for node in cluster.nodes:
+        node.pause()
 
 
 @main.command("nodes")
@@ -110,44 +169,42 @@ def _start_of(piece: dict[str, str]) -> bytes:
     default=(21, 84),
     help="For each node. Repeatable.",
 )
-@click.option("--rounds", type=click.IntRange(1, 99), default=3)
-@click.option("--seconds", type=click.IntRange(1, 600), default=3)
+@click.option("--rounds", type=click.IntRange(1, 99), default=5)
+@click.option("--seconds", type=click.IntRange(1, 600), default=2)
 def more_nodes(
     sizes: tuple[int, ...], keys: int, connections: tuple[int, ...], rounds: int, seconds: int
 ) -> None:
-    """The CPU time of all nodes together for a request, as the ring grows.
+    """The CPU time of all nodes together for a request, in rings of several sizes that take turns.
 
     Connections are counted by the node, as if every added machine brought its share of clients. Requests go
     either to any node, which forwards more of them the larger the ring is, or to the key's leader.
     """
     sizes = tuple(sorted(set(sizes)))
-    costs: defaultdict[str, defaultdict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
-    with reporting() as report, scratch_cluster(report, "--balance-every", "2s") as cluster:
-        load(cluster.start(3).nodes, wrk.pairs(range(keys)))
-        for size in sizes:
-            while len(cluster.nodes) < size:
-                cluster.add()
-                cluster.wait_settled(300)
-            view, _ = wait_still(cluster, still_s=10, timeout_s=600)
-            report.heading(f"{size} nodes, {len(view['slices'])} slices")
-            ways = {
-                "any node": [Target(node.address, range(keys)) for node in cluster.nodes],
-                "the leader": routed_targets(cluster, keys),
-            }
-            pids = [node.pid for node in cluster.nodes]
-            for _, each, work, way in product(range(rounds), connections, wrk.WORKS, ways):
-                result = wrk.measure(work, ways[way], pids, seconds, each * size)
-                name = f"{each} connections a node, {work} to {way}"
-                report.check(not result.errors, f"{name:42}{result}")
-                costs[name][size].append(result.cpu_us)
+    with reporting() as report, ExitStack() as stack:
+        rings = [stack.enter_context(scratch_cluster(report, "--balance-every", "2s")) for _ in sizes]
+        for cluster, size in zip(rings, sizes, strict=True):
+            grow(cluster, size, keys)
+        #: For each case and round, the cost at each size.
+        costs: defaultdict[str, list[list[float]]] = defaultdict(list)
+        for round, way, each, work in product(range(rounds), WAYS, connections, wrk.WORKS):
+            name = f"{each} connections a node, {work} to {way}"
+            report.heading(f"Round {round + 1}: {name}")
+            costs[name].append([])
+            for cluster in rings:
+                with awake(cluster):
+                    targets, total = WAYS[way](cluster, keys), each * len(cluster.nodes)
+                    if round == 0 and wrk.run(work, targets, [], 1, total, verify=True).errors:
+                        report.check(False, "the warm-up got a wrong answer or an error")
+                    costs[name][-1].append(steady_cost_us(report, cluster, work, targets, total, seconds))
 
         report.heading(f"CPU time a request at {', '.join(map(str, sizes))} nodes, median of the rounds")
-        for name, by_size in costs.items():
-            series = [median(by_size[size]) for size in sizes]
-            growth = series[-1] / series[0]
-            text = f"{name:42}{', '.join(f'{cost:.0f}' for cost in series)} µs: {growth:.2f} times"
+        for name, by_round in costs.items():
+            series = ", ".join(f"{median(cost):.0f}" for cost in zip(*by_round, strict=True))
+            growths = [cost[-1] / cost[0] for cost in by_round]
+            growth = median(growths)
+            text = f"{name:42}{series} µs: {growth:.2f} times ({min(growths):.2f} to {max(growths):.2f})"
             if name.endswith("leader"):
-                report.check(growth <= 1.5, f"{text} (at most 1.5)")
+                report.check(growth <= 1.5, f"{text}, at most 1.5")
             else:
                 report.note(text)
 
