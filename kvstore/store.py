@@ -25,8 +25,9 @@ TABLES = _URGENT + _DEFERRED
 
 #: What a row costs in memory, and in time, beyond its bytes.
 ROW_OVERHEAD = 100
-#: More would make a put cheaper, but the log waits for each such commit, and so do the slowest requests.
-_DEFERRED_BYTES = 512 << 10
+#: The log waits for each commit of everything, and so do the slowest requests, so those are kept small.
+#: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
+_DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
 #: A byte that is put reaches the log, the history and the items.
@@ -163,6 +164,7 @@ class Store:
         self._everything_at = host.loop.time()
         #: Taken by flushes since the last commit of everything, and so still in the overlays.
         self._taken_bytes = 0
+        self._defer_bytes = _DEFERRED_BYTES[1]
         self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
         self._measure()
@@ -236,8 +238,9 @@ class Store:
         if self._closed:
             return
         waiters, self._after_urgent = self._after_urgent, []
-        everything = self._everything_wanted or self._backlog_bytes() >= _DEFERRED_BYTES
+        everything = self._everything_wanted or self._backlog_bytes() >= self._defer_bytes
         if everything:
+            self._defer_bytes = self._host.random.randint(*_DEFERRED_BYTES)
             for prepare in self.before_everything:
                 prepare()
             waiters += self._after_everything
