@@ -47,6 +47,7 @@ class Process:
     def kill(self, silently: bool = False) -> None:
         """End the process. Its peers see their connections close, unless it went with its machine."""
         self.loop.dead = True
+        self.loop.resume()  # So that the clock drops what a pause was holding.
         network = self._network
         if silently:
             return
