@@ -24,46 +24,45 @@ FULL_WEIGHT = 64 << 10
 
 @dataclass(slots=True)
 class _Convoy(Generic[T]):
+    #: Ends its wait for the convoy ahead. None if there was none.
+    turn: asyncio.Future[None] | None
     requests: list[T] = field(default_factory=list)
     weight: int = 0
     #: Whether more may join.
     open: bool = True
-    #: Set while it waits for the one ahead.
-    hold: asyncio.TimerHandle | None = None
+
+    def release(self) -> None:
+        if self.turn and not self.turn.done():
+            self.turn.set_result(None)
 
 
 class Convoys(Generic[T]):
     def __init__(self, host: Host, carry: Callable[[list[T]], Awaitable[None]]) -> None:
-        """`carry` sees one convoy through. It is given all requests in the order that they joined."""
+        """`carry` sees one convoy through. It is given the requests in the order that they joined."""
         self._host = host
         self._carry = carry
         #: The newest convoy of each slice, until it ends.
         self._newest: dict[int, _Convoy[T]] = {}
 
     def join(self, slice_id: int, request: T, weight: int) -> None:
-        convoy = ahead = self._newest.get(slice_id)
+        convoy = self._newest.get(slice_id)
         if convoy is None or not convoy.open:
-            convoy = self._newest[slice_id] = _Convoy()
-            if ahead is None:
-                self._host.spawn(self._travel(slice_id, convoy))
-            else:
-                convoy.hold = self._host.later(HOLD_S, self._release, slice_id, convoy)
+            convoy = self._newest[slice_id] = _Convoy(self._host.loop.create_future() if convoy else None)
+            self._host.spawn(self._travel(slice_id, convoy))
         convoy.requests.append(request)
         convoy.weight += weight
         if convoy.weight >= FULL_WEIGHT:
             convoy.open = False
-            self._release(slice_id, convoy)
-
-    def _release(self, slice_id: int, convoy: _Convoy[T]) -> None:
-        if convoy.hold:
-            convoy.hold.cancel()
-            convoy.hold = None
-            self._host.spawn(self._travel(slice_id, convoy))
+            convoy.release()
 
     async def _travel(self, slice_id: int, convoy: _Convoy[T]) -> None:
+        if convoy.turn:
+            timer = self._host.later(HOLD_S, convoy.release)
+            await convoy.turn
+            timer.cancel()
         convoy.open = False
         await self._carry(convoy.requests)
         if (newest := self._newest.get(slice_id)) is convoy:
             del self._newest[slice_id]
         elif newest:
-            self._release(slice_id, newest)
+            newest.release()

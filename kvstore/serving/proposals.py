@@ -78,7 +78,7 @@ class Proposals:
                 proposal.reply.set_result(verdict)
             else:
                 taken.append((proposal, verdict))
-                weight += proposal.weight
+                weight += sum(map(weight_of, compress(proposal.writes, verdict)))
         if replica is None or not taken:
             return
         replica.host.counters["proposals_sharing_an_entry"] += len(taken) - 1

@@ -118,7 +118,7 @@ class Pursuit:
         self._tried: list[str] = []
         self._rounds = 0
         self._searched = False
-        self._trouble = "no node knows of its slice"
+        self._trouble = "time ran out"
 
     @property
     def left_s(self) -> float:
@@ -142,6 +142,8 @@ class Pursuit:
                 if voter := router.best(route, self._need, self._tried):
                     self._tried.append(voter.id)
                     return route.descriptor, voter
+            else:
+                self._trouble = "no node knows of its slice"
             self._tried = []
             self._rounds += 1
             if route is None or self._rounds % 3 == 0:

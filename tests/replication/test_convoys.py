@@ -2,9 +2,9 @@
 
 import asyncio
 
-from kvstore.keys import Point
-from kvstore.operations import ABSENT, Effect, Put
-from kvstore.replication.commands import Split
+import pytest
+
+from kvstore.operations import ABSENT, Delete, Effect, Put
 from kvstore.serving.convoys import HOLD_S
 
 KEYS = [b"k%04d" % number for number in range(10)]
@@ -88,12 +88,41 @@ def test_a_put_without_room_takes_no_other_down_with_it(story):
     @story(quota_bytes=100_000)
     async def _(ring):
         await ring.grow(3)
-        large, small = ring.followers()
-        refusal, outcome = await in_one_convoy(
-            ring, ring.fails(ring.put(large, b"large", b"x" * 50_000)), ring.put(small, b"small", b"x")
+        one, other = ring.followers()
+        batch = [Delete(b"absent"), Put(b"large", b"x" * 50_000)]
+        (_, refusal), outcome = await in_one_convoy(
+            ring, ring.ask(one, lambda node: node.database.batch(batch)), ring.put(other, b"small", b"x")
         )
-        assert (refusal, outcome.effect) == ("storage_full", Effect.CREATED)
+        assert ring.counters["proposals_sharing_an_entry"] == 1
+        assert (refusal.code, outcome.effect) == ("storage_full", Effect.CREATED)
         assert await ring.keys() == [b"ahead", b"small"]
+
+
+def test_puts_that_fit_alone_do_not_pass_the_quota_together(story):
+    @story(quota_bytes=100_000)
+    async def _(ring):
+        await ring.grow(3)
+        one, other = ring.followers()
+        value = b"x" * (ring.replica(ring.leader()).raft.leadership.room_bytes() * 2 // 3)
+        outcome, refusal = await in_one_convoy(
+            ring, ring.put(one, b"first", value), ring.fails(ring.put(other, b"second", value))
+        )
+        assert (outcome.effect, refusal) == (Effect.CREATED, "storage_full")
+
+
+def test_a_node_that_stops_proposes_nothing_that_it_was_holding(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader = ring.leader()
+        log = ring.replica(leader).raft.log
+        before = log.last.index
+        puts = [ring.fails(after(delay_s, ring.put(leader, b"k", b"v"))) for delay_s in (0, 0.0001)]
+        failures = asyncio.gather(*puts)
+        await asyncio.sleep(0.0002)
+        leader.node.stop()
+        await failures
+        assert log.last.index - before == 1
 
 
 def test_gets_share_a_message_and_each_has_its_own_value(story):
@@ -131,24 +160,28 @@ def test_a_get_never_takes_the_answer_of_one_that_left_before_it(story):
         assert await early == KEYS[0].upper()
 
 
-def test_gets_that_set_out_together_part_ways_after_a_split(story):
+@pytest.mark.parametrize("silently", [False, True])
+def test_a_get_does_not_fail_with_its_companion_when_their_route_is_out_of_date(story, silently):
     @story()
     async def _(ring):
-        outsider = await outsider_of_four(ring)
-        leader = ring.leader(KEYS[0])
-        replica = ring.replica(leader, KEYS[0])
-        split = Split(replica.descriptor.generation, KEYS[5], 7)
-        await ring.ask(leader, lambda node: replica.decide(split))
-        await ring.until(
-            lambda: all(ring.replica(each, KEYS[5]).raft.leader for each in ring.holders(KEYS[5]))
-        )
-        assert KEYS[-1] in outsider.node.database._router.directory.find(Point(KEYS[0])).descriptor.span
-        for holder in ring.holders(KEYS[0]):
-            ring.replica(holder, KEYS[0]).reads._catch_up = lambda: asyncio.sleep(0, False)
-        left, right = await asyncio.gather(
-            ring.fails(ring.get(outsider, KEYS[0])), ring.get(outsider, KEYS[9])
-        )
-        assert (left, right) == ("unavailable", KEYS[9].upper())
+        await ring.grow(3)
+        keys = [bytes([first]) for first in range(1, 250, 8)]
+        for key in keys:
+            await ring.put(ring.running[0], key, b"v")
+        old_route = ring.replica(ring.leader()).route
+        await ring.grow(9)
+        lost = ring.holders(keys[0])
+        assert {voter.address for voter in old_route.descriptor.voters} == {each.address for each in lost}
+        healthy = [key for key in keys if not set(ring.holders(key)) & set(lost)][-1]
+        outsider = next(each for each in ring.running if each not in lost + ring.holders(healthy))
+        for machine in lost:
+            ring.crash(machine, silently)
+        await asyncio.sleep(3)
+        directory = outsider.node.database._router.directory
+        directory._routes, directory._starts = {b"": old_route}, [b""]
+        answers = await asyncio.gather(ring.fails(ring.get(outsider, keys[0])), ring.get(outsider, healthy))
+        assert answers == ["unavailable", b"v"]
+        assert ring.counters["gets_sharing_a_message"] == 1
 
 
 def test_a_leader_confirms_reads_with_its_quickest_follower_and_does_not_wait_long_for_it(story):
