@@ -13,6 +13,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from kvstore.keys import Point
+from kvstore.operations import Failure
 from kvstore.peers import Unreachable
 from kvstore.serving.convoys import Convoys
 from kvstore.serving.router import ATTEMPT_S, Need, Pursuit, Router
@@ -54,14 +55,12 @@ class Reader:
 
     async def _ask_once(self, keys: list[bytes], began_at: float) -> list[bytes | None]:
         """The records of the first of `keys`: as many as one reply holds, and none if anything is amiss."""
-        router = self._router
-        left_s = began_at + router.settings.request_timeout_s - self._host.loop.time()
-        route = router.directory.find(Point(keys[0]))
-        if left_s <= 0 or route is None or router.suspects_all(route.descriptor):
-            return []
-        if peer := router.best(route, Need.CURRENT, []):
-            with suppress(Unreachable):
-                reply = await Pursuit(router, Need.CURRENT, left_s).call(peer, Read(keys, False), ATTEMPT_S)
-                if isinstance(reply, Records):
+        router, point = self._router, Point(keys[0])
+        if (route := router.directory.find(point)) and not router.suspects_all(route.descriptor):
+            spent_s = self._host.loop.time() - began_at
+            pursuit = Pursuit(router, Need.CURRENT, router.settings.request_timeout_s - spent_s)
+            with suppress(Failure, Unreachable):
+                _, peer = await pursuit.target(point)
+                if isinstance(reply := await pursuit.call(peer, Read(keys, False), ATTEMPT_S), Records):
                     return reply.records
         return []
