@@ -78,7 +78,8 @@ class Proposals:
                 proposal.reply.set_result(verdict)
             else:
                 taken.append((proposal, verdict))
-                weight += sum(map(weight_of, compress(proposal.writes, verdict)))
+                fitting = compress(proposal.writes, verdict)
+                weight += proposal.weight if all(verdict) else sum(map(weight_of, fitting))
         if replica is None or not taken:
             return
         replica.host.counters["proposals_sharing_an_entry"] += len(taken) - 1
