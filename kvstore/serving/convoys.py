@@ -44,15 +44,16 @@ class Convoys(Generic[T]):
         #: The newest convoy of each slice, until it ends.
         self._newest: dict[int, _Convoy[T]] = {}
 
-    def join(self, slice_id: int, request: T, weight: int) -> None:
+    def join(self, slice_id: int, request: T, weight: int, hurry: bool = False) -> None:
+        """With `hurry`, the convoy leaves when this turn ends, even if the one ahead has not."""
         convoy = self._newest.get(slice_id)
         if convoy is None or not convoy.open:
             convoy = self._newest[slice_id] = _Convoy(self._host.loop.create_future() if convoy else None)
             self._host.spawn(self._travel(slice_id, convoy))
         convoy.requests.append(request)
         convoy.weight += weight
-        if convoy.weight >= FULL_WEIGHT:
-            convoy.open = False
+        convoy.open = convoy.weight < FULL_WEIGHT
+        if hurry or not convoy.open:
             convoy.release()
 
     async def _travel(self, slice_id: int, convoy: _Convoy[T]) -> None:

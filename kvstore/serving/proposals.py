@@ -65,7 +65,10 @@ class Proposals:
         if replica is None or replica.raft.leadership is None:
             return self._elsewhere(writes)
         weight, reply = sum(map(weight_of, writes)), self._replicas.host.loop.create_future()
-        self._convoys.join(replica.id, _Proposal(replica.id, writes, weight, reply), weight)
+        # This node's own writes come gathered by the turn. Holding them would part its clients into two
+        # groups that take turns, each with flushes of its own.
+        own = sender.id == self._replicas.peers.me.id
+        self._convoys.join(replica.id, _Proposal(replica.id, writes, weight, reply), weight, hurry=own)
         return reply
 
     async def _propose(self, proposals: list[_Proposal]) -> None:

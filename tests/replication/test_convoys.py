@@ -41,11 +41,9 @@ def test_writes_that_arrive_during_a_commit_share_the_next_entry(story):
     async def _(ring):
         await ring.grow(3)
         log = ring.replica(ring.leader()).raft.log
-        before = log.last.index
+        before, followers = log.last.index, ring.followers()
         puts = [
-            after(
-                number / 10_000, ring.put(ring.running[number % 3], b"k", b"%d" % number, if_version=ABSENT)
-            )
+            after(number / 10_000, ring.put(followers[number % 2], b"k", b"%d" % number, if_version=ABSENT))
             for number in range(12)
         ]
         outcomes = await asyncio.gather(*puts)
@@ -55,22 +53,44 @@ def test_writes_that_arrive_during_a_commit_share_the_next_entry(story):
         assert {outcome.version for outcome in outcomes} == {outcomes[winner].version}
 
 
-def test_a_lone_write_is_not_held_and_a_stuck_one_holds_the_next_only_briefly(story):
+def test_a_lone_write_is_not_held(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        for _ in range(2):
+            assert (await timed(ring, ring.put(ring.followers()[0], b"k", b"lone")))[1] < HOLD_S / 2
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_slow_commit_holds_the_next_write_briefly_and_the_leaders_own_not_at_all(story, own):
     @story()
     async def _(ring):
         await ring.grow(3)
         leader = ring.leader()
-        for _ in range(2):
-            assert (await timed(ring, ring.put(leader, b"k", b"lone")))[1] < HOLD_S / 2
-        log = ring.replica(leader).raft.log
+        sender, log = leader if own else ring.followers()[0], ring.replica(leader).raft.log
         before = log.last.index
-        ring.isolate(leader)
-        puts = asyncio.gather(ring.put(leader, b"k", b"1"), after(0.001, ring.put(leader, b"k", b"2")))
-        await asyncio.sleep(HOLD_S + 0.002)
+        ring.network.latency_s = lambda source, target: 0.1 if source == leader.address else 0.0005
+        puts = asyncio.gather(ring.put(sender, b"k", b"1"), after(0.001, ring.put(sender, b"k", b"2")))
+        await asyncio.sleep(0.003)
+        assert log.last.index - before == (2 if own else 1)
+        await asyncio.sleep(HOLD_S)
         assert log.last.index - before == 2
-        ring.heal()
         await puts
         assert await ring.get(leader, b"k") == b"2"
+
+
+def test_a_leaders_own_write_takes_those_that_were_held_along_in_their_order(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, follower = ring.leader(), ring.followers()[0]
+        ring.network.latency_s = lambda source, target: 0.1 if source == leader.address else 0.0005
+        held, own = await in_one_convoy(
+            ring, ring.put(follower, b"k", b"held"), after(0.003, ring.put(leader, b"k", b"own"))
+        )
+        assert ring.counters["proposals_sharing_an_entry"] == 1
+        assert (held.effect, await ring.get(leader, b"k")) == (Effect.CREATED, b"own")
+        assert held.version < own.version
 
 
 def test_a_retry_that_shares_an_entry_with_its_original_applies_once(story):
@@ -117,9 +137,10 @@ def test_a_node_that_stops_proposes_nothing_that_it_was_holding(story):
         leader = ring.leader()
         log = ring.replica(leader).raft.log
         before = log.last.index
-        puts = [ring.fails(after(delay_s, ring.put(leader, b"k", b"v"))) for delay_s in (0, 0.0001)]
+        ring.network.latency_s = lambda source, target: 0.1 if source == leader.address else 0.0005
+        puts = [ring.fails(ring.put(machine, b"k", b"v")) for machine in (leader, ring.followers()[0])]
         failures = asyncio.gather(*puts)
-        await asyncio.sleep(0.0002)
+        await asyncio.sleep(0.003)
         leader.node.stop()
         await failures
         assert log.last.index - before == 1
