@@ -31,6 +31,9 @@ _MAX_HEADER_BYTES = 32_000
 _MAX_HEAD_BYTES = 100_000
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
+# uvloop takes one connection from a listening socket in each turn, and a busy node's turns are long. So the
+# socket is watched through this many descriptors, or health checks and peers would queue behind any crowd.
+_ACCEPTS_A_TURN = 8
 
 
 class Connection(web.RequestHandler):
@@ -167,9 +170,13 @@ class Listener(web.Server):
         # With less waiting in the kernel, a slow reader's progress shows sooner.
         with suppress(AttributeError, OSError):
             listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
-        self._port = await asyncio.get_running_loop().create_server(
-            self, sock=listening, backlog=4096, ssl=tls, ssl_handshake_timeout=10 if tls else None
-        )
+        self._ports = [
+            await asyncio.get_running_loop().create_server(
+                self, sock=listening.dup(), backlog=4096, ssl=tls, ssl_handshake_timeout=10 if tls else None
+            )
+            for _ in range(_ACCEPTS_A_TURN)
+        ]
+        listening.close()
         self._sweeper = asyncio.create_task(self._sweep())
 
     def interrupt_streams(self) -> None:
@@ -179,7 +186,8 @@ class Listener(web.Server):
 
     async def close(self) -> None:
         self._sweeper.cancel()
-        self._port.close()
+        for port in self._ports:
+            port.close()
         for connection in self.connections:
             cast(Connection, connection).abort()
         await self.shutdown(0.1)
