@@ -1,21 +1,20 @@
 """What more keys and more nodes cost."""
 
-import base64
+import resource
 import time
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from itertools import pairwise, product
 from statistics import median
+from typing import NamedTuple
 
 import click
 
-from loadtests import wrk
+from loadtests import cost, wrk
 from loadtests.balance import wait_still
-from loadtests.cluster import Cluster, NodeProcess, wait_for
+from loadtests.cluster import Cluster, wait_for
+from loadtests.cost import Clients, Cost
 from loadtests.meters import MemoryMeter
 from loadtests.report import Report, reporting
 from loadtests.scratch import scratch_cluster
@@ -29,7 +28,7 @@ def main() -> None:
 
 
 def throughputs(report: Report, cluster: Cluster, keys: int, rounds: int, seconds: int) -> dict[str, float]:
-    targets = spread_targets(cluster, keys)
+    targets = [Target(node.address, range(keys)) for node in cluster.nodes]
     medians = {}
     for work in wrk.WORKS:
         results = [
@@ -82,58 +81,13 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
             cluster.wait_settled(300)
 
 
-def routed_targets(cluster: Cluster, keys: int) -> list[Target]:
-    """Each slice's keys at its leader, which is where the SDK sends them."""
-    view = cluster.wait_settled()
-    addresses = {node["id"]: node["address"] for node in view["nodes"]}
-    firsts = [
-        bisect_left(range(keys), _start_of(piece), key=lambda number: wrk.key_of(number).encode())
-        for piece in view["slices"]
-    ]
-    spans = [range(first, past) for first, past in pairwise([*firsts, keys])]
-    return [
-        Target(addresses[piece["leader"]], span)
-        for piece, span in zip(view["slices"], spans, strict=True)
-        if len(span) > wrk.SCAN_KEYS
-    ]
-
-
-def spread_targets(cluster: Cluster, keys: int) -> list[Target]:
-    return [Target(node.address, range(keys)) for node in cluster.nodes]
-
-
-WAYS = {"the leader": routed_targets, "any node": spread_targets}
-
-
-def _start_of(piece: dict[str, str]) -> bytes:
-    return base64.b64decode(piece["start_base64"]) if "start_base64" in piece else piece["start"].encode()
-
-
-def steady_cost_us(
-    report: Report, cluster: Cluster, work: str, targets: list[Target], connections: int, seconds: int
-) -> float:
-    """The CPU time of all nodes for a request, over `seconds` in the middle of a run.
-
-    A whole run would also count opening its connections, and the requests that its end leaves unanswered.
-    Both grow with the ring, and would add as much as a fifth to the cost.
-    """
-    answered = f'kvstore_requests_total{{route="{"range" if work == "scan" else work}",status="200"}}'
-    pids = [node.pid for node in cluster.nodes]
-    with ThreadPoolExecutor(1 + len(pids)) as pool:
-        running = pool.submit(wrk.run, work, targets, pids, seconds + 2, connections)
-        began = time.monotonic()
-        readings = []
-        for at_s in (1, 1 + seconds):
-            time.sleep(max(0, began + at_s - time.monotonic()))
-            readings.append(list(pool.map(NodeProcess.metrics, cluster.nodes)))
-        result = running.result()
-
-    def rise(name: str) -> float:
-        return sum(after.get(name, 0) - before.get(name, 0) for before, after in zip(*readings, strict=True))
-
-    result = replace(result, cpu_us=rise("process_cpu_seconds_total") * 1e6 / rise(answered))
-    report.check(not result.errors, f"{len(pids):2} nodes{result}")
-    return result.cpu_us
+class Case(NamedTuple):
+    name: str
+    way: Callable[[Cluster, int, int], Clients]
+    #: How many clients each ring gets.
+    counts: list[int]
+    #: Whether a cost that grows fails the run. Forwarding is work that three nodes never do for a read.
+    bounded: bool
 
 
 @contextmanager
@@ -166,7 +120,7 @@ def grow(cluster: Cluster, size: int, keys: int) -> None:
     "--connections",
     multiple=True,
     type=click.IntRange(2, 500),
-    default=(21, 84),
+    default=(21, 168),
     help="For each node. Repeatable.",
 )
 @click.option("--rounds", type=click.IntRange(1, 99), default=5)
@@ -176,37 +130,53 @@ def more_nodes(
 ) -> None:
     """The CPU time of all nodes together for a request, in rings of several sizes that take turns.
 
-    Connections are counted by the node, as if every added machine brought its share of clients. Requests go
-    either to any node, which forwards more of them the larger the ring is, or to the key's leader.
+    Clients are counted by the node, as if every added machine brought its share. They send each request to
+    its key's leader, or to any node. As a control, the smallest ring's clients all ask about one slice.
     """
     sizes = tuple(sorted(set(sizes)))
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    few = min(connections) * sizes[0]
+    cases = [Case(f"one slice, {few} clients", cost.to_one_slice, [few] * len(sizes), bounded=True)]
+    for each in connections:
+        counts = [each * size for size in sizes]
+        cases.append(Case(f"the leader, {each} clients a node", cost.to_leaders, counts, bounded=True))
+        cases.append(Case(f"any node, {each} clients a node", cost.to_any_node, counts, bounded=False))
+
     with reporting() as report, ExitStack() as stack:
         rings = [stack.enter_context(scratch_cluster(report, "--balance-every", "2s")) for _ in sizes]
         for cluster, size in zip(rings, sizes, strict=True):
             grow(cluster, size, keys)
-        #: For each case and round, the cost at each size.
-        costs: defaultdict[str, list[list[float]]] = defaultdict(list)
-        for round, way, each, work in product(range(rounds), WAYS, connections, wrk.WORKS):
-            name = f"{each} connections a node, {work} to {way}"
-            report.heading(f"Round {round + 1}: {name}")
-            costs[name].append([])
-            for cluster in rings:
+        #: For each case, work and round, the cost at each size.
+        costs: defaultdict[tuple[str, str], list[list[Cost]]] = defaultdict(list)
+        for round, case, work in product(range(rounds), cases, wrk.WORKS):
+            report.heading(f"Round {round + 1}: {work} to {case.name}")
+            costs[case.name, work].append(by_size := [])
+            for cluster, count in zip(rings, case.counts, strict=True):
                 with awake(cluster):
-                    targets, total = WAYS[way](cluster, keys), each * len(cluster.nodes)
-                    if round == 0 and wrk.run(work, targets, [], 1, total, verify=True).errors:
-                        report.check(False, "the warm-up got a wrong answer or an error")
-                    costs[name][-1].append(steady_cost_us(report, cluster, work, targets, total, seconds))
+                    clients = case.way(cluster, keys, count)
+                    errors = clients(work, 1, True) if round == 0 else 0
+                    by_size.append(spent := cost.steady_cost(cluster, clients, work, seconds))
+                errors += spent.errors
+                report.check(
+                    not errors, f"{len(cluster.nodes):2} nodes {spent.total_us:5.0f} µs  {errors} errors"
+                )
 
         report.heading(f"CPU time a request at {', '.join(map(str, sizes))} nodes, median of the rounds")
-        for name, by_round in costs.items():
-            series = ", ".join(f"{median(cost):.0f}" for cost in zip(*by_round, strict=True))
-            growths = [cost[-1] / cost[0] for cost in by_round]
-            growth = median(growths)
-            text = f"{name:42}{series} µs: {growth:.2f} times ({min(growths):.2f} to {max(growths):.2f})"
-            if name.endswith("leader"):
-                report.check(growth <= 1.5, f"{text}, at most 1.5")
-            else:
-                report.note(text)
+        for case, work in product(cases, wrk.WORKS):
+            summarize(report, f"{work} to {case.name}", costs[case.name, work], case.bounded)
+
+
+def summarize(report: Report, name: str, rounds: list[list[Cost]], bounded: bool) -> None:
+    series = ", ".join(f"{median(each.total_us for each in size):.0f}" for size in zip(*rounds, strict=True))
+    growths = [by_size[-1].total_us / by_size[0].total_us for by_size in rounds]
+    relief = median(by_size[0].busiest_us / by_size[-1].busiest_us for by_size in rounds)
+    text = f"{name:40}{series} µs: {median(growths):.2f} times ({min(growths):.2f} to {max(growths):.2f})"
+    if bounded:
+        report.check(median(growths) <= 1.5, f"{text}, at most 1.5")
+    else:
+        report.note(text)
+    report.note(f"{'':40}the busiest node's part is {relief:.2f} times smaller")
 
 
 if __name__ == "__main__":
