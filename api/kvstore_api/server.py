@@ -111,7 +111,7 @@ class Server:
         reception = Reception(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
         self._listener = Listener(Router(self._service, origins, reception).handle, config.max_connections)
-        await self._listener.open(port, credentials.listening_tls)
+        self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
         metrics.gauges += [self.node.operator.gauges, lambda: self._gauges(links)]

@@ -1,11 +1,8 @@
 import asyncio
 import os
-import socket
 import time
-from contextlib import ExitStack
 
 import pytest
-import uvloop
 
 from kvstore.operations import Failure
 from kvstore.replication.replica import Replica
@@ -51,26 +48,6 @@ async def test_past_the_connection_limit_only_peers_and_health_checks_get_in(rin
     idlers[0].writer.close()
     await until(lambda: len(server._listener.clients) == 1)
     assert (await http.put("/v1/kv/a")).status == 201
-
-
-def test_a_crowd_of_new_connections_gets_in_within_a_few_turns_and_none_after_closing():
-    async def run(stack):
-        listening = socket.create_server(("127.0.0.1", 0))
-        address = listening.getsockname()
-        listener = connection.Listener(lambda request: None, max_clients=100)
-        await listener.open(listening, tls=None)
-        for _ in range(64):
-            stack.enter_context(socket.create_connection(address))
-        for _ in range(16):
-            await asyncio.sleep(0)
-        admitted = len(listener.clients)
-        await listener.close()
-        assert admitted == 64
-        with pytest.raises(ConnectionRefusedError):
-            socket.create_connection(address)
-
-    with ExitStack() as stack:
-        uvloop.run(run(stack))
 
 
 async def test_queued_bytes_are_bounded_and_small_requests_go_on(

@@ -21,7 +21,7 @@ from kvstore_api.textfile import ConfigError
 log = logging.getLogger(__name__)
 
 # For peers, refusals and the node's own files.
-_SPARE_FILES = 512
+_SPARE_FILES = 640
 
 
 @click.command()

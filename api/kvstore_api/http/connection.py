@@ -15,6 +15,7 @@ from aiohttp.http_exceptions import InvalidURLError, LineTooLong
 
 from kvstore.operations import Failure
 from kvstore_api.http import replies
+from kvstore_api.http.port import Port
 
 log = logging.getLogger(__name__)
 
@@ -25,15 +26,13 @@ IDLE_S = 75.0
 SWEEP_S = 1.0
 # Past the limit there is still room for peers, health checks and refusals, each for a moment.
 _SURPLUS_CONNECTIONS = 256
+_SURPLUS_HANDSHAKES = 128
 _SURPLUS_IDLE_S = 3.0
 _MAX_TARGET_BYTES = 65_000
 _MAX_HEADER_BYTES = 32_000
 _MAX_HEAD_BYTES = 100_000
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
-# uvloop takes one connection from a listening socket in each turn, and a busy node's turns are long. So the
-# socket is watched through this many descriptors, or health checks and peers would queue behind any crowd.
-_ACCEPTS_A_TURN = 8
 
 
 class Connection(web.RequestHandler):
@@ -166,17 +165,11 @@ class Listener(web.Server):
     def __call__(self) -> Connection:
         return Connection(self)
 
-    async def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
+    def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
         # With less waiting in the kernel, a slow reader's progress shows sooner.
         with suppress(AttributeError, OSError):
             listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
-        self._ports = [
-            await asyncio.get_running_loop().create_server(
-                self, sock=listening.dup(), backlog=4096, ssl=tls, ssl_handshake_timeout=10 if tls else None
-            )
-            for _ in range(_ACCEPTS_A_TURN)
-        ]
-        listening.close()
+        self._port = Port(listening, tls, self, self._room_for_handshakes)
         self._sweeper = asyncio.create_task(self._sweep())
 
     def interrupt_streams(self) -> None:
@@ -186,11 +179,13 @@ class Listener(web.Server):
 
     async def close(self) -> None:
         self._sweeper.cancel()
-        for port in self._ports:
-            port.close()
+        await self._port.close()
         for connection in self.connections:
             cast(Connection, connection).abort()
         await self.shutdown(0.1)
+
+    def _room_for_handshakes(self) -> int:
+        return self.max_clients - len(self.clients) + _SURPLUS_HANDSHAKES
 
     async def _sweep(self) -> None:
         while True:

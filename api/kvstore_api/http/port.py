@@ -1,0 +1,90 @@
+"""Accepting connections, and bounding those that are still in their TLS handshake.
+
+The loop's own server does neither well. It shows a connection only after the handshake, so silent ones could
+use up the node's files. And uvloop accepts one a turn, so on a busy node, whose turns are long, health checks
+and peers would queue for seconds behind any crowd.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+
+log = logging.getLogger(__name__)
+
+_ACCEPTS_A_TURN = 16
+_HANDSHAKE_S = 10.0
+_RETRY_S = 0.5
+
+
+class Port:
+    def __init__(
+        self,
+        listening: socket.socket,
+        tls: ssl.SSLContext | None,
+        make_protocol: Callable[[], asyncio.Protocol],
+        room: Callable[[], int],
+    ) -> None:
+        """`room` says how many handshakes may be under way. Past that, a new one ends the oldest."""
+        self._listening = listening
+        self._tls = tls
+        self._make_protocol = make_protocol
+        self._room = room
+        self._loop = asyncio.get_running_loop()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._opening: dict[socket.socket, None] = {}
+        self._retry: asyncio.TimerHandle | None = None
+        listening.setblocking(False)
+        self._watch()
+
+    async def close(self) -> None:
+        """Once this returns, every connection has either ended or reached its protocol."""
+        if self._retry:
+            self._retry.cancel()
+        self._loop.remove_reader(self._listening)
+        self._listening.close()
+        while self._opening:
+            self._end_oldest()
+        await asyncio.gather(*self._tasks)
+
+    def _watch(self) -> None:
+        self._loop.add_reader(self._listening, self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(_ACCEPTS_A_TURN):
+            try:
+                accepted, _ = self._listening.accept()
+            except (BlockingIOError, ConnectionError):
+                return
+            except OSError as error:
+                log.warning("cannot accept connections just now: %s", error.strerror)
+                self._loop.remove_reader(self._listening)
+                self._retry = self._loop.call_later(_RETRY_S, self._watch)
+                return
+            self._opening[accepted] = None
+            task = self._loop.create_task(self._open(accepted))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+            if len(self._opening) > self._room():
+                self._end_oldest()
+
+    async def _open(self, accepted: socket.socket) -> None:
+        timeout_s = _HANDSHAKE_S if self._tls else None
+        try:
+            with suppress(OSError):
+                await self._loop.connect_accepted_socket(
+                    self._make_protocol, accepted, ssl=self._tls, ssl_handshake_timeout=timeout_s
+                )
+        finally:
+            self._opening.pop(accepted, None)
+
+    def _end_oldest(self) -> None:
+        oldest = next(iter(self._opening))
+        del self._opening[oldest]
+        # The loop owns the descriptor, and closes it on seeing this. A second close could hit another file.
+        with suppress(OSError):
+            oldest.shutdown(socket.SHUT_RDWR)
