@@ -26,8 +26,10 @@ class Cost(NamedTuple):
     """CPU time for each request that the ring answers."""
 
     total_us: float
-    #: The busiest node's part. With a machine for each node, this is what would limit the ring.
+    #: The busiest node's part. With a machine for each node, this should be what limits the ring.
     busiest_us: float
+    #: Messages that carried requests on to another node, for each request.
+    forwards: float
     errors: int
 
 
@@ -67,7 +69,7 @@ def steady_cost(cluster: Cluster, clients: Clients, work: str, seconds: int) -> 
     route = "range" if work == "scan" else work
     answered = sum(rises(f'kvstore_requests_total{{route="{route}",status="200"}}'))
     spent_us = [spent_s * 1e6 / answered for spent_s in rises("process_cpu_seconds_total")]
-    return Cost(sum(spent_us), max(spent_us), errors)
+    return Cost(sum(spent_us), max(spent_us), sum(rises("kvstore_forwards_total")) / answered, errors)
 
 
 def _by_wrk(targets: list[Target], count: int) -> Clients:

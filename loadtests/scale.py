@@ -158,9 +158,8 @@ def more_nodes(
                     errors = clients(work, 1, True) if round == 0 else 0
                     by_size.append(spent := cost.steady_cost(cluster, clients, work, seconds))
                 errors += spent.errors
-                report.check(
-                    not errors, f"{len(cluster.nodes):2} nodes {spent.total_us:5.0f} µs  {errors} errors"
-                )
+                figures = f"{spent.total_us:5.0f} µs  {spent.forwards:.2f} forwards  {errors} errors"
+                report.check(not errors, f"{len(cluster.nodes):2} nodes {figures}")
 
         report.heading(f"CPU time a request at {', '.join(map(str, sizes))} nodes, median of the rounds")
         for case, work in product(cases, wrk.WORKS):
