@@ -98,7 +98,7 @@ def span_of(query: dict[str, bytes]) -> Span:
     """The keys within all the bounds. An empty bound is no bound."""
     start, end, prefix = bound(query, "start"), bound(query, "end"), bound(query, "prefix")
     if end and start > end:
-        raise bad_request("start is above end; swap them, and use reverse=true to read from the top")
+        raise bad_request("start is above end; swap them (a reverse scan takes them in the same order)")
     span = Span(start, end or None)
     return span & Span.of_prefix(prefix) if prefix else span
 
