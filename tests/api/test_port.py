@@ -4,7 +4,7 @@ import asyncio
 import errno
 import socket
 import ssl
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, suppress
 
 import pytest
 import trustme
@@ -110,3 +110,27 @@ def test_a_node_that_runs_out_of_files_says_so_and_accepts_again(run, until, cap
 
     run(main())
     assert caplog.messages == ["cannot accept connections just now: Too many open files"]
+
+
+def test_a_finished_handshake_is_not_ended_to_make_room(run, contexts, until, monkeypatch):
+    monkeypatch.setattr(connection, "_SURPLUS_HANDSHAKES", 1)
+
+    async def main():
+        async with listening(max_clients=1, tls=contexts[0]) as (listener, _, connect):
+            client, received, to_send = connect(), ssl.MemoryBIO(), ssl.MemoryBIO()
+            session = contexts[1].wrap_bio(received, to_send, server_hostname="127.0.0.1")
+            while True:
+                with suppress(ssl.SSLWantReadError):
+                    session.do_handshake()
+                    break
+                client.sendall(to_send.read())
+                received.write(await asyncio.to_thread(client.recv, 65536))
+            # The end of the handshake and the next connection reach the node in one turn.
+            client.sendall(to_send.read())
+            connect()
+            await until(lambda: listener.clients)
+            for _ in range(16):
+                await asyncio.sleep(0)
+            assert len(listener.clients) == 1
+
+    run(main())

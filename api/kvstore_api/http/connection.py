@@ -8,6 +8,7 @@ import socket
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
 from aiohttp import EMPTY_PAYLOAD, StreamReader, web
@@ -36,7 +37,7 @@ _UNSENT_KERNEL_BYTES = 256 << 10
 
 
 class Connection(web.RequestHandler):
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: Listener, opened: Callable[[], None]) -> None:
         #: Whether it came when the node had all the clients that it takes.
         self.surplus = len(listener.clients) >= listener.max_clients
         super().__init__(
@@ -56,6 +57,7 @@ class Connection(web.RequestHandler):
         #: Ends the stream that is being sent, if any.
         self.interrupt: Callable[[], None] | None = None
         self._listener = listener
+        self._opened = opened
         self._unread_bytes = self._head_bytes = 0
         self._stalled_s = 0.0
         #: The last request's. What follows its end is the next one's head.
@@ -63,6 +65,7 @@ class Connection(web.RequestHandler):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        self._opened()
         self._socket = cast(asyncio.Transport, transport)  # aiohttp forgets it before it has closed.
         listener = self._listener
         self.surplus = self.surplus or len(listener.clients) >= listener.max_clients
@@ -162,14 +165,11 @@ class Listener(web.Server):
         self.clients: dict[Connection, None] = {}
         self.surplus: dict[Connection, None] = {}
 
-    def __call__(self) -> Connection:
-        return Connection(self)
-
     def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
         # With less waiting in the kernel, a slow reader's progress shows sooner.
         with suppress(AttributeError, OSError):
             listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
-        self._port = Port(listening, tls, self, self._room_for_handshakes)
+        self._port = Port(listening, tls, partial(Connection, self), self._room_for_handshakes)
         self._sweeper = asyncio.create_task(self._sweep())
 
     def interrupt_streams(self) -> None:

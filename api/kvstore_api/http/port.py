@@ -26,10 +26,13 @@ class Port:
         self,
         listening: socket.socket,
         tls: ssl.SSLContext | None,
-        make_protocol: Callable[[], asyncio.Protocol],
+        make_protocol: Callable[[Callable[[], None]], asyncio.Protocol],
         room: Callable[[], int],
     ) -> None:
-        """`room` says how many handshakes may be under way. Past that, a new one ends the oldest."""
+        """`make_protocol` is given a function that the protocol must call in `connection_made`.
+
+        `room` says how many handshakes may be under way. Past that, a new one ends the oldest.
+        """
         self._listening = listening
         self._tls = tls
         self._make_protocol = make_protocol
@@ -73,14 +76,20 @@ class Port:
                 self._end_oldest()
 
     async def _open(self, accepted: socket.socket) -> None:
+        def opened() -> None:
+            self._opening.pop(accepted, None)
+
         timeout_s = _HANDSHAKE_S if self._tls else None
         try:
             with suppress(OSError):
                 await self._loop.connect_accepted_socket(
-                    self._make_protocol, accepted, ssl=self._tls, ssl_handshake_timeout=timeout_s
+                    lambda: self._make_protocol(opened),
+                    accepted,
+                    ssl=self._tls,
+                    ssl_handshake_timeout=timeout_s,
                 )
         finally:
-            self._opening.pop(accepted, None)
+            opened()
 
     def _end_oldest(self) -> None:
         oldest = next(iter(self._opening))
