@@ -5,7 +5,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import pairwise, product
+from itertools import product
+from operator import truediv
 from statistics import median
 from typing import NamedTuple
 
@@ -27,69 +28,6 @@ def main() -> None:
     wrk.require_wrk()
 
 
-def throughputs(report: Report, cluster: Cluster, keys: int, rounds: int, seconds: int) -> dict[str, float]:
-    targets = [Target(node.address, range(keys)) for node in cluster.nodes]
-    medians = {}
-    for work in wrk.WORKS:
-        results = [
-            wrk.measure(work, targets, [node.pid for node in cluster.nodes], seconds) for _ in range(rounds)
-        ]
-        for result in results:
-            report.check(not result.errors, f"{work:5}{result}")
-        medians[work] = median(result.per_second for result in results)
-    return medians
-
-
-@main.command("keys")
-@click.option("--few", type=click.IntRange(1000), default=1_000_000)
-@click.option("--many", type=click.IntRange(1000, 10**9 - 1000), default=10_000_000)
-@click.option("--rounds", type=click.IntRange(1, 99), default=3)
-@click.option("--seconds", type=click.IntRange(1, 600), default=5)
-def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
-    """Throughput, memory and restart time of three nodes, with few keys and with many."""
-    if many <= few:
-        raise click.UsageError("--many must be above --few")
-    with reporting() as report, scratch_cluster(report) as cluster:
-        rates = []
-        with MemoryMeter(node.pid for node in cluster.start(3).nodes) as memory:
-            for loaded, keys in pairwise((0, few, many)):
-                report.heading(f"{keys:,} keys")
-                began = time.monotonic()
-                load(cluster.nodes, wrk.pairs(range(loaded, keys)))
-                report.note(f"loaded at {(keys - loaded) / (time.monotonic() - began):,.0f} keys a second")
-                cluster.wait_settled(300)
-                rates.append(throughputs(report, cluster, keys, rounds, seconds))
-
-        report.heading(f"From {few:,} to {many:,} keys")
-        for work in wrk.WORKS:
-            kept = rates[1][work] / rates[0][work]
-            report.check(kept >= 0.75, f"{work} keeps {kept:.0%} of its throughput (at least 75%)")
-        report.check(
-            memory.peak_mb < 300, f"a node's private memory reached {memory.peak_mb:.0f} MB (under 300)"
-        )
-        node = cluster.nodes[-1]
-        for how, end in (("SIGTERM", node.stop), ("kill -9", node.kill)):
-            end()
-            began = time.monotonic()
-            node.start()
-            ready_s = time.monotonic() - began
-            wait_for(lambda: node.request("GET", f"/v1/kv/{wrk.key_of(many - 1)}").status == 200, "a read")
-            served_s = time.monotonic() - began
-            report.check(
-                ready_s <= 2, f"after {how}: ready in {ready_s:.2f} s (at most 2), a read by {served_s:.2f} s"
-            )
-            cluster.wait_settled(300)
-
-
-class Case(NamedTuple):
-    name: str
-    way: Callable[[Cluster, int, int], Clients]
-    #: How many clients each ring gets.
-    counts: list[int]
-    #: Whether a cost that grows fails the run. Forwarding is work that three nodes never do for a read.
-    bounded: bool
-
-
 @contextmanager
 def awake(cluster: Cluster) -> Iterator[None]:
     """A ring is paused outside this block, so that its upkeep takes nothing from the one being measured."""
@@ -99,6 +37,71 @@ def awake(cluster: Cluster) -> Iterator[None]:
     yield
     for node in cluster.nodes:
         node.pause()
+
+
+@main.command("keys")
+@click.option("--few", type=click.IntRange(1000), default=1_000_000)
+@click.option("--many", type=click.IntRange(1000, 10**9 - 1000), default=10_000_000)
+@click.option("--rounds", type=click.IntRange(1, 99), default=5)
+@click.option("--seconds", type=click.IntRange(1, 600), default=5)
+def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
+    """Throughput, memory and restart time of two rings of three that take turns: few keys, and many."""
+    if many <= few:
+        raise click.UsageError("--many must be above --few")
+    with reporting() as report, ExitStack() as stack:
+        rings = {keys: stack.enter_context(scratch_cluster(report)).start(3) for keys in (few, many)}
+        memory = stack.enter_context(MemoryMeter(node.pid for ring in rings.values() for node in ring.nodes))
+        for keys, cluster in rings.items():
+            report.heading(f"{keys:,} keys")
+            with awake(cluster):
+                began = time.monotonic()
+                load(cluster.nodes, wrk.pairs(range(keys)))
+                report.note(f"loaded at {keys / (time.monotonic() - began):,.0f} keys a second")
+        rates: defaultdict[tuple[str, int], list[float]] = defaultdict(list)
+        for round in range(rounds):
+            report.heading(f"Round {round + 1}")
+            for work, (keys, cluster) in product(wrk.WORKS, rings.items()):
+                targets = [Target(node.address, range(keys)) for node in cluster.nodes]
+                with awake(cluster):
+                    result = wrk.measure(work, targets, [node.pid for node in cluster.nodes], seconds)
+                report.check(not result.errors, f"{work:5}{keys:12,} keys {result}")
+                rates[work, keys].append(result.per_second)
+
+        report.heading(f"From {few:,} to {many:,} keys, median of the rounds")
+        for work in wrk.WORKS:
+            shares = list(map(truediv, rates[work, many], rates[work, few]))
+            series = f"{median(rates[work, few]):,.0f} to {median(rates[work, many]):,.0f} a second"
+            kept = f"keeps {median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})"
+            report.check(median(shares) >= 0.75, f"{work:5}{series}: {kept}, at least 75%")
+        report.check(
+            memory.peak_mb < 300, f"a node's private memory reached {memory.peak_mb:.0f} MB (under 300)"
+        )
+        with awake(rings[many]):
+            restart(report, rings[many], wrk.key_of(many - 1))
+
+
+def restart(report: Report, cluster: Cluster, key: str) -> None:
+    node = cluster.nodes[-1]
+    for how, end in (("SIGTERM", node.stop), ("kill -9", node.kill)):
+        end()
+        began = time.monotonic()
+        node.start()
+        ready_s = time.monotonic() - began
+        wait_for(lambda: node.request("GET", f"/v1/kv/{key}").status == 200, "a read")
+        served_s = time.monotonic() - began
+        report.check(
+            ready_s <= 2, f"after {how}: ready in {ready_s:.2f} s (at most 2), a read by {served_s:.2f} s"
+        )
+        cluster.wait_settled(300)
+
+
+class Case(NamedTuple):
+    name: str
+    way: Callable[[Cluster, int, int], Clients]
+    #: How many clients each ring gets.
+    counts: list[int]
+    #: Whether a cost that grows fails the run. Forwarding is work that three nodes never do for a read.
+    bounded: bool
 
 
 def grow(cluster: Cluster, size: int, keys: int) -> None:
