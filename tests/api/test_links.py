@@ -39,7 +39,7 @@ class End:
         self.peers.on_broken_link.append(self.broken.put_nowait)
         reception = Reception(self.peers, credentials, self.failures.append)
         self.listener = Listener(lambda request: reception.accept(request, request.protocol), 100)
-        await self.listener.open(port, None)
+        self.listener.open(port, None)
 
     async def close(self):
         await self.listener.close()
