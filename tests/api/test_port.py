@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import socket
 import ssl
 from contextlib import ExitStack, asynccontextmanager, suppress
@@ -36,6 +37,12 @@ def is_ended(client):
         return False
     except ConnectionError:
         return True
+
+
+@pytest.fixture(autouse=True)
+def no_garbage():
+    """These tests read the log, where what earlier ones left behind would complain on being collected."""
+    gc.collect()
 
 
 @pytest.fixture
