@@ -48,8 +48,9 @@ class Port:
         """Once this returns, every connection has either ended or reached its protocol."""
         if self._retry:
             self._retry.cancel()
-        self._loop.remove_reader(self._listening)
-        self._listening.close()
+        if self._listening.fileno() >= 0:
+            self._loop.remove_reader(self._listening)
+            self._listening.close()
         while self._opening:
             self._end_oldest()
         await asyncio.gather(*self._tasks)
