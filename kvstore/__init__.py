@@ -18,6 +18,9 @@ from kvstore.client.errors import (
     Unauthenticated,
     Unavailable,
 )
+from kvstore.release import VERSION
+
+__version__ = VERSION
 
 __all__ = [
     "AsyncClient",
@@ -58,4 +61,4 @@ else:
         return getattr(import_module(f"kvstore.client.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, "__version__"]

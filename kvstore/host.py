@@ -26,11 +26,12 @@ class Lane(IntEnum):
 
 
 class Network(Protocol):
-    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         """Deliver `frame` at most once, to `Peers.receive` at `address`. Never blocks.
 
-        Calls `unsent`, later, only if it is certain that the frame will never arrive. A connection
-        that breaks or cannot be made is also reported to `Peers.link_broke`.
+        Calls `unsent`, later, only if it is certain that the frame will never arrive, as when the node
+        there does not speak `protocol`. A connection that breaks or cannot be made is also reported to
+        `Peers.link_broke`.
         """
 
 

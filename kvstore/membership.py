@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from kvstore.host import Host
 from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Entry, Position
 from kvstore.ring.ring import Ring
 from kvstore.settings import Settings
@@ -57,7 +58,8 @@ class Membership:
         self.identity = read_identity(store)
         # A new id is told to no slice and no ring before it is stored.
         me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
-        self.peers = Peers(host, me, "")
+        level = PROTOCOL if store.in_newest_format else PREVIOUS_PROTOCOL
+        self.peers = Peers(host, me, "", level, settings.protocol)
         self.peers.listening = False
         #: Called once, when the node has its identity on disk and a ring that is about to start.
         self.on_member: Callable[[Ring], None] = lambda ring: None
@@ -128,6 +130,7 @@ class Membership:
             self.ring.rename(entry)
 
     async def _found(self, cluster_id: str) -> None:
+        self.peers.raise_level()  # A new cluster has no older node to wait for.
         self.on_founding()
         await self._become(cluster_id, self._settings.replicas, Position(0, b""))
         log.info("founded cluster %s with %d replicas", cluster_id, self.segments)

@@ -25,6 +25,7 @@ from kvstore.serving.service import Service
 from kvstore.serving.tails import Tails
 from kvstore.settings import Settings
 from kvstore.store import Store
+from kvstore.upgrade import Upgrade
 from kvstore_storage import Disk
 
 __all__ = ["Node", "WrongCluster"]
@@ -59,6 +60,7 @@ class Node:
             store,
         )
         self.recovery = Recovery(replicas, self.operator)
+        self._upgrade = Upgrade(replicas, self.operator)
         self._timer: asyncio.TimerHandle | None = None
         membership.on_founding = replicas.found
         membership.on_member = self._take_part
@@ -101,6 +103,7 @@ class Node:
         ring.answer = self._fan_out.answer
         Balance(self.host, self.peers, ring, self.membership, Holdings(self.replicas), self.settings).start()
         self.recovery.start()
+        self._upgrade.start()
         self._tick()
 
     def _tick(self) -> None:

@@ -2,6 +2,9 @@
 
 Everything sent to one peer in one turn of the event loop leaves as one frame. A frame names the
 cluster and the node that it is meant for, so a stranger on a reused address never acts on it.
+
+The previous release must be able to read what it is sent. So a message may only gain trailing fields with
+defaults, which that release ignores, and a new kind of message says `since` which protocol it exists.
 """
 
 from __future__ import annotations
@@ -10,14 +13,13 @@ import asyncio
 import functools
 import operator
 from collections.abc import Awaitable, Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import msgspec
 
 from kvstore.host import Host, Lane
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 
-#: Exchanged when a link opens. Raise it with any change to the name or the fields of a message.
-PROTOCOL = 1
 #: A frame is closed once it passes `_FULL_FRAME_BYTES`, and no message is near the difference.
 MAX_FRAME_BYTES = 32 << 20
 _FULL_FRAME_BYTES = 1 << 20
@@ -37,6 +39,8 @@ class Message(msgspec.Struct, frozen=True, array_like=True, tag=True, gc=False):
     lane: ClassVar[Lane] = Lane.CONTROL
     #: Whether nodes of another cluster, or of none yet, may send it.
     from_strangers: ClassVar[bool] = False
+    #: The first protocol that has it. To a node that speaks an older one it is not sent, and a call fails.
+    since: ClassVar[int] = 1
 
 
 class Done(Message, frozen=True):
@@ -61,11 +65,20 @@ class MalformedFrame(Exception):
     """The link that carried the frame should be closed."""
 
 
+E = TypeVar("E")
 M = TypeVar("M", bound=Message)
 #: What may be awaited is a future or a coroutine.
 Reply = Message | Awaitable[Message]
 #: Zero for a one-way message, a call's number in its request, and minus that number in its reply.
 Envelope = tuple[int, Message]
+
+
+class Frame(msgspec.Struct, Generic[E], frozen=True, array_like=True, gc=False):
+    cluster_id: str
+    addressee: str
+    envelopes: list[E]
+    #: The sender's. Protocol 1 has no such field, and would take it for an error.
+    level: int = PREVIOUS_PROTOCOL
 
 
 class _Call(NamedTuple):
@@ -84,11 +97,10 @@ def _subclasses(base: type[Message]) -> Iterator[type[Message]]:
 @functools.cache
 def _decoder() -> msgspec.msgpack.Decoder[Any]:
     any_message: Any = functools.reduce(operator.or_, _subclasses(Message))
-    return msgspec.msgpack.Decoder(tuple[str, str, list[tuple[int, any_message]]])
+    return msgspec.msgpack.Decoder(Frame[tuple[int, any_message]])
 
 
-def decode_frame(frame: bytes) -> tuple[str, str, list[Envelope]]:
-    """A frame's cluster id, the id of the node that it is for, and its messages."""
+def decode_frame(frame: bytes) -> Frame[Envelope]:
     try:
         return _decoder().decode(frame)  # type: ignore[no-any-return]
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -99,8 +111,16 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 class Peers:
-    def __init__(self, host: Host, me: Peer, cluster_id: str) -> None:
+    """One node's end of all its exchanges with other nodes."""
+
+    def __init__(
+        self, host: Host, me: Peer, cluster_id: str, level: int = PROTOCOL, protocol: int = PROTOCOL
+    ) -> None:
         self.me = me
+        #: The oldest and the newest protocol that this node speaks. See `upgrade` for how the first rises.
+        self.level = level
+        self.protocol = protocol
+        self.on_level_raised: list[Callable[[], None]] = []
         #: Empty until the node has founded or joined a cluster.
         self.cluster_id = cluster_id
         #: Each is told the address of a link that broke.
@@ -113,13 +133,19 @@ class Peers:
         # A random start keeps a reply to the process before this one from answering a new call.
         self._last_call = host.random.getrandbits(31)
         self._open_requests = 0
-        self._outbox: dict[tuple[str, str, Lane], list[Envelope]] = {}
+        self._outbox: dict[tuple[str, str, Lane, int], list[Envelope]] = {}
         self._heard_at: dict[str, str] = {}
         _decoder.cache_clear()  # Modules with more messages may have been imported since.
 
     def handle(self, kind: type[M], handler: Callable[[Peer, M], Reply | None]) -> None:
         """Have `handler` take each message of `kind`. For a call, what it returns is the reply."""
         self._handlers[kind] = handler
+
+    def raise_level(self) -> None:
+        if self.level < self.protocol:
+            self.level = self.protocol
+            for listener in self.on_level_raised:
+                listener()
 
     def current(self, peer: Peer) -> Peer:
         """`peer` at the address that it last spoke from, which outranks hearsay."""
@@ -139,14 +165,16 @@ class Peers:
 
     def receive(self, sender: Peer, frame: bytes) -> None:
         """Act on a frame from the network. Raises `MalformedFrame` before acting on any of it."""
-        cluster_id, addressee, envelopes = decode_frame(frame)
-        ours = cluster_id == self.cluster_id != ""
+        decoded = decode_frame(frame)
+        ours = decoded.cluster_id == self.cluster_id != ""
+        if ours and self.listening and decoded.level > self.level:
+            self.raise_level()
         if ours and self._heard_at.get(sender.id) != sender.address:
             if len(self._heard_at) >= _MAX_KNOWN_ADDRESSES:
                 del self._heard_at[next(iter(self._heard_at))]
             self._heard_at[sender.id] = sender.address
-        for_me = addressee in ("", self.me.id)
-        for number, message in envelopes:
+        for_me = decoded.addressee in ("", self.me.id)
+        for number, message in decoded.envelopes:
             if for_me and ((ours and self.listening) or number < 0 or message.from_strangers):
                 self._dispatch(sender, number, message)
             elif number > 0:
@@ -218,12 +246,13 @@ class Peers:
         if not self._outbox:
             self._host.soon(self._flush)
         address = peer.address if number < 0 else self._heard_at.get(peer.id, peer.address)
-        self._outbox.setdefault((peer.id, address, message.lane), []).append((number, message))
+        protocol = self.level if self.level > message.since else message.since
+        self._outbox.setdefault((peer.id, address, message.lane, protocol), []).append((number, message))
         return address
 
     def _flush(self) -> None:
         outbox, self._outbox = self._outbox, {}
-        for (node_id, address, lane), envelopes in outbox.items():
+        for (node_id, address, lane, protocol), envelopes in outbox.items():
             parts: list[msgspec.Raw] = []
             calls: list[int] = []
             size = 0
@@ -234,10 +263,15 @@ class Peers:
                 if envelope[0] > 0:
                     calls.append(envelope[0])
                 if size >= _FULL_FRAME_BYTES or envelope is envelopes[-1]:
-                    frame = _encode((self.cluster_id, node_id, parts))
+                    frame = self._frame(node_id, parts)
                     unsent = functools.partial(self._host.run, self._unsent, node_id, address, calls)
-                    self._host.network.send(address, lane, frame, unsent)
+                    self._host.network.send(address, lane, frame, unsent, max(protocol, self.level))
                     parts, calls, size = [], [], 0
+
+    def _frame(self, node_id: str, parts: list[msgspec.Raw]) -> bytes:
+        if self.level == PREVIOUS_PROTOCOL:
+            return _encode((self.cluster_id, node_id, parts))
+        return _encode(Frame(self.cluster_id, node_id, parts, self.level))
 
     def _unsent(self, node_id: str, address: str, calls: list[int]) -> None:
         if self._heard_at.get(node_id) == address:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from kvstore.release import PROTOCOL
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -19,6 +21,8 @@ class Settings:
     #: None for the disk, less headroom.
     quota_bytes: int | None = None
 
+    #: The newest protocol to speak. With an older one, a simulated node stands in for the previous release.
+    protocol: int = PROTOCOL
     #: Raft counts its heartbeats and elections in ticks.
     tick_s: float = 0.1
     #: How often a leader compares its slice with the ring, and how long the ring's wish must stand.

@@ -17,7 +17,7 @@ from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import Row
 from kvstore.settings import Settings
-from kvstore_storage import Disk, DiskFailed, DiskFull, TableChanges
+from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
 
 _URGENT = ("node", "ballots", "log")
 _DEFERRED = ("slices", "items", "tally", "deadlines", "answers", "history", "arrivals", "horizon")
@@ -160,6 +160,8 @@ class Store:
         self._after_urgent: list[Callable[[], None]] = []
         self._after_everything: list[Callable[[], None]] = []
         self._wanted = self._everything_wanted = self._running = self._closed = False
+        #: Whether the next flush is to write even if no table has changed.
+        self._forced = False
         self._began_at: float | None = None
         self._everything_at = host.loop.time()
         #: Taken by flushes since the last commit of everything, and so still in the overlays.
@@ -188,6 +190,16 @@ class Store:
     def once_stored(self, done: Callable[[], None]) -> None:
         """Call `done` when everything written so far is on disk, without hurrying that."""
         self._after_everything.append(done)
+
+    @property
+    def in_newest_format(self) -> bool:
+        return self._disk.format == FORMAT
+
+    def raise_format(self) -> None:
+        """Mark the directory soon, and before anything that is written from now on reaches it."""
+        self._disk.raise_format()
+        self._forced = True
+        self.flush()
 
     def close(self) -> None:
         """Start no more commits. What has not been flushed was promised to nobody."""
@@ -248,7 +260,8 @@ class Store:
         self._wanted = self._everything_wanted = False
         tables = [table for table in (self._all if everything else self._urgent) if table.changed]
         self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
-        if tables or (everything and self._taken_bytes):
+        if tables or self._forced or (everything and self._taken_bytes):
+            self._forced = False
             self._began_at = self._host.loop.time()
             self._write([table.take_changes() for table in tables], everything, waiters)
         else:

@@ -75,7 +75,13 @@ class Merge(Reshape, frozen=True, tag=7):
     right_clock_us: Natural
 
 
-Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge
+class RaiseLevel(Reshape, frozen=True, tag=8):
+    """From here on, the log may hold what only protocol `level` knows. Protocol 1 does not know this."""
+
+    level: Natural
+
+
+Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel
 
 
 class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):

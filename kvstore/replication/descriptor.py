@@ -44,6 +44,8 @@ class Descriptor(msgspec.Struct, frozen=True, array_like=True, gc=False):
     made_by: Mark = BIRTH
     #: While set, the slice serves nothing and changes only by thawing.
     frozen: Pledge | None = None
+    #: The protocol by whose rules its log is written and applied.
+    level: int = 1
 
     @property
     def members(self) -> tuple[Peer, ...]:

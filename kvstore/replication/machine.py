@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from kvstore.contents import Contents
 from kvstore.contents.answers import label
 from kvstore.operations import HEADER, PRESENT, Change, Effect, Outcome, Put, Write
-from kvstore.replication.commands import Freeze, Merge, Reshape, SetMembers, Split, Thaw
+from kvstore.replication.commands import Freeze, Merge, RaiseLevel, Reshape, SetMembers, Split, Thaw
 from kvstore.replication.descriptor import BIRTH, Descriptor, Mark
 
 # Keeps a deadline within the integers that JSON carries exactly.
@@ -107,6 +107,8 @@ def reshaped(old: Descriptor, mark: Mark, command: Reshape) -> Descriptor | None
             return replace(new, span=replace(old.span, end=key), end_since=new.generation)
         case Freeze(_, pledge):
             return replace(new, frozen=pledge)
+        case RaiseLevel(_, level):
+            return replace(new, level=level)
         case Merge(_, right):
             generation = max(old.generation, right.generation) + 1
             return replace(

@@ -1,4 +1,4 @@
-"""Merging a slice into its left neighbour, which must have the same voters.
+"""Merging a slice into its left neighbour, which must have the same voters and level.
 
 1. If every replica of both has caught up, the right slice freezes, pledged to one generation of the left.
 2. Once every one of its replicas has the freeze on disk, its leader asks the left to absorb it.
@@ -42,9 +42,9 @@ class AskMerge(Message, frozen=True):
     absorb: bool
 
 
-def _same_voters(left: Descriptor, right: Descriptor) -> bool:
+def _are_alike(left: Descriptor, right: Descriptor) -> bool:
     ids = [sorted(voter.id for voter in each.voters) for each in (left, right)]
-    return ids[0] == ids[1] and not left.learners and not right.learners
+    return ids[0] == ids[1] and left.level == right.level and not left.learners and not right.learners
 
 
 def _all_stored(replica: Replica, leadership: Leadership) -> bool:
@@ -75,7 +75,7 @@ class Merges:
         if not (left and left.serving and left.descriptor.generation >= right.born):
             return False
         left_leader = left.contact(left.raft.leader)
-        if not (left_leader and _same_voters(left.descriptor, right) and _is_fit(replica)):
+        if not (left_leader and _are_alike(left.descriptor, right) and _is_fit(replica)):
             return False
         pledge = Pledge(left.id, left.descriptor.generation)
         try:
@@ -124,7 +124,7 @@ class Merges:
         left = replica.descriptor
         if left.generation != pledge.left_generation:
             return
-        if not request.absorb or not _same_voters(left, request.right):
+        if not request.absorb or not _are_alike(left, request.right):
             replica.propose(SetMembers(left.generation, left.voters, left.learners))
         elif _all_stored(replica, leadership):
             replica.propose(Merge(left.generation, request.right, request.right_clock_us))

@@ -94,7 +94,9 @@ class Replicas:
 
     def found(self, span: Span = EVERYTHING, generation: int = 1) -> None:
         """Make a slice from nothing, with this node its only voter."""
-        descriptor = Descriptor(self.new_slice_id(), span, generation, (self.peers.me,))
+        descriptor = Descriptor(
+            self.new_slice_id(), span, generation, (self.peers.me,), level=self.peers.level
+        )
         for replica in self._in_order:
             if replica.descriptor.span.overlaps(span):
                 self._end(replica, descriptor)
@@ -251,4 +253,5 @@ _COUNTED = {
     "Freeze": "freezes",
     "Thaw": "thaws",
     "Merge": "merges",
+    "RaiseLevel": "levels_raised",
 }

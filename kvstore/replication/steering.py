@@ -12,7 +12,7 @@ from enum import Enum
 
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer
-from kvstore.replication.commands import LEAP, SetMembers, Split
+from kvstore.replication.commands import LEAP, RaiseLevel, SetMembers, Split
 from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.directory import Directory
 from kvstore.replication.leadership import Leadership
@@ -99,6 +99,9 @@ class _Helm:
             await self._conclude_merge()
         elif len(replica.raft.voters) < len(descriptor.voters):
             return await self._drop_written_off()
+        elif descriptor.level < replica.peers.level and leadership.can_reshape:
+            await replica.decide(RaiseLevel(descriptor.generation, replica.peers.level))
+            return _Pause.ACTED
         entries = await self._survey()
         if (
             replica.raft.leadership is not leadership

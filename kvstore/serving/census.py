@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from kvstore.peers import Message, Peer
+from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.placement import wish_for
 from kvstore.replication.replicas import Replicas
@@ -33,6 +34,10 @@ class NodeReport(Message, frozen=True):
     weight: float
     untidy: bool
     replicas: list[ReplicaReport]
+    # The previous release sends none of these.
+    version: str = PREVIOUS_VERSION
+    protocol: int = PREVIOUS_PROTOCOL
+    level: int = PREVIOUS_PROTOCOL
 
 
 def report_of(entry: Entry, replicas: Replicas) -> NodeReport:
@@ -47,7 +52,11 @@ def report_of(entry: Entry, replicas: Replicas) -> NodeReport:
         reports.append(
             ReplicaReport(replica.descriptor, raft.whole, keys, size, raft.term if leads else 0, caught_up)
         )
-    return NodeReport(entry, replicas.settings.weight, replicas.untidy, reports)
+    peers = replicas.peers
+    version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
+    return NodeReport(
+        entry, replicas.settings.weight, replicas.untidy, reports, version, peers.protocol, peers.level
+    )
 
 
 class Census:
@@ -78,6 +87,11 @@ class Census:
         tiled = all(left.end == right.start for left, right in pairwise(spans))
         return bool(spans) and tiled and spans[0].start == b"" and spans[-1].end is None
 
+    def all_speak(self, protocol: int) -> bool:
+        """Whether every node is known to. Only a slice with a leader is sure to name all its members."""
+        whole_view = self.complete and all(leader for _, leader in self.slices)
+        return whole_view and not self._not_known_to_speak(protocol)
+
     def to_json(self) -> dict[str, Any]:
         slices = [self._slice(replica, leader) for replica, leader in self.slices]
         copies = sum(len(replica.descriptor.members) for replica, _ in self.slices)
@@ -86,8 +100,26 @@ class Census:
         return {
             "replicas": self._segments,
             "settled": self.complete and tidy and not any(each["busy"] for each in slices),
+            "upgrade": self._upgrade(),
             "nodes": [*map(self._node, self.nodes.values()), *map(self._silent_node, self.silent)],
             "slices": slices,
+        }
+
+    def _not_known_to_speak(self, protocol: int) -> list[str]:
+        older = [node_id for node_id, node in self.nodes.items() if node.protocol < protocol]
+        return older + [peer.id for peer in self.silent]
+
+    def _upgrade(self) -> dict[str, Any] | None:
+        """The upgrade that is unfinished, if one is."""
+        newest = max(self.nodes.values(), key=lambda node: node.protocol)
+        levels = [node.level for node in self.nodes.values()]
+        levels += [replica.descriptor.level for replica, _ in self.slices]
+        if min(levels) == newest.protocol:
+            return None
+        return {
+            "version": newest.version,
+            "waiting_for": self._not_known_to_speak(newest.protocol),
+            "reversible": all(node.level < newest.protocol for node in self.nodes.values()),
         }
 
     def _slice(self, replica: ReplicaReport, leader: str | None) -> dict[str, Any]:
@@ -100,6 +132,7 @@ class Census:
             "learners": [peer.id for peer in descriptor.learners],
             "keys": replica.keys,
             "bytes": replica.size,
+            "level": descriptor.level,
             "busy": self._business(replica, leader),
         }
 
@@ -133,6 +166,8 @@ class Census:
             "keys": sum(replica.keys for replica in node.replicas),
             "bytes": sum(replica.size for replica in node.replicas),
             "weight": node.weight,
+            "version": node.version,
+            "protocol": node.protocol,
         }
 
     def _silent_node(self, peer: Peer) -> dict[str, Any]:
@@ -145,4 +180,6 @@ class Census:
             "keys": sum(replica.keys for replica in held),
             "bytes": sum(replica.size for replica in held),
             "weight": None,
+            "version": None,
+            "protocol": None,
         }

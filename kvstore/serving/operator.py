@@ -9,6 +9,7 @@ from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peer, Unreachable
+from kvstore.release import VERSION
 from kvstore.replication.directory import Directory
 from kvstore.replication.replicas import Replicas
 from kvstore.replication.steering import Evict
@@ -45,6 +46,7 @@ class Operator:
     def status(self) -> dict[str, Any]:
         me, membership = self._peers.me, self._membership
         status: dict[str, Any] = {"id": me.id, "address": me.address}
+        status |= {"version": VERSION, "protocol": self._peers.protocol}
         if not membership.is_member:
             nowhere: dict[str, Any] = {"position": None, "predecessor": None, "successors": [], "fingers": []}
             return status | {"cluster_id": None, "state": "waiting"} | nowhere
@@ -75,6 +77,7 @@ class Operator:
             "disk_used_bytes": store.used_bytes,
             "disk_capacity_bytes": store.capacity_bytes,
             "storage_full": store.room_bytes <= 0,
+            "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
         }
 
     async def cluster(self) -> dict[str, Any]:

@@ -41,7 +41,7 @@ class Machine:
 
 def _may_repeat(frame: bytes) -> bool:
     """A link delivers at most once. Only the messages that carry a client's write depend on that."""
-    return not any(isinstance(message, Propose | Branch) for _, message in decode_frame(frame)[2])
+    return not any(isinstance(message, Propose | Branch) for _, message in decode_frame(frame).envelopes)
 
 
 class Cluster:

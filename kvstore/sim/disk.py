@@ -9,7 +9,7 @@ from sortedcontainers import SortedDict
 
 from kvstore.sim.clock import VirtualLoop
 from kvstore.store import TABLES
-from kvstore_storage import DiskFull, Done, TableChanges, Usage
+from kvstore_storage import FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
 
 _LONGEST_KEY = 1500
 
@@ -22,6 +22,7 @@ class VirtualDisk:
         self.size = 1 << 40
         #: While set, commits fail for want of room.
         self.full = False
+        self.format = self._wanted_format = PREVIOUS_FORMAT
         self._used = 0
         self._random = random
         self._loop: VirtualLoop | None = None
@@ -32,7 +33,10 @@ class VirtualDisk:
         """Serve a new process. The last one's unfinished commit may or may not have reached the disk."""
         unfinished = self._under_way or ()
         self._store(unfinished if unfinished and not self.full and self._random.random() < 0.3 else ())
-        self._loop, self._under_way = loop, None
+        self._loop, self._under_way, self._wanted_format = loop, None, self.format
+
+    def raise_format(self) -> None:
+        self._wanted_format = FORMAT
 
     def get(self, table: str, key: bytes) -> bytes | None:
         return self.tables[table].get(key)
@@ -69,7 +73,7 @@ class VirtualDisk:
 
         if self._loop is None or self._under_way is not None:
             raise RuntimeError("a disk takes one write at a time, from the process attached to it")
-        self._under_way = changes
+        self._under_way, self.format = changes, self._wanted_format
         self._loop.call_later(self._random.expovariate(1 / self.flush_s), finish)
 
     def _store(self, changes: Sequence[TableChanges]) -> None:

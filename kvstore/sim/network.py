@@ -25,6 +25,11 @@ class Weather:
     delay_s: float = 0.0
 
 
+def can_carry(source: Peers, target: Peers, protocol: int) -> bool:
+    """Whether a link between the two would open, and would take a frame that needs `protocol`."""
+    return max(protocol, target.level) <= min(source.protocol, target.protocol)
+
+
 class Process:
     """One life of a node: from its start at an address until it is killed."""
 
@@ -40,9 +45,9 @@ class Process:
         self._network = network
         self._callers: dict[str, None] = {}
 
-    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         if not self.loop.dead:
-            self._network.carry(self, address, frame, unsent)
+            self._network.carry(self, address, frame, unsent, protocol)
 
     def kill(self, silently: bool = False) -> None:
         """End the process. Its peers see their connections close, unless it went with its machine."""
@@ -81,14 +86,16 @@ class VirtualNetwork:
         self.processes[address] = process = Process(self, address)
         return process
 
-    def carry(self, source: Process, address: str, frame: bytes, unsent: Callable[[], None]) -> None:
+    def carry(
+        self, source: Process, address: str, frame: bytes, unsent: Callable[[], None], protocol: int
+    ) -> None:
         self.frames_sent += 1
         self.bytes_sent += len(frame)
         if source.peers is None or (source.address, address) in self.cuts:
             return
         delay_s = self.latency_s(source.address, address)
         target = self.processes.get(address)
-        if target is None or target.peers is None:
+        if target is None or target.peers is None or not can_carry(source.peers, target.peers, protocol):
             source.loop.call_later(2 * delay_s, unsent)
             return
         target._callers[source.address] = None

@@ -6,8 +6,10 @@ import fcntl
 import os
 from pathlib import Path
 
-#: Raise it, and add a tested migration, with any change to what is stored.
-FORMAT = 1
+#: The newest format. It rises by one, with a tested migration, in each release that changes what is stored.
+FORMAT = 2
+#: A new directory starts in this format, since its node may join a cluster whose upgrade is not finished.
+PREVIOUS_FORMAT = 1
 _FORMAT_FILE = "FORMAT"
 _DRAFT_FILE = "FORMAT.new"
 
@@ -16,8 +18,11 @@ class DirectoryRefused(Exception):
     """The directory cannot be used, and is as it was."""
 
 
-def claim(path: Path) -> int:
-    """Lock `path`, making it a data directory if it is new. Closing the returned descriptor unlocks it."""
+def claim(path: Path) -> tuple[int, int]:
+    """Lock `path`, making it a data directory if it is new.
+
+    Returns a descriptor, which unlocks it when closed, and its format.
+    """
     try:
         _make(path.absolute())
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
@@ -25,7 +30,7 @@ def claim(path: Path) -> int:
         raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        _check_format(path, descriptor)
+        return descriptor, _check_format(path, descriptor)
     except BaseException as error:
         os.close(descriptor)
         if isinstance(error, BlockingIOError):
@@ -34,7 +39,16 @@ def claim(path: Path) -> int:
         if isinstance(error, OSError):
             raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
         raise
-    return descriptor
+
+
+def write_format(path: Path, descriptor: int, number: int) -> None:
+    """Replace the format number. A crash at any moment leaves either the old one or the new one."""
+    with open(path / _DRAFT_FILE, "w") as draft:
+        draft.write(f"{number}\n")
+        draft.flush()
+        os.fsync(draft.fileno())
+    os.rename(path / _DRAFT_FILE, path / _FORMAT_FILE)
+    os.fsync(descriptor)
 
 
 def _make(path: Path) -> None:
@@ -50,7 +64,7 @@ def _make(path: Path) -> None:
         os.close(parent)
 
 
-def _check_format(path: Path, descriptor: int) -> None:
+def _check_format(path: Path, descriptor: int) -> int:
     names = set(os.listdir(path)) - {_DRAFT_FILE, "lost+found"}
     if _FORMAT_FILE in names:
         text = (path / _FORMAT_FILE).read_bytes().strip()
@@ -59,14 +73,10 @@ def _check_format(path: Path, descriptor: int) -> None:
         if int(text) > FORMAT:
             raise DirectoryRefused(
                 f"{path} is in format {int(text)}, and this release reads up to format {FORMAT}; "
-                "upgrade kvstore on this node"
+                "upgrade kvstore on this node to the release that the others run"
             )
-    elif names:
+        return int(text)
+    if names:
         raise DirectoryRefused(f"{path} holds other files and no kvstore data; choose an empty --data-dir")
-    else:
-        with open(path / _DRAFT_FILE, "w") as draft:
-            draft.write(f"{FORMAT}\n")
-            draft.flush()
-            os.fsync(draft.fileno())
-        os.rename(path / _DRAFT_FILE, path / _FORMAT_FILE)
-        os.fsync(descriptor)
+    write_format(path, descriptor, PREVIOUS_FORMAT)
+    return PREVIOUS_FORMAT

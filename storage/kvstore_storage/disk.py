@@ -37,6 +37,12 @@ Done = Callable[[DiskFailed | None], None]
 class Disk(Protocol):
     """Use it from one thread, with one commit or append under way at a time."""
 
+    #: The format that the directory is marked with.
+    format: int
+
+    def raise_format(self) -> None:
+        """Mark the directory with the newest format, for good, before the next commit or append."""
+
     def get(self, table: str, key: bytes) -> bytes | None: ...
 
     def scan(

@@ -14,7 +14,7 @@ from pathlib import Path
 import lmdb
 
 from kvstore_storage import directory
-from kvstore_storage.directory import DirectoryRefused
+from kvstore_storage.directory import FORMAT, DirectoryRefused
 from kvstore_storage.disk import DiskFailed, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.journal import Journal
 
@@ -37,7 +37,8 @@ class LmdbDisk:
         """Open or create the data directory at `path`, or raise `DirectoryRefused`."""
         self._path = path
         with ExitStack() as opened:
-            self._lock = directory.claim(path)
+            self._lock, self.format = directory.claim(path)
+            self._wanted_format = self.format
             opened.callback(os.close, self._lock)
             try:
                 self._open(tables, opened)
@@ -64,6 +65,9 @@ class LmdbDisk:
             with suppress(lmdb.Error):  # They are safe where they are, and the next opening tries again.
                 self._commit([])
         self._opened.close()
+
+    def raise_format(self) -> None:
+        self._wanted_format = FORMAT
 
     def get(self, table: str, key: bytes) -> bytes | None:
         return self._reader.get(key, None, self._tables[table])
@@ -145,6 +149,9 @@ class LmdbDisk:
 
     def _write(self, changes: Sequence[TableChanges], to_journal: bool) -> bool:
         """Make `changes` durable, and say whether that took a commit."""
+        if self.format < self._wanted_format:
+            directory.write_format(self._path, self._lock, FORMAT)
+            self.format = FORMAT
         if to_journal and self._journal.append(changes):
             return False
         self._commit(changes)

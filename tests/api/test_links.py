@@ -11,7 +11,8 @@ import pytest
 from aiohttp import web
 
 from kvstore.host import Host, Lane
-from kvstore.peers import PROTOCOL, Done, Peer, Peers, Unreachable
+from kvstore.peers import Done, Peer, Peers, Unreachable
+from kvstore.release import PROTOCOL
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
@@ -141,7 +142,7 @@ async def test_a_full_lane_refuses_frames_and_leaves_the_other_lane_alone(start)
     frame = msgspec.msgpack.encode(("cluster", "x" * (4 << 20), []))
     unsent = []
     for number in range(20):
-        a.links.send(b.me.address, Lane.DATA, frame, lambda number=number: unsent.append(number))
+        a.links.send(b.me.address, Lane.DATA, frame, lambda number=number: unsent.append(number), PROTOCOL)
     assert a.links.queued_bytes <= 64 << 20
     await a.call(b.me.address)
     assert unsent == list(range(15, 20))
@@ -151,7 +152,7 @@ async def test_a_full_lane_refuses_frames_and_leaves_the_other_lane_alone(start)
 async def test_a_malformed_frame_closes_its_link_and_nothing_more(start, frame):
     a, b, c = await start(), await start(), await start()
     await c.call(b.me.address)
-    a.links.send(b.me.address, Lane.CONTROL, frame, lambda: None)
+    a.links.send(b.me.address, Lane.CONTROL, frame, lambda: None, PROTOCOL)
     assert await a.broken.get() == b.me.address
     await c.call(b.me.address)
     await a.call(b.me.address)
@@ -193,7 +194,7 @@ async def test_a_listener_with_the_wrong_secret_learns_nothing(start, aiohttp_ra
 
     a, server = await start(), await aiohttp_raw_server(impostor)
     assert await certainly_unsent(a.call(f"127.0.0.1:{server.port}"))
-    assert [set(message) for message in received] == [{"protocol", "nonce", "proof"}]
+    assert [set(message) for message in received] == [{"protocol", "nonce", "proof", "newest", "release"}]
 
 
 async def test_a_proof_is_good_for_one_link_and_one_protocol(start):

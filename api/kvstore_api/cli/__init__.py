@@ -5,6 +5,8 @@ from importlib import import_module
 
 import click
 
+from kvstore.release import VERSION
+
 COMMANDS = {
     "serve": "kvstore_api.cli.serve:serve",
     "dev": "kvstore_api.cli.dev:dev",
@@ -42,6 +44,6 @@ class LazyGroup(click.Group):
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="chord-kvstore", prog_name="kvstore")
+@click.version_option(VERSION, prog_name="kvstore")
 def main() -> None:
     """An ordered, replicated key-value store."""

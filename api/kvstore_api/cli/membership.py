@@ -28,15 +28,29 @@ def status(db: Connection, slices: bool, as_json: bool) -> None:
     facts += [plural(len(view["slices"]), "slice"), "settled" if view["settled"] else "not settled"]
     if leaderless := sum(not each["leader"] for each in view["slices"]):
         facts.append(f"{plural(leaderless, 'slice')} WITHOUT A LEADER")
-    print(one_line(f"Cluster {view['cluster_id']}: {', '.join(facts)}"), end="\n\n")
+    print(one_line(f"Cluster {view['cluster_id']}: {', '.join(facts)}"))
+    if view.get("upgrade"):
+        print(one_line(_upgrade_line(view["upgrade"], nodes)))
+    print()
     leads = Counter(each["leader"] for each in view["slices"])
-    header = ["ADDRESS", "ID", "STATE", "KEYS", "SIZE", "LEADS", "POSITION"]
+    header = ["ADDRESS", "ID", "STATE", "VERSION", "PROTOCOL", "KEYS", "SIZE", "LEADS", "POSITION"]
     print_table([header, *(_node_row(node, leads[node["id"]]) for node in nodes)])
     if slices:
         addresses = {node["id"]: one_line(node["address"] or node["id"]) for node in nodes}
         header = ["START", "END", "KEYS", "SIZE", "LEADER", "VOTERS", "BUSY"]
         print()
         print_table([header, *(_slice_row(each, addresses) for each in view["slices"])])
+
+
+def _upgrade_line(upgrade: Json, nodes: list[Json]) -> str:
+    awaited = [
+        node["address"] + " (down)" * (node["state"] == "down")
+        for node in nodes
+        if node["id"] in upgrade["waiting_for"]
+    ]
+    state = f"it waits for {', '.join(awaited)}" if awaited else "every node runs it, and the slices follow"
+    way_back = "Nodes can still go back." if upgrade["reversible"] and awaited else "There is no way back."
+    return f"The upgrade to {upgrade['version']} is unfinished: {state}. {way_back}"
 
 
 def _key(fields: Json, name: str) -> str:
@@ -58,6 +72,8 @@ def _node_row(node: Json, leads: int) -> list[str]:
         one_line(node["address"] or "-"),
         one_line(node["id"]),
         node["state"],
+        one_line(node.get("version") or "-"),  # A node of release 0.1 gives neither, for any node.
+        str(node.get("protocol") or "-"),
         *_load(node),
         str(leads),
         place,

@@ -25,7 +25,7 @@ from kvstore_storage import DirectoryRefused, LmdbDisk
 
 
 class _NoNetwork:
-    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         """A stopped node talks to nobody."""
 
 

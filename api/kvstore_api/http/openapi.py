@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from importlib.metadata import version
 
+from kvstore.release import VERSION
 from kvstore_api.http import limits
 from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
 from kvstore_api.http.replies import STATUS_OF
@@ -235,7 +235,7 @@ def document() -> Schema:
     }
     return {
         "openapi": "3.1.0",
-        "info": {"title": "kvstore", "version": version("chord-kvstore"), "description": _INTRODUCTION},
+        "info": {"title": "kvstore", "version": VERSION, "description": _INTRODUCTION},
         "paths": _data_paths() | _operator_paths(),
         "components": {
             "schemas": SCHEMAS,

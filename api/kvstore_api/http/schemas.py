@@ -85,6 +85,8 @@ SCHEMAS: dict[str, Schema] = {
     "Status": _object(
         _NODE
         | {
+            "version": TEXT,
+            "protocol": _COUNT,
             "cluster_id": _nullable(TEXT),
             "state": {"enum": ["waiting", "up", "leaving"]},
             "position": _nullable(ref("Position")),
@@ -100,18 +102,22 @@ SCHEMAS: dict[str, Schema] = {
             "keys": _COUNT,
             "bytes": _COUNT,
             "weight": _nullable(_NUMBER),
+            "version": _nullable(TEXT),
+            "protocol": _nullable(_COUNT),
         },
     ),
     "Slice": _object(
         {"leader": _nullable(TEXT), "voters": _list(TEXT)},
-        {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "busy": _nullable(TEXT)},
+        {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "level": _COUNT, "busy": _nullable(TEXT)},
         {"start": TEXT, "end": _nullable(TEXT)},
     ),
+    "Upgrade": _object({"version": TEXT, "waiting_for": _list(TEXT), "reversible": SWITCH}),
     "Cluster": _object(
         {
             "cluster_id": TEXT,
             "replicas": _COUNT,
             "settled": SWITCH,
+            "upgrade": _nullable(ref("Upgrade")),
             "nodes": _list(ref("Node")),
             "slices": _list(ref("Slice")),
         }

@@ -43,15 +43,15 @@ class Reception:
         try:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 await link.prepare(request)
-                sender, secret = await handshake.admit(
-                    link, self._credentials.secrets, connection.trust_as_peer
+                sender, secret, protocol = await handshake.admit(
+                    link, self._peers, self._credentials.secrets, connection.trust_as_peer
                 )
             if hasattr(socket, "TCP_USER_TIMEOUT") and (raw := request.get_extra_info("socket")):
                 # Beats that nobody acknowledges then end the link of a machine that has vanished.
                 raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _GONE_AFTER_MS)
             beats = asyncio.create_task(self._beat(link, connection, secret))
             try:
-                await self._receive(link, sender)
+                await self._receive(link, sender, protocol)
             finally:
                 beats.cancel()
         except (handshake.Refused, MalformedFrame) as error:
@@ -64,8 +64,10 @@ class Reception:
         connection.force_close()
         return replies.hang_up()
 
-    async def _receive(self, link: web.WebSocketResponse, sender: Peer) -> None:
+    async def _receive(self, link: web.WebSocketResponse, sender: Peer, protocol: int) -> None:
         while (message := await link.receive()).type is WSMsgType.BINARY:
+            if protocol < self._peers.level:
+                raise handshake.Refused(handshake.too_old(protocol, self._peers))
             self.received_bytes += len(message.data)
             try:
                 self._peers.receive(sender, message.data)

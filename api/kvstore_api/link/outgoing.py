@@ -40,10 +40,12 @@ class _Link:
         self.address = address
         self.secret = secret
         self.lane = lane
-        self.queue: deque[tuple[bytes, Callable[[], None]]] = deque()
+        #: Each frame, whom to tell if it is not sent, and the protocol that it needs.
+        self.queue: deque[tuple[bytes, Callable[[], None], int]] = deque()
         self.queued_bytes = 0
         self.filled = asyncio.Event()
-        #: Set once the handshake is done.
+        #: Both are set once the handshake is done.
+        self.protocol = 0
         self.socket: aiohttp.ClientWebSocketResponse | None = None
         self.silent_beats = 0
         self.idle_beats = 0
@@ -91,7 +93,7 @@ class Links:
     def __len__(self) -> int:
         return sum(link.open for link in self._links.values())
 
-    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None]) -> None:
+    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         link = self._links.get((address, lane))
         if link is None:
             if self._timer.cancelled():
@@ -101,7 +103,7 @@ class Links:
             self._tasks.add(link.task)
             link.task.add_done_callback(self._finished)
         size = len(frame)
-        if link.write_at_once(frame):
+        if protocol <= link.protocol and link.write_at_once(frame):
             self.sent_bytes += size
             return
         if link.queued_bytes + size > _MAX_QUEUED_BYTES[lane] or (
@@ -110,7 +112,7 @@ class Links:
             self.dropped_frames += 1
             self._loop.call_soon(unsent)
             return
-        link.queue.append((frame, unsent))
+        link.queue.append((frame, unsent, protocol))
         link.queued_bytes += size
         self.queued_bytes += size
         link.filled.set()
@@ -132,7 +134,7 @@ class Links:
                 addresses.split(link.address)  # Nothing but a host and a port may get into the URL.
                 url = f"{'wss' if tls else 'ws'}://{link.address}{handshake.PATH}"
                 socket = await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
-                await handshake.introduce(socket, self.peers.me, link.secret)
+                link.protocol = await handshake.introduce(socket, self.peers, link.secret)
             link.socket = socket
             if self._troubles.pop(link.address, None):
                 log.info("reached %s", link.address)
@@ -152,9 +154,12 @@ class Links:
                 await link.filled.wait()
                 link.idle_beats = 0
                 while link.queue:
-                    frame, _ = link.queue.popleft()
+                    frame, unsent, protocol = link.queue.popleft()
                     link.queued_bytes -= len(frame)
                     self.queued_bytes -= len(frame)
+                    if protocol > link.protocol:
+                        self._loop.call_soon(unsent)
+                        continue
                     self.sent_bytes += len(frame)
                     await socket.send_bytes(frame)
                 link.filled.clear()
@@ -175,6 +180,8 @@ class Links:
                 self._broke(link, "it has gone silent", 0)
             elif link.secret not in self._credentials.secrets:
                 self._broke(link, "its secret has been withdrawn", 0)
+            elif link.protocol < self.peers.level:
+                self._broke(link, handshake.too_old(link.protocol, self.peers), 0)
             elif link.idle_beats > _IDLE_AFTER_BEATS and not link.filled.is_set():
                 self._end(link)
 
