@@ -119,7 +119,7 @@ class LmdbDisk:
         self._tables = {name: self._env.open_db(name.encode()) for name in tables}
         self._marks = self._env.open_db(b"journal")
         with self._env.begin() as transaction:
-            self._journal = Journal(self._path, transaction.get(_MARK, None, self._marks))
+            self._journal = Journal.in_directory(self._path, transaction.get(_MARK, None, self._marks))
         opened.callback(self._journal.close)
         os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
         if self._journal.changes:

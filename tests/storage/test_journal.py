@@ -139,3 +139,17 @@ async def test_a_replay_without_room_says_so_and_loses_nothing(disk, crash, monk
         with pytest.raises(DirectoryRefused, match="free some space"):
             LmdbDisk(crashed := crash(), ["t"])
     assert reopened(crashed) == {b"a": b"1", b"committed": b"0"}
+
+
+async def test_a_torn_record_stays_dropped_when_the_next_one_fills_its_holes(disk, crash, tmp_path):
+    value = b"v" * 2000
+    await write(disk.append, [(b"a", value)])
+    spoil(crashed := crash(), 600)
+    with closing(LmdbDisk(crashed, ["t"])) as second:
+        assert rows_of(second) == {b"committed": b"0"}
+        first_sector = (crashed / "journal").read_bytes()[:512]
+        await write(second.append, [(b"b", value)])
+        again = shutil.copytree(crashed, tmp_path / "again")
+    with open(again / "journal", "r+b") as journal:
+        journal.write(first_sector)  # The second crash stored all the other sectors.
+    assert reopened(again) == {b"committed": b"0"}
