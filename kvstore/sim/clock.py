@@ -12,6 +12,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+#: Added to the timers of a clock that is behind, so that rounding never has them fire before their time.
+_ROUNDING_S = 1e-9
+
 
 class _Timer:
     __slots__ = ("args", "callback", "context", "loop")
@@ -107,6 +110,13 @@ class Clock:
         heapq.heappush(self._queue, (when if when > self.now else self.now, self._scheduled, timer))
         return timer
 
+    def _withdraw(self, loop: VirtualLoop) -> list[tuple[float, _Timer]]:
+        """Take a loop's timers out of the queue, in order, each with the time that it had left."""
+        taken = sorted(entry for entry in self._queue if entry[2].loop is loop)
+        self._queue[:] = [entry for entry in self._queue if entry[2].loop is not loop]
+        heapq.heapify(self._queue)
+        return [(when - self.now, timer) for when, _, timer in taken]
+
 
 class VirtualLoop(asyncio.AbstractEventLoop):
     """As much of an event loop as tasks, futures, sleeps and timeouts use."""
@@ -117,27 +127,51 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         self.dead = False
         #: While the process is paused, what came due.
         self.held: list[_Timer] | None = None
+        #: How much time this process's clock has missed.
+        self._behind_s = 0.0
+        #: While its clock stands still: since when, and its timers with the time that each has left.
+        self._stopped_at: float | None = None
+        self._stopped: list[tuple[float, _Timer]] = []
 
-    def pause(self) -> None:
+    def pause(self, clock_stops: bool = False) -> None:
+        """With `clock_stops`, as on a frozen virtual machine, neither `time` nor timers count the pause."""
         if self.held is None:
             self.held = []
+        if clock_stops and self._stopped_at is None:
+            self._stopped_at, self._stopped = self.clock.now, self.clock._withdraw(self)
 
     def resume(self) -> None:
         held, self.held = self.held or [], None
         self.clock._ready.extend(held)
+        if self._stopped_at is not None:
+            self._behind_s += self.clock.now - self._stopped_at
+            stopped, self._stopped, self._stopped_at = self._stopped, [], None
+            for left_s, timer in stopped:
+                self._set(left_s, timer)
 
     def time(self) -> float:
-        return self.clock.now
+        return (self.clock.now if self._stopped_at is None else self._stopped_at) - self._behind_s
 
     def call_soon(self, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         self.clock._ready.append(timer := _Timer(self, callback, args, context))
         return timer
 
     def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
+        if self._behind_s or self._stopped_at is not None:
+            return self._set(delay, _Timer(self, callback, args, context))
         return self.clock._schedule(self.clock.now + delay, _Timer(self, callback, args, context))
 
     def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
+        if self._behind_s or self._stopped_at is not None:
+            return self._set(when - self.time(), _Timer(self, callback, args, context))
         return self.clock._schedule(when, _Timer(self, callback, args, context))
+
+    def _set(self, delay_s: float, timer: _Timer) -> _Timer:
+        # A process that was paused from within finishes its callback. What others send it keeps true time.
+        if self._stopped_at is not None and asyncio._get_running_loop() is self:
+            self._stopped.append((delay_s, timer))
+            return timer
+        return self.clock._schedule(self.clock.now + delay_s + _ROUNDING_S, timer)
 
     def create_future(self) -> Any:
         return asyncio.Future(loop=self)

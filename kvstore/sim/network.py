@@ -1,7 +1,12 @@
-"""A virtual network that delays, loses, repeats and reorders frames, and can be cut one way at a time."""
+"""A virtual network that can be cut one way at a time, and the processes on it.
+
+It has two modes. As datagrams, frames are delayed, lost, repeated and reordered one by one, which is harsher
+than any real link. As streams, they go over the connections of `links.py`, which stall and break.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +15,7 @@ from random import Random
 from kvstore.host import Host, Lane
 from kvstore.peers import Peers
 from kvstore.sim.clock import Clock
+from kvstore.sim.links import Links
 
 #: The wall clock when a run starts.
 EPOCH_US = 1_800_000_000_000_000
@@ -17,7 +23,10 @@ EPOCH_US = 1_800_000_000_000_000
 
 @dataclass
 class Weather:
-    """The chance that a frame is lost, repeated, or held up for as much as `delay_s` and so overtaken."""
+    """The chance that a frame is lost, repeated, or held up for as much as `delay_s` and so overtaken.
+
+    A stream repeats nothing. A loss or a delay stalls it, and now and then resets it.
+    """
 
     loss: float = 0.0
     repeats: float = 0.0
@@ -43,28 +52,33 @@ class Process:
         random = Random(network.random.getrandbits(64))
         self.host = Host(self.loop, random, self._wall_us, self, network.clock.fail, network.counters)
         self._network = network
-        self._callers: dict[str, None] = {}
+        self.links = Links(network, self)
+        #: The addresses that have had a connection to this process.
+        self.callers: dict[str, None] = {}
 
     def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         if not self.loop.dead:
-            self._network.carry(self, address, frame, unsent, protocol)
+            self._network.carry(self, address, lane, frame, unsent, protocol)
 
     def kill(self, silently: bool = False) -> None:
         """End the process. Its peers see their connections close, unless it went with its machine."""
         self.loop.dead = True
         self.loop.resume()  # So that the clock drops what a pause was holding.
+        self.links.close()
         network = self._network
         if silently:
             return
         del network.processes[self.address]
-        for address in self._callers:
+        for address in self.callers:
             caller = network.processes.get(address)
-            if caller and caller.peers and (self.address, address) not in network.cuts:
+            if caller and network.streams:
+                caller.links.listener_closed(self)
+            elif caller and caller.peers and (self.address, address) not in network.cuts:
                 delay_s = network.latency_s(self.address, address)
                 caller.loop.call_later(delay_s, caller.peers.link_broke, self.address)
 
     def _wall_us(self) -> int:
-        return EPOCH_US + int(self.loop.time() * 1e6) + self.skew_us
+        return EPOCH_US + int(self._network.clock.now * 1e6) + self.skew_us
 
 
 class VirtualNetwork:
@@ -74,7 +88,13 @@ class VirtualNetwork:
         self.counters: Counter[str] = Counter()
         self.processes: dict[str, Process] = {}
         self.weather = Weather()
-        #: Frames from the first address to the second vanish.
+        #: Whether frames go over connections. Choose before the first is sent.
+        self.streams = False
+        #: Bytes a second from the first address to the second, for each lane. Only streams heed it.
+        self.bandwidth: Callable[[str, str], float] = lambda source, target: math.inf
+        #: Runs what happens between processes, and is never paused.
+        self.wires = clock.new_loop()
+        #: Datagrams from the first address to the second vanish. Streams between the two stall, both ways.
         self.cuts: set[tuple[str, str]] = set()
         self.latency_s: Callable[[str, str], float] = lambda source, target: 0.0005
         #: Which frames the weather may repeat. Real links repeat none.
@@ -86,11 +106,25 @@ class VirtualNetwork:
         self.processes[address] = process = Process(self, address)
         return process
 
+    def reset(self, source: str, target: str) -> None:
+        """Reset the connections that `source` has dialled to `target`."""
+        if process := self.processes.get(source):
+            process.links.reset(target)
+
     def carry(
-        self, source: Process, address: str, frame: bytes, unsent: Callable[[], None], protocol: int
+        self,
+        source: Process,
+        address: str,
+        lane: Lane,
+        frame: bytes,
+        unsent: Callable[[], None],
+        protocol: int,
     ) -> None:
         self.frames_sent += 1
         self.bytes_sent += len(frame)
+        if self.streams and source.peers is not None:
+            source.links.send(address, lane, frame, unsent, protocol)
+            return
         if source.peers is None or (source.address, address) in self.cuts:
             return
         delay_s = self.latency_s(source.address, address)
@@ -98,7 +132,7 @@ class VirtualNetwork:
         if target is None or target.peers is None or not can_carry(source.peers, target.peers, protocol):
             source.loop.call_later(2 * delay_s, unsent)
             return
-        target._callers[source.address] = None
+        target.callers[source.address] = None
         weather, chance = self.weather, self.random.random
         if weather.loss and chance() < weather.loss:
             return
