@@ -1,6 +1,5 @@
 """Operations on one key, and counting and deleting ranges."""
 
-import time
 from collections.abc import Callable
 
 from kvstore.client.batches import put_operation, run_batch
@@ -65,7 +64,7 @@ def _condition(version: int | None) -> dict[str, str]:
 def update(
     session: Session, key: Data, change: Callable[[bytes | None], Data], ttl: float | None
 ) -> Plan[bytes]:
-    deadline = time.monotonic() + session.timeout_s
+    deadline = session.around.now() + session.timeout_s
     backoff = None
     while True:
         old = yield from get(session, key)
@@ -78,9 +77,9 @@ def update(
                 yield from put(session, key, value, ttl, old.version if old else 0)
             return value
         except ConditionFailed:
-            if time.monotonic() >= deadline:
+            if session.around.now() >= deadline:
                 raise ConditionFailed(f"others kept changing the key for {session.timeout_s:g} s") from None
-        backoff = backoff or Backoff(0.002, 0.1)
+        backoff = backoff or Backoff(0.002, 0.1, session.around)
         yield Sleep(backoff.next_s())
 
 

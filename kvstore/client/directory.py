@@ -6,8 +6,6 @@ each field is replaced whole, and a lost update costs one more hop or one more r
 
 import logging
 import math
-import random
-import time
 from bisect import bisect_right
 from collections.abc import Sequence
 from urllib.parse import urlsplit
@@ -17,6 +15,7 @@ import orjson
 from kvstore.client.errors import BadRequest
 from kvstore.client.items import Json, read_field
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send
+from kvstore.client.surroundings import REAL, Surroundings
 
 DEFAULT_ENDPOINT = "http://127.0.0.1:7400"
 #: The cluster view asks every node, so it is fetched seldom, and a little sooner after a sign of change.
@@ -51,8 +50,12 @@ def _parse_endpoint(text: str, scheme: str) -> str:
 
 
 class Directory:
-    def __init__(self, seeds: list[str], headers: dict[str, str], discover: bool) -> None:
-        self._seeds = seeds
+    def __init__(
+        self, seeds: list[str], headers: dict[str, str], discover: bool, around: Surroundings = REAL
+    ) -> None:
+        self._around = around
+        #: The URLs that the user gave, in order of preference.
+        self.seeds = seeds
         self._headers = headers
         #: The URL of each node, by id, that has been reached there.
         self._learnt: dict[str, str] = {}
@@ -65,7 +68,7 @@ class Directory:
         self._changed = False
 
     def nodes(self) -> list[str]:
-        return list(dict.fromkeys([*self._seeds, *self._learnt.values()]))
+        return list(dict.fromkeys([*self.seeds, *self._learnt.values()]))
 
     def leader(self, key: bytes) -> str | None:
         starts, leaders = self._slices
@@ -74,18 +77,20 @@ class Directory:
 
     def choose(self, key: bytes | None) -> str:
         """The key's leader, else the first seed or any other node, else the one that failed longest ago."""
-        since = time.monotonic() - SHUN_S
+        since = self._around.now() - SHUN_S
         failed_at = self._failed_at
         leader = None if key is None else self.leader(key)
-        for node in (leader, *self._seeds):
+        for node in (leader, *self.seeds):
             if node and failed_at.get(node, since) <= since:
                 return node
         nodes = self.nodes()
         well = [node for node in nodes if failed_at.get(node, since) <= since]
-        return random.choice(well) if well else min(nodes, key=lambda node: failed_at.get(node, since))
+        if well:
+            return well[int(self._around.fraction() * len(well))]
+        return min(nodes, key=lambda node: failed_at.get(node, since))
 
     def failed(self, node: str) -> None:
-        now = time.monotonic()
+        now = self._around.now()
         self._failed_at = {n: at for n, at in self._failed_at.items() if at > now - SHUN_S} | {node: now}
         self._changed = True
 
@@ -95,12 +100,12 @@ class Directory:
 
     def claim_refresh(self) -> bool:
         """Whether it is time for a `refresh`, which the caller must then start."""
-        age = time.monotonic() - self._refreshed_at
+        age = self._around.now() - self._refreshed_at
         if not self._discover or age < (REFRESH_AFTER_CHANGE_S if self._changed else REFRESH_S):
             return False
         if self._refreshing and age < 5 * REFRESH_S:  # past that, its thread was lost in a fork
             return False
-        self._refreshing, self._changed, self._refreshed_at = True, False, time.monotonic()
+        self._refreshing, self._changed, self._refreshed_at = True, False, self._around.now()
         return True
 
     def refresh(self, node: str) -> Plan[None]:
@@ -111,7 +116,7 @@ class Directory:
         except Exception:
             log.debug("could not learn the cluster from %s", node, exc_info=True)
         finally:
-            self._refreshing, self._refreshed_at = False, time.monotonic()
+            self._refreshing, self._refreshed_at = False, self._around.now()
 
     def _learn(self, view: Json, scheme: str) -> Plan[None]:
         slices = sorted(view["slices"], key=lambda each: read_field(each, "start"))

@@ -5,7 +5,6 @@ held back until an id covers them, and those still held when a stream breaks are
 """
 
 import math
-import time
 
 import orjson
 
@@ -92,7 +91,7 @@ class Follower:
         self._session = session
         self._bounds = bounds
         self._initial = initial
-        self._ends_at = time.monotonic() + (
+        self._ends_at = self._session.around.now() + (
             math.inf if duration_s is None else as_seconds(duration_s, "duration")
         )
         self._decoder = Decoder(cursor)
@@ -104,7 +103,7 @@ class Follower:
 
     @property
     def ended(self) -> bool:
-        return time.monotonic() >= self._ends_at
+        return self._session.around.now() >= self._ends_at
 
     def close(self) -> None:
         self._ends_at = -math.inf
@@ -149,7 +148,7 @@ class Follower:
             raise self._decoder.error
         if self.ended:
             return self._hang_up()
-        data = yield Read(stream, max(0.001, min(SILENCE_S, self._ends_at - time.monotonic())))
+        data = yield Read(stream, max(0.001, min(SILENCE_S, self._ends_at - self._session.around.now())))
         if not data:
             raise NoAnswer("the stream ended")
         self._events += self._decoder.feed(data)

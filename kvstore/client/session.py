@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -18,6 +17,7 @@ from kvstore.client.directory import Directory, log, parse_endpoints
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown, Unavailable, error_of
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
+from kvstore.client.surroundings import REAL, Surroundings
 
 if TYPE_CHECKING:
     import ssl
@@ -36,14 +36,21 @@ class Session:
     """What the calls of one client share."""
 
     def __init__(
-        self, endpoints: str | Sequence[str], token: str | None, timeout_s: float, discover: bool, tls: bool
+        self,
+        endpoints: str | Sequence[str],
+        token: str | None,
+        timeout_s: float,
+        discover: bool,
+        tls: bool,
+        around: Surroundings = REAL,
     ) -> None:
         if token and not (token.isascii() and token.isprintable()):
             raise BadRequest("the token has a line break or another character that a header cannot hold")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.timeout_s = as_seconds(timeout_s, "timeout")
+        self.around = around
         self.directory = Directory(
-            parse_endpoints(endpoints, "https" if tls else "http"), self.headers, discover
+            parse_endpoints(endpoints, "https" if tls else "http"), self.headers, discover, around
         )
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
@@ -89,14 +96,17 @@ def error_in(reply: Reply) -> Error:
 
 
 class Backoff:
-    def __init__(self, first_s: float, longest_s: float) -> None:
+    """Pauses of random length, below a bound that doubles each time."""
+
+    def __init__(self, first_s: float, longest_s: float, around: Surroundings) -> None:
         import tenacity  # Most commands never retry, and start sooner without it.
 
-        self._wait = tenacity.wait_random_exponential(multiplier=first_s, max=longest_s)
+        self._fraction = around.fraction
+        self._bound = tenacity.wait_exponential(multiplier=first_s, max=longest_s)
         self._state = tenacity.RetryCallState(tenacity.Retrying(), None, (), {})
 
     def next_s(self) -> float:
-        seconds = self._wait(self._state)
+        seconds = self._fraction() * self._bound(self._state)
         self._state.prepare_for_next_attempt()
         return seconds
 
@@ -114,9 +124,9 @@ class Attempts:
         self._headers = session.headers
         timeout_s = session.timeout_s
         if write and repeatable:
-            self._headers = self._headers | {"Idempotency-Key": os.urandom(16).hex()}
+            self._headers = self._headers | {"Idempotency-Key": session.around.secret_bytes(16).hex()}
             timeout_s = min(timeout_s, LONGEST_WRITE_S)
-        self._started = self._sent_at = time.monotonic()
+        self._started = self._sent_at = session.around.now()
         self._deadline = self._started + timeout_s
         self._attempt_s = min(FIRST_ATTEMPT_S, timeout_s / 2) if repeatable else timeout_s
         self._backoff: Backoff | None = None
@@ -145,7 +155,7 @@ class Attempts:
         headers = self._headers | headers if headers else self._headers
         while True:
             self.node = node = directory.choose(key)
-            self._sent_at = time.monotonic()
+            self._sent_at = session.around.now()
             timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
             try:
                 reply: Reply = yield Send(node, method, target, headers, body, timeout_s, stream)
@@ -177,7 +187,7 @@ class Attempts:
 
     def retry(self, problem: Error | NotSent | NoAnswer) -> Plan[None]:
         """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
-        now = time.monotonic()
+        now = self._session.around.now()
         log.debug("attempt on %s failed: %s", self.node, problem)
         self._session.directory.failed(self.node)
         refused = isinstance(problem, Error) and problem.code in REFUSED
@@ -191,7 +201,7 @@ class Attempts:
         if isinstance(problem, Error) or not self._reached:  # a node's own words explain the most
             self._problem, self._reached = f"{self.node}: {problem}", isinstance(problem, Error)
 
-        self._backoff = self._backoff or Backoff(0.02, 1.0)
+        self._backoff = self._backoff or Backoff(0.02, 1.0, self._session.around)
         pause_s = self._retry_after_s + self._backoff.next_s()
         self._retry_after_s = 0.0
         deadline = self._deadline

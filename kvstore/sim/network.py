@@ -55,6 +55,8 @@ class Process:
         self.links = Links(network, self)
         #: The addresses that have had a connection to this process.
         self.callers: dict[str, None] = {}
+        #: Clients that wait for an answer. Each is called if the process ends and its connections close.
+        self.on_close: dict[Callable[[], None], None] = {}
 
     def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         if not self.loop.dead:
@@ -69,6 +71,8 @@ class Process:
         if silently:
             return
         del network.processes[self.address]
+        for tell in self.on_close:
+            tell()
         for address in self.callers:
             caller = network.processes.get(address)
             if caller and network.streams:

@@ -1,0 +1,100 @@
+"""The SDK's plans against simulated nodes."""
+
+import asyncio
+from random import Random
+
+import pytest
+
+from kvstore import ConditionFailed, OutcomeUnknown, Unavailable
+from kvstore.sim import http
+from kvstore.sim.cluster import Cluster
+from kvstore.sim.sdk import SimulatedClient
+from kvstore_api.http import parameters, replies
+
+
+def simulate(scenario, nodes=3, **options):
+    cluster = Cluster(0)
+
+    async def main():
+        for _ in range(nodes):
+            cluster.add()
+            await cluster.settle()
+        return await scenario(cluster, SimulatedClient(cluster, Random(0), **options))
+
+    try:
+        return cluster.clock.run(main())
+    finally:
+        cluster.clock.close()
+
+
+def test_statuses_and_request_ids_are_the_servers():
+    assert http.STATUS_OF.items() <= replies.STATUS_OF.items()
+    assert http.request_id("key", "put", 2) == parameters.request_id("key", "", "put", 2)
+
+
+def test_calls_give_what_the_sdk_gives():
+    async def scenario(cluster, client):
+        key = b"a/\xff ?"
+        assert await client.get(key) is None
+        version = await client.put(key, b"1", ttl=5, if_version=0)
+        item = await client.get(key)
+        assert (item.value, item.version) == (b"1", version) and item.expires_at
+        with pytest.raises(ConditionFailed):
+            await client.put(key, b"2", if_version=0)
+        with pytest.raises(ConditionFailed):
+            await client.delete(key, if_version=version + 1)
+        assert await client.delete(key, if_version=version)
+        assert not await client.delete(key)
+        assert await client.put_many([(b"x", b"\xff"), (b"\xfe", b"")]) == 2
+        await asyncio.sleep(1)
+        assert (await client.get(b"x", stale=True)).value == b"\xff"
+        assert client._session.directory.leader(b"x")
+        assert not cluster.counters["sdk_retries"]
+
+    simulate(scenario)
+
+
+def test_a_dead_node_is_a_sure_no_and_a_death_meanwhile_is_doubt():
+    async def scenario(cluster, client):
+        put = asyncio.create_task(client.put("a", "1"))
+        await asyncio.sleep(1e-6)
+        cluster.crash(cluster.machines[0])
+        await asyncio.sleep(0.1)
+        assert cluster.counters["sdk_retries"]
+        with pytest.raises(OutcomeUnknown):
+            await put
+        with pytest.raises(Unavailable):
+            await client.put("a", "2")
+        put = asyncio.create_task(client.put("a", "3"))
+        await asyncio.sleep(0.1)
+        cluster.restart(cluster.machines[0], cluster.new_address())
+        await put
+
+    simulate(scenario, nodes=1)
+
+
+def test_a_paused_node_serves_a_request_that_its_client_gave_up():
+    async def scenario(cluster, client):
+        loop = cluster.machines[0].process.loop
+        loop.pause()
+        with pytest.raises(OutcomeUnknown):
+            await client.put("a", "1")
+        loop.resume()
+        await asyncio.sleep(1)
+        assert (await client.get("a")).value == b"1"
+
+    simulate(scenario, nodes=1, timeout_s=2)
+
+
+def test_retries_ride_out_crashes_and_replay_from_the_seed():
+    async def scenario(cluster, client):
+        versions = []
+        for machine in cluster.machines:
+            cluster.crash(machine, silently=True)
+            versions.append(await client.put("a", "1"))
+            cluster.restart(machine)
+            await cluster.settle()
+        assert cluster.counters["sdk_retries"]
+        return versions, cluster.clock.steps
+
+    assert simulate(scenario) == simulate(scenario)
