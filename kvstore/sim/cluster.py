@@ -79,9 +79,11 @@ class Cluster:
         if machine.up:
             machine.process.kill(silently)
 
-    def restart(self, machine: Machine, address: str | None = None) -> None:
+    def restart(self, machine: Machine, address: str | None = None, **settings: Any) -> None:
         self.crash(machine)
-        machine.settings = dataclasses.replace(machine.settings, address=address or machine.address)
+        machine.settings = dataclasses.replace(
+            machine.settings, address=address or machine.address, **settings
+        )
         skew_us = machine.process.skew_us
         machine.process, machine.node = self._boot(machine.settings, machine.disk)
         machine.process.skew_us = skew_us

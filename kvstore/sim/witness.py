@@ -5,11 +5,14 @@ from __future__ import annotations
 from kvstore.contents.answers import labels_of
 from kvstore.keys import EVERYTHING
 from kvstore.operations import HEADER, Change, Item, item_of
+from kvstore.release import PREVIOUS_PROTOCOL
+from kvstore.replication.commands import RaiseLevel
 from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.replica import Replica
 from kvstore.sim.cluster import Cluster, Machine
 from kvstore.sim.linearizability import Violation
+from kvstore_storage import PREVIOUS_FORMAT
 
 
 class Witness:
@@ -60,6 +63,7 @@ class Witness:
 
     def _attach(self, machine: Machine) -> None:
         node = machine.node
+        self._check_format(machine)
         on_elected, on_changes = node.replicas.on_elected, node.contents.history.listener
 
         def elected(replica: Replica, leadership: Leadership) -> None:
@@ -74,6 +78,17 @@ class Witness:
 
         node.replicas.on_elected, node.contents.history.listener = elected, changed
         node.replicas.on_reshaped.append(self._see_descriptor)
+
+    def _check_format(self, machine: Machine) -> None:
+        """A directory that the previous release would open holds nothing that it could not read."""
+        if machine.disk.format == PREVIOUS_FORMAT:
+            for replica in machine.node.replicas:
+                log = replica.raft.log
+                entries = map(log.entry, range(log.base.index + 1, log.last.index + 1))
+                if replica.descriptor.level > PREVIOUS_PROTOCOL or any(
+                    isinstance(entry.command, RaiseLevel) for entry in entries
+                ):
+                    self._object(f"{machine.address} stored a newer level in a directory of the older format")
 
     def _see(self, change: Change) -> None:
         known = self.changes.setdefault(change.key, {})

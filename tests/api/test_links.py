@@ -12,7 +12,7 @@ from aiohttp import web
 
 from kvstore.host import Host, Lane
 from kvstore.peers import Done, Peer, Peers, Unreachable
-from kvstore.release import PROTOCOL
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
@@ -242,3 +242,35 @@ async def test_a_redirect_is_not_followed(start, aiohttp_raw_server):
     server = await aiohttp_raw_server(redirect)
     assert await certainly_unsent(a.call(f"127.0.0.1:{server.port}"))
     assert not b.heard
+
+
+async def test_a_link_speaks_the_newest_protocol_of_both_ends(start, monkeypatch):
+    old, upgraded, other = await start(), await start(), await start()
+    old.peers.protocol = old.peers.level = upgraded.peers.level = other.peers.level = PREVIOUS_PROTOCOL
+    await old.call(upgraded.me.address)
+    monkeypatch.setattr(Done, "since", PROTOCOL)
+    await upgraded.call(other.me.address)
+    assert await certainly_unsent(upgraded.call(old.me.address))
+    assert not old.heard and upgraded.broken.empty()
+
+
+async def test_a_node_that_is_too_old_or_too_new_is_told_the_release_that_it_needs(start, caplog):
+    old, new = await start(), await start()
+    old.peers.protocol = old.peers.level = PREVIOUS_PROTOCOL
+    assert await certainly_unsent(old.call(new.me.address))
+    assert f"no link to {new.me.address}: it needs protocol 2" in caplog.text
+    assert "upgrade this node to release 0.2.0" in caplog.text
+    assert await certainly_unsent(new.call(old.me.address))
+    assert "it speaks protocol 1, and this node needs 2; upgrade it to release 0.2.0" in caplog.text
+
+
+async def test_open_links_of_the_older_protocol_end_when_the_level_rises(start, monkeypatch):
+    monkeypatch.setattr(handshake, "BEAT_S", 0.05)
+    old, new = await start(), await start()
+    old.peers.protocol = old.peers.level = new.peers.level = PREVIOUS_PROTOCOL
+    await old.call(new.me.address)
+    new.peers.raise_level()
+    with pytest.raises(Unreachable):
+        await old.call(new.me.address)
+    assert await asyncio.wait_for(new.broken.get(), 30) == old.me.address
+    assert len(new.heard) == 1
