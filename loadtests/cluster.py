@@ -49,7 +49,7 @@ def wait_for(condition: Callable[[], T | None], what: str, timeout_s: float = 60
 
 
 class NodeProcess:
-    """One node, through all its restarts. Its flags, address and directory may be changed between them."""
+    """One node, through all its restarts. Its program, flags, address and directory may change in between."""
 
     def __init__(
         self, cluster: Cluster, name: str, address: str, flags: list[str], prefix: list[str]
@@ -58,6 +58,8 @@ class NodeProcess:
         self.flags = flags
         #: What the command runs under, such as `ip netns exec NAME`. It must exec the node, not fork it.
         self.prefix = prefix
+        #: Its own `kvstore` command, if not the cluster's.
+        self.program: list[str] | None = None
         self.variables: dict[str, str] = {}
         self.data_dir = cluster.directory / name
         self.log_file = cluster.directory / f"{name}.log"
@@ -86,7 +88,7 @@ class NodeProcess:
         """Start the process, and unless told not to `wait`, return once it is ready."""
         if self.running:
             raise RuntimeError(f"{self.address} is running already")
-        command = [*self.prefix, *self._cluster.program, "serve", "--listen", self.address]
+        command = [*self.prefix, *(self.program or self._cluster.program), "serve", "--listen", self.address]
         command += ["--data-dir", str(self.data_dir), *self.flags]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("KVSTORE_")}
         with open(self.log_file, "ab") as log:

@@ -1,0 +1,75 @@
+"""Where today's code keeps what it sends and stores.
+
+When something moves or is renamed, change its place and keep its label, by which the release's record knows
+it. Messages find themselves, and so does whatever a record holds in a typed field.
+"""
+
+from pkgutil import resolve_name as at
+
+from kvstore import peers
+from kvstore.peers import PROTOCOL, Message, Peer
+from kvstore.serving.fan_out import FanOut
+from kvstore.store import TABLES
+from kvstore_storage import FORMAT
+
+__all__ = ["FORMAT", "PROTOCOL", "TABLES", "Message"]
+
+#: Stored, and also sent as opaque bytes: in a leader's entries or in a snapshot's rows.
+_STORED_AND_SENT = {
+    "log entry": at("kvstore.replication.commands:LogEntry"),
+    "item header": at("kvstore.operations:HEADER"),
+    "answer": at("kvstore.contents.answers:_ANSWER"),
+    "answer's effect": at("kvstore.operations:Effect"),
+    "history label": at("kvstore.contents.history:_LABEL"),
+    "history record": at("kvstore.contents.history:_Record"),
+    "history change": at("kvstore.operations:Change"),
+}
+
+STORED = _STORED_AND_SENT | {
+    "identity": at("kvstore.membership:Identity"),
+    "remembered peer": Peer,
+    "recovery order": at("kvstore.recovery:Order"),
+    "ballot": at("kvstore.replication.log:Ballot"),
+    "slice id": at("kvstore.replication.log:SLICE_ID"),
+    "log key": at("kvstore.replication.log:_PAIR"),
+    "slice state": at("kvstore.replication.machine:State"),
+    "tally": at("kvstore.contents.tally:_COUNTS"),
+    "deadline": at("kvstore.contents.items:_NUMBER"),
+    "history arrival": at("kvstore.contents.history:_ARRIVAL"),
+    "history horizon": at("kvstore.contents.history:_Horizon"),
+    "journal header": at("kvstore_storage.journal:_HEADER"),
+    "journal changes": at("kvstore_storage:TableChanges"),
+}
+
+SENT = _STORED_AND_SENT | {
+    "handshake challenge": at("kvstore_api.link.handshake:Challenge"),
+    "handshake answer": at("kvstore_api.link.handshake:Answer"),
+    "handshake peer": Peer,
+}
+if hasattr(peers, "Frame"):  # In protocol 1 it is a plain tuple.
+    SENT["frame"] = peers.Frame
+
+#: Each question that is put to a tree of nodes, and its answer.
+QUESTIONS = {
+    at("kvstore.serving.census:AskReport"): at("kvstore.serving.census:NodeReport"),
+    at("kvstore.serving.ranges:RangeJob"): at("kvstore.serving.ranges:_Progress"),
+}
+
+#: No number guards these, since a client may bring one back at any time.
+KEPT_BY_CLIENTS = {"watch id": at("kvstore.serving.watch:Cursor")}
+
+#: Classes and modules whose records reach no other node and no data directory.
+LOCAL = (
+    "kvstore.operations:Get",
+    "kvstore.operations:Item",
+    "kvstore.sim",
+    "kvstore_api.http",
+    "kvstore_api.transfer",
+)
+
+
+def tag_of_question(question: type) -> str:
+    fan_out = FanOut(None)
+    fan_out.handle(question, None)
+    (tag,) = fan_out._answerers
+    return tag
