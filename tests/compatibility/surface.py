@@ -172,7 +172,8 @@ async def _metrics() -> list[str]:
     with tempfile.TemporaryDirectory() as directory:
         async with Server(Config(listen="127.0.0.1:0", data_dir=Path(directory))) as server:
             text = await asyncio.to_thread(put_and_scrape, server.url)
-    return sorted(re.findall(r"^# TYPE (kvstore_.*)", text, re.MULTILINE))
+    # The put makes a lookup only if it comes before the first election has ended.
+    return sorted(re.findall(r"^# TYPE (kvstore_(?!lookup).*)", text, re.MULTILINE))
 
 
 async def describe() -> dict[str, list[str]]:
