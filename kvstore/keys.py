@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
 from typing import Annotated
 
 import msgspec
@@ -44,6 +45,14 @@ class Span(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     def covers(self, other: Span) -> bool:
         return self & other == other
+
+    def without(self, others: Iterable[Span]) -> list[Span]:
+        """The parts of this span that none of `others` holds, in order."""
+        parts = [self]
+        for other in others:
+            outside = [Span(b"", other.start), *([] if other.end is None else [Span(other.end)])]
+            parts = [part & side for part in parts for side in outside if part.overlaps(side)]
+        return parts
 
     def reaches(self, end: bytes | None) -> bool:
         """Whether the span holds the keys just below `end`."""

@@ -90,6 +90,11 @@ class Membership:
     def segments(self) -> int:
         return self.identity.segments if self.identity else self._settings.replicas
 
+    def remembered(self) -> list[Peer]:
+        """Nodes that this one has met in its cluster. Some may be long gone."""
+        stored = self._store.tables["node"].get(_PEERS)
+        return msgspec.msgpack.decode(stored, type=list[Peer]) if stored else []
+
     async def start(self, choose_position: Callable[[tuple[Entry, ...]], Awaitable[Position | None]]) -> None:
         if identity := self.identity:
             await self._check_cluster(identity)
@@ -194,8 +199,7 @@ class Membership:
         if identity is None:
             raise RuntimeError("a node cannot take part before it has an identity")
         self.peers.cluster_id, self.peers.listening = identity.cluster_id, True
-        stored = self._store.tables["node"].get(_PEERS)
-        known = met + (msgspec.msgpack.decode(stored, type=list[Peer]) if stored else [])
+        known = met + self.remembered()
         known += [Peer("", address) for address in self._settings.join if address != self._settings.address]
         self._ring = Ring(self._host, self.peers, identity.segments, identity.entry, known, self._remember)
         self.on_member(self._ring)

@@ -11,7 +11,8 @@ from kvstore.recovery import Recovery
 from kvstore.replication.directory import Directory
 from kvstore.replication.holdings import Holdings
 from kvstore.replication.replicas import Replicas
-from kvstore.replication.snapshots import Snapshots
+from kvstore.replication.snapshot_receiver import SnapshotReceiver
+from kvstore.replication.snapshot_sender import SnapshotSender
 from kvstore.replication.steering import Steering
 from kvstore.replication.upkeep import Upkeep
 from kvstore.ring.balance import Balance, choose_position
@@ -47,19 +48,20 @@ class Node:
         self._fan_out = FanOut(membership)
         Steering(replicas, directory, membership)
         Proposals(replicas, directory)
+        SnapshotReceiver(replicas)
         service = Service(replicas, directory)
         tails = Tails(service)
         self.database = Database(Router(replicas, directory, membership), service, tails, self._fan_out)
         self.operator = Operator(replicas, directory, membership, self._fan_out)
         self._ticking = (
             replicas,
-            Snapshots(replicas, directory.learn),
+            SnapshotSender(replicas, directory.learn),
             Upkeep(replicas),
             directory,
             tails,
             store,
         )
-        self.recovery = Recovery(replicas, self.operator)
+        self.recovery = Recovery(replicas, membership, self.operator)
         self._upgrade = Upgrade(replicas, self.operator)
         self._timer: asyncio.TimerHandle | None = None
         membership.on_founding = replicas.found
@@ -109,5 +111,6 @@ class Node:
     def _tick(self) -> None:
         # A pause of any length counts as one tick, so a node that wakes up does not blame the others.
         self._timer = self.host.later(self.settings.tick_s, self._tick)
+        self.peers.clock.tick(self.settings.tick_s)
         for part in self._ticking:
             part.tick()

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import asyncio
 import functools
+import math
 import operator
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -19,12 +20,15 @@ import msgspec
 
 from kvstore.host import Host, Lane
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
+from kvstore.steady import SteadyClock
 
 #: A frame is closed once it passes `_FULL_FRAME_BYTES`, and no message is near the difference.
 MAX_FRAME_BYTES = 32 << 20
 _FULL_FRAME_BYTES = 1 << 20
 _MAX_KNOWN_ADDRESSES = 4096
 _MAX_OPEN_REQUESTS = 20_000
+_INQUIRE_EVERY_S = 0.5
+_TIMED_OUT = "no answer in time"
 
 
 class Peer(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -53,6 +57,20 @@ class Unheard(Message, frozen=True):
     reason: str
 
 
+class AskAfterCall(Message, frozen=True):
+    """It queues behind the request, and its answer behind the reply. So it tells lost from slow."""
+
+    lane: ClassVar[Lane] = Lane.DATA
+    since: ClassVar[int] = 2
+    number: int
+
+
+class CallState(Message, frozen=True):
+    lane: ClassVar[Lane] = Lane.DATA
+    since: ClassVar[int] = 2
+    at_work: bool
+
+
 class Unreachable(Exception):
     """A call got no reply. Unless `maybe_delivered`, the peer did not and will not act on it."""
 
@@ -77,8 +95,9 @@ class Frame(msgspec.Struct, Generic[E], frozen=True, array_like=True, gc=False):
     cluster_id: str
     addressee: str
     envelopes: list[E]
-    #: The sender's. Protocol 1 has no such field, and would take it for an error.
+    #: The sender's level and steady clock. Protocol 1 has no such fields, and would take them for an error.
     level: int = PREVIOUS_PROTOCOL
+    reading_ms: int = 0
 
 
 class _Call(NamedTuple):
@@ -86,6 +105,15 @@ class _Call(NamedTuple):
     expected: type[Message]
     reply: asyncio.Future[Any]
     timer: asyncio.TimerHandle
+
+
+class _Wait(NamedTuple):
+    """A call that is asked after while it waits."""
+
+    peer: Peer
+    number: int
+    give_up_at: float
+    on_late: Callable[[asyncio.Future[Any]], None] | None
 
 
 def _subclasses(base: type[Message]) -> Iterator[type[Message]]:
@@ -127,14 +155,18 @@ class Peers:
         self.on_broken_link: list[Callable[[str], None]] = []
         #: Until the node has its identity on disk, it may ask but handles only what strangers may send.
         self.listening = True
+        self.clock = SteadyClock(host, me.id)
         self._host = host
         self._handlers: dict[type[Message], Callable[[Peer, Any], Any]] = {}
         self._calls: dict[int, _Call] = {}
         # A random start keeps a reply to the process before this one from answering a new call.
         self._last_call = host.random.getrandbits(31)
         self._open_requests = 0
+        #: The callers and numbers of those.
+        self._at_work: set[tuple[str, int]] = set()
         self._outbox: dict[tuple[str, str, Lane, int], list[Envelope]] = {}
         self._heard_at: dict[str, str] = {}
+        self.handle(AskAfterCall, lambda sender, ask: CallState((sender.id, ask.number) in self._at_work))
         _decoder.cache_clear()  # Modules with more messages may have been imported since.
 
     def handle(self, kind: type[M], handler: Callable[[Peer, M], Reply | None]) -> None:
@@ -155,11 +187,27 @@ class Peers:
     def send(self, peer: Peer, message: Message) -> None:
         self._post(peer, 0, message)
 
-    def call(self, peer: Peer, request: Message, expected: type[M], timeout_s: float) -> asyncio.Future[M]:
-        """The peer's reply, or `Unreachable`. A node may call itself."""
+    def call(
+        self,
+        peer: Peer,
+        request: Message,
+        expected: type[M],
+        timeout_s: float,
+        late_s: float = math.inf,
+        on_late: Callable[[asyncio.Future[M]], None] | None = None,
+    ) -> asyncio.Future[M]:
+        """The peer's reply, or `Unreachable`. A node may call itself.
+
+        From `late_s` on, the peer is asked now and then whether the call got lost, which ends it. Each time,
+        `on_late` is shown the reply's future, and may end it too.
+        """
         self._last_call = number = self._last_call + 1
         reply: asyncio.Future[M] = self._host.loop.create_future()
-        timer = self._host.later(timeout_s, self._give_up, number, "no answer in time", True)
+        if late_s < timeout_s:
+            wait = _Wait(peer, number, self._host.loop.time() + timeout_s, on_late)
+            timer = self._host.later(late_s, self._ask_after, wait)
+        else:
+            timer = self._host.later(timeout_s, self._give_up, number, _TIMED_OUT, True)
         self._calls[number] = _Call(self._post(peer, number, request), expected, reply, timer)
         return reply
 
@@ -169,6 +217,8 @@ class Peers:
         ours = decoded.cluster_id == self.cluster_id != ""
         if ours and self.listening and decoded.level > self.level:
             self.raise_level()
+        if ours and decoded.reading_ms:
+            self.clock.hear(sender.id, decoded.reading_ms)
         if ours and self._heard_at.get(sender.id) != sender.address:
             if len(self._heard_at) >= _MAX_KNOWN_ADDRESSES:
                 del self._heard_at[next(iter(self._heard_at))]
@@ -192,6 +242,24 @@ class Peers:
         for listener in self.on_broken_link:
             self._host.run(listener, address)
 
+    def _ask_after(self, wait: _Wait) -> None:
+        call, left_s = self._calls[wait.number], wait.give_up_at - self._host.loop.time()
+        if call.reply.done() or left_s < 0.001:
+            self._give_up(wait.number, _TIMED_OUT, True)
+            return
+
+        def told(state: asyncio.Future[CallState]) -> None:
+            if wait.number in self._calls and not state.exception() and not state.result().at_work:
+                self._host.counters["calls_found_lost"] += 1
+                self._give_up(wait.number, "the request or its answer was lost", True)
+
+        timer = self._host.later(min(left_s, _INQUIRE_EVERY_S), self._ask_after, wait)
+        self._calls[wait.number] = call._replace(timer=timer)
+        asked = self.call(wait.peer, AskAfterCall(wait.number), CallState, left_s)
+        asked.add_done_callback(functools.partial(self._host.run, told))
+        if wait.on_late:
+            wait.on_late(call.reply)
+
     def _is_queued(self, number: int) -> bool:
         return any(number == queued for envelopes in self._outbox.values() for queued, _ in envelopes)
 
@@ -209,11 +277,13 @@ class Peers:
                 self._post(sender, -number, reply)
         elif reply is not None:
             self._open_requests += 1
+            self._at_work.add((sender.id, number))
             pending = reply if isinstance(reply, asyncio.Future) else self._host.spawn(reply)
             pending.add_done_callback(functools.partial(self._host.run, self._reply_late, sender, number))
 
     def _reply_late(self, caller: Peer, number: int, pending: asyncio.Future[Message]) -> None:
         self._open_requests -= 1
+        self._at_work.discard((caller.id, number))
         if number and not pending.cancelled() and pending.exception() is None:
             self._post(caller, -number, pending.result())
 
@@ -271,7 +341,7 @@ class Peers:
     def _frame(self, node_id: str, parts: list[msgspec.Raw]) -> bytes:
         if self.level == PREVIOUS_PROTOCOL:
             return _encode((self.cluster_id, node_id, parts))
-        return _encode(Frame(self.cluster_id, node_id, parts, self.level))
+        return _encode(Frame(self.cluster_id, node_id, parts, self.level, self.clock.reading_ms()))
 
     def _unsent(self, node_id: str, address: str, calls: list[int]) -> None:
         if self._heard_at.get(node_id) == address:

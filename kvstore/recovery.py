@@ -3,6 +3,9 @@
 The order is stored on each stopped survivor. Once running, a survivor counts only the other survivors
 as voters of such a slice. Raft then elects the one with the best log, which removes the lost voters
 by an ordinary entry. No log or descriptor is ever edited by hand, so two survivors cannot both win.
+
+A range with no voter left is *founded anew*, which ends every replica that overlaps it. So that is refused
+while any of them may be the last copy of something.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ import logging
 import msgspec
 
 from kvstore.keys import Span
+from kvstore.membership import Membership
+from kvstore.replication.commands import LEAP
 from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
@@ -36,9 +41,16 @@ def lacks_majority(descriptor: Descriptor, lost: tuple[str, ...]) -> bool:
     return sum(voter.id not in lost for voter in descriptor.voters) <= len(descriptor.voters) // 2
 
 
+def _held(census: Census) -> list[Descriptor]:
+    return [replica.descriptor for node in census.nodes.values() for replica in node.replicas]
+
+
 class Recovery:
-    def __init__(self, replicas: Replicas, operator: Operator) -> None:
+    """Keeps an operator's order, and carries it out once the node runs."""
+
+    def __init__(self, replicas: Replicas, membership: Membership, operator: Operator) -> None:
         self._replicas = replicas
+        self._membership = membership
         self._operator = operator
         self._table = replicas.store.tables["node"]
         stored = self._table.get(_ORDER)
@@ -46,6 +58,11 @@ class Recovery:
 
     def stranded(self, lost: tuple[str, ...]) -> list[Replica]:
         return [replica for replica in self._replicas if lacks_majority(replica.descriptor, lost)]
+
+    def cut_by(self, refound: tuple[Span, ...]) -> list[Span]:
+        """The ranges of the replicas here that lie partly in `refound` and partly outside it."""
+        held = [replica.descriptor.span for replica in self._replicas]
+        return [span for span in held if any(map(span.overlaps, refound)) and span.without(refound)]
 
     async def store(self, order: Order) -> None:
         self.order = order
@@ -65,18 +82,19 @@ class Recovery:
             self.order = Order(
                 tuple(each for each in self.order.lost if each not in census.nodes), self.order.refound
             )
-            for span in self.order.refound:
-                self._refound(span, census)
+            waiting = self.order.refound if self.order.refound and self._awaits_a_node(census) else ()
+            if not waiting:
+                self._refound(census)
             stranded = self.stranded(self.order.lost)
             for replica in stranded:
                 self._write_off(replica, census)
-            await self.store(Order(self.order.lost if stranded else ()))
+            await self.store(Order(self.order.lost if stranded or waiting else (), waiting))
 
     def _write_off(self, replica: Replica, census: Census) -> None:
         held, raft = replica.descriptor, replica.raft
         if raft.written_off or not raft.whole:
             return
-        if any(other.generation > held.generation for other in self._working(held.span, census)):
+        if self._is_outdated(held, census):
             log.error("slice %x is out of date here, and part of it works elsewhere: not recovered", held.id)
             return
         log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
@@ -84,17 +102,50 @@ class Recovery:
         raft.written_off = list(self.order.lost)
         raft.configure(held)
 
-    def _refound(self, span: Span, census: Census) -> None:
-        held = [replica.descriptor for node in census.nodes.values() for replica in node.replicas]
-        recoverable = [
-            each for each in held if span.covers(each.span) and self._has_whole_voter(each, census)
-        ]
-        if self._working(span, census) or recoverable:
-            log.error("a range to found anew still has a voter, so it is left as it is")
+    def _awaits_a_node(self, census: Census) -> bool:
+        """Whether a node is silent that was not said to be lost. It may hold the range's last copy."""
+        known = {peer.id: peer for peer in (*self._membership.remembered(), *census.silent)}
+        absent = [peer for peer in known.values() if peer.id not in (*census.nodes, *self.order.lost)]
+        if absent:
+            names = ", ".join(f"{peer.id} at {peer.address}" for peer in absent)
+            log.error("no range is founded anew until these nodes answer or are given as --lost: %s", names)
+        return bool(absent)
+
+    def _refound(self, census: Census) -> None:
+        """Found all the ordered ranges anew, or none."""
+        spans = [part for span in self.order.refound for part in self._orphaned_parts(span, census)]
+        if objection := self._objection(spans, census):
+            log.error("no range is founded anew, and nothing is changed: %s", objection)
+            self._replicas.host.counters["refoundings_refused"] += 1
             return
-        log.warning("founding a range anew; it has lost writes")
-        self._replicas.host.counters["slices_recovered"] += 1
-        self._replicas.found(span, generation=self._replicas.host.wall_us())
+        newest = max((each.generation for each in _held(census)), default=0)
+        for span in spans:
+            log.warning("founding a range anew; it has lost writes")
+            self._replicas.host.counters["slices_refounded"] += 1
+            self._replicas.host.counters["slices_recovered"] += 1
+            self._replicas.found(span, generation=max(self._replicas.host.wall_us(), newest + LEAP))
+
+    def _orphaned_parts(self, span: Span, census: Census) -> list[Span]:
+        """`span`; but of an outdated replica here, which must be named whole, only what works nowhere."""
+        outdated = [each.descriptor for each in self._replicas if self._is_outdated(each.descriptor, census)]
+        return span.without(
+            held.span & other.span for held in outdated for other in self._working(held.span, census)
+        )
+
+    def _objection(self, spans: list[Span], census: Census) -> str | None:
+        if any(self._working(span, census) for span in spans):
+            return "part of the range still has a majority"
+        for held in _held(census):
+            if any(map(held.span.overlaps, spans)):
+                working = [each.span for each in self._working(held.span, census)]
+                if held.span.without(spans + working):
+                    return f"slice {held.id:x} lies partly outside the range, and would lose those keys"
+                if self._has_whole_voter(held, census) and not self._is_outdated(held, census):
+                    return f"slice {held.id:x} still has a voter, and is recovered from that"
+        return None
+
+    def _is_outdated(self, held: Descriptor, census: Census) -> bool:
+        return any(other.generation > held.generation for other in self._working(held.span, census))
 
     def _working(self, span: Span, census: Census) -> list[Descriptor]:
         newest = (replica.descriptor for replica, _ in census.slices)

@@ -38,3 +38,8 @@ class Settings:
     #: How long answers to idempotent requests and the history for watches are kept.
     memory_s: float = 300.0
     history_bytes: int = 128 << 20
+
+    @property
+    def write_lifetime_s(self) -> float:
+        """How long after it reached a node a write may enter a log. Answers are kept this much longer."""
+        return max(self.memory_s / 10, 2 * self.request_timeout_s + 4)

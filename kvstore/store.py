@@ -9,6 +9,7 @@ the log of a later one.
 from __future__ import annotations
 
 from bisect import bisect_left, insort
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import attrgetter
@@ -30,6 +31,9 @@ ROW_OVERHEAD = 100
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
+#: A disk that flushes within this time is as good as any. A slower one is timed now and then, even if idle.
+QUICK_FLUSH_S = 0.25
+_RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
 _WAITING_BYTES = attrgetter("waiting_bytes")
@@ -152,6 +156,8 @@ class Store:
         self.used_bytes = 0
         #: The most that this node may come to hold.
         self.capacity_bytes = 0
+        #: How long a flush takes just now: the median of the last three.
+        self.flush_s = 0.0
         self._host = host
         self._disk = disk
         self._settings = settings
@@ -163,7 +169,8 @@ class Store:
         #: Whether the next flush is to write even if no table has changed.
         self._forced = False
         self._began_at: float | None = None
-        self._everything_at = host.loop.time()
+        self._flush_times_s: deque[float] = deque(maxlen=3)
+        self._flushed_at = self._everything_at = host.loop.time()
         #: Taken by flushes since the last commit of everything, and so still in the overlays.
         self._taken_bytes = 0
         self._defer_bytes = _DEFERRED_BYTES[1]
@@ -211,6 +218,9 @@ class Store:
             self._everything_at = now
             if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
                 self.flush(everything=True)
+        if self.flush_s > QUICK_FLUSH_S and not self._running and now - self._flushed_at >= _RETIME_EVERY_S:
+            self._forced = True
+            self.flush()
         if now - self._measured_at >= 1:
             self._measure()
 
@@ -272,8 +282,7 @@ class Store:
     ) -> None:
         def written(failure: DiskFailed | None) -> None:
             if failure is None:
-                self._host.observe("flush_seconds", self.stalled_s)
-                self._began_at = None
+                self._time_flush()
                 if everything:
                     self._empty_overlays()
                 self._finish(waiters)
@@ -287,6 +296,13 @@ class Store:
             (self._disk.commit if everything else self._disk.append)(
                 changes, partial(self._host.run, written)
             )
+
+    def _time_flush(self) -> None:
+        times_s = self._flush_times_s
+        times_s.append(self.stalled_s)
+        self._host.observe("flush_seconds", times_s[-1])
+        self.flush_s = sorted(times_s)[len(times_s) // 2]
+        self._began_at, self._flushed_at = None, self._host.loop.time()
 
     def _empty_overlays(self) -> None:
         for table in self._all:

@@ -15,6 +15,7 @@ from kvstore.keys import Point, Span
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.descriptor import Described, Route
+from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
 from kvstore.ring.position import Position
 from kvstore.ring.ring import Found, LookupFailed
@@ -54,6 +55,9 @@ class Directory:
             return heard
         lead = heard.descriptor.generation - replica.descriptor.generation if heard else -1
         return heard if lead > 0 or (lead == 0 and not replica.raft.leader) else replica.route
+
+    def replica_at(self, point: Point) -> Replica | None:
+        return self._replicas.holding(point)
 
     def describe(self, point: Point) -> Described:
         replica, route = self._replicas.holding(point), self.find(point)

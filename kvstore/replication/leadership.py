@@ -16,6 +16,7 @@ from kvstore.replication.messages import (
     RaftMessage,
     TakeOver,
 )
+from kvstore.store import QUICK_FLUSH_S
 
 if TYPE_CHECKING:
     from kvstore.replication.raft import Raft
@@ -25,6 +26,11 @@ ELECTION_TICKS = 10
 _APPEND_WEIGHT = 512 << 10
 _IN_FLIGHT_WEIGHT = 4 << 20
 _UNCOMMITTED_WEIGHT = 16 << 20
+
+
+def keeps_up(flush_s: float, other_flush_s: float) -> bool:
+    """Whether a disk that flushes in `flush_s` is about as good as the other."""
+    return flush_s <= max(QUICK_FLUSH_S, 2 * other_flush_s)
 
 
 @dataclass(slots=True)
@@ -41,6 +47,8 @@ class Progress:
     out_of_room: bool = False
     #: Its snapshot cannot gain on the writers unless they wait.
     holds_writes: bool = False
+    #: Set while the end of its snapshot is on its way: the log must be kept from here on.
+    resumes_after: int | None = None
     #: The last index and the weight of each append that is not acknowledged yet.
     in_flight: deque[tuple[int, int]] = field(default_factory=deque)
     in_flight_weight: int = 0
@@ -53,6 +61,7 @@ class Progress:
     stored_generation: int = 0
     room_bytes: int = 1 << 62
     can_lead: bool = False
+    flush_s: float = 0.0
 
     @property
     def up(self) -> bool:
@@ -101,15 +110,22 @@ class Leadership:
 
     @property
     def writes_held(self) -> bool:
-        return any(progress.holds_writes for progress in self.progress.values())
+        return any(progress.holds_writes and progress.up for progress in self.progress.values())
+
+    @property
+    def kept_after(self) -> int:
+        """The entries after this one must stay in the log, whatever room they take."""
+        ends = [p.resumes_after for p in self.progress.values() if p.resumes_after is not None and p.up]
+        return min(ends, default=self._log.last.index)
+
+    @property
+    def flush_times_s(self) -> list[float]:
+        """Those of the voters, from the quickest to the slowest."""
+        return sorted(self._raft.outside.flush_s() if p is None else p.flush_s for p in self._voters())
 
     def has_proposed_deadline(self, until_us: int) -> bool:
         """Whether a put that is not committed yet may be due by `until_us`."""
         return any(deadline_us <= until_us for _, deadline_us in self._deadlines)
-
-    def hold_writes(self, node_id: str, hold: bool) -> None:
-        if progress := self.progress.get(node_id):
-            progress.holds_writes = hold
 
     def has_stored(self, node_id: str) -> bool:
         holder = self.progress.get(node_id) or self._raft
@@ -175,19 +191,28 @@ class Leadership:
 
     def hand_over(self, heir: str = "") -> bool:
         """Start passing leadership to `heir`, or to the fittest voter. Returns whether one is fit."""
-        fit = [
-            voter
+        own_s = self._raft.outside.flush_s()
+        fit = {
+            voter: (-max(p.flush_s, QUICK_FLUSH_S), p.match)
             for voter in self._raft.voters
-            if heir in ("", voter)
-            and (p := self.progress.get(voter))
+            if (p := self.progress.get(voter))
+            and (not heir or (voter == heir and keeps_up(p.flush_s, own_s)))
             and p.can_lead
             and self.is_caught_up(voter)
-        ]
+        }
         if fit and not self.heir:
-            self.heir = max(fit, key=lambda voter: self.progress[voter].match)
+            self.heir = max(fit, key=fit.__getitem__)
             self._heir_ticks = 0
             self._prompt_heir()
         return bool(fit)
+
+    def yield_to_quicker(self) -> None:
+        """Hand over if another voter's disk is far better. The margin keeps the lead from coming back."""
+        own_s = self._raft.outside.flush_s()
+        if own_s > 2 * QUICK_FLUSH_S and not self.heir:
+            for voter, progress in self.progress.items():
+                if not keeps_up(own_s / 2, progress.flush_s) and self.hand_over(voter):
+                    return
 
     def tick(self) -> None:
         raft = self._raft
@@ -223,6 +248,7 @@ class Leadership:
                 progress.round, progress.arrival = message.round, self._arrivals
             progress.stored_generation = message.stored_generation
             progress.room_bytes, progress.can_lead = message.room_bytes, message.can_lead
+            progress.flush_s = message.flush_ms / 1000
         elif isinstance(message, Mismatch) and message.refused_index <= self._log.last.index:
             self._back_up(sender, progress, message)
 

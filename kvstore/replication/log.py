@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 
 import msgspec
 
@@ -33,6 +34,16 @@ class Ballot(msgspec.Struct, array_like=True):
 def read_ballot(store: Store, slice_id: int) -> Ballot:
     stored = store.tables["ballots"].get(SLICE_ID.pack(slice_id))
     return msgspec.msgpack.decode(stored, type=Ballot) if stored else Ballot()
+
+
+def slice_of_row(key: bytes) -> int:
+    return int(_PAIR.unpack(key)[0])
+
+
+def stored_term(get: Callable[[str, bytes], bytes | None], slice_id: int, index: int) -> int | None:
+    """The term of an entry in the tables that `get` reads, if it is there."""
+    row = get("log", _PAIR.pack(slice_id, index))
+    return None if row is None else _PAIR.unpack_from(row)[0]
 
 
 def _rows_of(entry: LogEntry) -> int:

@@ -15,6 +15,15 @@ from kvstore.replication.descriptor import BIRTH, Descriptor, Mark
 _LATEST_US = (1 << 53) - 1
 
 
+class Intake(msgspec.Struct, array_like=True):
+    """The snapshot that may overwrite a replica, and how many of its chunks were begun and were stored."""
+
+    transfer: int
+    term: int
+    begun: int = 0
+    stored: int = 0
+
+
 class State(msgspec.Struct, array_like=True):
     """All of a replica that is not in its log or the shared tables."""
 
@@ -24,6 +33,7 @@ class State(msgspec.Struct, array_like=True):
     clock_us: int
     #: False while a snapshot overwrites the replica. Its keys are then claimed but mean nothing.
     whole: bool = True
+    intake: Intake | None = None
 
 
 def apply_writes(state: State, contents: Contents, time_us: int, writes: list[Write]) -> list[Outcome] | None:

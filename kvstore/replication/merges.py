@@ -1,6 +1,7 @@
 """Merging a slice into its left neighbour, which must have the same voters and level.
 
-1. If every replica of both has caught up, the right slice freezes, pledged to one generation of the left.
+1. If every replica of both has caught up and no disk lags, the right slice freezes, pledged to one
+   generation of the left.
 2. Once every one of its replicas has the freeze on disk, its leader asks the left to absorb it.
 3. The left's `Merge` entry applies only at the pledged generation. Each node then has both halves.
 
@@ -17,12 +18,17 @@ from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.commands import Freeze, Merge, SetMembers, Thaw
 from kvstore.replication.descriptor import Descriptor, Pledge
 from kvstore.replication.directory import Directory
-from kvstore.replication.leadership import Leadership
+from kvstore.replication.leadership import Leadership, keeps_up
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
+from kvstore.replication.splits import can_reshape
 
 #: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
 _PATIENCE_S = (1.0, 2.0, 3.0)
+#: And so many flushes more, since a merge takes about that many.
+_FLUSHES = 6
+#: The pause after each failed merge is twice the last, up to this.
+_MAX_PAUSE_S = 3600
 _ASK_TIMEOUT_S = 0.5
 
 
@@ -51,14 +57,15 @@ def _all_stored(replica: Replica, leadership: Leadership) -> bool:
     return all(leadership.has_stored(voter) for voter in replica.raft.voters)
 
 
-def _is_fit(replica: Replica) -> bool:
-    leadership = replica.raft.leadership
-    return bool(
-        leadership and leadership.can_reshape and all(map(leadership.is_caught_up, replica.raft.voters))
-    )
+def _no_disk_lags(replica: Replica, leadership: Leadership) -> bool:
+    """A freeze lasts until the slowest voter has flushed, while a write waits only for a majority."""
+    times_s = leadership.flush_times_s
+    return keeps_up(times_s[-1], times_s[replica.raft.majority - 1])
 
 
 class Merges:
+    """Both leaders' parts in a merge: the right's, which leads it, and the left's, which answers."""
+
     def __init__(self, replicas: Replicas, directory: Directory) -> None:
         self._replicas = replicas
         self._directory = directory
@@ -68,30 +75,34 @@ class Merges:
     async def begin(self, replica: Replica) -> bool:
         """Freeze `replica` if a merge looks sure to succeed.
 
-        A failed attempt stops the right slice for a second or more, and restarts any snapshot of the left.
+        A failed attempt stops the right slice for a second or more, so each puts the next off for longer.
         """
+        pause_s = min(1 << min(replica.thaws, 20), _MAX_PAUSE_S)
+        if replica.thaws and replica.host.loop.time() < replica.thawed_at + pause_s:
+            return False
         right = replica.descriptor
         left = self._replicas.holding(Point(right.span.start, below=True))
         if not (left and left.serving and left.descriptor.generation >= right.born):
             return False
         left_leader = left.contact(left.raft.leader)
-        if not (left_leader and _are_alike(left.descriptor, right) and _is_fit(replica)):
+        if not (left_leader and _are_alike(left.descriptor, right) and self._is_fit(replica)):
             return False
         pledge = Pledge(left.id, left.descriptor.generation)
         try:
             answer = await replica.peers.call(left_leader, AskFitness(pledge), Fitness, _ASK_TIMEOUT_S)
         except Unreachable:
             return False
-        if not (answer.fit and replica.descriptor is right and _is_fit(replica)):
+        if not (answer.fit and replica.descriptor is right and self._is_fit(replica)):
             return False
         await replica.decide(Freeze(right.generation, pledge))
         return True
 
-    async def conclude(self, replica: Replica, leadership: Leadership, thaws: int) -> None:
+    async def conclude(self, replica: Replica, leadership: Leadership) -> None:
         """See a frozen slice absorbed or thawed, or give up for now."""
         right, loop = replica.descriptor, replica.host.loop
         edge = Point(right.span.start, below=True)
-        patience_s = _PATIENCE_S[min(thaws, len(_PATIENCE_S) - 1)]
+        patience_s = _PATIENCE_S[min(replica.thaws, len(_PATIENCE_S) - 1)]
+        patience_s += _FLUSHES * leadership.flush_times_s[replica.raft.majority - 1]
         began_at, pause_s = loop.time(), 0.005
         while right.frozen and replica.raft.leadership is leadership and replica.descriptor is right:
             waited_s = loop.time() - began_at
@@ -110,19 +121,28 @@ class Merges:
             await asyncio.sleep(pause_s)
             pause_s = min(1.5 * pause_s, 0.1)
 
+    def _is_fit(self, replica: Replica) -> bool:
+        leadership = replica.raft.leadership
+        return bool(
+            leadership
+            and can_reshape(replica, self._directory)
+            and all(map(leadership.is_caught_up, replica.raft.voters))
+            and _no_disk_lags(replica, leadership)
+        )
+
     def _tell_fitness(self, sender: Peer, request: AskFitness) -> Fitness:
         left = self._replicas.get(request.pledge.left_id)
         return Fitness(
-            bool(left and left.raft.generation == request.pledge.left_generation and _is_fit(left))
+            bool(left and left.raft.generation == request.pledge.left_generation and self._is_fit(left))
         )
 
     def _answer(self, sender: Peer, request: AskMerge) -> None:
         pledge = request.right.frozen
         replica = self._replicas.get(pledge.left_id) if pledge else None
-        if not (pledge and replica and (leadership := replica.raft.leadership) and leadership.can_reshape):
+        if not (pledge and replica and (leadership := replica.raft.leadership)):
             return
         left = replica.descriptor
-        if left.generation != pledge.left_generation:
+        if left.generation != pledge.left_generation or not can_reshape(replica, self._directory):
             return
         if not request.absorb or not _are_alike(left, request.right):
             replica.propose(SetMembers(left.generation, left.voters, left.learners))

@@ -66,6 +66,8 @@ class HeartbeatReply(RaftMessage, frozen=True):
     stored_generation: Natural
     room_bytes: int
     can_lead: bool
+    #: How long the sender's flushes take.
+    flush_ms: Natural = 0
 
 
 class TakeOver(RaftMessage, frozen=True):

@@ -5,6 +5,10 @@ the flush of all that was written before them. Other messages promise nothing, a
 
 A replica that is not whole (it is new, or a snapshot is overwriting it) still votes by the log that
 it has, but takes no entries and never campaigns. It lacks a committed entry, so it could not have won.
+
+An election takes two flushes, one after the other, and these may outlast any timeout. So a vote counts
+however late it comes, a node whose vote is being flushed encourages no other candidate, and a node with a
+slow disk waits longer before it stands.
 """
 
 from __future__ import annotations
@@ -29,6 +33,8 @@ from kvstore.replication.messages import (
     Vote,
 )
 
+_MAX_SLOWNESS_TICKS = 30
+
 
 class Role(Enum):
     FOLLOWER = "follower"
@@ -47,6 +53,10 @@ class Surroundings(Protocol):
     def room_bytes(self) -> int: ...
 
     def can_lead(self) -> bool: ...
+
+    def flush_s(self) -> float: ...
+
+    def flush_ticks(self) -> int: ...
 
 
 class Raft:
@@ -71,7 +81,11 @@ class Raft:
         #: Voters that do not count, by an operator's order. This gives up Raft's guarantee; see `recovery`.
         self.written_off: list[str] = []
         self._random = random
-        self._votes: dict[str, bool] = {}
+        self._pre_votes: dict[str, bool] = {}
+        #: Those cast in this term, if this replica stands in it.
+        self._votes: dict[str, bool] | None = None
+        #: How many votes, and requests for them, wait for the disk.
+        self._unflushed_votes = 0
         self._silent_ticks = 0
         self._patience_ticks = self._random_patience()
 
@@ -93,6 +107,7 @@ class Raft:
         self.written_off = [peer.id for peer in descriptor.voters if peer.id in self.written_off]
         self.voters = [peer.id for peer in descriptor.voters if peer.id not in self.written_off]
         self.learners = [peer.id for peer in descriptor.learners]
+        self._votes = None
         if self.leadership:
             self.leadership.members_changed()
         elif self.role is not Role.FOLLOWER:
@@ -103,7 +118,9 @@ class Raft:
             self.leadership.tick()
             return
         self._silent_ticks += 1
-        if self._silent_ticks >= self._patience_ticks or (
+        if self._unflushed_votes and not self.leader:
+            self._silent_ticks = 0
+        elif self._silent_ticks >= self._patience_ticks or (
             self.voters == [self.me] and self.role is Role.FOLLOWER
         ):
             self.timed_out = len(self.voters) > 1
@@ -116,22 +133,23 @@ class Raft:
         if pre:
             # Asking again is harmless, so it need not wait long.
             self._patience_ticks = self._random.randint(3, 6)
+            self._pre_votes = {}
         else:
             self.log.ballot.term += 1
             self.log.ballot.voted_for = self.me
             self.log.save_ballot()
+            self._votes = {}
         self.role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
-        self._votes = {}
         request = AskVote(*self.stamp, pre, self.log.last, self._committed())
         for voter in self.voters:
             own = Vote(*self.stamp, pre, True, request.committed)
-            self._send(voter, own if voter == self.me else request, flushed=not pre)
+            self._send_vote(voter, own if voter == self.me else request, pre)
 
     def suspect_leader(self) -> None:
         """The leader's connection broke. Its process has probably ended, so do not wait the full time."""
         if not self.leadership:
             self.follow("")
-            self._patience_ticks = self._random.randint(1, 4)
+            self._patience_ticks = self._random.randint(1, 4) + self._slowness_ticks()
 
     def follow(self, leader: str) -> None:
         if self.leader != leader or self.role is not Role.FOLLOWER:
@@ -145,6 +163,7 @@ class Raft:
         if term > ballot.term:
             ballot.term, ballot.voted_for = term, ""
             self.log.save_ballot()
+            self._votes = None
             self.follow("")
         return term == ballot.term
 
@@ -184,10 +203,8 @@ class Raft:
     def report(self, round: int = 0) -> None:
         if self.leader and not self.leadership:
             stored, outside = self.stored_generation if self.whole else 0, self.outside
-            self._send(
-                self.leader,
-                HeartbeatReply(*self.stamp, round, stored, outside.room_bytes(), outside.can_lead()),
-            )
+            fitness = outside.room_bytes(), outside.can_lead(), int(outside.flush_s() * 1000)
+            self._send(self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness))
 
     def acknowledge(self, index: int) -> None:
         if self.leader:
@@ -224,22 +241,24 @@ class Raft:
         ballot, last = self.log.ballot, self.log.last
         granted = (request.last.term, request.last.index) >= (last.term, last.index)
         if request.pre:
+            granted &= not self._unflushed_votes
             granted &= not self.leader or self._silent_ticks >= ELECTION_TICKS - 2
         elif granted := granted and ballot.voted_for in ("", sender):
             ballot.voted_for = sender
             self.log.save_ballot()
             self._silent_ticks = 0
-        self._send(
-            sender, Vote(*self.stamp, request.pre, granted, self._committed()), flushed=not request.pre
-        )
+        self._send_vote(sender, Vote(*self.stamp, request.pre, granted, self._committed()), request.pre)
 
     def _count(self, sender: str, vote: Vote) -> None:
-        if self.role is not (Role.PRE_CANDIDATE if vote.pre else Role.CANDIDATE) or sender not in self.voters:
+        votes = self._pre_votes if vote.pre else self._votes
+        standing = self.role is Role.PRE_CANDIDATE or (self.role is Role.CANDIDATE and not vote.pre)
+        if votes is None or not standing or sender not in self.voters:
             return
-        self._votes[sender] = vote.granted
-        if sum(self._votes.values()) < self.majority:
+        votes[sender] = vote.granted
+        if sum(votes.values()) < self.majority:
             if not vote.pre and not vote.granted:  # The vote may be split.
-                self._patience_ticks = self._silent_ticks + self._random.randint(2, 6)
+                wait_ticks = self._random.randint(2, 6) + self._slowness_ticks()
+                self._patience_ticks = self._silent_ticks + wait_ticks
         elif vote.pre:
             self.campaign(pre=False)
         else:
@@ -250,7 +269,22 @@ class Raft:
         return self.log.mark(self.commit)
 
     def _random_patience(self) -> int:
-        return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2)
+        return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2) + self._slowness_ticks()
+
+    def _slowness_ticks(self) -> int:
+        ticks = min(self.outside.flush_ticks(), _MAX_SLOWNESS_TICKS)
+        return self._random.randint(ticks, 3 * ticks) if ticks else 0
+
+    def _send_vote(self, node_id: str, message: AskVote | Vote, pre: bool) -> None:
+        def flushed() -> None:
+            self._unflushed_votes -= 1
+            self.outside.send(node_id, message)
+
+        if pre:
+            self.outside.send(node_id, message)
+        else:
+            self._unflushed_votes += 1
+            self.outside.after_flush(flushed)
 
     def _send(self, node_id: str, message: RaftMessage, flushed: bool = False) -> None:
         if flushed:

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from kvstore.peers import Message, Unreachable
 from kvstore.replication.commands import Writes
 from kvstore.replication.leadership import ELECTION_TICKS
+from kvstore.settings import Settings
+from kvstore.store import QUICK_FLUSH_S
 
 if TYPE_CHECKING:
     from kvstore.replication.replica import Replica
@@ -43,7 +45,8 @@ class _Wait(NamedTuple):
 
 
 class ReadIndex:
-    def __init__(self, replica: Replica) -> None:
+    def __init__(self, replica: Replica, settings: Settings) -> None:
+        self._timeout_ticks = int(settings.request_timeout_s / settings.tick_s)
         self._replica = replica
         self._raft = replica.raft
         self._loop = replica.host.loop
@@ -105,8 +108,15 @@ class ReadIndex:
             replica.advance()
         else:
             return False
-        return read_at.index > 0 and await self._until(
-            lambda: raft.whole and (raft.commit >= read_at.index or None)
+        if read_at.index == 0 or raft.commit >= read_at.index:
+            return read_at.index > 0 and raft.whole
+        if not raft.leadership and replica.flush_s() > QUICK_FLUSH_S:
+            return False  # A slow disk holds its entries up, so another replica answers sooner.
+        # The leader waits for a commit, which no other replica could have sooner.
+        leadership = raft.leadership
+        return await self._until(
+            lambda: raft.whole and (raft.commit >= read_at.index or (raft.leadership is leadership and None)),
+            self._timeout_ticks if leadership else ELECTION_TICKS,
         )
 
     def _index(self) -> ReadAt:
@@ -144,9 +154,9 @@ class ReadIndex:
             self._replica.host.counters["read_rounds_widened"] += 1
             self._raft.leadership.start_round()
 
-    async def _until(self, verdict: Callable[[], bool | None]) -> bool:
+    async def _until(self, verdict: Callable[[], bool | None], ticks: int = ELECTION_TICKS) -> bool:
         if (now := verdict()) is not None:
             return now
-        wait = _Wait(verdict, self._ticks + ELECTION_TICKS, self._loop.create_future())
+        wait = _Wait(verdict, self._ticks + ticks, self._loop.create_future())
         self._waits.append(wait)
         return await wait.result

@@ -52,14 +52,17 @@ class Replica:
         self.host = host = replicas.host
         self.peers = replicas.peers
         self.contents = replicas.contents
+        self._replicas = replicas
+        self._store = replicas.store
         self.raft = Raft(self.peers.me.id, slice_id, Log(replicas.store, slice_id), host.random, self)
-        self.reads = ReadIndex(self)
+        self.reads = ReadIndex(self, replicas.settings)
         #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
         self.epoch = 0
         self.ended = False
         self.leaderless_ticks = 0
-        self._replicas = replicas
-        self._store = replicas.store
+        #: How often the slice has thawed while this replica ran, and when it last did.
+        self.thaws = 0
+        self.thawed_at = 0.0
         self._contacts: dict[str, Peer] = {}
         self._proposals: deque[_Proposal] = deque()
         self._stored_applied = self._storing_applied = 0
@@ -127,6 +130,8 @@ class Replica:
         self.leaderless_ticks = 0 if raft.leader else self.leaderless_ticks + 1
         if raft.leadership and not self.can_lead():
             raft.leadership.hand_over()
+        elif raft.leadership:
+            raft.leadership.yield_to_quicker()
         now = self.host.loop.time()
         while self._proposals and self._proposals[0].give_up_at < now:
             self._proposals.popleft().done(Fate.UNKNOWN)
@@ -167,6 +172,10 @@ class Replica:
         self._take_state(state)
         self._save_shape(state)
 
+    def save(self) -> None:
+        """Have the state stored with the next commit of everything."""
+        self._save(self.known_state)
+
     def end(self, proof: Descriptor) -> None:
         """Leave only the ballot behind, with `proof` that this replica is over."""
         self._abandon_proposals()
@@ -203,6 +212,12 @@ class Replica:
     def can_lead(self) -> bool:
         return not (self._replicas.stopping or self._store.stalled)
 
+    def flush_s(self) -> float:
+        return self._store.flush_s
+
+    def flush_ticks(self) -> int:
+        return int(self._store.flush_s / self._replicas.settings.tick_s)
+
     def _replicate(self) -> None:
         self._replicating = False
         if self.raft.leadership:
@@ -237,6 +252,7 @@ class Replica:
             state.clock_us = max(state.clock_us, command.right_clock_us, time_us)
         elif isinstance(command, Thaw):
             state.clock_us = max(state.clock_us, time_us)
+            self.thaws, self.thawed_at = self.thaws + 1, self.host.loop.time()
         if leadership := self.raft.leadership:
             leadership.announce_commit()
         if new.has_member(self.raft.me):
@@ -289,6 +305,8 @@ class Replica:
             self._storing_applied = state.applied
             self._store.once_stored(self._note_stored)
         limit = min(self._stored_applied, log.base.index + _TRUNCATE_ENTRIES)
+        if self.raft.leadership:
+            limit = min(limit, self.raft.leadership.kept_after)
         if limit <= log.base.index:
             return
         index = max(log.base.index, min(limit, self.raft.replicated))

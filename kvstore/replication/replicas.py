@@ -20,7 +20,7 @@ from kvstore.replication.commands import LEAP, Merge, Reshape, Split
 from kvstore.replication.descriptor import BIRTH, Described, Descriptor, Mark, Route
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.log import read_ballot
-from kvstore.replication.machine import State
+from kvstore.replication.machine import Intake, State
 from kvstore.replication.messages import Append, AskVote, Heartbeat, RaftMessage
 from kvstore.replication.read_index import AskReadIndex, ReadAt
 from kvstore.replication.replica import Replica
@@ -97,10 +97,11 @@ class Replicas:
         descriptor = Descriptor(
             self.new_slice_id(), span, generation, (self.peers.me,), level=self.peers.level
         )
+        clock_us = self.host.wall_us()
         for replica in self._in_order:
             if replica.descriptor.span.overlaps(span):
+                clock_us = max(clock_us, replica.known_state.clock_us)
                 self._end(replica, descriptor)
-        clock_us = self.host.wall_us()
         self.contents.history.lost.advance(span, clock_us)
         self._create(
             descriptor, clock_us, campaign=False
@@ -142,7 +143,7 @@ class Replicas:
             replica = self._by_id[slice_id] = Replica(self, slice_id, None)
         return replica
 
-    def claim(self, replica: Replica, descriptor: Descriptor) -> bool:
+    def claim(self, replica: Replica, descriptor: Descriptor, intake: Intake) -> bool:
         """Give `replica` the keys of `descriptor`, for a snapshot to overwrite, unless others need them."""
         rivals = [
             other
@@ -156,7 +157,7 @@ class Replicas:
             self.host.counters["replicas_superseded_by_snapshot"] += 1
             self._end(rival, descriptor)
         old = replica.state
-        self.install(replica, State(descriptor, old.applied if old else 0, 0, whole=False))
+        self.install(replica, State(descriptor, old.applied if old else 0, 0, whole=False, intake=intake))
         return True
 
     def install(self, replica: Replica, state: State, base: Mark | None = None) -> None:
@@ -180,7 +181,11 @@ class Replicas:
                 raise RuntimeError(
                     f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
                 )
+            whole = right.raft.whole
             self._end(right, new)
+            if not whole:  # Only a directory that release 0.1 wrote can hold such a one.
+                self.host.counters["merges_of_a_half_that_is_not_whole"] += 1
+                self.install(replica, State(new, replica.known_state.applied, 0, whole=False))
         if new.has_member(self.peers.me.id):
             self._changed(new)
         else:

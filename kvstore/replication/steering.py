@@ -1,7 +1,7 @@
 """Each slice's leader takes one step at a time toward the ring's wish: split, move, merge, hand over.
 
 A move adds a learner, promotes it once it has caught up, and only then removes the voter that it
-replaces. Nothing changes while a voter has been silent for less than `replace-after`.
+replaces. Nothing changes while a member has been silent for less than `replace-after`.
 """
 
 from __future__ import annotations
@@ -20,12 +20,12 @@ from kvstore.replication.merges import Merges
 from kvstore.replication.placement import Surveyor, Wish, wish_for
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
+from kvstore.replication.splits import can_reshape
 from kvstore.ring.position import Entry
 
 log = logging.getLogger("kvstore.slices")
 
 _EVICTION_S = 30.0
-_MAX_MERGE_PAUSE_S = 30.0
 
 
 class Evict(Message, frozen=True):
@@ -47,6 +47,7 @@ class _Pause(Enum):
 class Steering:
     def __init__(self, replicas: Replicas, directory: Directory, membership: Membership) -> None:
         self.replicas = replicas
+        self.directory = directory
         self.membership = membership
         self.surveyor = Surveyor(replicas.peers, directory, membership)
         self.merges = Merges(replicas, directory)
@@ -78,9 +79,6 @@ class _Helm:
         self._wished_at = 0.0
         #: Nodes that had no room for this slice.
         self._full: list[str] = []
-        #: Each merge that fails puts off the next, so that a slow replica cannot keep the slice frozen.
-        self._thaws = 0
-        self._merge_at = 0.0
         self._surveyed: tuple[Descriptor | None, float, dict[str, Entry]] = None, 0.0, {}
 
     def start(self) -> None:
@@ -96,10 +94,10 @@ class _Helm:
         replica, leadership, steering = self._replica, self._leadership, self._steering
         descriptor = replica.descriptor
         if descriptor.frozen:
-            await self._conclude_merge()
+            await steering.merges.conclude(replica, leadership)
         elif len(replica.raft.voters) < len(descriptor.voters):
             return await self._drop_written_off()
-        elif descriptor.level < replica.peers.level and leadership.can_reshape:
+        elif descriptor.level < replica.peers.level and can_reshape(replica, steering.directory):
             await replica.decide(RaiseLevel(descriptor.generation, replica.peers.level))
             return _Pause.ACTED
         entries = await self._survey()
@@ -109,7 +107,7 @@ class _Helm:
             or descriptor.frozen
         ):
             return _Pause.ACTED
-        if any(voter.id not in entries and not self._is_lost(voter.id) for voter in descriptor.voters):
+        if any(peer.id not in entries and not self._is_lost(peer.id) for peer in descriptor.members):
             self._wish = None
             return _Pause.CONTENT
         wish = wish_for(descriptor.span, entries.values(), steering.membership.segments)
@@ -117,7 +115,9 @@ class _Helm:
         if wish != self._wish:
             self._wish, self._wished_at = wish, now
         # Waiting for the wish to stand keeps many joins at once from starting a copy for each passing ring.
-        if wish is None or now - self._wished_at < self._settings.wish_stands_s or not leadership.can_reshape:
+        if wish is None or now - self._wished_at < self._settings.wish_stands_s:
+            return _Pause.WAITING
+        if not can_reshape(replica, steering.directory):
             return _Pause.WAITING
         if wish.cutters and not descriptor.learners:
             key = wish.cutters[len(wish.cutters) // 2].position.key
@@ -126,17 +126,10 @@ class _Helm:
         if (pause := await self._move(wish)) is not None:
             return pause
         if wish.joins_left:
-            frozen = now >= self._merge_at and await steering.merges.begin(replica)
-            return _Pause.ACTED if frozen else _Pause.WAITING
+            return _Pause.ACTED if await steering.merges.begin(replica) else _Pause.WAITING
         if wish.leader != replica.raft.me:
             leadership.hand_over(wish.leader)
         return _Pause.CONTENT
-
-    async def _conclude_merge(self) -> None:
-        await self._steering.merges.conclude(self._replica, self._leadership, self._thaws)
-        if not self._replica.descriptor.frozen:
-            self._thaws += 1
-            self._merge_at = self._host.loop.time() + min(2**self._thaws, _MAX_MERGE_PAUSE_S)
 
     async def _drop_written_off(self) -> _Pause:
         replica, descriptor = self._replica, self._replica.descriptor

@@ -24,6 +24,8 @@ class Upkeep:
         #: For each slice, its end and what its clock read at some past times of this node's steady one.
         self._samples: dict[int, tuple[bytes | None, deque[tuple[float, int]]]] = {}
         self._sample_at = 0.0
+        #: A repeat that reaches a node within `memory_s` may take a write's lifetime more to reach the log.
+        self._remember_s = self._settings.memory_s + self._settings.write_lifetime_s
         self._expiring: asyncio.Task[None] | None = None
 
     def tick(self) -> None:
@@ -35,7 +37,7 @@ class Upkeep:
             if due or more:
                 self._expiring = self._host.spawn(self._expire())
         if self._host.loop.time() >= self._sample_at:
-            self._sample_at = self._host.loop.time() + self._settings.memory_s / _CLOCK_SAMPLES
+            self._sample_at = self._host.loop.time() + self._remember_s / _CLOCK_SAMPLES
             self._sample_clocks()
 
     def _sweep(self, gap: Span) -> bool:
@@ -77,7 +79,7 @@ class Upkeep:
             await asyncio.sleep(0.002)
 
     def _sample_clocks(self) -> None:
-        """An answer is forgotten once it has been here for `memory_s` of steady time, so that a jump of
+        """An answer is forgotten once it has been here for long enough in steady time, so that a jump of
         the wall clock cannot make a retry apply twice."""
         now, known, self._samples = self._host.loop.time(), self._samples, {}
         for replica in self._replicas:
@@ -86,7 +88,7 @@ class Upkeep:
             if not Span(span.start, end).covers(span) or not replica.raft.whole:
                 samples.clear()  # It has absorbed keys that lived by another clock.
             self._samples[replica.id] = span.end, samples
-            old = [sampled_us for at, sampled_us in samples if now - at >= self._settings.memory_s]
+            old = [sampled_us for at, sampled_us in samples if now - at >= self._remember_s]
             if replica.raft.whole:
                 samples.append((now, clock_us))
             if old and replica.raft.leadership:

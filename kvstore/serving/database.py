@@ -29,7 +29,7 @@ from kvstore.serving.router import Need, Router
 from kvstore.serving.service import PageRead, Read, ReadPage, Records, Service
 from kvstore.serving.tails import Tails
 from kvstore.serving.watch import Watch
-from kvstore.serving.writes import Writer
+from kvstore.serving.writes import TOO_OLD, Writer
 
 _BATCH_VALUE_BYTES = 64 << 20
 _TOO_MUCH = Failure("too_large", "the values in one batch's answer may total 64 MiB; ask for this key again")
@@ -43,6 +43,7 @@ class Database:
         self._router = router
         self._service = service
         self._tails = tails
+        self._clock = router.peers.clock
         self._reader = Reader(router)
         self._writer = Writer(router)
         self._ranges = Ranges(router, self._writer, fan_out)
@@ -56,7 +57,7 @@ class Database:
         return None if record is None else item_of(key, record)
 
     async def write(self, write: Write) -> Outcome:
-        result = await self._writer.submit(write)
+        result = await self._writer.submit(write, self._clock.earliest_arrival())
         if isinstance(result, Failure):
             raise Failure(result.code, result.message)
         return result
@@ -76,6 +77,7 @@ class Database:
         failed: dict[bytes, Failure] = {}
         loop = self._router.host.loop
         deadline = loop.time() + self._router.settings.request_timeout_s
+        arrived_at = self._clock.earliest_arrival()
         for wave in _waves(operations):
             writes: list[tuple[int, asyncio.Future[Outcome | Failure]]] = []
             reads: dict[bytes, list[int]] = {}
@@ -86,7 +88,7 @@ class Database:
                 elif isinstance(operation, Get):
                     reads.setdefault(operation.key, []).append(place)
                 else:
-                    writes.append((place, self._writer.submit(operation)))
+                    writes.append((place, self._writer.submit(operation, arrived_at)))
             budget = await self._read_many(reads, stale, results, budget, hold_bytes)
             for place, result in writes:
                 results[place] = await result
@@ -138,6 +140,8 @@ class Database:
         return await self._ranges.count(span, stale)
 
     async def delete_range(self, span: Span) -> int:
+        if self._writer.is_too_old(self._clock.earliest_arrival()):
+            raise Failure(TOO_OLD.code, TOO_OLD.message)
         return await self._ranges.delete(span)
 
     def watch(

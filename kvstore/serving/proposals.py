@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import asyncio
 from itertools import compress
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from kvstore.contents.answers import label
 from kvstore.keys import Point
 from kvstore.operations import Outcome, Put, Write
-from kvstore.peers import Message, Peer
+from kvstore.peers import Message, Peer, Reply
 from kvstore.replication.commands import Writes
 from kvstore.replication.directory import Directory
 from kvstore.replication.replica import Fate, Replica
@@ -26,6 +26,8 @@ from kvstore.store import ROW_OVERHEAD
 class Propose(Bulky, frozen=True):
     #: In key order, and all of one slice.
     writes: list[Write]
+    #: What the receiver's steady clock read before the oldest of them reached the sender, or zero.
+    dated_ms: int = 0
 
 
 class Written(Bulky, frozen=True):
@@ -41,6 +43,12 @@ class Busy(Message, frozen=True):
     """The leader has too much under way, and did nothing."""
 
 
+class TooOld(Message, frozen=True):
+    """The leader did nothing, because the writes may be repeats whose answers it has forgotten."""
+
+    since: ClassVar[int] = 2
+
+
 def weight_of(write: Write) -> int:
     return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
 
@@ -49,17 +57,47 @@ class _Proposal(NamedTuple):
     slice_id: int
     writes: list[Write]
     weight: int
+    dated_ms: int
     reply: asyncio.Future[Message]
 
 
 class Proposals:
+    """Takes writes into the logs of the slices that this node leads."""
+
     def __init__(self, replicas: Replicas, directory: Directory) -> None:
         self._replicas = replicas
         self._directory = directory
+        self._clock = replicas.peers.clock
+        #: The key and request id of each write that is in a log and undecided, and what ends with that.
+        self._under_way: dict[tuple[bytes, bytes], asyncio.Event] = {}
         self._convoys = Convoys(replicas.host, self._propose)
         replicas.peers.handle(Propose, self._receive)
 
-    def _receive(self, sender: Peer, request: Propose) -> Message | asyncio.Future[Message]:
+    def _receive(self, sender: Peer, request: Propose) -> Reply:
+        writes = request.writes
+        if not request.dated_ms:  # Its sender has only protocol 1, so it may at least not have waited here.
+            dated_ms = self._clock.on_clock_of(self._replicas.peers.me.id, self._clock.earliest_arrival())
+            request = Propose(writes, dated_ms or 0)
+        if writes and writes[0].request_id and all(map(self._is_repeat, writes)):
+            return self._answer_repeat(sender, request)
+        return self._take(sender, request)
+
+    def _is_repeat(self, write: Write) -> bool:
+        return (write.key, write.request_id) in self._under_way or self._recall(write) is not None
+
+    async def _answer_repeat(self, sender: Peer, request: Propose) -> Message:
+        """Share the fate of the first attempt. Another entry would only make a slow log slower."""
+        for write in request.writes:
+            if decided := self._under_way.get((write.key, write.request_id)):
+                await decided.wait()
+        outcomes = [self._recall(write) for write in request.writes]
+        if all(outcomes):
+            self._replicas.host.counters["repeats_answered_without_an_entry"] += 1
+            return Written(outcomes)
+        reply = self._take(sender, request)
+        return reply if isinstance(reply, Message) else await reply
+
+    def _take(self, sender: Peer, request: Propose) -> Message | asyncio.Future[Message]:
         writes = request.writes
         replica = self._replicas.at(writes[0].key) if writes else None
         if replica is None or replica.raft.leadership is None:
@@ -68,7 +106,8 @@ class Proposals:
         # This node's own writes come gathered by the turn. Holding them would part its clients into two
         # groups that take turns, each with flushes of its own.
         own = sender.id == self._replicas.peers.me.id
-        self._convoys.join(replica.id, _Proposal(replica.id, writes, weight, reply), weight, hurry=own)
+        proposal = _Proposal(replica.id, writes, weight, request.dated_ms, reply)
+        self._convoys.join(replica.id, proposal, weight, hurry=own)
         return reply
 
     async def _propose(self, proposals: list[_Proposal]) -> None:
@@ -87,7 +126,7 @@ class Proposals:
             return
         replica.host.counters["proposals_sharing_an_entry"] += len(taken) - 1
         writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
-        fate = await replica.decide(Writes(writes))
+        fate = await self._decide(replica, writes)
         outcomes = iter(() if isinstance(fate, Fate) else fate)
         for proposal, fits in taken:
             if fate is Fate.UNKNOWN:
@@ -97,12 +136,27 @@ class Proposals:
             else:
                 proposal.reply.set_result(Written([next(outcomes) if fit else None for fit in fits]))
 
+    async def _decide(self, replica: Replica, writes: list[Write]) -> list[Outcome] | Fate:
+        names = [(write.key, write.request_id) for write in writes if write.request_id]
+        if not names:
+            return await replica.decide(Writes(writes))
+        decided = asyncio.Event()
+        self._under_way.update(dict.fromkeys(names, decided))
+        fate = await replica.decide(Writes(writes))
+        for name in names:
+            self._under_way.pop(name, None)
+        decided.set()
+        return fate
+
     def _judge(self, replica: Replica | None, proposal: _Proposal, weight_ahead: int) -> Message | list[bool]:
         """A refusal, or for each write whether there is room for it."""
         writes = proposal.writes
         leadership = replica.raft.leadership if replica else None
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
+        if self._clock.age_s(proposal.dated_ms) > self._replicas.settings.write_lifetime_s:
+            replica.host.counters["proposals_too_old"] += 1
+            return TooOld() if replica.peers.level >= TooOld.since else Busy()
         if leadership.congested or leadership.writes_held or self._replicas.store.congested:
             return Busy()
         if weight_ahead + proposal.weight <= leadership.room_bytes():
@@ -112,10 +166,11 @@ class Proposals:
 
     def _needs_no_room(self, write: Write) -> bool:
         """A delete does not. Nor does a repeat, which must get the answer that it got before."""
-        if not isinstance(write, Put):
-            return True
+        return not isinstance(write, Put) or self._recall(write) is not None
+
+    def _recall(self, write: Write) -> Outcome | None:
         answers = self._replicas.contents.answers
-        return bool(write.request_id and answers.recall(label(write.key, write.request_id)))
+        return answers.recall(label(write.key, write.request_id)) if write.request_id else None
 
     def _elsewhere(self, writes: list[Write]) -> Message:
         return self._directory.describe(Point(writes[0].key if writes else b""))

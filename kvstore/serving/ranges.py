@@ -106,7 +106,8 @@ class Ranges:
         scan = Scan(span, self._router.settings.chunk_rows, keys_only=True)
         page = (await self._router.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
         progress = _Progress(left=[page.rest] if page.rest else [])
-        for pending in [self._writer.submit(Delete(key)) for key, _ in page.rows]:
+        now = self._router.peers.clock.now()
+        for pending in [self._writer.submit(Delete(key), now) for key, _ in page.rows]:
             result = await pending
             if isinstance(result, Outcome):
                 progress.keys += result.effect is Effect.DELETED

@@ -16,7 +16,7 @@ from kvstore.keys import Point
 from kvstore.operations import Failure
 from kvstore.peers import Unreachable
 from kvstore.serving.convoys import Convoys
-from kvstore.serving.router import ATTEMPT_S, Need, Pursuit, Router
+from kvstore.serving.router import LATE_S, Need, Pursuit, Router
 from kvstore.serving.service import Read, Records
 from kvstore.store import ROW_OVERHEAD
 
@@ -61,6 +61,6 @@ class Reader:
             pursuit = Pursuit(router, Need.CURRENT, router.settings.request_timeout_s - spent_s)
             with suppress(Failure, Unreachable):
                 _, peer = await pursuit.target(point)
-                if isinstance(reply := await pursuit.call(peer, Read(keys, False), ATTEMPT_S), Records):
+                if isinstance(reply := await pursuit.call(peer, Read(keys, False), LATE_S), Records):
                     return reply.records
         return []

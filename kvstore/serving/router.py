@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from enum import Enum
+from functools import partial
 from typing import TypeVar
 
 from kvstore.keys import Point
@@ -11,13 +12,16 @@ from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.descriptor import Described, Descriptor, Route
-from kvstore.replication.directory import Directory
+from kvstore.replication.directory import Directory, Find
 from kvstore.replication.replicas import Replicas
 
 M = TypeVar("M", bound=Message)
 
-#: How long one replica is given for a request that may be repeated elsewhere.
-ATTEMPT_S = 1.5
+#: A request that may be repeated elsewhere is late after this. Its replica is then asked for a sign of life.
+LATE_S = 1.0
+_SIGN_OF_LIFE_S = 0.5
+#: So this is what a silent replica costs. One that is at work is given all the time that there is.
+ATTEMPT_S = LATE_S + _SIGN_OF_LIFE_S
 _SUSPICION_S = 3.0
 _SEARCH_S = 0.5
 _MAX_SUSPECTS = 1024
@@ -64,7 +68,7 @@ class Router:
         while True:
             _, peer = await pursuit.target(point)
             try:
-                reply = await pursuit.call(peer, request, ATTEMPT_S + holds_s)
+                reply = await pursuit.call(peer, request, LATE_S + holds_s)
             except Unreachable:
                 continue
             if isinstance(reply, expected):
@@ -118,6 +122,8 @@ class Pursuit:
         self._tried: list[str] = []
         self._rounds = 0
         self._searched = False
+        #: Each node that was given up on, once for each time. It gets longer, as it may only be far away.
+        self._given_up_on: list[str] = []
         self._trouble = "time ran out"
 
     @property
@@ -157,13 +163,14 @@ class Pursuit:
         self._tried.pop()
         await asyncio.sleep(min(0.02, self.left_s))
 
-    async def call(self, peer: Peer, request: Message, timeout_s: float) -> Message:
-        """The peer's reply, whatever it is. Raises `Unreachable`."""
+    async def call(self, peer: Peer, request: Message, late_s: float) -> Message:
+        """The peer's reply, whatever it is. Raises `Unreachable`; before `late_s`, only if the link fails."""
         router = self._router
         if peer.id != router.peers.me.id:
             router.host.counters["forwards"] += 1
         try:
-            reply = await router.peers.call(peer, request, Message, min(timeout_s, self.left_s))
+            on_late = partial(self._check_on, peer)
+            reply = await router.peers.call(peer, request, Message, self.left_s, late_s, on_late)
         except Unreachable as error:
             self._trouble = str(error)
             router.suspect(peer.id)
@@ -176,3 +183,25 @@ class Pursuit:
             if reply.route:
                 router.directory.learn(reply.route)
         return reply
+
+    def _check_on(self, peer: Peer, reply: asyncio.Future[Message]) -> None:
+        """End the wait for a late `reply` if the peer is silent, or no longer leads where it must."""
+
+        def judge(asked: asyncio.Future[Described]) -> None:
+            if reply.done():
+                return
+            if asked.exception():
+                self._given_up_on.append(peer.id)
+                reply.set_exception(Unreachable(f"{peer.address}: no answer in time", True))
+            elif self._need is Need.LEADER and (
+                (route := asked.result().route) is None or route.leader != peer.id
+            ):
+                reply.set_exception(Unreachable(f"{peer.address} no longer leads", True))
+            else:
+                router.host.counters["late_requests_awaited"] += 1
+
+        router = self._router
+        if self._point:
+            timeout_s = _SIGN_OF_LIFE_S * (1 + self._given_up_on.count(peer.id))
+            asked = router.peers.call(peer, Find(self._point), Described, timeout_s)
+            asked.add_done_callback(partial(router.host.run, judge))

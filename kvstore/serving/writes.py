@@ -1,21 +1,23 @@
 """Carrying writes to their slices' leaders, many to a message, and never sending one twice blindly.
 
 A write goes out again only if it is certain that it was not applied, or if it has a request id,
-under which the slice remembers its answer.
+under which the slice remembers its answer. A write that is too old for that is refused; see `steady`.
 """
 
 from __future__ import annotations
 
 import asyncio
+import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Outcome, Write
-from kvstore.peers import Message, Unreachable
+from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.descriptor import Described
-from kvstore.serving.proposals import Busy, Propose, Undecided, Written, weight_of
-from kvstore.serving.router import ATTEMPT_S, Need, Pursuit, Router
+from kvstore.replication.directory import Find
+from kvstore.serving.proposals import Busy, Propose, TooOld, Undecided, Written, weight_of
+from kvstore.serving.router import LATE_S, Need, Pursuit, Router
 
 _ENTRY_WEIGHT = 256 << 10
 
@@ -25,6 +27,8 @@ class _Pending:
     key: bytes
     write: Write
     result: asyncio.Future[Outcome | Failure]
+    #: It reached this machine no earlier than this, by the steady clock.
+    arrived_at: float
     #: Whether an earlier attempt may have been applied, or may yet be.
     in_doubt: bool = False
 
@@ -44,6 +48,9 @@ _OVERLOADED = Failure("overloaded", "this key's slice has too many writes under 
 _OVERTAKING = Failure(
     "unavailable", "an earlier write of this key failed, so this one was not sent; try again"
 )
+TOO_OLD = Failure(
+    "unavailable", "the write may have waited too long in this node, as through a pause; send it again"
+)
 
 
 def _key_of(pending: _Pending) -> bytes:
@@ -51,18 +58,24 @@ def _key_of(pending: _Pending) -> bytes:
 
 
 class Writer:
+    """Sees each write through to an outcome or a failure."""
+
     def __init__(self, router: Router) -> None:
         self._router = router
         self._host = router.host
+        self._clock = router.peers.clock
         self._queue: list[_Pending] = []
 
-    def submit(self, write: Write) -> asyncio.Future[Outcome | Failure]:
+    def submit(self, write: Write, arrived_at: float) -> asyncio.Future[Outcome | Failure]:
         """Writes of one key that are submitted in one turn of the loop apply in that order."""
         result: asyncio.Future[Outcome | Failure] = self._host.loop.create_future()
         if not self._queue:
             self._host.soon(self._dispatch)
-        self._queue.append(_Pending(write.key, write, result))
+        self._queue.append(_Pending(write.key, write, result, arrived_at))
         return result
+
+    def is_too_old(self, arrived_at: float) -> bool:
+        return self._clock.now() - arrived_at > self._router.settings.write_lifetime_s
 
     def _dispatch(self) -> None:
         """Give each slice's writes a task of their own, so that a slice in trouble holds up no other."""
@@ -99,21 +112,48 @@ class Writer:
                 self._host.spawn(self._deliver(queue[end:]))
                 del queue[end:]
             sent = self._first_entry(queue)
-            patience_s = ATTEMPT_S if all(pending.write.request_id for pending in sent) else timeout_s
-            try:
-                reply = await pursuit.call(peer, Propose([pending.write for pending in sent]), patience_s)
-            except Unreachable as error:
-                reply = Undecided() if error.maybe_delivered else None
+            arrived_at = min([pending.arrived_at for pending in sent])
+            if self.is_too_old(arrived_at):
+                queue = self._without_too_old(queue)
+                continue
+            reply = await self._propose(pursuit, peer, sent, arrived_at)
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 for pending, outcome in zip(sent, reply.outcomes, strict=True):
                     pending.settle(outcome or _FULL)
                 del queue[: len(sent)]
                 if queue:
                     pursuit = Pursuit(self._router, Need.LEADER, timeout_s)
-            elif isinstance(reply, Busy):
+            elif isinstance(reply, Busy | TooOld):  # With `TooOld` has come a new reading of its clock.
                 await pursuit.wait_for_same_target()
             elif reply is not None and not isinstance(reply, Described):
                 queue = self._after_doubt(sent, queue[len(sent) :])
+
+    async def _propose(
+        self, pursuit: Pursuit, peer: Peer, sent: list[_Pending], arrived_at: float
+    ) -> Message | None:
+        """The leader's reply, `Undecided` if none came, or None if the writes surely did not reach it."""
+        dated_ms = self._clock.on_clock_of(peer.id, arrived_at)
+        if dated_ms is None and self._router.peers.level >= TooOld.since:
+            try:
+                await pursuit.call(peer, Find(Point(sent[0].key)), LATE_S)  # Any reply brings a reading.
+            except Unreachable:
+                return None
+            if (dated_ms := self._clock.on_clock_of(peer.id, arrived_at)) is None:
+                return None
+        late_s = LATE_S if all(pending.write.request_id for pending in sent) else math.inf
+        try:
+            return await pursuit.call(
+                peer, Propose([pending.write for pending in sent], dated_ms or 0), late_s
+            )
+        except Unreachable as error:
+            return Undecided() if error.maybe_delivered else None
+
+    def _without_too_old(self, queue: list[_Pending]) -> list[_Pending]:
+        for pending in queue:
+            if self.is_too_old(pending.arrived_at):
+                self._host.counters["writes_too_old"] += 1
+                pending.settle(TOO_OLD)
+        return [pending for pending in queue if not pending.result.done()]
 
     @staticmethod
     def _first_entry(queue: list[_Pending]) -> list[_Pending]:

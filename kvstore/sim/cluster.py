@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from random import Random
@@ -16,7 +17,7 @@ from kvstore.ring.tree import Branch
 from kvstore.serving.proposals import Propose
 from kvstore.settings import Settings
 from kvstore.sim.clock import Clock
-from kvstore.sim.disk import VirtualDisk
+from kvstore.sim.disk import JOURNAL_BYTES, VirtualDisk
 from kvstore.sim.linearizability import Violation
 from kvstore.sim.network import Process, VirtualNetwork
 
@@ -29,6 +30,10 @@ class Machine:
     disk: VirtualDisk
     process: Process
     node: Node
+
+    @property
+    def id(self) -> str:
+        return self.node.peers.me.id
 
     @property
     def address(self) -> str:
@@ -52,7 +57,15 @@ class Cluster:
         self.network.may_repeat = _may_repeat
         self.counters = self.network.counters
         self.settings = Settings("", **settings)
+        #: For the disks of machines that are added from now on.
         self.flush_s = 0.002
+        self.journal_bytes = JOURNAL_BYTES
+        #: The speed of a link, and that of those between particular addresses. Only streams have one.
+        self.bytes_per_s = math.inf
+        self.narrow_links: dict[tuple[str, str], float] = {}
+        self.network.bandwidth = lambda source, target: self.narrow_links.get(
+            (source, target), self.bytes_per_s
+        )
         self.machines: list[Machine] = []
         #: Each is shown every node before it starts.
         self.on_start: list[Callable[[Machine], None]] = []
@@ -69,7 +82,9 @@ class Cluster:
     def add(self, address: str | None = None, **settings: Any) -> Machine:
         """Start a node on an empty disk. The first founds the cluster."""
         own = dataclasses.replace(self.settings, address=address or self.new_address(), **settings)
-        disk = VirtualDisk(Random(self.random.getrandbits(64)), self.flush_s)
+        disk = VirtualDisk(
+            Random(self.random.getrandbits(64)), self.flush_s, self.journal_bytes, self.counters
+        )
         machine = Machine(own, disk, *self._boot(own, disk))
         self.machines.append(machine)
         self._start(machine)

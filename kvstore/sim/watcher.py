@@ -81,6 +81,8 @@ class Watcher:
     def _check_loss(self) -> None:
         """History may be lost only if a change that follows the cursor is older than is kept."""
         self._cluster.counters["watches_out_of_history"] += 1
+        if self._cluster.counters["squeezes"]:
+            return  # A node that is short of room keeps less.
         seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
         oldest = min(version for _, version in seen.runs(self._span))
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s

@@ -11,6 +11,7 @@ from kvstore.replication.descriptor import Descriptor
 from kvstore.replication.leadership import Leadership
 from kvstore.replication.replica import Replica
 from kvstore.sim.cluster import Cluster, Machine
+from kvstore.sim.durability import Durability
 from kvstore.sim.linearizability import Violation
 from kvstore_storage import PREVIOUS_FORMAT
 
@@ -19,6 +20,7 @@ class Witness:
     def __init__(self, cluster: Cluster) -> None:
         #: Every change that any replica has applied, by key and version, and when the first did.
         self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
+        self.durability = Durability(cluster)
         self._cluster = cluster
         self._leaders: dict[tuple[int, int], str] = {}
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
@@ -73,11 +75,19 @@ class Witness:
 
         def changed(changes: list[Change]) -> None:
             for change in changes:
-                self._see(change)
+                if self._see(change) and (replica := node.replicas.at(change.key)):
+                    mark = replica.raft.log.mark(replica.known_state.applied)
+                    self.durability.note_write(change, replica.id, mark)
             on_changes(changes)
 
+        def reshaped(descriptor: Descriptor) -> None:
+            self._see_descriptor(descriptor)
+            replica = node.replicas.get(descriptor.id)
+            if replica is None or not replica.raft.whole:  # A copy is going, so look again once it is gone.
+                node.store.once_stored(self.durability.check)
+
         node.replicas.on_elected, node.contents.history.listener = elected, changed
-        node.replicas.on_reshaped.append(self._see_descriptor)
+        node.replicas.on_reshaped.append(reshaped)
 
     def _check_format(self, machine: Machine) -> None:
         """A directory that the previous release would open holds nothing that it could not read."""
@@ -90,15 +100,21 @@ class Witness:
                 ):
                     self._object(f"{machine.address} stored a newer level in a directory of the older format")
 
-    def _see(self, change: Change) -> None:
+    def _see(self, change: Change) -> bool:
+        """Take note of a change, and say whether this is the first replica to apply it."""
         known = self.changes.setdefault(change.key, {})
-        if change.version not in known and known and change.version < next(reversed(known)):
+        first = change.version not in known
+        if first and known and self.durability.promised and change.version < next(reversed(known)):
             self._object(f"{change} was applied after a later version")
         if known.setdefault(change.version, (change, self._cluster.clock.now))[0] != change:
             self._object(f"{change} and {known[change.version][0]} were both applied")
+        return first
 
     def _see_descriptor(self, descriptor: Descriptor) -> None:
-        if self._descriptors.setdefault((descriptor.id, descriptor.generation), descriptor) != descriptor:
+        name = descriptor.id, descriptor.generation
+        if name not in self._descriptors:
+            self.durability.note_descriptor(descriptor)
+        if self._descriptors.setdefault(name, descriptor) != descriptor:
             self._object(f"slice {descriptor.id:x} has two descriptors of generation {descriptor.generation}")
 
     def _object(self, what: str) -> None:

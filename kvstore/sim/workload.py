@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from random import Random
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from kvstore.client.errors import ConditionFailed, Error, OutcomeUnknown
 from kvstore.keys import Span
 from kvstore.node import Node
 from kvstore.operations import (
@@ -28,6 +29,8 @@ from kvstore.sim.cluster import Cluster, Machine
 from kvstore.sim.linearizability import Operation, Violation, check
 from kvstore.sim.network import EPOCH_US
 from kvstore.sim.scans import as_reads
+from kvstore.sim.sdk import SimulatedClient
+from kvstore.sim.witness import Witness
 
 T = TypeVar("T")
 
@@ -37,7 +40,9 @@ _RETRY_FOR_S = 3.0
 
 
 class Workload:
-    def __init__(self, cluster: Cluster, random: Random) -> None:
+    """Some clients call a node directly, and some go through the SDK with its retries."""
+
+    def __init__(self, cluster: Cluster, witness: Witness, random: Random, leisurely: bool) -> None:
         half = random.choice([2, 4, 8])
         self.keys = [b"%c%02d" % (letter, number) for letter in b"az" for number in range(half)]
         self.history: dict[bytes, list[Operation]] = {key: [] for key in self.keys}
@@ -45,11 +50,16 @@ class Workload:
         self.slowest_clock_us = 0
         self.running = True
         self._cluster = cluster
+        self._witness = witness
         self._clock = cluster.clock
         self._random = random
         self._written = 0
         self._versions: dict[bytes, int] = {}
-        self._pause_s = random.choice([0.05, 0.1, 0.2])
+        self._pause_s = random.choice([0.2, 0.5] if leisurely else [0.05, 0.1, 0.2])
+        self._large_share = random.choice([0, 0, 0.03])
+        #: Where the bulk of the data lies. With much of it in one slice, that one is copied far more slowly.
+        stem = random.choice([b"b", b"y", b"y"])
+        self._fixed = FIXED_KEYS + [b"%b%03d" % (stem, n) for n in range(random.choice([0, 0, 0, 300]))]
         self._expiring_share = random.choice([0, 0, 0.15])
         kinds = (
             self._get,
@@ -60,17 +70,64 @@ class Workload:
             self._count,
             self._delete_range,
             self._crowd,
+            self._stale_get,
         )
-        self._kinds = kinds, [random.uniform(0.2, 1) * share for share in (30, 25, 12, 5, 8, 3, 0.7, 4)]
+        self._kinds = kinds, [random.uniform(0.2, 1) * share for share in (30, 25, 12, 5, 8, 3, 0.7, 4, 5)]
 
     async def load_fixed_keys(self) -> None:
-        puts = [Put(key, key * 5) for key in FIXED_KEYS]
+        puts = [Put(key, key * 5) for key in self._fixed]
         if not all(
             isinstance(each, Outcome) for each in await self._ask(lambda node: node.database.batch(puts))
         ):
             raise Violation("a healthy ring refused a write")
+        await self._ask(lambda node: node.store.flushed())  # So that not even a restarted node lacks them.
 
-    async def client(self) -> None:
+    def clients(self) -> list[Coroutine[Any, Any, None]]:
+        return [*(self._direct_client() for _ in range(4)), *(self._sdk_client() for _ in range(2))]
+
+    async def write_and_read(self, key: bytes, machine: Machine) -> None:
+        """Both through `machine`, once. A refusal for want of room counts as an answer."""
+        self._written += 1
+        write, call = Put(key, b"value %d" % self._written, request_id=b"%d" % self._written), self._clock.now
+        try:
+            self._note_write(
+                write, None, call, await self._ask(lambda node: node.database.write(write), machine)
+            )
+        except Failure as failure:
+            if failure.code == "outcome_unknown":
+                self._note_write(write, None, call, None)
+            if failure.code != "storage_full":
+                raise
+        await self._get(key, machine)
+
+    async def _sdk_client(self) -> None:
+        # As in the real one, the SDK stops repeating a write well before its answer may be forgotten.
+        timeout_s = min(0.8 * self._cluster.settings.memory_s, 8.0)
+        sdk = SimulatedClient(self._cluster, Random(self._random.getrandbits(64)), timeout_s)
+        while self.running:
+            await asyncio.sleep(self._random.expovariate(1 / self._pause_s))
+            with suppress(Error):
+                await self._sdk_step(sdk, self._random.choice(self.keys))
+                self._cluster.counters["requests_served"] += 1
+
+    async def _sdk_step(self, sdk: SimulatedClient, key: bytes) -> None:
+        """A put, or a get and then a put on the condition that the key is as it was read."""
+        call, if_version, expect = self._clock.now, None, None
+        if self._random.random() < 0.3:
+            item = await sdk.get(key)
+            if_version, expect = (item.version, item.value) if item else (ABSENT, None)
+            self.history[key].append(Operation("read", call, self._clock.now, expect))
+        put, call = Put(key, self._new_value(), if_version), self._clock.now
+        try:
+            outcome = Outcome(Effect.REPLACED, await sdk.put(key, put.value, if_version=if_version))
+        except ConditionFailed:
+            outcome = Outcome(Effect.CONDITION_FAILED, 0)
+        except OutcomeUnknown:
+            self._note_write(put, expect, call, None)
+            raise
+        self._note_write(put, expect, call, outcome)
+
+    async def _direct_client(self) -> None:
         while self.running:
             await asyncio.sleep(self._random.expovariate(1 / self._pause_s))
             try:
@@ -87,6 +144,10 @@ class Workload:
             raise Violation(f"a settled ring cannot be scanned: {failure}") from failure
 
     def check(self) -> None:
+        for changes in self._witness.changes.values():
+            for change, _ in changes.values():
+                if change.value is not None:
+                    self._note_version(change.value, change.version)
         for key, operations in self.history.items():
             if problem := check(operations):
                 raise Violation(f"the history of {key!r} is not linearizable: {problem}")
@@ -99,6 +160,17 @@ class Workload:
         item = await self._ask(lambda node: node.database.get(key), machine)
         self._note_read(key, call, item)
         return item
+
+    async def _stale_get(self) -> None:
+        """It may be out of date, but never shows what was not committed, nor misses an old key."""
+        key = self._random.choice(self.keys + FIXED_KEYS)
+        item = await self._ask(lambda node: node.database.get(key, stale=True))
+        self._cluster.counters["stale_reads"] += 1
+        applied = self._witness.changes.get(key, {})
+        if item is None and key in FIXED_KEYS:
+            raise Violation(f"a stale read missed {key!r}")
+        if item and (item.version not in applied or applied[item.version][0].value != item.value):
+            raise Violation(f"a stale read gave {item}, which was never committed")
 
     async def _write(self) -> None:
         await self._perform(self._new_write(self._random.choice(self.keys)), None)
@@ -158,7 +230,11 @@ class Workload:
     async def _scan(self, span: Span | None = None) -> None:
         """Read a span page by page, each through another node."""
         span = span or self._random_span(self.keys + FIXED_KEYS)
-        call, reverse, limit = self._clock.now, self._random.random() < 0.4, self._random.choice([7, 100])
+        call, reverse, limit = (
+            self._clock.now,
+            self._random.random() < 0.4,
+            self._random.choice([len(self._fixed) // 4, 1000]),
+        )
         items: list[Item] = []
         rest: Span | None = span
         while rest is not None:
@@ -166,7 +242,7 @@ class Workload:
             items += [item_of(*row) for row in page.rows]
             rest = page.rest
         rows = [(item.key, item.value) for item in items]
-        reads = as_reads(self.keys + FIXED_KEYS, span.start, span.end, reverse, rows, call, self._clock.now)
+        reads = as_reads(self.keys + self._fixed, span.start, span.end, reverse, rows, call, self._clock.now)
         for key, read in reads.items():
             if key in self.history:
                 self.history[key].append(read)
@@ -203,13 +279,21 @@ class Workload:
         start, end = sorted(self._random.sample(keys, 2))
         return Span(self._random.choice([b"", start]), self._random.choice([None, end]))
 
-    def _new_write(self, key: bytes, if_version: int | None = None) -> Write:
+    def _new_value(self) -> bytes:
         self._written += 1
+        value = b"value %d" % self._written
+        if self._random.random() < self._large_share:
+            self._cluster.counters["large_values"] += 1
+            return value.ljust(self._random.choice([5000, 70_000, 300_000]))
+        return value
+
+    def _new_write(self, key: bytes, if_version: int | None = None) -> Write:
+        value = self._new_value()
         request_id = b"%d" % self._written if self._random.random() < 0.5 else b""
         if self._random.random() < 0.15:
             return Delete(key, if_version, request_id)
         ttl_us = self._random.randint(1, 800_000) if self._random.random() < self._expiring_share else 0
-        return Put(key, b"value %d" % self._written, if_version, request_id, ttl_us)
+        return Put(key, value, if_version, request_id, ttl_us)
 
     def _note_read(self, key: bytes, call: float, item: Item | None) -> None:
         self.history[key].append(Operation("read", call, self._clock.now, item.value if item else None))
@@ -223,7 +307,7 @@ class Workload:
 
     def _note_version(self, value: bytes, version: int) -> None:
         if self._versions.setdefault(value, version) != version:
-            raise Violation(f"{value!r} was written twice")
+            raise Violation(f"{value.rstrip()!r} was written twice")
 
     def _note_write(self, write: Write, expect: bytes | None, call: float, outcome: Outcome | None) -> None:
         value = write.value if isinstance(write, Put) else None

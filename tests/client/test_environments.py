@@ -21,9 +21,8 @@ def run_python(source, *arguments):
 def test_the_sdk_and_the_node_do_not_load_each_other():
     report = "import sys; print(*sys.modules)"
     loaded = run_python(f"from kvstore import Client; {report}").split()
-    assert all(
-        name.startswith("kvstore.client") for name in loaded if name.startswith(("kvstore.", "kvstore_"))
-    )
+    ours = [name for name in loaded if name.startswith(("kvstore.", "kvstore_"))]
+    assert [name for name in ours if not name.startswith("kvstore.client")] == ["kvstore.release"]
     assert not {"aiohttp", "asyncio", "lmdb"} & set(loaded)
     assert not {"aiohttp", "http.client", "tenacity"} & set(
         run_python(f"import kvstore.node; {report}").split()

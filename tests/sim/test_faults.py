@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from kvstore.contents.answers import Answers
-from kvstore.replication import merges, snapshots
+from kvstore.replication import merges, snapshot_sender
 from kvstore.replication.raft import Raft
 from kvstore.replication.read_index import ReadIndex
 from kvstore.replication.replica import Replica
@@ -74,7 +74,7 @@ def dropping_a_copy_early(patch):
 
 
 def missing_writes_behind_a_snapshot(patch):
-    patch(snapshots._Walk, "tap", lambda walk, key: None)
+    patch(snapshot_sender._Walk, "tap", lambda walk, key: None)
 
 
 def applying_a_retry_twice(patch):

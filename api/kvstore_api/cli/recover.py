@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import closing
+from itertools import combinations
 from pathlib import Path
 from random import Random
 from typing import Any
@@ -65,6 +66,8 @@ def recover(
     spans = tuple(Span(unquote_to_bytes(start), unquote_to_bytes(end) or None) for start, end in refound)
     if any(span.empty or max(len(span.start), len(span.end or b"")) > MAX_KEY_BYTES for span in spans):
         raise click.UsageError(f"--refound needs START below END, each of at most {MAX_KEY_BYTES:,} bytes")
+    if any(one.overlaps(other) for one, other in combinations(spans, 2)):
+        raise click.UsageError("two ranges of --refound overlap")
     if not (data_dir / "FORMAT").exists():
         raise click.ClickException(f"{data_dir} is not a kvstore data directory")
     try:
@@ -83,6 +86,11 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
         raise click.ClickException("this node never joined a cluster, so it has nothing to recover")
     if node.peers.me.id in lost:
         raise click.ClickException(f"{node.peers.me.id} is this node; run this on the survivors")
+    if cut := node.recovery.cut_by(refound):
+        raise click.ClickException(
+            f"{_range(cut[0])} is one slice here, and --refound names only part of it, which would erase the "
+            "rest. Leave --refound out to recover it from this copy, or name all of it. Nothing was changed."
+        )
     order = Order(tuple(dict.fromkeys(node.recovery.order.lost + lost)), refound)
     stranded = node.recovery.stranded(order.lost)
     for replica in stranded:
@@ -93,7 +101,7 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
             fate += "; this node has no voting copy, so another survivor or --refound must bring it back"
         click.echo(f"{_range(replica.descriptor.span)} may have lost writes: {fate}")
     for span in refound:
-        click.echo(f"{_range(span)} loses all that this node does not hold: it is founded anew")
+        click.echo(f"{_range(span)} is founded anew from what this node holds, unless a voter of it is left")
     if not stranded and not refound:
         click.echo("No slice on this node has lost its majority.")
     if dry_run:

@@ -1,0 +1,93 @@
+"""How long ago a request can have reached this node, even if the node slept in between.
+
+A slice recognises a repeated write only while it remembers its answer. So a write that has been on its way
+for long must be refused: it may have been repeated, applied, overwritten and forgotten since. No wall clock
+is asked, and no two clocks are compared but by how far each has advanced.
+
+- A request may have lain in its socket through a pause of this process. The node cannot see for how long, but
+  it works off such a backlog within a few ticks. So each request is dated to the tick of some seconds before.
+- A pause may also come between checking a write and sending it on. So the write carries its date as a reading
+  of the *leader's* clock, worked out from the last reading that the leader sent, and the leader judges it.
+- A frozen virtual machine's clock stands still. Then the readings of its peers show how much it has missed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from kvstore.host import Host
+
+#: Longer than a node takes to read what is in its sockets, plus a request's longest wait in its queue.
+BACKLOG_S = 3.0
+#: A smaller gain of a peer's clock may be a frame that was late.
+_FREEZE_S = 5.0
+#: Clocks drift apart, so an older reading is not used.
+_READING_LASTS_S = 60.0
+#: Each process's clock starts at random, so readings further apart than this are of different processes.
+_ONE_PROCESS_MS = 1 << 36
+_MAX_PEERS = 4096
+
+
+class _Heard(NamedTuple):
+    reading_ms: int
+    at: float
+
+
+class SteadyClock:
+    """This process's steady clock, and what it knows of its peers'."""
+
+    def __init__(self, host: Host, me: str) -> None:
+        self._host = host
+        self._time = host.loop.time
+        self._me = me
+        self._origin_ms = host.random.randrange(1 << 40, 1 << 61)
+        self._missed_s = 0.0
+        self._ticks: deque[float] = deque()
+        self._heard: dict[str, _Heard] = {}
+
+    def now(self) -> float:
+        """Seconds, including those that this machine is known to have been frozen for."""
+        return self._time() + self._missed_s
+
+    def reading_ms(self) -> int:
+        """What to tell peers. It leaves out what was missed, or they would think that they had missed it."""
+        return self._origin_ms + int(self._time() * 1000)
+
+    def tick(self, tick_s: float) -> None:
+        """A pause of any length counts as one tick."""
+        self._ticks.append(self.now())
+        if len(self._ticks) * tick_s > BACKLOG_S + tick_s:
+            self._ticks.popleft()
+
+    def earliest_arrival(self) -> float:
+        """A request that is taken up now reached this machine no earlier than this."""
+        return self._ticks[0] if self._ticks else self.now()
+
+    def hear(self, node_id: str, reading_ms: int) -> None:
+        now = self._time() + self._missed_s
+        if (last := self._heard.get(node_id)) is None:
+            if len(self._heard) >= _MAX_PEERS:
+                del self._heard[next(iter(self._heard))]
+        elif abs(advance_ms := reading_ms - last.reading_ms) < _ONE_PROCESS_MS:
+            if advance_ms <= 0:
+                return
+            # A thousandth is allowed for drift.
+            if (gain_s := 0.999 * advance_ms / 1000 - (now - last.at)) > _FREEZE_S:
+                self._host.counters["freezes_of_this_machine"] += 1
+                self._missed_s += gain_s
+                now += gain_s
+        self._heard[node_id] = _Heard(reading_ms, now)
+
+    def on_clock_of(self, node_id: str, moment: float) -> int | None:
+        """What that node's clock read at `moment`, or a little before. None if it is not known."""
+        now = self.now()
+        last = _Heard(self.reading_ms(), now) if node_id == self._me else self._heard.get(node_id)
+        if last is None or now - last.at > _READING_LASTS_S:
+            return None
+        return last.reading_ms + math.floor((moment - last.at) * 1000)
+
+    def age_s(self, reading_ms: int) -> float:
+        """How long ago this clock read so. For a reading of another process it is huge."""
+        return abs(self.reading_ms() - reading_ms) / 1000
