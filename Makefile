@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test model lint bench
 
 run: .venv/has-kvstore
 	$(BIN)/kvstore dev --nodes 3
 
 test: .venv/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+model: .venv/has-test
+	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
