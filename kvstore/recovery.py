@@ -52,6 +52,7 @@ class Recovery:
         self._replicas = replicas
         self._membership = membership
         self._operator = operator
+        self._awaited = ""
         self._table = replicas.store.tables["node"]
         stored = self._table.get(_ORDER)
         self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
@@ -106,8 +107,9 @@ class Recovery:
         """Whether a node is silent that was not said to be lost. It may hold the range's last copy."""
         known = {peer.id: peer for peer in (*self._membership.remembered(), *census.silent)}
         absent = [peer for peer in known.values() if peer.id not in (*census.nodes, *self.order.lost)]
-        if absent:
-            names = ", ".join(f"{peer.id} at {peer.address}" for peer in absent)
+        names = ", ".join(sorted(f"{peer.id} at {peer.address}" for peer in absent))
+        if absent and names != self._awaited:
+            self._awaited = names
             log.error("no range is founded anew until these nodes answer or are given as --lost: %s", names)
         return bool(absent)
 

@@ -32,7 +32,10 @@ _MAX_PEERS = 4096
 
 class _Heard(NamedTuple):
     reading_ms: int
+    #: When, by this process's own clock.
     at: float
+    #: How far that clock has lately gained on this one.
+    gain_s: float = 0.0
 
 
 class SteadyClock:
@@ -48,7 +51,7 @@ class SteadyClock:
         self._heard: dict[str, _Heard] = {}
 
     def now(self) -> float:
-        """Seconds, including those that this machine is known to have been frozen for."""
+        """Seconds, plus those that this machine may have been frozen for. It errs on the side of more."""
         return self._time() + self._missed_s
 
     def reading_ms(self) -> int:
@@ -66,27 +69,27 @@ class SteadyClock:
         return self._ticks[0] if self._ticks else self.now()
 
     def hear(self, node_id: str, reading_ms: int) -> None:
-        now = self._time() + self._missed_s
+        time, gain_s = self._time(), 0.0
         if (last := self._heard.get(node_id)) is None:
             if len(self._heard) >= _MAX_PEERS:
                 del self._heard[next(iter(self._heard))]
         elif abs(advance_ms := reading_ms - last.reading_ms) < _ONE_PROCESS_MS:
             if advance_ms <= 0:
                 return
-            # A thousandth is allowed for drift.
-            if (gain_s := 0.999 * advance_ms / 1000 - (now - last.at)) > _FREEZE_S:
-                self._host.counters["freezes_of_this_machine"] += 1
-                self._missed_s += gain_s
-                now += gain_s
-        self._heard[node_id] = _Heard(reading_ms, now)
+            # Frames that waited in a socket show the gain a little at a time. A thousandth may be drift.
+            gain_s = max(0.0, last.gain_s + advance_ms * 0.000999 - (time - last.at))
+            if gain_s > _FREEZE_S:
+                self._host.counters["gaps_in_the_steady_clock"] += 1
+                self._missed_s, gain_s = self._missed_s + gain_s, 0.0
+        self._heard[node_id] = _Heard(reading_ms, time, gain_s)
 
     def on_clock_of(self, node_id: str, moment: float) -> int | None:
-        """What that node's clock read at `moment`, or a little before. None if it is not known."""
-        now = self.now()
-        last = _Heard(self.reading_ms(), now) if node_id == self._me else self._heard.get(node_id)
-        if last is None or now - last.at > _READING_LASTS_S:
+        """What that node's clock read at `moment`, or before. None if it is not known."""
+        time = self._time()
+        heard = _Heard(self.reading_ms(), time) if node_id == self._me else self._heard.get(node_id)
+        if heard is None or time - heard.at > _READING_LASTS_S:
             return None
-        return last.reading_ms + math.floor((moment - last.at) * 1000)
+        return heard.reading_ms + math.floor((time - heard.at - (self.now() - moment)) * 1000)
 
     def age_s(self, reading_ms: int) -> float:
         """How long ago this clock read so. For a reading of another process it is huge."""

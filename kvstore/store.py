@@ -156,7 +156,7 @@ class Store:
         self.used_bytes = 0
         #: The most that this node may come to hold.
         self.capacity_bytes = 0
-        #: How long a flush takes just now: the median of the last three.
+        #: How long a flush takes just now: the last one, or the median of the last three if that is more.
         self.flush_s = 0.0
         self._host = host
         self._disk = disk
@@ -301,7 +301,7 @@ class Store:
         times_s = self._flush_times_s
         times_s.append(self.stalled_s)
         self._host.observe("flush_seconds", times_s[-1])
-        self.flush_s = sorted(times_s)[len(times_s) // 2]
+        self.flush_s = max(times_s[-1], sorted(times_s)[len(times_s) // 2])
         self._began_at, self._flushed_at = None, self._host.loop.time()
 
     def _empty_overlays(self) -> None:

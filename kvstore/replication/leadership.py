@@ -62,6 +62,8 @@ class Progress:
     room_bytes: int = 1 << 62
     can_lead: bool = False
     flush_s: float = 0.0
+    #: How many of the leader's flushes in a row it had finished first.
+    times_ahead: int = 0
 
     @property
     def up(self) -> bool:
@@ -207,11 +209,15 @@ class Leadership:
         return bool(fit)
 
     def yield_to_quicker(self) -> None:
-        """Hand over if another voter's disk is far better. The margin keeps the lead from coming back."""
+        """Hand over if another voter's disk is far better. The margin keeps the lead from coming back.
+
+        An idle voter may not know yet that its disk is slow too, so it must also have shown itself quicker.
+        """
         own_s = self._raft.outside.flush_s()
         if own_s > 2 * QUICK_FLUSH_S and not self.heir:
             for voter, progress in self.progress.items():
-                if not keeps_up(own_s / 2, progress.flush_s) and self.hand_over(voter):
+                better = progress.times_ahead >= 3 and not keeps_up(own_s / 2, progress.flush_s)
+                if better and self.hand_over(voter):
                     return
 
     def tick(self) -> None:
@@ -223,7 +229,7 @@ class Leadership:
             self.heir = ""
         for member, progress in self.progress.items():
             progress.silent_ticks += 1
-            behind = progress.match < self._log.last.index
+            behind = progress.match < self._log.last.index or not progress.stored_generation
             progress.stuck_ticks = progress.stuck_ticks + 1 if behind else 0
             if progress.up and behind and (progress.probing or progress.stuck_ticks >= 4):
                 self._probe(member)
@@ -316,6 +322,8 @@ class Leadership:
     def _note_flushed(self, index: int) -> None:
         if self._raft.leadership is self:
             self._flushed = index
+            for progress in self.progress.values():
+                progress.times_ahead = progress.times_ahead + 1 if progress.match >= index else 0
             self._advance_commit()
             self._prompt_heir()
 

@@ -46,7 +46,11 @@ async def lose_and_recover(cluster: Cluster, items: list[Item], random: Random) 
 
     held = [replica.descriptor.span for machine in cluster.machines for replica in machine.node.replicas]
     if gaps := EVERYTHING.without(held):
-        await _give(cluster, cluster.machines[0], Order(names, tuple(gaps)))
+        # The node's log asks for those that left before the disaster, too.
+        present = [machine.id for machine in cluster.machines]
+        known = [peer.id for peer in cluster.machines[0].node.membership.remembered()]
+        gone = tuple(node_id for node_id in dict.fromkeys([*names, *known]) if node_id not in present)
+        await _give(cluster, cluster.machines[0], Order(gone, tuple(gaps)))
     for _ in lost[: max(0, cluster.settings.replicas - len(cluster.machines))]:
         cluster.add()
     await cluster.settle()

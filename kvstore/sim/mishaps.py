@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from dataclasses import replace
 from random import Random
 
 from kvstore.keys import Span
@@ -225,6 +226,7 @@ class Mishaps:
             self._cluster.restart(machine, protocol=PREVIOUS_PROTOCOL)
 
     def finish_upgrade(self) -> None:
+        self._cluster.settings = replace(self._cluster.settings, protocol=PROTOCOL)
         for machine in self._cluster.machines:
             if machine.settings.protocol == PREVIOUS_PROTOCOL:
                 self._cluster.restart(machine, protocol=PROTOCOL)

@@ -81,9 +81,7 @@ class Trials:
         slow.disk.flush_s, slow.disk.steady = random.uniform(0.6, 2.8), True
         if random.random() < 0.5:
             cluster.restart(slow)
-        else:
-            await self._write_for(ADAPTS_WITHIN_S / 2)
-        await asyncio.sleep(ADAPTS_WITHIN_S)
+        await self._write_for(ADAPTS_WITHIN_S)
         circumstance = f"only {slow.address} is slow, with flushes of {slow.disk.flush_s:.1f} s"
         for _ in range(12):
             began_at = cluster.clock.now
@@ -145,10 +143,10 @@ class Trials:
     async def _write_for(self, seconds: float) -> None:
         end = self._cluster.clock.now + seconds
         while self._cluster.clock.now < end:
-            for key in self._keys:
+            for key in self._random.sample(self._keys, 2):
                 with suppress(Failure):
                     await self._cluster.ask(self._any(), partial(_put, Put(key, b"")))
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(1)
 
     async def _write_once_and_read(self, padding: bytes, circumstance: str) -> None:
         """Through any nodes. The write is of the kind that may be repeated, yet must take one entry."""

@@ -6,6 +6,7 @@ import pytest
 
 from kvstore.keys import Span
 from kvstore.operations import Failure, Outcome, Put, Scan, item_of
+from kvstore.ring.position import Position
 from kvstore.sim.cluster import Cluster
 from kvstore.sim.witness import Witness
 
@@ -38,6 +39,18 @@ class Story(Cluster):
         for other in self.machines:
             self.network.cuts |= {(machine.address, other.address), (other.address, machine.address)}
 
+    def slow_down(self, machine, flush_s):
+        machine.disk.flush_s, machine.disk.steady = flush_s, True
+
+    async def move(self, machine, key):
+        """Give the node another position in its segment."""
+        position = Position(machine.node.membership.ring.me.position.segment, key)
+        await self.ask(machine, lambda node: node.membership.rename(position))
+
+    async def timed(self, request):
+        began_at = self.clock.now
+        return await request, self.clock.now - began_at
+
     def heal(self):
         self.network.cuts.clear()
 
@@ -56,8 +69,8 @@ class Story(Cluster):
         item = await self.ask(machine, lambda node: node.database.get(key, stale))
         return item and item.value
 
-    async def load(self, count, machine=None):
-        puts = [Put(b"k%04d" % number, b"v" * 20) for number in range(count)]
+    async def load(self, count, machine=None, stem=b"k", value=b"v" * 20):
+        puts = [Put(b"%b%04d" % (stem, number), value) for number in range(count)]
         results = await self.ask(machine or self.running[0], lambda node: node.database.batch(puts))
         assert all(isinstance(result, Outcome) for result in results)
         return [put.key for put in puts]

@@ -1,7 +1,6 @@
 """Joins, moves, absences and losses."""
 
 import asyncio
-from unittest.mock import Mock
 
 import pytest
 from msgspec.structs import replace
@@ -226,21 +225,6 @@ def test_a_slice_does_not_freeze_while_its_left_neighbour_sends_a_long_snapshot(
         laggard.disk.flush_s = ring.flush_s
         assert [item.key for item in await ring.check()] == keys
         assert ring.counters["merges"] == 1
-
-
-@pytest.mark.parametrize(("flush_s", "merges"), [(1.0, 1), (3.5, 0)])
-def test_a_slow_disk_does_not_keep_a_slice_frozen(story, monkeypatch, flush_s, merges):
-    @story()
-    async def _(ring):
-        await ring.grow(3)
-        _, mover, laggard = sorted(ring.machines, key=lambda m: m.node.membership.ring.me.rank)
-        await ring.ask(mover, lambda node: node.membership.rename(Position(1, b"x")))
-        await ring.settle()
-        monkeypatch.setattr(laggard.disk, "_random", Mock(expovariate=lambda rate: flush_s))
-        await ring.ask(mover, lambda node: node.membership.rename(Position(1, b"")))
-        await asyncio.sleep(180)
-        assert ring.counters["merges"] == merges
-        assert 1 < ring.counters["freezes"] <= 8
 
 
 def test_a_snapshot_ends_even_if_writers_would_outrun_it(story):

@@ -126,7 +126,7 @@ def test_a_retry_through_a_new_leader_gets_the_first_answer(story):
         await asyncio.sleep(20)
         assert await ring.put(survivor, b"k", b"1", request_id=b"once") == first
         assert await ring.get(survivor, b"k") is None
-        await asyncio.sleep(20)
+        await asyncio.sleep(20 + ring.settings.write_lifetime_s)
         assert ring.counters["answers_forgotten"] == 1
 
 

@@ -1,0 +1,178 @@
+"""Bugs to plant, one at a time, to show that the simulator can find them.
+
+Any change to a node or to the simulator changes what each seed does. Then find the catching seeds anew:
+
+    python -m tests.sim.planted [BUG ...]
+
+That rewrites `planted.json`, which holds the first seed that catches each bug.
+"""
+
+import json
+import multiprocessing
+import sys
+from pathlib import Path
+
+import pytest
+
+from kvstore.contents.answers import Answers
+from kvstore.peers import Unreachable
+from kvstore.recovery import Recovery
+from kvstore.replication import leadership, merges, snapshot_sender, splits
+from kvstore.replication.raft import Raft
+from kvstore.replication.read_index import ReadIndex
+from kvstore.replication.replica import Replica
+from kvstore.replication.replicas import Replicas
+from kvstore.serving.proposals import Proposals
+from kvstore.serving.router import Pursuit
+from kvstore.serving.writes import Writer
+from kvstore.sim.faults import run_seed
+from kvstore.steady import SteadyClock
+
+FIRST_SEEDS = Path(__file__).with_suffix(".json")
+MOST_SEEDS = 3000
+
+
+def answering_before_the_flush(patch):
+    def after_flush(replica, done):
+        replica._store.flush()
+        replica.host.loop.call_soon(lambda: replica.ended or (done(), replica.advance()))
+
+    patch(Replica, "after_flush", after_flush)
+
+
+def reading_without_the_read_index(patch):
+    async def at_once(reads):
+        return True
+
+    patch(ReadIndex, "_catch_up", at_once)
+
+
+def voting_twice(patch):
+    vote = Raft._vote
+
+    def forgetful(raft, sender, request):
+        raft.log.ballot.voted_for = ""
+        vote(raft, sender, request)
+
+    patch(Raft, "_vote", forgetful)
+
+
+def merging_before_every_replica_froze(patch):
+    patch(merges, "_all_stored", lambda replica, leadership: True)
+
+
+def dropping_a_copy_early(patch):
+    unclaimed = Replicas.unclaimed
+
+    def with_the_frozen(replicas):
+        return unclaimed(replicas) + [each.descriptor.span for each in replicas if each.descriptor.frozen]
+
+    patch(Replicas, "unclaimed", with_the_frozen)
+
+
+def missing_writes_behind_a_snapshot(patch):
+    patch(snapshot_sender._Walk, "tap", lambda walk, key: None)
+
+
+def applying_a_retry_twice(patch):
+    patch(Answers, "recall", lambda answers, label: None)
+
+
+def mixing_up_the_answers_of_a_shared_entry(patch):
+    propose = Proposals._propose
+
+    def crossed(proposals, convoy):
+        return propose(
+            proposals, [a._replace(reply=b.reply) for a, b in zip(convoy, convoy[::-1], strict=True)]
+        )
+
+    patch(Proposals, "_propose", crossed)
+
+
+def reshaping_before_the_right_half_stands(patch):
+    patch(splits, "right_half_stands", lambda left, directory: True)
+
+
+def refounding_part_of_a_slice(patch):
+    objection = Recovery._objection
+
+    def lenient(recovery, spans, census):
+        found = objection(recovery, spans, census)
+        return None if found and "partly outside" in found else found
+
+    patch(Recovery, "_objection", lenient)
+
+
+def taking_a_write_of_any_age(patch):
+    patch(Writer, "is_too_old", lambda writer, arrived_at: False)
+    patch(SteadyClock, "age_s", lambda clock, reading_ms: 0)
+
+
+def giving_up_on_a_late_request(patch):
+    def give_up(pursuit, peer, reply):
+        if pursuit._loop.time() - late_since.setdefault(reply, pursuit._loop.time()) > 0.4:
+            reply.set_exception(Unreachable("no answer in time", True))
+
+    late_since = {}
+    patch(Pursuit, "_check_on", give_up)
+    patch(Proposals, "_is_repeat", lambda proposals, write: False)
+
+
+def leading_with_a_slow_disk(patch):
+    patch(leadership, "keeps_up", lambda flush_s, other_flush_s: True)
+
+
+def copying_again_from_the_start(patch):
+    wanted = snapshot_sender._Transfer.wanted.fget
+
+    def give_up(transfer, parts, history_from):
+        raise Unreachable("no answer", True)
+
+    patch(snapshot_sender._Transfer, "wanted", property(lambda each: each.progress.up and wanted(each)))
+    patch(snapshot_sender._Transfer, "_give_back", give_up)
+
+
+BUGS = {
+    bug.__name__: bug
+    for bug in (
+        answering_before_the_flush,
+        reading_without_the_read_index,
+        voting_twice,
+        merging_before_every_replica_froze,
+        dropping_a_copy_early,
+        missing_writes_behind_a_snapshot,
+        applying_a_retry_twice,
+        mixing_up_the_answers_of_a_shared_entry,
+        reshaping_before_the_right_half_stands,
+        refounding_part_of_a_slice,
+        taking_a_write_of_any_age,
+        giving_up_on_a_late_request,
+        leading_with_a_slow_disk,
+        copying_again_from_the_start,
+    )
+}
+
+
+def violation_with(bug, seed):
+    with pytest.MonkeyPatch.context() as patches:
+        BUGS[bug](patches.setattr)
+        return run_seed(seed).violation
+
+
+def first_catch(bug):
+    for seed in range(MOST_SEEDS):
+        if violation := violation_with(bug, seed):
+            return bug, seed, violation
+    return bug, None, "not caught"
+
+
+def main(bugs):
+    with multiprocessing.Pool() as pool:
+        for bug, seed, violation in pool.imap_unordered(first_catch, bugs):
+            print(f"{bug}: seed {seed}: {violation.strip().splitlines()[-1][:200]}", flush=True)
+            known = json.loads(FIRST_SEEDS.read_text()) | {bug: seed}
+            FIRST_SEEDS.write_text(json.dumps(known, indent=2, sort_keys=True) + "\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(BUGS))
