@@ -61,7 +61,7 @@ class Node:
             tails,
             store,
         )
-        self.recovery = Recovery(replicas, membership, self.operator)
+        self.recovery = Recovery(replicas, directory, membership, self.operator)
         self._upgrade = Upgrade(replicas, self.operator)
         self._timer: asyncio.TimerHandle | None = None
         membership.on_founding = replicas.found

@@ -1,34 +1,40 @@
 """Bringing back slices that have lost their majority for good. It may lose writes, so an operator orders it.
 
-The order is stored on each stopped survivor. Once running, a survivor counts only the other survivors
-as voters of such a slice. Raft then elects the one with the best log, which removes the lost voters
-by an ordinary entry. No log or descriptor is ever edited by hand, so two survivors cannot both win.
+The order is stored on each stopped survivor. Once running, a survivor counts only the other survivors with a
+whole copy as voters of such a slice. Raft then elects the one with the best log, which removes the other
+voters by an ordinary entry. No log or descriptor is ever edited by hand, so two survivors cannot both win.
 
 A range with no voter left is *founded anew*, which ends every replica that overlaps it. So that is refused
-while any of them may be the last copy of something.
+while any of them may be the last copy of something. `survivors` has the rules for both.
 """
 
 from __future__ import annotations
 
 import asyncio
 import logging
+from contextlib import suppress
+from typing import ClassVar
 
 import msgspec
 
-from kvstore.keys import Span
+from kvstore.keys import Point, Span
 from kvstore.membership import Membership
+from kvstore.peers import Message, Peer, Unreachable
 from kvstore.replication.commands import LEAP
-from kvstore.replication.descriptor import Descriptor
+from kvstore.replication.directory import Directory
 from kvstore.replication.replica import Replica
 from kvstore.replication.replicas import Replicas
-from kvstore.serving.census import Census
 from kvstore.serving.operator import Operator
+from kvstore.survivors import Survivors, lacks_majority
 
 log = logging.getLogger("kvstore.recovery")
 
 _ORDER = b"recovery"
 # Long enough to meet the other nodes, and to hear if a replica here is merely out of date.
 _LOOK_AROUND_S = 3.0
+#: How long voters are not written off while a node is silent. It may only be stopped, to be given its order.
+_AWAIT_SILENT_S = 60.0
+_ASK_TIMEOUT_S = 1.0
 
 
 class Order(msgspec.Struct, frozen=True, array_like=True):
@@ -37,28 +43,44 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
     refound: tuple[Span, ...] = ()
 
 
-def lacks_majority(descriptor: Descriptor, lost: tuple[str, ...]) -> bool:
-    return sum(voter.id not in lost for voter in descriptor.voters) <= len(descriptor.voters) // 2
+class AskRemembered(Message, frozen=True):
+    since: ClassVar[int] = 2
 
 
-def _held(census: Census) -> list[Descriptor]:
-    return [replica.descriptor for node in census.nodes.values() for replica in node.replicas]
+class Remembered(Message, frozen=True):
+    """The nodes that the sender has met. In a large ring, only its neighbours know of a node that is down."""
+
+    since: ClassVar[int] = 2
+    peers: list[Peer]
 
 
 class Recovery:
     """Keeps an operator's order, and carries it out once the node runs."""
 
-    def __init__(self, replicas: Replicas, membership: Membership, operator: Operator) -> None:
+    def __init__(
+        self, replicas: Replicas, directory: Directory, membership: Membership, operator: Operator
+    ) -> None:
         self._replicas = replicas
+        self._directory = directory
         self._membership = membership
         self._operator = operator
-        self._awaited = ""
+        self._host = replicas.host
+        self._peers = replicas.peers
+        self._complaints: set[str] = set()
         self._table = replicas.store.tables["node"]
         stored = self._table.get(_ORDER)
         self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
+        self._peers.handle(AskRemembered, lambda sender, ask: Remembered(membership.remembered()))
 
     def stranded(self, lost: tuple[str, ...]) -> list[Replica]:
-        return [replica for replica in self._replicas if lacks_majority(replica.descriptor, lost)]
+        """The replicas here whose slices lack a majority, by their own descriptor or by a later one."""
+
+        def is_stranded(replica: Replica) -> bool:
+            heard = self._directory.find(Point(replica.descriptor.span.start))
+            known = [replica.descriptor, *([heard.descriptor] if heard else [])]
+            return any(each.id == replica.id and lacks_majority(each, lost) for each in known)
+
+        return list(filter(is_stranded, self._replicas))
 
     def cut_by(self, refound: tuple[Span, ...]) -> list[Span]:
         """The ranges of the replicas here that lie partly in `refound` and partly outside it."""
@@ -72,92 +94,96 @@ class Recovery:
 
     def start(self) -> None:
         if self.order != Order():
-            self._replicas.host.spawn(self._carry_out())
+            self._host.spawn(self._carry_out())
 
     async def _carry_out(self) -> None:
+        patient_until = self._host.loop.time() + _AWAIT_SILENT_S
         # A recovered log may hold a split, whose other half is stranded in its turn.
         while self.order != Order():
             await asyncio.sleep(_LOOK_AROUND_S)
+            remembered = await self._remembered_by_all()
+            # Only a replica that is older than the census acts on it, or two could write each other off.
+            whole = [replica.descriptor for replica in self._replicas if replica.raft.whole]
             census = await self._operator.census()
             # A node that answers is not lost after all.
-            self.order = Order(
-                tuple(each for each in self.order.lost if each not in census.nodes), self.order.refound
-            )
-            waiting = self.order.refound if self.order.refound and self._awaits_a_node(census) else ()
-            if not waiting:
-                self._refound(census)
-            stranded = self.stranded(self.order.lost)
-            for replica in stranded:
-                self._write_off(replica, census)
-            await self.store(Order(self.order.lost if stranded or waiting else (), waiting))
+            lost = tuple(each for each in self.order.lost if each not in census.nodes)
+            survivors, refound = Survivors(census, lost), self.order.refound
+            if self._catch_up(survivors):
+                continue
+            known = [*remembered, *(peer for each in survivors.descriptors for peer in each.members)]
+            absent = {peer.id: peer for peer in known if peer.id not in (*census.nodes, *lost)}
+            if absent and (refound or (self.stranded(lost) and self._host.loop.time() < patient_until)):
+                self._say_who_is_awaited(list(absent.values()), bool(refound))
+            if refound and not absent:
+                self._refound(survivors)
+                refound = ()
+            stranded = self.stranded(lost)
+            if not absent or self._host.loop.time() >= patient_until:
+                for replica in stranded:
+                    if replica.raft.whole and replica.descriptor in whole:
+                        self._write_off(replica, survivors)
+            await self.store(Order(lost if stranded or refound else (), refound))
 
-    def _write_off(self, replica: Replica, census: Census) -> None:
+    async def _remembered_by_all(self) -> list[Peer]:
+        nodes = [node.entry.peer for node in (await self._operator.census()).nodes.values()]
+        remembered = self._membership.remembered()
+        for call in [self._peers.call(node, AskRemembered(), Remembered, _ASK_TIMEOUT_S) for node in nodes]:
+            with suppress(Unreachable):
+                remembered += (await call).peers
+        return nodes + remembered
+
+    def _catch_up(self, survivors: Survivors) -> bool:
+        """Apply the entries here that others know to be committed, and say whether that changed a slice."""
+        before = [replica.descriptor for replica in self._replicas]
+        for descriptor in survivors.descriptors:
+            self._replicas.learn_committed(descriptor)
+        return before != [replica.descriptor for replica in self._replicas]
+
+    def _write_off(self, replica: Replica, survivors: Survivors) -> None:
         held, raft = replica.descriptor, replica.raft
-        if raft.written_off or not raft.whole:
+        if survivors.superseded(held):
+            self._complain(
+                f"slice {held.id:x} is not recovered from here, since another node has a newer copy of some "
+                "of it; if the rest stays unavailable, give this node --refound for the slice's whole range"
+            )
             return
-        if self._is_outdated(held, census):
-            log.error("slice %x is out of date here, and part of it works elsewhere: not recovered", held.id)
-            return
-        log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
-        self._replicas.host.counters["slices_recovered"] += 1
-        raft.written_off = list(self.order.lost)
-        raft.configure(held)
-
-    def _awaits_a_node(self, census: Census) -> bool:
-        """Whether a node is silent that was not said to be lost. It may hold the range's last copy."""
-        known = {peer.id: peer for peer in (*self._membership.remembered(), *census.silent)}
-        absent = [peer for peer in known.values() if peer.id not in (*census.nodes, *self.order.lost)]
-        names = ", ".join(sorted(f"{peer.id} at {peer.address}" for peer in absent))
-        if absent and names != self._awaited:
-            self._awaited = names
-            log.error("no range is founded anew until these nodes answer or are given as --lost: %s", names)
-        return bool(absent)
-
-    def _refound(self, census: Census) -> None:
-        """Found all the ordered ranges anew, or none."""
-        spans = [part for span in self.order.refound for part in self._orphaned_parts(span, census)]
-        if objection := self._objection(spans, census):
-            log.error("no range is founded anew, and nothing is changed: %s", objection)
-            self._replicas.host.counters["refoundings_refused"] += 1
-            return
-        newest = max((each.generation for each in _held(census)), default=0)
-        for span in spans:
-            log.warning("founding a range anew; it has lost writes")
-            self._replicas.host.counters["slices_refounded"] += 1
-            self._replicas.host.counters["slices_recovered"] += 1
-            self._replicas.found(span, generation=max(self._replicas.host.wall_us(), newest + LEAP))
-
-    def _orphaned_parts(self, span: Span, census: Census) -> list[Span]:
-        """`span`; but of an outdated replica here, which must be named whole, only what works nowhere."""
-        outdated = [each.descriptor for each in self._replicas if self._is_outdated(each.descriptor, census)]
-        return span.without(
-            held.span & other.span for held in outdated for other in self._working(held.span, census)
-        )
-
-    def _objection(self, spans: list[Span], census: Census) -> str | None:
-        if any(self._working(span, census) for span in spans):
-            return "part of the range still has a majority"
-        for held in _held(census):
-            if any(map(held.span.overlaps, spans)):
-                working = [each.span for each in self._working(held.span, census)]
-                if held.span.without(spans + working):
-                    return f"slice {held.id:x} lies partly outside the range, and would lose those keys"
-                if self._has_whole_voter(held, census) and not self._is_outdated(held, census):
-                    return f"slice {held.id:x} still has a voter, and is recovered from that"
-        return None
-
-    def _is_outdated(self, held: Descriptor, census: Census) -> bool:
-        return any(other.generation > held.generation for other in self._working(held.span, census))
-
-    def _working(self, span: Span, census: Census) -> list[Descriptor]:
-        newest = (replica.descriptor for replica, _ in census.slices)
-        return [
-            each for each in newest if each.span.overlaps(span) and not lacks_majority(each, self.order.lost)
+        useless = [
+            each for each in survivors.useless_voters(held) if each not in (raft.me, *raft.written_off)
         ]
+        if useless:
+            log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
+            if not raft.written_off:
+                self._host.counters["slices_recovered"] += 1
+                raft.heed(raft.term + LEAP)  # The lost voters may have used terms that nobody here has seen.
+            raft.written_off += useless
+            raft.configure(held)
 
-    @staticmethod
-    def _has_whole_voter(descriptor: Descriptor, census: Census) -> bool:
-        reports = [census.nodes[voter.id] for voter in descriptor.voters if voter.id in census.nodes]
-        return any(
-            each.whole and each.descriptor.id == descriptor.id for node in reports for each in node.replicas
-        )
+    def _refound(self, survivors: Survivors) -> None:
+        """Found all the ordered ranges anew, or none."""
+        # A replica here must be named whole, even if part of it lives on elsewhere.
+        elsewhere = [span for replica in self._replicas for span in survivors.superseded(replica.descriptor)]
+        spans = [part for span in self.order.refound for part in span.without(elsewhere)]
+        if objection := survivors.objection_to_founding(spans, self._peers.me.id):
+            log.error("no range is founded anew, and nothing is changed: %s", objection)
+            self._host.counters["refoundings_refused"] += 1
+            return
+        newest = max((each.generation for each in survivors.descriptors), default=0)
+        if spans:
+            log.warning("founding a range anew; it has lost writes")
+            self._host.counters["slices_refounded"] += len(spans)
+            self._host.counters["slices_recovered"] += len(spans)
+            self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
+
+    def _say_who_is_awaited(self, absent: list[Peer], refounding: bool) -> None:
+        """Any of them may hold a newer copy, or the last."""
+        names = ", ".join(sorted(f"{peer.id} at {peer.address}" for peer in absent))
+        what = "no range is founded anew" if refounding else f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
+        self._complain(f"{what} until these nodes answer or are given as --lost: {names}")
+
+    def _complain(self, text: str) -> None:
+        """Log `text`, but not again in each round."""
+        if text not in self._complaints:
+            if len(self._complaints) >= 256:
+                self._complaints.clear()
+            self._complaints.add(text)
+            log.error("%s", text)

@@ -9,6 +9,8 @@ is asked, and no two clocks are compared but by how far each has advanced.
 - A pause may also come between checking a write and sending it on. So the write carries its date as a reading
   of the *leader's* clock, worked out from the last reading that the leader sent, and the leader judges it.
 - A frozen virtual machine's clock stands still. Then the readings of its peers show how much it has missed.
+  A peer that has restarted meanwhile shows only that time is missing, by having run for longer than it was
+  silent. Every write that is under way is then taken to be too old.
 """
 
 from __future__ import annotations
@@ -25,8 +27,12 @@ BACKLOG_S = 3.0
 _FREEZE_S = 5.0
 #: Clocks drift apart, so an older reading is not used.
 _READING_LASTS_S = 60.0
-#: Each process's clock starts at random, so readings further apart than this are of different processes.
-_ONE_PROCESS_MS = 1 << 36
+#: A reading is a random number that names the process, times this, plus the milliseconds that it has run.
+_PROCESS_MS = 1 << 37
+#: How late the last frame of a peer's former process may have come without looking like a freeze.
+_LATE_FRAME_S = 0.25
+#: What a gap of unknown length counts as. It is more than any write may live.
+_UNKNOWN_GAP_S = 1e6
 _MAX_PEERS = 4096
 
 
@@ -36,6 +42,8 @@ class _Heard(NamedTuple):
     at: float
     #: How far that clock has lately gained on this one.
     gain_s: float = 0.0
+    #: The peer's process before this one, of which a frame may still come.
+    former: int = 0
 
 
 class SteadyClock:
@@ -45,7 +53,7 @@ class SteadyClock:
         self._host = host
         self._time = host.loop.time
         self._me = me
-        self._origin_ms = host.random.randrange(1 << 40, 1 << 61)
+        self._origin_ms = host.random.randrange(1, 1 << 24) * _PROCESS_MS - int(self._time() * 1000)
         self._missed_s = 0.0
         self._ticks: deque[float] = deque()
         self._heard: dict[str, _Heard] = {}
@@ -69,19 +77,24 @@ class SteadyClock:
         return self._ticks[0] if self._ticks else self.now()
 
     def hear(self, node_id: str, reading_ms: int) -> None:
-        time, gain_s = self._time(), 0.0
-        if (last := self._heard.get(node_id)) is None:
+        time, last, process = self._time(), self._heard.get(node_id), reading_ms // _PROCESS_MS
+        if last is None:
             if len(self._heard) >= _MAX_PEERS:
                 del self._heard[next(iter(self._heard))]
-        elif abs(advance_ms := reading_ms - last.reading_ms) < _ONE_PROCESS_MS:
-            if advance_ms <= 0:
+            self._heard[node_id] = _Heard(reading_ms, time)
+        elif process == last.reading_ms // _PROCESS_MS:
+            if reading_ms <= last.reading_ms and time - last.at < _READING_LASTS_S:
                 return
             # Frames that waited in a socket show the gain a little at a time. A thousandth may be drift.
-            gain_s = max(0.0, last.gain_s + advance_ms * 0.000999 - (time - last.at))
+            gain_s = max(0.0, last.gain_s + (reading_ms - last.reading_ms) * 0.000999 - (time - last.at))
             if gain_s > _FREEZE_S:
-                self._host.counters["gaps_in_the_steady_clock"] += 1
-                self._missed_s, gain_s = self._missed_s + gain_s, 0.0
-        self._heard[node_id] = _Heard(reading_ms, time, gain_s)
+                self._miss(gain_s)
+                gain_s = 0.0
+            self._heard[node_id] = _Heard(reading_ms, time, gain_s, last.former)
+        elif process != last.former or time - last.at > _READING_LASTS_S:
+            if reading_ms % _PROCESS_MS * 0.000999 > time - last.at + _LATE_FRAME_S:
+                self._miss(_UNKNOWN_GAP_S)
+            self._heard[node_id] = _Heard(reading_ms, time, 0.0, last.reading_ms // _PROCESS_MS)
 
     def on_clock_of(self, node_id: str, moment: float) -> int | None:
         """What that node's clock read at `moment`, or before. None if it is not known."""
@@ -94,3 +107,7 @@ class SteadyClock:
     def age_s(self, reading_ms: int) -> float:
         """How long ago this clock read so. For a reading of another process it is huge."""
         return abs(self.reading_ms() - reading_ms) / 1000
+
+    def _miss(self, seconds: float) -> None:
+        self._host.counters["gaps_in_the_steady_clock"] += 1
+        self._missed_s += seconds

@@ -9,7 +9,7 @@ from kvstore.operations import Put, Write
 from kvstore.peers import Peer
 from kvstore.replication.descriptor import Descriptor, Pledge
 
-#: The generations that a recovered slice skips, to outrank whatever its lost voters may have decided.
+#: The terms and generations that a recovered slice skips, to outrank whatever its lost voters decided.
 LEAP = 1 << 20
 
 

@@ -69,6 +69,11 @@ class Progress:
     def up(self) -> bool:
         return self.silent_ticks < ELECTION_TICKS
 
+    @property
+    def responsive(self) -> bool:
+        """Whether it is worth waiting for. One whose disk hangs still answers heartbeats."""
+        return self.up and self.can_lead
+
 
 class Leadership:
     def __init__(self, raft: Raft) -> None:
@@ -112,13 +117,13 @@ class Leadership:
 
     @property
     def writes_held(self) -> bool:
-        return any(progress.holds_writes and progress.up for progress in self.progress.values())
+        return any(progress.holds_writes and progress.responsive for progress in self.progress.values())
 
     @property
     def kept_after(self) -> int:
         """The entries after this one must stay in the log, whatever room they take."""
-        ends = [p.resumes_after for p in self.progress.values() if p.resumes_after is not None and p.up]
-        return min(ends, default=self._log.last.index)
+        ends = [progress.resumes_after for progress in self.progress.values() if progress.responsive]
+        return min((end for end in ends if end is not None), default=self._log.last.index)
 
     @property
     def flush_times_s(self) -> list[float]:

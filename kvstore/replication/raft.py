@@ -262,6 +262,8 @@ class Raft:
         elif vote.pre:
             self.campaign(pre=False)
         else:
+            # Winning again by a late vote would let replies to the first reign confirm the second's reads.
+            self._votes = None
             self.role, self.leader = Role.LEADER, self.me
             self.leadership = Leadership(self)
 

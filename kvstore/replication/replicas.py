@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import asyncio
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
 
@@ -92,20 +92,22 @@ class Replicas:
         ]
         return [gap for gap in gaps if not gap.empty]
 
-    def found(self, span: Span = EVERYTHING, generation: int = 1) -> None:
-        """Make a slice from nothing, with this node its only voter."""
-        descriptor = Descriptor(
-            self.new_slice_id(), span, generation, (self.peers.me,), level=self.peers.level
-        )
-        clock_us = self.host.wall_us()
-        for replica in self._in_order:
-            if replica.descriptor.span.overlaps(span):
-                clock_us = max(clock_us, replica.known_state.clock_us)
-                self._end(replica, descriptor)
-        self.contents.history.lost.advance(span, clock_us)
-        self._create(
-            descriptor, clock_us, campaign=False
-        )  # Its next tick will, once the node is on the ring.
+    def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1) -> None:
+        """Make a slice of each span, from whatever keys this node has there, with it as the only voter."""
+        former = list(self)
+        for span in spans:
+            descriptor = Descriptor(
+                self.new_slice_id(), span, generation, (self.peers.me,), level=self.peers.level
+            )
+            clock_us = self.host.wall_us()
+            for replica in former:
+                if replica.descriptor.span.overlaps(span):
+                    clock_us = max(clock_us, replica.known_state.clock_us)
+                    if not replica.ended:
+                        self._end(replica, descriptor)
+            self.contents.history.lost.advance(span, clock_us)
+            # It campaigns at its next tick, once the node is on the ring.
+            self._create(descriptor, clock_us, campaign=False)
 
     def new_slice_id(self) -> int:
         return self.host.random.getrandbits(62) + 1
@@ -120,12 +122,16 @@ class Replicas:
 
     def learn(self, descriptor: Descriptor) -> None:
         """Draw the conclusions from a descriptor, wherever it comes from."""
-        if (replica := self._by_id.get(descriptor.id)) and descriptor.generation > replica.raft.generation:
-            replica.raft.learn_committed(descriptor.made_by)
-            replica.advance()
+        self.learn_committed(descriptor)
         for replica in self._in_order:
             if self._is_over(replica, descriptor):
                 self._end(replica, descriptor)
+
+    def learn_committed(self, descriptor: Descriptor) -> None:
+        """Apply the entry that made `descriptor`, if it is in a log here."""
+        if (replica := self._by_id.get(descriptor.id)) and descriptor.generation > replica.raft.generation:
+            replica.raft.learn_committed(descriptor.made_by)
+            replica.advance()
 
     def admit(self, slice_id: int, generation: int, sender: Peer) -> Replica | None:
         """The replica that a request from `sender` is for, blank if need be, unless it has ended since."""

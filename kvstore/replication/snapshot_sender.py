@@ -107,8 +107,8 @@ class _Transfer:
             self._replica.raft.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
             and self._span.covers(self._replica.descriptor.span)
-            # Writers do not wait for a silent member, so only giving up bounds the keys to send again.
-            and (progress.up or not self._crowded)
+            # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
+            and (progress.responsive or not self._crowded)
         )
 
     @property

@@ -21,7 +21,9 @@ from kvstore.replication.replica import Replica
 def can_reshape(replica: Replica, directory: Directory) -> bool:
     """Whether `replica` leads, and may propose a change of its descriptor now."""
     leadership = replica.raft.leadership
-    return bool(leadership and leadership.can_reshape and right_half_stands(replica, directory))
+    if leadership is None or replica.raft.written_off:  # A recovery's own change comes first.
+        return False
+    return leadership.can_reshape and right_half_stands(replica, directory)
 
 
 def right_half_stands(left: Replica, directory: Directory) -> bool:

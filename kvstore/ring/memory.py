@@ -42,7 +42,8 @@ class Memory:
         self._addresses = [peer for peer in remembered if not peer.id and peer.address != me.address]
         #: Oldest first.
         self._members = {peer.id: peer for peer in remembered if peer.id not in ("", me.id)}
-        self._stored = dict(self._members)
+        #: Empty at first, since those that the node met as it joined are not on its disk yet.
+        self._stored: dict[str, Peer] = {}
         self._turn = contacts.host.random.getrandbits(16)
 
     def start(self) -> None:

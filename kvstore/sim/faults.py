@@ -1,6 +1,6 @@
 """One seeded run: a ring, clients and a watcher; a time of faults; a time to settle; and the checks.
 
-Some seeds then put the settled ring through one of the `trials`, or through a `disaster`.
+Some seeds then put the settled ring through one of the `trials` or `traps`, or through a `disaster`.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from dataclasses import dataclass
 from random import Random
 
 from kvstore.keys import Span
-from kvstore.operations import Item
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.sim.cluster import Cluster
-from kvstore.sim.disaster import lose_and_recover
+from kvstore.sim.disaster import Disaster
 from kvstore.sim.linearizability import Violation
 from kvstore.sim.liveness import Liveness
 from kvstore.sim.mishaps import MAX_NODES, Mishaps
 from kvstore.sim.nemesis import Nemesis
+from kvstore.sim.traps import Traps
 from kvstore.sim.trials import Trials
 from kvstore.sim.watcher import Watcher
 from kvstore.sim.witness import Witness
@@ -125,20 +125,22 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     workload.running = watcher.fickle = False
     await asyncio.gather(faults, *clients)
 
-    items = await _settled_items(cluster, witness, watcher)
+    await _check_settled(cluster, witness, watcher)
     await workload.read_everything()
     workload.check()
     watching.cancel()
 
     if (luck := random.random()) < 0.2:
         await Trials(cluster, workload.keys, own_random()).run_one()
-        await _settled_items(cluster, witness, None)
-    elif luck < 0.28:
-        witness.durability.promised = False
-        await lose_and_recover(cluster, items, own_random())
+        await _check_settled(cluster, witness, None)
+    elif luck < 0.4:
+        await Traps(cluster, own_random()).run_one()
+        await _check_settled(cluster, witness, None)
+    elif luck < 0.5:
+        await Disaster(cluster, mishaps, durability, own_random()).run()
 
 
-async def _settled_items(cluster: Cluster, witness: Witness, watcher: Watcher | None) -> list[Item]:
+async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | None) -> None:
     # Expiry and the forgetting of answers go on, so a look at the replicas may fall between two applies.
     tries_left = 30
     while True:
@@ -149,7 +151,7 @@ async def _settled_items(cluster: Cluster, witness: Witness, watcher: Watcher | 
                 raise Violation(f"every node is upgraded, and yet the upgrade is unfinished: {view}")
             if watcher and not watcher.mirrors(items):
                 raise Violation("the watcher's copy differs from the store")
-            return items
+            return
         except Violation:
             if not (tries_left := tries_left - 1):
                 raise

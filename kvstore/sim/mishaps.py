@@ -87,7 +87,7 @@ class Mishaps:
             await self._a_while()
             loop.resume()
 
-    async def stampede(self, _: Machine) -> None:
+    async def stampede(self, victim: Machine, spare_it: bool = False) -> None:
         """Have several nodes campaign at the same instant. Safety must not rest on their timers."""
 
         def campaign(machine: Machine) -> None:
@@ -97,7 +97,7 @@ class Mishaps:
 
         self._count("stampedes")
         for machine in self._cluster.running:
-            if machine.node.ready and self._random.random() < 0.7:
+            if machine.node.ready and not (spare_it and machine is victim) and self._random.random() < 0.7:
                 machine.process.loop.call_soon(campaign, machine)
 
     async def jump_clock(self, machine: Machine) -> None:
@@ -126,6 +126,15 @@ class Mishaps:
         leaders = [each.contact(each.raft.leader) for each in machine.node.replicas]
         cuts = [(peer.address, machine.address) for peer in leaders if peer and peer.id != machine.id]
         await self._cut(self._random.choice([cuts, cuts[:1]]))
+
+    async def leave_behind(self, machine: Machine) -> None:
+        """Cut it off while the others hold elections, which moves even a frozen slice's log on."""
+        self._count("nodes_left_behind")
+        cut = asyncio.create_task(self._cut([pair for pair in self._pairs() if machine.address in pair]))
+        for _ in range(3):
+            await self.stampede(machine, spare_it=True)
+            await asyncio.wait([cut], timeout=self._random.uniform(0.1, 0.7))
+        await cut
 
     async def storm(self, _: Machine) -> None:
         self._count("storms")

@@ -112,10 +112,11 @@ class Nemesis:
 
     def _new_ambush(self, with_sequel: bool) -> _Ambush:
         random, mishaps = self._random, self._mishaps
-        moments = _MOMENTS | {Moment.LEVEL_LOGGED: 8 * self._upgrading}
+        moments = _MOMENTS | {Moment.LEVEL_LOGGED: 30 * self._upgrading}
         faults: dict[Fault, int] = {
             mishaps.crash: 6,
             mishaps.deafen: 3,
+            mishaps.leave_behind: 2,
             mishaps.lose: 3,
             mishaps.slow_disk: 2,
             mishaps.pause: 1,

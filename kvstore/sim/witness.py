@@ -22,7 +22,7 @@ class Witness:
         self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
         self.durability = Durability(cluster)
         self._cluster = cluster
-        self._leaders: dict[tuple[int, int], str] = {}
+        self._elections: set[tuple[int, int]] = set()
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
         cluster.on_start.append(self._attach)
 
@@ -69,8 +69,9 @@ class Witness:
         on_elected, on_changes = node.replicas.on_elected, node.contents.history.listener
 
         def elected(replica: Replica, leadership: Leadership) -> None:
-            if self._leaders.setdefault((replica.id, replica.raft.term), replica.raft.me) != replica.raft.me:
-                self._object(f"slice {replica.id:x} has two leaders in term {replica.raft.term}")
+            if (replica.id, replica.raft.term) in self._elections:
+                self._object(f"slice {replica.id:x} has elected two leaders in term {replica.raft.term}")
+            self._elections.add((replica.id, replica.raft.term))
             on_elected(replica, leadership)
 
         def changed(changes: list[Change]) -> None:
@@ -114,7 +115,8 @@ class Witness:
         name = descriptor.id, descriptor.generation
         if name not in self._descriptors:
             self.durability.note_descriptor(descriptor)
-        if self._descriptors.setdefault(name, descriptor) != descriptor:
+        # A recovery may commit an entry that the lost majority had replaced.
+        if self._descriptors.setdefault(name, descriptor) != descriptor and self.durability.promised:
             self._object(f"slice {descriptor.id:x} has two descriptors of generation {descriptor.generation}")
 
     def _object(self, what: str) -> None:

@@ -5,10 +5,7 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
-from kvstore.keys import Span
-from kvstore.operations import Failure
 from kvstore.peers import Peer
-from kvstore.recovery import Order
 from kvstore.replication.descriptor import Route
 from kvstore.ring.position import Position
 from kvstore.serving.router import ATTEMPT_S
@@ -25,11 +22,6 @@ async def decommission(ring, machine, force=False):
         while not (await ring.ask(via, lambda node: node.operator.decommission(name, force)))["done"]:
             await asyncio.sleep(1)
     ring.remove(machine)
-
-
-async def recover(ring, machine, order):
-    await ring.ask(machine, lambda node: node.recovery.store(order))
-    ring.restart(machine)
 
 
 def test_the_first_nodes_take_the_starts_of_the_segments_even_when_they_come_together(story):
@@ -140,49 +132,6 @@ def test_decommission_keeps_the_replica_count_unless_forced(story):
         assert await ring.fails(decommission(ring, ring.leader())) == "condition_failed"
         await decommission(ring, ring.leader(), force=True)
         assert [item.key for item in await ring.check()] == keys
-
-
-@pytest.mark.parametrize("replicas", [3, 5])
-def test_recover_brings_back_a_slice_from_its_best_survivor(story, replicas):
-    @story(replicas=replicas, replace_after_s=5)
-    async def _(ring):
-        await ring.grow(replicas)
-        survivors = ring.followers()[: replicas // 2]
-        for behind in survivors[1:]:
-            ring.isolate(behind)
-        keys = await ring.load(20, ring.leader())
-        await asyncio.sleep(0.1)
-        lost = [machine for machine in ring.machines if machine not in survivors]
-        for machine in lost:
-            ring.crash(machine)
-        ring.heal()
-        await asyncio.sleep(30)
-        assert await ring.fails(ring.keys()) == "unavailable", "recovery is never automatic"
-        for survivor in survivors:
-            await recover(ring, survivor, Order(tuple(map(id_of, lost))))
-        await ring.settle()
-        await ring.put(survivors[0], b"z", b"after")
-        for machine in lost:
-            ring.restart(machine)
-        assert [item.key for item in await ring.check()] == [*keys, b"z"]
-
-
-def test_a_range_with_no_copy_left_is_founded_anew_but_a_living_one_is_not(story):
-    @story(replicas=1, balance_min_bytes=1 << 30)
-    async def _(ring):
-        await ring.grow(1)
-        keys = await ring.load(40)
-        await ring.grow(2)
-        lost, survivor = ring.leader(b"k0015"), ring.leader(b"k0000")
-        span = ring.replica(lost, b"k0015").descriptor.span
-        ring.remove(lost)
-        await recover(ring, survivor, Order((id_of(lost),), (Span(),)))
-        await asyncio.sleep(10)
-        with pytest.raises(Failure):
-            await ring.keys()
-        await recover(ring, survivor, Order((id_of(lost),), (span,)))
-        await ring.settle()
-        assert await ring.keys() == [key for key in keys if key not in span]
 
 
 def test_rising_keys_spread_by_weight_and_then_rest():

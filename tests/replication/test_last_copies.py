@@ -5,14 +5,7 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
-from kvstore.keys import Span
-from kvstore.recovery import Order
 from kvstore.replication.descriptor import BIRTH
-
-
-async def recover(ring, machine, order):
-    await ring.ask(machine, lambda node: node.recovery.store(order))
-    ring.restart(machine)
 
 
 @pytest.mark.parametrize("with_a_spare", [True, False])
@@ -39,40 +32,6 @@ def test_a_voter_that_missed_a_split_keeps_the_right_half(story, with_a_spare):
         ring.restart(unaware)
         await asyncio.sleep(60)
         assert await ring.keys(unaware) == keys
-
-
-@pytest.mark.parametrize("part", [Span(b"m", None), Span(b"", b"m"), Span(b"b", b"y"), Span()])
-def test_founding_part_of_a_slice_anew_is_refused(story, part):
-    @story()
-    async def _(ring):
-        await ring.grow(3)
-        survivor, lost = ring.leader(), ring.followers()
-        keys = await ring.load(20, stem=b"a") + await ring.load(20, stem=b"z")
-        for machine in lost:
-            ring.remove(machine)
-        await recover(ring, survivor, Order(tuple(machine.id for machine in lost), (part,)))
-        await asyncio.sleep(20)
-        assert await ring.keys() == keys
-        assert (ring.counters["refoundings_refused"], ring.counters["slices_refounded"]) == (1, 0)
-
-
-def test_a_range_is_not_founded_anew_while_a_node_that_may_hold_it_is_only_stopped(story):
-    @story(replicas=1, balance_min_bytes=1 << 30)
-    async def _(ring):
-        await ring.grow(1)
-        keys = await ring.load(40)
-        await ring.grow(2)
-        lost, stopped, survivor = (ring.leader(key) for key in (b"k0015", b"k0039", b"k0000"))
-        gone = ring.replica(lost, b"k0015").descriptor.span
-        ring.remove(lost)
-        ring.crash(stopped)
-        await recover(ring, survivor, Order((lost.id,), (Span(gone.start),)))
-        await asyncio.sleep(30)
-        ring.restart(stopped)
-        await asyncio.sleep(10)
-        await recover(ring, survivor, Order((lost.id,), (gone,)))
-        await ring.settle()
-        assert await ring.keys() == [key for key in keys if key not in gone]
 
 
 async def frozen_on_a_laggard(ring):

@@ -79,3 +79,19 @@ def test_a_lone_node_takes_writes_again_a_moment_after_a_pause(story, pause_s, r
         assert (isinstance(result, Failure) and result.code == "unavailable") == refused
         await asyncio.sleep(3.5)
         assert (await ring.put(node, b"k", b"")).effect is Effect.CREATED
+
+
+def test_a_frozen_machine_notices_the_gap_though_all_its_peers_have_restarted(story):
+    @story(memory_s=10, replace_after_s=600)
+    async def _(ring):
+        await ring.grow(3)
+        leader, (sleeper, healthy) = ring.leader(), ring.followers()
+        sleeper.process.loop.pause(clock_stops=True)
+        first = asyncio.create_task(ring.put(sleeper, b"k", b"old", request_id=b"repeated"))
+        first.add_done_callback(lambda task: task.exception())
+        ring.isolate(sleeper)
+        for machine in (leader, healthy):
+            ring.restart(machine)
+        await asyncio.sleep(3)
+        asyncio.get_running_loop().call_later(62, ring.heal)
+        await overwrite_and_forget(ring, healthy, sleeper, 60)

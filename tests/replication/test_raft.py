@@ -4,7 +4,8 @@ import pytest
 
 from kvstore.operations import Delete, Effect
 from kvstore.replication.descriptor import Mark
-from kvstore.replication.messages import AskVote
+from kvstore.replication.messages import AskVote, Vote
+from kvstore.replication.raft import Role
 from kvstore.ring.position import Position
 
 
@@ -224,3 +225,19 @@ def test_at_the_quota_puts_are_refused_and_deletes_make_room(story):
             await ring.write(via, Delete(key))
         await asyncio.sleep(5)
         assert (await ring.put(via, b"k", bytes(2000))).effect is Effect.CREATED
+
+
+def test_a_late_vote_does_not_elect_a_leader_again_in_its_term(story):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, voter = ring.followers()
+        replica = ring.replica(leader)
+        leader.process.loop.call_soon(replica.raft.campaign, False)
+        await ring.until(lambda: replica.raft.leadership)
+        ring.isolate(leader)
+        await ring.until(lambda: replica.raft.role is Role.PRE_CANDIDATE)
+        late = Vote(*replica.raft.stamp, False, True, Mark(0, 0))
+        leader.process.loop.call_soon(replica.receive, voter.node.peers.me, late)
+        await asyncio.sleep(0.01)
+        assert replica.raft.leadership is None

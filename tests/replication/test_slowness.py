@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from kvstore.operations import Effect
+from kvstore.replication import snapshot_sender
 
 LARGE = bytes(4 << 20)
 
@@ -176,7 +177,8 @@ def test_a_copy_resumes(story, interrupt, streams):
         await ring.until(lambda: not ring.replica(behind).raft.whole)
         before, interruptions = ring.counters["snapshot_bytes_sent"], 0
         while await asyncio.sleep(5) or not ring.replica(behind).raft.whole:
-            assert (interruptions := interruptions + 1) < 10
+            interruptions += 1
+            assert interruptions < 10
             await ring.put(ring.leader(), keys[interruptions], b"changed behind the copy")
             await interrupt(ring, behind)
         assert interruptions >= 3
@@ -214,3 +216,23 @@ def test_a_copy_goes_on_with_the_left_half_when_its_slice_splits(story):
         assert [item.key for item in await ring.check()] == keys
         assert ring.counters["snapshots_narrowed"] == 1
         assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
+
+
+def test_a_disk_that_hangs_during_its_copy_does_not_hold_writes_up(story, monkeypatch):
+    monkeypatch.setattr(snapshot_sender, "_MAX_CHANGED_KEYS", 50)
+
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40)
+    async def _(ring):
+        await ring.grow(3)
+        leader, behind = ring.leader(), ring.followers()[0]
+        ring.crash(behind)
+        await ring.load(400, leader)
+        await asyncio.sleep(3)
+        ring.slow_down(behind, 0.05)
+        ring.restart(behind)
+        await ring.until(lambda: ring.replica(behind).contents.items.table.get(b"k0100"))
+        await ring.load(100, leader)
+        await ring.until(lambda: ring.replica(leader).raft.leadership.writes_held)
+        ring.slow_down(behind, 1e6)
+        await asyncio.sleep(5)
+        assert (await ring.timed(ring.put(leader, b"k", b"v")))[1] < 0.1

@@ -16,7 +16,6 @@ import pytest
 
 from kvstore.contents.answers import Answers
 from kvstore.peers import Unreachable
-from kvstore.recovery import Recovery
 from kvstore.replication import leadership, merges, snapshot_sender, splits
 from kvstore.replication.raft import Raft
 from kvstore.replication.read_index import ReadIndex
@@ -27,6 +26,7 @@ from kvstore.serving.router import Pursuit
 from kvstore.serving.writes import Writer
 from kvstore.sim.faults import run_seed
 from kvstore.steady import SteadyClock
+from kvstore.survivors import Survivors
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
 MOST_SEEDS = 3000
@@ -94,13 +94,13 @@ def reshaping_before_the_right_half_stands(patch):
 
 
 def refounding_part_of_a_slice(patch):
-    objection = Recovery._objection
+    objection = Survivors.objection_to_founding
 
-    def lenient(recovery, spans, census):
-        found = objection(recovery, spans, census)
+    def lenient(survivors, spans, founder):
+        found = objection(survivors, spans, founder)
         return None if found and "partly outside" in found else found
 
-    patch(Recovery, "_objection", lenient)
+    patch(Survivors, "objection_to_founding", lenient)
 
 
 def taking_a_write_of_any_age(patch):
