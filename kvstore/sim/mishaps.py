@@ -190,9 +190,7 @@ class Mishaps:
         cluster.crash(machine, silently=self._random.random() < 0.4)
         cluster.remove(machine)
         self._durability.check()
-        # With no more nodes than replicas, only its address shows that the old node will not be back.
-        enough = len(cluster.machines) + 1 >= cluster.settings.replicas
-        cluster.add(self._random.choice([machine.address, None]) if enough else machine.address)
+        cluster.add(self._random.choice([machine.address, None]))
 
     # Operators.
 

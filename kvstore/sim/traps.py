@@ -7,8 +7,8 @@ check judge it, as they do the rest of the run.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from random import Random
 
 from msgspec.structs import replace
@@ -28,6 +28,11 @@ _STEM = b"t"
 def _has_split(machine: Machine, key: bytes) -> bool:
     right = machine.node.replicas.at(key)
     return bool(right and right.descriptor.span.start == key)
+
+
+def _is_whole(machine: Machine, key: bytes) -> bool:
+    replica = machine.node.replicas.at(key)
+    return bool(replica and replica.raft.whole)
 
 
 def _begin_to_overwrite(frozen: Replica) -> None:
@@ -60,11 +65,11 @@ class Traps:
         for machine in behind:
             cluster.crash(machine)
         await asyncio.sleep(2)
-        puts = [Put(b"%b9%03d" % (_STEM, n), b"") for n in range(40 * cluster.settings.chunk_rows)]
+        puts = [Put(b"%b9%03d" % (_STEM, n), b"") for n in range(100 * cluster.settings.chunk_rows)]
         with suppress(Failure):
             await cluster.ask(mover, lambda node: node.database.batch(puts))
         await asyncio.sleep(cluster.settings.replace_after_s)
-        await self._cut_at(mover, _STEM + b"5")
+        await self._split_at(mover, _STEM + b"5")
         await self._wait_for(lambda: any(_has_split(machine, _STEM + b"5") for machine in voters[minority:]))
         unaware = min(voters[minority:], key=lambda machine: _has_split(machine, _STEM + b"5"))
         cluster.counters["traps_at_a_split"] += 1
@@ -72,11 +77,13 @@ class Traps:
         for machine in behind:
             machine.disk.flush_s = 0.1
             cluster.restart(machine)
-        if random.random() < 0.5:
+        await asyncio.sleep(cluster.settings.replace_after_s)
+        await self._wait_for(lambda: all(_is_whole(machine, _STEM) for machine in behind))
+        if random.random() < 0.3:
             cluster.add()
         else:
-            await self._cut_at(random.choice([machine for machine in voters if machine.up]), _STEM + b"2")
-        await asyncio.sleep(random.uniform(3, 9))
+            await self._split_at(random.choice([machine for machine in voters if machine.up]), _STEM + b"2")
+        await asyncio.sleep(random.uniform(3, 6))
         cluster.restart(unaware)
         await asyncio.sleep(3)
         for machine in behind:
@@ -85,32 +92,39 @@ class Traps:
     async def merge_with_a_laggard(self, voters: list[Machine]) -> None:
         """A voter is left behind just as it freezes, or just as the others merge."""
         cluster, random = self._cluster, self._random
-        laggard, mover = voters[:2]
+        mover = voters[0]
         position = mover.node.membership.ring.me.position
-        await self._cut_at(mover, _STEM + b"5")
+        await self._split_at(mover, _STEM + b"5")
         await cluster.settle()
+        halves = [
+            (m, r)
+            for m in cluster.machines
+            for key in (_STEM, _STEM + b"5")
+            if (r := m.node.replicas.at(key))
+        ]
+        leaders = [machine for machine, replica in halves if replica.raft.leadership]
+        laggard = random.choice([machine for machine, _ in halves if machine not in leaders])
         await self._rename(mover, position)
         if not await self._wait_for(lambda: any(each.descriptor.frozen for each in laggard.node.replicas)):
             return
         cluster.counters["traps_at_a_merge"] += 1
         right = next(each for each in laggard.node.replicas if each.descriptor.frozen)
         luck, merges = random.random(), cluster.counters["merges"]
-        if luck < 0.5:
-            await self._outrun(laggard, right)
-        elif luck < 0.85:  # It reports its freeze, and hears no more.
-            deaf = {(other.address, laggard.address) for other in cluster.machines}
-            cluster.network.cuts |= deaf
-            await asyncio.sleep(random.choice([1.0, 3.0]))
-            cluster.network.cuts -= deaf
+        if luck < 0.45:
+            with self._cut_off(laggard):
+                await self._outrun(laggard, right)
+        elif luck < 0.8:  # It reports its freeze, and hears no more.
+            while not right.ended and right.raft.stored_generation < right.raft.generation:
+                await asyncio.sleep(0.0005)
+            await asyncio.sleep(1.5 * cluster.network.latency_s(laggard.address, mover.address))
+            with self._cut_off(laggard):
+                await asyncio.sleep(random.choice([1.0, 3.0]))
         elif await self._wait_for(lambda: cluster.counters["merges"] > merges, 1.0):
             laggard.process.host.soon(_begin_to_overwrite, right)
 
     async def _outrun(self, laggard: Machine, frozen: Replica) -> None:
-        """Cut `laggard` off until elections have moved the log past it. Each puts the thaw off, too."""
+        """Hold elections until they have moved the log past `laggard`. Each puts the thaw off, too."""
         cluster = self._cluster
-        cuts = {(laggard.address, other.address) for other in cluster.machines}
-        cuts |= {(other, one) for one, other in cuts}
-        cluster.network.cuts |= cuts
         others = [
             (m, r) for m in cluster.running if m is not laggard and (r := m.node.replicas.get(frozen.id))
         ]
@@ -121,7 +135,6 @@ class Traps:
             await asyncio.sleep(0.3)
             if all(each.raft.log.base.index > frozen.raft.log.last.index for _, each in others):
                 break
-        cluster.network.cuts -= cuts
 
     async def sleep_over_a_write(self, voters: list[Machine]) -> None:
         """A node sleeps on the SDK's put until its answer is forgotten. Its peers may restart meanwhile."""
@@ -149,7 +162,15 @@ class Traps:
             if (item := await sdk.get(key)) is None or item.value != b"new":
                 raise Violation(f"after {sleeper.address} woke, {key!r} went back to {item}")
 
-    async def _cut_at(self, machine: Machine, key: bytes) -> None:
+    @contextmanager
+    def _cut_off(self, machine: Machine) -> Iterator[None]:
+        cuts = {(machine.address, other.address) for other in self._cluster.machines}
+        cuts |= {(other, one) for one, other in cuts}
+        self._cluster.network.cuts |= cuts
+        yield
+        self._cluster.network.cuts -= cuts
+
+    async def _split_at(self, machine: Machine, key: bytes) -> None:
         await asyncio.sleep(0.1)  # For a node that has just started to take up its ring.
         if machine.node.membership.is_member:
             await self._rename(machine, Position(machine.node.membership.ring.me.position.segment, key))
@@ -160,6 +181,8 @@ class Traps:
 
     async def _wait_for(self, condition: Callable[[], bool], within_s: float = 8.0) -> bool:
         """Returns within the step in which some node's slices change so that `condition` holds."""
+        if condition():
+            return True
         met: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         def look(_: object) -> None:
