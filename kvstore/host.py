@@ -26,6 +26,8 @@ class Lane(IntEnum):
 
 
 class Network(Protocol):
+    """The way to other nodes."""
+
     def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         """Deliver `frame` at most once, to `Peers.receive` at `address`. Never blocks.
 
@@ -37,6 +39,8 @@ class Network(Protocol):
 
 @dataclass
 class Host:
+    """One process's event loop, clocks, chance and network."""
+
     loop: asyncio.AbstractEventLoop
     random: Random
     wall_us: Callable[[], int]

@@ -14,7 +14,8 @@ from kvstore.host import Host
 from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
-from kvstore.ring.position import Entry, Position
+from kvstore.ring.position import Position, RingEntry
+from kvstore.ring.questions import Questions
 from kvstore.ring.ring import Ring
 from kvstore.settings import Settings
 from kvstore.store import Store
@@ -33,7 +34,7 @@ class WrongCluster(Exception):
 class Identity(msgspec.Struct, frozen=True, array_like=True):
     cluster_id: str
     segments: int
-    entry: Entry
+    entry: RingEntry
 
 
 class AskCluster(Message, frozen=True):
@@ -45,7 +46,7 @@ class ClusterIs(Message, frozen=True):
     cluster_id: str
     segments: int = 0
     #: Itself and those that it knows, once it is on the ring.
-    members: tuple[Entry, ...] = ()
+    members: tuple[RingEntry, ...] = ()
 
 
 def read_identity(store: Store) -> Identity | None:
@@ -54,27 +55,43 @@ def read_identity(store: Store) -> Identity | None:
 
 
 class Membership:
-    def __init__(self, host: Host, store: Store, settings: Settings) -> None:
+    """Keeps the node's identity, and makes its `peers` at once and its `ring` once it is in a cluster."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        store: Store,
+        questions: Questions,
+        on_founding: Callable[[], None],
+        on_member: Callable[[], None],
+    ) -> None:
+        """`on_founding` makes the first slice, which is stored together with the identity. `on_member` is
+        called once, when the node has its identity on disk and a ring that is about to start."""
         self.identity = read_identity(store)
         # A new id is told to no slice and no ring before it is stored.
         me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
         level = PROTOCOL if store.in_newest_format else PREVIOUS_PROTOCOL
         self.peers = Peers(host, me, "", level, settings.protocol)
         self.peers.listening = False
-        #: Called once, when the node has its identity on disk and a ring that is about to start.
-        self.on_member: Callable[[Ring], None] = lambda ring: None
-        #: Called to make the first slice, which is stored together with the identity.
-        self.on_founding: Callable[[], None] = lambda: None
+        self._on_founding = on_founding
+        self._on_member = on_member
+        self._questions = questions
         self._host = host
         self._store = store
         self._settings = settings
         self._ring: Ring | None = None
         self._joining: asyncio.Task[None] | None = None
         self._founding = ""
+
+    def listen(self) -> None:
         self.peers.handle(AskCluster, self._tell_cluster)
 
     @property
     def ring(self) -> Ring:
+        return self._ring or self.require_cluster()
+
+    def require_cluster(self) -> Ring:
         if self._ring is None:
             raise Failure(
                 "unavailable",
@@ -95,7 +112,9 @@ class Membership:
         stored = self._store.tables["node"].get(_PEERS)
         return msgspec.msgpack.decode(stored, type=list[Peer]) if stored else []
 
-    async def start(self, choose_position: Callable[[tuple[Entry, ...]], Awaitable[Position | None]]) -> None:
+    async def start(
+        self, choose_position: Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
+    ) -> None:
         if identity := self.identity:
             await self._check_cluster(identity)
             if identity.entry.address != self._settings.address:
@@ -136,12 +155,14 @@ class Membership:
 
     async def _found(self, cluster_id: str) -> None:
         self.peers.raise_level()  # A new cluster has no older node to wait for.
-        self.on_founding()
+        self._on_founding()
         await self._become(cluster_id, self._settings.replicas, Position(0, b""))
         log.info("founded cluster %s with %d replicas", cluster_id, self.segments)
         self._take_part([], alone=True)
 
-    async def _join(self, choose_position: Callable[[tuple[Entry, ...]], Awaitable[Position | None]]) -> None:
+    async def _join(
+        self, choose_position: Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
+    ) -> None:
         while True:
             replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
             if replies and not self._founding:
@@ -185,9 +206,9 @@ class Membership:
 
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me
-        await self._save(Identity(cluster_id, segments, Entry(me.id, me.address, position, 0)))
+        await self._save(Identity(cluster_id, segments, RingEntry(me.id, me.address, position, 0)))
 
-    async def _save(self, identity: Identity, **changes: object) -> Entry:
+    async def _save(self, identity: Identity, **changes: object) -> RingEntry:
         entry = replace(identity.entry, renames=identity.entry.renames + 1, **changes)
         self.identity = replace(identity, entry=entry)
         self._store.tables["node"].put(_IDENTITY, msgspec.msgpack.encode(self.identity))
@@ -201,8 +222,16 @@ class Membership:
         self.peers.cluster_id, self.peers.listening = identity.cluster_id, True
         known = met + self.remembered()
         known += [Peer("", address) for address in self._settings.join if address != self._settings.address]
-        self._ring = Ring(self._host, self.peers, identity.segments, identity.entry, known, self._remember)
-        self.on_member(self._ring)
+        self._ring = Ring(
+            self._host,
+            self.peers,
+            identity.segments,
+            identity.entry,
+            known,
+            self._remember,
+            self._questions.answer,
+        )
+        self._on_member()
         self._ring.start(alone or not known)
 
     def _remember(self, peers: list[Peer]) -> None:

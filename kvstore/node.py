@@ -3,30 +3,46 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from kvstore.contents import Contents
+from kvstore.admin.admin import Admin
+from kvstore.admin.recovery import Recovery
+from kvstore.admin.upgrade import Upgrade
+from kvstore.contents.contents import Contents
+from kvstore.database import Database
 from kvstore.host import Host
 from kvstore.membership import Membership, WrongCluster
-from kvstore.recovery import Recovery
-from kvstore.replication.directory import Directory
-from kvstore.replication.holdings import Holdings
-from kvstore.replication.replicas import Replicas
-from kvstore.replication.snapshot_receiver import SnapshotReceiver
-from kvstore.replication.snapshot_sender import SnapshotSender
-from kvstore.replication.steering import Steering
-from kvstore.replication.upkeep import Upkeep
-from kvstore.ring.balance import Balance, choose_position
-from kvstore.ring.ring import Ring
-from kvstore.serving.database import Database
-from kvstore.serving.fan_out import FanOut
-from kvstore.serving.operator import Operator
+from kvstore.operations import Change
+from kvstore.placement.balance import Balance, choose_position
+from kvstore.placement.evictions import Evictions
+from kvstore.placement.local_data import LocalData
+from kvstore.placement.merges import Merges
+from kvstore.placement.steering import Steering
+from kvstore.placement.survey import Surveyor
+from kvstore.raft.leadership import Leadership
+from kvstore.ring.questions import Questions
+from kvstore.serving.batches import Batches
+from kvstore.serving.forwarding import Forwarder
 from kvstore.serving.proposals import Proposals
-from kvstore.serving.router import Router
-from kvstore.serving.service import Service
-from kvstore.serving.tails import Tails
+from kvstore.serving.ranges import Ranges
+from kvstore.serving.reads import Reader
+from kvstore.serving.replica_reads import ReplicaReads
+from kvstore.serving.scans import Scanner
+from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
+from kvstore.slices.copy_receiver import CopyReceiver
+from kvstore.slices.copy_sender import CopySender
+from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.expiry import Expiry
+from kvstore.slices.forgetting import Forgetting
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.sweeper import Sweeper
 from kvstore.store import Store
-from kvstore.upgrade import Upgrade
+from kvstore.watches.subscriptions import Subscriptions
+from kvstore.watches.watch import Watches
 from kvstore_storage import Disk
 
 __all__ = ["Node", "WrongCluster"]
@@ -34,38 +50,91 @@ __all__ = ["Node", "WrongCluster"]
 _HAND_OVER_S = 2.0
 
 
+@dataclass
+class Observers:
+    """For the simulator and tests, which look on. Each is told after the node's own parts."""
+
+    elected: list[Callable[[Replica, Leadership], None]] = field(default_factory=list)
+    reshaped: list[Callable[[Descriptor], None]] = field(default_factory=list)
+    changed: list[Callable[[list[Change]], None]] = field(default_factory=list)
+
+
 class Node:
+    """Makes every part, from the bottom up, and hands each what it needs.
+
+    A part calls only those made before it. What goes the other way is a message, or one of the five events at
+    the end of this class.
+    """
+
     def __init__(self, host: Host, disk: Disk, settings: Settings) -> None:
         """Reads the disk, and writes nothing before `start`."""
         self.host = host
         self.settings = settings
+        self.observers = Observers()
+        self._timer: asyncio.TimerHandle | None = None
+
         self.store = store = Store(host, disk, settings)
-        self.membership = membership = Membership(host, store, settings)
-        self.peers = membership.peers
-        self.contents = Contents(host, store, settings)
-        self.replicas = replicas = Replicas(host, self.peers, store, self.contents, settings)
-        directory = Directory(replicas, membership)
-        self._fan_out = FanOut(membership)
-        Steering(replicas, directory, membership)
-        Proposals(replicas, directory)
-        SnapshotReceiver(replicas)
-        service = Service(replicas, directory)
-        tails = Tails(service)
-        self.database = Database(Router(replicas, directory, membership), service, tails, self._fan_out)
-        self.operator = Operator(replicas, directory, membership, self._fan_out)
+        questions = Questions()
+        self.membership = membership = Membership(
+            host, settings, store, questions, self._founding, self._joined
+        )
+        self.peers = peers = membership.peers
+        self.contents = contents = Contents(host, settings, store, self._changed)
+        items, answers, history = contents.items, contents.answers, contents.history
+
+        self.replicas = replicas = Replicas(
+            host, settings, peers, store, contents, self._elected, self._reshaped
+        )
+        self.routes = routes = RouteCache(host, peers, membership, replicas)
+        copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
+        copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas)
+        sweeper = Sweeper(settings, store, contents, replicas)
+        expiry = Expiry(host, settings, items, replicas)
+        forgetting = Forgetting(host, settings, answers, replicas)
+
+        surveyor = Surveyor(peers, membership, routes)
+        merges = Merges(host, peers, replicas, routes)
+        evictions = Evictions(host, peers)
+        self._steering = Steering(
+            host, settings, peers, membership, replicas, routes, surveyor, merges, evictions
+        )
+        self._balance = Balance(host, settings, peers, membership, LocalData(items.tally, replicas))
+
+        proposals = Proposals(host, settings, peers, store, answers, replicas, routes)
+        reads = ReplicaReads(host, peers, items, replicas, routes)
+        forwarder = Forwarder(host, settings, peers, membership, routes)
+        reader = Reader(host, routes, forwarder, reads)
+        writer = Writer(host, settings, peers, routes, forwarder)
+        batches = Batches(host, settings, peers.clock, routes, reader, writer)
+        scanner = Scanner(host, forwarder, reads)
+        ranges = Ranges(host, settings, peers.clock, membership, questions, routes, forwarder, writer)
+
+        self._subscriptions = subscriptions = Subscriptions(host, peers, history, routes, reads)
+        watches = Watches(host, peers, forwarder, scanner, subscriptions)
+        self.database = Database(reader, writer, batches, scanner, ranges, watches)
+
+        self.admin = admin = Admin(settings, peers, store, items, membership, questions, replicas, routes)
+        self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
+        self._upgrade = Upgrade(host, peers, store, replicas, admin)
+
+        for part in (
+            *(membership, replicas, routes, copy_receiver),
+            *(surveyor, merges, evictions),
+            *(proposals, reads, ranges, subscriptions),
+            *(admin, self.recovery, self._upgrade),
+        ):
+            part.listen()
         self._ticking = (
             replicas,
-            SnapshotSender(replicas, directory.learn),
-            Upkeep(replicas),
-            directory,
-            tails,
+            copy_sender,
+            history,
+            sweeper,
+            expiry,
+            forgetting,
+            routes,
+            subscriptions,
             store,
         )
-        self.recovery = Recovery(replicas, directory, membership, self.operator)
-        self._upgrade = Upgrade(replicas, self.operator)
-        self._timer: asyncio.TimerHandle | None = None
-        membership.on_founding = replicas.found
-        membership.on_member = self._take_part
 
     @property
     def ready(self) -> bool:
@@ -89,7 +158,7 @@ class Node:
             replica.raft.report()
         give_up_at = self.host.loop.time() + _HAND_OVER_S
         while self.host.loop.time() < give_up_at:
-            led = [replica.raft.leadership for replica in self.replicas if replica.raft.leadership]
+            led = [replica.leadership for replica in self.replicas if replica.leadership]
             if sum(leadership.hand_over() for leadership in led) == 0:
                 return
             await asyncio.sleep(0.01)
@@ -101,16 +170,36 @@ class Node:
         self.store.close()
         self.host.cancel_tasks()
 
-    def _take_part(self, ring: Ring) -> None:
-        ring.answer = self._fan_out.answer
-        Balance(self.host, self.peers, ring, self.membership, Holdings(self.replicas), self.settings).start()
-        self.recovery.start()
-        self._upgrade.start()
-        self._tick()
-
     def _tick(self) -> None:
         # A pause of any length counts as one tick, so a node that wakes up does not blame the others.
         self._timer = self.host.later(self.settings.tick_s, self._tick)
         self.peers.clock.tick(self.settings.tick_s)
         for part in self._ticking:
             part.tick()
+
+    # The events.
+
+    def _founding(self) -> None:
+        self.replicas.found()
+
+    def _joined(self) -> None:
+        self._balance.start()
+        self.recovery.start()
+        self._upgrade.start()
+        self._tick()
+
+    def _elected(self, replica: Replica, leadership: Leadership) -> None:
+        self._steering.take_over(replica, leadership)
+        for observe in self.observers.elected:
+            observe(replica, leadership)
+
+    def _reshaped(self, descriptor: Descriptor) -> None:
+        self.routes.note(descriptor)
+        self._subscriptions.tick()
+        for observe in self.observers.reshaped:
+            observe(descriptor)
+
+    def _changed(self, changes: list[Change]) -> None:
+        self._subscriptions.collect(changes)
+        for observe in self.observers.changed:
+            observe(changes)

@@ -38,13 +38,19 @@ class Peer(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class Message(msgspec.Struct, frozen=True, array_like=True, tag=True, gc=False):
-    """Every subclass is part of the peer protocol, under its class name."""
+    """Every subclass is part of the peer protocol. Its tag is its name, so a renamed one says `tag=`."""
 
     lane: ClassVar[Lane] = Lane.CONTROL
     #: Whether nodes of another cluster, or of none yet, may send it.
     from_strangers: ClassVar[bool] = False
     #: The first protocol that has it. To a node that speaks an older one it is not sent, and a call fails.
     since: ClassVar[int] = 1
+
+
+class DataMessage(Message, frozen=True):
+    """One that may be large. It takes the second lane, so that no heartbeat queues behind it."""
+
+    lane: ClassVar[Lane] = Lane.DATA
 
 
 class Done(Message, frozen=True):
@@ -107,7 +113,7 @@ class _Call(NamedTuple):
     timer: asyncio.TimerHandle
 
 
-class _Wait(NamedTuple):
+class _LateCall(NamedTuple):
     """A call that is asked after while it waits."""
 
     peer: Peer
@@ -122,9 +128,21 @@ def _subclasses(base: type[Message]) -> Iterator[type[Message]]:
         yield from _subclasses(kind)
 
 
+_CONCRETE: dict[Any, Any] = {}
+
+
+def decode_as(concrete: Any) -> None:
+    """Say what a generic message holds, as in `decode_as(Append[LogEntry])`, so that it is checked."""
+    _CONCRETE[concrete.__origin__] = concrete
+
+
+def wire_type(kind: type[Message]) -> Any:
+    return _CONCRETE.get(kind, kind)
+
+
 @functools.cache
 def _decoder() -> msgspec.msgpack.Decoder[Any]:
-    any_message: Any = functools.reduce(operator.or_, _subclasses(Message))
+    any_message: Any = functools.reduce(operator.or_, map(wire_type, _subclasses(Message)))
     return msgspec.msgpack.Decoder(Frame[tuple[int, any_message]])
 
 
@@ -204,7 +222,7 @@ class Peers:
         self._last_call = number = self._last_call + 1
         reply: asyncio.Future[M] = self._host.loop.create_future()
         if late_s < timeout_s:
-            wait = _Wait(peer, number, self._host.loop.time() + timeout_s, on_late)
+            wait = _LateCall(peer, number, self._host.loop.time() + timeout_s, on_late)
             timer = self._host.later(late_s, self._ask_after, wait)
         else:
             timer = self._host.later(timeout_s, self._give_up, number, _TIMED_OUT, True)
@@ -242,7 +260,7 @@ class Peers:
         for listener in self.on_broken_link:
             self._host.run(listener, address)
 
-    def _ask_after(self, wait: _Wait) -> None:
+    def _ask_after(self, wait: _LateCall) -> None:
         call, left_s = self._calls[wait.number], wait.give_up_at - self._host.loop.time()
         if call.reply.done() or left_s < 0.001:
             self._give_up(wait.number, _TIMED_OUT, True)

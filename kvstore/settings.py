@@ -6,9 +6,14 @@ from dataclasses import dataclass
 
 from kvstore.release import PROTOCOL
 
+#: A disk that flushes within this time is as good as any.
+QUICK_FLUSH_S = 0.25
+
 
 @dataclass(frozen=True)
 class Settings:
+    """Fixed for the life of a process."""
+
     #: Where other nodes reach this one.
     address: str
     join: tuple[str, ...] = ()
@@ -25,12 +30,12 @@ class Settings:
     protocol: int = PROTOCOL
     #: Raft counts its heartbeats and elections in ticks.
     tick_s: float = 0.1
-    #: How often a leader compares its slice with the ring, and how long the ring's wish must stand.
+    #: How often a leader compares its slice with the ring, and how long a new target must stand.
     steer_every_s: float = 1.0
-    wish_stands_s: float = 1.0
+    target_stands_s: float = 1.0
     #: How much of a slice's log is kept for a replica that is behind.
     log_bytes: int = 256 << 20
-    #: The most that one step of a snapshot, a sweep or a range delete handles.
+    #: The most that one step of a copy, a sweep or a range delete handles.
     chunk_rows: int = 2000
     chunk_bytes: int = 1 << 20
     #: How long applied entries may wait in memory for a larger, sorted commit.

@@ -17,7 +17,7 @@ from operator import attrgetter
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import Row
-from kvstore.settings import Settings
+from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
 
 _URGENT = ("node", "ballots", "log")
@@ -31,8 +31,7 @@ ROW_OVERHEAD = 100
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
-#: A disk that flushes within this time is as good as any. A slower one is timed now and then, even if idle.
-QUICK_FLUSH_S = 0.25
+#: A disk that is not quick is timed this often, even if idle.
 _RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
@@ -40,6 +39,8 @@ _WAITING_BYTES = attrgetter("waiting_bytes")
 
 
 class Table:
+    """One ordered table: the disk's rows, overlaid by the changes that are not there yet."""
+
     def __init__(self, name: str, disk: Disk) -> None:
         self.name = name
         #: Each is told the key of every change.
@@ -149,6 +150,8 @@ class Table:
 
 
 class Store:
+    """A node's tables, the flushing of their changes, and the account of its room."""
+
     def __init__(self, host: Host, disk: Disk, settings: Settings) -> None:
         self.tables = {name: Table(name, disk) for name in TABLES}
         #: Each may add changes of its own just before a commit of everything.

@@ -3,15 +3,14 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import click
 
-from loadtests.cluster import Cluster
-from loadtests.meters import MB, MemoryMeter, counters
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.traffic import WORD_LIST, Writers, count_missing, decommission, load, read_words
+from loadtests.harness.cluster import Cluster
+from loadtests.harness.meters import MB, MemoryMeter, counters, wait_still
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.traffic import WORD_LIST, Writers, count_missing, decommission, load, read_words
 
 NODES = 8
 VALUE = "v" * 100
@@ -33,24 +32,6 @@ class Plan:
     @property
     def rising_keys(self) -> list[str]:
         return [f"event/{number:012}" for number in range(self.keys)]
-
-
-def wait_still(cluster: Cluster, still_s: float, timeout_s: float) -> tuple[Any, float]:
-    """The view once nothing has moved for `still_s`, and how long it took to get so."""
-    began = since = time.monotonic()
-    last = None
-    while time.monotonic() - began < timeout_s:
-        view = cluster.wait_settled(timeout_s)
-        shape = (
-            {node["id"]: node["position"] for node in view["nodes"]},
-            [sorted(piece["voters"]) for piece in view["slices"]],
-        )
-        if shape != last:
-            last, since = shape, time.monotonic()
-        elif time.monotonic() - since > still_s:
-            return view, since - began
-        time.sleep(1)
-    raise TimeoutError(f"the ring still moves after {timeout_s:g} s")
 
 
 def judge(report: Report, cluster: Cluster, plan: Plan, keys: list[str], sent_before: int = 0) -> int:

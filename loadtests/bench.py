@@ -15,12 +15,12 @@ from statistics import fmean, median
 import click
 import orjson
 
-from loadtests import wrk
-from loadtests.meters import MemoryMeter
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.systems import SYSTEMS, Running, find_etcd
-from loadtests.wrk import Result, Target
+from loadtests.harness import wrk
+from loadtests.harness.meters import MemoryMeter
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.systems import SYSTEMS, Running, find_etcd
+from loadtests.harness.wrk import Result, Target
 
 # Reads come first, so that they meet the same data in every system.
 WORKS = ("get", "scan", "get1", "put1", "put")
@@ -144,7 +144,7 @@ def main(
                 figures["ratios_to_etcd"] = {work: ratios(by_system) for work, by_system in results.items()}
             json_file.write_bytes(orjson.dumps(figures, option=orjson.OPT_INDENT_2))
         if plot_file:
-            from loadtests.plot import draw  # matplotlib is slow to load
+            from loadtests.harness.plot import draw  # matplotlib is slow to load
 
             draw(medians, plot_file)
 

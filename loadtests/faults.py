@@ -7,22 +7,21 @@ import random
 import shutil
 import threading
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import click
-import orjson
 
-from kvstore.sim.linearizability import Operation, Undecided, check
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.meters import counters
-from loadtests.namespaces import DROP, DROP_DIALLED, LOSE_SOME, RESET, Network
-from loadtests.recorder import KEYS, Recorder
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.traffic import NO_ANSWER, decommission, pages
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.histories import check_histories
+from loadtests.harness.meters import counters
+from loadtests.harness.namespaces import DROP, DROP_DIALLED, LOSE_SOME, RESET, Network
+from loadtests.harness.recorder import KEYS, Recorder
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.traffic import NO_ANSWER, decommission, pages
 
 # Some faults outlast --replace-after and some do not, and a few dozen keys are worth balancing.
 FLAGS = "--insecure --replace-after 6s --request-timeout 2s --balance-every 3s --balance-min 8KiB"
@@ -174,33 +173,6 @@ def check_ring(report: Report, cluster: Cluster, reader: Recorder) -> None:
     with suppress(TimeoutError):
         wait_for(converged, "the replicas to agree", 60)
     report.check(converged(), f"stale scans agree on all nodes, which hold 3 copies of {len(items)} keys")
-
-
-def check_histories(report: Report, cluster: Cluster, clients: list[Recorder]) -> None:
-    outcomes = sum((client.outcomes for client in clients), Counter[str]())
-    for kind in ("get", "put", "cas", "delete", "scan"):
-        tally = ", ".join(f"{n:,} {name.split()[1]}" for name, n in sorted(outcomes.items()) if kind in name)
-        report.check(outcomes[f"{kind} done"], f"{kind}: {tally}")
-
-    violations = [violation for client in clients for violation in client.violations]
-    versions = set().union(*(client.versions for client in clients))
-    for clash in (Counter((key, version) for key, version, _ in versions), Counter(v for *_, v in versions)):
-        violations += [f"versions and values do not pair up at {one}" for one, n in clash.items() if n > 1]
-    histories: defaultdict[str, list[Operation]] = defaultdict(list)
-    for client in clients:
-        for key, operation in client.history:
-            histories[key.decode()].append(operation)
-    (cluster.directory / "histories.json").write_bytes(orjson.dumps(histories))
-    for name, history in sorted(histories.items()):
-        try:
-            if problem := check(history):
-                violations.append(f"{name}: {problem}")
-        except Undecided as error:
-            violations.append(f"{name} is undecided: {error} {getattr(error, '__notes__', '')}")
-    operations = sum(map(len, histories.values()))
-    report.check(not violations, f"{len(violations)} violations in {operations:,} register operations")
-    for violation in violations[:20]:
-        report.note(violation)
 
 
 def _listed(tally: Counter[str]) -> str:

@@ -15,11 +15,11 @@ import orjson
 import uvloop
 
 from kvstore_api.addresses import split
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.meters import MemoryMeter, counters
-from loadtests.namespaces import Network
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.meters import MemoryMeter, counters
+from loadtests.harness.namespaces import Network
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
 
 PARTS = ("disk", "largest", "batches", "values")
 MEMORY_BOUND_MB = 600

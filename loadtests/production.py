@@ -22,10 +22,10 @@ from pathlib import Path
 import click
 
 import kvstore
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.namespaces import PORT, Network
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.namespaces import PORT, Network
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
 
 CHECKOUT = Path(__file__).parents[1]
 UNIT = (CHECKOUT / "config/kvstore.service").read_text()

@@ -16,10 +16,10 @@ from urllib.parse import quote
 
 import click
 
-from loadtests.cluster import Cluster, NodeProcess
-from loadtests.meters import counters, cpu_seconds
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
+from loadtests.harness.cluster import Cluster, NodeProcess
+from loadtests.harness.meters import counters, cpu_seconds
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
 
 NODES = 16
 MOST_HOPS = 4

@@ -12,15 +12,14 @@ from typing import NamedTuple
 
 import click
 
-from loadtests import cost, wrk
-from loadtests.balance import wait_still
-from loadtests.cluster import Cluster, wait_for
-from loadtests.cost import Clients, Cost
-from loadtests.meters import MemoryMeter
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.traffic import load
-from loadtests.wrk import Target
+from loadtests.harness import cost, wrk
+from loadtests.harness.cluster import Cluster, wait_for
+from loadtests.harness.cost import Clients, Cost
+from loadtests.harness.meters import MemoryMeter, wait_still
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.traffic import load
+from loadtests.harness.wrk import Target
 
 
 @click.group(help=__doc__, context_settings={"show_default": True})

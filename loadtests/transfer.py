@@ -14,9 +14,9 @@ from pathlib import Path
 import click
 
 from kvstore import Client, Item
-from loadtests.cluster import Cluster
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
+from loadtests.harness.cluster import Cluster
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
 
 #: The installed command, as users run it.
 KVSTORE = str(Path(sys.executable).with_name("kvstore"))

@@ -13,15 +13,15 @@ from pathlib import Path
 import click
 
 import kvstore
-from kvstore.peers import PROTOCOL
+from kvstore.release import PROTOCOL
 from kvstore_storage import FORMAT
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.release import COMMIT, Release, installed, venv_option
-from loadtests.released_clients import check_clients, released_clients
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.stirring import Cargo, Changes
-from loadtests.traffic import count_missing
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.release import COMMIT, Release, installed, venv_option
+from loadtests.harness.released_clients import check_clients, released_clients
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.stirring import Cargo, Changes
+from loadtests.harness.traffic import count_missing
 
 # A megabyte is worth balancing, and soon, so that slices can be made to change.
 FLAGS = "--balance-every 2s --balance-min 64KiB"

@@ -14,12 +14,12 @@ import aiohttp
 import click
 import uvloop
 
-from loadtests import wrk
-from loadtests.cluster import Cluster, wait_for
-from loadtests.meters import MB, counters
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.traffic import Writers, load
+from loadtests.harness import wrk
+from loadtests.harness.cluster import Cluster, wait_for
+from loadtests.harness.meters import MB, counters
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.traffic import Writers, load
 
 KEYS_A_WATCH = 10
 _TIMED_VALUE = re.compile(rb'"value": ?"timed (\d+)"')

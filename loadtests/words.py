@@ -12,11 +12,11 @@ from urllib.parse import urlencode
 import click
 import orjson
 
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.meters import MB, MemoryMeter
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
-from loadtests.traffic import (
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.meters import MB, MemoryMeter
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.traffic import (
     NO_ANSWER,
     WORD_LIST,
     Writers,

@@ -15,9 +15,9 @@ from pathlib import Path
 import click
 
 import kvstore
-from loadtests.records import key_of, value_of
-from loadtests.report import Report, reporting
-from loadtests.scratch import scratch_cluster
+from loadtests.harness.records import key_of, value_of
+from loadtests.harness.report import Report, reporting
+from loadtests.harness.scratch import scratch_cluster
 
 WORKLOADS = {
     "A": "half reads, half updates",
@@ -36,7 +36,14 @@ def run_locust(report: Report, workload: str, options: list[str], seconds: int, 
     stem = reports / f"ycsb-{workload.lower()}"
     statistics, failures = (Path(f"{stem}_{name}.csv") for name in ("stats", "failures"))
     statistics.unlink(missing_ok=True)
-    command = [sys.executable, "-m", "locust", "-f", str(Path(__file__).with_name("locustfile.py")), workload]
+    command = [
+        sys.executable,
+        "-m",
+        "locust",
+        "-f",
+        str(Path(__file__).parent / "harness" / "locustfile.py"),
+        workload,
+    ]
     command += ["--headless", "--only-summary", "--loglevel=WARNING", f"--run-time={seconds}s", *options]
     command += [f"--html={stem}.html", f"--csv={stem}"]
     locust = subprocess.run(command, capture_output=True, text=True, timeout=seconds + 120)

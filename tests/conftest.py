@@ -9,7 +9,7 @@ from aiohttp.test_utils import BaseTestServer
 from yarl import URL
 
 from kvstore_api.config import Config
-from loadtests.cluster import Cluster
+from loadtests.harness.cluster import Cluster
 
 
 class Ring:
@@ -49,7 +49,7 @@ class Ring:
         async with asyncio.timeout(60):
             while True:
                 try:
-                    view = await self.servers[0].node.operator.cluster()
+                    view = await self.servers[0].node.admin.cluster()
                 except Failure:
                     view = {"settled": False}
                 if view["settled"] and sum(n["state"] == "up" for n in view["nodes"]) == len(self.servers):

@@ -15,6 +15,8 @@ _SHORTEST_SECRET = 16
 
 
 class Credentials:
+    """What was last read from the files that the configuration names."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self.reload()

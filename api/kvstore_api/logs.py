@@ -31,6 +31,8 @@ def _printable(text: str) -> str:
 
 
 class _Formatter(logging.Formatter):
+    """Makes one line of a record, as text or as JSON."""
+
     def __init__(self, as_json: bool, journal: bool) -> None:
         super().__init__()
         self._as_json = as_json

@@ -17,6 +17,8 @@ Numbers = Callable[[], Mapping[str, float]]
 
 
 class _Histogram:
+    """Counts by bucket, as plain numbers."""
+
     def __init__(self, bounds: tuple[float, ...] = _SECONDS) -> None:
         self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
@@ -27,6 +29,8 @@ class _Histogram:
 
 
 class Metrics:
+    """Gathers one node's numbers, and renders them for a scrape."""
+
     def __init__(self) -> None:
         #: Each is asked for its numbers at every scrape.
         self.gauges: list[Numbers] = []

@@ -19,8 +19,8 @@ from kvstore_api.credentials import Credentials
 from kvstore_api.http.connection import Listener
 from kvstore_api.http.exchange import STOPPING, Service
 from kvstore_api.http.origins import Origins
+from kvstore_api.http.reception import Reception
 from kvstore_api.http.router import Router
-from kvstore_api.link.incoming import Reception
 from kvstore_api.link.outgoing import Links
 from kvstore_api.metrics import Metrics
 from kvstore_storage import LmdbDisk
@@ -114,7 +114,7 @@ class Server:
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
-        metrics.gauges += [self.node.operator.gauges, lambda: self._gauges(links)]
+        metrics.gauges += [self.node.admin.gauges, lambda: self._gauges(links)]
         metrics.counters += [lambda: _COUNTED_FROM_ZERO, lambda: host.counters]
         metrics.counters.append(lambda: _link_counters(links, reception))
         host.spawn(_measure_loop_delay(metrics))

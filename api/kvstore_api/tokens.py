@@ -14,7 +14,7 @@ from kvstore.operations import Failure
 from kvstore_api.textfile import ConfigError, read_toml, refuse_unknown_keys
 
 
-class Role(IntEnum):
+class TokenRole(IntEnum):
     """Each role may do all that the ones below it may."""
 
     READ = 1
@@ -24,12 +24,14 @@ class Role(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Token:
+    """What one client may do."""
+
     name: str
-    role: Role
+    role: TokenRole
     #: None for every key.
     prefixes: tuple[bytes, ...] | None = None
 
-    def check_role(self, role: Role) -> None:
+    def check_role(self, role: TokenRole) -> None:
         if self.role < role:
             has, needs = self.role.name.lower(), role.name.lower()
             raise Failure("forbidden", f"token {self.name!r} has the role {has}; use one with {needs}")
@@ -60,10 +62,12 @@ class Token:
 
 
 #: Stands for every client of a node that has no tokens.
-ANYONE = Token("", Role.ADMIN)
+ANYONE = Token("", TokenRole.ADMIN)
 
 
 class Tokens:
+    """The tokens of one file, to look a request's up in."""
+
     def __init__(self, path: Path) -> None:
         table = read_toml(path)
         refuse_unknown_keys(table, ["token"], str(path))
@@ -109,10 +113,10 @@ def _token(entry: dict[str, Any], where: str) -> Token:
     name, role, prefixes = entry.get("name"), str(entry.get("role")).upper(), entry.get("prefixes")
     if not name or not isinstance(name, str):
         raise ConfigError(f"{where} needs a name")
-    if role not in Role.__members__:
+    if role not in TokenRole.__members__:
         raise ConfigError(f"{where} needs a role: read, write or admin")
     if prefixes is None:
-        return Token(name, Role[role])
+        return Token(name, TokenRole[role])
     if not prefixes or not isinstance(prefixes, list) or not all(isinstance(p, str) for p in prefixes):
         raise ConfigError(f'{where}: write prefixes as a list such as ["app/"], or omit it for every key')
-    return Token(name, Role[role], tuple(prefix.encode() for prefix in prefixes))
+    return Token(name, TokenRole[role], tuple(prefix.encode() for prefix in prefixes))

@@ -15,7 +15,7 @@ from kvstore.client.steps import (
     NoAnswer,
     NotSent,
     Plan,
-    Read,
+    ReadStream,
     Reply,
     Send,
     Sleep,
@@ -50,6 +50,8 @@ async def _send_once(
 
 
 class AsyncDriver:
+    """Runs plans on the caller's event loop."""
+
     def __init__(self, tls: ssl.SSLContext | None) -> None:
         self._tls = tls
         self._http: aiohttp.ClientSession | None = None
@@ -85,7 +87,7 @@ class AsyncDriver:
             match step:
                 case Send():
                     return await self._send(step)
-                case Read():
+                case ReadStream():
                     async with asyncio.timeout(step.timeout_s):
                         return await step.stream.content.readany()
                 case Sleep():

@@ -11,7 +11,7 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.async_driver import AsyncDriver
-from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
@@ -78,7 +78,7 @@ class AsyncClient:
         self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: float | None = None
     ) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
-        load = batches.Load(self._session, ttl)
+        load = batches.BulkLoad(self._session, ttl)
         try:
             if isinstance(entries, AsyncIterable):
                 async for entry in entries:

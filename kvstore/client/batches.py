@@ -89,7 +89,7 @@ def run_batch(
 def _by_leader(session: Session, keys: Iterable[bytes]) -> Iterable[list[bytes]]:
     groups = defaultdict(list)
     for key in keys:
-        groups[session.directory.leader(key)].append(key)
+        groups[session.cluster_map.leader(key)].append(key)
     return groups.values()
 
 
@@ -138,7 +138,7 @@ class _Round:
     handles: list[Any] = field(default_factory=list)
 
 
-class Load:
+class BulkLoad:
     """One `put_many`. Rounds overlap in flight only if they share no key, so each key's writes keep order."""
 
     def __init__(self, session: Session, ttl: float | None) -> None:

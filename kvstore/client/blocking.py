@@ -10,7 +10,7 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.blocking_driver import BlockingDriver
-from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
@@ -86,7 +86,7 @@ class Client:
         An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
         It is not atomic: see `Error.written`.
         """
-        load = batches.Load(self._session, ttl)
+        load = batches.BulkLoad(self._session, ttl)
         try:
             for entry in batches.entries_of(entries):
                 if load.add(entry):

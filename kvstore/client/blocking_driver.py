@@ -7,10 +7,12 @@ from concurrent.futures import Future
 from typing import Any
 
 from kvstore.client.connections import Connections
-from kvstore.client.steps import Join, Plan, Read, Send, Sleep, Spawn, Step, T
+from kvstore.client.steps import Join, Plan, ReadStream, Send, Sleep, Spawn, Step, T
 
 
 class BlockingDriver:
+    """Runs plans on the caller's thread."""
+
     def __init__(self, tls: ssl.SSLContext | None) -> None:
         self._connections = Connections(tls)
 
@@ -37,7 +39,7 @@ class BlockingDriver:
         match step:
             case Send():
                 return self._connections.send(step)
-            case Read():
+            case ReadStream():
                 return step.stream.read(step.timeout_s)
             case Sleep():
                 return time.sleep(step.seconds)

@@ -25,6 +25,8 @@ def _no_answer(error: Exception, timeout_s: float) -> NoAnswer:
 
 
 class BlockingStream:
+    """The body of an answer that is still coming."""
+
     def __init__(self, sock: socket.socket, response: HTTPResponse) -> None:
         self._socket = sock
         self._response = response
@@ -56,6 +58,8 @@ def _still_open(connection: HTTPConnection) -> bool:
 
 
 class Connections:
+    """A pool of connections that threads share."""
+
     def __init__(self, tls: ssl.SSLContext | None) -> None:
         self._tls = tls
         self._closed = False

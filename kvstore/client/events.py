@@ -11,7 +11,7 @@ import orjson
 from kvstore.client.errors import Error, error_of
 from kvstore.client.items import Event, Json, as_seconds, read_field, target
 from kvstore.client.session import PASSING, Attempts, Session
-from kvstore.client.steps import NoAnswer, Plan, Read, Stream
+from kvstore.client.steps import NoAnswer, Plan, ReadStream, Stream
 
 #: An idle stream has a keep-alive every 5 s. One that is silent for longer than this is dead.
 SILENCE_S = 12.0
@@ -80,6 +80,8 @@ def _event(kind: bytes, data: Json, cursor: str) -> Event:
 
 
 class Follower:
+    """Keeps one watch going: it connects, reads, and resumes on another node."""
+
     def __init__(
         self,
         session: Session,
@@ -148,7 +150,9 @@ class Follower:
             raise self._decoder.error
         if self.ended:
             return self._hang_up()
-        data = yield Read(stream, max(0.001, min(SILENCE_S, self._ends_at - self._session.around.now())))
+        data = yield ReadStream(
+            stream, max(0.001, min(SILENCE_S, self._ends_at - self._session.around.now()))
+        )
         if not data:
             raise NoAnswer("the stream ended")
         self._events += self._decoder.feed(data)

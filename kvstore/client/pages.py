@@ -12,6 +12,8 @@ PAGE_ITEMS = 1000
 
 
 class Pages(Generic[T]):
+    """Fetches a range page by page."""
+
     def __init__(self, session: Session, query: Json, limit: int | None, read: Callable[[Json], T]) -> None:
         if limit is not None and (not isinstance(limit, int) or limit < 0):
             raise BadRequest(f"limit must be a whole number from 0 up, not {limit!r}")

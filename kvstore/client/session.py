@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import orjson
 
-from kvstore.client.directory import Directory, log, parse_endpoints
+from kvstore.client.cluster_map import ClusterMap, log, parse_endpoints
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown, Unavailable, error_of
 from kvstore.client.items import Json, as_seconds
+from kvstore.client.sources import REAL, Sources
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
-from kvstore.client.surroundings import REAL, Surroundings
 
 if TYPE_CHECKING:
     import ssl
@@ -42,14 +42,14 @@ class Session:
         timeout_s: float,
         discover: bool,
         tls: bool,
-        around: Surroundings = REAL,
+        around: Sources = REAL,
     ) -> None:
         if token and not (token.isascii() and token.isprintable()):
             raise BadRequest("the token has a line break or another character that a header cannot hold")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.timeout_s = as_seconds(timeout_s, "timeout")
         self.around = around
-        self.directory = Directory(
+        self.cluster_map = ClusterMap(
             parse_endpoints(endpoints, "https" if tls else "http"), self.headers, discover, around
         )
         #: How long to keep trying while no node has ever been reached.
@@ -71,7 +71,9 @@ def tls_context(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext | None
         raise BadRequest(f"cannot use {os.fspath(ca_file)} as the CA file: {reason}") from None
 
 
-class _Answer(dict[str, Any]):
+class _Document(dict[str, Any]):
+    """A JSON answer, in which a missing field is the endpoint's fault."""
+
     def __missing__(self, name: str) -> NoReturn:
         raise Error(f"the answer has no {name!r}: is the endpoint a kvstore node?")
 
@@ -79,7 +81,7 @@ class _Answer(dict[str, Any]):
 def json_of(reply: Reply) -> Json:
     try:
         if isinstance(document := orjson.loads(reply.body), dict):
-            return _Answer(document)
+            return _Document(document)
     except ValueError:
         pass
     raise Error("the answer is not a JSON object: is the endpoint a kvstore node?")
@@ -98,7 +100,7 @@ def error_in(reply: Reply) -> Error:
 class Backoff:
     """Pauses of random length, below a bound that doubles each time."""
 
-    def __init__(self, first_s: float, longest_s: float, around: Surroundings) -> None:
+    def __init__(self, first_s: float, longest_s: float, around: Sources) -> None:
         import tenacity  # Most commands never retry, and start sooner without it.
 
         self._fraction = around.fraction
@@ -151,10 +153,10 @@ class Attempts:
         stream: bool = False,
     ) -> Plan[Reply]:
         """A successful reply. Anything else is tried again, or raised."""
-        session, directory = self._session, self._session.directory
+        session, cluster_map = self._session, self._session.cluster_map
         headers = self._headers | headers if headers else self._headers
         while True:
-            self.node = node = directory.choose(key)
+            self.node = node = cluster_map.choose(key)
             self._sent_at = session.around.now()
             timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
             try:
@@ -169,9 +171,9 @@ class Attempts:
             session.first_contact_s = math.inf
             error = None if reply.status in (200, 201) else error_in(reply)
             if error is None or error.code not in PASSING:
-                directory.answered(node)
-                if directory.claim_refresh():
-                    yield Spawn(directory.refresh(node))
+                cluster_map.answered(node)
+                if cluster_map.claim_refresh():
+                    yield Spawn(cluster_map.refresh(node))
                 if error is None:
                     return reply
                 raise self.verdict(error)
@@ -189,7 +191,7 @@ class Attempts:
         """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
         now = self._session.around.now()
         log.debug("attempt on %s failed: %s", self.node, problem)
-        self._session.directory.failed(self.node)
+        self._session.cluster_map.failed(self.node)
         refused = isinstance(problem, Error) and problem.code in REFUSED
         if refused:
             self._slowest_refusal_s = max(self._slowest_refusal_s, now - self._sent_at)
@@ -206,7 +208,7 @@ class Attempts:
         self._retry_after_s = 0.0
         deadline = self._deadline
         self._failures += 1
-        if self._failures >= len(self._session.directory.nodes()):
+        if self._failures >= len(self._session.cluster_map.nodes()):
             deadline = min(deadline, self._started + self._session.first_contact_s)
         if self._write and not self.in_doubt:
             # An attempt that the deadline cuts short would turn a sure "no" into "perhaps".

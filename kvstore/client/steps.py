@@ -28,7 +28,7 @@ class Send:
 
 
 @dataclass(slots=True)
-class Read:
+class ReadStream:
     """Give the next bytes of a stream, or none at its end. Raises `NoAnswer`."""
 
     stream: Any
@@ -54,11 +54,13 @@ class Join:
     handle: Any
 
 
-Step = Send | Read | Sleep | Spawn | Join
+Step = Send | ReadStream | Sleep | Spawn | Join
 Plan = Generator[Step, Any, T]
 
 
 class Stream(Protocol):
+    """An answer whose body is read piece by piece."""
+
     def close(self) -> None: ...
 
 
@@ -88,5 +90,7 @@ class NoAnswer(Exception):
 
 
 class TimedOut(NoAnswer):
+    """The request was sent, and its time ran out."""
+
     def __init__(self, timeout_s: float) -> None:
         super().__init__(f"no answer in {timeout_s:.1f} s")

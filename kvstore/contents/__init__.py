@@ -1,17 +1,14 @@
-"""What the slices of one node hold. They share these tables, so a split or a merge moves no data."""
+"""What a node's slices hold. They share these tables, so a split or a merge moves no data.
 
-from __future__ import annotations
+- `items` has users' keys, and keeps two indexes in step with them: the `tally` of sizes, and the deadlines.
+- `answers` has the outcomes of idempotent writes, in the order of their keys.
+- `history` has recent changes for watches, in the order of their versions.
 
-from kvstore.contents.answers import Answers
-from kvstore.contents.history import History
-from kvstore.contents.items import Items
-from kvstore.host import Host
-from kvstore.settings import Settings
-from kvstore.store import Store
+A change shows at once, and reaches the disk with the store's next commit of everything. Until then it can be
+rebuilt from the slice's log. Nothing here knows which slice a key is in.
 
+Invariant: a table whose rows belong to keys is in `Contents.by_key`. Copying and sweeping go through that
+list and name no table, so a new one only has to be added there.
 
-class Contents:
-    def __init__(self, host: Host, store: Store, settings: Settings) -> None:
-        self.items = Items(store)
-        self.answers = Answers(store)
-        self.history = History(host, store, settings)
+Read `contents.py` first, then `items.py`.
+"""

@@ -30,8 +30,19 @@ def labels_of(span: Span) -> Span:
 
 
 class Answers:
+    """A row's key is a *label*: the user's key in a form that keeps its order, and then the request id."""
+
     def __init__(self, store: Store) -> None:
         self.table = store.tables["answers"]
+
+    def rows_of(self, keys: Span) -> Span:
+        return labels_of(keys)
+
+    def replace(self, label: bytes, old: bytes | None, new: bytes | None) -> None:
+        self.table.put(label, new)
+
+    def overwrite(self, label: bytes, new: bytes | None) -> None:
+        self.table.put(label, new)
 
     def recall(self, label: bytes) -> Outcome | None:
         if (answer := self.table.get(label)) is None:

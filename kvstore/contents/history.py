@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from kvstore.contents.frontier import Frontier
+from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Change, Row
@@ -33,7 +33,7 @@ class _Record(msgspec.Struct, array_like=True, gc=False):
 
 class _Horizon(msgspec.Struct, array_like=True):
     #: For each key, the latest record that is gone.
-    lost: Frontier = msgspec.field(default_factory=Frontier)
+    lost: VersionMap = msgspec.field(default_factory=VersionMap)
     size: int = 0
     running_s: float = 0.0
 
@@ -48,10 +48,13 @@ def labels_through(after_us: int, through_us: int) -> Span:
 
 
 class History:
-    def __init__(self, host: Host, store: Store, settings: Settings) -> None:
+    """Appends records, reads them back for watches, and drops the oldest."""
+
+    def __init__(
+        self, host: Host, store: Store, settings: Settings, on_changes: Callable[[list[Change]], None]
+    ) -> None:
         self.table = store.tables["history"]
-        #: Told the changes of each entry as it is applied.
-        self.listener: Callable[[list[Change]], None] = lambda changes: None
+        self._on_changes = on_changes
         #: Keyed by arrival and label, since slices' clocks may be far apart.
         self._arrivals = store.tables["arrivals"]
         self._loop = host.loop
@@ -70,13 +73,13 @@ class History:
 
     def append(self, slice_id: int, span: Span, clock_us: int, changes: list[Change]) -> None:
         self._put(_LABEL.pack(clock_us, slice_id), span, changes)
-        self.listener(changes)
+        self._on_changes(changes)
 
-    def reaches_back(self, span: Span, after: Frontier) -> bool:
+    def reaches_back(self, span: Span, after: VersionMap) -> bool:
         """Whether every change of `span` that follows `after` is still here."""
         return all(lost <= seen for part, seen in after.runs(span) for _, lost in self.lost.runs(part))
 
-    def read(self, span: Span, after: Frontier, through_us: int) -> tuple[list[Change], int]:
+    def read(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Change], int]:
         """The next changes of `span`, and the version that they reach."""
         reached = min(seen for _, seen in after.runs(span))
         found: list[Change] = []
@@ -107,8 +110,13 @@ class History:
                 kept.append((label, _encode(_Record(span & record.span, msgspec.Raw(_encode(changes))))))
         return kept
 
-    def adopt(self, label: bytes, value: bytes) -> None:
-        """Store an excerpt from another node, together with any part of its record that is here already."""
+    def adopt(self, excerpt: list[tuple[bytes, bytes | None]]) -> None:
+        """Store an excerpt from another node, joined with any parts of its records that are here."""
+        for label, value in excerpt:
+            if value is not None:
+                self._adopt(label, value)
+
+    def _adopt(self, label: bytes, value: bytes) -> None:
         record = _decode_record(value)
         span, changes = record.span, _decode_changes(record.changes)
         if (held := self.table.get(label)) is not None:
@@ -118,6 +126,9 @@ class History:
             end = None if span.end is None or other.span.end is None else max(span.end, other.span.end)
             span = Span(min(span.start, other.span.start), end)
         self._put(label, span, changes, held)
+
+    def tick(self) -> None:
+        self.trim()
 
     def trim(self) -> None:
         """Drop the oldest records while there are too many, and some of those that are too old."""

@@ -21,6 +21,8 @@ def is_live(record: bytes, now_us: int) -> bool:
 
 
 class Items:
+    """Reads and changes items. Every change goes through `replace`, so that the indexes miss none."""
+
     def __init__(self, store: Store) -> None:
         self.table = store.tables["items"]
         self.tally = Tally(store, self.table)
@@ -30,8 +32,14 @@ class Items:
         self._earliest_us: float = 0
         self._find_earliest()
 
+    def rows_of(self, keys: Span) -> Span:
+        return keys
+
+    def measure(self, span: Span) -> tuple[int, int]:
+        """How many keys `span` holds, expired or not, and the bytes of those keys and their values."""
+        return self.tally.measure(span)
+
     def replace(self, key: bytes, old: bytes | None, new: bytes | None) -> None:
-        """Change the record of `key` from `old`, which it must be now, to `new`. None is absent."""
         self.table.put(key, new)
         keys = size = 0
         if old is not None:

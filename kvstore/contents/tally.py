@@ -23,6 +23,8 @@ _MARK = b"/"
 
 
 class Tally:
+    """The runs, held in memory and stored with each commit of everything."""
+
     def __init__(self, store: Store, items: Table) -> None:
         self._items = items
         self._table = store.tables["tally"]

@@ -8,7 +8,7 @@ from typing import TypeVar
 from kvstore.host import Host
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.ring.pace import Pace
-from kvstore.ring.position import Entry
+from kvstore.ring.position import RingEntry
 
 M = TypeVar("M", bound=Message)
 _MAX_NOTES = 1024
@@ -25,13 +25,13 @@ def _note(notes: dict[str, float], node_id: str, value: float) -> None:
 class Contacts:
     """What all the parts of one node's ring share."""
 
-    def __init__(self, host: Host, peers: Peers, me: Entry, pace: Pace) -> None:
+    def __init__(self, host: Host, peers: Peers, me: RingEntry, pace: Pace) -> None:
         self.host = host
         self.peers = peers
         self.me = me
         self.pace = pace
         #: Each is told of an entry that came from the very node that it names.
-        self.on_heard: list[Callable[[Entry], None]] = []
+        self.on_heard: list[Callable[[RingEntry], None]] = []
         self._round_trips_s: dict[str, float] = {}
         self._suspect_until: dict[str, float] = {}
         self._timed_until: dict[str, float] = {}
@@ -59,7 +59,7 @@ class Contacts:
         """Whether the node has lately missed a call, and not been heard from since."""
         return node_id in self._suspect_until and self._suspect_until[node_id] > self.host.loop.time()
 
-    def heard(self, entry: Entry) -> None:
+    def heard(self, entry: RingEntry) -> None:
         self._suspect_until.pop(entry.id, None)
         for listener in self.on_heard:
             listener(entry)

@@ -19,13 +19,15 @@ from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.pace import Rhythm
-from kvstore.ring.position import Entry, Position, between
+from kvstore.ring.position import Position, RingEntry, between
 
 _MAX_LEVEL = 31
 Level = Annotated[int, msgspec.Meta(ge=0, le=_MAX_LEVEL)]
 
 
 class Totals(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Sums over a stretch of nodes."""
+
     nodes: int
     stored_bytes: int
     weight: float
@@ -37,7 +39,7 @@ class Totals(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class Finger(NamedTuple):
-    node: Entry
+    node: RingEntry
     #: From the finger's holder up to, not including, `node`.
     spanned: Totals
 
@@ -51,11 +53,13 @@ class AskFinger(Message, frozen=True):
 
 class Stride(Message, frozen=True):
     level: Level
-    node: Entry
+    node: RingEntry
     spanned: Totals
 
 
 class Fingers:
+    """This node's finger table, and the walk that refreshes it."""
+
     def __init__(self, contacts: Contacts, neighbours: Neighbours) -> None:
         #: Indexed by level. A dead finger keeps its place until a walk replaces it.
         self.table: list[Finger] = []
@@ -132,7 +136,7 @@ class Fingers:
         self._contacts.peers.send(at.peer, Nudge(me))
         return False
 
-    async def _ask(self, node: Entry, request: AskFinger) -> Stride | None:
+    async def _ask(self, node: RingEntry, request: AskFinger) -> Stride | None:
         try:
             reply = await self._contacts.call(node.peer, request, Message, patient=True)
         except Unreachable:
@@ -152,7 +156,7 @@ class Fingers:
                 return Stride(level, node, spanned)
         return Stride(0, successors[0], self.load)
 
-    def _on_heard(self, entry: Entry) -> None:
+    def _on_heard(self, entry: RingEntry) -> None:
         for level, (node, spanned) in enumerate(self.table):
             if node.id == entry.id and node != entry and entry.renames >= node.renames:
                 self.table[level] = Finger(entry, spanned)

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours
-from kvstore.ring.position import Entry, Position, Rank, between
-from kvstore.ring.routes import Routes
+from kvstore.ring.position import Position, Rank, RingEntry, between
+from kvstore.ring.routing_table import RoutingTable
 
 _MAX_HOPS = 128
 _MAX_DETOURS = 16
@@ -32,11 +32,11 @@ class LookupFailed(Exception):
 
 @dataclass(frozen=True)
 class Found:
-    owner: Entry
+    owner: RingEntry
     #: Which of the positions was reached.
     position: Position
     #: The nodes visited, without the origin.
-    route: list[Entry]
+    route: list[RingEntry]
 
 
 class Seek(Message, frozen=True):
@@ -45,7 +45,7 @@ class Seek(Message, frozen=True):
     origin: Peer
     number: int
     target: Rank
-    route: list[Entry]
+    route: list[RingEntry]
     #: Nodes that have already cost this lookup a timeout.
     avoid: list[str]
 
@@ -53,13 +53,13 @@ class Seek(Message, frozen=True):
 class Introduce(Message, frozen=True):
     #: As in `Seek`, or None on the first hop, which may go anywhere.
     renames: int | None
-    node: Entry
+    node: RingEntry
 
 
 class Renamed(Message, frozen=True):
     """Refuses what was meant for a former position."""
 
-    node: Entry
+    node: RingEntry
 
 
 class Searching(Message, frozen=True):
@@ -68,16 +68,18 @@ class Searching(Message, frozen=True):
 
 class Arrived(Message, frozen=True):
     number: int
-    route: list[Entry]
-    owner: Entry
+    route: list[RingEntry]
+    owner: RingEntry
 
 
 class Lookups:
-    def __init__(self, contacts: Contacts, neighbours: Neighbours, routes: Routes) -> None:
+    """Starts this node's lookups, and passes other nodes' on."""
+
+    def __init__(self, contacts: Contacts, neighbours: Neighbours, table: RoutingTable) -> None:
         self._contacts = contacts
         self._host = contacts.host
         self._neighbours = neighbours
-        self._routes = routes
+        self._table = table
         self._waiting: dict[int, asyncio.Future[Arrived]] = {}
         self._relays = 0
 
@@ -98,7 +100,7 @@ class Lookups:
                 if self._neighbours.joined:
                     untried = [target for target in targets if target not in tried.values()]
                     number = host.random.getrandbits(48)
-                    tried[number] = target = self._routes.best_of(untried or list(targets))
+                    tried[number] = target = self._table.best_of(untried or list(targets))
                     self._waiting[number] = arrival
                     host.spawn(self._seek(Seek(0, self._contacts.me.peer, number, target, [], [])))
                 await asyncio.wait([arrival], timeout=self._contacts.pace.lookup_s / _ATTEMPTS)
@@ -113,12 +115,12 @@ class Lookups:
         host.counters["lookups_failed"] += 1
         raise LookupFailed("no owner answered in time" if tried else "this node has not joined the ring yet")
 
-    def introduce(self, node: Entry) -> None:
+    def introduce(self, node: RingEntry) -> None:
         """Make `node` known to the node that should precede it."""
         if node.id != self._contacts.me.id and self._relays < _MAX_RELAYS:
             self._host.spawn(self._introduce(node))
 
-    async def _introduce(self, node: Entry) -> None:
+    async def _introduce(self, node: RingEntry) -> None:
         if not self._neighbours.consider(node) and node not in self._neighbours.successors:
             await self._pass_on(node.rank, [node.id], lambda hop: Introduce(hop.renames, node))
 
@@ -126,7 +128,7 @@ class Lookups:
         """Hand the lookup on, or answer it if this node is the owner."""
         avoid = list(seek.avoid)
 
-        def onward(hop: Entry) -> Seek:
+        def onward(hop: RingEntry) -> Seek:
             return Seek(hop.renames, seek.origin, seek.number, seek.target, seek.route, avoid[-_MAX_DETOURS:])
 
         for _ in range(_MAX_DETOURS):
@@ -150,12 +152,12 @@ class Lookups:
             else:
                 await asyncio.sleep(_SEARCH_WAIT_S)
 
-    async def _pass_on(self, target: Rank, avoid: list[str], message: Callable[[Entry], Message]) -> bool:
+    async def _pass_on(self, target: Rank, avoid: list[str], message: Callable[[RingEntry], Message]) -> bool:
         """Hand a message to a node closer to `target`, and say if one took it. Adds to `avoid`."""
         self._relays += 1
         try:
             for _ in range(_MAX_DETOURS):
-                hop = self._routes.next_hop(target, avoid)
+                hop = self._table.next_hop(target, avoid)
                 if hop is None:
                     break
                 try:

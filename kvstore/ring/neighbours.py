@@ -21,7 +21,7 @@ import msgspec
 from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.pace import Rhythm
-from kvstore.ring.position import Entry, between, clockwise, distance
+from kvstore.ring.position import RingEntry, between, clockwise, distance
 
 _MIN_SUCCESSORS = 5
 _MAX_OPEN_CHECKS = 64
@@ -30,15 +30,17 @@ _MAX_OPEN_CHECKS = 64
 class Stabilize(Message, frozen=True):
     """Answered by a `Vicinity`, or by `Done` if that would have the checksum `seen`."""
 
-    node: Entry
+    node: RingEntry
     seen: int
 
 
 class Vicinity(Message, frozen=True):
-    node: Entry
-    predecessor: Entry | None
+    """What a node says of its own place on the ring."""
+
+    node: RingEntry
+    predecessor: RingEntry | None
     #: Empty while the node is still looking for its place.
-    successors: list[Entry]
+    successors: list[RingEntry]
 
     @property
     def checksum(self) -> int:
@@ -48,7 +50,7 @@ class Vicinity(Message, frozen=True):
 class Nudge(Message, frozen=True):
     """Look at this node: it has news, or it may be your successor."""
 
-    node: Entry
+    node: RingEntry
 
 
 class Greet(Message, frozen=True):
@@ -56,15 +58,17 @@ class Greet(Message, frozen=True):
 
 
 class Greeting(Message, frozen=True):
-    node: Entry
-    successor: Entry | None
+    node: RingEntry
+    successor: RingEntry | None
 
 
 class Neighbours:
+    """This node's predecessor and successors, and the rounds that correct them."""
+
     def __init__(self, contacts: Contacts, segments: int) -> None:
-        self.predecessor: Entry | None = None
+        self.predecessor: RingEntry | None = None
         #: In ring order, without this node. Replaced, never changed in place.
-        self.successors: list[Entry] = []
+        self.successors: list[RingEntry] = []
         #: Whether the node has found its first place, or given up looking for it.
         self.joined = False
         #: log2 of the ring's size, rounded up.
@@ -73,7 +77,7 @@ class Neighbours:
         #: Told when the node is left with no successor.
         self.on_stranded: Callable[[], None] = lambda: None
         #: Given a live node that belongs somewhere further on.
-        self.send_on: Callable[[Entry], None] = lambda entry: None
+        self.send_on: Callable[[RingEntry], None] = lambda entry: None
         self._contacts = contacts
         self._host = contacts.host
         self._fewest = max(_MIN_SUCCESSORS, segments + 2)
@@ -82,7 +86,7 @@ class Neighbours:
         self._copied: Vicinity | None = None
         self._predecessor_heard_at = 0.0
         #: Who would be the predecessor if the present one proved dead.
-        self._claimant: Entry | None = None
+        self._claimant: RingEntry | None = None
         #: The nodes being asked, and whether news has come since that calls for asking again.
         self._asking: dict[str, bool] = {}
         self._verifying: set[str] = set()
@@ -108,17 +112,17 @@ class Neighbours:
             self._search()
         self._host.spawn(self._tend())
 
-    def all(self) -> list[Entry]:
+    def all(self) -> list[RingEntry]:
         return [*self.successors, self.predecessor] if self.predecessor else self.successors
 
-    def consider(self, entry: Entry) -> bool:
+    def consider(self, entry: RingEntry) -> bool:
         """Try `entry` as the successor if it would be a closer one, and say whether it would."""
         closer = self._is_closer(entry)
         if closer:
             self._ask(entry)
         return closer
 
-    def verify(self, entry: Entry) -> None:
+    def verify(self, entry: RingEntry) -> None:
         """Find out whether a neighbour is still there, and drop it if not."""
         if entry.id not in self._verifying and len(self._verifying) < _MAX_OPEN_CHECKS:
             self._verifying.add(entry.id)
@@ -141,7 +145,7 @@ class Neighbours:
         for entry in self.successors[1:]:  # Nodes often die together; their timeouts should overlap.
             self.verify(entry)
 
-    def jumped(self, known: list[Entry]) -> None:
+    def jumped(self, known: list[RingEntry]) -> None:
         """This node has left its neighbours. Those of `known` around its new position stand in for now."""
         ordered = clockwise(self._contacts.me.rank, known)
         self._search()
@@ -175,20 +179,20 @@ class Neighbours:
     def _is_successor(self, node_id: str) -> bool:
         return bool(self.successors) and self.successors[0].id == node_id
 
-    def _is_closer(self, entry: Entry) -> bool:
+    def _is_closer(self, entry: RingEntry) -> bool:
         me = self._contacts.me
         if entry.id == me.id or self._is_successor(entry.id):
             return False
         return not self.successors or between(me.rank, entry.rank, self.successors[0].rank)
 
-    def _ask(self, entry: Entry, again: bool = False) -> None:
+    def _ask(self, entry: RingEntry, again: bool = False) -> None:
         if entry.id in self._asking:
             self._asking[entry.id] |= again
         elif len(self._asking) < _MAX_OPEN_CHECKS or self._is_successor(entry.id):
             self._asking[entry.id] = False
             self._host.spawn(self._stabilize(entry))
 
-    async def _stabilize(self, entry: Entry) -> None:
+    async def _stabilize(self, entry: RingEntry) -> None:
         copied = self._copied if self._copied and self._copied.node.id == entry.id else None
         request = Stabilize(self._contacts.me, copied.checksum if copied else -1)
         try:
@@ -202,7 +206,7 @@ class Neighbours:
         if self._asking.pop(entry.id) and self._is_successor(entry.id):
             self._ask(self.successors[0])
 
-    async def _verify(self, entry: Entry) -> None:
+    async def _verify(self, entry: RingEntry) -> None:
         try:
             self._contacts.heard((await self._contacts.insist(entry.peer, Greet(), Greeting)).node)
         except Unreachable:
@@ -229,7 +233,7 @@ class Neighbours:
         elif self.searching and not closer:
             self._settle()
 
-    def _list_from(self, successor: Entry, theirs: list[Entry]) -> list[Entry]:
+    def _list_from(self, successor: RingEntry, theirs: list[RingEntry]) -> list[RingEntry]:
         """`successor` and its list, as far as that leads on round the ring without reaching this node."""
         me, entries = self._contacts.me, [successor]
         start = me.rank
@@ -253,14 +257,14 @@ class Neighbours:
                 ]
         return entries[: self.capacity]
 
-    def _newest(self, entry: Entry) -> Entry:
+    def _newest(self, entry: RingEntry) -> RingEntry:
         return next((e for e in self.all() if e.id == entry.id and e.renames > entry.renames), entry)
 
-    def _keep_in_reach(self, entry: Entry) -> None:
+    def _keep_in_reach(self, entry: RingEntry) -> None:
         if all(entry.id != successor.id for successor in self.successors):
             self.send_on(entry)
 
-    def _set_successors(self, successors: list[Entry]) -> None:
+    def _set_successors(self, successors: list[RingEntry]) -> None:
         if successors != self.successors:
             self.successors = successors
             self._rhythm.hurry()
@@ -271,7 +275,7 @@ class Neighbours:
             self._nudge(self.predecessor, self._contacts.me)
         self.on_change()
 
-    def _nudge(self, whom: Entry, about: Entry) -> None:
+    def _nudge(self, whom: RingEntry, about: RingEntry) -> None:
         self._contacts.peers.send(whom.peer, Nudge(about))
 
     def _on_stabilize(self, sender: Peer, request: Stabilize) -> Message:
@@ -301,7 +305,7 @@ class Neighbours:
         else:
             self.consider(nudge.node)
 
-    def _on_heard(self, entry: Entry) -> None:
+    def _on_heard(self, entry: RingEntry) -> None:
         present = self.predecessor
         if present and present.id == entry.id:
             self._predecessor_heard_at = self._host.loop.time()

@@ -15,6 +15,8 @@ _AFTER_EVERY_ID = "\U0010ffff"
 
 
 class Position(msgspec.Struct, frozen=True, order=True, array_like=True, gc=False):
+    """A place on the ring: a key, in one of the copies of the key space."""
+
     segment: int
     key: bytes
 
@@ -29,7 +31,7 @@ class Position(msgspec.Struct, frozen=True, order=True, array_like=True, gc=Fals
         return (self.segment, self.key, _AFTER_EVERY_ID)
 
 
-class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class RingEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A node as the ring knows it. Of two entries with one id, that with more `renames` is the newer."""
 
     id: str
@@ -59,11 +61,11 @@ def distance(start: Rank, rank: Rank) -> tuple[bool, Rank]:
     return (rank <= start, rank)
 
 
-def clockwise(start: Rank, entries: Iterable[Entry]) -> list[Entry]:
+def clockwise(start: Rank, entries: Iterable[RingEntry]) -> list[RingEntry]:
     return sorted(entries, key=lambda entry: distance(start, entry.rank))
 
 
-def last_up_to(rank: Rank, entries: Iterable[Entry]) -> Entry:
+def last_up_to(rank: Rank, entries: Iterable[RingEntry]) -> RingEntry:
     """The entry in whose arc `rank` would lie if these were all the nodes."""
     return max(entries, key=lambda entry: distance(rank, entry.rank))
 

@@ -13,7 +13,7 @@ from kvstore.peers import Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers
 from kvstore.ring.neighbours import Greet, Greeting
-from kvstore.ring.position import Entry, between
+from kvstore.ring.position import RingEntry, between
 
 _SAMPLES_A_ROUND = 8
 #: A node must be this much nearer to take over, so that jitter on an even network changes nothing.
@@ -24,12 +24,14 @@ MARGIN_S = 0.001
 @dataclass(slots=True)
 class _Stretch:
     #: None while no node is known to be nearer than the exact finger.
-    near: Entry | None = None
-    next_sample: Entry | None = None
+    near: RingEntry | None = None
+    next_sample: RingEntry | None = None
     samples: int = 0
 
 
 class Proximity:
+    """Times other nodes, and keeps a near stand-in for each finger."""
+
     def __init__(self, contacts: Contacts, fingers: Fingers) -> None:
         self._contacts = contacts
         self._fingers = fingers
@@ -37,7 +39,7 @@ class Proximity:
         self._rounds = 0
         contacts.on_heard.append(self._on_heard)
 
-    def near(self, level: int) -> Entry:
+    def near(self, level: int) -> RingEntry:
         """The node to route by at `level`, which is the exact finger unless a nearer one is known."""
         stretch = self._stretches.get(level)
         if stretch and stretch.near and not self._contacts.suspects(stretch.near.id):
@@ -99,24 +101,24 @@ class Proximity:
         except Unreachable:
             return None
 
-    def _inside(self, level: int, node: Entry) -> bool:
+    def _inside(self, level: int, node: RingEntry) -> bool:
         table, me = self._fingers.table, self._contacts.me
         if level >= len(table) or node.id == me.id:
             return False
         end = table[level + 1].node if level + 1 < len(table) else me
         return between(table[level].node.rank, node.rank, end.rank)
 
-    def _qualifies(self, level: int, node: Entry) -> bool:
+    def _qualifies(self, level: int, node: RingEntry) -> bool:
         return (
             self._inside(level, node)
             and not self._contacts.suspects(node.id)
             and self._beats(node, self._fingers.table[level].node)
         )
 
-    def _beats(self, node: Entry, other: Entry) -> bool:
+    def _beats(self, node: RingEntry, other: RingEntry) -> bool:
         return self._contacts.cost_s(node.id) < _MARGIN * self._contacts.cost_s(other.id) - MARGIN_S
 
-    def _on_heard(self, entry: Entry) -> None:
+    def _on_heard(self, entry: RingEntry) -> None:
         for stretch in self._stretches.values():
             if stretch.near and stretch.near.id == entry.id and entry.renames >= stretch.near.renames:
                 stretch.near = entry

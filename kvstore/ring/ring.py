@@ -6,50 +6,48 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from kvstore.host import Host
-from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers, Totals
+from kvstore.ring.known_peers import KnownPeers
 from kvstore.ring.lookup import Found, LookupFailed, Lookups
-from kvstore.ring.memory import Memory
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.pace import Pace
-from kvstore.ring.position import Entry, Position, clockwise, last_up_to
+from kvstore.ring.position import Position, RingEntry, clockwise, last_up_to
 from kvstore.ring.proximity import Proximity
-from kvstore.ring.routes import Routes
+from kvstore.ring.routing_table import RoutingTable
 from kvstore.ring.tree import Answer, Gathered, Trees
 
 __all__ = ["Found", "Gathered", "LookupFailed", "Pace", "Ring", "Totals"]
 
 
-async def _no_answer(pieces: list[tuple[int, Span]], question: bytes) -> bytes:
-    return b""
-
-
 class Ring:
+    """Starts the ring's parts, and answers for them."""
+
     def __init__(
         self,
         host: Host,
         peers: Peers,
         segments: int,
-        me: Entry,
+        me: RingEntry,
         remembered: Sequence[Peer],
         remember: Callable[[list[Peer]], None],
+        answer: Answer,
         pace: Pace = Pace(),  # noqa: B008 (it is frozen)
     ) -> None:
-        """`remembered` are the peers to join through. `remember` stores the list for the next start."""
-        #: Answers a question of `gather` for a share of the ring. It must not raise.
-        self.answer: Answer = _no_answer
+        """`remembered` are the peers to join through, and `remember` stores that list for the next start.
+
+        `answer` answers a question of `gather` for a share of the ring. It must not raise.
+        """
+        self.segments = segments
         self.contacts = contacts = Contacts(host, peers, me, pace)
         self.neighbours = neighbours = Neighbours(contacts, segments)
         self.fingers = Fingers(contacts, neighbours)
         self.proximity = Proximity(contacts, self.fingers)
-        self._routes = routes = Routes(contacts, neighbours, self.fingers, self.proximity)
-        self._lookups = Lookups(contacts, neighbours, routes)
-        self._trees = Trees(
-            contacts, routes, segments, lambda pieces, question: self.answer(pieces, question)
-        )
-        self._memory = Memory(contacts, neighbours, routes, remembered, remember)
+        self._table = table = RoutingTable(contacts, neighbours, self.fingers, self.proximity)
+        self._lookups = Lookups(contacts, neighbours, table)
+        self._trees = Trees(contacts, table, segments, answer)
+        self._known_peers = KnownPeers(contacts, neighbours, table, remembered, remember)
         neighbours.on_change = self._on_new_neighbours
         neighbours.on_stranded = self._on_stranded
         neighbours.send_on = self._lookups.introduce
@@ -60,25 +58,25 @@ class Ring:
         self.fingers.start(after_refresh=self.proximity.sample)
         self._lookups.start()
         self._trees.start()
-        self._memory.start()
+        self._known_peers.start()
 
     @property
-    def me(self) -> Entry:
+    def me(self) -> RingEntry:
         return self.contacts.me
 
     @property
-    def predecessor(self) -> Entry | None:
+    def predecessor(self) -> RingEntry | None:
         return self.neighbours.predecessor
 
     @property
-    def successors(self) -> list[Entry]:
+    def successors(self) -> list[RingEntry]:
         return self.neighbours.successors
 
     @property
     def joined(self) -> bool:
         return self.neighbours.joined
 
-    def rename(self, me: Entry) -> None:
+    def rename(self, me: RingEntry) -> None:
         """Go by `me`, which has a higher rename count and is already stored."""
         known, old = self.known(), self.me
         self.contacts.me = me
@@ -89,16 +87,16 @@ class Ring:
         if self.predecessor is None or clockwise(me.rank, known) != clockwise(old.rank, known):
             self.fingers.forget()
             self.neighbours.jumped(known)
-            self._memory.probe(last_up_to(me.rank, known).peer)
-            self._memory.rhythm.hurry()
+            self._known_peers.probe(last_up_to(me.rank, known).peer)
+            self._known_peers.rhythm.hurry()
 
     def meet(self, peer: Peer) -> None:
         """Take a hint that `peer` is a member: remember it, and probe it some time."""
-        self._memory.meet(peer)
+        self._known_peers.meet(peer)
 
-    def known(self) -> list[Entry]:
+    def known(self) -> list[RingEntry]:
         """The neighbours and fingers, each once."""
-        return self._routes.known()
+        return self._table.known()
 
     def set_load(self, stored_bytes: int, weight: float) -> None:
         self.fingers.load = Totals(1, stored_bytes, weight)
@@ -136,7 +134,7 @@ class Ring:
             ],
         }
 
-    def _describe(self, entry: Entry) -> dict[str, Any]:
+    def _describe(self, entry: RingEntry) -> dict[str, Any]:
         round_trip_s = self.round_trip_s(entry.id)
         return {
             "id": entry.id,
@@ -147,7 +145,7 @@ class Ring:
 
     def _on_new_neighbours(self) -> None:
         self.fingers.rhythm.hurry()
-        self._memory.rhythm.hurry()
+        self._known_peers.rhythm.hurry()
 
     def _on_stranded(self) -> None:
         for entry in self.known():

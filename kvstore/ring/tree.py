@@ -22,8 +22,8 @@ from kvstore.keys import Span
 from kvstore.peers import Done, Message, Peer, Unheard, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.lookup import LookupFailed, Renamed
-from kvstore.ring.position import Entry, Position, Rank, between, clockwise, last_up_to, spans_between
-from kvstore.ring.routes import Routes
+from kvstore.ring.position import Position, Rank, RingEntry, between, clockwise, last_up_to, spans_between
+from kvstore.ring.routing_table import RoutingTable
 
 Answer = Callable[[list[tuple[int, Span]], bytes], Awaitable[bytes]]
 
@@ -70,10 +70,12 @@ class AskBranch(Message, frozen=True):
 
 
 class Trees:
-    def __init__(self, contacts: Contacts, routes: Routes, segments: int, answer: Answer) -> None:
+    """Splits an arc among the nodes that this one knows, and gathers their answers."""
+
+    def __init__(self, contacts: Contacts, table: RoutingTable, segments: int, answer: Answer) -> None:
         self._contacts = contacts
         self._host = contacts.host
-        self._routes = routes
+        self._table = table
         self._segments = segments
         self._answer = answer
         self._at_work: set[int] = set()
@@ -97,7 +99,7 @@ class Trees:
         me, time_left_s = self._contacts.me, deadline - self._host.loop.time()
         if time_left_s <= 0:
             return None
-        known = self._routes.known() if branch.steps < _MAX_STEPS else []
+        known = self._table.known() if branch.steps < _MAX_STEPS else []
         nodes = [me, *(entry for entry in known if entry.id not in branch.avoid)]
         inside = clockwise(branch.start, (e for e in nodes if between(branch.start, e.rank, branch.end)))
         parts = []
@@ -124,7 +126,7 @@ class Trees:
     async def _answer_here(self, pieces: list[tuple[int, Span]], question: bytes) -> Folded | None:
         return Folded([await self._answer(pieces, question)], 0, False)
 
-    async def _hand_over(self, taker: Entry, part: Branch, deadline: float) -> Folded | None:
+    async def _hand_over(self, taker: RingEntry, part: Branch, deadline: float) -> Folded | None:
         number, time_left_s = self._host.random.getrandbits(63), deadline - self._host.loop.time()
         request = replace(part, renames=taker.renames, number=number, time_left_s=time_left_s)
         reply: Message | None = None

@@ -1,7 +1,7 @@
 """The leader's side of a write. Proposals from all nodes share a log entry.
 
-Waiting for a convoy is, to a proposer, the same as a slow network: each proposal is judged as it enters the
-log, and gets its own answer. `Described` means that nothing was done, and says where to try instead.
+To a proposer, that wait is the same as a slow network: each proposal is judged as it enters the log, and gets
+its own answer. `Described` means that nothing was done, and says where to try instead.
 """
 
 from __future__ import annotations
@@ -10,27 +10,28 @@ import asyncio
 from itertools import compress
 from typing import ClassVar, NamedTuple
 
-from kvstore.contents.answers import label
+from kvstore.contents.answers import Answers, label
+from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.operations import Outcome, Put, Write
-from kvstore.peers import Message, Peer, Reply
-from kvstore.replication.commands import Writes
-from kvstore.replication.directory import Directory
-from kvstore.replication.replica import Fate, Replica
-from kvstore.replication.replicas import Replicas
-from kvstore.serving.convoys import Convoys
-from kvstore.serving.service import Bulky
-from kvstore.store import ROW_OVERHEAD
+from kvstore.peers import DataMessage, Message, Peer, Peers, Reply
+from kvstore.serving.coalescing import Coalescer
+from kvstore.settings import Settings
+from kvstore.slices.commands import Writes
+from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.store import ROW_OVERHEAD, Store
 
 
-class Propose(Bulky, frozen=True):
+class Propose(DataMessage, frozen=True):
     #: In key order, and all of one slice.
     writes: list[Write]
     #: What the receiver's steady clock read before the oldest of them reached the sender, or zero.
     dated_ms: int = 0
 
 
-class Written(Bulky, frozen=True):
+class Written(DataMessage, frozen=True):
     #: None for a put that was refused for want of room.
     outcomes: list[Outcome | None]
 
@@ -64,19 +65,35 @@ class _Proposal(NamedTuple):
 class Proposals:
     """Takes writes into the logs of the slices that this node leads."""
 
-    def __init__(self, replicas: Replicas, directory: Directory) -> None:
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        store: Store,
+        answers: Answers,
+        replicas: Replicas,
+        routes: RouteCache,
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._store = store
+        self._answers = answers
         self._replicas = replicas
-        self._directory = directory
-        self._clock = replicas.peers.clock
+        self._routes = routes
+        self._clock = peers.clock
         #: The key and request id of each write that is in a log and undecided, and what ends with that.
         self._under_way: dict[tuple[bytes, bytes], asyncio.Event] = {}
-        self._convoys = Convoys(replicas.host, self._propose)
-        replicas.peers.handle(Propose, self._receive)
+        self._coalescer = Coalescer(host, self._propose)
+
+    def listen(self) -> None:
+        self._peers.handle(Propose, self._receive)
 
     def _receive(self, sender: Peer, request: Propose) -> Reply:
         writes = request.writes
         if not request.dated_ms:  # Its sender has only protocol 1, so it may at least not have waited here.
-            dated_ms = self._clock.on_clock_of(self._replicas.peers.me.id, self._clock.earliest_arrival())
+            dated_ms = self._clock.on_clock_of(self._peers.me.id, self._clock.earliest_arrival())
             request = Propose(writes, dated_ms or 0)
         if writes and writes[0].request_id and all(map(self._is_repeat, writes)):
             return self._answer_repeat(sender, request)
@@ -92,7 +109,7 @@ class Proposals:
                 await decided.wait()
         outcomes = [self._recall(write) for write in request.writes]
         if all(outcomes):
-            self._replicas.host.counters["repeats_answered_without_an_entry"] += 1
+            self._host.counters["repeats_answered_without_an_entry"] += 1
             return Written(outcomes)
         reply = self._take(sender, request)
         return reply if isinstance(reply, Message) else await reply
@@ -100,14 +117,14 @@ class Proposals:
     def _take(self, sender: Peer, request: Propose) -> Message | asyncio.Future[Message]:
         writes = request.writes
         replica = self._replicas.at(writes[0].key) if writes else None
-        if replica is None or replica.raft.leadership is None:
+        if replica is None or replica.leadership is None:
             return self._elsewhere(writes)
-        weight, reply = sum(map(weight_of, writes)), self._replicas.host.loop.create_future()
+        weight, reply = sum(map(weight_of, writes)), self._host.loop.create_future()
         # This node's own writes come gathered by the turn. Holding them would part its clients into two
         # groups that take turns, each with flushes of its own.
-        own = sender.id == self._replicas.peers.me.id
+        own = sender.id == self._peers.me.id
         proposal = _Proposal(replica.id, writes, weight, request.dated_ms, reply)
-        self._convoys.join(replica.id, proposal, weight, hurry=own)
+        self._coalescer.join(replica.id, proposal, weight, hurry=own)
         return reply
 
     async def _propose(self, proposals: list[_Proposal]) -> None:
@@ -124,7 +141,7 @@ class Proposals:
                 weight += proposal.weight if all(verdict) else sum(map(weight_of, fitting))
         if replica is None or not taken:
             return
-        replica.host.counters["proposals_sharing_an_entry"] += len(taken) - 1
+        self._host.counters["proposals_sharing_an_entry"] += len(taken) - 1
         writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
         fate = await self._decide(replica, writes)
         outcomes = iter(() if isinstance(fate, Fate) else fate)
@@ -151,13 +168,13 @@ class Proposals:
     def _judge(self, replica: Replica | None, proposal: _Proposal, weight_ahead: int) -> Message | list[bool]:
         """A refusal, or for each write whether there is room for it."""
         writes = proposal.writes
-        leadership = replica.raft.leadership if replica else None
+        leadership = replica.leadership if replica else None
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
-        if self._clock.age_s(proposal.dated_ms) > self._replicas.settings.write_lifetime_s:
-            replica.host.counters["proposals_too_old"] += 1
-            return TooOld() if replica.peers.level >= TooOld.since else Busy()
-        if leadership.congested or leadership.writes_held or self._replicas.store.congested:
+        if self._clock.age_s(proposal.dated_ms) > self._settings.write_lifetime_s:
+            self._host.counters["proposals_too_old"] += 1
+            return TooOld() if self._peers.level >= TooOld.since else Busy()
+        if leadership.congested or leadership.writes_held or self._store.congested:
             return Busy()
         if weight_ahead + proposal.weight <= leadership.room_bytes():
             return [True] * len(writes)
@@ -169,8 +186,7 @@ class Proposals:
         return not isinstance(write, Put) or self._recall(write) is not None
 
     def _recall(self, write: Write) -> Outcome | None:
-        answers = self._replicas.contents.answers
-        return answers.recall(label(write.key, write.request_id)) if write.request_id else None
+        return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
 
     def _elsewhere(self, writes: list[Write]) -> Message:
-        return self._directory.describe(Point(writes[0].key if writes else b""))
+        return self._routes.describe(Point(writes[0].key if writes else b""))

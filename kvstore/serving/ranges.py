@@ -6,13 +6,18 @@ import asyncio
 
 import msgspec
 
+from kvstore.host import Host
 from kvstore.keys import Point, Span
+from kvstore.membership import Membership
 from kvstore.operations import Delete, Effect, Failure, Outcome, Scan
+from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
-from kvstore.serving.fan_out import FanOut
-from kvstore.serving.router import Need, Router
-from kvstore.serving.service import Count, Counted, PageRead, ReadPage
-from kvstore.serving.writes import Writer
+from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.serving.replica_reads import Count, Counted, PageRead, ReadPage
+from kvstore.serving.writes import TOO_OLD, Writer
+from kvstore.settings import Settings
+from kvstore.slices.route_cache import RouteCache
+from kvstore.steady import SteadyClock
 
 # A share reports back after this long with what it has left, so that a long job never looks like a dead node.
 _TURN_S = 1.0
@@ -23,14 +28,16 @@ class RangeJob(msgspec.Struct, frozen=True, array_like=True):
     stale: bool = False
 
 
-class _Progress(msgspec.Struct, array_like=True):
+class _JobReport(msgspec.Struct, array_like=True):
+    """What has been done of a job, and what is left."""
+
     keys: int = 0
     size: int = 0
     left: list[Span] = msgspec.field(default_factory=list)
     #: A `Failure`'s code and message.
     failure: tuple[str, str] | None = None
 
-    def add(self, other: _Progress) -> None:
+    def add(self, other: _JobReport) -> None:
         self.keys += other.keys
         self.size += other.size
         self.left += other.left
@@ -39,11 +46,30 @@ class _Progress(msgspec.Struct, array_like=True):
 
 
 class Ranges:
-    def __init__(self, router: Router, writer: Writer, fan_out: FanOut) -> None:
-        self._router = router
+    """Both sides of a `RangeJob`: spreading it, and working on this node's share."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        clock: SteadyClock,
+        membership: Membership,
+        questions: Questions,
+        routes: RouteCache,
+        forwarder: Forwarder,
+        writer: Writer,
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._clock = clock
+        self._membership = membership
+        self._questions = questions
+        self._routes = routes
+        self._forwarder = forwarder
         self._writer = writer
-        self._fan_out = fan_out
-        fan_out.handle(RangeJob, self._work)
+
+    def listen(self) -> None:
+        self._questions.handle(RangeJob, self._work)
 
     async def count(self, span: Span, stale: bool) -> tuple[int, int]:
         total = await self._run(span, RangeJob(delete=False, stale=stale))
@@ -52,6 +78,8 @@ class Ranges:
         return total.keys, total.size
 
     async def delete(self, span: Span) -> int:
+        if self._writer.is_too_old(self._clock.earliest_arrival()):
+            raise Failure(TOO_OLD.code, TOO_OLD.message)
         total = await self._run(span, RangeJob(delete=True))
         if total.failure is None:
             return total.keys
@@ -60,21 +88,21 @@ class Ranges:
         message = f"at least {total.keys} keys were deleted, and some may be left; repeat the request"
         raise Failure("outcome_unknown", message)
 
-    async def _run(self, span: Span, job: RangeJob) -> _Progress:
-        total = _Progress(left=[] if span.empty else [span])
+    async def _run(self, span: Span, job: RangeJob) -> _JobReport:
+        total = _JobReport(left=[] if span.empty else [span])
         while total.left and total.failure is None:
             parts, total.left = total.left, []
-            for progress in await asyncio.gather(*(self._spread(part, job) for part in parts)):
-                total.add(progress)
+            for report in await asyncio.gather(*(self._spread(part, job) for part in parts)):
+                total.add(report)
         return total
 
-    async def _spread(self, span: Span, job: RangeJob) -> _Progress:
-        route = self._router.directory.find(Point(span.start))
+    async def _spread(self, span: Span, job: RangeJob) -> _JobReport:
+        route = self._routes.find(Point(span.start))
         if route and route.descriptor.span.covers(span):
             return await self._work([span], job)
-        total, timeout_s = _Progress(), _TURN_S + 2 * self._router.settings.request_timeout_s
+        total, timeout_s = _JobReport(), _TURN_S + 2 * self._settings.request_timeout_s
         try:
-            answers, doubtful = await self._fan_out.ask(span, job, _Progress, timeout_s)
+            answers, doubtful = await ask_ring(self._membership.ring, span, job, _JobReport, timeout_s)
         except LookupFailed:
             if not job.delete:
                 return await self._work([span], job)
@@ -86,31 +114,33 @@ class Ranges:
             total.failure = "outcome_unknown", ""
         return total
 
-    async def _work(self, spans: list[Span], job: RangeJob) -> _Progress:
-        progress, loop = _Progress(left=spans[::-1]), self._router.host.loop
+    async def _work(self, spans: list[Span], job: RangeJob) -> _JobReport:
+        report, loop = _JobReport(left=spans[::-1]), self._host.loop
         report_at = loop.time() + _TURN_S
         try:
-            while progress.left and progress.failure is None and loop.time() < report_at:
-                span = progress.left.pop()
+            while report.left and report.failure is None and loop.time() < report_at:
+                span = report.left.pop()
                 step = self._delete_some(span) if job.delete else self._count_some(span, job.stale)
-                progress.add(await step)
+                report.add(await step)
         except Failure as failure:
-            progress.failure = failure.code, failure.message
-        return progress
+            report.failure = failure.code, failure.message
+        return report
 
-    async def _count_some(self, span: Span, stale: bool) -> _Progress:
-        counted = await self._router.ask(Point(span.start), Count(span, stale), Counted, Need.of_read(stale))
-        return _Progress(counted.keys, counted.size, [counted.rest] if counted.rest else [])
+    async def _count_some(self, span: Span, stale: bool) -> _JobReport:
+        counted = await self._forwarder.ask(
+            Point(span.start), Count(span, stale), Counted, Need.of_read(stale)
+        )
+        return _JobReport(counted.keys, counted.size, [counted.rest] if counted.rest else [])
 
-    async def _delete_some(self, span: Span) -> _Progress:
-        scan = Scan(span, self._router.settings.chunk_rows, keys_only=True)
-        page = (await self._router.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
-        progress = _Progress(left=[page.rest] if page.rest else [])
-        now = self._router.peers.clock.now()
+    async def _delete_some(self, span: Span) -> _JobReport:
+        scan = Scan(span, self._settings.chunk_rows, keys_only=True)
+        page = (await self._forwarder.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
+        report = _JobReport(left=[page.rest] if page.rest else [])
+        now = self._clock.now()
         for pending in [self._writer.submit(Delete(key), now) for key, _ in page.rows]:
             result = await pending
             if isinstance(result, Outcome):
-                progress.keys += result.effect is Effect.DELETED
+                report.keys += result.effect is Effect.DELETED
             else:
-                progress.add(_Progress(failure=(result.code, result.message)))
-        return progress
+                report.add(_JobReport(failure=(result.code, result.message)))
+        return report

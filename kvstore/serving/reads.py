@@ -1,4 +1,4 @@
-"""Fetching one key from other nodes. Gets for a slice that this node does not hold share a message.
+"""Getting one key: from a replica here, or else from other nodes. Gets for one slice then share a message.
 
 A get only ever joins a message that has not left yet, so it sees every write acknowledged before it.
 The message is sent once. A get that it leaves unanswered goes on alone, since the route may be out of date,
@@ -12,16 +12,18 @@ from contextlib import suppress
 from operator import attrgetter
 from typing import NamedTuple
 
+from kvstore.host import Host
 from kvstore.keys import Point
-from kvstore.operations import Failure
+from kvstore.operations import Failure, Item, item_of
 from kvstore.peers import Unreachable
-from kvstore.serving.convoys import Convoys
-from kvstore.serving.router import LATE_S, Need, Pursuit, Router
-from kvstore.serving.service import Read, Records
+from kvstore.serving.coalescing import Coalescer
+from kvstore.serving.forwarding import LATE_S, Forwarder, Need
+from kvstore.serving.replica_reads import Read, Records, ReplicaReads
+from kvstore.slices.route_cache import RouteCache
 from kvstore.store import ROW_OVERHEAD
 
 
-class _Get(NamedTuple):
+class _WaitingGet(NamedTuple):
     key: bytes
     began_at: float
     #: A list of the key's one record, or an empty list if the get has to go on alone.
@@ -29,23 +31,42 @@ class _Get(NamedTuple):
 
 
 class Reader:
-    def __init__(self, router: Router) -> None:
-        self._router = router
-        self._host = router.host
-        self._convoys = Convoys(router.host, self._answer)
+    """Sees each get through to an item or a failure."""
 
-    async def fetch(self, key: bytes, stale: bool, began_at: float) -> bytes | None:
+    def __init__(self, host: Host, routes: RouteCache, forwarder: Forwarder, reads: ReplicaReads) -> None:
+        self._host = host
+        self._routes = routes
+        self._forwarder = forwarder
+        self._reads = reads
+        self._coalescer = Coalescer(host, self._answer)
+
+    async def get(self, key: bytes, stale: bool = False) -> Item | None:
+        began_at = self._host.loop.time()
+        if ready := await self._reads.readable(Point(key), stale):
+            record = self._reads.record(key, ready.now_us)
+        else:
+            record = await self._fetch(key, stale, began_at)
+        return None if record is None else item_of(key, record)
+
+    async def records(self, read: Read, began_at: float) -> list[bytes | None]:
+        """Those of the first of the keys: as many as lie in one slice and fit in one reply."""
+        if not isinstance(reply := await self._reads.read(read), Records):
+            need = Need.of_read(read.stale)
+            reply = await self._forwarder.ask(Point(read.keys[0]), read, Records, need, began_at)
+        return reply.records
+
+    async def _fetch(self, key: bytes, stale: bool, began_at: float) -> bytes | None:
         """The record of `key`, or None if it is absent. The timeout runs from `began_at`."""
-        router, point = self._router, Point(key)
-        if not (stale or router.replicas.holding(point)) and (route := router.directory.find(point)):
-            get = _Get(key, began_at, self._host.loop.create_future())
-            self._convoys.join(route.descriptor.id, get, ROW_OVERHEAD + len(key))
+        point = Point(key)
+        if not (stale or self._routes.replica_at(point)) and (route := self._routes.find(point)):
+            get = _WaitingGet(key, began_at, self._host.loop.create_future())
+            self._coalescer.join(route.descriptor.id, get, ROW_OVERHEAD + len(key))
             if answer := await get.answer:
                 return answer[0]
-        reply = await router.ask(point, Read([key], stale), Records, Need.of_read(stale), began_at)
+        reply = await self._forwarder.ask(point, Read([key], stale), Records, Need.of_read(stale), began_at)
         return reply.records[0]
 
-    async def _answer(self, gets: list[_Get]) -> None:
+    async def _answer(self, gets: list[_WaitingGet]) -> None:
         self._host.counters["gets_sharing_a_message"] += len(gets) - 1
         gets.sort(key=attrgetter("key"))
         records = await self._ask_once([get.key for get in gets], min([get.began_at for get in gets]))
@@ -55,12 +76,11 @@ class Reader:
 
     async def _ask_once(self, keys: list[bytes], began_at: float) -> list[bytes | None]:
         """The records of the first of `keys`: as many as one reply holds, and none if anything is amiss."""
-        router, point = self._router, Point(keys[0])
-        if (route := router.directory.find(point)) and not router.suspects_all(route.descriptor):
-            spent_s = self._host.loop.time() - began_at
-            pursuit = Pursuit(router, Need.CURRENT, router.settings.request_timeout_s - spent_s)
+        point = Point(keys[0])
+        if (route := self._routes.find(point)) and not self._forwarder.suspects_all(route.descriptor):
+            delivery = self._forwarder.delivery(Need.CURRENT, began_at)
             with suppress(Failure, Unreachable):
-                _, peer = await pursuit.target(point)
-                if isinstance(reply := await pursuit.call(peer, Read(keys, False), LATE_S), Records):
+                _, peer = await delivery.target(point)
+                if isinstance(reply := await delivery.call(peer, Read(keys, False), LATE_S), Records):
                     return reply.records
         return []

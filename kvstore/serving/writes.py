@@ -11,19 +11,23 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
+from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Outcome, Write
-from kvstore.peers import Message, Peer, Unreachable
-from kvstore.replication.descriptor import Described
-from kvstore.replication.directory import Find
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.serving.forwarding import LATE_S, Delivery, Forwarder, Need
 from kvstore.serving.proposals import Busy, Propose, TooOld, Undecided, Written, weight_of
-from kvstore.serving.router import LATE_S, Need, Pursuit, Router
+from kvstore.settings import Settings
+from kvstore.slices.descriptor import Described
+from kvstore.slices.route_cache import Find, RouteCache
 
 _ENTRY_WEIGHT = 256 << 10
 
 
 @dataclass(slots=True)
 class _Pending:
+    """A write that has no result yet."""
+
     key: bytes
     write: Write
     result: asyncio.Future[Outcome | Failure]
@@ -60,11 +64,22 @@ def _key_of(pending: _Pending) -> bytes:
 class Writer:
     """Sees each write through to an outcome or a failure."""
 
-    def __init__(self, router: Router) -> None:
-        self._router = router
-        self._host = router.host
-        self._clock = router.peers.clock
+    def __init__(
+        self, host: Host, settings: Settings, peers: Peers, routes: RouteCache, forwarder: Forwarder
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._routes = routes
+        self._forwarder = forwarder
+        self._clock = peers.clock
         self._queue: list[_Pending] = []
+
+    async def write(self, write: Write) -> Outcome:
+        result = await self.submit(write, self._clock.earliest_arrival())
+        if isinstance(result, Failure):
+            raise Failure(result.code, result.message)
+        return result
 
     def submit(self, write: Write, arrived_at: float) -> asyncio.Future[Outcome | Failure]:
         """Writes of one key that are submitted in one turn of the loop apply in that order."""
@@ -75,7 +90,7 @@ class Writer:
         return result
 
     def is_too_old(self, arrived_at: float) -> bool:
-        return self._clock.now() - arrived_at > self._router.settings.write_lifetime_s
+        return self._clock.now() - arrived_at > self._settings.write_lifetime_s
 
     def _dispatch(self) -> None:
         """Give each slice's writes a task of their own, so that a slice in trouble holds up no other."""
@@ -83,7 +98,7 @@ class Writer:
         unrouted: list[_Pending] = []
         start = 0
         while start < len(queue):
-            if route := self._router.directory.find(Point(queue[start].key)):
+            if route := self._routes.find(Point(queue[start].key)):
                 end = self._end_of(queue, route.descriptor.span)
                 self._host.spawn(self._deliver(queue[start:end]))
                 start = end
@@ -98,12 +113,11 @@ class Writer:
         return len(queue) if span.end is None else bisect_left(queue, span.end, key=_key_of)
 
     async def _deliver(self, queue: list[_Pending]) -> None:
-        timeout_s = self._router.settings.request_timeout_s
-        pursuit = Pursuit(self._router, Need.LEADER, timeout_s)
+        delivery = self._forwarder.delivery(Need.LEADER)
         reply: Message | None = None
         while queue:
             try:
-                descriptor, peer = await pursuit.target(Point(queue[0].key))
+                descriptor, peer = await delivery.target(Point(queue[0].key))
             except Failure as failure:
                 for pending in queue:
                     pending.settle(_OVERLOADED if isinstance(reply, Busy) else failure)
@@ -116,33 +130,33 @@ class Writer:
             if self.is_too_old(arrived_at):
                 queue = self._without_too_old(queue)
                 continue
-            reply = await self._propose(pursuit, peer, sent, arrived_at)
+            reply = await self._propose(delivery, peer, sent, arrived_at)
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 for pending, outcome in zip(sent, reply.outcomes, strict=True):
                     pending.settle(outcome or _FULL)
                 del queue[: len(sent)]
                 if queue:
-                    pursuit = Pursuit(self._router, Need.LEADER, timeout_s)
+                    delivery = self._forwarder.delivery(Need.LEADER)
             elif isinstance(reply, Busy | TooOld):  # With `TooOld` has come a new reading of its clock.
-                await pursuit.wait_for_same_target()
+                await delivery.wait_for_same_target()
             elif reply is not None and not isinstance(reply, Described):
                 queue = self._after_doubt(sent, queue[len(sent) :])
 
     async def _propose(
-        self, pursuit: Pursuit, peer: Peer, sent: list[_Pending], arrived_at: float
+        self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float
     ) -> Message | None:
         """The leader's reply, `Undecided` if none came, or None if the writes surely did not reach it."""
         dated_ms = self._clock.on_clock_of(peer.id, arrived_at)
-        if dated_ms is None and self._router.peers.level >= TooOld.since:
+        if dated_ms is None and self._peers.level >= TooOld.since:
             try:
-                await pursuit.call(peer, Find(Point(sent[0].key)), LATE_S)  # Any reply brings a reading.
+                await delivery.call(peer, Find(Point(sent[0].key)), LATE_S)  # Any reply brings a reading.
             except Unreachable:
                 return None
             if (dated_ms := self._clock.on_clock_of(peer.id, arrived_at)) is None:
                 return None
         late_s = LATE_S if all(pending.write.request_id for pending in sent) else math.inf
         try:
-            return await pursuit.call(
+            return await delivery.call(
                 peer, Propose([pending.write for pending in sent], dated_ms or 0), late_s
             )
         except Unreachable as error:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from kvstore.keys import EVERYTHING
 from kvstore.operations import Outcome, Put
-from kvstore.sim.cluster import Cluster
-from kvstore.sim.linearizability import Violation
+from kvstore.sim.violation import Violation
+from kvstore.sim.world.cluster import Cluster
 
 _STILL_ROUNDS = 6
 _MAX_ROUNDS = 300
@@ -73,7 +73,7 @@ async def _scenario(
 
 
 def _sizes(cluster: Cluster) -> list[int]:
-    return [machine.node.contents.items.tally.measure(EVERYTHING)[1] for machine in cluster.machines]
+    return [machine.node.contents.items.measure(EVERYTHING)[1] for machine in cluster.machines]
 
 
 def _loads(cluster: Cluster) -> list[float]:

@@ -33,6 +33,8 @@ _Job = tuple[Sequence[TableChanges], bool, Done, asyncio.AbstractEventLoop]
 
 
 class LmdbDisk:
+    """The real `Disk`: one data directory, locked for as long as this is open."""
+
     def __init__(self, path: Path, tables: Sequence[str]) -> None:
         """Open or create the data directory at `path`, or raise `DirectoryRefused`."""
         self._path = path

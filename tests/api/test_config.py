@@ -9,7 +9,7 @@ from kvstore_api import addresses
 from kvstore_api.config import OPTIONS, Config, load
 from kvstore_api.credentials import Credentials
 from kvstore_api.textfile import ConfigError
-from kvstore_api.tokens import Role, Token, Tokens
+from kvstore_api.tokens import Token, TokenRole, Tokens
 
 SHIPPED = Path(__file__).parents[2] / "config" / "kvstore.toml"
 
@@ -81,8 +81,8 @@ def test_a_token_is_known_by_its_secret_or_its_digest(file):
     text = '[[token]]\nname = "a"\nsecret = "one"\nrole = "read"\nprefixes = ["x/"]\n'
     text += f'[[token]]\nname = "b"\nsha256 = "{digest}"\nrole = "admin"\n'
     tokens = Tokens(file(text.replace("\n", "\r\n").encode("utf-16")))
-    assert tokens.identify("Bearer one") == Token("a", Role.READ, (b"x/",))
-    assert tokens.identify("bearer  two") == Token("b", Role.ADMIN)
+    assert tokens.identify("Bearer one") == Token("a", TokenRole.READ, (b"x/",))
+    assert tokens.identify("bearer  two") == Token("b", TokenRole.ADMIN)
     for wrong in ("", "Bearer ", "Basic one", f"Bearer {digest}", "Bearer \udcff"):
         with pytest.raises(Failure):
             tokens.identify(wrong)
@@ -124,7 +124,7 @@ def test_a_mistake_in_a_token_is_named_without_the_secret(file, entry, complaint
     ],
 )
 def test_prefixes_must_cover_all_of_a_span(span, allowed):
-    token = Token("t", Role.READ, (b"n", b"a/", b"m"))
+    token = Token("t", TokenRole.READ, (b"n", b"a/", b"m"))
     if allowed:
         token.check_span(span)
     else:

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from kvstore.operations import Failure
-from kvstore.replication.replica import Replica
+from kvstore.slices.replica import Replica
 from kvstore_api.http import connection, limits
 from kvstore_api.http.limits import WorkQueue
 

@@ -17,8 +17,8 @@ from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http.connection import Listener
+from kvstore_api.http.reception import Reception
 from kvstore_api.link import handshake, outgoing
-from kvstore_api.link.incoming import Reception
 from kvstore_api.link.outgoing import Links
 
 SECRET = "the secret of this cluster"

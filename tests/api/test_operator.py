@@ -87,7 +87,7 @@ async def test_the_commands_of_the_http_page_work(server):
 
 async def test_a_bug_is_a_500_and_the_node_goes_on(server, http, refusal, monkeypatch, caplog):
     with monkeypatch.context() as patch:
-        patch.setattr(type(server.node.operator), "status", lambda self: 1 / 0)
+        patch.setattr(type(server.node.admin), "status", lambda self: 1 / 0)
         assert await refusal(http.get("/v1/status")) == (500, "internal")
     assert "ZeroDivisionError" in caplog.text
     assert (await http.get("/v1/status")).status == 200

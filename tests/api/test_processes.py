@@ -13,7 +13,7 @@ from itertools import count
 
 import pytest
 
-from loadtests.cluster import wait_for
+from loadtests.harness.cluster import wait_for
 
 KVSTORE = [sys.executable, "-m", "kvstore_api"]
 

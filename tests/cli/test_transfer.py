@@ -10,7 +10,7 @@ import orjson
 import pytest
 
 from kvstore import Client
-from loadtests.cluster import wait_for
+from loadtests.harness.cluster import wait_for
 
 
 def contents(db, **bounds):

@@ -7,15 +7,15 @@ import pytest
 import trustme
 
 from kvstore import Forbidden, Unauthenticated, Unavailable
-from kvstore.client.directory import Directory
+from kvstore.client.cluster_map import ClusterMap
 from kvstore.client.steps import NotSent, Reply
-from loadtests.cluster import Cluster, wait_for
+from loadtests.harness.cluster import Cluster, wait_for
 from tests.client.proxy import forward, stall
 
 
-def learn(directory, view, ids):
+def learn(cluster_map, view, ids):
     """Refresh against a network in which the node at each URL has the id given."""
-    plan = directory.refresh("https://seed")
+    plan = cluster_map.refresh("https://seed")
     with pytest.raises(StopIteration):
         send = next(plan)
         while True:
@@ -34,21 +34,21 @@ def test_keys_go_to_their_leaders_but_only_at_addresses_that_prove_right():
         "nodes": [{"id": name, "address": f"{name}:1", "state": "up"} for name in "abcd"],
         "slices": [start | {"leader": name} for start, name in zip(starts, "abcd", strict=True)],
     }
-    directory = Directory(["https://seed"], {"Authorization": "Bearer secret"}, True)
-    learn(directory, view, {"https://a:1": "a", "https://b:1": "a stranger", "https://d:1": "d"})
-    chosen = [directory.choose(key) for key in (b"f\xff", b"g", b"p", b"\xff")]
+    cluster_map = ClusterMap(["https://seed"], {"Authorization": "Bearer secret"}, True)
+    learn(cluster_map, view, {"https://a:1": "a", "https://b:1": "a stranger", "https://d:1": "d"})
+    chosen = [cluster_map.choose(key) for key in (b"f\xff", b"g", b"p", b"\xff")]
     assert chosen == ["https://a:1", "https://seed", "https://seed", "https://d:1"]
     for failed, following in [("https://a:1", "https://seed"), ("https://seed", "https://d:1")]:
-        directory.failed(failed)
-        assert directory.choose(b"a") == following
-    learn(directory, view | {"nodes": view["nodes"][:1]}, {})
-    assert directory.nodes() == ["https://seed", "https://a:1"]
+        cluster_map.failed(failed)
+        assert cluster_map.choose(b"a") == following
+    learn(cluster_map, view | {"nodes": view["nodes"][:1]}, {})
+    assert cluster_map.nodes() == ["https://seed", "https://a:1"]
 
 
 def test_one_address_is_enough(make_client, proxy, p):
     db = make_client(proxy.url)
     db.put(p, "1")
-    wait_for(lambda: db._session.directory.leader(p), "the leader to be learnt")
+    wait_for(lambda: db._session.cluster_map.leader(p), "the leader to be learnt")
     db.put(p, "2")
     assert db.get(p).value == b"2"
     assert [each.command for each in proxy.seen if "/kv/" in each.path] == ["PUT"]
@@ -65,18 +65,18 @@ def test_a_cluster_view_that_hangs_holds_up_nothing(make_client, proxy, p):
 
 @pytest.fixture(scope="module")
 def secured(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("secured")
+    cluster_map = tmp_path_factory.mktemp("secured")
     authority = trustme.CA()
-    authority.cert_pem.write_to_path(directory / "ca.pem")
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(directory / "node.pem")
-    (directory / "tokens.toml").write_text(
+    authority.cert_pem.write_to_path(cluster_map / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(cluster_map / "node.pem")
+    (cluster_map / "tokens.toml").write_text(
         '[[token]]\nname = "root"\nsecret = "root-secret"\nrole = "admin"\n'
         '[[token]]\nname = "app"\nsecret = "app-secret"\nrole = "write"\nprefixes = ["app/"]\n'
     )
     files = {"tls-cert": "node.pem", "tls-key": "node.pem", "tls-ca": "ca.pem", "tokens-file": "tokens.toml"}
-    flags = [f"--{flag}={directory / name}" for flag, name in files.items()]
-    tls = ssl.create_default_context(cafile=directory / "ca.pem")
-    with Cluster(directory, *flags, token="root-secret", tls=tls) as cluster:
+    flags = [f"--{flag}={cluster_map / name}" for flag, name in files.items()]
+    tls = ssl.create_default_context(cafile=cluster_map / "ca.pem")
+    with Cluster(cluster_map, *flags, token="root-secret", tls=tls) as cluster:
         yield cluster.start(1)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from loadtests.cluster import Cluster
+from loadtests.harness.cluster import Cluster
 
 DOCS = Path(__file__).parents[2] / "docs"
 

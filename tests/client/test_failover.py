@@ -6,7 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count, islice
 
-from loadtests.cluster import wait_for
+from loadtests.harness.cluster import wait_for
 
 KINDS = ["blocking", "async"]
 #: Each of four clients makes this many. The variable asks for a longer run.
@@ -60,7 +60,7 @@ def test_scans_and_watches_stay_exact_while_their_node_dies_and_the_range_moves(
     seen = [list(islice(watch, 2500)) for watch in watches]
     scanned = [list(islice(scan, 10)) for scan in scans]
     for db in readers:
-        wait_for(lambda db=db: len(db._session.directory.nodes()) == 3, "the other nodes to be learnt")
+        wait_for(lambda db=db: len(db._session.cluster_map.nodes()) == 3, "the other nodes to be learnt")
 
     written = {key: [("put", item.value)] for key, item in first.items()}
     stop = threading.Event()

@@ -10,9 +10,9 @@ from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
 
-from loadtests.cluster import Cluster, NodeProcess, wait_for
-from loadtests.release import Release
-from loadtests.traffic import batch, pages
+from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.release import Release
+from loadtests.harness.traffic import batch, pages
 
 #: The value of the last writes, which must reach the journal and not LMDB.
 ONLY_IN_JOURNAL = b"written just before the kill"

@@ -7,16 +7,17 @@ it. Messages find themselves, and so does whatever a record holds in a typed fie
 from pkgutil import resolve_name as at
 
 from kvstore import peers
-from kvstore.peers import PROTOCOL, Message, Peer
-from kvstore.serving.fan_out import FanOut
+from kvstore.peers import Message, Peer, wire_type
+from kvstore.release import PROTOCOL
+from kvstore.ring.questions import Questions
 from kvstore.store import TABLES
 from kvstore_storage import FORMAT
 
-__all__ = ["FORMAT", "PROTOCOL", "TABLES", "Message"]
+__all__ = ["FORMAT", "PROTOCOL", "TABLES", "Message", "wire_type"]
 
-#: Stored, and also sent as opaque bytes: in a leader's entries or in a snapshot's rows.
+#: Stored, and also sent as opaque bytes: in a leader's entries or in a copy's rows.
 _STORED_AND_SENT = {
-    "log entry": at("kvstore.replication.commands:LogEntry"),
+    "log entry": at("kvstore.slices.commands:LogEntry"),
     "item header": at("kvstore.operations:HEADER"),
     "answer": at("kvstore.contents.answers:_ANSWER"),
     "answer's effect": at("kvstore.operations:Effect"),
@@ -28,11 +29,11 @@ _STORED_AND_SENT = {
 STORED = _STORED_AND_SENT | {
     "identity": at("kvstore.membership:Identity"),
     "remembered peer": Peer,
-    "recovery order": at("kvstore.recovery:Order"),
-    "ballot": at("kvstore.replication.log:Ballot"),
-    "slice id": at("kvstore.replication.log:SLICE_ID"),
-    "log key": at("kvstore.replication.log:_PAIR"),
-    "slice state": at("kvstore.replication.machine:State"),
+    "recovery order": at("kvstore.admin.recovery:Order"),
+    "ballot": at("kvstore.slices.stored_log:HardState"),
+    "slice id": at("kvstore.slices.stored_log:SLICE_ID"),
+    "log key": at("kvstore.slices.stored_log:_PAIR"),
+    "slice state": at("kvstore.slices.state_machine:ReplicaState"),
     "tally": at("kvstore.contents.tally:_COUNTS"),
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
@@ -51,12 +52,12 @@ if hasattr(peers, "Frame"):  # In protocol 1 it is a plain tuple.
 
 #: Each question that is put to a tree of nodes, and its answer.
 QUESTIONS = {
-    at("kvstore.serving.census:AskReport"): at("kvstore.serving.census:NodeReport"),
-    at("kvstore.serving.ranges:RangeJob"): at("kvstore.serving.ranges:_Progress"),
+    at("kvstore.admin.census:AskReport"): at("kvstore.admin.census:NodeReport"),
+    at("kvstore.serving.ranges:RangeJob"): at("kvstore.serving.ranges:_JobReport"),
 }
 
 #: No number guards these, since a client may bring one back at any time.
-KEPT_BY_CLIENTS = {"watch id": at("kvstore.serving.watch:Cursor")}
+KEPT_BY_CLIENTS = {"watch id": at("kvstore.watches.watch:Cursor")}
 
 #: Classes and modules whose records reach no other node and no data directory.
 LOCAL = (
@@ -69,7 +70,7 @@ LOCAL = (
 
 
 def tag_of_question(question: type) -> str:
-    fan_out = FanOut(None)
-    fan_out.handle(question, None)
-    (tag,) = fan_out._answerers
+    questions = Questions()
+    questions.handle(question, None)
+    (tag,) = questions._answerers
     return tag

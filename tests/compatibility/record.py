@@ -1,4 +1,4 @@
-"""Write `released/` anew from the release that `loadtests/release.py` names. Run it once for each release."""
+"""Write `released/` anew from the release that `loadtests/harness/release.py` names. Once a release."""
 
 import json
 import subprocess
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from loadtests.release import installed, venv_option
+from loadtests.harness.release import installed, venv_option
 from tests.compatibility import killed_node
 
 RELEASED = Path(__file__).parent / "released"

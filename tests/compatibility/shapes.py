@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from pkgutil import resolve_name, walk_packages
 from types import ModuleType
+from typing import get_origin
 
 import msgspec
 from msgspec import inspect
@@ -115,7 +116,7 @@ def describe(describer: Describer | None = None) -> dict:
         for _, kind in _definitions()
         if isinstance(kind, type) and issubclass(kind, places.Message) and not _is_base(kind)
     }
-    sent = places.SENT | {f"message {tag}": kind for tag, kind in messages.items()}
+    sent = places.SENT | {f"message {tag}": places.wire_type(kind) for tag, kind in messages.items()}
     for question, answer in places.QUESTIONS.items():
         tag = places.tag_of_question(question)
         sent |= {f"question {tag}": question, f"answer to {tag}": answer}
@@ -139,7 +140,11 @@ def describe(describer: Describer | None = None) -> dict:
 def unlisted() -> list[str]:
     """The places of records that `describe` does not reach, and that are not known to be local."""
     describe(describer := Describer())
-    known = [*describer.names, *places.SENT.values(), *places.STORED.values()]
+    known = [
+        *(get_origin(kind) or kind for kind in describer.names),
+        *places.SENT.values(),
+        *places.STORED.values(),
+    ]
     known += [resolve_name(place) for place in places.LOCAL if ":" in place]
     local_modules = tuple(place + end for place in places.LOCAL for end in ".:")
     return [

@@ -10,8 +10,8 @@ from itertools import count
 import pytest
 
 from kvstore_storage import FORMAT
-from loadtests.cluster import Cluster, wait_for
-from loadtests.traffic import NO_ANSWER, pages
+from loadtests.harness.cluster import Cluster, wait_for
+from loadtests.harness.traffic import NO_ANSWER, pages
 from tests.compatibility import dying_node
 from tests.compatibility.killed_node import is_only_in_journal, read_watch, send
 from tests.compatibility.record import RELEASED, read

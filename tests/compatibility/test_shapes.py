@@ -8,7 +8,7 @@ from typing import Annotated
 import msgspec
 import pytest
 
-from kvstore.serving import census
+from kvstore.admin import census
 from tests.compatibility import shapes
 from tests.compatibility.record import read
 from tests.compatibility.shape_rules import violations

@@ -12,7 +12,7 @@ from kvstore_api.config import OPTIONS
 from kvstore_api.http.openapi import document
 from kvstore_api.http.router import ROUTES
 from kvstore_api.server import Server
-from kvstore_api.tokens import Role
+from kvstore_api.tokens import TokenRole
 from tests.compatibility import surface
 from tests.compatibility.record import read
 
@@ -30,7 +30,7 @@ async def test_losses_are_noticed_in_every_part_of_the_product(monkeypatch):
     monkeypatch.delitem(COMMANDS, "watch")
     monkeypatch.setattr(surface, "OPTIONS", OPTIONS.keys() - {"quota"})
     monkeypatch.delitem(ROUTES["/v1/range"], "DELETE")
-    put = replace(ROUTES["/v1/kv/"]["PUT"], parameters=(), role=Role.ADMIN)
+    put = replace(ROUTES["/v1/kv/"]["PUT"], parameters=(), role=TokenRole.ADMIN)
     monkeypatch.setitem(ROUTES["/v1/kv/"], "PUT", put)
     monkeypatch.setattr(Server, "_gauges", lambda self, links: {})
     assert set(surface.losses(RELEASED, await surface.describe())) >= {

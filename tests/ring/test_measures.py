@@ -5,8 +5,8 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from kvstore.sim import routing_measures as measures
-from kvstore.sim.routing import Scale, rows
+from kvstore.sim.routing import measures
+from kvstore.sim.routing.run import Scale, rows
 from kvstore_api.cli import simulate_routing
 
 

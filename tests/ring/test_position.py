@@ -1,7 +1,7 @@
 from itertools import product
 
 from kvstore.keys import Span
-from kvstore.ring.position import Entry, Position, between, clockwise, last_up_to, spans_between, spans_of
+from kvstore.ring.position import Position, RingEntry, between, clockwise, last_up_to, spans_between, spans_of
 
 KEYS = [b"", b"a", b"a\0", b"m", b"\xff"]
 
@@ -18,14 +18,14 @@ def test_spans_hold_exactly_the_points_that_a_walk_from_start_to_end_meets():
 
 def test_of_two_nodes_at_one_position_the_second_has_the_whole_arc():
     here = Position(0, b"")
-    first, second = Entry("a", "", here, 0), Entry("b", "", here, 0)
+    first, second = RingEntry("a", "", here, 0), RingEntry("b", "", here, 0)
     assert spans_between(first.rank, second.rank, 1) == []
     assert spans_between(second.rank, first.rank, 1) == [(0, Span())]
     assert last_up_to(here.above, [first, second]) == second
 
 
 def test_the_point_below_a_position_belongs_to_the_node_before():
-    nodes = [Entry(str(segment), "", Position(segment, b"m"), 0) for segment in range(3)]
+    nodes = [RingEntry(str(segment), "", Position(segment, b"m"), 0) for segment in range(3)]
     assert last_up_to(nodes[0].position.below, nodes) == nodes[2]
     assert clockwise(nodes[1].rank, nodes) == [nodes[2], nodes[0], nodes[1]]
     assert between(nodes[0].rank, nodes[1].rank, nodes[0].rank)

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from kvstore.peers import Peer
 from kvstore.ring.position import Position
 from kvstore.ring.ring import LookupFailed, Pace, Totals
-from kvstore.sim.routing_measures import is_tiling, report_share
-from kvstore.sim.routing_world import World
+from kvstore.sim.routing.measures import is_tiling, report_share
+from kvstore.sim.routing.world import World
 
 ORIGIN = Position(0, b"")
 
@@ -25,7 +25,7 @@ def grown(size, seed=1):
         world.start(world.new_entry(), [Peer("", founder.ring.me.address)])
     settle(world)
     for member in world.members.values():
-        member.ring.answer = report_share
+        member.answer = report_share
     return world, [world.members[entry.id] for entry in world.order()]
 
 
@@ -205,7 +205,7 @@ def test_a_tree_asks_every_node_once_even_those_with_empty_arcs():
             asked.append((me.id, question, bool(pieces)))
             return await report_share(pieces, question)
 
-        member.ring.answer = answer
+        member.answer = answer
     gathered, _ = timed(world, members[4], members[4].ring.gather(ORIGIN, ORIGIN, b"?", 1))
     assert sorted(note[:2] for note in asked) == sorted((node_id, b"?") for node_id in world.members)
     assert sum(not has_keys for _, _, has_keys in asked) == 2
@@ -232,7 +232,7 @@ def test_a_slow_answer_is_waited_for_and_one_past_all_time_fails_the_tree():
         await asyncio.sleep(4)
         return await report_share(pieces, question)
 
-    members[7].ring.answer = slow
+    members[7].answer = slow
     gathered, _ = timed(world, members[0], members[0].ring.gather(ORIGIN, ORIGIN, b"", 5))
     assert (len(gathered.answers), gathered.doubtful) == (8, False)
     _, took_s = timed(world, members[0], failure_of(members[0].ring.gather(ORIGIN, ORIGIN, b"", 0.5)))

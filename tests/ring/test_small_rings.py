@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from kvstore.peers import Peer
 from kvstore.ring.position import Position, clockwise
 from kvstore.ring.ring import LookupFailed
-from kvstore.sim.network import Weather
-from kvstore.sim.routing_measures import is_tiling, report_share
-from kvstore.sim.routing_world import World
+from kvstore.sim.routing.measures import is_tiling, report_share
+from kvstore.sim.routing.world import World
+from kvstore.sim.world.weather import Weather
 
 SEEDS = int(os.environ.get("RING_SEEDS", "200"))
 GROUPS = 4
@@ -37,7 +37,7 @@ class Storm:
 
     def start(self, entry, remembered=()):
         member = self.world.start(entry, [*remembered, *(Peer("", address) for address in self.addresses)])
-        member.ring.answer = report_share
+        member.answer = report_share
         if entry.address not in self.addresses:
             self.addresses.append(entry.address)
 

@@ -14,19 +14,21 @@ from pathlib import Path
 
 import pytest
 
+from kvstore.admin.survivors import Survivors
 from kvstore.contents.answers import Answers
 from kvstore.peers import Unreachable
-from kvstore.replication import leadership, merges, snapshot_sender, splits
-from kvstore.replication.raft import Raft
-from kvstore.replication.read_index import ReadIndex
-from kvstore.replication.replica import Replica
-from kvstore.replication.replicas import Replicas
+from kvstore.placement import merges, splits
+from kvstore.raft import leadership
+from kvstore.raft.raft import Raft
+from kvstore.serving.forwarding import Delivery
 from kvstore.serving.proposals import Proposals
-from kvstore.serving.router import Pursuit
 from kvstore.serving.writes import Writer
-from kvstore.sim.faults import run_seed
+from kvstore.sim.run import run_seed
+from kvstore.slices import copy_sender
+from kvstore.slices.read_index import ReadIndex
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
 from kvstore.steady import SteadyClock
-from kvstore.survivors import Survivors
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
 MOST_SEEDS = 3000
@@ -35,7 +37,7 @@ MOST_SEEDS = 3000
 def answering_before_the_flush(patch):
     def after_flush(replica, done):
         replica._store.flush()
-        replica.host.loop.call_soon(lambda: replica.ended or (done(), replica.advance()))
+        replica._host.loop.call_soon(lambda: replica.ended or (done(), replica.advance()))
 
     patch(Replica, "after_flush", after_flush)
 
@@ -51,7 +53,7 @@ def voting_twice(patch):
     vote = Raft._vote
 
     def forgetful(raft, sender, request):
-        raft.log.ballot.voted_for = ""
+        raft.voted_for = ""
         vote(raft, sender, request)
 
     patch(Raft, "_vote", forgetful)
@@ -70,8 +72,8 @@ def dropping_a_copy_early(patch):
     patch(Replicas, "unclaimed", with_the_frozen)
 
 
-def missing_writes_behind_a_snapshot(patch):
-    patch(snapshot_sender._Walk, "tap", lambda walk, key: None)
+def missing_writes_behind_a_copy(patch):
+    patch(copy_sender._Walk, "tap", lambda walk, key: None)
 
 
 def applying_a_retry_twice(patch):
@@ -81,16 +83,16 @@ def applying_a_retry_twice(patch):
 def mixing_up_the_answers_of_a_shared_entry(patch):
     propose = Proposals._propose
 
-    def crossed(proposals, convoy):
+    def crossed(proposals, bunch):
         return propose(
-            proposals, [a._replace(reply=b.reply) for a, b in zip(convoy, convoy[::-1], strict=True)]
+            proposals, [a._replace(reply=b.reply) for a, b in zip(bunch, bunch[::-1], strict=True)]
         )
 
     patch(Proposals, "_propose", crossed)
 
 
 def reshaping_before_the_right_half_stands(patch):
-    patch(splits, "right_half_stands", lambda left, directory: True)
+    patch(splits, "right_half_stands", lambda left, routes: True)
 
 
 def refounding_part_of_a_slice(patch):
@@ -109,12 +111,12 @@ def taking_a_write_of_any_age(patch):
 
 
 def giving_up_on_a_late_request(patch):
-    def give_up(pursuit, peer, reply):
-        if pursuit._loop.time() - late_since.setdefault(reply, pursuit._loop.time()) > 0.4:
+    def give_up(delivery, peer, reply):
+        if delivery._loop.time() - late_since.setdefault(reply, delivery._loop.time()) > 0.4:
             reply.set_exception(Unreachable("no answer in time", True))
 
     late_since = {}
-    patch(Pursuit, "_check_on", give_up)
+    patch(Delivery, "_check_on", give_up)
     patch(Proposals, "_is_repeat", lambda proposals, write: False)
 
 
@@ -123,13 +125,13 @@ def leading_with_a_slow_disk(patch):
 
 
 def copying_again_from_the_start(patch):
-    wanted = snapshot_sender._Transfer.wanted.fget
+    wanted = copy_sender._Transfer.wanted.fget
 
     def give_up(transfer, parts, history_from):
         raise Unreachable("no answer", True)
 
-    patch(snapshot_sender._Transfer, "wanted", property(lambda each: each.progress.up and wanted(each)))
-    patch(snapshot_sender._Transfer, "_give_back", give_up)
+    patch(copy_sender._Transfer, "wanted", property(lambda each: each.progress.up and wanted(each)))
+    patch(copy_sender._Transfer, "_give_back", give_up)
 
 
 BUGS = {
@@ -140,7 +142,7 @@ BUGS = {
         voting_twice,
         merging_before_every_replica_froze,
         dropping_a_copy_early,
-        missing_writes_behind_a_snapshot,
+        missing_writes_behind_a_copy,
         applying_a_retry_twice,
         mixing_up_the_answers_of_a_shared_entry,
         reshaping_before_the_right_half_stands,

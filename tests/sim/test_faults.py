@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from kvstore.sim.faults import run_seed
+from kvstore.sim.run import run_seed
 from tests.sim.planted import BUGS, FIRST_SEEDS, violation_with
 
 
@@ -16,9 +16,9 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
         report = run_seed(seed)
         assert report.violation is None, f"seed {seed}"
         counters += report.counters
-    rare = ["crashes_during_split", "crashes_during_merge", "crashes_during_snapshot", "thaws", "wipes"]
+    rare = ["crashes_during_split", "crashes_during_merge", "crashes_during_copy", "thaws", "wipes"]
     rare += ["gets_sharing_a_message", "proposals_sharing_an_entry", "read_rounds_widened"]
-    rare += ["lasting_faults", "links_broken", "sdk_retries", "snapshots_resumed", "writes_too_old"]
+    rare += ["lasting_faults", "links_broken", "sdk_retries", "copies_resumed", "writes_too_old"]
     assert [name for name in rare if not counters[name]] == []
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kvstore.sim.linearizability import Operation, Undecided, check
+from kvstore.sim.checkers.linearizability import Inconclusive, Operation, check
 
 #: A JSON Lines file of histories with known verdicts, each with its `name`, `ops` and `linearizable`.
 HISTORIES = os.environ.get("KVSTORE_TEST_HISTORIES", "")
@@ -129,7 +129,7 @@ def test_an_unknown_write_that_nobody_read_can_still_fail_a_cas():
 
 
 def test_raises_rather_than_pass_beyond_its_bound():
-    with pytest.raises(Undecided):
+    with pytest.raises(Inconclusive):
         check(honest_history(random.Random(1), 200, 8, 0.1), max_steps=100)
 
 

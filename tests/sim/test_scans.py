@@ -1,7 +1,8 @@
 import pytest
 
-from kvstore.sim.linearizability import Operation, Violation, check
-from kvstore.sim.scans import as_reads
+from kvstore.sim.checkers.linearizability import Operation, check
+from kvstore.sim.checkers.scans import as_reads
+from kvstore.sim.violation import Violation
 
 KEYS = [b"a", b"b", b"c", b"d", b"e"]
 

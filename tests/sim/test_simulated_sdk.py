@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 from kvstore import ConditionFailed, OutcomeUnknown, Unavailable
-from kvstore.sim import http
-from kvstore.sim.cluster import Cluster
-from kvstore.sim.sdk import SimulatedClient
+from kvstore.sim.workloads import http
+from kvstore.sim.workloads.sdk import SimulatedClient
+from kvstore.sim.world.cluster import Cluster
 from kvstore_api.http import parameters, replies
 
 
@@ -48,7 +48,7 @@ def test_calls_give_what_the_sdk_gives():
         assert await client.put_many([(b"x", b"\xff"), (b"\xfe", b"")]) == 2
         await asyncio.sleep(1)
         assert (await client.get(b"x", stale=True)).value == b"\xff"
-        assert client._session.directory.leader(b"x")
+        assert client._session.cluster_map.leader(b"x")
         assert not cluster.counters["sdk_retries"]
 
     simulate(scenario)

@@ -6,9 +6,10 @@ from random import Random
 import pytest
 
 from kvstore.host import Lane
-from kvstore.sim.clock import Clock
-from kvstore.sim.links import WINDOW_BYTES
-from kvstore.sim.network import EPOCH_US, VirtualNetwork, Weather
+from kvstore.sim.world.clock import Clock
+from kvstore.sim.world.links import WINDOW_BYTES
+from kvstore.sim.world.network import EPOCH_US, VirtualNetwork
+from kvstore.sim.world.weather import Weather
 
 
 class Notes:

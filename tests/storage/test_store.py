@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from kvstore.contents import tally
 from kvstore.contents.answers import label, labels_of
-from kvstore.contents.frontier import Frontier
 from kvstore.contents.items import Items
+from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import HEADER
 from kvstore.settings import Settings
-from kvstore.sim.clock import Clock
-from kvstore.sim.disk import VirtualDisk
-from kvstore.sim.network import VirtualNetwork
+from kvstore.sim.world.clock import Clock
+from kvstore.sim.world.disk import VirtualDisk
+from kvstore.sim.world.network import VirtualNetwork
 from kvstore.store import Store
 
 keys = st.lists(st.sampled_from(b"\0ab\xff"), min_size=1, max_size=3).map(bytes)
@@ -112,7 +112,7 @@ def test_the_tally_is_exact_through_flushes_and_restarts(seed, monkeypatch):
 @seeded
 @given(st.lists(st.tuples(spans, st.integers(0, 4))), st.lists(keys, min_size=1))
 def test_a_frontier_is_the_highest_version_of_each_key(raises, probes):
-    frontier = Frontier()
+    frontier = VersionMap()
     for span, version in raises:
         frontier.advance(span, version)
     for key in probes:

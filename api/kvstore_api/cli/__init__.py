@@ -27,6 +27,8 @@ COMMANDS = {
 
 
 class LazyGroup(click.Group):
+    """Imports a command's module only when that command is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

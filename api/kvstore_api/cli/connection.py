@@ -12,7 +12,7 @@ import orjson
 
 from kvstore import BadRequest, Client, Error, OutcomeUnknown, Unauthenticated, Unavailable
 from kvstore.client import calls
-from kvstore.client.directory import DEFAULT_ENDPOINT
+from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
 from kvstore_api.cli.terminal import say
@@ -22,7 +22,7 @@ REFUSED, UNREACHABLE, INTERRUPTED = 1, 3, 130
 Command = Callable[..., None]
 
 
-class Connection(Client):
+class CommandClient(Client):
     """A client with the calls that only the command line makes."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
@@ -53,6 +53,8 @@ class Bytes(click.ParamType[bytes]):
 
 
 class Seconds(click.ParamType[float]):
+    """An option's time, with or without a unit."""
+
     name = "seconds"
     _UNITS = (("ms", 0.001), ("s", 1), ("m", 60), ("h", 3600), ("d", 86400), ("", 1))
 
@@ -98,7 +100,7 @@ def bounded(command: Command) -> Command:
 
 
 def connected(*, lasting: bool = False) -> Callable[[Command], Command]:
-    """Hands the command a `Connection`. Only for a `lasting` one is it worth learning the other nodes."""
+    """Hands the command a `CommandClient`. Only for a `lasting` one is it worth learning the other nodes."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -111,7 +113,7 @@ def connected(*, lasting: bool = False) -> Callable[[Command], Command]:
             **rest: Any,
         ) -> None:
             try:
-                db = Connection(endpoint, token, timeout=timeout, ca_file=ca_file, discover=discover)
+                db = CommandClient(endpoint, token, timeout=timeout, ca_file=ca_file, discover=discover)
             except BadRequest as error:
                 fail(str(error), click.UsageError.exit_code)
             with db:

@@ -14,7 +14,15 @@ import click
 
 from kvstore import Error, Item
 from kvstore.client.batches import Entry
-from kvstore_api.cli.connection import REFUSED, Connection, bounded, connected, fail, stale_option, status_of
+from kvstore_api.cli.connection import (
+    REFUSED,
+    CommandClient,
+    bounded,
+    connected,
+    fail,
+    stale_option,
+    status_of,
+)
 from kvstore_api.cli.progress import Report, progress
 from kvstore_api.cli.terminal import plural, say, shown, size
 from kvstore_api.transfer.exports import whole_file, write_export
@@ -31,7 +39,7 @@ REPORT_EVERY = 1000
 @bounded
 @stale_option
 @connected(lasting=True)
-def export(db: Connection, file: str, bounds: dict[str, bytes], stale: bool) -> None:
+def export(db: CommandClient, file: str, bounds: dict[str, bytes], stale: bool) -> None:
     """Write a range, or everything, to a JSON Lines file.
 
     A name that ends in .gz is gzipped, and - is standard output. The file appears only when it is complete.
@@ -136,7 +144,7 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 )
 @click.option("--encoding", callback=_encoding, help="For a file that is neither UTF-8 nor UTF-16.")
 @connected(lasting=True)
-def import_(db: Connection, file: io.BufferedReader, dry_run: bool, **given: Any) -> None:
+def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, **given: Any) -> None:
     """Store the items of a file.
 
     It may be an export, JSON Lines, a JSON array, CSV, TSV, a list of keys, or the output of
@@ -166,7 +174,7 @@ def import_(db: Connection, file: io.BufferedReader, dry_run: bool, **given: Any
     print(f"{'Would import' if dry_run else 'Imported'} {plural(reading.count, 'item')} from {reading.kind}.")
 
 
-def _write(db: Connection, reading: Reading, label: str) -> None:
+def _write(db: CommandClient, reading: Reading, label: str) -> None:
     try:
         with progress("Importing") as report:
             written = db.put_many(reading.entries(report))

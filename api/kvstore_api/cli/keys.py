@@ -9,7 +9,7 @@ from kvstore import Item
 from kvstore.client.items import MAX_VALUE_BYTES, Json, write_field
 from kvstore_api.cli.connection import (
     Bytes,
-    Connection,
+    CommandClient,
     Seconds,
     bounded,
     connected,
@@ -40,7 +40,7 @@ def item_json(item: Item) -> Json:
 @stale_option
 @json_option
 @connected()
-def get(db: Connection, key: bytes, stale: bool, as_json: bool) -> None:
+def get(db: CommandClient, key: bytes, stale: bool, as_json: bool) -> None:
     """Print a key's value.
 
     A pipe gets its exact bytes, and a terminal gets control characters escaped.
@@ -65,7 +65,7 @@ def get(db: Connection, key: bytes, stale: bool, as_json: bool) -> None:
 @json_option
 @connected()
 def put(
-    db: Connection,
+    db: CommandClient,
     key: bytes,
     value: bytes | None,
     file: BinaryIO | None,
@@ -99,7 +99,7 @@ def put(
 @json_option
 @connected()
 def delete(
-    db: Connection,
+    db: CommandClient,
     key: bytes | None,
     if_version: int | None,
     bounds: dict[str, bytes],
@@ -128,7 +128,7 @@ def delete(
         print(deleted)
 
 
-def _confirm(db: Connection, bounds: dict[str, bytes]) -> None:
+def _confirm(db: CommandClient, bounds: dict[str, bytes]) -> None:
     words = {"prefix": "that begin with", "start": "from", "end": "below"}
     which = " ".join(f"{words[name]} '{shown(bound)}'" for name, bound in bounds.items()) or "in the cluster"
     if not click.confirm(f"Delete all keys {which} (now {plural(db.measure(bounds)[0], 'key')})?", err=True):

@@ -6,7 +6,7 @@ from collections import Counter
 import click
 
 from kvstore.client.items import Json, read_field
-from kvstore_api.cli.connection import Connection, connected, json_option, print_json
+from kvstore_api.cli.connection import CommandClient, connected, json_option, print_json
 from kvstore_api.cli.progress import progress
 from kvstore_api.cli.terminal import clip, one_line, plural, print_table, say, shown, size
 
@@ -17,7 +17,7 @@ POLL_S = 0.5
 @click.option("--slices", is_flag=True, help="Also list the slices.")
 @json_option
 @connected()
-def status(db: Connection, slices: bool, as_json: bool) -> None:
+def status(db: CommandClient, slices: bool, as_json: bool) -> None:
     """Show the cluster's nodes, their health and their load."""
     view = db.fetch("/v1/cluster")
     if as_json:
@@ -95,7 +95,7 @@ def _slice_row(fields: Json, addresses: dict[str, str]) -> list[str]:
 
 @click.command()
 @connected()
-def init(db: Connection) -> None:
+def init(db: CommandClient) -> None:
     """Found a cluster on a node that is waiting to join one.
 
     It is refused if that node, or any node of its join list, already has a cluster.
@@ -107,7 +107,7 @@ def init(db: Connection) -> None:
 @click.argument("node")
 @click.option("--force", is_flag=True, help="Even if that leaves fewer nodes than replicas.")
 @connected(lasting=True)
-def decommission(db: Connection, node: str, force: bool) -> None:
+def decommission(db: CommandClient, node: str, force: bool) -> None:
     """Move all data off a node, and say when it is safe to stop.
 
     NODE is an id or an address, as `kvstore status` shows them.

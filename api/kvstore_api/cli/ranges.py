@@ -13,7 +13,7 @@ from kvstore import Event, Item, Watch
 from kvstore.client import items as wire
 from kvstore_api.cli.connection import (
     Bytes,
-    Connection,
+    CommandClient,
     Seconds,
     bounded,
     connected,
@@ -45,7 +45,7 @@ def _print_exact(null: bool, *fields: bytes) -> None:
 @null_option
 @connected()
 def range_(
-    db: Connection,
+    db: CommandClient,
     bounds: dict[str, bytes],
     limit: int | None,
     reverse: bool,
@@ -111,7 +111,7 @@ def _print_items(items: Iterator[Item]) -> None:
 @stale_option
 @json_option
 @connected()
-def count(db: Connection, bounds: dict[str, bytes], stale: bool, as_json: bool) -> None:
+def count(db: CommandClient, bounds: dict[str, bytes], stale: bool, as_json: bool) -> None:
     """Print the number of keys in a range."""
     keys, size = db.measure(bounds, stale)
     if as_json:
@@ -129,7 +129,7 @@ def count(db: Connection, bounds: dict[str, bytes], stale: bool, as_json: bool) 
 @null_option
 @connected(lasting=True)
 def watch(
-    db: Connection,
+    db: CommandClient,
     bounds: dict[str, bytes],
     initial: bool,
     cursor: str | None,

@@ -15,10 +15,10 @@ from urllib.parse import unquote_to_bytes
 
 import click
 
+from kvstore.admin.recovery import Order
 from kvstore.host import Host, Lane
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.node import Node
-from kvstore.recovery import Order
 from kvstore.settings import Settings
 from kvstore.store import TABLES
 from kvstore_api.cli.terminal import plural, shown
@@ -26,6 +26,8 @@ from kvstore_storage import DirectoryRefused, LmdbDisk
 
 
 class _NoNetwork:
+    """Lets a `Node` be made for its disk alone."""
+
     def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         """A stopped node talks to nobody."""
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import track
 
 from kvstore.sim.balance import run_balance
-from kvstore.sim.faults import run_seed
+from kvstore.sim.run import run_seed
 from kvstore_api.cli.simulate_routing import routing
 
 

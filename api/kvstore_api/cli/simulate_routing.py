@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from kvstore.sim.routing import FULL, MEASURES, QUICK, Row, Step, rows, steps
-from kvstore.sim.routing_measures import Figures, NotStable
+from kvstore.sim.routing.measures import Figures, NotStable
+from kvstore.sim.routing.run import FULL, MEASURES, QUICK, Row, Step, rows, steps
 
 _SYSTEM_WORDS = Path("/usr/share/dict/words")
 

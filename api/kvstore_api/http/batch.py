@@ -19,7 +19,7 @@ from kvstore_api.http import documents, keys, limits, parameters, replies
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply
-from kvstore_api.tokens import Role
+from kvstore_api.tokens import TokenRole
 
 T = TypeVar("T")
 Operation = Put | Delete | Get
@@ -34,20 +34,20 @@ _PART_BYTES = 2 << 20
 _ESCAPED = 6
 
 
-class _Entry(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
+class _EntryJson(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
     key: str | UnsetType = UNSET
     key_base64: str | UnsetType = UNSET
 
 
-class _Get(_Entry, tag="get"):
+class _GetJson(_EntryJson, tag="get"):
     pass
 
 
-class _Delete(_Entry, tag="delete"):
+class _DeleteJson(_EntryJson, tag="delete"):
     if_version: Version | None = None
 
 
-class _Put(_Entry, tag="put"):
+class _PutJson(_EntryJson, tag="put"):
     value: str | UnsetType = UNSET
     value_base64: str | UnsetType = UNSET
     if_version: Version | None = None
@@ -56,7 +56,7 @@ class _Put(_Entry, tag="put"):
 
 
 class _Batch(msgspec.Struct, forbid_unknown_fields=True):
-    ops: list[_Put | _Delete | _Get]
+    ops: list[_PutJson | _DeleteJson | _GetJson]
 
 
 def decode_json(body: bytes, shape: type[T], example: str) -> T:
@@ -100,7 +100,7 @@ def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) ->
     if len(entries) > limits.MAX_BATCH_OPERATIONS:
         raise Failure("too_large", f"a batch has at most {limits.MAX_BATCH_OPERATIONS} operations; split it")
     token = exchange.token
-    confined, read_only = token.prefixes is not None, token.role < Role.WRITE
+    confined, read_only = token.prefixes is not None, token.role < TokenRole.WRITE
     id_for = functools.cache(functools.partial(parameters.request_id, idempotency_key or "", token.name))
     writes_of: dict[bytes, int] = {}
     request_id = b""
@@ -115,15 +115,15 @@ def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) ->
                 parameters.checked_key(key)
             if confined:
                 token.check_key(key)
-            if isinstance(entry, _Get):
+            if isinstance(entry, _GetJson):
                 operations.append(Get(key))
                 continue
             if read_only:
-                token.check_role(Role.WRITE)
+                token.check_role(TokenRole.WRITE)
             if idempotency_key:
                 earlier = writes_of[key] = writes_of.get(key, -1) + 1
-                request_id = id_for("put" if isinstance(entry, _Put) else "delete", earlier)
-            if isinstance(entry, _Put):
+                request_id = id_for("put" if isinstance(entry, _PutJson) else "delete", earlier)
+            if isinstance(entry, _PutJson):
                 operations.append(_put(entry, key, request_id))
             else:
                 operations.append(Delete(key, entry.if_version, request_id))
@@ -132,7 +132,7 @@ def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) ->
     return operations
 
 
-def _put(entry: _Put, key: bytes, request_id: bytes) -> Put:
+def _put(entry: _PutJson, key: bytes, request_id: bytes) -> Put:
     if entry.value is not UNSET and entry.value_base64 is UNSET:
         value = entry.value.encode()
     else:

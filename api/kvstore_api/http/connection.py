@@ -37,6 +37,8 @@ _UNSENT_KERNEL_BYTES = 256 << 10
 
 
 class Connection(web.RequestHandler):
+    """One socket, from a client or a peer."""
+
     def __init__(self, listener: Listener, opened: Callable[[], None]) -> None:
         #: Whether it came when the node had all the clients that it takes.
         self.surplus = len(listener.clients) >= listener.max_clients
@@ -159,6 +161,8 @@ class _WebSocketGate:
 
 
 class Listener(web.Server):
+    """The node's port, and all the connections that came in on it."""
+
     def __init__(self, handler: Callable[[web.BaseRequest], Awaitable[Any]], max_clients: int) -> None:
         super().__init__(handler)
         self.max_clients = max_clients

@@ -46,6 +46,8 @@ class Service:
 
 
 class Exchange:
+    """One request, and its shares of the node's budgets until it is answered."""
+
     #: The key in the path, for a route that has one.
     key: bytes
     query: dict[str, bytes]

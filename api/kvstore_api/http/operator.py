@@ -44,7 +44,7 @@ async def metrics(exchange: Exchange) -> Reply:
 
 async def locate(exchange: Exchange) -> Reply:
     await exchange.take_work()
-    return replies.json(documents.of_report(await exchange.service.node.operator.locate(exchange.key)))
+    return replies.json(documents.of_report(await exchange.service.node.admin.locate(exchange.key)))
 
 
 # Positions and slice bounds are users' keys, so a token with prefixes may not see them.
@@ -52,22 +52,22 @@ async def locate(exchange: Exchange) -> Reply:
 
 async def status(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
-    return replies.json(documents.of_report(exchange.service.node.operator.status()))
+    return replies.json(documents.of_report(exchange.service.node.admin.status()))
 
 
 async def cluster(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
     await exchange.take_work(limits.WORK_PER_TREE)
-    return replies.json(documents.of_report(await exchange.service.node.operator.cluster()))
+    return replies.json(documents.of_report(await exchange.service.node.admin.cluster()))
 
 
 async def init(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
-    return replies.json({"cluster_id": await exchange.service.node.operator.init()})
+    return replies.json({"cluster_id": await exchange.service.node.admin.init()})
 
 
 async def decommission(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
     order = decode_json(await exchange.body(4096, "this body"), _Decommission, '{"node": "10.0.0.4:7400"}')
-    progress = await exchange.service.node.operator.decommission(order.node, order.force)
+    progress = await exchange.service.node.admin.decommission(order.node, order.force)
     return replies.json(documents.of_report(progress))

@@ -16,6 +16,8 @@ from kvstore_api.http.exchange import Exchange
 
 
 class Origins:
+    """Refuses requests that a web page of another site makes through a browser."""
+
     def __init__(self, own_addresses: Iterable[str], more_names: Iterable[str]) -> None:
         self._names = {"localhost", socket.gethostname().lower(), *more_names}
         self._names.update(addresses.split(address)[0] for address in own_addresses)

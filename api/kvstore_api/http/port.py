@@ -22,6 +22,8 @@ _RETRY_S = 0.5
 
 
 class Port:
+    """Accepts on one listening socket, and hands each connection to a protocol."""
+
     def __init__(
         self,
         listening: socket.socket,

@@ -15,21 +15,21 @@ from kvstore.operations import Failure
 from kvstore_api.http import batch, keys, limits, operator, pages, parameters, ranges, replies, watch
 from kvstore_api.http.exchange import Exchange, Service
 from kvstore_api.http.origins import Origins
+from kvstore_api.http.reception import Reception
 from kvstore_api.http.replies import Reply
 from kvstore_api.link import handshake
-from kvstore_api.link.incoming import Reception
-from kvstore_api.tokens import Role
+from kvstore_api.tokens import TokenRole
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class HttpRoute:
     #: Its label in metrics.
     name: str
     handler: Callable[[Exchange], Awaitable[Reply]]
     #: The least role that may use it, or None if it is open to all.
-    role: Role | None
+    role: TokenRole | None
     parameters: tuple[str, ...] = ()
     #: Whether HEAD works too.
     head: bool = False
@@ -42,30 +42,30 @@ _SCAN = (*_BOUNDS, "limit", "cursor", "reverse", "keys_only", "delimiter", "form
 _KEY_PATHS = ("/v1/kv/", "/v1/locate/")
 
 #: A path that ends in a slash, other than the root, goes on with a key or a file name.
-ROUTES: dict[str, dict[str, Route]] = {
+ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/kv/": {
-        "GET": Route("get", keys.get, Role.READ, ("consistency",), head=True),
-        "PUT": Route("put", keys.put, Role.WRITE, ("ttl",)),
-        "DELETE": Route("delete", keys.delete, Role.WRITE),
+        "GET": HttpRoute("get", keys.get, TokenRole.READ, ("consistency",), head=True),
+        "PUT": HttpRoute("put", keys.put, TokenRole.WRITE, ("ttl",)),
+        "DELETE": HttpRoute("delete", keys.delete, TokenRole.WRITE),
     },
     "/v1/range": {
-        "GET": Route("range", ranges.scan, Role.READ, _SCAN),
-        "DELETE": Route("delete_range", ranges.delete, Role.WRITE, (*_BOUNDS, "all")),
+        "GET": HttpRoute("range", ranges.scan, TokenRole.READ, _SCAN),
+        "DELETE": HttpRoute("delete_range", ranges.delete, TokenRole.WRITE, (*_BOUNDS, "all")),
     },
-    "/v1/count": {"GET": Route("count", ranges.count, Role.READ, (*_BOUNDS, "consistency"))},
-    "/v1/batch": {"POST": Route("batch", batch.run, Role.READ, ("consistency",))},
-    "/v1/watch": {"GET": Route("watch", watch.watch, Role.READ, (*_BOUNDS, "initial", "cursor"))},
-    "/v1/locate/": {"GET": Route("locate", operator.locate, Role.READ)},
-    "/v1/status": {"GET": Route("status", operator.status, Role.READ, vital=True)},
-    "/v1/cluster": {"GET": Route("cluster", operator.cluster, Role.READ)},
-    "/v1/init": {"POST": Route("init", operator.init, Role.ADMIN)},
-    "/v1/decommission": {"POST": Route("decommission", operator.decommission, Role.ADMIN)},
-    "/metrics": {"GET": Route("metrics", operator.metrics, Role.READ, vital=True)},
-    "/healthz": {"GET": Route("health", operator.health, None, head=True)},
-    "/readyz": {"GET": Route("health", operator.readiness, None, head=True)},
-    "/openapi.json": {"GET": Route("page", pages.description, None, head=True)},
-    "/": {"GET": Route("page", pages.index, None, head=True)},
-    "/static/": {"GET": Route("page", pages.static, None, head=True)},
+    "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, "consistency"))},
+    "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, ("consistency",))},
+    "/v1/watch": {"GET": HttpRoute("watch", watch.watch, TokenRole.READ, (*_BOUNDS, "initial", "cursor"))},
+    "/v1/locate/": {"GET": HttpRoute("locate", operator.locate, TokenRole.READ)},
+    "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, vital=True)},
+    "/v1/cluster": {"GET": HttpRoute("cluster", operator.cluster, TokenRole.READ)},
+    "/v1/init": {"POST": HttpRoute("init", operator.init, TokenRole.ADMIN)},
+    "/v1/decommission": {"POST": HttpRoute("decommission", operator.decommission, TokenRole.ADMIN)},
+    "/metrics": {"GET": HttpRoute("metrics", operator.metrics, TokenRole.READ, vital=True)},
+    "/healthz": {"GET": HttpRoute("health", operator.health, None, head=True)},
+    "/readyz": {"GET": HttpRoute("health", operator.readiness, None, head=True)},
+    "/openapi.json": {"GET": HttpRoute("page", pages.description, None, head=True)},
+    "/": {"GET": HttpRoute("page", pages.index, None, head=True)},
+    "/static/": {"GET": HttpRoute("page", pages.static, None, head=True)},
 }
 _METHODS = {
     path: methods | ({"HEAD": methods["GET"]} if any(route.head for route in methods.values()) else {})
@@ -86,6 +86,8 @@ def _split(path: str) -> tuple[str, str]:
 
 
 class Router:
+    """Admits each request, runs its handler and sends the answer."""
+
     def __init__(self, service: Service, origins: Origins, reception: Reception) -> None:
         self._service = service
         self._origins = origins
@@ -139,7 +141,7 @@ class Router:
             if exchange.held_bytes:
                 exchange.hold_bytes(0)
 
-    def _admit(self, exchange: Exchange, route: Route, path: str, rest: str, query: str) -> None:
+    def _admit(self, exchange: Exchange, route: HttpRoute, path: str, rest: str, query: str) -> None:
         """Fill in the exchange's token, key and query, or raise why the request gets no further."""
         if route.role is None:
             exchange.key = parameters.unescape(rest)

@@ -36,6 +36,8 @@ _MAX_TROUBLES = 1024
 
 
 class _Link:
+    """One connection to a peer, and the frames that wait for it."""
+
     def __init__(self, address: str, lane: Lane, secret: bytes) -> None:
         self.address = address
         self.secret = secret
@@ -69,6 +71,8 @@ class _Link:
 
 
 class Links:
+    """Dials, feeds, watches and ends this node's links."""
+
     #: Set this before the first frame is sent.
     peers: Peers
 

@@ -1,1 +1,9 @@
-"""The files of `kvstore export` and `kvstore import`. Nothing here talks to a cluster."""
+"""The files of `kvstore export` and `kvstore import`. Nothing here talks to a cluster.
+
+An import's bytes become lines in `text`. `formats` tells what kind of file they are, and `tables` or
+`json_formats` turn them into `records`. `exports` goes the other way.
+
+Invariant: files are streamed, so their size does not matter, and an error names its line.
+
+Read `formats.py` first.
+"""

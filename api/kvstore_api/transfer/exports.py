@@ -39,7 +39,7 @@ def write_export(file: io.BufferedIOBase, bounds: dict[str, bytes], items: Itera
     return count
 
 
-class Frame:
+class Framing:
     """Checks the first and last lines of the exports in a file. Other JSON has neither, and passes.
 
     The stream of `GET /v1/range?format=ndjson` has the same last line, and no first one.

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kvstore_api.transfer.exports import Frame
-from kvstore_api.transfer.json_scanner import Fields, Scanner
+from kvstore_api.transfer.exports import Framing
+from kvstore_api.transfer.json_scanner import Fields, JsonScanner
 from kvstore_api.transfer.records import Layout, Notes, Options, Record, fold, from_base64
 from kvstore_api.transfer.text import Malformed, Text
 
 MAX_LAYOUTS = 1000
 
 
-def _values(scanner: Scanner) -> Iterator[tuple[int, Any]]:
+def _values(scanner: JsonScanner) -> Iterator[tuple[int, Any]]:
     """Each value of the file with its line, whether they follow one another or stand in arrays."""
     while start := scanner.peek():
         if start == "[":
@@ -31,7 +31,7 @@ def _object(line: int, value: Any) -> Fields:
 
 
 def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    scanner, frame = Scanner(text), Frame()
+    scanner, frame = JsonScanner(text), Framing()
     layouts: dict[tuple[str, ...], Layout] = {}
     line = text.line
     for line, value in _values(scanner):
@@ -55,7 +55,7 @@ def _base64_field(fields: dict[str, Any], name: str, line: int) -> bytes:
 
 
 def read_consul(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    for line, value in _values(Scanner(text)):
+    for line, value in _values(JsonScanner(text)):
         fields = {fold(name): each for name, each in _object(line, value)}
         key = fields.get("key")
         if not isinstance(key, str) or "value" not in fields:
@@ -69,7 +69,7 @@ def read_consul(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
 
 
 def read_etcd(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    scanner = Scanner(text)
+    scanner = JsonScanner(text)
     while scanner.peek():
         for name in scanner.members():
             if name == "kvs" and scanner.peek() == "[":
@@ -80,7 +80,7 @@ def read_etcd(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
                 notes.add(scanner.line, "etcd had more keys than these: was etcdctl run with --limit?")
 
 
-def _etcd_entries(scanner: Scanner, notes: Notes) -> Iterator[Record]:
+def _etcd_entries(scanner: JsonScanner, notes: Notes) -> Iterator[Record]:
     for _ in scanner.elements():
         scanner.peek()
         line = scanner.line

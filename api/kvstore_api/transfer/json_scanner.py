@@ -26,7 +26,9 @@ _decode = json.JSONDecoder(
 ).raw_decode
 
 
-class Scanner:
+class JsonScanner:
+    """Walks a JSON document a value at a time, so that it need not fit in memory."""
+
     def __init__(self, text: Text) -> None:
         self._text = text
         self._buffer = ""

@@ -18,6 +18,8 @@ class Repeat(NamedTuple):
 
 
 class Repeats:
+    """Notes every key of an import, to tell afterwards whether any came twice."""
+
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115 (see `close`)
         self._unwritten = bytearray()

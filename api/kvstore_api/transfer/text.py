@@ -34,6 +34,8 @@ _LINE_END = re.compile(r"\r\n?|\n")
 
 
 class Malformed(Exception):
+    """The input cannot be read from this line on."""
+
     def __init__(self, line: int, reason: str) -> None:
         super().__init__(f"line {line}: {reason}")
 

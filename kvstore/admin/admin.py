@@ -1,0 +1,195 @@
+"""What an operator asks of a node. Results are ready for JSON, except that keys are bytes."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+from kvstore.admin.census import AskReport, Census, NodeReport, ReplicaReport
+from kvstore.contents.items import Items
+from kvstore.keys import EVERYTHING, Point, Span
+from kvstore.membership import Membership
+from kvstore.operations import Failure
+from kvstore.peers import Done, Message, Peer, Peers, Unreachable
+from kvstore.placement.evictions import Evict
+from kvstore.release import PREVIOUS_VERSION, PROTOCOL, VERSION
+from kvstore.ring.questions import Questions, ask_ring
+from kvstore.ring.ring import LookupFailed
+from kvstore.settings import Settings
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.store import Store
+
+_TIMEOUT_S = 1.0
+_MAX_REMEMBERED = 64
+
+
+class Leave(Message, frozen=True):
+    pass
+
+
+class Admin:
+    """All that HTTP calls for an operator, and this node's part in other nodes' censuses."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        peers: Peers,
+        store: Store,
+        items: Items,
+        membership: Membership,
+        questions: Questions,
+        replicas: Replicas,
+        routes: RouteCache,
+    ) -> None:
+        self._settings = settings
+        self._peers = peers
+        self._store = store
+        self._items = items
+        self._membership = membership
+        self._questions = questions
+        self._replicas = replicas
+        self._routes = routes
+        #: By the name that they were asked for, since a drained node that is down shows nowhere else.
+        self._decommissioned: dict[str, Peer] = {}
+
+    def listen(self) -> None:
+        self._questions.handle(AskReport, self._answer_tree)
+        self._peers.handle(AskReport, lambda sender, request: self._report())
+        self._peers.handle(Leave, self._leave)
+
+    async def init(self) -> str:
+        return await self._membership.init()
+
+    def status(self) -> dict[str, Any]:
+        me, membership = self._peers.me, self._membership
+        status: dict[str, Any] = {"id": me.id, "address": me.address}
+        status |= {"version": VERSION, "protocol": self._peers.protocol}
+        if not membership.is_member:
+            nowhere: dict[str, Any] = {"position": None, "predecessor": None, "successors": [], "fingers": []}
+            return status | {"cluster_id": None, "state": "waiting"} | nowhere
+        entry = membership.ring.me
+        return status | {
+            "cluster_id": self._peers.cluster_id,
+            "state": "leaving" if entry.leaving else "up",
+            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            **membership.ring.describe(),
+        }
+
+    def gauges(self) -> dict[str, float]:
+        store = self._store
+        keys, size = self._items.measure(EVERYTHING)
+        led = [(replica.raft, replica.leadership) for replica in self._replicas if replica.leadership]
+        others = [(raft, progress) for raft, leadership in led for progress in leadership.progress.values()]
+        return {
+            "keys": keys,
+            "bytes": size,
+            "replicas": len(list(self._replicas)),
+            "leaders": len(led),
+            "leaderless_replicas": sum(not replica.raft.leader for replica in self._replicas),
+            "silent_members": sum(not progress.up for _, progress in others),
+            "learners": sum(len(raft.learners) for raft, _ in led),
+            "lag_entries": max([0, *(raft.commit - progress.match for raft, progress in others)]),
+            "disk_used_bytes": store.used_bytes,
+            "disk_capacity_bytes": store.capacity_bytes,
+            "storage_full": store.room_bytes <= 0,
+            "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
+        }
+
+    async def cluster(self) -> dict[str, Any]:
+        census = await self.census()
+        return {"cluster_id": self._peers.cluster_id, **census.to_json()}
+
+    async def locate(self, key: bytes) -> dict[str, Any]:
+        try:
+            found = await self._routes.look_up(Point(key))
+        except LookupFailed as error:
+            raise Failure("unavailable", f"the ring could not be searched ({error}); try again") from error
+        if (route := self._routes.find(Point(key))) is None:
+            raise Failure("unavailable", "the key's owner has not heard of its slice yet; try again")
+        addresses = {voter.id: self._peers.current(voter).address for voter in route.descriptor.voters}
+        return {
+            "replicas": list(addresses.values()),
+            "leader": addresses.get(route.leader),
+            "route": [entry.address for entry in found.route],
+        }
+
+    async def decommission(self, name: str, force: bool) -> dict[str, Any]:
+        """Start or go on draining the node with this id or address, and say how far that is."""
+        census = await self.census()
+        node = self._resolve(name, census)
+        report, replicas = census.nodes.get(node.id), self._membership.segments
+        staying = [each for each in census.nodes.values() if not each.entry.leaving and each is not report]
+        slices = [(each, leader) for each, leader in census.slices if each.descriptor.has_member(node.id)]
+        if not staying:
+            raise Failure("condition_failed", "no other node is up to take its data")
+        if len(staying) < replicas and not force and (slices or (report and not report.entry.leaving)):
+            raise Failure(
+                "condition_failed",
+                f"{len(staying)} nodes would be left for {replicas} replicas; add a node, or use --force",
+            )
+        if len(self._decommissioned) >= _MAX_REMEMBERED:
+            del self._decommissioned[next(iter(self._decommissioned))]
+        self._decommissioned[name] = node
+        if report and not report.entry.leaving:
+            with contextlib.suppress(Unreachable):
+                await self._peers.call(node, Leave(), Done, _TIMEOUT_S)
+        for _, leader in slices:
+            if leader:
+                self._peers.send(census.nodes[leader].entry.peer, Evict(node.id, force))
+        drained = report is None or (report.entry.leaving and not report.replicas)
+        return {
+            "node": node.id,
+            "address": node.address,
+            "slices": len(slices),
+            "bytes": sum(each.size for each, _ in slices),
+            "done": census.complete and all(leader for _, leader in census.slices) and drained and not slices,
+        }
+
+    def _resolve(self, name: str, census: Census) -> Peer:
+        peers = [*(report.entry.peer for report in census.nodes.values()), *census.silent]
+        named = [peer for peer in peers if name in (peer.id, peer.address)]
+        if len(named) > 1:
+            ids = " and ".join(peer.id for peer in named)
+            raise Failure("bad_request", f"nodes {ids} have both had that address; name one by its id")
+        if node := (named[0] if named else self._decommissioned.get(name)):
+            return node
+        raise Failure("not_found", "no node has that id or address; `kvstore status` lists them")
+
+    async def census(self) -> Census:
+        try:
+            reports, _ = await ask_ring(self._membership.ring, None, AskReport(), NodeReport, _TIMEOUT_S)
+        except LookupFailed:
+            reports = [self._report()]
+        census = Census(reports, self._membership.segments)
+        # The tree misses a node that the ring has not taken in yet.
+        known = [entry.peer for entry in self._membership.ring.known() if entry.id not in census.nodes]
+        if missed := list(dict.fromkeys(census.silent + known)):
+            for call in [self._peers.call(peer, AskReport(), NodeReport, _TIMEOUT_S / 2) for peer in missed]:
+                with contextlib.suppress(Unreachable):
+                    reports.append(await call)
+            census = Census(reports, self._membership.segments)
+        return census
+
+    def _report(self) -> NodeReport:
+        peers, held = self._peers, [self._report_of(replica) for replica in self._replicas]
+        version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
+        entry, weight, untidy = self._membership.ring.me, self._settings.weight, self._replicas.untidy
+        return NodeReport(entry, weight, untidy, held, version, peers.protocol, peers.level)
+
+    def _report_of(self, replica: Replica) -> ReplicaReport:
+        raft, leadership = replica.raft, replica.leadership
+        keys, size = self._items.measure(replica.descriptor.span)
+        leads_term = raft.term if leadership and leadership.established else 0
+        caught_up = bool(
+            leadership and not leadership.transferee and all(map(leadership.is_caught_up, raft.voters))
+        )
+        return ReplicaReport(replica.descriptor, replica.whole, keys, size, leads_term, caught_up)
+
+    async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:
+        return self._report()
+
+    async def _leave(self, sender: Peer, request: Leave) -> Done:
+        await self._membership.rename(leaving=True)
+        return Done()

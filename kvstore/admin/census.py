@@ -1,0 +1,167 @@
+"""The whole cluster at about one moment, put together from what each node says of itself."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any
+
+import msgspec
+
+from kvstore.peers import Message, Peer
+from kvstore.placement.target import target_for
+from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION
+from kvstore.ring.position import RingEntry
+from kvstore.slices.descriptor import Descriptor
+
+
+class AskReport(Message, frozen=True):
+    pass
+
+
+class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
+    descriptor: Descriptor
+    whole: bool
+    keys: int
+    size: int
+    #: If it leads: in which term, and whether every member has caught up.
+    leads_term: int
+    all_caught_up: bool
+
+
+class NodeReport(Message, frozen=True):
+    entry: RingEntry
+    weight: float
+    untidy: bool
+    replicas: list[ReplicaReport]
+    # The previous release sends none of these.
+    version: str = PREVIOUS_VERSION
+    protocol: int = PREVIOUS_PROTOCOL
+    level: int = PREVIOUS_PROTOCOL
+
+
+class Census:
+    """Puts the reports together into slices, and says what each is busy with."""
+
+    def __init__(self, reports: list[NodeReport], segments: int) -> None:
+        self.nodes = {report.entry.id: report for report in sorted(reports, key=lambda each: each.entry.rank)}
+        self._segments = segments
+        #: The newest report of each slice that no newer one overlaps, in key order, and who leads it.
+        self.slices: list[tuple[ReplicaReport, str | None]] = []
+        held = [(replica, node_id) for node_id, node in self.nodes.items() for replica in node.replicas]
+        held.sort(
+            key=lambda each: (each[0].descriptor.generation, each[0].leads_term, each[0].size), reverse=True
+        )
+        for replica, node_id in held:
+            if not any(replica.descriptor.span.overlaps(other.descriptor.span) for other, _ in self.slices):
+                self.slices.append((replica, node_id if replica.leads_term else None))
+        self.slices.sort(key=lambda each: each[0].descriptor.span.start)
+
+    @property
+    def silent(self) -> list[Peer]:
+        """Members of slices that did not report."""
+        members = {peer.id: peer for replica, _ in self.slices for peer in replica.descriptor.members}
+        return [peer for peer in members.values() if peer.id not in self.nodes]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the slices that were reported tile the keys."""
+        spans = [replica.descriptor.span for replica, _ in self.slices]
+        tiled = all(left.end == right.start for left, right in pairwise(spans))
+        return bool(spans) and tiled and spans[0].start == b"" and spans[-1].end is None
+
+    def all_speak(self, protocol: int) -> bool:
+        """Whether every node is known to. Only a slice with a leader is sure to name all its members."""
+        whole_view = self.complete and all(leader for _, leader in self.slices)
+        return whole_view and not self._not_known_to_speak(protocol)
+
+    def to_json(self) -> dict[str, Any]:
+        slices = [self._slice(replica, leader) for replica, leader in self.slices]
+        copies = sum(len(replica.descriptor.members) for replica, _ in self.slices)
+        tidy = copies == sum(len(node.replicas) for node in self.nodes.values())
+        tidy &= not any(node.untidy for node in self.nodes.values())
+        return {
+            "replicas": self._segments,
+            "settled": self.complete and tidy and not any(each["busy"] for each in slices),
+            "upgrade": self._upgrade(),
+            "nodes": [*map(self._node, self.nodes.values()), *map(self._silent_node, self.silent)],
+            "slices": slices,
+        }
+
+    def _not_known_to_speak(self, protocol: int) -> list[str]:
+        older = [node_id for node_id, node in self.nodes.items() if node.protocol < protocol]
+        return older + [peer.id for peer in self.silent]
+
+    def _upgrade(self) -> dict[str, Any] | None:
+        """The upgrade that is unfinished, if one is."""
+        newest = max(self.nodes.values(), key=lambda node: node.protocol)
+        levels = [node.level for node in self.nodes.values()]
+        levels += [replica.descriptor.level for replica, _ in self.slices]
+        if min(levels) == newest.protocol:
+            return None
+        return {
+            "version": newest.version,
+            "waiting_for": self._not_known_to_speak(newest.protocol),
+            "reversible": all(node.level < newest.protocol for node in self.nodes.values()),
+        }
+
+    def _slice(self, replica: ReplicaReport, leader: str | None) -> dict[str, Any]:
+        descriptor = replica.descriptor
+        return {
+            "start": descriptor.span.start,
+            "end": descriptor.span.end,
+            "leader": leader,
+            "voters": [peer.id for peer in descriptor.voters],
+            "learners": [peer.id for peer in descriptor.learners],
+            "keys": replica.keys,
+            "bytes": replica.size,
+            "level": descriptor.level,
+            "busy": self._business(replica, leader),
+        }
+
+    def _business(self, replica: ReplicaReport, leader: str | None) -> str | None:
+        descriptor = replica.descriptor
+        target = target_for(descriptor.span, (node.entry for node in self.nodes.values()), self._segments)
+        if leader is None:
+            return "election"
+        if descriptor.learners:
+            return "move"
+        if any(voter.id not in self.nodes for voter in descriptor.voters):
+            return "waiting"
+        if target and target.split_points:
+            return "split"
+        if target is None or set(target.voters) != set(descriptor.voters):
+            return "move"
+        if descriptor.frozen or target.merges_left:
+            return "merge"
+        if not replica.all_caught_up:
+            return "catch-up"
+        return None if leader == target.leader else "handover"
+
+    @staticmethod
+    def _node(node: NodeReport) -> dict[str, Any]:
+        entry = node.entry
+        return {
+            "id": entry.id,
+            "address": entry.address,
+            "state": "leaving" if entry.leaving else "up",
+            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "keys": sum(replica.keys for replica in node.replicas),
+            "bytes": sum(replica.size for replica in node.replicas),
+            "weight": node.weight,
+            "version": node.version,
+            "protocol": node.protocol,
+        }
+
+    def _silent_node(self, peer: Peer) -> dict[str, Any]:
+        held = [replica for replica, _ in self.slices if replica.descriptor.has_member(peer.id)]
+        return {
+            "id": peer.id,
+            "address": peer.address,
+            "state": "down",
+            "position": None,
+            "keys": sum(replica.keys for replica in held),
+            "bytes": sum(replica.size for replica in held),
+            "weight": None,
+            "version": None,
+            "protocol": None,
+        }

@@ -1,0 +1,198 @@
+"""Bringing back slices that have lost their majority for good. It may lose writes, so an operator orders it.
+
+The order is stored on each stopped survivor. Once running, a survivor counts only the other survivors with a
+whole copy as voters of such a slice. Raft then elects the one with the best log, which removes the other
+voters by an ordinary entry. No log or descriptor is ever edited by hand, so two survivors cannot both win.
+
+A range with no voter left is *founded anew*, which ends every replica that overlaps it. So that is refused
+while any of them may be the last copy of something. `survivors` has the rules for both.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from contextlib import suppress
+from typing import ClassVar
+
+import msgspec
+
+from kvstore.admin.admin import Admin
+from kvstore.admin.survivors import Survivors, lacks_majority
+from kvstore.host import Host
+from kvstore.keys import Point, Span
+from kvstore.membership import Membership
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.slices.commands import LEAP
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.store import Store
+
+log = logging.getLogger("kvstore.recovery")
+
+_ORDER = b"recovery"
+# Long enough to meet the other nodes, and to hear if a replica here is merely out of date.
+_LOOK_AROUND_S = 3.0
+#: How long voters are not written off while a node is silent. It may only be stopped, to be given its order.
+_AWAIT_SILENT_S = 60.0
+_ASK_TIMEOUT_S = 1.0
+
+
+class Order(msgspec.Struct, frozen=True, array_like=True):
+    lost: tuple[str, ...] = ()
+    #: Ranges with no voter left, to found anew here from whatever this node has of them.
+    refound: tuple[Span, ...] = ()
+
+
+class AskRemembered(Message, frozen=True):
+    since: ClassVar[int] = 2
+
+
+class Remembered(Message, frozen=True):
+    """The nodes that the sender has met. In a large ring, only its neighbours know of a node that is down."""
+
+    since: ClassVar[int] = 2
+    peers: list[Peer]
+
+
+class Recovery:
+    """Keeps an operator's order, and carries it out once the node runs."""
+
+    def __init__(
+        self,
+        host: Host,
+        peers: Peers,
+        store: Store,
+        membership: Membership,
+        replicas: Replicas,
+        routes: RouteCache,
+        admin: Admin,
+    ) -> None:
+        self._host = host
+        self._peers = peers
+        self._store = store
+        self._membership = membership
+        self._replicas = replicas
+        self._routes = routes
+        self._admin = admin
+        self._complaints: set[str] = set()
+        self._table = store.tables["node"]
+        stored = self._table.get(_ORDER)
+        self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
+
+    def listen(self) -> None:
+        self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))
+
+    def stranded(self, lost: tuple[str, ...]) -> list[Replica]:
+        """The replicas here whose slices lack a majority, by their own descriptor or by a later one."""
+
+        def is_stranded(replica: Replica) -> bool:
+            heard = self._routes.find(Point(replica.descriptor.span.start))
+            known = [replica.descriptor, *([heard.descriptor] if heard else [])]
+            return any(each.id == replica.id and lacks_majority(each, lost) for each in known)
+
+        return list(filter(is_stranded, self._replicas))
+
+    def cut_by(self, refound: tuple[Span, ...]) -> list[Span]:
+        """The ranges of the replicas here that lie partly in `refound` and partly outside it."""
+        held = [replica.descriptor.span for replica in self._replicas]
+        return [span for span in held if any(map(span.overlaps, refound)) and span.without(refound)]
+
+    async def store(self, order: Order) -> None:
+        self.order = order
+        self._table.put(_ORDER, msgspec.msgpack.encode(order))
+        await self._store.flushed()
+
+    def start(self) -> None:
+        if self.order != Order():
+            self._host.spawn(self._carry_out())
+
+    async def _carry_out(self) -> None:
+        patient_until = self._host.loop.time() + _AWAIT_SILENT_S
+        # A recovered log may hold a split, whose other half is stranded in its turn.
+        while self.order != Order():
+            await asyncio.sleep(_LOOK_AROUND_S)
+            remembered = await self._remembered_by_all()
+            # Only a replica that is older than the census acts on it, or two could write each other off.
+            whole = [replica.descriptor for replica in self._replicas if replica.whole]
+            census = await self._admin.census()
+            # A node that answers is not lost after all.
+            lost = tuple(each for each in self.order.lost if each not in census.nodes)
+            survivors, refound = Survivors(census, lost), self.order.refound
+            if self._catch_up(survivors):
+                continue
+            known = [*remembered, *(peer for each in survivors.descriptors for peer in each.members)]
+            absent = {peer.id: peer for peer in known if peer.id not in (*census.nodes, *lost)}
+            if absent and (refound or (self.stranded(lost) and self._host.loop.time() < patient_until)):
+                self._say_who_is_awaited(list(absent.values()), bool(refound))
+            if refound and not absent:
+                self._refound(survivors)
+                refound = ()
+            stranded = self.stranded(lost)
+            if not absent or self._host.loop.time() >= patient_until:
+                for replica in stranded:
+                    if replica.whole and replica.descriptor in whole:
+                        self._write_off(replica, survivors)
+            await self.store(Order(lost if stranded or refound else (), refound))
+
+    async def _remembered_by_all(self) -> list[Peer]:
+        nodes = [node.entry.peer for node in (await self._admin.census()).nodes.values()]
+        remembered = self._membership.remembered()
+        for call in [self._peers.call(node, AskRemembered(), Remembered, _ASK_TIMEOUT_S) for node in nodes]:
+            with suppress(Unreachable):
+                remembered += (await call).peers
+        return nodes + remembered
+
+    def _catch_up(self, survivors: Survivors) -> bool:
+        """Apply the entries here that others know to be committed, and say whether that changed a slice."""
+        before = [replica.descriptor for replica in self._replicas]
+        for descriptor in survivors.descriptors:
+            self._replicas.learn_committed(descriptor)
+        return before != [replica.descriptor for replica in self._replicas]
+
+    def _write_off(self, replica: Replica, survivors: Survivors) -> None:
+        held, raft = replica.descriptor, replica.raft
+        if survivors.superseded(held):
+            self._complain(
+                f"slice {held.id:x} is not recovered from here, since another node has a newer copy of some "
+                "of it; if the rest stays unavailable, give this node --refound for the slice's whole range"
+            )
+            return
+        useless = [
+            each for each in survivors.useless_voters(held) if each not in (raft.me, *raft.written_off)
+        ]
+        if useless:
+            log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
+            self._host.counters["slices_recovered"] += not raft.written_off
+            replica.write_off(useless)
+
+    def _refound(self, survivors: Survivors) -> None:
+        """Found all the ordered ranges anew, or none."""
+        # A replica here must be named whole, even if part of it lives on elsewhere.
+        elsewhere = [span for replica in self._replicas for span in survivors.superseded(replica.descriptor)]
+        spans = [part for span in self.order.refound for part in span.without(elsewhere)]
+        if objection := survivors.objection_to_founding(spans, self._peers.me.id):
+            log.error("no range is founded anew, and nothing is changed: %s", objection)
+            self._host.counters["refoundings_refused"] += 1
+            return
+        newest = max((each.generation for each in survivors.descriptors), default=0)
+        if spans:
+            log.warning("founding a range anew; it has lost writes")
+            self._host.counters["slices_refounded"] += len(spans)
+            self._host.counters["slices_recovered"] += len(spans)
+            self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
+
+    def _say_who_is_awaited(self, absent: list[Peer], refounding: bool) -> None:
+        """Any of them may hold a newer copy, or the last."""
+        names = ", ".join(sorted(f"{peer.id} at {peer.address}" for peer in absent))
+        what = "no range is founded anew" if refounding else f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
+        self._complain(f"{what} until these nodes answer or are given as --lost: {names}")
+
+    def _complain(self, text: str) -> None:
+        """Log `text`, but not again in each round."""
+        if text not in self._complaints:
+            if len(self._complaints) >= 256:
+                self._complaints.clear()
+            self._complaints.add(text)
+            log.error("%s", text)

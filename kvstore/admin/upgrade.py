@@ -1,0 +1,64 @@
+"""Finishing an upgrade, once every node runs this release.
+
+A *level* is the protocol whose rules are in force. Until the end of an upgrade it is the previous release's,
+and all that a node stores or sends can be read by that release.
+
+1. The leader of the first slice takes a census until every member reports the new protocol.
+2. It raises its own level. Its frames say so, and whoever receives one does the same before acting on it.
+3. A node at the new level refuses older nodes, and marks its directory before it next writes to it.
+4. A leader at the new level raises its slice's level by a log entry, so that all replicas change their rules
+   at the same place in the log.
+
+Only a node at the new level makes or sends anything that the previous release cannot read. So by steps 2
+and 3, none of that ever lies in a directory that the previous release would open.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+
+from kvstore.admin.admin import Admin
+from kvstore.host import Host
+from kvstore.peers import Peers
+from kvstore.release import VERSION
+from kvstore.slices.replicas import Replicas
+from kvstore.store import Store
+
+log = logging.getLogger("kvstore.upgrade")
+
+_CHECK_EVERY_S = 1.0
+#: A census that took longer, say through a pause, may show a node that has since gone back.
+_FRESH_S = 3.0
+
+
+class Upgrade:
+    """Notices that the last node has been upgraded, and marks this node's directory from then on."""
+
+    def __init__(self, host: Host, peers: Peers, store: Store, replicas: Replicas, admin: Admin) -> None:
+        self._host = host
+        self._peers = peers
+        self._store = store
+        self._replicas = replicas
+        self._admin = admin
+
+    def listen(self) -> None:
+        self._peers.on_level_raised.append(self._mark_directory)
+
+    def start(self) -> None:
+        self._host.spawn(self._wait_for_every_node())
+
+    async def _wait_for_every_node(self) -> None:
+        peers, loop = self._peers, self._host.loop
+        while peers.level < peers.protocol:
+            if (first := self._replicas.at(b"")) and first.leadership:
+                began_at = loop.time()
+                census = await self._admin.census()
+                if census.all_speak(peers.protocol) and loop.time() - began_at < _FRESH_S:
+                    self._host.counters["upgrades_finished"] += 1
+                    peers.raise_level()
+            await asyncio.sleep(_CHECK_EVERY_S)
+
+    def _mark_directory(self) -> None:
+        log.info("this cluster needs release %s or later on every node", VERSION)
+        self._store.raise_format()

@@ -1,0 +1,156 @@
+"""Merging a slice into its left neighbour, which must have the same voters and level.
+
+    right's leader   AskFitness   have all your replicas caught up, with no disk that lags?
+    left's leader    Fitness
+    right's log      Freeze       it stops serving, with the intent to join one generation of the left
+    right's leader   AskMerge     once every one of its replicas has the freeze on disk
+    left's log       Merge        it applies only at the intended generation. Each node then has both halves.
+
+The right slice thaws only on proof that the last step can never happen: a later descriptor on its left whose
+end has stood since before the intent. If the merge drags on, it asks the left to make such a descriptor.
+"""
+
+from __future__ import annotations
+
+import asyncio
+
+from kvstore.host import Host
+from kvstore.keys import Natural, Point
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.placement.splits import can_reshape
+from kvstore.raft.leadership import Leadership, keeps_up
+from kvstore.slices.commands import Freeze, Merge, SetMembers, Thaw
+from kvstore.slices.descriptor import Descriptor, MergeIntent
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+
+#: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
+_PATIENCE_S = (1.0, 2.0, 3.0)
+#: And so many flushes more, since a merge takes about that many.
+_FLUSHES = 6
+#: The pause after each failed merge is twice the last, up to this.
+_MAX_PAUSE_S = 3600
+_ASK_TIMEOUT_S = 0.5
+
+
+class AskFitness(Message, frozen=True):
+    intent: MergeIntent
+
+
+class Fitness(Message, frozen=True):
+    #: Whether the left slice could absorb its neighbour at once.
+    fit: bool
+
+
+class AskMerge(Message, frozen=True):
+    right: Descriptor
+    right_clock_us: Natural
+    #: If False, the left is asked to decline for good.
+    absorb: bool
+
+
+def _are_alike(left: Descriptor, right: Descriptor) -> bool:
+    ids = [sorted(voter.id for voter in each.voters) for each in (left, right)]
+    return ids[0] == ids[1] and left.level == right.level and not left.learners and not right.learners
+
+
+def _all_stored(replica: Replica, leadership: Leadership) -> bool:
+    return all(leadership.has_stored(voter) for voter in replica.raft.voters)
+
+
+def _no_disk_lags(replica: Replica, leadership: Leadership) -> bool:
+    """A freeze lasts until the slowest voter has flushed, while a write waits only for a majority."""
+    times_s = leadership.flush_times_s
+    return keeps_up(times_s[-1], times_s[replica.raft.majority - 1])
+
+
+class Merges:
+    """Both leaders' parts in a merge: the right's, which leads it, and the left's, which answers."""
+
+    def __init__(self, host: Host, peers: Peers, replicas: Replicas, routes: RouteCache) -> None:
+        self._host = host
+        self._peers = peers
+        self._replicas = replicas
+        self._routes = routes
+
+    def listen(self) -> None:
+        self._peers.handle(AskFitness, self._tell_fitness)
+        self._peers.handle(AskMerge, self._answer)
+
+    async def begin(self, replica: Replica) -> bool:
+        """Freeze `replica` if a merge looks sure to succeed.
+
+        A failed attempt stops the right slice for a second or more, so each puts the next off for longer.
+        """
+        pause_s = min(1 << min(replica.thaws, 20), _MAX_PAUSE_S)
+        if replica.thaws and self._host.loop.time() < replica.thawed_at + pause_s:
+            return False
+        right = replica.descriptor
+        left = self._replicas.holding(Point(right.span.start, below=True))
+        if not (left and left.serving and left.descriptor.generation >= right.born):
+            return False
+        left_leader = left.contact(left.raft.leader)
+        if not (left_leader and _are_alike(left.descriptor, right) and self._is_fit(replica)):
+            return False
+        intent = MergeIntent(left.id, left.descriptor.generation)
+        try:
+            answer = await self._peers.call(left_leader, AskFitness(intent), Fitness, _ASK_TIMEOUT_S)
+        except Unreachable:
+            return False
+        if not (answer.fit and replica.descriptor is right and self._is_fit(replica)):
+            return False
+        await replica.decide(Freeze(right.generation, intent))
+        return True
+
+    async def conclude(self, replica: Replica, leadership: Leadership) -> None:
+        """See a frozen slice absorbed or thawed, or give up for now."""
+        right, loop = replica.descriptor, self._host.loop
+        edge = Point(right.span.start, below=True)
+        patience_s = _PATIENCE_S[min(replica.thaws, len(_PATIENCE_S) - 1)]
+        patience_s += _FLUSHES * leadership.flush_times_s[replica.raft.majority - 1]
+        began_at, pause_s = loop.time(), 0.005
+        while right.frozen and replica.leadership is leadership and replica.descriptor is right:
+            waited_s = loop.time() - began_at
+            left = route.descriptor if (route := self._routes.find(edge)) else None
+            intended = right.frozen.left_generation
+            if left and left.span.end == right.span.start and left.end_since <= intended < left.generation:
+                if leadership.can_reconfigure:
+                    await replica.decide(Thaw(right.generation))
+            elif waited_s > 2 * patience_s:
+                self._routes.search(edge, thorough=True)
+                return
+            elif waited_s > patience_s or _all_stored(replica, leadership):
+                request = AskMerge(right, replica.clock_us, absorb=waited_s <= patience_s)
+                for voter in right.voters:
+                    self._peers.send(voter, request)
+            await asyncio.sleep(pause_s)
+            pause_s = min(1.5 * pause_s, 0.1)
+
+    def _is_fit(self, replica: Replica) -> bool:
+        leadership = replica.leadership
+        return bool(
+            leadership
+            and can_reshape(replica, self._routes)
+            and all(map(leadership.is_caught_up, replica.raft.voters))
+            and _no_disk_lags(replica, leadership)
+        )
+
+    def _tell_fitness(self, sender: Peer, request: AskFitness) -> Fitness:
+        left = self._replicas.get(request.intent.left_id)
+        return Fitness(
+            bool(left and left.raft.generation == request.intent.left_generation and self._is_fit(left))
+        )
+
+    def _answer(self, sender: Peer, request: AskMerge) -> None:
+        intent = request.right.frozen
+        replica = self._replicas.get(intent.left_id) if intent else None
+        if not (intent and replica and (leadership := replica.leadership)):
+            return
+        left = replica.descriptor
+        if left.generation != intent.left_generation or not can_reshape(replica, self._routes):
+            return
+        if not request.absorb or not _are_alike(left, request.right):
+            replica.propose(SetMembers(left.generation, left.voters, left.learners))
+        elif _all_stored(replica, leadership):
+            replica.propose(Merge(left.generation, request.right, request.right_clock_us))

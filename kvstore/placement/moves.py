@@ -1,0 +1,121 @@
+"""Moving a slice to its target's voters, one change of members at a time.
+
+1. Add the new node as a learner. It gets a copy, and then the log.
+2. Promote it once it has caught up.
+3. Remove the voter that it replaces, if a majority of the rest have caught up. A leader first hands over.
+
+A lost voter is replaced in just the same way. It is only dropped without a replacement if a new node has
+taken its address, or if an operator forces it out.
+"""
+
+from __future__ import annotations
+
+import logging
+from enum import Enum
+
+from kvstore.peers import Peer
+from kvstore.placement.evictions import Evictions
+from kvstore.placement.target import Target
+from kvstore.raft.leadership import Leadership
+from kvstore.settings import Settings
+from kvstore.slices.commands import LEAP, SetMembers
+from kvstore.slices.replica import Replica
+
+log = logging.getLogger("kvstore.slices")
+
+
+class Pause(Enum):
+    """How long a leader waits before its next step, as a share of `steer_every_s`."""
+
+    ACTED = 0.02
+    WAITING = 0.25
+    CONTENT = 1.0
+
+
+class Mover:
+    """Changes the members of one slice, for one term."""
+
+    def __init__(
+        self,
+        replica: Replica,
+        leadership: Leadership,
+        settings: Settings,
+        segments: int,
+        evictions: Evictions,
+    ) -> None:
+        self._replica = replica
+        self._leadership = leadership
+        self._settings = settings
+        self._segments = segments
+        self._evictions = evictions
+        #: Nodes that had no room for this slice.
+        self._full: list[str] = []
+
+    def is_lost(self, node_id: str) -> bool:
+        """Whether this member is silent, and is no longer waited for."""
+        progress = self._leadership.progress.get(node_id)
+        if progress is None or progress.up:
+            return False
+        waited = progress.silent_ticks * self._settings.tick_s >= self._settings.replace_after_s
+        return waited or self._evictions.is_evicted(node_id)
+
+    async def step(self, target: Target) -> Pause | None:
+        """Take the next step toward the target's voters, or return None if there is none to take."""
+        descriptor, wanted = self._replica.descriptor, {peer.id: peer for peer in target.voters}
+        voters = tuple(wanted.get(voter.id, voter) for voter in descriptor.voters)  # At their new addresses.
+        missing = [peer for peer in target.voters if not descriptor.has_member(peer.id)]
+        if descriptor.learners:
+            learner = descriptor.learners[0]
+            full = self._leadership.progress[learner.id].out_of_room
+            # A learner without room gives way to a split, after which less may be asked of it, or to another.
+            if learner.id not in wanted or (full and (target.split_points or self._untried(missing))):
+                self._full = [*self._full[-8:], learner.id] if full else self._full
+                return await self._set_members(voters)
+            if not self._leadership.is_caught_up(learner.id):
+                return Pause.WAITING
+            return await self._set_members((*voters, wanted[learner.id]))
+        spare = [
+            voter
+            for voter in voters
+            if voter.id not in wanted
+            and (len(voters) > self._segments or (not missing and self._is_gone_for_good(voter, target)))
+        ]
+        if spare:
+            return await self._remove_one_of(spare, voters, target)
+        if missing:
+            return await self._set_members(voters, ((self._untried(missing) or missing)[0],))
+        return None if voters == descriptor.voters else await self._set_members(voters)
+
+    async def drop_written_off(self) -> Pause:
+        """The end of a recovery. The leap outranks whatever the lost voters decided."""
+        replica, descriptor = self._replica, self._replica.descriptor
+        if self._leadership.can_reconfigure:
+            voters = tuple(voter for voter in descriptor.voters if voter.id in replica.raft.voters)
+            await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
+        return Pause.WAITING
+
+    async def _remove_one_of(self, spare: list[Peer], voters: tuple[Peer, ...], target: Target) -> Pause:
+        leadership, me = self._leadership, self._replica.raft.me
+        leaver = min(spare, key=lambda voter: (not self.is_lost(voter.id), voter.id == me))
+        rest = tuple(voter for voter in voters if voter is not leaver)
+        if sum(leadership.is_caught_up(voter.id) for voter in rest) <= len(rest) // 2:
+            return Pause.WAITING
+        if leaver.id == me:
+            _ = leadership.hand_over(target.leader) or leadership.hand_over()
+            return Pause.WAITING
+        return await self._set_members(rest)
+
+    async def _set_members(self, voters: tuple[Peer, ...], learners: tuple[Peer, ...] = ()) -> Pause:
+        replica = self._replica
+        names = (",".join(peer.id for peer in peers) or "none" for peers in (voters, learners))
+        log.info("slice %x is to have voters %s and learners %s", replica.id, *names)
+        await replica.decide(SetMembers(replica.descriptor.generation, voters, learners))
+        return Pause.ACTED
+
+    def _untried(self, peers: list[Peer]) -> list[Peer]:
+        return [peer for peer in peers if peer.id not in self._full]
+
+    def _is_gone_for_good(self, voter: Peer, target: Target) -> bool:
+        """Whether to drop `voter` though no node can take its place. One that is only lost may come back."""
+        succeeded = self.is_lost(voter.id) and any(peer.address == voter.address for peer in target.voters)
+        return succeeded or self._evictions.is_forced_out(voter.id)

@@ -1,0 +1,141 @@
+"""Each slice's leader takes one step at a time toward its target: split, move, merge, hand over."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kvstore.host import Host
+from kvstore.membership import Membership
+from kvstore.peers import Peers
+from kvstore.placement.evictions import Evictions
+from kvstore.placement.merges import Merges
+from kvstore.placement.moves import Mover, Pause
+from kvstore.placement.splits import can_reshape, split
+from kvstore.placement.survey import Surveyor
+from kvstore.placement.target import Target, target_for
+from kvstore.raft.leadership import Leadership
+from kvstore.ring.position import RingEntry
+from kvstore.settings import Settings
+from kvstore.slices.commands import RaiseLevel
+from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+
+log = logging.getLogger("kvstore.slices")
+
+
+class _Survey(NamedTuple):
+    descriptor: Descriptor
+    at: float
+    #: Of the nodes that answered.
+    entries: dict[str, RingEntry]
+
+
+@dataclass
+class _Term:
+    """What a leader keeps in mind from one step to the next."""
+
+    replica: Replica
+    leadership: Leadership
+    mover: Mover
+    survey: _Survey | None = None
+    target: Target | None = None
+    target_since: float = 0.0
+
+    @property
+    def lasts(self) -> bool:
+        return self.replica.leadership is self.leadership
+
+
+class Steering:
+    """Runs a task for each slice that this node leads."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        membership: Membership,
+        replicas: Replicas,
+        routes: RouteCache,
+        surveyor: Surveyor,
+        merges: Merges,
+        evictions: Evictions,
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._membership = membership
+        self._replicas = replicas
+        self._routes = routes
+        self._surveyor = surveyor
+        self._merges = merges
+        self._evictions = evictions
+
+    def take_over(self, replica: Replica, leadership: Leadership) -> None:
+        log.info("leading slice %x in term %d", replica.id, replica.raft.term)
+        mover = Mover(replica, leadership, self._settings, self._membership.segments, self._evictions)
+        self._host.spawn(self._steer(_Term(replica, leadership, mover)))
+
+    async def _steer(self, term: _Term) -> None:
+        while term.lasts:
+            pause = await self._finish_unfinished(term) or await self._look_and_step(term)
+            await asyncio.sleep(pause.value * self._settings.steer_every_s)
+
+    async def _finish_unfinished(self, term: _Term) -> Pause | None:
+        """A merge, a recovery or an upgrade that is under way comes before any target."""
+        replica, descriptor = term.replica, term.replica.descriptor
+        if descriptor.frozen:
+            await self._merges.conclude(replica, term.leadership)
+            await self._survey(term)  # However it ended, the ring's owners must hear of it.
+            return Pause.ACTED
+        if replica.raft.written_off:
+            return await term.mover.drop_written_off()
+        if descriptor.level < self._peers.level and can_reshape(replica, self._routes):
+            await replica.decide(RaiseLevel(descriptor.generation, self._peers.level))
+            return Pause.ACTED
+        return None
+
+    async def _look_and_step(self, term: _Term) -> Pause:
+        descriptor = term.replica.descriptor
+        survey = await self._survey(term)
+        if not term.lasts or term.replica.descriptor is not descriptor:
+            return Pause.ACTED
+        if any(
+            peer.id not in survey.entries and not term.mover.is_lost(peer.id) for peer in descriptor.members
+        ):
+            term.target = None
+            return Pause.CONTENT
+        target = target_for(descriptor.span, survey.entries.values(), self._membership.segments)
+        if target != term.target:
+            term.target, term.target_since = target, survey.at
+        # Waiting for the target to stand keeps many joins at once from starting a copy for each passing ring.
+        if target is None or survey.at - term.target_since < self._settings.target_stands_s:
+            return Pause.WAITING
+        return await self._step(term, target) if can_reshape(term.replica, self._routes) else Pause.WAITING
+
+    async def _step(self, term: _Term, target: Target) -> Pause:
+        replica = term.replica
+        if target.split_points and not replica.descriptor.learners:
+            await split(replica, target, self._replicas.new_slice_id())
+            return Pause.ACTED
+        if pause := await term.mover.step(target):
+            return pause
+        if target.merges_left:
+            return Pause.ACTED if await self._merges.begin(replica) else Pause.WAITING
+        if target.leader != self._peers.me.id:
+            term.leadership.hand_over(target.leader)
+        return Pause.CONTENT
+
+    async def _survey(self, term: _Term) -> _Survey:
+        descriptor, now, last = term.replica.descriptor, self._host.loop.time(), term.survey
+        if last and last.descriptor is descriptor and now - last.at <= 0.45 * self._settings.steer_every_s:
+            return last
+        silent = [node_id for node_id, progress in term.leadership.progress.items() if not progress.up]
+        entries = await self._surveyor.survey(term.replica.route, list(descriptor.members), silent)
+        term.survey = _Survey(descriptor, now, entries)
+        return term.survey

@@ -1,0 +1,65 @@
+"""What a member of a group knows, whichever role it has, and what it needs of the world."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from kvstore.raft.log import Entry, Log
+from kvstore.raft.messages import RaftMessage
+
+HEARTBEAT_TICKS = 2
+ELECTION_TICKS = 10
+
+
+class Environment(Protocol):
+    """The network and the disk, as one member sees them."""
+
+    def send(self, node_id: str, message: RaftMessage) -> None:
+        """The message may be lost, repeated or overtaken. A member also sends to itself."""
+
+    def after_flush(self, done: Callable[[], None]) -> None:
+        """Call `done` once every change made to the log so far is on disk."""
+
+    def empty_entry(self) -> Entry:
+        """An entry of the current term that asks for nothing. A new leader commits one first."""
+
+    def room_bytes(self) -> int: ...
+
+    def can_lead(self) -> bool: ...
+
+    def flush_s(self) -> float:
+        """How long a flush takes just now."""
+
+    def flush_ticks(self) -> int: ...
+
+
+class Member:
+    """The state that following and leading share."""
+
+    def __init__(self, me: str, group_id: int, log: Log, environment: Environment) -> None:
+        self.me = me
+        self.group_id = group_id
+        self.log = log
+        self.environment = environment
+        self.term, self.voted_for = log.vote
+        #: Entries up to here are on a majority's disks, and may be applied.
+        self.commit = log.base.index
+        #: Every member has the log up to here, as far as this one knows.
+        self.replicated = 0
+        #: Whether the owner has the state that the log goes on from. It has not while it waits for a copy.
+        self.whole = False
+        #: That of `voters` and `learners`, and the one that this member would have after a crash.
+        self.generation = self.stored_generation = 0
+        self.voters: list[str] = []
+        #: They are sent the log, but are not counted.
+        self.learners: list[str] = []
+
+    @property
+    def stamp(self) -> tuple[int, int, int]:
+        """The fields that every message starts with."""
+        return self.group_id, self.term, self.generation
+
+    @property
+    def majority(self) -> int:
+        return len(self.voters) // 2 + 1

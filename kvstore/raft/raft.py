@@ -1,0 +1,257 @@
+"""One member of a group: its terms, its elections, and following a leader. See `leadership` for leading.
+
+A member that is not whole (it is new, or a copy is overwriting it) still votes by the log that it has, but
+takes no entries and never campaigns. It lacks a committed entry, so it could not have won.
+
+An election takes two flushes, one after the other, and these may outlast any timeout. So a vote counts
+however late it comes, a node whose vote is being flushed encourages no other candidate, and a node with a
+slow disk waits longer before it stands.
+"""
+
+from __future__ import annotations
+
+from enum import Enum
+from random import Random
+from typing import Any
+
+from kvstore.raft.leadership import Leadership
+from kvstore.raft.log import EntryId, Log
+from kvstore.raft.member import ELECTION_TICKS, Environment, Member
+from kvstore.raft.messages import (
+    Append,
+    Appended,
+    AskVote,
+    Heartbeat,
+    HeartbeatReply,
+    Mismatch,
+    RaftMessage,
+    TakeOver,
+    Vote,
+)
+
+_MAX_SLOWNESS_TICKS = 30
+
+
+class Role(Enum):
+    FOLLOWER = "follower"
+    PRE_CANDIDATE = "pre-candidate"
+    CANDIDATE = "candidate"
+    LEADER = "leader"
+
+
+class Raft(Member):
+    """Call `receive` and `tick`, and after each apply what has been committed."""
+
+    def __init__(self, me: str, group_id: int, log: Log, random: Random, environment: Environment) -> None:
+        super().__init__(me, group_id, log, environment)
+        self.role = Role.FOLLOWER
+        #: Empty if none is known.
+        self.leader = ""
+        self.leadership: Leadership | None = None
+        #: Whether the last campaign was for want of a leader, and not a handover or a new group's first.
+        self.timed_out = False
+        #: Voters that do not count, by an operator's order. This gives up Raft's guarantee.
+        self.written_off: list[str] = []
+        self._random = random
+        self._pre_votes: dict[str, bool] = {}
+        #: Those cast in this term, if this replica stands in it.
+        self._votes: dict[str, bool] | None = None
+        #: How many votes, and requests for them, wait for the disk.
+        self._unflushed_votes = 0
+        self._silent_ticks = 0
+        self._patience_ticks = self._random_patience()
+
+    def configure(self, generation: int, voters: list[str], learners: list[str]) -> None:
+        """Take the members that the entry just applied has made."""
+        self.generation = generation
+        self.written_off = [voter for voter in voters if voter in self.written_off]
+        self.voters = [voter for voter in voters if voter not in self.written_off]
+        self.learners = learners
+        self._votes = None
+        if self.leadership:
+            self.leadership.members_changed()
+        elif self.role is not Role.FOLLOWER:
+            self.follow("")  # The votes so far were counted among other voters.
+
+    def tick(self) -> None:
+        if self.leadership:
+            self.leadership.tick()
+            if self.leadership.over:
+                self.follow("")
+            return
+        self._silent_ticks += 1
+        if self._unflushed_votes and not self.leader:
+            self._silent_ticks = 0
+        elif self._silent_ticks >= self._patience_ticks or (
+            self.voters == [self.me] and self.role is Role.FOLLOWER
+        ):
+            self.timed_out = len(self.voters) > 1
+            self.campaign()
+
+    def campaign(self, pre: bool = True) -> None:
+        self.follow("")
+        if not (self.whole and self.me in self.voters and self.environment.can_lead()):
+            return
+        if pre:
+            # Asking again is harmless, so it need not wait long.
+            self._patience_ticks = self._random.randint(3, 6)
+            self._pre_votes = {}
+        else:
+            self._save_vote(self.term + 1, self.me)
+            self._votes = {}
+        self.role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
+        request = AskVote(*self.stamp, pre, self.log.last, self._committed())
+        for voter in self.voters:
+            own = Vote(*self.stamp, pre, True, request.committed)
+            self._send_vote(voter, own if voter == self.me else request, pre)
+
+    def suspect_leader(self) -> None:
+        """The leader's connection broke. Its process has probably ended, so do not wait the full time."""
+        if not self.leadership:
+            self.follow("")
+            self._patience_ticks = self._random.randint(1, 4) + self._slowness_ticks()
+
+    def follow(self, leader: str) -> None:
+        if self.leader != leader or self.role is not Role.FOLLOWER:
+            self._patience_ticks = self._random_patience()
+        if self.leadership:
+            self.leadership.over = True
+        self.role, self.leader, self.leadership = Role.FOLLOWER, leader, None
+        self._silent_ticks = 0
+
+    def heed(self, term: int) -> bool:
+        """Catch up with `term`, and return whether it is the current one."""
+        if term > self.term:
+            self._save_vote(term, "")
+            self._votes = None
+            self.follow("")
+        return term == self.term
+
+    def learn_committed(self, entry_id: EntryId) -> None:
+        if self.whole and entry_id.index > self.commit and self.log.has(entry_id):
+            self.commit = entry_id.index
+
+    def learn_commit_of(self, term: int, commit: int) -> None:
+        """Take the commit index of the leader of `term`. A log that ends in that term is part of its log."""
+        if self.whole and self.log.last.term == term:
+            self.commit = max(self.commit, min(commit, self.log.last.index))
+
+    def receive(self, sender: str, message: RaftMessage) -> None:
+        if isinstance(message, AskVote | Vote):
+            self.learn_committed(message.committed)
+        if not self.heed(message.term):
+            if isinstance(message, AskVote | Append | Heartbeat):
+                self.environment.send(sender, Vote(*self.stamp, True, False, self._committed()))
+        elif isinstance(message, Append):
+            self._take_entries(sender, message)
+        elif isinstance(message, Heartbeat):
+            self.follow(sender)
+            self.learn_commit_of(message.term, message.commit)
+            self.replicated = message.replicated
+            if message.round:
+                self.report(message.round)
+        elif isinstance(message, AskVote):
+            self._vote(sender, message)
+        elif isinstance(message, Vote):
+            self._count(sender, message)
+        elif isinstance(message, TakeOver):
+            self.timed_out = False
+            self.campaign(pre=False)
+        elif self.leadership:
+            self.leadership.receive(sender, message)
+
+    def report(self, round: int = 0) -> None:
+        """Tell the leader how this member is, in answer to a heartbeat or unasked."""
+        if self.leader and not self.leadership:
+            stored, environment = self.stored_generation if self.whole else 0, self.environment
+            fitness = environment.room_bytes(), environment.can_lead(), int(environment.flush_s() * 1000)
+            self.environment.send(self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness))
+
+    def acknowledge(self, index: int) -> None:
+        """Tell the leader that the log is its own up to `index`, as soon as that much is on disk."""
+        if leader := self.leader:
+            appended = Appended(*self.stamp, index, self.environment.room_bytes())
+            self.environment.after_flush(lambda: self.environment.send(leader, appended))
+
+    def _take_entries(self, sender: str, append: Append[Any]) -> None:
+        self.follow(sender)
+        log, index = self.log, append.previous.index
+        if not self.whole:
+            self.environment.send(sender, Mismatch(*self.stamp, index, 0))
+        elif index < log.base.index:
+            self.acknowledge(self.commit)
+        elif not log.has(append.previous):
+            self.environment.send(
+                sender,
+                Mismatch(*self.stamp, index, log.last.index if index > log.last.index else self.commit),
+            )
+        else:
+            for entry in append.entries:
+                index += 1
+                if index <= log.last.index:
+                    if log.id_at(index).term == entry.term:
+                        continue
+                    if index <= self.commit:
+                        raise RuntimeError(
+                            f"a leader of group {self.group_id:x} contradicts a committed entry"
+                        )
+                    log.cut_after(index - 1)
+                log.append(entry)
+            self.commit = max(self.commit, min(append.commit, index))
+            self.acknowledge(index)
+
+    def _vote(self, sender: str, request: AskVote) -> None:
+        last = self.log.last
+        granted = (request.last.term, request.last.index) >= (last.term, last.index)
+        if request.pre:
+            granted &= not self._unflushed_votes
+            granted &= not self.leader or self._silent_ticks >= ELECTION_TICKS - 2
+        elif granted := granted and self.voted_for in ("", sender):
+            self._save_vote(self.term, sender)
+            self._silent_ticks = 0
+        self._send_vote(sender, Vote(*self.stamp, request.pre, granted, self._committed()), request.pre)
+
+    def _count(self, sender: str, vote: Vote) -> None:
+        votes = self._pre_votes if vote.pre else self._votes
+        standing = self.role is Role.PRE_CANDIDATE or (self.role is Role.CANDIDATE and not vote.pre)
+        if votes is None or not standing or sender not in self.voters:
+            return
+        votes[sender] = vote.granted
+        if sum(votes.values()) < self.majority:
+            if not vote.pre and not vote.granted:  # The vote may be split.
+                wait_ticks = self._random.randint(2, 6) + self._slowness_ticks()
+                self._patience_ticks = self._silent_ticks + wait_ticks
+        elif vote.pre:
+            self.campaign(pre=False)
+        else:
+            # Winning again by a late vote would let replies to the first reign confirm the second's reads.
+            self._votes = None
+            self.role, self.leader = Role.LEADER, self.me
+            self.leadership = Leadership(self)
+
+    def _save_vote(self, term: int, voted_for: str) -> None:
+        self.term, self.voted_for = term, voted_for
+        self.log.save_vote(term, voted_for)
+
+    def _committed(self) -> EntryId:
+        return self.log.id_at(self.commit)
+
+    def _random_patience(self) -> int:
+        return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2) + self._slowness_ticks()
+
+    def _slowness_ticks(self) -> int:
+        ticks = min(self.environment.flush_ticks(), _MAX_SLOWNESS_TICKS)
+        return self._random.randint(ticks, 3 * ticks) if ticks else 0
+
+    def _send_vote(self, node_id: str, message: AskVote | Vote, pre: bool) -> None:
+        """A real vote, or a request for one, leaves only after the term and the vote are on disk."""
+
+        def flushed() -> None:
+            self._unflushed_votes -= 1
+            self.environment.send(node_id, message)
+
+        if pre:
+            self.environment.send(node_id, message)
+        else:
+            self._unflushed_votes += 1
+            self.environment.after_flush(flushed)

@@ -1,1 +1,0 @@
-"""Slices: one Raft group for each key range, steered toward where the ring wants it."""

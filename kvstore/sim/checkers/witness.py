@@ -1,0 +1,124 @@
+"""Sees into every node, and objects as soon as two of them disagree about something committed."""
+
+from __future__ import annotations
+
+from kvstore.keys import EVERYTHING, Span
+from kvstore.node import Node
+from kvstore.operations import HEADER, Change, Item, Row, item_of
+from kvstore.raft.leadership import Leadership
+from kvstore.release import PREVIOUS_PROTOCOL
+from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.violation import Violation
+from kvstore.sim.world.cluster import Cluster, Machine
+from kvstore.slices.commands import RaiseLevel
+from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.replica import Replica
+from kvstore_storage import PREVIOUS_FORMAT
+
+
+def _rows_of(node: Node, keys: Span) -> dict[str, list[Row]]:
+    return {name: list(each.table.walk(each.rows_of(keys))) for name, each in node.contents.by_key.items()}
+
+
+class Witness:
+    """Observes every node of a cluster, from its start."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        #: Every change that any replica has applied, by key and version, and when the first did.
+        self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
+        self.durability = Durability(cluster)
+        self._cluster = cluster
+        self._elections: set[tuple[int, int]] = set()
+        self._descriptors: dict[tuple[int, int], Descriptor] = {}
+        cluster.on_start.append(self._attach)
+
+    def check_settled(self) -> list[Item]:
+        """On a settled ring: slices tile the keys, replicas are identical, and nothing else is stored.
+
+        Returns all the items.
+        """
+        nodes = [machine.node for machine in self._cluster.running]
+        copies = min(self._cluster.settings.replicas, len(nodes))
+        items: list[Item] = []
+        start: bytes | None = b""
+        while start is not None:
+            holders = [replica for node in nodes if (replica := node.replicas.at(start))]
+            if len(holders) != copies:
+                raise Violation(f"{start!r} has {len(holders)} replicas, not {copies}")
+            descriptor = holders[0].descriptor
+            if descriptor.span.start != start or any(each.descriptor != descriptor for each in holders):
+                raise Violation(f"the slices do not tile the keys at {start!r}")
+            rows = [_rows_of(node, descriptor.span) for node in nodes if node.replicas.at(start)]
+            if any(each != rows[0] for each in rows):
+                raise Violation(f"the replicas of {descriptor} differ")
+            items += [item_of(*row) for row in rows[0]["items"]]
+            start = descriptor.span.end
+        for node in nodes:
+            stored = list(node.contents.items.table.walk(EVERYTHING))
+            size = sum(len(key) + len(record) - HEADER.size for key, record in stored)
+            if node.contents.items.measure(EVERYTHING) != (len(stored), size):
+                raise Violation(f"the tally of {node.peers.me.address} is wrong")
+            for gap in node.replicas.unclaimed():
+                if any(_rows_of(node, gap).values()):
+                    raise Violation(f"{node.peers.me.address} keeps leftovers in {gap}")
+        latest = (changes[max(changes)][0] for _, changes in sorted(self.changes.items()))
+        if items != [Item(c.key, c.value, c.version, c.expires_us) for c in latest if c.value is not None]:
+            raise Violation("the stored items are not the last changes that were applied")
+        return items
+
+    def _attach(self, machine: Machine) -> None:
+        node = machine.node
+        self._check_format(machine)
+
+        def elected(replica: Replica, leadership: Leadership) -> None:
+            if (replica.id, replica.raft.term) in self._elections:
+                self._object(f"slice {replica.id:x} has elected two leaders in term {replica.raft.term}")
+            self._elections.add((replica.id, replica.raft.term))
+
+        def changed(changes: list[Change]) -> None:
+            for change in changes:
+                if self._see(change) and (replica := node.replicas.at(change.key)):
+                    entry_id = replica.log.id_at(replica.known_state.applied)
+                    self.durability.note_write(change, replica.id, entry_id)
+
+        def reshaped(descriptor: Descriptor) -> None:
+            self._see_descriptor(descriptor)
+            replica = node.replicas.get(descriptor.id)
+            if replica is None or not replica.whole:  # A copy is going, so look again once it is gone.
+                node.store.once_stored(self.durability.check)
+
+        node.observers.elected.append(elected)
+        node.observers.changed.append(changed)
+        node.observers.reshaped.append(reshaped)
+
+    def _check_format(self, machine: Machine) -> None:
+        """A directory that the previous release would open holds nothing that it could not read."""
+        if machine.disk.format == PREVIOUS_FORMAT:
+            for replica in machine.node.replicas:
+                log = replica.log
+                entries = map(log.entry, range(log.base.index + 1, log.last.index + 1))
+                if replica.descriptor.level > PREVIOUS_PROTOCOL or any(
+                    isinstance(entry.command, RaiseLevel) for entry in entries
+                ):
+                    self._object(f"{machine.address} stored a newer level in a directory of the older format")
+
+    def _see(self, change: Change) -> bool:
+        """Take note of a change, and say whether this is the first replica to apply it."""
+        known = self.changes.setdefault(change.key, {})
+        first = change.version not in known
+        if first and known and self.durability.promised and change.version < next(reversed(known)):
+            self._object(f"{change} was applied after a later version")
+        if known.setdefault(change.version, (change, self._cluster.clock.now))[0] != change:
+            self._object(f"{change} and {known[change.version][0]} were both applied")
+        return first
+
+    def _see_descriptor(self, descriptor: Descriptor) -> None:
+        name = descriptor.id, descriptor.generation
+        if name not in self._descriptors:
+            self.durability.note_descriptor(descriptor)
+        # A recovery may commit an entry that the lost majority had replaced.
+        if self._descriptors.setdefault(name, descriptor) != descriptor and self.durability.promised:
+            self._object(f"slice {descriptor.id:x} has two descriptors of generation {descriptor.generation}")
+
+    def _object(self, what: str) -> None:
+        self._cluster.clock.fail(Violation(what))

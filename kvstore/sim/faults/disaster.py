@@ -1,0 +1,143 @@
+"""The loss of a majority for good, and an operator who recovers from it, not always with the right orders."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+from random import Random
+
+from kvstore.admin.recovery import Order
+from kvstore.keys import EVERYTHING, Span
+from kvstore.operations import Failure, Item, Put, Scan, item_of
+from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.faults.faults import Faults
+from kvstore.sim.violation import Violation
+from kvstore.sim.workloads.workload import FIXED_KEYS
+from kvstore.sim.world.cluster import Cluster, Machine
+
+_ORDER_TAKES_S = 8.0
+_ROUNDS_OF_ORDERS = 4
+
+
+class Disaster:
+    """Starts on a settled ring. Whatever a surviving member of a key's slice holds must come back."""
+
+    def __init__(self, cluster: Cluster, faults: Faults, durability: Durability, random: Random) -> None:
+        self._cluster = cluster
+        self._faults = faults
+        self._durability = durability
+        self._random = random
+
+    async def run(self) -> None:
+        cluster, random = self._cluster, self._random
+        if len(cluster.machines) < 2:
+            return
+        cluster.counters["disasters"] += 1
+        if random.random() < 0.7:
+            await self._unsettle()
+        self._durability.promised = False
+        members = [machine for machine in cluster.machines if machine.node.membership.identity]
+        lost = random.sample(members, random.randint((len(members) + 1) // 2, len(members) - 1))
+        lost += [machine for machine in cluster.machines if machine not in members]
+        for machine in lost:
+            cluster.remove(machine)
+        for machine in cluster.machines:
+            machine.disk.flush_s = cluster.flush_s
+            cluster.restart(machine)
+        await asyncio.sleep(2)
+        expected = self._what_is_left()
+        await self._recover(tuple(machine.id for machine in lost))
+        for _ in lost[: max(0, cluster.settings.replicas - len(cluster.machines))]:
+            cluster.add()
+        await cluster.settle()
+        found = await self._scan()
+        if missing := [item.key for item in expected if found.get(item.key, 0) < item.version]:
+            raise Violation(f"recovery lost {missing}, of which a copy was left")
+
+    async def _unsettle(self) -> None:
+        """Leave nodes behind while slices change, so that the survivors know different things."""
+        cluster, random = self._cluster, self._random
+        cluster.counters["disasters_on_an_unsettled_ring"] += 1
+        for _ in range(random.randint(2, 8)):
+            machine, luck = random.choice(cluster.machines), random.random()
+            if luck < 0.25:
+                cluster.crash(machine)
+            elif luck < 0.35:
+                machine.disk.flush_s = 0.2
+            elif luck < 0.45:
+                cluster.add()
+            elif machine.up:
+                await self._faults.rename(machine)
+            await self._write_through(random.choice(cluster.machines))
+            await asyncio.sleep(random.choice([0.05, 0.5, 2.5]))
+
+    async def _write_through(self, machine: Machine) -> None:
+        puts = [Put(key, b"before the disaster") for key in (b"a", *FIXED_KEYS[::3], b"z")]
+        with suppress(Failure):
+            await self._cluster.ask(machine, lambda node: node.database.batch(puts), timeout_s=0.5)
+
+    def _what_is_left(self) -> list[Item]:
+        """The items of the last generation's whole replicas. A learner's count only if no voter has one."""
+        of_voters: list[Item] = []
+        of_learners: list[Item] = []
+        for machine in self._cluster.machines:
+            for replica in machine.node.replicas:
+                held = replica.descriptor
+                rows = machine.node.contents.items.table.walk(held.span) if replica.whole else ()
+                items = [item_of(*row) for row in rows if self._durability.newest(row[0]) == held]
+                (of_voters if machine.id in replica.raft.voters else of_learners).extend(items)
+        voted = {self._durability.newest(item.key).id for item in of_voters}
+        items = of_voters + [
+            item for item in of_learners if self._durability.newest(item.key).id not in voted
+        ]
+        return [item for item in items if not item.expires_us]
+
+    async def _recover(self, lost: tuple[str, ...]) -> None:
+        cluster, random = self._cluster, self._random
+        # A slip of the hand, on the first survivor. Another may be stopped just then.
+        bounds = sorted(random.sample([b"", b"a01", b"m", b"m15", b"z", b"z01"], 2))
+        stopped = random.choice([None, *cluster.machines[1:]])
+        known = [peer.id for machine in cluster.machines for peer in machine.node.membership.remembered()]
+        known += [peer.id for m in cluster.machines for r in m.node.replicas for peer in r.descriptor.members]
+        present = [machine.id for machine in cluster.machines]
+        # A node's log asks for those that left before the disaster, too.
+        gone = tuple(node_id for node_id in dict.fromkeys([*lost, *known]) if node_id not in present)
+        if stopped:
+            cluster.crash(stopped)
+        slip = Span(bounds[0], random.choice([bounds[1], None]))
+        await self._give(cluster.machines[0], Order(lost, (slip,)))
+        await asyncio.sleep(_ORDER_TAKES_S)
+        if stopped:
+            cluster.restart(stopped)
+        for machine in cluster.machines:
+            await self._give(machine, Order(gone))
+        await asyncio.sleep(_ORDER_TAKES_S)
+
+        for _ in range(_ROUNDS_OF_ORDERS):
+            if not (orders := self._ranges_to_refound()):
+                return
+            for machine, span in orders:
+                await self._give(machine, Order(gone, (span,)))
+                await asyncio.sleep(_ORDER_TAKES_S)
+
+    def _ranges_to_refound(self) -> list[tuple[Machine, Span]]:
+        """Those without a leader, each on a node that has a replica of it; else those that nobody holds."""
+        machines = self._cluster.machines
+        held = [(machine, replica) for machine in machines for replica in machine.node.replicas]
+        stuck = [(machine, each.descriptor.span) for machine, each in held if each.leaderless_ticks > 30]
+        self._random.shuffle(stuck)
+        gaps = EVERYTHING.without(replica.descriptor.span for _, replica in held)
+        return stuck + [(self._random.choice(machines), gap) for gap in gaps]
+
+    async def _give(self, machine: Machine, order: Order) -> None:
+        """As the command does, but unchecked, since the running node must refuse a bad order too."""
+        await self._cluster.ask(machine, lambda node: node.recovery.store(order))
+        self._cluster.restart(machine)
+
+    async def _scan(self) -> dict[bytes, int]:
+        scan = Scan(EVERYTHING, 10_000, 1 << 30)
+        try:
+            page = await self._cluster.ask(self._cluster.machines[0], lambda node: node.database.scan(scan))
+        except Failure as failure:
+            raise Violation(f"a recovered ring cannot be scanned: {failure}") from failure
+        return {key: item_of(key, record).version for key, record in page.rows}

@@ -1,0 +1,196 @@
+"""Several faults that are lined up on purpose, for states that even the nemesis's ambushes seldom reach.
+
+Each starts on a settled ring, and the seed picks its victims and its timing. The witness and the durability
+check judge it, as they do the rest of the run.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from random import Random
+
+from msgspec.structs import replace
+
+from kvstore.client.errors import Error
+from kvstore.operations import Failure, Put
+from kvstore.ring.position import Position
+from kvstore.sim.violation import Violation
+from kvstore.sim.workloads.sdk import SimulatedClient
+from kvstore.sim.world.cluster import Cluster, Machine
+from kvstore.slices.replica import Replica
+
+#: No other key of a run begins so. The traps cut the slice that holds it.
+_STEM = b"t"
+
+
+def _has_split(machine: Machine, key: bytes) -> bool:
+    right = machine.node.replicas.at(key)
+    return bool(right and right.descriptor.span.start == key)
+
+
+def _is_whole(machine: Machine, key: bytes) -> bool:
+    replica = machine.node.replicas.at(key)
+    return bool(replica and replica.whole)
+
+
+def _begin_to_overwrite(frozen: Replica) -> None:
+    """Release 0.1 could do this to a frozen replica, so a directory may still hold such a one."""
+    if not frozen.ended:
+        frozen.install(replace(frozen.known_state, whole=False))
+
+
+class Traps:
+    """Each method but the first is one trap. It is given the voters of one slice, in a random order."""
+
+    def __init__(self, cluster: Cluster, random: Random) -> None:
+        self._cluster = cluster
+        self._random = random
+
+    async def run_one(self) -> None:
+        cluster, random = self._cluster, self._random
+        voters = [machine for machine in cluster.machines if machine.node.replicas.at(_STEM)]
+        random.shuffle(voters)
+        traps = [self.split_with_two_laggards, self.merge_with_a_laggard] if len(voters) >= 3 else []
+        traps += [self.sleep_over_a_write] * (len(cluster.machines) >= 2 and cluster.settings.memory_s <= 10)
+        if traps:
+            await random.choice(traps)(voters)
+
+    async def split_with_two_laggards(self, voters: list[Machine]) -> None:
+        """One voter needs a copy, another misses that the split is committed, and the left half moves on."""
+        cluster, random = self._cluster, self._random
+        minority = (len(voters) - 1) // 2
+        behind, mover = voters[:minority], voters[-1]
+        for machine in behind:
+            cluster.crash(machine)
+        await asyncio.sleep(2)
+        puts = [Put(b"%b9%03d" % (_STEM, n), b"") for n in range(100 * cluster.settings.chunk_rows)]
+        with suppress(Failure):
+            await cluster.ask(mover, lambda node: node.database.batch(puts))
+        await asyncio.sleep(cluster.settings.replace_after_s)
+        await self._split_at(mover, _STEM + b"5")
+        await self._wait_for(lambda: any(_has_split(machine, _STEM + b"5") for machine in voters[minority:]))
+        unaware = min(voters[minority:], key=lambda machine: _has_split(machine, _STEM + b"5"))
+        cluster.counters["traps_at_a_split"] += 1
+        cluster.crash(unaware)
+        for machine in behind:
+            machine.disk.flush_s = 0.1
+            cluster.restart(machine)
+        await asyncio.sleep(cluster.settings.replace_after_s)
+        await self._wait_for(lambda: all(_is_whole(machine, _STEM) for machine in behind))
+        if random.random() < 0.3:
+            cluster.add()
+        else:
+            await self._split_at(random.choice([machine for machine in voters if machine.up]), _STEM + b"2")
+        await asyncio.sleep(random.uniform(3, 6))
+        cluster.restart(unaware)
+        await asyncio.sleep(3)
+        for machine in behind:
+            machine.disk.flush_s = cluster.flush_s
+
+    async def merge_with_a_laggard(self, voters: list[Machine]) -> None:
+        """A voter is left behind just as it freezes, or just as the others merge."""
+        cluster, random = self._cluster, self._random
+        mover = voters[0]
+        position = mover.node.membership.ring.me.position
+        await self._split_at(mover, _STEM + b"5")
+        await cluster.settle()
+        halves = [
+            (m, r)
+            for m in cluster.machines
+            for key in (_STEM, _STEM + b"5")
+            if (r := m.node.replicas.at(key))
+        ]
+        leaders = [machine for machine, replica in halves if replica.leadership]
+        laggard = random.choice([machine for machine, _ in halves if machine not in leaders])
+        await self._rename(mover, position)
+        if not await self._wait_for(lambda: any(each.descriptor.frozen for each in laggard.node.replicas)):
+            return
+        cluster.counters["traps_at_a_merge"] += 1
+        right = next(each for each in laggard.node.replicas if each.descriptor.frozen)
+        luck, merges = random.random(), cluster.counters["merges"]
+        if luck < 0.45:
+            with self._cut_off(laggard):
+                await self._outrun(laggard, right)
+        elif luck < 0.8:  # It reports its freeze, and hears no more.
+            while not right.ended and right.raft.stored_generation < right.raft.generation:
+                await asyncio.sleep(0.0005)
+            await asyncio.sleep(1.5 * cluster.network.latency_s(laggard.address, mover.address))
+            with self._cut_off(laggard):
+                await asyncio.sleep(random.choice([1.0, 3.0]))
+        elif await self._wait_for(lambda: cluster.counters["merges"] > merges, 1.0):
+            laggard.process.host.soon(_begin_to_overwrite, right)
+
+    async def _outrun(self, laggard: Machine, frozen: Replica) -> None:
+        """Hold elections until they have moved the log past `laggard`. Each puts the thaw off, too."""
+        cluster = self._cluster
+        others = [
+            (m, r) for m in cluster.running if m is not laggard and (r := m.node.replicas.get(frozen.id))
+        ]
+        for _ in range(12):
+            machine, replica = self._random.choice(others)
+            if not (replica.ended or replica.leadership):
+                machine.process.host.soon(replica.raft.campaign, False)
+            await asyncio.sleep(0.3)
+            if all(each.log.base.index > frozen.log.last.index for _, each in others):
+                break
+
+    async def sleep_over_a_write(self, voters: list[Machine]) -> None:
+        """A node sleeps on the SDK's put until its answer is forgotten. Its peers may restart meanwhile."""
+        cluster, random = self._cluster, self._random
+        settings, key = cluster.settings, _STEM + b"0"
+        sdk = SimulatedClient(cluster, Random(random.getrandbits(64)), 0.8 * settings.memory_s)
+        with suppress(Error):
+            await sdk.put(key, b"first")
+            await asyncio.sleep(1)
+            sleeper = next((m for m in voters if (r := m.node.replicas.at(key)) and r.leadership), voters[0])
+            loop, others = sleeper.process.loop, [m for m in cluster.machines if m is not sleeper]
+            loop.pause(clock_stops=random.random() < 0.5)
+            try:
+                await sdk.put(key, b"old")
+                await sdk.put(key, b"new")
+                for machine in others if random.random() < 0.5 else []:
+                    cluster.restart(machine)
+                await asyncio.sleep(1.5 * (settings.memory_s + settings.write_lifetime_s) + 3)
+            finally:
+                loop.resume()
+            cluster.counters["traps_at_a_long_pause"] += 1
+            await asyncio.sleep(settings.request_timeout_s + 3)
+            if (item := await sdk.get(key)) is None or item.value != b"new":
+                raise Violation(f"after {sleeper.address} woke, {key!r} went back to {item}")
+
+    @contextmanager
+    def _cut_off(self, machine: Machine) -> Iterator[None]:
+        cuts = {(machine.address, other.address) for other in self._cluster.machines}
+        cuts |= {(other, one) for one, other in cuts}
+        self._cluster.network.cuts |= cuts
+        yield
+        self._cluster.network.cuts -= cuts
+
+    async def _split_at(self, machine: Machine, key: bytes) -> None:
+        await asyncio.sleep(0.1)  # For a node that has just started to take up its ring.
+        if machine.node.membership.is_member:
+            await self._rename(machine, Position(machine.node.membership.ring.me.position.segment, key))
+
+    async def _rename(self, machine: Machine, position: Position) -> None:
+        with suppress(Failure):
+            await self._cluster.ask(machine, lambda node: node.membership.rename(position))
+
+    async def _wait_for(self, condition: Callable[[], bool], within_s: float = 8.0) -> bool:
+        """Returns within the step in which some node's slices change so that `condition` holds."""
+        if condition():
+            return True
+        met: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        def look(_: object) -> None:
+            if not met.done() and condition():
+                met.set_result(None)
+
+        listeners = [machine.node.observers.reshaped for machine in self._cluster.running]
+        for each in listeners:
+            each.append(look)
+        await asyncio.wait([met], timeout=within_s)
+        for each in listeners:
+            each.remove(look)
+        return met.done()

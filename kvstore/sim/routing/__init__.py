@@ -1,0 +1,1 @@
+"""The ring alone, without slices, for the figures of `docs/routing.md`. Read `run.py` first."""

@@ -1,0 +1,157 @@
+"""One seeded run: a ring, clients and a watcher; a time of faults; a time to settle; and the checks.
+
+Some seeds then put the settled ring through one of the `trials` or `traps`, or through a `disaster`.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import logging
+import math
+import traceback
+from collections import Counter
+from dataclasses import dataclass
+from random import Random
+
+from kvstore.keys import Span
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
+from kvstore.sim.checkers.witness import Witness
+from kvstore.sim.faults.disaster import Disaster
+from kvstore.sim.faults.faults import MAX_NODES, Faults
+from kvstore.sim.faults.nemesis import Nemesis
+from kvstore.sim.faults.traps import Traps
+from kvstore.sim.faults.trials import Trials
+from kvstore.sim.violation import Violation
+from kvstore.sim.workloads.liveness import Liveness
+from kvstore.sim.workloads.watcher import Watcher
+from kvstore.sim.workloads.workload import Workload
+from kvstore.sim.world.cluster import Cluster
+
+# A small ring meets the same races sooner, and costs far less.
+_SIZES = [*range(1, MAX_NODES + 1), *[2, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6] * 4]
+_LONGEST_REPORT = 6000
+
+
+@dataclass(frozen=True)
+class Report:
+    seed: int
+    nodes: int
+    replicas: int
+    virtual_s: float
+    #: The same for every run of this seed.
+    steps: int
+    counters: Counter[str]
+    #: What went wrong, if anything did.
+    violation: str | None
+
+
+def run_seed(seed: int) -> Report:
+    random = Random(seed)
+    nodes, replicas = random.choice(_SIZES), random.choice([1, 3, 3, 3, 3, 5])
+    lasting = random.random() < 0.3
+    cluster = _new_cluster(random, replicas, lasting)
+    violation = None
+    logging.disable()  # What a node would tell its operator is expected here.
+    gc.disable()  # A run is short, and nearly all that it allocates lives to its end or is freed at once.
+    try:
+        cluster.clock.run(_scenario(cluster, random, nodes, lasting))
+    except Violation as error:
+        violation = f"at {cluster.clock.now:.3f} s, {error}"[:_LONGEST_REPORT]
+    except Exception:
+        violation = traceback.format_exc()
+    finally:
+        cluster.clock.close()
+        gc.enable()
+        logging.disable(logging.NOTSET)
+    return Report(seed, nodes, replicas, cluster.clock.now, cluster.clock.steps, cluster.counters, violation)
+
+
+def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
+    """Sizes and waits are shrunk, so that a few keys reach every path, and a fault can outlast them."""
+    cluster = Cluster(
+        random.getrandbits(64),
+        replicas=replicas,
+        replace_after_s=random.choice([1.5, 4.0]),
+        request_timeout_s=2.0 if lasting else random.choice([2.0, 2.0, 6.0]),
+        balance_every_s=2.0,
+        balance_min_bytes=random.choice([100, 1 << 30]),
+        steer_every_s=random.choice([0.5, 1.0, 1.0]),
+        target_stands_s=random.choice([0.0, 0.3]),
+        log_bytes=random.choice([0, 0, 2000, 1 << 20]),
+        chunk_rows=random.choice([4, 4, 16]),
+        chunk_bytes=random.choice([600, 1 << 20]),
+        defer_s=random.choice([0.1, 1.0]),
+        memory_s=6.0 if lasting else random.choice([10.0, 300.0]),
+        protocol=PREVIOUS_PROTOCOL if random.random() < 0.1 else PROTOCOL,
+    )
+    cluster.flush_s = random.choice([0.0005, 0.004, 0.02])
+    cluster.journal_bytes = random.choice([16 << 10, 256 << 10])
+    latency_s = random.choice([0.0003, 0.003, 0.015])
+    cluster.network.latency_s = lambda source, target: latency_s
+    cluster.network.streams = random.random() < 0.5
+    cluster.bytes_per_s = random.choice([2e6, math.inf])
+    return cluster
+
+
+async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool) -> None:
+    def own_random() -> Random:
+        return Random(random.getrandbits(64))
+
+    witness = Witness(cluster)
+    durability = witness.durability
+    workload = Workload(cluster, witness, own_random(), leisurely=lasting)
+    faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
+    nemesis = Nemesis(cluster, faults, own_random())
+    span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
+    watcher = Watcher(cluster, witness, own_random(), span)
+    cluster.add()
+    await asyncio.sleep(0.5)
+    await workload.load_fixed_keys()
+    for _ in range(nodes - 1):
+        cluster.add()
+    await asyncio.sleep(random.choice([0.5, 2.5]))
+
+    liveness = Liveness(cluster, durability, workload, own_random())
+    clients = [asyncio.create_task(work) for work in (*workload.clients(), liveness.run())]
+    watching = asyncio.create_task(watcher.run())
+    for task in [*clients, watching, asyncio.create_task(durability.run())]:
+        task.add_done_callback(cluster.clock.fail_with)
+    faults_s, gap_s = (15.0, random.choice([1.0, 2.0])) if lasting else (10.0, random.choice([0.4, 0.8, 1.5]))
+    striking = asyncio.create_task(nemesis.run(faults_s, gap_s))
+    await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
+    if lasting:
+        await asyncio.sleep(1)  # For what a node that has just woken may do.
+    workload.running = watcher.fickle = False
+    await asyncio.gather(striking, *clients)
+
+    await _check_settled(cluster, witness, watcher)
+    await workload.read_everything()
+    workload.check()
+    watching.cancel()
+
+    if (luck := random.random()) < 0.2:
+        await Trials(cluster, workload.keys, own_random()).run_one()
+        await _check_settled(cluster, witness, None)
+    elif luck < 0.4:
+        await Traps(cluster, own_random()).run_one()
+        await _check_settled(cluster, witness, None)
+    elif luck < 0.5:
+        await Disaster(cluster, faults, durability, own_random()).run()
+
+
+async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | None) -> None:
+    # Expiry and the forgetting of answers go on, so a look at the replicas may fall between two applies.
+    tries_left = 30
+    while True:
+        view = await cluster.settle()
+        try:
+            items = witness.check_settled()
+            if view["upgrade"]:
+                raise Violation(f"every node is upgraded, and yet the upgrade is unfinished: {view}")
+            if watcher and not watcher.mirrors(items):
+                raise Violation("the watcher's copy differs from the store")
+            return
+        except Violation:
+            if not (tries_left := tries_left - 1):
+                raise

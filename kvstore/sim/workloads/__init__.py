@@ -1,0 +1,1 @@
+"""Clients. Each checks what it can at once, and records the rest. Read `workload.py` first."""

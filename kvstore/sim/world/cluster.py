@@ -1,0 +1,172 @@
+"""Whole nodes on virtual machines, which can be started, crashed and asked as a client would."""
+
+from __future__ import annotations
+
+import asyncio
+import dataclasses
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from random import Random
+from typing import Any, TypeVar
+
+from kvstore.node import Node
+from kvstore.operations import Failure
+from kvstore.peers import decode_frame
+from kvstore.ring.tree import Branch
+from kvstore.serving.proposals import Propose
+from kvstore.settings import Settings
+from kvstore.sim.violation import Violation
+from kvstore.sim.world.clock import Clock
+from kvstore.sim.world.disk import JOURNAL_BYTES, VirtualDisk
+from kvstore.sim.world.network import Process, VirtualNetwork
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Machine:
+    """A disk, and the process and node that now run on it."""
+
+    settings: Settings
+    disk: VirtualDisk
+    process: Process
+    node: Node
+
+    @property
+    def id(self) -> str:
+        return self.node.peers.me.id
+
+    @property
+    def address(self) -> str:
+        return self.settings.address
+
+    @property
+    def up(self) -> bool:
+        return not self.process.loop.dead
+
+
+def _may_repeat(frame: bytes) -> bool:
+    """A link delivers at most once. Only the messages that carry a client's write depend on that."""
+    return not any(isinstance(message, Propose | Branch) for _, message in decode_frame(frame).envelopes)
+
+
+class Cluster:
+    """The machines of one run, on one clock and one network."""
+
+    def __init__(self, seed: int, **settings: Any) -> None:
+        self.random = Random(seed)
+        self.clock = Clock()
+        self.network = VirtualNetwork(self.clock, Random(self.random.getrandbits(64)))
+        self.network.may_repeat = _may_repeat
+        self.counters = self.network.counters
+        self.settings = Settings("", **settings)
+        #: For the disks of machines that are added from now on.
+        self.flush_s = 0.002
+        self.journal_bytes = JOURNAL_BYTES
+        #: The speed of a link, and that of those between particular addresses. Only streams have one.
+        self.bytes_per_s = math.inf
+        self.narrow_links: dict[tuple[str, str], float] = {}
+        self.network.bandwidth = lambda source, target: self.narrow_links.get(
+            (source, target), self.bytes_per_s
+        )
+        self.machines: list[Machine] = []
+        #: Each is shown every node before it starts.
+        self.on_start: list[Callable[[Machine], None]] = []
+        self._addresses = 0
+
+    @property
+    def running(self) -> list[Machine]:
+        return [machine for machine in self.machines if machine.up]
+
+    def new_address(self) -> str:
+        self._addresses += 1
+        return f"node{self._addresses}:7400"
+
+    def add(self, address: str | None = None, **settings: Any) -> Machine:
+        """Start a node on an empty disk. The first founds the cluster."""
+        own = dataclasses.replace(self.settings, address=address or self.new_address(), **settings)
+        disk = VirtualDisk(
+            Random(self.random.getrandbits(64)), self.flush_s, self.journal_bytes, self.counters
+        )
+        machine = Machine(own, disk, *self._boot(own, disk))
+        self.machines.append(machine)
+        self._start(machine)
+        return machine
+
+    def crash(self, machine: Machine, silently: bool = False) -> None:
+        if machine.up:
+            machine.process.kill(silently)
+
+    def restart(self, machine: Machine, address: str | None = None, **settings: Any) -> None:
+        self.crash(machine)
+        machine.settings = dataclasses.replace(
+            machine.settings, address=address or machine.address, **settings
+        )
+        skew_us = machine.process.skew_us
+        machine.process, machine.node = self._boot(machine.settings, machine.disk)
+        machine.process.skew_us = skew_us
+        self._start(machine)
+
+    def remove(self, machine: Machine) -> None:
+        self.crash(machine)
+        self.machines.remove(machine)
+
+    async def ask(self, machine: Machine, request: Callable[[Node], Awaitable[T]], timeout_s: float = 0) -> T:
+        """Run `request` inside a node's process. If that never answers, the outcome is unknown."""
+        process, node = machine.process, machine.node
+        if process.loop.dead:
+            raise Failure("unavailable", "the connection was refused")
+        answer: asyncio.Future[tuple[T] | Failure] = asyncio.get_running_loop().create_future()
+
+        def settle(result: tuple[T] | Failure) -> None:
+            if not answer.done():
+                answer.set_result(result)
+
+        async def serve() -> None:
+            try:
+                settle((await request(node),))
+            except Failure as failure:
+                settle(failure)
+
+        process.host.spawn(serve())
+        silence = Failure("outcome_unknown", "the node did not answer")
+        timer = answer.get_loop().call_later(
+            timeout_s or node.settings.request_timeout_s + 0.5, settle, silence
+        )
+        result = await answer
+        timer.cancel()
+        if isinstance(result, Failure):
+            raise result
+        return result[0]
+
+    async def view(self) -> dict[str, Any]:
+        return await self.ask(self.random.choice(self.running), lambda node: node.admin.cluster())
+
+    async def settle(self, within_s: float = 120.0) -> dict[str, Any]:
+        """Wait until the cluster says that it is settled with just the running nodes, and return its view."""
+        give_up_at = self.clock.now + within_s
+        view: dict[str, Any] = {}
+        while self.clock.now < give_up_at:
+            await asyncio.sleep(0.5)
+            try:
+                view = await self.view()
+            except Failure:
+                continue
+            if view["settled"] and len(view["nodes"]) == len(self.running):
+                return view
+        raise Violation(f"the ring of {len(self.running)} did not settle within {within_s:.0f} s: {view}")
+
+    def _boot(self, settings: Settings, disk: VirtualDisk) -> tuple[Process, Node]:
+        others = [machine.address for machine in self.machines if machine.address != settings.address]
+        join = tuple(others if len(others) <= 12 else self.random.sample(others, 4))
+        process = self.network.start(settings.address)
+        disk.attach(process.loop)
+        node = Node(process.host, disk, dataclasses.replace(settings, join=join))
+        process.peers = node.peers
+        return process, node
+
+    def _start(self, machine: Machine) -> None:
+        for observe in self.on_start:
+            observe(machine)
+        machine.process.host.spawn(machine.node.start())

@@ -1,0 +1,180 @@
+"""A virtual disk: tables in memory stand for LMDB, and the real journal runs over a virtual file.
+
+A write takes time. A commit that a crash interrupts is stored whole or not at all, and an append may be torn.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from random import Random
+
+from sortedcontainers import SortedDict
+
+from kvstore.sim.world.clock import VirtualLoop
+from kvstore.sim.world.file import VirtualFile
+from kvstore.store import TABLES
+from kvstore_storage import FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.journal import Journal
+
+_LONGEST_KEY = 1500
+#: Room for 64 small records. Every start reads the whole file, so the real 4 MiB would slow each seed.
+JOURNAL_BYTES = 256 << 10
+
+
+class _Journaled:
+    """What the journal's records do to one table, arranged for looking up a key."""
+
+    def __init__(self) -> None:
+        self.rows: dict[bytes, bytes | None] = {}
+        self.cleared: list[tuple[bytes, bytes]] = []
+
+    def add(self, changes: TableChanges) -> None:
+        for start, end in changes.cleared:
+            self.rows = {key: value for key, value in self.rows.items() if not start <= key < end}
+        self.cleared += changes.cleared
+        self.rows.update(changes.rows)
+
+
+class VirtualDisk:
+    """One machine's `Disk`, which outlives its processes."""
+
+    def __init__(
+        self,
+        random: Random,
+        flush_s: float = 0.002,
+        journal_bytes: int = JOURNAL_BYTES,
+        counters: Counter[str] | None = None,
+    ) -> None:
+        self.tables: dict[str, SortedDict[bytes, bytes]] = {name: SortedDict() for name in TABLES}
+        #: The mean time of a commit.
+        self.flush_s = flush_s
+        #: While set, every flush takes exactly `flush_s`.
+        self.steady = False
+        self.size = 1 << 40
+        #: While set, commits fail for want of room.
+        self.full = False
+        self.format = self._wanted_format = PREVIOUS_FORMAT
+        self._used = 0
+        self._random = random
+        self._loop: VirtualLoop | None = None
+        self._counters: Counter[str] = Counter() if counters is None else counters
+        #: The changes being written, and whether the journal may take them.
+        self._under_way: tuple[Sequence[TableChanges], bool] | None = None
+        self._file = VirtualFile()
+        self._journal_bytes = journal_bytes
+        # Epochs need only differ from each other, so they leave the disk's own chances alone.
+        self._epochs = Random(0)
+        self._mark: bytes | None = None
+        self._journal = self._open_journal()
+        #: The first `_indexed` of the journal's changes, by table. Only `durable` pays for it.
+        self._journaled: dict[str, _Journaled] = {}
+        self._indexed = 0
+
+    def attach(self, loop: VirtualLoop) -> None:
+        """Serve a new process. The last one's unfinished write may have reached the disk, or part of it."""
+        torn = self._under_way is not None and not self.full and self._interrupt(*self._under_way)
+        written = len(self._journal.changes)
+        self._journal = self._open_journal()
+        if torn and len(self._journal.changes) < written:
+            self._counters["journal_records_torn"] += 1
+        if self._journal.changes:
+            self._counters["journal_replays"] += 1
+            self._commit(())
+        self._loop, self._under_way, self._wanted_format = loop, None, self.format
+
+    def raise_format(self) -> None:
+        self._wanted_format = FORMAT
+
+    def durable(self, table: str, key: bytes) -> bytes | None:
+        """What a restart would find, if the write under way were lost."""
+        changes = self._journal.changes
+        if self._indexed < len(changes):
+            for each in changes[self._indexed :]:
+                self._journaled.setdefault(each.table, _Journaled()).add(each)
+            self._indexed = len(changes)
+        if journaled := self._journaled.get(table):
+            if key in journaled.rows:
+                return journaled.rows[key]
+            if any(start <= key < end for start, end in journaled.cleared):
+                return None
+        return self.tables[table].get(key)
+
+    def get(self, table: str, key: bytes) -> bytes | None:
+        return self.tables[table].get(key)
+
+    def scan(
+        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
+    ) -> tuple[list[tuple[bytes, bytes]], bool]:
+        stored = self.tables[table]
+        rows: list[tuple[bytes, bytes]] = []
+        for key in stored.irange(start, end, inclusive=(True, False), reverse=reverse) if stored else ():
+            if len(rows) >= limit or max_bytes <= 0:
+                return rows, False
+            rows.append((key, stored[key]))
+            max_bytes -= len(key) + len(stored[key])
+        return rows, True
+
+    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._begin(changes, False, done)
+
+    def append(self, changes: Sequence[TableChanges], done: Done) -> None:
+        self._begin(changes, True, done)
+
+    def usage(self) -> Usage:
+        return Usage(self._used, 0, self.size - self._used)
+
+    def _begin(self, changes: Sequence[TableChanges], to_journal: bool, done: Done) -> None:
+        def finish() -> None:
+            self._under_way = None
+            if not self.full and not (to_journal and self._append(changes)):
+                self._commit(changes)
+            done(DiskFull("the virtual disk is full") if self.full else None)
+
+        if self._loop is None or self._under_way is not None:
+            raise RuntimeError("a disk takes one write at a time, from the process attached to it")
+        self._under_way, self.format = (changes, to_journal), self._wanted_format
+        took_s = self.flush_s if self.steady else self._random.expovariate(1 / self.flush_s)
+        self._loop.call_later(took_s, finish)
+
+    def _open_journal(self) -> Journal:
+        return Journal(self._file, self._mark, self._journal_bytes, self._epochs.randbytes)
+
+    def _interrupt(self, changes: Sequence[TableChanges], to_journal: bool) -> bool:
+        """Store as much of a write as a crash let through, and say whether that was only some sectors."""
+        luck = self._random.random()
+        whole, torn = luck < 0.3, luck >= 0.6
+        if to_journal and (whole or torn):
+            with self._file.tearing(self._random if torn else None):
+                if self._append(changes):
+                    return torn
+        if whole:
+            self._commit(changes)
+        return False
+
+    def _append(self, changes: Sequence[TableChanges]) -> bool:
+        fitted = self._journal.append(changes)
+        if not fitted and self._mark:  # Before the first commit, the journal takes nothing.
+            self._counters["journal_overflows"] += 1
+        return fitted
+
+    def _commit(self, changes: Sequence[TableChanges]) -> None:
+        self._mark = self._journal.next_mark()
+        self._store((*self._journal.changes, *changes))
+        self._journal.start_over(self._mark)
+        self._journaled, self._indexed = {}, 0
+
+    def _store(self, changes: Sequence[TableChanges]) -> None:
+        for name, cleared, rows in changes:
+            table = self.tables[name]
+            gone = [(key, None) for start, end in cleared for key in table.irange(start, end, (True, False))]
+            for key, value in (*gone, *rows):
+                if not 0 < len(key) <= _LONGEST_KEY:
+                    raise ValueError(f"LMDB takes no key of {len(key)} bytes")
+                if (old := table.get(key)) is not None:
+                    self._used -= len(key) + len(old)
+                if value is not None:
+                    table[key] = value
+                    self._used += len(key) + len(value)
+                elif old is not None:
+                    del table[key]

@@ -1,0 +1,113 @@
+"""The entries of a slice's log. They are stored, so their tags and fields belong to the data format.
+
+To add a command:
+
+1. Declare it here with the next free tag, and add it to `Command`. If it changes the descriptor, it is a
+   `Reshape`.
+2. Say what it does in `state_machine`: in `apply` if it changes keys, in `reshaped` if it is a `Reshape`.
+3. Propose it only in a slice whose `level` is the protocol that brought it. Older nodes cannot read it.
+"""
+
+from __future__ import annotations
+
+import msgspec
+
+from kvstore.keys import Key, Natural
+from kvstore.operations import Put, Write
+from kvstore.peers import Peer, decode_as
+from kvstore.raft.messages import Append
+from kvstore.slices.descriptor import Descriptor, MergeIntent
+
+#: The terms and generations that a recovered slice skips, to outrank whatever its lost voters decided.
+LEAP = 1 << 20
+
+
+class _Command(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    pass
+
+
+class Writes(_Command, frozen=True, tag=0):
+    """With no writes, it only moves the slice's clock on."""
+
+    writes: list[Write]
+
+    def earliest_deadline_us(self, now_us: int) -> int:
+        """No key that this puts, if proposed at `now_us`, expires sooner. Zero if none expires."""
+        deadlines = [
+            now_us + put.ttl_us if put.ttl_us else put.expires_us
+            for put in self.writes
+            if isinstance(put, Put) and (put.ttl_us or put.expires_us)
+        ]
+        return min(deadlines) if deadlines else 0
+
+
+class Expire(_Command, frozen=True, tag=1):
+    """Remove those of `keys` whose deadline has passed."""
+
+    keys: list[Key]
+
+
+class Forget(_Command, frozen=True, tag=2):
+    """Drop remembered answers."""
+
+    generation: int
+    labels: list[bytes]
+
+
+class Reshape(_Command, frozen=True):
+    """A change to the descriptor. It applies only to the generation that it was made for."""
+
+    generation: int
+
+
+class SetMembers(Reshape, frozen=True, tag=3):
+    voters: tuple[Peer, ...]
+    learners: tuple[Peer, ...]
+    leap: Natural = 0
+
+
+class Split(Reshape, frozen=True, tag=4):
+    key: Key
+    right_id: Natural
+
+
+class Freeze(Reshape, frozen=True, tag=5):
+    intent: MergeIntent
+
+
+class Thaw(Reshape, frozen=True, tag=6):
+    pass
+
+
+class Merge(Reshape, frozen=True, tag=7):
+    right: Descriptor
+    right_clock_us: Natural
+
+
+class RaiseLevel(Reshape, frozen=True, tag=8):
+    """From here on, the log may hold what only protocol `level` knows. Protocol 1 does not know this."""
+
+    level: Natural
+
+
+Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel
+
+
+class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A command, as Raft carries it."""
+
+    term: Natural
+    #: The leader's wall clock.
+    time_us: Natural
+    command: Command
+
+    @property
+    def reconfigures(self) -> bool:
+        return isinstance(self.command, Reshape)
+
+    @property
+    def routine(self) -> bool:
+        return isinstance(self.command, Writes)
+
+
+decode_as(Append[LogEntry])

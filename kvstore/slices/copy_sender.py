@@ -1,0 +1,270 @@
+"""The leader's side of a copy. `copying` has the protocol."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+from kvstore.contents.contents import Contents, KeyedName, KeyedTable
+from kvstore.contents.history import labels_through
+from kvstore.host import Host
+from kvstore.keys import Span
+from kvstore.peers import Peer, Peers, Unreachable
+from kvstore.raft.leadership import Leadership
+from kvstore.raft.progress import Progress
+from kvstore.settings import Settings
+from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, Part
+from kvstore.slices.descriptor import Route
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+
+log = logging.getLogger("kvstore.slices")
+
+_MAX_MOVING = 2
+#: Those that wait for a silent member are counted too.
+_MAX_TRANSFERS = 16
+_MAX_CHANGED_KEYS = 200_000
+_RETRY_S = 0.3
+_OFFER_TIMEOUT_S = 3.0
+#: A chunk that is lost is noticed much sooner, by asking after it.
+_CHUNK_TIMEOUT_S = 120.0
+_INQUIRE_AFTER_S = 1.0
+
+
+class _Walk:
+    """One table's share of a copy: the rows not reached yet, and the keys changed behind those."""
+
+    def __init__(self, name: KeyedName, keyed: KeyedTable, keys: Span) -> None:
+        span = keyed.rows_of(keys)
+        self.table = keyed.table
+        self._rows_of = keyed.rows_of
+        self.changed: dict[bytes, None] = {}
+        self._name = name
+        self._span = span
+        self._rest: Span | None = span
+
+    @property
+    def finished(self) -> bool:
+        return self._rest is None and not self.changed
+
+    def tap(self, key: bytes) -> None:
+        if key in self._span and (self._rest is None or key < self._rest.start):
+            self.changed[key] = None
+
+    def narrow(self, keys: Span) -> None:
+        self._span = span = self._rows_of(keys)
+        self._rest = self._rest & span if self._rest and self._rest.overlaps(span) else None
+        self.changed = {key: None for key in self.changed if key in span}
+
+    def take(self, limit: int, max_bytes: int) -> list[Part]:
+        again: list[tuple[bytes, bytes | None]] = []
+        size = 0
+        for key in self.changed:
+            if len(again) >= limit or size >= max_bytes:
+                break
+            again.append((key, value := self.table.get(key)))
+            size += len(key) + len(value or b"")
+        for key, _ in again:
+            del self.changed[key]
+        parts = [Part(self._name, again)]
+        if (span := self._rest) is not None:
+            rows, self._rest = self.table.scan(span, limit, max_bytes)
+            parts.append(
+                Part(self._name, list(rows), Span(span.start, self._rest.start) if self._rest else span)
+            )
+        return parts
+
+    def give_back(self, parts: list[Part]) -> None:
+        """Undo the last `take`, whose rows may not have arrived."""
+        for part in parts:
+            if part.table == self._name and part.span:
+                self._rest = Span(part.span.start, self._span.end)
+            elif part.table == self._name:
+                self.changed.update(dict.fromkeys(key for key, _ in part.rows))
+
+
+class _Transfer:
+    """One copy on its way to one member, for as long as this term and that membership last."""
+
+    def __init__(
+        self,
+        replica: Replica,
+        leadership: Leadership,
+        member: Peer,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        contents: Contents,
+    ) -> None:
+        self.progress = leadership.progress[member.id]
+        self._replica = replica
+        self._leadership = leadership
+        self._member = member
+        self._settings = settings
+        self._host = host
+        self._peers = peers
+        self._contents = contents
+        self._span = span = replica.descriptor.span
+        self._walks = [_Walk(name, keyed, span) for name, keyed in contents.by_key.items()]
+        self._history_from = labels_through(0, 0).start
+
+    @property
+    def wanted(self) -> bool:
+        leadership, progress = self._leadership, self.progress
+        return (
+            self._replica.leadership is leadership
+            and leadership.progress.get(self._member.id) is progress
+            and self._span.covers(self._replica.descriptor.span)
+            # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
+            and (progress.responsive or not self._crowded)
+        )
+
+    @property
+    def _crowded(self) -> bool:
+        return sum(len(walk.changed) for walk in self._walks) > _MAX_CHANGED_KEYS
+
+    async def run(self, learn: Callable[[Route], None]) -> None:
+        with suppress(Unreachable):
+            if self.wanted and (offer := await self._offer(learn)):
+                for walk in self._walks:
+                    walk.table.taps.append(walk.tap)
+                try:
+                    await self._stream(offer)
+                finally:
+                    self.progress.holds_writes, self.progress.resumes_after = False, None
+                    for walk in self._walks:
+                        walk.table.taps = [tap for tap in walk.table.taps if tap != walk.tap]
+        await asyncio.sleep(_RETRY_S)
+
+    async def _offer(self, learn: Callable[[Route], None]) -> OfferCopy | None:
+        replica, member = self._replica, self._member
+        raft, descriptor = replica.raft, replica.descriptor
+        size = self._contents.items.measure(descriptor.span)[1]
+        offer = OfferCopy(self._host.random.getrandbits(62), raft.term, descriptor, replica.log.base, size)
+        answer = await self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, _INQUIRE_AFTER_S)
+        if answer.out_of_room and not self.progress.out_of_room:
+            log.warning("%s has no room for slice %x, of %d bytes", member.address, replica.id, size)
+        self.progress.out_of_room = answer.out_of_room
+        if answer.committed:
+            replica.learn_committed(answer.committed)
+        if answer.descriptor:
+            learn(Route(answer.descriptor))
+        return offer if answer.accepted else None
+
+    async def _stream(self, offer: OfferCopy) -> None:
+        replica, counters = self._replica, self._host.counters
+        number = unanswered = overtime = 0
+        budget = 2 * (offer.size + self._contents.history.size) + 8 * self._settings.chunk_bytes
+        while self.wanted:
+            if not self.progress.up:
+                await asyncio.sleep(_RETRY_S)
+                continue
+            history_from = self._history_from
+            parts, ending = self._take()
+            size = sum(len(key) + len(value or b"") for part in parts for key, value in part.rows)
+            counters["snapshot_bytes_sent"] += size
+            # Writers that outrun the copy are let in between ever more chunks, until it gains on them.
+            budget -= size
+            overtime += budget < 0
+            self.progress.holds_writes = self._crowded or math.isqrt(overtime) ** 2 != overtime
+            self.progress.resumes_after = ending.applied.index if ending else None
+            chunk = Chunk(replica.id, offer.transfer, number, parts, ending, unanswered)
+            number += 1
+            try:
+                answer = await self._peers.call(
+                    self._member, chunk, ChunkStored, _CHUNK_TIMEOUT_S, _INQUIRE_AFTER_S
+                )
+            except Unreachable:
+                counters["copies_resumed"] += 1
+                unanswered, budget = unanswered + 1, budget + size
+                self._give_back(parts, history_from)
+                await asyncio.sleep(_RETRY_S)
+                continue
+            unanswered = 0
+            if ending or not answer.stored:
+                counters["snapshots_sent" if answer.stored else "snapshots_broken"] += 1
+                return
+
+    def _take(self) -> tuple[list[Part], CopyEnd | None]:
+        """The next chunk's rows; and, if they leave nothing to send, the state that they add up to."""
+        state, history = self._replica.known_state, self._contents.history
+        if (span := state.descriptor.span) != self._span:
+            self._host.counters["copies_narrowed"] += 1
+            self._span = span
+            for walk in self._walks:
+                walk.narrow(span)
+        limit, max_bytes = self._settings.chunk_rows, self._settings.chunk_bytes
+        parts = [part for walk in self._walks for part in walk.take(limit, max_bytes // len(self._walks))]
+        # This slice's history grows only at its end, so it needs no tap.
+        labels = Span(self._history_from, labels_through(0, state.clock_us).end)
+        rows, rest = history.table.scan(labels, limit, max_bytes)
+        parts.append(Part("history", list(history.excerpt(rows, span))))
+        self._history_from = rest.start if rest else labels.end or b""
+        if rest or not all(walk.finished for walk in self._walks):
+            return parts, None
+        applied = self._replica.log.id_at(state.applied)
+        return parts, CopyEnd(state.descriptor, applied, state.clock_us, history.lost.within(span))
+
+    def _give_back(self, parts: list[Part], history_from: bytes) -> None:
+        self.progress.holds_writes, self.progress.resumes_after = self._crowded, None
+        self._history_from = history_from
+        for walk in self._walks:
+            walk.give_back(parts)
+
+
+class CopySender:
+    """Starts a transfer to each member that needs one, a few at a time."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        contents: Contents,
+        replicas: Replicas,
+        routes: RouteCache,
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._contents = contents
+        self._replicas = replicas
+        self._routes = routes
+        self._transfers: dict[tuple[int, str], tuple[_Transfer, asyncio.Task[None]]] = {}
+
+    def tick(self) -> None:
+        for name, (transfer, task) in list(self._transfers.items()):
+            if task.done() or not transfer.wanted:
+                task.cancel()
+                del self._transfers[name]
+        # Taking turns keeps a member that always refuses from starving the others.
+        for progress, replica, leadership, member in sorted(
+            self._needy(), key=lambda each: each[0].offered_at
+        ):
+            moving = sum(transfer.progress.up for transfer, _ in self._transfers.values())
+            if moving >= _MAX_MOVING or len(self._transfers) >= _MAX_TRANSFERS:
+                return
+            progress.offered_at = self._host.loop.time()
+            transfer = _Transfer(
+                replica, leadership, member, self._host, self._settings, self._peers, self._contents
+            )
+            self._transfers[replica.id, member.id] = (
+                transfer,
+                self._host.spawn(transfer.run(self._routes.learn)),
+            )
+
+    def _needy(self) -> list[tuple[Progress, Replica, Leadership, Peer]]:
+        return [
+            (progress, replica, leadership, member)
+            for replica in self._replicas
+            if (leadership := replica.leadership)
+            for member in replica.descriptor.members
+            if (progress := leadership.progress.get(member.id))
+            and progress.needs_copy
+            and progress.up
+            and (replica.id, member.id) not in self._transfers
+        ]

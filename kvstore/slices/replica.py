@@ -1,0 +1,361 @@
+"""This node's member of one slice: it drives Raft, applies what is committed, and answers proposers."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+import msgspec
+
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.keys import Span
+from kvstore.operations import Outcome
+from kvstore.peers import Peer, Peers
+from kvstore.raft.leadership import Leadership
+from kvstore.raft.log import EntryId
+from kvstore.raft.messages import Append, RaftMessage
+from kvstore.raft.raft import Raft
+from kvstore.settings import Settings
+from kvstore.slices import state_machine
+from kvstore.slices.commands import LEAP, Command, LogEntry, Reshape, Thaw, Writes
+from kvstore.slices.descriptor import Descriptor, Route
+from kvstore.slices.read_index import ReadIndex
+from kvstore.slices.state_machine import ReplicaState
+from kvstore.slices.stored_log import SLICE_ID, StoredLog
+from kvstore.store import Store
+
+# Followers hear of commits this much later, and so apply many entries at a time.
+_ANNOUNCE_COMMIT_S = 0.01
+_TRUNCATE_ENTRIES = 2000
+
+
+class Fate(Enum):
+    """What became of a proposal that has no outcomes."""
+
+    NEVER_APPLIED = 0
+    UNKNOWN = 1
+
+
+class _AwaitedEntry(NamedTuple):
+    entry_id: EntryId
+    give_up_at: float
+    done: Callable[[list[Outcome] | Fate], None]
+
+
+class Owner(Protocol):
+    """The node's set of replicas, as each of them sees it."""
+
+    #: The node is about to stop, and should lead nothing.
+    stopping: bool
+
+    def elected(self, replica: Replica, leadership: Leadership) -> None: ...
+
+    def reshaped(self, replica: Replica, old: Descriptor, command: Reshape) -> None: ...
+
+
+class Replica:
+    """Joins one Raft member to the disk, the peers and the state machine. It is Raft's `Environment`."""
+
+    def __init__(
+        self,
+        slice_id: int,
+        state: ReplicaState | None,
+        owner: Owner,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        store: Store,
+        contents: Contents,
+    ) -> None:
+        self.id = slice_id
+        #: None while the replica is *blank*: until a split or a copy says what the slice is.
+        self.state = state
+        self._owner = owner
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._store = store
+        self._contents = contents
+        self.log = StoredLog(store, slice_id)
+        self.raft = Raft(peers.me.id, slice_id, self.log, host.random, self)
+        self.reads = ReadIndex(self, self.raft, host, settings, peers, contents.items)
+        #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
+        self.epoch = 0
+        self.ended = False
+        self.leaderless_ticks = 0
+        #: How often the slice has thawed while this replica ran, and when it last did.
+        self.thaws = 0
+        self.thawed_at = 0.0
+        self._contacts: dict[str, Peer] = {}
+        self._proposals: deque[_AwaitedEntry] = deque()
+        self._stored_applied = self._storing_applied = 0
+        self._replicating = self._announcing = False
+        self._leadership: Leadership | None = None
+        if state:
+            self._take_state(state)
+            self.raft.stored_generation = state.descriptor.generation
+            self._stored_applied = self._storing_applied = state.applied
+
+    @property
+    def descriptor(self) -> Descriptor:
+        return self.known_state.descriptor
+
+    @property
+    def known_state(self) -> ReplicaState:
+        if self.state is None:
+            raise LookupError(f"slice {self.id:x} is not known here")
+        return self.state
+
+    @property
+    def clock_us(self) -> int:
+        return self.known_state.clock_us
+
+    @property
+    def whole(self) -> bool:
+        """Whether it has all its keys. It has not while it waits for a copy."""
+        return self.raft.whole
+
+    @property
+    def leadership(self) -> Leadership | None:
+        """None unless this replica leads."""
+        return self.raft.leadership
+
+    @property
+    def route(self) -> Route:
+        return Route(self.descriptor, self.raft.leader)
+
+    @property
+    def serving(self) -> Span | None:
+        """The keys that this replica can be read for, if any."""
+        state = self.state
+        return state.descriptor.span if state and self.raft.whole and not state.descriptor.frozen else None
+
+    def contact(self, node_id: str) -> Peer | None:
+        return self._contacts.get(node_id)
+
+    def propose(self, command: Command, done: Callable[[list[Outcome] | Fate], None] | None = None) -> None:
+        """Add `command` to the log, if this replica leads. It goes out with all the others of this turn."""
+        leadership = self.raft.leadership
+        if leadership is None or leadership.transferee:
+            if done:
+                done(Fate.NEVER_APPLIED)
+            return
+        entry = LogEntry(self.raft.term, self._host.wall_us(), command)
+        self.reads.note_proposal(leadership.propose(entry), entry)
+        if done:
+            give_up_at = self._host.loop.time() + self._settings.request_timeout_s
+            self._proposals.append(_AwaitedEntry(self.log.last, give_up_at, done))
+        if not self._replicating:
+            self._replicating = True
+            self._host.soon(self._replicate)
+
+    async def decide(self, command: Command) -> list[Outcome] | Fate:
+        """Propose `command`, and wait until it is applied or lost."""
+        decided: asyncio.Future[list[Outcome] | Fate] = self._host.loop.create_future()
+        self.propose(command, lambda fate: None if decided.done() else decided.set_result(fate))
+        return await decided
+
+    def receive(self, sender: Peer, message: RaftMessage) -> None:
+        if isinstance(message, Append) and message.entries and self._store.congested:
+            return  # The leader will notice, and send them again.
+        self._contacts.setdefault(sender.id, sender)
+        self.raft.receive(sender.id, message)
+        self.advance()
+
+    def tick(self) -> None:
+        raft = self.raft
+        raft.tick()
+        self.leaderless_ticks = 0 if raft.leader else self.leaderless_ticks + 1
+        if raft.leadership and not self.can_lead():
+            raft.leadership.hand_over()
+        elif raft.leadership:
+            raft.leadership.yield_to_quicker()
+        now = self._host.loop.time()
+        while self._proposals and self._proposals[0].give_up_at < now:
+            self._proposals.popleft().done(Fate.UNKNOWN)
+        self.reads.tick()
+        self.advance()
+        if self.state and raft.whole:
+            self._truncate_log(self.state)
+
+    def advance(self) -> None:
+        """Apply all that is committed. It must follow every call into Raft, before anything is flushed:
+        a replica whose log holds one change of members has to have applied the change before it."""
+        raft, state = self.raft, self.state
+        if raft.leadership is not self._leadership:
+            self._leadership = raft.leadership
+            self.reads.forget_proposals()
+            if raft.leadership:
+                self._host.counters["elections" if raft.timed_out else "leader_transfers"] += 1
+                self._owner.elected(self, raft.leadership)
+        if state and state.applied < raft.commit:
+            while raft.whole and state.applied < raft.commit:
+                state.applied += 1
+                entry = self.log.entry(state.applied)
+                self.log.release(state.applied)
+                self._settle(EntryId(state.applied, entry.term), self._apply(state, entry))
+            if raft.whole:
+                self._save(state)
+            if raft.leadership and not self._announcing:
+                self._announcing = True
+                self._host.later(_ANNOUNCE_COMMIT_S, self._announce_commit)
+        self.reads.advance()
+
+    def install(self, state: ReplicaState, base: EntryId | None = None) -> None:
+        """Become `state`, by a split or a copy, with a log that goes on from `base`."""
+        self._abandon_proposals()
+        if base:
+            self.raft.heed(base.term)
+            self.log.start_after(base)
+            self.raft.commit = base.index
+        self._take_state(state)
+        self._save_shape(state)
+
+    def learn_committed(self, entry_id: EntryId) -> None:
+        """Apply the log up to an entry that is known to be committed, if that is in it."""
+        self.raft.learn_committed(entry_id)
+        self.advance()
+
+    def write_off(self, voters: list[str]) -> None:
+        """Count these voters no longer. Only a recovery does this."""
+        if not self.raft.written_off:
+            self.raft.heed(self.raft.term + LEAP)  # They may have used terms that nobody here has seen.
+        self.raft.written_off += voters
+        self._configure(self.descriptor)
+
+    def save(self) -> None:
+        """Have the state stored with the next commit of everything."""
+        self._save(self.known_state)
+
+    def end(self, proof: Descriptor) -> None:
+        """Leave only the vote behind, with `proof` that this replica is over."""
+        self._abandon_proposals()
+        self.ended, self.raft.whole = True, False
+        self.epoch += 1
+        self.raft.follow("")
+        self.raft.commit = 0
+        self.log.end(proof)
+        self._store.tables["slices"].put(SLICE_ID.pack(self.id), None)
+        self._store.flush(everything=True)
+        self.reads.advance()
+
+    # Raft's environment.
+
+    def send(self, node_id: str, message: RaftMessage) -> None:
+        if peer := self._contacts.get(node_id):
+            self._peers.send(peer, message)
+
+    def after_flush(self, done: Callable[[], None]) -> None:
+        def flushed() -> None:
+            if not self.ended:
+                done()
+                self.advance()
+
+        self._store.flush(flushed)
+
+    def empty_entry(self) -> LogEntry:
+        return LogEntry(self.raft.term, self._host.wall_us(), Writes([]))
+
+    def room_bytes(self) -> int:
+        return self._store.room_bytes
+
+    def can_lead(self) -> bool:
+        return not (self._owner.stopping or self._store.stalled)
+
+    def flush_s(self) -> float:
+        return self._store.flush_s
+
+    def flush_ticks(self) -> int:
+        return int(self._store.flush_s / self._settings.tick_s)
+
+    def _replicate(self) -> None:
+        self._replicating = False
+        if self.raft.leadership:
+            self.raft.leadership.replicate()
+
+    def _announce_commit(self) -> None:
+        self._announcing = False
+        if self.raft.leadership:
+            self.raft.leadership.announce_commit()
+
+    def _apply(self, state: ReplicaState, entry: LogEntry) -> list[Outcome] | None:
+        command, old = entry.command, state.descriptor
+        if not isinstance(command, Reshape):
+            return state_machine.apply(state, self._contents, entry)
+        if state_machine.reshape(state, entry, command):
+            if isinstance(command, Thaw):
+                self.thaws, self.thawed_at = self.thaws + 1, self._host.loop.time()
+            if leadership := self.raft.leadership:
+                leadership.announce_commit()
+            if state.descriptor.has_member(self.raft.me):
+                self._take_state(state)
+                self._save_shape(state)
+            self._owner.reshaped(self, old, command)
+        return []
+
+    def _settle(self, entry_id: EntryId, outcomes: list[Outcome] | None) -> None:
+        """Answer the proposal that became this entry, and those of earlier terms, which now never can."""
+        proposals = self._proposals
+        while proposals and proposals[0].entry_id.term < entry_id.term:
+            proposals.popleft().done(Fate.NEVER_APPLIED)
+        if proposals and proposals[0].entry_id == entry_id:
+            proposals.popleft().done(Fate.NEVER_APPLIED if outcomes is None else outcomes)
+
+    def _abandon_proposals(self) -> None:
+        while self._proposals:
+            self._proposals.popleft().done(Fate.UNKNOWN)
+
+    def _take_state(self, state: ReplicaState) -> None:
+        raft = self.raft
+        self.state = state
+        self.epoch += 1
+        leader = self._contacts.get(raft.leader)
+        self._contacts = {
+            peer.id: peer for peer in (leader, self._peers.me, *state.descriptor.members) if peer
+        }
+        raft.whole = state.whole
+        raft.commit = max(raft.commit, state.applied)
+        self._configure(state.descriptor)
+
+    def _configure(self, descriptor: Descriptor) -> None:
+        voters, learners = ([peer.id for peer in peers] for peers in (descriptor.voters, descriptor.learners))
+        self.raft.configure(descriptor.generation, voters, learners)
+
+    def _save(self, state: ReplicaState) -> None:
+        self._store.tables["slices"].put(SLICE_ID.pack(self.id), msgspec.msgpack.encode(state))
+
+    def _save_shape(self, state: ReplicaState) -> None:
+        """Have the next commit take everything, so that no log on disk runs ahead of this change."""
+        generation = state.descriptor.generation if state.whole else 0
+
+        def stored() -> None:
+            self.raft.stored_generation = generation
+            self.raft.report()
+
+        self._save(state)
+        self._store.flush(stored, everything=True)
+
+    def _truncate_log(self, state: ReplicaState) -> None:
+        """Drop entries whose effects are on disk, unless a member lacks them and there is room to wait."""
+        log = self.log
+        if self._storing_applied == self._stored_applied < state.applied:
+            self._storing_applied = state.applied
+            self._store.once_stored(self._note_stored)
+        limit = min(self._stored_applied, log.base.index + _TRUNCATE_ENTRIES)
+        if self.raft.leadership:
+            limit = min(limit, self.raft.leadership.kept_after)
+        if limit <= log.base.index:
+            return
+        index = max(log.base.index, min(limit, self.raft.replicated))
+        allowed = min(self._settings.log_bytes, self._store.capacity_bytes // 16)
+        while index < limit and log.weight_after(index) > allowed:
+            index += 1
+        if index > log.base.index:
+            log.start_after(log.id_at(index))
+
+    def _note_stored(self) -> None:
+        self._stored_applied = self._storing_applied

@@ -1,0 +1,284 @@
+"""All the replicas of one node: which exist, which keys each claims, and when one begins or ends.
+
+No two replicas' spans overlap. Keys outside every span are leftovers, which `sweeper` deletes.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+
+import msgspec
+
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.keys import EVERYTHING, Point, Span
+from kvstore.peers import Peer, Peers
+from kvstore.raft.leadership import Leadership
+from kvstore.raft.log import EntryId
+from kvstore.raft.messages import Append, AskVote, Heartbeat, RaftMessage
+from kvstore.settings import Settings
+from kvstore.slices import state_machine
+from kvstore.slices.commands import LEAP, Merge, Reshape, Split
+from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
+from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against
+from kvstore.slices.read_index import AskReadIndex, ReadAt
+from kvstore.slices.replica import Replica
+from kvstore.slices.state_machine import CopyProgress, ReplicaState
+from kvstore.slices.stored_log import read_hard_state
+from kvstore.store import Store
+
+_MAX_BLANK = 256
+_BLANK_TICKS = 100
+
+
+class Replicas:
+    """Creates and ends the node's replicas, and hands each its messages and ticks."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        store: Store,
+        contents: Contents,
+        on_elected: Callable[[Replica, Leadership], None],
+        on_reshaped: Callable[[Descriptor], None],
+    ) -> None:
+        """`on_reshaped` is told each new descriptor of a replica, and the one that ends it."""
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._store = store
+        self._contents = contents
+        self._on_elected = on_elected
+        self._on_reshaped = on_reshaped
+        #: The node is about to stop, and should lead nothing.
+        self.stopping = False
+        #: Whether keys may lie outside every replica's span.
+        self.untidy = True
+        #: Blank replicas too: they have no state, but can vote in a slice whose birth this node missed.
+        self._by_id: dict[int, Replica] = {}
+        self._in_order: list[Replica] = []
+        self._starts: list[bytes] = []
+        for _, stored in store.tables["slices"].walk(EVERYTHING):
+            state = msgspec.msgpack.decode(stored, type=ReplicaState)
+            self._by_id[state.descriptor.id] = self._new_replica(state.descriptor.id, state)
+        self._index()
+
+    def listen(self) -> None:
+        for kind in RaftMessage.__subclasses__():
+            self._peers.handle(kind, self._receive)
+        self._peers.handle(AskReadIndex, self._read_index)
+        self._peers.on_broken_link.append(self._link_broke)
+
+    def __iter__(self) -> Iterator[Replica]:
+        """The replicas that claim keys, in the order of those."""
+        return iter(self._in_order)
+
+    def get(self, slice_id: int) -> Replica | None:
+        return self._by_id.get(slice_id)
+
+    def at(self, key: bytes) -> Replica | None:
+        if place := bisect_right(self._starts, key):
+            replica = self._in_order[place - 1]
+            end = replica.descriptor.span.end
+            if end is None or key < end:
+                return replica
+        return None
+
+    def holding(self, point: Point) -> Replica | None:
+        place = point.place_among(self._starts)
+        return (
+            self._in_order[place]
+            if place >= 0 and point.is_in(self._in_order[place].descriptor.span)
+            else None
+        )
+
+    def unclaimed(self) -> list[Span]:
+        ends = [b"", *(replica.descriptor.span.end for replica in self)]
+        gaps = [
+            Span(start, end)
+            for start, end in zip(ends, [*self._starts, None], strict=True)
+            if start is not None
+        ]
+        return [gap for gap in gaps if not gap.empty]
+
+    def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1) -> None:
+        """Make a slice of each span, from whatever keys this node has there, with it as the only voter."""
+        former = list(self)
+        for span in spans:
+            descriptor = Descriptor(
+                self.new_slice_id(), span, generation, (self._peers.me,), level=self._peers.level
+            )
+            clock_us = self._host.wall_us()
+            for replica in former:
+                if replica.descriptor.span.overlaps(span):
+                    clock_us = max(clock_us, replica.clock_us)
+                    if not replica.ended:
+                        self._end(replica, descriptor)
+            self._contents.history.lost.advance(span, clock_us)
+            # It campaigns at its next tick, once the node is on the ring.
+            self._create(descriptor, clock_us, campaign=False)
+
+    def new_slice_id(self) -> int:
+        return self._host.random.getrandbits(62) + 1
+
+    def tick(self) -> None:
+        for replica in list(self._by_id.values()):
+            if not replica.ended:
+                replica.tick()
+            if replica.state is None and replica.leaderless_ticks > _BLANK_TICKS:
+                replica.ended = True
+                del self._by_id[replica.id]
+
+    def learn(self, descriptor: Descriptor) -> None:
+        """Draw the conclusions from a descriptor, wherever it comes from."""
+        self.learn_committed(descriptor)
+        for replica in self._in_order:
+            if self._may_drop(replica, descriptor):
+                self._end(replica, descriptor)
+
+    def learn_committed(self, descriptor: Descriptor) -> None:
+        """Apply the entry that made `descriptor`, if it is in a log here."""
+        if (replica := self._by_id.get(descriptor.id)) and descriptor.generation > replica.raft.generation:
+            replica.learn_committed(descriptor.made_by)
+
+    def admit(self, slice_id: int, generation: int, sender: Peer) -> Replica | None:
+        """The replica that a request from `sender` is for, blank if need be, unless it has ended since."""
+        replica = self._by_id.get(slice_id)
+        raft = replica.raft if replica else None
+        if replica and raft and (sender.id in raft.written_off or generation < raft.generation - LEAP // 2):
+            self._peers.send(sender, Described(replica.route))  # It was given up for lost, and has come back.
+            return None
+        ended_by = replica.log.ended_by if replica else read_hard_state(self._store, slice_id).ended_by
+        if ended_by and generation <= ended_by.generation:
+            self._host.counters["messages_to_ended_replicas"] += 1
+            self._peers.send(sender, Described(Route(ended_by)))
+            return None
+        if replica is None and len(self._by_id) - len(self._in_order) < _MAX_BLANK:
+            replica = self._by_id[slice_id] = self._new_replica(slice_id)
+        return replica
+
+    def claim(self, replica: Replica, descriptor: Descriptor, copy: CopyProgress) -> bool:
+        """Give `replica` the keys of `descriptor`, for a copy to overwrite, unless others need them."""
+        rivals = [
+            other
+            for other in self
+            if other is not replica and other.descriptor.span.overlaps(descriptor.span)
+        ]
+        if not all(self._may_drop(rival, descriptor, overwritten=replica) for rival in rivals):
+            self._host.counters["snapshots_refused_for_overlap"] += 1
+            return False
+        for rival in rivals:
+            self._host.counters["replicas_superseded_by_snapshot"] += 1
+            self._end(rival, descriptor)
+        old = replica.state
+        self.install(replica, ReplicaState(descriptor, old.applied if old else 0, 0, whole=False, copy=copy))
+        return True
+
+    def install(self, replica: Replica, state: ReplicaState, base: EntryId | None = None) -> None:
+        replica.install(state, base)
+        self.untidy = True
+        self._changed(state.descriptor)
+
+    def elected(self, replica: Replica, leadership: Leadership) -> None:
+        self._on_elected(replica, leadership)
+
+    def reshaped(self, replica: Replica, old: Descriptor, command: Reshape) -> None:
+        """Finish a change that `replica` has just applied to its own descriptor."""
+        new, leads = replica.descriptor, replica.leadership is not None
+        if leads:
+            self._host.counters[_COUNTED[type(command).__name__]] += 1
+            for member in old.members:
+                if not new.has_member(member.id):
+                    self._peers.send(member, Described(replica.route))
+        if isinstance(command, Split):
+            self._create(state_machine.right_half(old, command), replica.clock_us, campaign=leads)
+        elif isinstance(command, Merge):
+            right = self._by_id.get(command.right.id)
+            if right is None or right.state is None or right.descriptor != command.right:
+                raise RuntimeError(
+                    f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
+                )
+            whole = right.whole
+            self._end(right, new)
+            if not whole:  # Only a directory that release 0.1 wrote can hold such a one.
+                self._host.counters["merges_of_a_half_that_is_not_whole"] += 1
+                self.install(replica, ReplicaState(new, replica.known_state.applied, 0, whole=False))
+        if new.has_member(self._peers.me.id):
+            self._changed(new)
+        else:
+            self._end(replica, new)
+
+    def _create(self, descriptor: Descriptor, clock_us: int, campaign: bool) -> None:
+        replica = self._by_id.get(descriptor.id) or self._new_replica(descriptor.id)
+        if replica.log.ended_by is not None:
+            self.untidy = True
+            return
+        self._by_id[descriptor.id] = replica
+        self.install(replica, ReplicaState(descriptor, BIRTH.index, clock_us), BIRTH)
+        replica.raft.acknowledge(BIRTH.index)
+        if campaign and not replica.raft.leader:
+            replica.raft.campaign()
+
+    def _may_drop(self, replica: Replica, proof: Descriptor, overwritten: Replica | None = None) -> bool:
+        """`dropping` has the reasons. A left neighbour that is about to be `overwritten` applies no merge."""
+        held = replica.descriptor
+        if replica.ended or not is_proof_against(proof, held, self._peers.me.id):
+            return False
+        left = self._by_id.get(held.frozen.left_id) if held.frozen else None
+        if left and left.state and left is not overwritten and is_needed_for_a_merge(held, left.descriptor):
+            self._host.counters["frozen_replicas_kept"] += 1
+            return False
+        return True
+
+    def _new_replica(self, slice_id: int, state: ReplicaState | None = None) -> Replica:
+        return Replica(
+            slice_id, state, self, self._host, self._settings, self._peers, self._store, self._contents
+        )
+
+    def _end(self, replica: Replica, proof: Descriptor) -> None:
+        self._host.counters["replicas_ended"] += 1
+        replica.end(proof)
+        del self._by_id[replica.id]
+        self.untidy = True
+        self._changed(proof)
+
+    def _changed(self, descriptor: Descriptor) -> None:
+        self._index()
+        self._on_reshaped(descriptor)
+
+    def _index(self) -> None:
+        claiming = [replica for replica in self._by_id.values() if replica.state]
+        self._in_order = sorted(claiming, key=lambda replica: replica.descriptor.span.start)
+        self._starts = [replica.descriptor.span.start for replica in self._in_order]
+
+    def _receive(self, sender: Peer, message: RaftMessage) -> None:
+        if isinstance(message, Append | Heartbeat | AskVote):
+            replica = self.admit(message.group_id, message.generation, sender)
+        else:
+            replica = self._by_id.get(message.group_id)
+        if replica:
+            replica.receive(sender, message)
+
+    def _read_index(self, sender: Peer, request: AskReadIndex) -> ReadAt | asyncio.Task[ReadAt]:
+        replica = self._by_id.get(request.slice_id)
+        return replica.reads.answer(sender.id, request) if replica else ReadAt(0)
+
+    def _link_broke(self, address: str) -> None:
+        for replica in self:
+            leader = replica.contact(replica.raft.leader)
+            if leader and self._peers.current(leader).address == address:
+                replica.raft.suspect_leader()
+
+
+_COUNTED = {
+    "SetMembers": "member_changes",
+    "Split": "splits",
+    "Freeze": "freezes",
+    "Thaw": "thaws",
+    "Merge": "merges",
+    "RaiseLevel": "levels_raised",
+}

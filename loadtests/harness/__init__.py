@@ -1,0 +1,1 @@
+"""What the runs share: clusters of real processes, clients, meters and reports."""

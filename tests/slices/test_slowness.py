@@ -1,0 +1,239 @@
+"""Slow disks, narrow links and copies that take long."""
+
+import asyncio
+
+import pytest
+
+from kvstore.operations import Effect
+from kvstore.slices import copy_sender
+from tests.story import story
+
+LARGE = bytes(4 << 20)
+
+
+async def takes_one_entry(ring, request):
+    log = ring.replica(ring.leader()).log
+    before = log.last.index
+    assert (await request).effect in (Effect.CREATED, Effect.REPLACED)
+    assert log.last.index - before == 1
+
+
+@pytest.mark.parametrize("flush_s", [1.6, 6.0])
+def test_a_slow_commit_that_fits_in_the_timeout_is_answered_from_one_entry(flush_s):
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        for machine in ring.machines:
+            ring.slow_down(machine, flush_s)
+        for number, via in enumerate(ring.machines):
+            await takes_one_entry(ring, ring.put(via, b"k", b"v", request_id=b"%d" % number))
+
+
+def test_a_clients_own_repeat_of_a_slow_write_shares_its_entry():
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        for machine in ring.machines:
+            ring.slow_down(machine, 2.5)
+
+        async def twice():
+            first = asyncio.create_task(ring.put(ring.machines[0], b"k", b"v", request_id=b"once"))
+            await asyncio.sleep(1)
+            assert await ring.put(ring.machines[1], b"k", b"v", request_id=b"once") == await first
+            return await ring.put(ring.machines[2], b"k", b"v", request_id=b"once")
+
+        await takes_one_entry(ring, twice())
+
+
+def test_a_large_value_is_written_and_read_over_narrow_links():
+    @story(request_timeout_s=30, balance_min_bytes=1 << 40)
+    async def _(ring):
+        ring.network.streams = True
+        await ring.grow(5)
+        ring.bytes_per_s = 20e6 / 8
+        outsider = next(machine for machine in ring.running if machine not in ring.holders())
+        for number, via in enumerate([ring.leader(), outsider]):
+            await takes_one_entry(ring, ring.put(via, b"k", LARGE, request_id=b"%d" % number))
+        assert await ring.get(outsider, b"k") == LARGE
+
+
+def test_a_request_whose_answer_is_lost_is_not_awaited_to_the_end():
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        leader, via = ring.leader(), ring.followers()[0]
+        ring.network.cuts.add((leader.address, via.address))
+        asyncio.get_running_loop().call_later(0.2, ring.heal)
+        outcome, took_s = await ring.timed(ring.put(via, b"k", b"v", request_id=b"once"))
+        assert outcome.effect is Effect.CREATED and took_s < 1.5 and ring.counters["calls_found_lost"] == 1
+
+
+@pytest.mark.parametrize("flush_s", [1.0, 1.5, 2.5])
+@pytest.mark.parametrize("restarted", [True, False])
+def test_one_slow_disk_costs_clients_nothing_and_its_node_leads_again_once_mended(flush_s, restarted):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        slow, via = ring.leader(), ring.followers()[0]
+        ring.slow_down(slow, flush_s)
+        if restarted:
+            ring.restart(slow)
+        await asyncio.sleep(2)
+        for _ in range(8):
+            await ring.put(via, b"k", b"first")
+            await asyncio.sleep(1)
+        await asyncio.sleep(2)
+        term = ring.replica(via).raft.term
+        for number in range(60):
+            machine, value = ring.machines[number % 3], b"%d" % number
+            assert (await ring.timed(ring.put(machine, b"k", value)))[1] < 0.1
+            found, took_s = await ring.timed(ring.get(machine, b"k"))
+            assert found == value and took_s < 0.1
+            await asyncio.sleep(number % 5)
+        assert ring.replica(via).raft.term == term and ring.leader() is not slow
+        ring.slow_down(slow, ring.flush_s)
+        await ring.settle(20)
+        assert ring.leader() is slow
+
+
+@pytest.mark.parametrize("slow_ones", [1, 2])
+def test_a_leader_is_elected_though_votes_take_longer_than_the_election_timeout(slow_ones):
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        followers = ring.followers()
+        for machine in followers[:slow_ones]:
+            ring.slow_down(machine, 2.0)
+        ring.crash(ring.leader())
+        await asyncio.sleep(1)
+        assert (await ring.put(followers[0], b"k", b"v")).effect is Effect.CREATED
+
+
+@pytest.mark.parametrize("flush_s", [1.0, 3.5])
+def test_a_merge_waits_for_a_slow_disk_without_freezing_the_slice(flush_s):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        _, mover, laggard = sorted(ring.machines, key=lambda m: m.node.membership.ring.me.rank)
+        await ring.move(mover, b"x")
+        await ring.settle()
+        ring.slow_down(laggard, flush_s)
+        await ring.move(mover, b"")
+        await asyncio.sleep(180)
+        assert ring.counters["freezes"] <= 1, (
+            "only the first try may come before the disk is known to be slow"
+        )
+        ring.slow_down(laggard, ring.flush_s)
+        await ring.settle(20)
+        assert ring.counters["merges"] == 1
+
+
+def test_a_merge_goes_through_when_all_disks_are_slow_alike():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        mover = ring.followers()[0]
+        await ring.move(mover, b"x")
+        await ring.settle()
+        for machine in ring.machines:
+            ring.slow_down(machine, 0.8)
+        await ring.move(mover, b"")
+        await ring.settle()
+        assert ring.counters["merges"] == 1
+
+
+async def pause(ring, machine):
+    machine.process.loop.pause()
+    await asyncio.sleep(1.2)
+    machine.process.loop.resume()
+
+
+async def cut_off(ring, machine):
+    ring.isolate(machine)
+    await asyncio.sleep(6)
+    ring.heal()
+
+
+async def restart(ring, machine):
+    ring.restart(machine)
+
+
+async def change_descriptor(ring, machine):
+    """A new address for a voter takes a change of members."""
+    ring.restart(next(each for each in ring.followers() if each is not machine), ring.new_address())
+
+
+@pytest.mark.parametrize("interrupt", [pause, cut_off, restart, change_descriptor])
+@pytest.mark.parametrize("streams", [False, True])
+def test_a_copy_resumes(interrupt, streams):
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, history_bytes=0)
+    async def _(ring):
+        ring.network.streams = streams
+        await ring.grow(3)
+        ring.crash(behind := ring.followers()[0])
+        keys = await ring.load(1000, ring.leader())
+        await asyncio.sleep(3)
+        ring.slow_down(behind, 0.1)
+        ring.restart(behind)
+        await ring.until(lambda: not ring.replica(behind).whole)
+        before, interruptions = ring.counters["snapshot_bytes_sent"], 0
+        while await asyncio.sleep(5) or not ring.replica(behind).whole:
+            interruptions += 1
+            assert interruptions < 10
+            await ring.put(ring.leader(), keys[interruptions], b"changed behind the copy")
+            await interrupt(ring, behind)
+        assert interruptions >= 3
+        assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
+        assert [item.key for item in await ring.check()] == keys
+
+
+def test_a_new_nodes_copy_outlives_its_silence():
+    @story(chunk_rows=4, history_bytes=0)
+    async def _(ring):
+        await ring.grow(2)
+        keys = await ring.load(400)
+        ring.slow_down(learner := ring.add(), 0.1)
+        await ring.until(lambda: ring.replica(learner))
+        before = ring.counters["snapshot_bytes_sent"]
+        await asyncio.sleep(5)
+        await cut_off(ring, learner)
+        assert [item.key for item in await ring.check()] == keys
+        assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
+
+
+def test_a_copy_goes_on_with_the_left_half_when_its_slice_splits():
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, history_bytes=0)
+    async def _(ring):
+        await ring.grow(3)
+        behind, mover = ring.followers()
+        ring.crash(behind)
+        keys = await ring.load(400, ring.leader())
+        await asyncio.sleep(3)
+        ring.slow_down(behind, 0.1)
+        ring.restart(behind)
+        await ring.until(lambda: not ring.replica(behind).whole)
+        before = ring.counters["snapshot_bytes_sent"]
+        await ring.move(mover, keys[300])
+        assert [item.key for item in await ring.check()] == keys
+        assert ring.counters["copies_narrowed"] == 1
+        assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
+
+
+def test_a_disk_that_hangs_during_its_copy_does_not_hold_writes_up(monkeypatch):
+    monkeypatch.setattr(copy_sender, "_MAX_CHANGED_KEYS", 50)
+
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40)
+    async def _(ring):
+        await ring.grow(3)
+        leader, behind = ring.leader(), ring.followers()[0]
+        ring.crash(behind)
+        await ring.load(400, leader)
+        await asyncio.sleep(3)
+        ring.slow_down(behind, 0.05)
+        ring.restart(behind)
+        await ring.until(lambda: behind.node.contents.items.table.get(b"k0100"))
+        await ring.load(100, leader)
+        await ring.until(lambda: ring.replica(leader).leadership.writes_held)
+        ring.slow_down(behind, 1e6)
+        await asyncio.sleep(5)
+        assert (await ring.timed(ring.put(leader, b"k", b"v")))[1] < 0.1

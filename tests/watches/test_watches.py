@@ -1,0 +1,90 @@
+import asyncio
+from random import Random
+
+import msgspec
+import pytest
+
+from kvstore.keys import Span
+from kvstore.operations import Put, Scan
+from kvstore.peers import MalformedFrame, decode_frame
+from kvstore.raft.messages import Heartbeat
+from kvstore.serving.proposals import Propose
+from kvstore.serving.replica_reads import Read, ReadPage
+from kvstore.watches.span_index import SpanIndex
+from tests.story import story
+
+
+def test_history_is_kept_for_its_time_whatever_the_wall_clock_does():
+    @story(memory_s=30)
+    async def _(ring):
+        await ring.grow(1)
+        machine = ring.leader()
+
+        async def watch(cursor, batches):
+            stream = machine.node.database.watch(Span(), cursor, False)
+            seen = [await ring.ask(machine, lambda node: anext(stream)) for _ in range(batches)]
+            await ring.ask(machine, lambda node: stream.aclose())
+            return [change.value for changes, _ in seen for change in changes], seen[-1][1]
+
+        _, cursor = await watch(None, 1)
+        await ring.put(machine, b"k", b"1")
+        machine.process.skew_us = 3600 * 10**6
+        await asyncio.sleep(25)
+        assert (await watch(cursor, 2))[0] == [b"1"]
+        await asyncio.sleep(10)
+        assert await ring.fails(watch(cursor, 1)) == "history_lost"
+
+
+@pytest.mark.parametrize(
+    ("watches", "batches"), [(1, [[b"1"], [b"2"], [b"3"]]), (200, [[b"1"], [b"2", b"3"]])]
+)
+def test_only_a_node_with_many_busy_watches_gathers_their_events(watches, batches):
+    @story()
+    async def _(ring):
+        await ring.grow(1)
+        machine = ring.leader()
+        machine.disk.flush_s = 0.0001
+        seen = [[] for _ in range(watches)]
+
+        async def watch(values):
+            async for changes, _ in machine.node.database.watch(Span(), None, False):
+                if changes:
+                    values.append([change.value for change in changes])
+
+        for values in seen:
+            machine.process.host.spawn(watch(values))
+        await asyncio.sleep(1)
+        for value in (b"1", b"2", b"3"):
+            await ring.put(machine, b"k", value)
+            await asyncio.sleep(0.005)
+        await asyncio.sleep(0.02)
+        assert seen == [batches] * watches
+
+
+def test_the_span_index_agrees_with_a_plain_search():
+    random, index, spans = Random(0), SpanIndex(), {}
+    for member in range(600):
+        start, end = sorted(random.sample(range(20), 2))
+        spans[member] = Span(bytes([start]), random.choice([None, *[bytes([end])] * 5]))
+        index.add(spans[member], member)
+        while spans and random.random() < 0.48:
+            gone = random.choice(list(spans))
+            index.remove(spans.pop(gone), gone)
+        key = bytes([random.randrange(21)])
+        assert sorted(index.holding(key)) == [each for each, span in spans.items() if key in span]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        Propose([Put(b"", b"")]),
+        Propose([Put(b"k" * 1025, b"")]),
+        Propose([Put(b"k", b"", expires_us=-1)]),
+        Read([b""], False),
+        ReadPage(Scan(Span(), limit=0)),
+        Heartbeat(-1, 1, 1, 1, 1, 1),
+    ],
+)
+def test_a_message_with_senseless_fields_is_malformed(message):
+    with pytest.raises(MalformedFrame):
+        decode_frame(msgspec.msgpack.encode(("cluster", "node", [(1, message)])))
