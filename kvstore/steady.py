@@ -38,8 +38,9 @@ _MAX_PEERS = 4096
 
 class _Heard(NamedTuple):
     reading_ms: int
-    #: When, by this process's own clock.
+    #: When, by this process's own clock; and how long the gaps were that it had measured by then.
     at: float
+    measured_s: float
     #: How far that clock has lately gained on this one.
     gain_s: float = 0.0
     #: The peer's process before this one, of which a frame may still come.
@@ -55,6 +56,8 @@ class SteadyClock:
         self._me = me
         self._origin_ms = host.random.randrange(1, 1 << 24) * _PROCESS_MS - int(self._time() * 1000)
         self._missed_s = 0.0
+        #: The part of that whose length is known. Every peer shows the same gap, which must count once.
+        self._measured_s = 0.0
         self._ticks: deque[float] = deque()
         self._heard: dict[str, _Heard] = {}
 
@@ -81,25 +84,32 @@ class SteadyClock:
         if last is None:
             if len(self._heard) >= _MAX_PEERS:
                 del self._heard[next(iter(self._heard))]
-            self._heard[node_id] = _Heard(reading_ms, time)
-        elif process == last.reading_ms // _PROCESS_MS:
-            if reading_ms <= last.reading_ms and time - last.at < _READING_LASTS_S:
+            self._heard[node_id] = _Heard(reading_ms, time, self._measured_s)
+            return
+        silent_s, recent = (
+            time - last.at + self._measured_s - last.measured_s,
+            time - last.at < _READING_LASTS_S,
+        )
+        if process == last.reading_ms // _PROCESS_MS:
+            if reading_ms <= last.reading_ms and recent:
                 return
             # Frames that waited in a socket show the gain a little at a time. A thousandth may be drift.
-            gain_s = max(0.0, last.gain_s + (reading_ms - last.reading_ms) * 0.000999 - (time - last.at))
+            gain_s = max(0.0, last.gain_s + (reading_ms - last.reading_ms) * 0.000999 - silent_s)
             if gain_s > _FREEZE_S:
                 self._miss(gain_s)
-                gain_s = 0.0
-            self._heard[node_id] = _Heard(reading_ms, time, gain_s, last.former)
-        elif process != last.former or time - last.at > _READING_LASTS_S:
-            if reading_ms % _PROCESS_MS * 0.000999 > time - last.at + _LATE_FRAME_S:
+                self._measured_s, gain_s = self._measured_s + gain_s, 0.0
+            self._heard[node_id] = _Heard(reading_ms, time, self._measured_s, gain_s, last.former)
+        elif process != last.former or not recent:
+            if reading_ms % _PROCESS_MS * 0.000999 > silent_s + _LATE_FRAME_S:
                 self._miss(_UNKNOWN_GAP_S)
-            self._heard[node_id] = _Heard(reading_ms, time, 0.0, last.reading_ms // _PROCESS_MS)
+            self._heard[node_id] = _Heard(
+                reading_ms, time, self._measured_s, 0.0, last.reading_ms // _PROCESS_MS
+            )
 
     def on_clock_of(self, node_id: str, moment: float) -> int | None:
         """What that node's clock read at `moment`, or before. None if it is not known."""
         time = self._time()
-        heard = _Heard(self.reading_ms(), time) if node_id == self._me else self._heard.get(node_id)
+        heard = _Heard(self.reading_ms(), time, 0.0) if node_id == self._me else self._heard.get(node_id)
         if heard is None or time - heard.at > _READING_LASTS_S:
             return None
         return heard.reading_ms + math.floor((time - heard.at - (self.now() - moment)) * 1000)

@@ -96,3 +96,18 @@ def test_a_frozen_machine_notices_the_gap_though_all_its_peers_have_restarted():
         await asyncio.sleep(3)
         asyncio.get_running_loop().call_later(62, ring.heal)
         await overwrite_and_forget(ring, healthy, sleeper, 60)
+
+
+@pytest.mark.parametrize("clock_stops", [False, True])
+def test_a_short_pause_counts_once_however_many_peers_show_it(clock_stops):
+    @story(memory_s=10, replace_after_s=600, replicas=5)
+    async def _(ring):
+        await ring.grow(5)
+        sleeper = ring.leader()
+        sleeper.process.loop.pause(clock_stops)
+        await asyncio.sleep(5.5)
+        sleeper.process.loop.resume()
+        for _ in range(10):
+            await asyncio.sleep(0.3)
+            await ring.put(sleeper, b"k", b"v")
+        assert ring.counters["writes_too_old"] == 0
