@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import asyncio
 import gc
-import logging
 import math
 import traceback
 from collections import Counter
@@ -27,6 +26,7 @@ from kvstore.sim.workloads.liveness import Liveness
 from kvstore.sim.workloads.watcher import Watcher
 from kvstore.sim.workloads.workload import Workload
 from kvstore.sim.world.cluster import Cluster
+from kvstore.sim.world.logs import no_log, printed_log
 
 # A small ring meets the same races sooner, and costs far less.
 _SIZES = [*range(1, MAX_NODES + 1), *[2, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6] * 4]
@@ -46,16 +46,16 @@ class Report:
     violation: str | None
 
 
-def run_seed(seed: int) -> Report:
+def run_seed(seed: int, log: bool = False) -> Report:
     random = Random(seed)
     nodes, replicas = random.choice(_SIZES), random.choice([1, 3, 3, 3, 3, 5])
     lasting = random.random() < 0.3
     cluster = _new_cluster(random, replicas, lasting)
     violation = None
-    logging.disable()  # What a node would tell its operator is expected here.
     gc.disable()  # A run is short, and nearly all that it allocates lives to its end or is freed at once.
     try:
-        cluster.clock.run(_scenario(cluster, random, nodes, lasting))
+        with printed_log(cluster) if log else no_log():
+            cluster.clock.run(_scenario(cluster, random, nodes, lasting))
     except Violation as error:
         violation = f"at {cluster.clock.now:.3f} s, {error}"[:_LONGEST_REPORT]
     except Exception:
@@ -63,7 +63,6 @@ def run_seed(seed: int) -> Report:
     finally:
         cluster.clock.close()
         gc.enable()
-        logging.disable(logging.NOTSET)
     return Report(seed, nodes, replicas, cluster.clock.now, cluster.clock.steps, cluster.counters, violation)
 
 

@@ -1,6 +1,6 @@
 /*
  * Splits, moves, merges, copies and drops of slices, as a model for the checker `spin`.
- * Read it beside kvstore/replication/: a name in `backticks` is the code that a step stands for.
+ * Read it beside kvstore/slices/ and placement/: a name in `backticks` is the code that a step stands for.
  * test_model.py chooses the bounds and runs it, and `make model` runs that.
  *
  * Start at the three kinds of process: `Leader` proposes a slice's entries, `Member` is what one node does
@@ -19,7 +19,7 @@
  *             no terms, votes or leaders: what a leader may propose, "the slice" proposes.
  *   Messages  There are none. A node may at any time, or never, act on whatever was once true: take an
  *             entry, hear a descriptor, be offered a copy. That covers loss, delay, repeats and pauses.
- *   The ring  It may wish for anything, so every change that steering could propose is tried.
+ *   The ring  It may ask for anything, so every change that steering could propose is tried.
  *   Data      A "key" stands for a range of keys, and its value counts the writes to it. GARBAGE is a range
  *             that was swept or partly overwritten, and no write makes it good again.
  *   Disks     The disk holds a node's state of one instant (store.py), so a step reaches it whole or not at
@@ -90,7 +90,7 @@ typedef Entry {
     unsigned generation : 5;
     unsigned end : 2;           /* The span is from the slice's start up to this key. */
     unsigned end_since : 5;
-    unsigned pledged : 5;       /* `Pledge.left_generation`, or 0 if not frozen */
+    unsigned intentd : 5;       /* `Pledge.left_generation`, or 0 if not frozen */
     unsigned other : 2;         /* the right half of a split or merge, or `Pledge.left_id` */
     byte value[KEYS]
 }
@@ -205,7 +205,7 @@ inline check_survival() {
                         j = (R(m, t).last < slice[t].commit -> R(m, t).last : slice[t].commit);
                         do
                         :: sum != GARBAGE && j > R(m, t).applied ->
-                            sum = sum + (E(t, j).kind == WRITE && !E(t, j).pledged && in_span(k, t, j));
+                            sum = sum + (E(t, j).kind == WRITE && !E(t, j).intentd && in_span(k, t, j));
                             j--
                         :: else -> break
                         od
@@ -254,7 +254,7 @@ inline conclude_at(n) {
         for (t : 0 .. SLICES - 1) {
             check(right_data, !(claims(n, t, k) && R(n, t).whole) || has_right_data(n, t, k))
         };
-        if      /* `Upkeep._sweep`. At once is the worst time for it. */
+        if      /* `Sweeper._sweep`. At once is the worst time for it. */
         :: count == 0 && DATA(n, k) != GARBAGE -> DATA(n, k) = GARBAGE; reached(sweep)
         :: else
         fi
@@ -278,8 +278,8 @@ inline carry_over(t, j, s, i) {
     E(t, j).generation = E(s, i).generation;
     E(t, j).end = E(s, i).end;
     E(t, j).end_since = E(s, i).end_since;
-    E(t, j).pledged = E(s, i).pledged;
-    E(t, j).other = (E(s, i).pledged -> E(s, i).other : 0);
+    E(t, j).intentd = E(s, i).intentd;
+    E(t, j).other = (E(s, i).intentd -> E(s, i).other : 0);
     for (k : 0 .. KEYS - 1) { E(t, j).value[k] = E(s, i).value[k] };
     for (m : 0 .. NODES - 1) {
         node[m].to[t].voter = node[m].to[t].voter | (is_voter(m, s, i) << (j));
@@ -287,17 +287,17 @@ inline carry_over(t, j, s, i) {
     }
 }
 
-/* `machine.apply_writes`. In a frozen slice it changes nothing, like the entry that starts a term. */
+/* `state_machine.apply_writes`. In a frozen slice it changes nothing, like the entry that starts a term. */
 inline propose_write(s) {
     check(log_fits, slice[s].top + 1 < LENGTH);
     slice[s].top++;
     carry_over(s, slice[s].top, s, slice[s].top - 1);
     for (k : 0 .. KEYS - 1) {
-        TOP(s).value[k] = TOP(s).value[k] + (!TOP(s).pledged && in_span(k, s, slice[s].top))
+        TOP(s).value[k] = TOP(s).value[k] + (!TOP(s).intentd && in_span(k, s, slice[s].top))
     }
 }
 
-/* `machine.reshaped`, as far as all kinds agree. */
+/* `state_machine.reshaped`, as far as all kinds agree. */
 inline propose(s, what) {
     check(log_fits, slice[s].top + 1 < LENGTH);
     slice[s].top++;
@@ -317,10 +317,10 @@ inline commit_top(s) {
         node[m].to[s].has_stored = node[m].to[s].has_stored && TOP(s).kind == WRITE
     };
     if
-    :: TOP(s).kind == WRITE && !TOP(s).pledged ->
+    :: TOP(s).kind == WRITE && !TOP(s).intentd ->
         check(one_owner, !slice[s].absorbed);
         for (k : slice[s].start .. TOP(s).end - 1) { acknowledged[k]++ }
-    :: TOP(s).kind == SPLIT ->      /* `machine.right_half` */
+    :: TOP(s).kind == SPLIT ->      /* `state_machine.right_half` */
         slice[u].start = TOP(s).end;
         slice[u].top = BIRTH; slice[u].commit = BIRTH; slice[u].current = BIRTH;
         carry_over(u, BIRTH, s, slice[s].top - 1);
@@ -328,7 +328,7 @@ inline commit_top(s) {
         E(u, BIRTH).generation++;
         propose_write(u)            /* Its first leader starts with an entry: `Leadership.__init__`. */
     :: TOP(s).kind == MERGE ->
-        check(one_owner, NOW(u).pledged && TOP(u).pledged);
+        check(one_owner, NOW(u).intentd && TOP(u).intentd);
         slice[u].absorbed = true
     :: TOP(s).kind == THAW -> check(one_owner, !slice[s].absorbed); reached(thaw)
     :: else
@@ -339,14 +339,14 @@ inline commit_top(s) {
 #define is_idle(s)      (!doomed && slice[s].top && slice[s].commit == slice[s].top)
 #define right_lives(s)  (NOW(s).kind != SPLIT || slice[NOW(s).other].commit > BIRTH)
 #define can_reshape(s)  (is_idle(s) && majority(votes_stored, s) && (!SPLIT_WAIT || right_lives(s)))
-#define can_steer(s)    (can_reshape(s) && !NOW(s).pledged)
+#define can_steer(s)    (can_reshape(s) && !NOW(s).intentd)
 
-/* `_Helm._step` and `Merges`: what the leader of slice s may propose. `pick` is a key, node or slice. */
+/* `Steering._step` and `Merges`: what the leader of slice s may propose. `pick` is a key, node or slice. */
 active [SLICES] proctype Leader() {
 #define s _pid
 #define cuts(key)   (slice[s].start < key && key < NOW(s).end)
 
-/* `_Helm._move`, for node n. */
+/* `Mover.step`, for node n. */
 #define may_add(n)      (!votes(n, s) && COUNT(learns, s) == 0 && COUNT(votes, s) <= 3 && !node[n].lost)
 #define may_remove(n)   (votes(n, s) && COUNT(learns, s) == 0 && COUNT(votes, s) > FEWEST \
                          && 2 * (COUNT(votes_stored, s) - votes_stored(n, s)) > COUNT(votes, s) - 1)
@@ -358,12 +358,12 @@ active [SLICES] proctype Leader() {
 #define may_pledge(l)   (l < SLICES && is_fit(l) && NOW(l).end == slice[s].start && COUNT(differs, l) == 0)
 
 /* `Merges._answer`, for the right neighbour r. */
-#define is_pledged(r)   (r < SLICES && NOW(r).other == s && NOW(r).pledged == NOW(s).generation)
+#define is_pledged(r)   (r < SLICES && NOW(r).other == s && NOW(r).intentd == NOW(s).generation)
 #define may_absorb(r)   (is_pledged(r) && (!FREEZE_WAIT || all_stored(r)) && COUNT(differs, r) == 0)
 
 /* `Merges.conclude`: descriptor i of slice l proves that the merge can never happen. */
 #define frees(n, l, s, i)   (was_true(l, i) && E(l, i).end == slice[s].start \
-                             && E(l, i).end_since <= NOW(s).pledged && NOW(s).pledged < E(l, i).generation)
+                             && E(l, i).end_since <= NOW(s).intentd && NOW(s).intentd < E(l, i).generation)
 #define frees_any(i)        ANY_SLICE(frees, 0, s, i)
 
 end:
@@ -415,10 +415,10 @@ end:
 #define may_freeze(l) (freezes < FREEZES && may_pledge(l) && is_fit(s))
         if :: may_freeze(0) -> pick = 0 :: may_freeze(1) -> pick = 1 :: may_freeze(2) -> pick = 2 fi;
         d_step {
-            printf("slice %d proposes to freeze, pledged to slice %d\n", s, pick);
+            printf("slice %d proposes to freeze, intentd to slice %d\n", s, pick);
             freezes++;
             propose(s, FREEZE);
-            TOP(s).other = pick; TOP(s).pledged = NOW(pick).generation;
+            TOP(s).other = pick; TOP(s).intentd = NOW(pick).generation;
             conclude()
         }
     }
@@ -447,12 +447,12 @@ end:
     }
 
     :: atomic {
-#define may_thaw(i) (NOW(s).pledged && (!THAW_PROOF || frees_any(i)) && can_reshape(s))
+#define may_thaw(i) (NOW(s).intentd && (!THAW_PROOF || frees_any(i)) && can_reshape(s))
         PICK(may_thaw);
         d_step {
             printf("slice %d proposes to thaw\n", s);
             propose(s, THAW);
-            TOP(s).other = 0; TOP(s).pledged = 0;
+            TOP(s).other = 0; TOP(s).intentd = 0;
             conclude()
         }
     }
@@ -462,14 +462,14 @@ end:
 
 /* ---- A node's replicas ---- */
 
-/* `Descriptor.ends_replica`: descriptor i of slice s proves that node n's replica of slice t is over. */
-#define ends_replica(n, t, s, i) (R(n, t).descriptor && E(s, i).generation > HELD(n, t).generation \
+/* `Descriptor.is_proof_against`: descriptor i of slice s proves that node n's replica of slice t is over. */
+#define is_proof_against(n, t, s, i) (R(n, t).descriptor && E(s, i).generation > HELD(n, t).generation \
     && in_span(slice[t].start, s, i) && ((t) != (s) || !is_member(n, s, i)))
-/* `Replicas._is_over`. A copy that is about to overwrite the left neighbour ignores that one's need. */
-#define is_needed(n, t) (FROZEN_KEPT && HELD(n, t).pledged && R(n, HELD(n, t).other).descriptor \
-    && HELD(n, HELD(n, t).other).generation <= HELD(n, t).pledged)
-#define is_over(n, t, s, i)     (ends_replica(n, t, s, i) && !is_needed(n, t))
-#define gives_way(n, t, s, i)   (ends_replica(n, t, s, i) && (!is_needed(n, t) || HELD(n, t).other == (s)))
+/* `Replicas._may_drop`. A copy that is about to overwrite the left neighbour ignores that one's need. */
+#define is_needed(n, t) (FROZEN_KEPT && HELD(n, t).intentd && R(n, HELD(n, t).other).descriptor \
+    && HELD(n, HELD(n, t).other).generation <= HELD(n, t).intentd)
+#define is_over(n, t, s, i)     (is_proof_against(n, t, s, i) && !is_needed(n, t))
+#define gives_way(n, t, s, i)   (is_proof_against(n, t, s, i) && (!is_needed(n, t) || HELD(n, t).other == (s)))
 #define is_rival(n, t, s, i)    ((t) != (s) && R(n, t).descriptor \
     && slice[t].start < E(s, i).end && slice[s].start < HELD(n, t).end)
 #define refuses(n, t, s, i)     (is_rival(n, t, s, i) && !gives_way(n, t, s, i))
@@ -502,7 +502,7 @@ inline install(n, t, i) {
 inline advance(n, s, i) {
     for (j : R(n, s).applied + 1 .. i - 1) {
         for (k : 0 .. KEYS - 1) {
-            DATA(n, k) = DATA(n, k) + (DATA(n, k) != GARBAGE && !E(s, j).pledged && in_span(k, s, j))
+            DATA(n, k) = DATA(n, k) + (DATA(n, k) != GARBAGE && !E(s, j).intentd && in_span(k, s, j))
         }
     };
     R(n, s).applied = i; R(n, s).descriptor = i;
@@ -599,7 +599,7 @@ end:
         d_step {
             printf("%c is offered descriptor %d of slice %d\n", letter[n], pick, s);
             if
-            :: FROZEN_STAYS_WHOLE && me.whole && me.descriptor == pick && E(s, pick).pledged ->
+            :: FROZEN_STAYS_WHOLE && me.whole && me.descriptor == pick && E(s, pick).intentd ->
                 j = me.last + 1;        /* A base further on is this step repeated. */
                 install(n, s, j);
                 reached(frozen_offer)

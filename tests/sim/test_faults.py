@@ -22,13 +22,14 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
     assert [name for name in rare if not counters[name]] == []
 
 
-@pytest.mark.parametrize("seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541])
+@pytest.mark.parametrize("seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402])
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None
 
 
-def test_a_seed_replays_exactly():
-    assert run_seed(2) == run_seed(2)
+def test_a_seed_replays_exactly_with_its_log_or_without(capsys):
+    assert run_seed(2) == run_seed(2, log=True)
+    assert "node1:7400" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("bug", BUGS)

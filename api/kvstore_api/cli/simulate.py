@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 from collections import Counter
+from functools import partial
 
 import click
 from rich.console import Console
@@ -24,14 +25,15 @@ def simulate() -> None:
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The seed to run, or the first of many.")
 @click.option("--seeds", type=click.IntRange(min=1), default=1, help="How many seeds to run.")
 @click.option("--jobs", type=click.IntRange(min=1), help="How many processes to use. Default: one a core.")
-def faults(seed: int, seeds: int, jobs: int | None) -> None:
+@click.option("--log", is_flag=True, help="Print what the nodes log, with the virtual time.")
+def faults(seed: int, seeds: int, jobs: int | None, log: bool) -> None:
     """Put a ring through faults, and check every guarantee. A seed replays its run exactly."""
     counters: Counter[str] = Counter()
     failed = 0
     virtual_s = 0.0
     console = Console(stderr=True)
     with multiprocessing.get_context("spawn").Pool(min(seeds, jobs or os.cpu_count() or 1)) as pool:
-        reports = pool.imap_unordered(run_seed, range(seed, seed + seeds))
+        reports = pool.imap_unordered(partial(run_seed, log=log), range(seed, seed + seeds))
         for report in track(
             reports, "seeds", seeds, console=console, transient=True, disable=not console.is_terminal
         ):
