@@ -40,6 +40,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.slices.sweeper import Sweeper
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store import Store
 from kvstore.watches.subscriptions import Subscriptions
 from kvstore.watches.watch import Watches
@@ -88,12 +89,13 @@ class Node:
         self.routes = routes = RouteCache(host, peers, membership, replicas)
         copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas)
+        self._timekeeping = timekeeping = Timekeeping(host, peers, replicas)
         sweeper = Sweeper(settings, store, contents, replicas)
         expiry = Expiry(host, settings, items, replicas)
         forgetting = Forgetting(host, settings, answers, replicas)
 
         surveyor = Surveyor(peers, membership, routes)
-        merges = Merges(host, peers, replicas, routes)
+        merges = Merges(host, peers, items, replicas, routes)
         evictions = Evictions(host, peers)
         self._steering = Steering(
             host, settings, peers, membership, replicas, routes, surveyor, merges, evictions
@@ -101,7 +103,7 @@ class Node:
         self._balance = Balance(host, settings, peers, membership, LocalData(items.tally, replicas))
 
         proposals = Proposals(host, settings, peers, store, answers, replicas, routes)
-        reads = ReplicaReads(host, peers, items, replicas, routes)
+        reads = ReplicaReads(peers, items, replicas, routes)
         forwarder = Forwarder(host, settings, peers, membership, routes)
         reader = Reader(host, routes, forwarder, reads)
         writer = Writer(host, settings, peers, routes, forwarder)
@@ -113,12 +115,14 @@ class Node:
         watches = Watches(host, peers, forwarder, scanner, subscriptions)
         self.database = Database(reader, writer, batches, scanner, ranges, watches)
 
-        self.admin = admin = Admin(settings, peers, store, items, membership, questions, replicas, routes)
+        self.admin = admin = Admin(
+            settings, peers, store, items, membership, questions, replicas, routes, timekeeping
+        )
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         for part in (
-            *(membership, replicas, routes, copy_receiver),
+            *(membership, replicas, routes, copy_receiver, timekeeping),
             *(surveyor, merges, evictions),
             *(proposals, reads, ranges, subscriptions),
             *(admin, self.recovery, self._upgrade),
@@ -128,6 +132,7 @@ class Node:
             replicas,
             copy_sender,
             history,
+            timekeeping,
             sweeper,
             expiry,
             forgetting,
@@ -189,6 +194,7 @@ class Node:
         self._tick()
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:
+        self._timekeeping.take_over(replica, leadership)
         self._steering.take_over(replica, leadership)
         for observe in self.observers.elected:
             observe(replica, leadership)

@@ -19,6 +19,7 @@ from kvstore.settings import Settings
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store import Store
 
 _TIMEOUT_S = 1.0
@@ -42,6 +43,7 @@ class Admin:
         questions: Questions,
         replicas: Replicas,
         routes: RouteCache,
+        timekeeping: Timekeeping,
     ) -> None:
         self._settings = settings
         self._peers = peers
@@ -51,6 +53,7 @@ class Admin:
         self._questions = questions
         self._replicas = replicas
         self._routes = routes
+        self._timekeeping = timekeeping
         #: By the name that they were asked for, since a drained node that is down shows nowhere else.
         self._decommissioned: dict[str, Peer] = {}
 
@@ -93,6 +96,7 @@ class Admin:
             "lag_entries": max([0, *(raft.commit - progress.match for raft, progress in others)]),
             "disk_used_bytes": store.used_bytes,
             "disk_capacity_bytes": store.capacity_bytes,
+            "clock_skew_seconds": self._timekeeping.skew_s(),
             "storage_full": store.room_bytes <= 0,
             "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
         }
@@ -176,7 +180,9 @@ class Admin:
         peers, held = self._peers, [self._report_of(replica) for replica in self._replicas]
         version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
         entry, weight, untidy = self._membership.ring.me, self._settings.weight, self._replicas.untidy
-        return NodeReport(entry, weight, untidy, held, version, peers.protocol, peers.level)
+        return NodeReport(
+            entry, weight, untidy, held, version, peers.protocol, peers.level, self._timekeeping.skew_s()
+        )
 
     def _report_of(self, replica: Replica) -> ReplicaReport:
         raft, leadership = replica.raft, replica.leadership

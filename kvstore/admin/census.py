@@ -37,6 +37,7 @@ class NodeReport(Message, frozen=True):
     version: str = PREVIOUS_VERSION
     protocol: int = PREVIOUS_PROTOCOL
     level: int = PREVIOUS_PROTOCOL
+    clock_skew_s: float | None = None
 
 
 class Census:
@@ -150,6 +151,7 @@ class Census:
             "weight": node.weight,
             "version": node.version,
             "protocol": node.protocol,
+            "clock_skew": None if node.clock_skew_s is None else round(node.clock_skew_s, 3),
         }
 
     def _silent_node(self, peer: Peer) -> dict[str, Any]:
@@ -164,4 +166,5 @@ class Census:
             "weight": None,
             "version": None,
             "protocol": None,
+            "clock_skew": None,
         }

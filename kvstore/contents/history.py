@@ -24,6 +24,7 @@ _LABEL = struct.Struct(">QQ")
 #: The node's running time, in microseconds, when it stored a record. No wall clock can age one early.
 _ARRIVAL = struct.Struct(">Q")
 _HORIZON = b"horizon"
+_MAX_OUTAGES = 64
 
 
 class _Record(msgspec.Struct, array_like=True, gc=False):
@@ -31,11 +32,23 @@ class _Record(msgspec.Struct, array_like=True, gc=False):
     changes: msgspec.Raw
 
 
+class Outage(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A time for which a whole slice was down. It gave out no version between these two.
+
+    A watcher that has seen one is from a past that was undone, as by a restore from disk images.
+    """
+
+    span: Span
+    after_us: int
+    until_us: int
+
+
 class _Horizon(msgspec.Struct, array_like=True):
     #: For each key, the latest record that is gone.
     lost: VersionMap = msgspec.field(default_factory=VersionMap)
     size: int = 0
     running_s: float = 0.0
+    outages: list[Outage] = msgspec.field(default_factory=list)
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -75,8 +88,21 @@ class History:
         self._put(_LABEL.pack(clock_us, slice_id), span, changes)
         self._on_changes(changes)
 
+    def note_outage(self, span: Span, after_us: int, until_us: int) -> None:
+        outages = self._horizon.outages
+        if (outage := Outage(span, after_us, until_us)) not in outages:
+            outages.append(outage)
+        if len(outages) > _MAX_OUTAGES:
+            oldest = outages.pop(0)
+            self.lost.advance(oldest.span, oldest.until_us)
+
+    def outages_of(self, span: Span) -> tuple[Outage, ...]:
+        return tuple(each for each in self._horizon.outages if each.span.overlaps(span))
+
     def reaches_back(self, span: Span, after: VersionMap) -> bool:
-        """Whether every change of `span` that follows `after` is still here."""
+        """Whether `after` is of this past, and every change of `span` that follows it is still here."""
+        if any(self._in_an_outage(part, seen) for part, seen in after.runs(span)):
+            return False
         return all(lost <= seen for part, seen in after.runs(span) for _, lost in self.lost.runs(part))
 
     def read(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Change], int]:
@@ -86,7 +112,7 @@ class History:
         budget = self._settings.chunk_bytes
         for label, value in self.table.walk(labels_through(reached, through_us)):
             version = _LABEL.unpack(label)[0]
-            if budget <= 0 and version > reached:
+            if budget <= 0 and version > reached and not self._in_an_outage(span, reached):
                 return found, reached
             reached, budget = version, budget - len(value) - ROW_OVERHEAD
             record = _decode_record(value)
@@ -158,6 +184,9 @@ class History:
         self._horizon.size += len(value) + (ROW_OVERHEAD if held is None else -len(held))
         if held is None:
             self._arrivals.put(_ARRIVAL.pack(int(self._running_s() * 1e6)) + label, b"")
+
+    def _in_an_outage(self, span: Span, version: int) -> bool:
+        return any(each.after_us < version < each.until_us for each in self.outages_of(span))
 
     def _running_s(self) -> float:
         return self._loop.time() - self._started_at

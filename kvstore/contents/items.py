@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 
-from kvstore.contents.tally import Tally
+from kvstore.contents.tally import FOR_EVER_US, Tally
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import HEADER, Page, Row, Scan
 from kvstore.store import Store
@@ -18,6 +18,18 @@ _STEP_BYTES = 8 << 20
 
 def is_live(record: bytes, now_us: int) -> bool:
     return record[8:16] == _NEVER or HEADER.unpack_from(record)[1] > now_us
+
+
+def as_unix_us(deadline_us: int, offset_us: int) -> int:
+    return max(1, min(deadline_us + offset_us, (1 << 53) - 1))
+
+
+def in_unix_time(record: bytes, offset_us: int) -> bytes:
+    """A record as users are to see it. A stored deadline is in its slice's time."""
+    if not record or record[8:16] == _NEVER:
+        return record
+    version, deadline_us = HEADER.unpack_from(record)
+    return HEADER.pack(version, as_unix_us(deadline_us, offset_us)) + record[HEADER.size :]
 
 
 class Items:
@@ -41,23 +53,35 @@ class Items:
 
     def replace(self, key: bytes, old: bytes | None, new: bytes | None) -> None:
         self.table.put(key, new)
-        keys = size = 0
+        keys = size = until_us = 0
         if old is not None:
             keys, size = -1, HEADER.size - len(key) - len(old)
             if (deadline := old[8:16]) != _NEVER:
                 self._deadlines.put(deadline + key, None)
         if new is not None:
             new_size = len(key) + len(new) - HEADER.size
-            keys, size = keys + 1, size + new_size
+            keys, size, until_us = keys + 1, size + new_size, FOR_EVER_US
             if (deadline := new[8:16]) != _NEVER:
                 self._deadlines.put(deadline + key, _NUMBER.pack(new_size))
-                self._earliest_us = min(self._earliest_us, *_NUMBER.unpack(deadline))
-        if keys or size:
-            self.tally.add(key, keys, size)
+                (until_us,) = _NUMBER.unpack(deadline)
+                self._earliest_us = min(self._earliest_us, until_us)
+        if keys or size or (old and new and old[8:16] != _NEVER):
+            self.tally.add(key, keys, size, until_us)
 
     def overwrite(self, key: bytes, record: bytes | None) -> None:
         if (old := self.table.get(key)) != record:
             self.replace(key, old, record)
+
+    def has_deadlines_up_to(self, most: int) -> bool:
+        return self._deadlines.scan(EVERYTHING, most, 1 << 30)[1] is None
+
+    def postpone(self, span: Span, by_us: int) -> None:
+        """Move every deadline in `span`. It takes as long as this node has deadlines."""
+        keys = [row[8:] for row, _ in self._deadlines.walk(EVERYTHING) if row[8:] in span]
+        for key, record in [(key, self.table.get(key)) for key in dict.fromkeys(keys)]:
+            if record and record[8:16] != _NEVER:
+                version, deadline_us = HEADER.unpack_from(record)
+                self.replace(key, record, HEADER.pack(version, deadline_us + by_us) + record[HEADER.size :])
 
     def page(self, scan: Scan, within: Span, now_us: int) -> Page:
         """The first rows of `scan` that lie `within` a slice. The rest may reach beyond that slice."""
@@ -65,12 +89,30 @@ class Items:
         if scan.delimiter:
             return self._folded_page(scan, part, now_us)
         max_bytes = _STEP_BYTES if scan.keys_only else min(scan.max_bytes, _STEP_BYTES)
-        rows, rest = self.table.scan(part, min(scan.limit, _STEP_ROWS), max_bytes, scan.reverse)
-        if self._earliest_us <= now_us:
-            rows = [row for row in rows if is_live(row[1], now_us)]
+        limit = min(scan.limit, _STEP_ROWS)
+        if self._earliest_us > now_us:
+            rows, rest = self.table.scan(part, limit, max_bytes, scan.reverse)
+        else:
+            rows, rest = self._live_rows(part, limit, max_bytes, scan.reverse, now_us)
         if scan.keys_only:
             rows = [(key, record[: HEADER.size]) for key, record in rows]
         return Page(rows, self._rest(scan, part, rest))
+
+    def _live_rows(
+        self, span: Span, limit: int, max_bytes: int, reverse: bool, now_us: int
+    ) -> tuple[list[Row], Span | None]:
+        """As `Table.scan`, but it hurries past expired keys, of which a great many may wait for removal."""
+        rest: Span | None = span
+        seen, seen_bytes, batch = 0, 0, limit
+        while rest and seen < _STEP_ROWS and seen_bytes < _STEP_BYTES:
+            if (rest := self.tally.past_expired(rest, reverse, now_us)) is None:
+                break
+            rows, rest = self.table.scan(rest, batch, max_bytes, reverse)
+            if live := [row for row in rows if is_live(row[1], now_us)]:
+                return live[:limit], rest if len(live) <= limit else span.after(live[limit - 1][0], reverse)
+            seen, batch = seen + batch, min(4 * batch, 1024)
+            seen_bytes += sum(len(record) for _, record in rows)
+        return [], rest
 
     def _folded_page(self, scan: Scan, part: Span, now_us: int) -> Page:
         found: list[Row] = []
@@ -78,6 +120,8 @@ class Items:
         found_bytes = seen = seen_bytes = 0
         batch = 1
         while rest is not None and seen < _STEP_ROWS // 4 and seen_bytes < _STEP_BYTES:
+            if (rest := self.tally.past_expired(rest, scan.reverse, now_us)) is None:
+                break
             rows, rest = self.table.scan(rest, batch, 1 << 20, scan.reverse)
             seen, batch = seen + batch, min(2 * batch, 256)
             seen_bytes += sum(len(record) for _, record in rows)
@@ -130,6 +174,15 @@ class Items:
         if after_us == 0 and resume is None and rest is None and not rows:
             self._find_earliest()
         return [(key[8:], _NUMBER.unpack(size)[0]) for key, size in rows], rest
+
+    def deadlines(self, span: Span, limit: int, reverse: bool) -> tuple[list[tuple[int, bytes]], Span | None]:
+        """Deadlines and their keys, within a span from `up_to`; and what is left of that."""
+        rows, rest = self._deadlines.scan(span, limit, _STEP_BYTES, reverse)
+        return [(_NUMBER.unpack_from(row)[0], row[8:]) for row, _ in rows], rest
+
+    @staticmethod
+    def up_to(until_us: int) -> Span:
+        return Span(b"", _NUMBER.pack(until_us + 1))
 
     def _find_earliest(self) -> None:
         first = next(self._deadlines.walk(EVERYTHING), None)

@@ -11,7 +11,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import accumulate
 
-from kvstore.keys import EVERYTHING, Span
+from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.operations import HEADER
 from kvstore.store import Store, Table
 
@@ -20,6 +20,7 @@ _RUN_BYTES = 4 << 20
 _COUNTS = struct.Struct(">QQ")
 # A run is stored under its first possible key, which may be empty, as no LMDB key may.
 _MARK = b"/"
+FOR_EVER_US = 1 << 63
 
 
 class Tally:
@@ -32,14 +33,30 @@ class Tally:
         self._starts = [key[1:] for key, _ in runs]
         self._keys: list[int] = [_COUNTS.unpack(counts)[0] for _, counts in runs]
         self._sizes: list[int] = [_COUNTS.unpack(counts)[1] for _, counts in runs]
+        #: No key of a run lives past this. It is not stored, so it says little until the run is counted
+        #: again.
+        self._until_us = [FOR_EVER_US if keys else 0 for keys in self._keys]
         self._changed: dict[bytes, None] = {}
         store.before_everything.append(self._save)
 
-    def add(self, key: bytes, keys: int, size: int) -> None:
+    def add(self, key: bytes, keys: int, size: int, until_us: int) -> None:
         run = bisect_right(self._starts, key) - 1
         self._keys[run] += keys
         self._sizes[run] += size
+        if until_us > self._until_us[run]:
+            self._until_us[run] = until_us
         self._changed[self._starts[run]] = None
+
+    def past_expired(self, span: Span, reverse: bool, now_us: int) -> Span | None:
+        """What a walk of `span` has left, once past the runs at its beginning whose keys have all expired."""
+        starts = self._starts
+        run = Point.first_of(span, reverse).place_among(starts)
+        while 0 <= run < len(starts) and self._until_us[run] <= now_us:
+            run += -1 if reverse else 1
+        if not 0 <= run < len(starts):
+            return None
+        rest = span & (Span(b"", self._end_of(run)) if reverse else Span(starts[run]))
+        return None if rest.empty else rest
 
     def measure(self, span: Span) -> tuple[int, int]:
         """How many keys `span` holds, and the bytes of those keys and their values."""
@@ -63,6 +80,9 @@ class Tally:
             passed += row_size
         return None
 
+    def _end_of(self, run: int) -> bytes | None:
+        return self._starts[run + 1] if run + 1 < len(self._starts) else None
+
     def _below(self, key: bytes | None) -> tuple[int, int]:
         if key is None:
             return sum(self._keys), sum(self._sizes)
@@ -78,7 +98,7 @@ class Tally:
             run = bisect_left(self._starts, start)
             keys, size = self._keys[run], self._sizes[run]
             if keys == 0 and run > 0:
-                del self._starts[run], self._keys[run], self._sizes[run]
+                del self._starts[run], self._keys[run], self._sizes[run], self._until_us[run]
                 self._table.put(_MARK + start, None)
                 continue
             count = self._cut(run) if keys > _RUN_KEYS or (size > _RUN_BYTES and keys > 1) else 1
@@ -88,15 +108,17 @@ class Tally:
 
     def _cut(self, run: int) -> int:
         """Replace a run that has outgrown its bounds by half-full ones, and return how many."""
-        end = self._starts[run + 1] if run + 1 < len(self._starts) else None
-        starts, keys, sizes = [self._starts[run]], [0], [0]
-        for key, size in self._rows(Span(starts[0], end)):
+        starts, keys, sizes, until_us = [self._starts[run]], [0], [0], [0]
+        for key, record in self._items.walk(Span(starts[0], self._end_of(run))):
+            size = len(key) + len(record) - HEADER.size
             if keys[-1] >= _RUN_KEYS // 2 or (keys[-1] and sizes[-1] + size > _RUN_BYTES // 2):
                 starts.append(key)
-                keys.append(0)
-                sizes.append(0)
+                for column in (keys, sizes, until_us):
+                    column.append(0)
             keys[-1] += 1
             sizes[-1] += size
+            until_us[-1] = max(until_us[-1], HEADER.unpack_from(record)[1] or FOR_EVER_US)
         here = slice(run, run + 1)
         self._starts[here], self._keys[here], self._sizes[here] = starts, keys, sizes
+        self._until_us[here] = until_us
         return len(starts)

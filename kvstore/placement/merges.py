@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import asyncio
 
+from kvstore.contents.items import Items
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
 from kvstore.peers import Message, Peer, Peers, Unreachable
@@ -24,6 +25,7 @@ from kvstore.slices.descriptor import Descriptor, MergeIntent
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.state_machine import SAME_TIME_US
 
 #: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
 _PATIENCE_S = (1.0, 2.0, 3.0)
@@ -32,6 +34,7 @@ _FLUSHES = 6
 #: The pause after each failed merge is twice the last, up to this.
 _MAX_PAUSE_S = 3600
 _ASK_TIMEOUT_S = 0.5
+_MOST_DEADLINES = 20_000
 
 
 class AskFitness(Message, frozen=True):
@@ -68,9 +71,12 @@ def _no_disk_lags(replica: Replica, leadership: Leadership) -> bool:
 class Merges:
     """Both leaders' parts in a merge: the right's, which leads it, and the left's, which answers."""
 
-    def __init__(self, host: Host, peers: Peers, replicas: Replicas, routes: RouteCache) -> None:
+    def __init__(
+        self, host: Host, peers: Peers, items: Items, replicas: Replicas, routes: RouteCache
+    ) -> None:
         self._host = host
         self._peers = peers
+        self._items = items
         self._replicas = replicas
         self._routes = routes
 
@@ -92,6 +98,8 @@ class Merges:
             return False
         left_leader = left.contact(left.raft.leader)
         if not (left_leader and _are_alike(left.descriptor, right) and self._is_fit(replica)):
+            return False
+        if not self._can_align_times(left, replica):
             return False
         intent = MergeIntent(left.id, left.descriptor.generation)
         try:
@@ -127,6 +135,13 @@ class Merges:
             await asyncio.sleep(pause_s)
             pause_s = min(1.5 * pause_s, 0.1)
 
+    def _can_align_times(self, left: Replica, right: Replica) -> bool:
+        """If the halves' times differ, the merge's one entry moves every deadline of the earlier half."""
+        earlier, later = sorted((left, right), key=Replica.now_us)
+        if later.now_us() - earlier.now_us() <= SAME_TIME_US / 2:
+            return earlier.now_us() > 0
+        return earlier.now_us() > 0 and self._items.has_deadlines_up_to(_MOST_DEADLINES)
+
     def _is_fit(self, replica: Replica) -> bool:
         leadership = replica.leadership
         return bool(
@@ -153,4 +168,13 @@ class Merges:
         if not request.absorb or not _are_alike(left, request.right):
             replica.propose(SetMembers(left.generation, left.voters, left.learners))
         elif _all_stored(replica, leadership):
-            replica.propose(Merge(left.generation, request.right, request.right_clock_us))
+            self._absorb(replica, request)
+
+    def _absorb(self, left: Replica, request: AskMerge) -> None:
+        """The right half's time is read from its replica here, so that both are of the same instant."""
+        right, generation = self._replicas.get(request.right.id), left.descriptor.generation
+        if left.descriptor.level == 1:
+            left.propose(Merge(generation, request.right, request.right_clock_us))
+        elif right and right.whole and right.descriptor == request.right and right.now_us() and left.now_us():
+            now_us = max(request.right_clock_us, right.now_us())
+            left.propose(Merge(generation, request.right, now_us, right.known_state.offset_us))

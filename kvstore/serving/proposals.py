@@ -171,6 +171,8 @@ class Proposals:
         leadership = replica.leadership if replica else None
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
+        if not replica.now_us():
+            return self._elsewhere(writes)
         if self._clock.age_s(proposal.dated_ms) > self._settings.write_lifetime_s:
             self._host.counters["proposals_too_old"] += 1
             return TooOld() if self._peers.level >= TooOld.since else Busy()

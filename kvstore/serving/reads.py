@@ -43,7 +43,7 @@ class Reader:
     async def get(self, key: bytes, stale: bool = False) -> Item | None:
         began_at = self._host.loop.time()
         if ready := await self._reads.readable(Point(key), stale):
-            record = self._reads.record(key, ready.now_us)
+            record = self._reads.record(key, ready)
         else:
             record = await self._fetch(key, stale, began_at)
         return None if record is None else item_of(key, record)

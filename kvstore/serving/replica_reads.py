@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kvstore.contents.items import Items, is_live
-from kvstore.host import Host
+from kvstore.contents.items import Items, in_unix_time, is_live
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
 from kvstore.peers import DataMessage, Message, Peer, Peers
@@ -59,14 +58,15 @@ class Readable(NamedTuple):
     #: The time to expire them by.
     now_us: int
 
+    @property
+    def offset_us(self) -> int:
+        return self.replica.known_state.offset_us
+
 
 class ReplicaReads:
     """Serves reads from this node's replicas."""
 
-    def __init__(
-        self, host: Host, peers: Peers, items: Items, replicas: Replicas, routes: RouteCache
-    ) -> None:
-        self._host = host
+    def __init__(self, peers: Peers, items: Items, replicas: Replicas, routes: RouteCache) -> None:
         self._peers = peers
         self._items = items
         self._replicas = replicas
@@ -86,23 +86,24 @@ class ReplicaReads:
         if (span := replica.serving) is None or not point.is_in(span):
             return None
         clock_us = replica.clock_us
-        return Readable(replica, span, max(clock_us, self._host.wall_us()) if stale else clock_us)
+        return Readable(replica, span, max(clock_us, replica.now_us()) if stale else clock_us)
 
-    def record(self, key: bytes, now_us: int) -> bytes | None:
+    def record(self, key: bytes, ready: Readable) -> bytes | None:
         record = self._items.table.get(key)
-        return record if record is not None and is_live(record, now_us) else None
+        if record is None or not is_live(record, ready.now_us):
+            return None
+        return in_unix_time(record, offset_us) if (offset_us := ready.offset_us) else record
 
     async def read(self, read: Read) -> Records | Described:
         point = Point(read.keys[0] if read.keys else b"")
         if (ready := await self.readable(point, read.stale)) is None:
             return self._routes.describe(point)
-        _, span, now_us = ready
         records: list[bytes | None] = []
         size = 0
         for key in read.keys:
-            if key not in span or size >= _REPLY_BYTES:
+            if key not in ready.span or size >= _REPLY_BYTES:
                 break
-            records.append(record := self.record(key, now_us))
+            records.append(record := self.record(key, ready))
             size += len(record or b"")
         return Records(records)
 
@@ -110,7 +111,10 @@ class ReplicaReads:
         point = Point.first_of(scan.span, scan.reverse)
         if (ready := await self.readable(point, scan.stale)) is None:
             return self._routes.describe(point)
-        return PageRead(self._items.page(scan, ready.span, ready.now_us))
+        page = self._items.page(scan, ready.span, ready.now_us)
+        if offset_us := ready.offset_us:
+            page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
+        return PageRead(page)
 
     async def _count(self, sender: Peer, count: Count) -> Counted | Described:
         point = Point(count.span.start)

@@ -31,10 +31,10 @@ class Writes(_Command, frozen=True, tag=0):
 
     writes: list[Write]
 
-    def earliest_deadline_us(self, now_us: int) -> int:
+    def earliest_deadline_us(self, now_us: int, offset_us: int) -> int:
         """No key that this puts, if proposed at `now_us`, expires sooner. Zero if none expires."""
         deadlines = [
-            now_us + put.ttl_us if put.ttl_us else put.expires_us
+            now_us + put.ttl_us if put.ttl_us else max(1, put.expires_us - offset_us)
             for put in self.writes
             if isinstance(put, Put) and (put.ttl_us or put.expires_us)
         ]
@@ -81,7 +81,9 @@ class Thaw(Reshape, frozen=True, tag=6):
 
 class Merge(Reshape, frozen=True, tag=7):
     right: Descriptor
+    #: The right half's time as this was proposed, and its offset.
     right_clock_us: Natural
+    right_offset_us: int = 0
 
 
 class RaiseLevel(Reshape, frozen=True, tag=8):
@@ -90,14 +92,22 @@ class RaiseLevel(Reshape, frozen=True, tag=8):
     level: Natural
 
 
-Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel
+class SetTime(_Command, frozen=True, tag=9):
+    """See `timekeeping`. Protocol 1 does not know this."""
+
+    offset_us: int
+    #: If the whole slice was down: the time that it goes on from.
+    resumed_us: Natural = 0
+
+
+Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel | SetTime
 
 
 class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A command, as Raft carries it."""
 
     term: Natural
-    #: The leader's wall clock.
+    #: The slice's time on the leader, or zero if it does not know. At level 1 that is its wall clock.
     time_us: Natural
     command: Command
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from msgspec.structs import replace
+
 from kvstore.contents.contents import Contents, KeyedTable
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -76,9 +78,7 @@ class CopyReceiver:
         if not (state and state.whole and state.descriptor.frozen and state.descriptor == offer.descriptor):
             return False
         self._host.counters["frozen_replicas_skipped_ahead"] += 1
-        self._replicas.install(
-            replica, ReplicaState(state.descriptor, offer.base.index, state.clock_us), offer.base
-        )
+        self._replicas.install(replica, replace(state, applied=offer.base.index), offer.base)
         replica.raft.acknowledge(offer.base.index)
         return True
 
@@ -120,7 +120,10 @@ class CopyReceiver:
             return False
         for span, version in ending.lost_history.runs(ending.descriptor.span):
             self._contents.history.lost.advance(span, version)
+        for outage in ending.outages:
+            self._contents.history.note_outage(outage.span, outage.after_us, outage.until_us)
         state = ReplicaState(ending.descriptor, ending.applied.index, ending.clock_us)
+        state.offset_us = state.wall_lead_us = ending.offset_us
         self._replicas.install(replica, state, ending.applied)
         replica.raft.acknowledge(ending.applied.index)
         return True

@@ -207,7 +207,14 @@ class _Transfer:
         if rest or not all(walk.finished for walk in self._walks):
             return parts, None
         applied = self._replica.log.id_at(state.applied)
-        return parts, CopyEnd(state.descriptor, applied, state.clock_us, history.lost.within(span))
+        return parts, CopyEnd(
+            state.descriptor,
+            applied,
+            state.clock_us,
+            history.lost.within(span),
+            state.offset_us,
+            history.outages_of(span),
+        )
 
     def _give_back(self, parts: list[Part], history_from: bytes) -> None:
         self.progress.holds_writes, self.progress.resumes_after = self._crowded, None

@@ -25,6 +25,7 @@ from typing import ClassVar, Literal
 import msgspec
 
 from kvstore.contents.contents import KeyedName
+from kvstore.contents.history import Outage
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Lane
 from kvstore.keys import Natural, Span
@@ -64,6 +65,8 @@ class CopyEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
     applied: EntryId
     clock_us: Natural
     lost_history: VersionMap
+    offset_us: int = 0
+    outages: tuple[Outage, ...] = ()
 
 
 class Chunk(Message, frozen=True):

@@ -13,6 +13,10 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 
 
+def _now_us(replica: Replica) -> int:
+    return max(replica.clock_us, replica.now_us())
+
+
 class Expiry:
     """Proposes `Expire` in the slices that this node leads."""
 
@@ -30,21 +34,30 @@ class Expiry:
                 self._expiring = self._host.spawn(self._expire())
 
     def _latest_clock_us(self) -> int:
-        clocks = [replica.clock_us for replica in self._replicas if replica.leadership]
-        return max(self._host.wall_us(), *clocks) if clocks else 0
+        return max((_now_us(replica) for replica in self._replicas if replica.leadership), default=0)
 
     async def _expire(self) -> None:
-        """One pass over the deadlines that have come, proposing to remove the keys of the slices led here."""
-        resume: Span | None = None
-        while True:
-            due, resume = self._items.due(0, self._latest_clock_us(), self._settings.chunk_rows // 2, resume)
-            by_replica: dict[Replica, list[bytes]] = {}
-            for key, _ in due:
-                if (replica := self._replicas.at(key)) and replica.leadership and replica.serving:
-                    by_replica.setdefault(replica, []).append(key)
-            for replica, keys in by_replica.items():
-                self._host.counters["expiry_entries"] += 1
-                await replica.decide(Expire(keys))
-            if resume is None:
-                return
-            await asyncio.sleep(0.002)
+        """One pass over the deadlines that have come, proposing to remove the keys of the slices led here.
+
+        Those that come meanwhile go first, so that a key's watchers do not wait behind a mass of others.
+        """
+        limit, seen_us = self._settings.chunk_rows // 2, self._latest_clock_us()
+        backlog: Span | None = self._items.up_to(seen_us)
+        while backlog is not None:
+            due, backlog = self._items.deadlines(backlog, limit, reverse=True)
+            before, seen_us = self._items.up_to(seen_us), self._latest_clock_us()
+            if fresh := self._items.up_to(seen_us).beyond(before):
+                due += self._items.deadlines(fresh, limit, reverse=True)[0]
+            await self._remove(due)
+            if backlog is not None:
+                await asyncio.sleep(0.002)
+
+    async def _remove(self, due: list[tuple[int, bytes]]) -> None:
+        by_replica: dict[Replica, list[bytes]] = {}
+        for deadline_us, key in due:
+            replica = self._replicas.at(key)
+            if replica and replica.leadership and replica.serving and deadline_us <= _now_us(replica):
+                by_replica.setdefault(replica, []).append(key)
+        for replica, keys in by_replica.items():
+            self._host.counters["expiry_entries"] += 1
+            await replica.decide(Expire(keys))

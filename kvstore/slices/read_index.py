@@ -55,6 +55,8 @@ class ReadReplica(Protocol):
     @property
     def clock_us(self) -> int: ...
 
+    def now_us(self) -> int: ...
+
     def contact(self, node_id: str) -> Peer | None: ...
 
     def propose(self, command: Command) -> None: ...
@@ -100,9 +102,9 @@ class ReadIndex:
             return self._index()
         return self._host.spawn(self._confirmed_index())
 
-    def note_proposal(self, index: int, entry: LogEntry) -> None:
+    def note_proposal(self, index: int, entry: LogEntry, offset_us: int) -> None:
         if isinstance(entry.command, Writes) and (
-            due_us := entry.command.earliest_deadline_us(entry.time_us)
+            due_us := entry.command.earliest_deadline_us(entry.time_us, offset_us)
         ):
             self._deadlines.append((index, due_us))
 
@@ -166,7 +168,8 @@ class ReadIndex:
         # Keys expire by the slice's clock, which only entries move. If a deadline has passed since the
         # last one, the read waits for another, and no later leader's slower clock can undo what it sees.
         # That goes for uncommitted puts too: the reader's replica may apply them before it reads.
-        now_us = self._host.wall_us()
+        if not (now_us := replica.now_us()):
+            return ReadAt(0)
         due, more = self._items.due(replica.clock_us, now_us, 1)
         if not (due or more or any(due_us <= now_us for _, due_us in self._deadlines)):
             return ReadAt(raft.commit, raft.term, raft.commit)

@@ -21,9 +21,10 @@ from kvstore.raft.messages import Append, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
-from kvstore.slices.commands import LEAP, Command, LogEntry, Reshape, Thaw, Writes
+from kvstore.slices.commands import LEAP, Command, LogEntry, Reshape, SetTime, Thaw, Writes
 from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.read_index import ReadIndex
+from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state_machine import ReplicaState
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
 from kvstore.store import Store
@@ -82,6 +83,7 @@ class Replica:
         self._contents = contents
         self.log = StoredLog(store, slice_id)
         self.raft = Raft(peers.me.id, slice_id, self.log, host.random, self)
+        self.time = SliceTime(host)
         self.reads = ReadIndex(self, self.raft, host, settings, peers, contents.items)
         #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
         self.epoch = 0
@@ -114,6 +116,10 @@ class Replica:
     def clock_us(self) -> int:
         return self.known_state.clock_us
 
+    def now_us(self) -> int:
+        """The slice's time, or zero if that is not known yet. `clock_us` is only what its last entry said."""
+        return self.time.now_us() if self.descriptor.level > 1 else self._host.wall_us()
+
     @property
     def whole(self) -> bool:
         """Whether it has all its keys. It has not while it waits for a copy."""
@@ -144,8 +150,8 @@ class Replica:
             if done:
                 done(Fate.NEVER_APPLIED)
             return
-        entry = LogEntry(self.raft.term, self._host.wall_us(), command)
-        self.reads.note_proposal(leadership.propose(entry), entry)
+        entry = LogEntry(self.raft.term, self.now_us(), command)
+        self.reads.note_proposal(leadership.propose(entry), entry, self.known_state.offset_us)
         if done:
             give_up_at = self._host.loop.time() + self._settings.request_timeout_s
             self._proposals.append(_AwaitedEntry(self.log.last, give_up_at, done))
@@ -258,7 +264,7 @@ class Replica:
         self._store.flush(flushed)
 
     def empty_entry(self) -> LogEntry:
-        return LogEntry(self.raft.term, self._host.wall_us(), Writes([]))
+        return LogEntry(self.raft.term, self.now_us(), Writes([]))
 
     def room_bytes(self) -> int:
         return self._store.room_bytes
@@ -285,8 +291,14 @@ class Replica:
     def _apply(self, state: ReplicaState, entry: LogEntry) -> list[Outcome] | None:
         command, old = entry.command, state.descriptor
         if not isinstance(command, Reshape):
-            return state_machine.apply(state, self._contents, entry)
-        if state_machine.reshape(state, entry, command):
+            outcomes = state_machine.apply(state, self._contents, entry)
+            resumed = isinstance(command, SetTime) and command.resumed_us and outcomes is not None
+            if resumed and self.leadership and entry.term == self.raft.term:
+                self.time.hear(state.clock_us)
+            return outcomes
+        if state_machine.reshape(state, self._contents, entry, command):
+            if self.time.now_us():
+                self.time.hear(state.clock_us)  # A merge may have put it forward.
             if isinstance(command, Thaw):
                 self.thaws, self.thawed_at = self.thaws + 1, self._host.loop.time()
             if leadership := self.raft.leadership:

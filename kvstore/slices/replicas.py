@@ -10,6 +10,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
+from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
@@ -112,15 +113,20 @@ class Replicas:
             descriptor = Descriptor(
                 self.new_slice_id(), span, generation, (self._peers.me,), level=self._peers.level
             )
-            clock_us = self._host.wall_us()
-            for replica in former:
-                if replica.descriptor.span.overlaps(span):
-                    clock_us = max(clock_us, replica.clock_us)
-                    if not replica.ended:
-                        self._end(replica, descriptor)
+            ended = [replica for replica in former if replica.descriptor.span.overlaps(span)]
+            # The keys that are left have their versions and deadlines in their old slice's time.
+            wall_us, states = self._host.wall_us(), [replica.known_state for replica in ended]
+            times = [(max(each.clock_us, wall_us - each.wall_lead_us), each.offset_us) for each in states]
+            clock_us, offset_us = max(times, default=(wall_us, 0))
+            for replica in ended:
+                if not replica.ended:
+                    self._end(replica, descriptor)
             self._contents.history.lost.advance(span, clock_us)
             # It campaigns at its next tick, once the node is on the ring.
-            self._create(descriptor, clock_us, campaign=False)
+            state = ReplicaState(
+                descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us
+            )
+            self._create(state, clock_us, campaign=False)
 
     def new_slice_id(self) -> int:
         return self._host.random.getrandbits(62) + 1
@@ -195,7 +201,10 @@ class Replicas:
                 if not new.has_member(member.id):
                     self._peers.send(member, Described(replica.route))
         if isinstance(command, Split):
-            self._create(state_machine.right_half(old, command), replica.clock_us, campaign=leads)
+            state = replace(
+                replica.known_state, descriptor=state_machine.right_half(old, command), applied=BIRTH.index
+            )
+            self._create(state, replica.time.now_us(), campaign=leads)
         elif isinstance(command, Merge):
             right = self._by_id.get(command.right.id)
             if right is None or right.state is None or right.descriptor != command.right:
@@ -212,13 +221,15 @@ class Replicas:
         else:
             self._end(replica, new)
 
-    def _create(self, descriptor: Descriptor, clock_us: int, campaign: bool) -> None:
+    def _create(self, state: ReplicaState, now_us: int, campaign: bool) -> None:
+        descriptor = state.descriptor
         replica = self._by_id.get(descriptor.id) or self._new_replica(descriptor.id)
         if replica.log.ended_by is not None:
             self.untidy = True
             return
         self._by_id[descriptor.id] = replica
-        self.install(replica, ReplicaState(descriptor, BIRTH.index, clock_us), BIRTH)
+        replica.time.hear(now_us)
+        self.install(replica, state, BIRTH)
         replica.raft.acknowledge(BIRTH.index)
         if campaign and not replica.raft.leader:
             replica.raft.campaign()

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from kvstore.contents.answers import label
 from kvstore.contents.contents import Contents
+from kvstore.contents.items import as_unix_us
 from kvstore.operations import HEADER, PRESENT, Change, Effect, Outcome, Put, Write
 from kvstore.raft.log import EntryId
 from kvstore.slices.commands import (
@@ -18,6 +19,7 @@ from kvstore.slices.commands import (
     RaiseLevel,
     Reshape,
     SetMembers,
+    SetTime,
     Split,
     Thaw,
     Writes,
@@ -26,6 +28,8 @@ from kvstore.slices.descriptor import BIRTH, Descriptor
 
 # Keeps a deadline within the integers that JSON carries exactly.
 _LATEST_US = (1 << 53) - 1
+#: The halves of a merge count as having the same time if they differ by no more than this.
+SAME_TIME_US = 250_000
 
 
 class CopyProgress(msgspec.Struct, array_like=True):
@@ -47,6 +51,10 @@ class ReplicaState(msgspec.Struct, array_like=True):
     #: False while a copy overwrites the replica. Its keys are then claimed but mean nothing.
     whole: bool = True
     copy: CopyProgress | None = None
+    #: Unix time less the slice's time, by the voters' median.
+    offset_us: int = 0
+    #: The same by this node's wall clock. Unlike all the rest, it differs from replica to replica.
+    wall_lead_us: int = 0
 
 
 def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> list[Outcome] | None:
@@ -58,13 +66,17 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> list[Outc
         _expire(state, contents, entry.time_us, command.keys)
     elif isinstance(command, Forget):
         _forget(state, contents, command)
+    elif isinstance(command, SetTime):
+        return _set_time(state, contents, command)
     return []
 
 
-def reshape(state: ReplicaState, entry: LogEntry, command: Reshape) -> bool:
+def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: Reshape) -> bool:
     """Give `state` its next descriptor, unless `command` comes too late. Says whether it did."""
     if (new := reshaped(state.descriptor, EntryId(state.applied, entry.term), command)) is None:
         return False
+    if isinstance(command, Merge) and new.level > 1:
+        _align_times(state, contents, max(state.clock_us, entry.time_us), command)
     state.descriptor = new
     # Time stood still for frozen keys. A reader that is already waiting must not find them unexpired.
     if isinstance(command, Merge):
@@ -107,9 +119,13 @@ def _write(
             outcome = Outcome(Effect.CONDITION_FAILED, current)
         elif isinstance(write, Put):
             version += 1
-            expires_us = min(now_us + write.ttl_us if write.ttl_us else write.expires_us, _LATEST_US)
+            expires_us = shown_us = 0
+            if write.ttl_us or write.expires_us:
+                due_us = now_us + write.ttl_us if write.ttl_us else write.expires_us - state.offset_us
+                expires_us = max(1, min(due_us, _LATEST_US))
+                shown_us = as_unix_us(expires_us, state.offset_us)
             change_record(key, old, HEADER.pack(version, expires_us) + write.value)
-            changes.append(Change(key, version, write.value, expires_us))
+            changes.append(Change(key, version, write.value, shown_us))
             outcome = Outcome(replaced if current else created, version)
         elif current:
             version += 1
@@ -143,6 +159,27 @@ def _forget(state: ReplicaState, contents: Contents, forget: Forget) -> None:
     if forget.generation == state.descriptor.generation and not state.descriptor.frozen:
         for answer in forget.labels:
             contents.answers.overwrite(answer, None)
+
+
+def _set_time(state: ReplicaState, contents: Contents, command: SetTime) -> list[Outcome] | None:
+    if state.descriptor.frozen:
+        return None
+    state.offset_us = command.offset_us
+    if command.resumed_us > state.clock_us:
+        contents.history.note_outage(state.descriptor.span, state.clock_us, command.resumed_us)
+        state.clock_us = command.resumed_us
+    return []
+
+
+def _align_times(state: ReplicaState, contents: Contents, left_us: int, merge: Merge) -> None:
+    """Versions must rise, so a merged slice has the later time. The other half's deadlines move up."""
+    ahead_us = merge.right_clock_us - left_us
+    if ahead_us < -SAME_TIME_US:
+        contents.items.postpone(merge.right.span, -ahead_us)
+    elif ahead_us > SAME_TIME_US:
+        contents.items.postpone(state.descriptor.span, ahead_us)
+        state.offset_us = merge.right_offset_us
+        state.wall_lead_us -= ahead_us
 
 
 def _record(state: ReplicaState, contents: Contents, clock_us: int, changes: list[Change]) -> None:

@@ -287,7 +287,7 @@ inline carry_over(t, j, s, i) {
     }
 }
 
-/* `state_machine.apply_writes`. In a frozen slice it changes nothing, like the entry that starts a term. */
+/* `state_machine.apply`. In a frozen slice it changes nothing, like the entry that starts a term. */
 inline propose_write(s) {
     check(log_fits, slice[s].top + 1 < LENGTH);
     slice[s].top++;

@@ -1,4 +1,5 @@
 import asyncio
+from contextlib import aclosing
 from random import Random
 
 import msgspec
@@ -88,3 +89,32 @@ def test_the_span_index_agrees_with_a_plain_search():
 def test_a_message_with_senseless_fields_is_malformed(message):
     with pytest.raises(MalformedFrame):
         decode_frame(msgspec.msgpack.encode(("cluster", "node", [(1, message)])))
+
+
+def test_a_watch_from_before_a_restore_from_disk_images_has_lost_its_history():
+    @story()
+    async def _(ring):
+        async def follow(cursor):
+            async def first_two(node):
+                async with aclosing(node.database.watch(Span(), cursor, False)) as feed:
+                    return [await anext(feed), await anext(feed)]
+
+            return (await ring.ask(ring.leader(), first_two, timeout_s=20))[-1]
+
+        await ring.grow(3)
+        await ring.put(ring.leader(), b"k", b"kept")
+        _, kept = await follow(None)
+        images = [machine.disk.image() for machine in ring.machines]
+        await asyncio.sleep(1)
+        await ring.put(ring.leader(), b"k", b"undone")
+        _, undone = await follow(None)
+        ring.witness.forget_the_past()
+        for machine, image in zip(ring.machines, images, strict=True):
+            ring.crash(machine)
+            machine.disk.restore(image)
+        for machine in ring.machines:
+            ring.restart(machine)
+        await asyncio.sleep(3)
+        await ring.put(ring.leader(), b"other", b"later")
+        assert await ring.fails(follow(undone)) == "history_lost"
+        assert [change.value for change in (await follow(kept))[0]] == [b"later"]

@@ -11,6 +11,7 @@ from kvstore_api.cli.progress import progress
 from kvstore_api.cli.terminal import clip, one_line, plural, print_table, say, shown, size
 
 POLL_S = 0.5
+NOTABLE_SKEW_S = 1.0
 
 
 @click.command()
@@ -31,6 +32,14 @@ def status(db: CommandClient, slices: bool, as_json: bool) -> None:
     print(one_line(f"Cluster {view['cluster_id']}: {', '.join(facts)}"))
     if view.get("upgrade"):
         print(one_line(_upgrade_line(view["upgrade"], nodes)))
+    for node in nodes:
+        if abs(skew_s := node.get("clock_skew") or 0) >= NOTABLE_SKEW_S:
+            way = "ahead of" if skew_s > 0 else "behind"
+            print(
+                one_line(
+                    f"The clock of {node['address']} is {abs(skew_s):,.0f} s {way} the others'; check NTP."
+                )
+            )
     print()
     leads = Counter(each["leader"] for each in view["slices"])
     header = ["ADDRESS", "ID", "STATE", "VERSION", "PROTOCOL", "KEYS", "SIZE", "LEADS", "POSITION"]

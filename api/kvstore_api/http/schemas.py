@@ -104,6 +104,7 @@ SCHEMAS: dict[str, Schema] = {
             "weight": _nullable(_NUMBER),
             "version": _nullable(TEXT),
             "protocol": _nullable(_COUNT),
+            "clock_skew": _nullable(_NUMBER),
         },
     ),
     "Slice": _object(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from kvstore.operations import HEADER, Change
+from kvstore.operations import Change, item_of
 from kvstore.raft.log import EntryId
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
@@ -115,7 +115,9 @@ def _holds(machine: Machine, states: list[ReplicaState], write: _Write) -> bool:
                 return True
         elif change.key in state.descriptor.span and state.clock_us >= change.version:
             record = disk.tables["items"].get(change.key)
-            put = change.value is not None and HEADER.pack(change.version, change.expires_us) + change.value
-            if record == (put or None):
+            held = record and item_of(change.key, record)
+            if (held and (held.version, held.value)) == (
+                None if change.value is None else (change.version, change.value)
+            ):
                 return True
     return False

@@ -32,6 +32,11 @@ class Witness:
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
         cluster.on_start.append(self._attach)
 
+    def forget_the_past(self) -> None:
+        """Every node is about to go back to an image of its disk, so all may happen anew and otherwise."""
+        self.durability.promised = False
+        self._elections.clear()
+
     def check_settled(self) -> list[Item]:
         """On a settled ring: slices tile the keys, replicas are identical, and nothing else is stored.
 
@@ -62,7 +67,9 @@ class Witness:
                 if any(_rows_of(node, gap).values()):
                     raise Violation(f"{node.peers.me.address} keeps leftovers in {gap}")
         latest = (changes[max(changes)][0] for _, changes in sorted(self.changes.items()))
-        if items != [Item(c.key, c.value, c.version, c.expires_us) for c in latest if c.value is not None]:
+        # A stored deadline is in its slice's time, which a merge may move.
+        wanted = [(c.key, c.value, c.version, c.expires_us > 0) for c in latest if c.value is not None]
+        if [(item.key, item.value, item.version, item.expires_us > 0) for item in items] != wanted:
             raise Violation("the stored items are not the last changes that were applied")
         return items
 

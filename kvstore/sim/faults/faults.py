@@ -83,7 +83,9 @@ class Faults:
         loop = machine.process.loop
         if machine.up and loop.held is None:
             self._count("pauses")
-            loop.pause(clock_stops=self._clocks_may_stop and self._random.random() < 0.3)
+            clock_stops = self._clocks_may_stop and self._random.random() < 0.3
+            self._workload.clocks_are_right &= not clock_stops
+            loop.pause(clock_stops)
             await self._a_while()
             loop.resume()
 
@@ -104,7 +106,7 @@ class Faults:
         self._count("clock_jumps")
         skew_us = int(self._random.choice([0.5, 30, 3600]) * self._random.uniform(-1e6, 1e6))
         machine.process.skew_us = skew_us
-        self._workload.slowest_clock_us = min(self._workload.slowest_clock_us, skew_us)
+        self._workload.clocks_are_right = False
 
     # The network.
 

@@ -7,15 +7,18 @@ check judge it, as they do the rest of the run.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from random import Random
 
 from msgspec.structs import replace
 
 from kvstore.client.errors import Error
-from kvstore.operations import Failure, Put
+from kvstore.node import Node
+from kvstore.operations import Failure, Get, Item, Put
 from kvstore.ring.position import Position
+from kvstore.serving.batches import Result
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
@@ -41,6 +44,10 @@ def _begin_to_overwrite(frozen: Replica) -> None:
         frozen.install(replace(frozen.known_state, whole=False))
 
 
+def _batch(gets: list[Get], node: Node) -> Awaitable[list[Result]]:
+    return node.database.batch(gets)
+
+
 class Traps:
     """Each method but the first is one trap. It is given the voters of one slice, in a random order."""
 
@@ -54,8 +61,7 @@ class Traps:
         random.shuffle(voters)
         traps = [self.split_with_two_laggards, self.merge_with_a_laggard] if len(voters) >= 3 else []
         traps += [self.sleep_over_a_write] * (len(cluster.machines) >= 2 and cluster.settings.memory_s <= 10)
-        if traps:
-            await random.choice(traps)(voters)
+        await random.choice([*traps, self.expire_under_wrong_clocks])(voters)
 
     async def split_with_two_laggards(self, voters: list[Machine]) -> None:
         """One voter needs a copy, another misses that the split is committed, and the left half moves on."""
@@ -159,6 +165,33 @@ class Traps:
             await asyncio.sleep(settings.request_timeout_s + 3)
             if (item := await sdk.get(key)) is None or item.value != b"new":
                 raise Violation(f"after {sleeper.address} woke, {key!r} went back to {item}")
+
+    async def expire_under_wrong_clocks(self, voters: list[Machine]) -> None:
+        """A minority's clocks jump, or all do, while slices change and a node restarts. A `ttl` is kept."""
+        cluster, random = self._cluster, self._random
+        keys, ttl_s = [b"a" + _STEM, _STEM, b"z" + _STEM], random.uniform(8, 12)
+        await asyncio.sleep(1.5)  # For every replica to have heard the time.
+        began_at, puts = cluster.clock.now, [Put(key, b"", ttl_us=int(ttl_s * 1e6)) for key in keys]
+        with suppress(Failure):
+            results = await cluster.ask(voters[0], lambda node: node.database.batch(puts))
+            if any(isinstance(result, Failure) for result in results):
+                return
+            put_s, jump_us = cluster.clock.now - began_at, random.choice([-1, 1]) * 8 * 3600 * 10**6
+            for machine in random.choice([cluster.machines, voters[: (len(voters) - 1) // 2]]):
+                machine.process.skew_us += jump_us
+            await self._split_at(random.choice(voters), _STEM + b"5")
+            await asyncio.sleep(3)
+            cluster.restart(random.choice(voters))
+            for wait_s, alive in ((ttl_s - 1, True), (ttl_s + put_s + 1, False)):
+                await asyncio.sleep(began_at + wait_s - cluster.clock.now)
+                gets = [Get(key) for key in keys]
+                found = await cluster.ask(voters[0], partial(_batch, gets))
+                late = cluster.clock.now > began_at + ttl_s - 0.5
+                if any(each is None and not late if alive else isinstance(each, Item) for each in found):
+                    raise Violation(
+                        f"{wait_s:.1f} s after puts with a ttl of {ttl_s:.1f} s, gets gave {found}"
+                    )
+            cluster.counters["traps_under_wrong_clocks"] += 1
 
     @contextmanager
     def _cut_off(self, machine: Machine) -> Iterator[None]:

@@ -38,6 +38,8 @@ T = TypeVar("T")
 #: Written once, before any fault, so that every read of them has one right answer.
 FIXED_KEYS = [b"m%02d" % number for number in range(30)]
 _RETRY_FOR_S = 3.0
+#: A new leader may have heard the time only through a storm, or have resumed it through a slow disk.
+_LATE_EXPIRY_S = 4.0
 
 
 class Workload:
@@ -47,8 +49,8 @@ class Workload:
         half = random.choice([2, 4, 8])
         self.keys = [b"%c%02d" % (letter, number) for letter in b"az" for number in range(half)]
         self.history: dict[bytes, list[Operation]] = {key: [] for key in self.keys}
-        #: No node's wall clock has ever been further behind than this.
-        self.slowest_clock_us = 0
+        #: Cleared once a clock has jumped or stood still. `traps` checks deadlines under those.
+        self.clocks_are_right = True
         self.running = True
         self._cluster = cluster
         self._witness = witness
@@ -303,7 +305,7 @@ class Workload:
 
     def _note_item(self, item: Item, call: float) -> None:
         self._note_version(item.value, item.version)
-        if 0 < item.expires_us < EPOCH_US + call * 1e6 + self.slowest_clock_us - 1:
+        if self.clocks_are_right and 0 < item.expires_us < EPOCH_US + (call - _LATE_EXPIRY_S) * 1e6:
             raise Violation(f"{item} was read after its deadline")
 
     def _note_version(self, value: bytes, version: int) -> None:

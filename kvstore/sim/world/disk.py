@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from random import Random
+from typing import NamedTuple
 
 from sortedcontainers import SortedDict
 
@@ -34,6 +35,15 @@ class _Journaled:
             self.rows = {key: value for key, value in self.rows.items() if not start <= key < end}
         self.cleared += changes.cleared
         self.rows.update(changes.rows)
+
+
+class Image(NamedTuple):
+    """A disk as it was at one instant, without the write that was under way."""
+
+    tables: dict[str, dict[bytes, bytes]]
+    journal: bytes
+    mark: bytes | None
+    format: int
 
 
 class VirtualDisk:
@@ -82,6 +92,20 @@ class VirtualDisk:
             self._counters["journal_replays"] += 1
             self._commit(())
         self._loop, self._under_way, self._wanted_format = loop, None, self.format
+
+    def image(self) -> Image:
+        tables = {name: dict(rows) for name, rows in self.tables.items()}
+        return Image(tables, self._file.read_all(), self._mark, self.format)
+
+    def restore(self, image: Image) -> None:
+        """Call this while no process runs."""
+        self.tables = {name: SortedDict(rows) for name, rows in image.tables.items()}
+        self._used = sum(
+            len(key) + len(value) for rows in image.tables.values() for key, value in rows.items()
+        )
+        self._file.write(image.journal, 0)
+        self._mark, self.format, self._under_way = image.mark, image.format, None
+        self._journal, self._journaled, self._indexed = self._open_journal(), {}, 0
 
     def raise_format(self) -> None:
         self._wanted_format = FORMAT

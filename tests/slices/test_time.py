@@ -1,0 +1,121 @@
+"""A `ttl` is elapsed time, whatever the wall clocks do."""
+
+import asyncio
+
+import pytest
+
+from kvstore.keys import Span
+from kvstore.operations import Put, Scan
+from kvstore.sim.world.network import EPOCH_US
+from tests.story import story
+
+HOUR_US = 3600 * 10**6
+
+
+async def item(ring, key):
+    return await ring.ask(ring.running[0], lambda node: node.database.get(key))
+
+
+async def expires_after(ring, key, began_at, ttl_s):
+    await asyncio.sleep(began_at + ttl_s - 1 - ring.clock.now)
+    assert await item(ring, key) is not None
+    await asyncio.sleep(began_at + ttl_s + 1 - ring.clock.now)
+    assert await item(ring, key) is None
+
+
+async def put_with_ttl(ring, key, ttl_s):
+    await ring.put(ring.running[0], key, b"", ttl_us=ttl_s * 10**6)
+    return ring.clock.now
+
+
+async def power_cut(ring, seconds):
+    for machine in ring.machines:
+        ring.crash(machine)
+    await asyncio.sleep(seconds)
+    for machine in ring.machines:
+        ring.restart(machine)
+    await asyncio.sleep(3)
+
+
+@pytest.mark.parametrize("hours", [8, -8])
+def test_a_leaders_wrong_clock_moves_no_deadline_and_is_reported(hours):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        began_at, leader = await put_with_ttl(ring, b"long", 60), ring.leader()
+        before = await item(ring, b"long")
+        leader.process.skew_us = hours * HOUR_US
+        await expires_after(ring, b"lock", await put_with_ttl(ring, b"lock", 2), 2)
+        skews = {node["id"]: round(node["clock_skew"]) for node in (await ring.view())["nodes"]}
+        assert skews == {machine.id: 3600 * hours * (machine is leader) for machine in ring.machines}
+        assert round(leader.node.admin.gauges()["clock_skew_seconds"]) == 3600 * hours
+        await power_cut(ring, 10)
+        leader.process.skew_us = 0
+        await expires_after(ring, b"lock", await put_with_ttl(ring, b"lock", 2), 2)
+        assert await item(ring, b"long") == before
+        await expires_after(ring, b"long", began_at, 60)
+
+
+@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize("hours", [1, -1])
+def test_when_all_clocks_are_set_a_deadline_keeps_its_moment_and_changes_its_name(nodes, hours):
+    @story()
+    async def _(ring):
+        await ring.grow(nodes)
+        began_at, before = await put_with_ttl(ring, b"k", 40), await item(ring, b"k")
+        for machine in ring.machines:
+            machine.process.skew_us = hours * HOUR_US
+        await asyncio.sleep(3)
+        assert abs((await item(ring, b"k")).expires_us - before.expires_us - hours * HOUR_US) < 200_000
+        deadline_us = EPOCH_US + int((ring.clock.now + 20) * 1e6) + hours * HOUR_US
+        dated_at = ring.clock.now
+        await ring.put(ring.running[0], b"dated", b"", expires_us=deadline_us)
+        assert (await item(ring, b"dated")).expires_us == deadline_us
+        await power_cut(ring, 10)
+        await expires_after(ring, b"dated", dated_at, 20)
+        await expires_after(ring, b"k", began_at, 40)
+
+
+@pytest.mark.parametrize("ahead", [b"a", b"z"])
+def test_a_merge_with_a_slice_of_another_time_moves_no_deadline(ahead):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        mover = ring.followers()[0]
+        await ring.move(mover, b"m")
+        await ring.settle()
+        replica = ring.replica(ring.leader(ahead), ahead)
+        replica.time.hear(replica.now_us() + HOUR_US)  # As after an outage during which clocks were wrong.
+        await asyncio.sleep(3)
+        began_at = [await put_with_ttl(ring, key, ttl_s) for key, ttl_s in ((b"a", 30), (b"z", 40))]
+        before = [await item(ring, key) for key in (b"a", b"z")]
+        await ring.move(mover, b"")
+        assert len((await ring.settle())["slices"]) == 1
+        for old in before:
+            new = await item(ring, old.key)
+            assert new.version == old.version and abs(new.expires_us - old.expires_us) < 200_000
+        await expires_after(ring, b"a", began_at[0], 30)
+        await expires_after(ring, b"z", began_at[1], 40)
+        await ring.check()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_neither_a_scan_nor_another_keys_expiry_waits_for_a_mass_expiry(reverse):
+    @story(chunk_rows=20)
+    async def _(ring):
+        await ring.grow(1)
+        (node,) = ring.machines
+        deadline_us = EPOCH_US + int((ring.clock.now + 5) * 1e6)
+        puts = [Put(b"m%05d" % number, b"", expires_us=deadline_us) for number in range(10_000)]
+        puts += [Put(b"a" if reverse else b"z", b""), Put(b"m05000/", b"", expires_us=deadline_us + 10**6)]
+        await ring.ask(node, lambda node: node.database.batch(puts))
+        await ring.until(lambda: ring.counters["expiry_entries"])
+        gone_at, table = [], node.node.contents.items.table
+        table.taps.append(lambda key: key == b"m05000/" and gone_at.append(ring.clock.now))
+        await asyncio.sleep(1.3)
+        assert gone_at and node.node.contents.items.measure(Span())[0] > 5000
+
+        rows_read, scan = [], table.scan
+        table.scan = lambda *arguments: (rows_read.append(len((found := scan(*arguments))[0])), found)[1]
+        page = await ring.ask(node, lambda node: node.database.scan(Scan(Span(), 1, reverse=reverse)))
+        assert [key for key, _ in page.rows] == [puts[-2].key] and sum(rows_read) < 2000
