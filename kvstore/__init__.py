@@ -1,6 +1,9 @@
 """An ordered, replicated key-value store. The names here are its Python SDK; all below them is private.
 
 The clients are imported on first use, so that a node loads neither, and each loads only its own HTTP library.
+
+The server starts at `node.py`, which makes all its parts. `slices/` holds the data, and `raft/` replicates
+it.
 """
 
 from importlib import import_module

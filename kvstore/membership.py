@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import ClassVar
 
 import msgspec
@@ -26,9 +27,22 @@ _IDENTITY = b"identity"
 _PEERS = b"peers"
 _ASK_TIMEOUT_S = 1.0
 
+#: Given some members, the position for a new node; or None if none can be had just now.
+_ChoosePosition = Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
 
-class WrongCluster(Exception):
-    """The data directory belongs to another cluster than the nodes to join."""
+
+class WrongDirectory(Exception):
+    """The node must not take part with this data directory. The message says why, and what to do."""
+
+
+class RunsTwice(WrongDirectory):
+    """The directory is a copy of one that is in use."""
+
+    def __init__(self, node_id: str, address: str) -> None:
+        super().__init__(
+            f"node {node_id} is already running at {address}, so one of the two data directories is a copy; "
+            "to add a node, start it with an empty --data-dir"
+        )
 
 
 class Identity(msgspec.Struct, frozen=True, array_like=True):
@@ -47,6 +61,17 @@ class ClusterIs(Message, frozen=True):
     segments: int = 0
     #: Itself and those that it knows, once it is on the ring.
     members: tuple[RingEntry, ...] = ()
+
+
+class AskNode(Message, frozen=True):
+    from_strangers: ClassVar[bool] = True
+    since: ClassVar[int] = 2
+
+
+class NodeIs(Message, frozen=True):
+    since: ClassVar[int] = 2
+    node_id: str
+    address: str
 
 
 def read_identity(store: Store) -> Identity | None:
@@ -72,7 +97,7 @@ class Membership:
         # A new id is told to no slice and no ring before it is stored.
         me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
         level = PROTOCOL if store.in_newest_format else PREVIOUS_PROTOCOL
-        self.peers = Peers(host, me, "", level, settings.protocol)
+        self.peers = Peers(host, me, "", level, settings.protocol, store.flushes)
         self.peers.listening = False
         self._on_founding = on_founding
         self._on_member = on_member
@@ -86,6 +111,7 @@ class Membership:
 
     def listen(self) -> None:
         self.peers.handle(AskCluster, self._tell_cluster)
+        self.peers.handle(AskNode, lambda sender, ask: NodeIs(self.peers.me.id, self._settings.address))
 
     @property
     def ring(self) -> Ring:
@@ -95,7 +121,12 @@ class Membership:
         if self._ring is None:
             raise Failure(
                 "unavailable",
-                "this node is in no cluster yet; start a node of its --join list, or run `kvstore init`",
+                "this node is in no cluster yet; "
+                + (
+                    "start a node of its --join list, or run `kvstore init`"
+                    if self._settings.join
+                    else "try again shortly"
+                ),
             )
         return self._ring
 
@@ -112,16 +143,16 @@ class Membership:
         stored = self._store.tables["node"].get(_PEERS)
         return msgspec.msgpack.decode(stored, type=list[Peer]) if stored else []
 
-    async def start(
-        self, choose_position: Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
-    ) -> None:
+    async def start(self, choose_position: _ChoosePosition) -> None:
         if identity := self.identity:
-            await self._check_cluster(identity)
+            await self._check_directory(identity)
             if identity.entry.address != self._settings.address:
                 await self._save(identity, address=self._settings.address)
             self._take_part([], alone=False)
         elif self._settings.join:
             self._joining = self._host.spawn(self._join(choose_position))
+        elif self._settings.listen_first_s:
+            self._joining = self._host.spawn(self._listen_first(choose_position))
         else:
             await self._found(self._new_id(self._host))
 
@@ -144,10 +175,14 @@ class Membership:
             self._founding = ""
         return cluster_id
 
-    async def rename(self, position: Position | None = None, leaving: bool = False) -> None:
-        """Take another position, or start to leave. The change is on disk before anyone hears of it."""
+    async def rename(self, position: Position | None = None, leaving: bool = False, leap: int = 0) -> None:
+        """Take another position, or start to leave. The change is on disk before anyone hears of it.
+
+        It outranks `leap` renames that this node may have forgotten.
+        """
         if identity := self.identity:
             entry = identity.entry
+            identity = replace(identity, entry=replace(entry, renames=entry.renames + leap))
             entry = await self._save(
                 identity, position=position or entry.position, leaving=leaving or entry.leaving
             )
@@ -160,9 +195,22 @@ class Membership:
         log.info("founded cluster %s with %d replicas", cluster_id, self.segments)
         self._take_part([], alone=True)
 
-    async def _join(
-        self, choose_position: Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
-    ) -> None:
+    async def _listen_first(self, choose_position: _ChoosePosition) -> None:
+        """This may be a founder that has lost its disk. If so, its old cluster keeps calling this address."""
+        give_up_at = self._host.loop.time() + self._settings.listen_first_s
+        while not self.peers.callers and (self._founding or self._host.loop.time() < give_up_at):
+            await asyncio.sleep(0.05)
+        if self.peers.callers:
+            log.warning(
+                "a cluster calls this address from %s, so this node joins it and founds none",
+                *list(self.peers.callers)[:1],
+            )
+            await self._join(choose_position)
+        else:
+            self._founding = self._new_id(self._host)
+            await self._found(self._founding)
+
+    async def _join(self, choose_position: _ChoosePosition) -> None:
         while True:
             replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
             if replies and not self._founding:
@@ -176,18 +224,24 @@ class Membership:
                 self.peers.cluster_id = ""
             await asyncio.sleep(self._host.random.uniform(0.1, 0.4))
 
-    async def _check_cluster(self, identity: Identity) -> None:
+    async def _check_directory(self, identity: Identity) -> None:
+        if (former := identity.entry.address) != self._settings.address:
+            with suppress(Unreachable):
+                there = await self.peers.call(Peer("", former), AskNode(), NodeIs, _ASK_TIMEOUT_S)
+                # Its old address may be another name for its new one.
+                if there.node_id == identity.entry.id and there.address != self._settings.address:
+                    raise RunsTwice(there.node_id, former)
         replies = await self._ask_join_list()
         theirs = {address: reply.cluster_id for address, reply in replies.items() if reply.members}
         if theirs and identity.cluster_id not in theirs.values():
             address, cluster_id = next(iter(theirs.items()))
-            raise WrongCluster(
+            raise WrongDirectory(
                 f"the data directory belongs to cluster {identity.cluster_id}, but {address} is in cluster "
                 f"{cluster_id}; correct --join, or use an empty --data-dir"
             )
 
     async def _ask_join_list(self) -> dict[str, ClusterIs]:
-        others = [address for address in self._settings.join if address != self._settings.address]
+        others = [at for at in self._settings.join or self.peers.callers if at != self._settings.address]
         calls = {at: self.peers.call(Peer("", at), AskCluster(), ClusterIs, _ASK_TIMEOUT_S) for at in others}
         replies = {}
         for address, call in calls.items():

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from kvstore.admin.admin import Admin
+from kvstore.admin.lookalikes import Lookalikes
 from kvstore.admin.recovery import Recovery
 from kvstore.admin.upgrade import Upgrade
 from kvstore.contents.contents import Contents
 from kvstore.database import Database
 from kvstore.host import Host
-from kvstore.membership import Membership, WrongCluster
+from kvstore.membership import Membership, WrongDirectory
 from kvstore.operations import Change
 from kvstore.placement.balance import Balance, choose_position
 from kvstore.placement.evictions import Evictions
@@ -46,7 +47,7 @@ from kvstore.watches.subscriptions import Subscriptions
 from kvstore.watches.watch import Watches
 from kvstore_storage import Disk
 
-__all__ = ["Node", "WrongCluster"]
+__all__ = ["Node", "WrongDirectory"]
 
 _HAND_OVER_S = 2.0
 
@@ -119,13 +120,14 @@ class Node:
             settings, peers, store, items, membership, questions, replicas, routes, timekeeping
         )
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
+        lookalikes = Lookalikes(host, peers, store, membership, replicas)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         for part in (
             *(membership, replicas, routes, copy_receiver, timekeeping),
             *(surveyor, merges, evictions),
             *(proposals, reads, ranges, subscriptions),
-            *(admin, self.recovery, self._upgrade),
+            *(admin, self.recovery, lookalikes, self._upgrade),
         ):
             part.listen()
         self._ticking = (
@@ -151,7 +153,7 @@ class Node:
         return self.store.stalled_s
 
     async def start(self) -> None:
-        """Found a cluster, take up the one on disk, or begin to join one. Raises `WrongCluster`."""
+        """Found a cluster, take up the one on disk, or begin to join one. Raises `WrongDirectory`."""
         await self.membership.start(
             lambda members: choose_position(self.peers, members, self.settings.weight)
         )

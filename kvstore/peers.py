@@ -19,14 +19,17 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import msgspec
 
 from kvstore.host import Host, Lane
+from kvstore.keys import Natural
+from kvstore.lineage import FlushCount, Lineages, Sighting
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
-from kvstore.steady import SteadyClock
+from kvstore.steady import SteadyClock, process_of
 
 #: A frame is closed once it passes `_FULL_FRAME_BYTES`, and no message is near the difference.
 MAX_FRAME_BYTES = 32 << 20
 _FULL_FRAME_BYTES = 1 << 20
 _MAX_KNOWN_ADDRESSES = 4096
 _MAX_OPEN_REQUESTS = 20_000
+_MAX_CALLERS = 8
 _INQUIRE_EVERY_S = 0.5
 _TIMED_OUT = "no answer in time"
 
@@ -77,6 +80,17 @@ class CallState(Message, frozen=True):
     at_work: bool
 
 
+class Superseded(Message, frozen=True):
+    """Your frames are dropped, because another process with your id had got further. See `lineage`."""
+
+    since: ClassVar[int] = 2
+    process: int
+    #: Of that other one.
+    flushes: Natural
+    address: str
+    silent_s: float
+
+
 class Unreachable(Exception):
     """A call got no reply. Unless `maybe_delivered`, the peer did not and will not act on it."""
 
@@ -104,6 +118,9 @@ class Frame(msgspec.Struct, Generic[E], frozen=True, array_like=True, gc=False):
     #: The sender's level and steady clock. Protocol 1 has no such fields, and would take them for an error.
     level: int = PREVIOUS_PROTOCOL
     reading_ms: int = 0
+    #: Its `FlushCount`.
+    first_flush: int = 0
+    flushes: Natural = 0
 
 
 class _Call(NamedTuple):
@@ -160,7 +177,13 @@ class Peers:
     """One node's end of all its exchanges with other nodes."""
 
     def __init__(
-        self, host: Host, me: Peer, cluster_id: str, level: int = PROTOCOL, protocol: int = PROTOCOL
+        self,
+        host: Host,
+        me: Peer,
+        cluster_id: str,
+        level: int = PROTOCOL,
+        protocol: int = PROTOCOL,
+        flushes: FlushCount | None = None,
     ) -> None:
         self.me = me
         #: The oldest and the newest protocol that this node speaks. See `upgrade` for how the first rises.
@@ -174,6 +197,10 @@ class Peers:
         #: Until the node has its identity on disk, it may ask but handles only what strangers may send.
         self.listening = True
         self.clock = SteadyClock(host, me.id)
+        #: While this node is in no cluster: the addresses of members of one that have called it.
+        self.callers: dict[str, None] = {}
+        self._flushes = flushes or FlushCount()
+        self._lineages = Lineages()
         self._host = host
         self._handlers: dict[type[Message], Callable[[Peer, Any], Any]] = {}
         self._calls: dict[int, _Call] = {}
@@ -233,6 +260,10 @@ class Peers:
         """Act on a frame from the network. Raises `MalformedFrame` before acting on any of it."""
         decoded = decode_frame(frame)
         ours = decoded.cluster_id == self.cluster_id != ""
+        if ours and decoded.first_flush and not self._carries_on(sender, decoded):
+            return
+        if decoded.cluster_id and not self.cluster_id and len(self.callers) < _MAX_CALLERS:
+            self.callers[sender.address] = None
         if ours and self.listening and decoded.level > self.level:
             self.raise_level()
         if ours and decoded.reading_ms:
@@ -259,6 +290,15 @@ class Peers:
                 self._give_up(number, "the connection broke", True)
         for listener in self.on_broken_link:
             self._host.run(listener, address)
+
+    def _carries_on(self, sender: Peer, frame: Frame[Envelope]) -> bool:
+        now, process = self._host.loop.time(), process_of(frame.reading_ms)
+        seen = Sighting(process, frame.flushes, sender.address, now)
+        if other := self._lineages.objection(sender.id, frame.first_flush, seen):
+            self.send(
+                Peer("", sender.address), Superseded(process, other.flushes, other.address, now - other.at)
+            )
+        return other is None
 
     def _ask_after(self, wait: _LateCall) -> None:
         call, left_s = self._calls[wait.number], wait.give_up_at - self._host.loop.time()
@@ -328,7 +368,7 @@ class Peers:
 
     def _post(self, peer: Peer, number: int, message: Message) -> str:
         """Queue a message, and return the address that it will go to."""
-        if peer.id == self.me.id:
+        if peer.id == self.me.id and (number >= 0 or peer == self.me):  # A copy of this node may ask too.
             self._host.soon(self._dispatch, self.me, number, message)
             return self.me.address
         if not self._outbox:
@@ -359,7 +399,8 @@ class Peers:
     def _frame(self, node_id: str, parts: list[msgspec.Raw]) -> bytes:
         if self.level == PREVIOUS_PROTOCOL:
             return _encode((self.cluster_id, node_id, parts))
-        return _encode(Frame(self.cluster_id, node_id, parts, self.level, self.clock.reading_ms()))
+        reading_ms, count = self.clock.reading_ms(), self._flushes
+        return _encode(Frame(self.cluster_id, node_id, parts, self.level, reading_ms, count.first, count.now))
 
     def _unsent(self, node_id: str, address: str, calls: list[int]) -> None:
         if self._heard_at.get(node_id) == address:

@@ -36,13 +36,19 @@ _UNKNOWN_GAP_S = 1e6
 _MAX_PEERS = 4096
 
 
+def process_of(reading_ms: int) -> int:
+    return reading_ms // _PROCESS_MS
+
+
 class _Heard(NamedTuple):
     reading_ms: int
     #: When, by this process's own clock; and how long the gaps were that it had measured by then.
     at: float
     measured_s: float
-    #: How far that clock has lately gained on this one.
+    #: How far that clock has lately gained on this one. After a frame that came late it is below zero, but
+    #: only until a backlog must have been read. The frames that then catch up are no sign of a freeze.
     gain_s: float = 0.0
+    late_until: float = 0.0
     #: The peer's process before this one, of which a frame may still come.
     former: int = 0
 
@@ -94,16 +100,18 @@ class SteadyClock:
             if reading_ms <= last.reading_ms and recent:
                 return
             # Frames that waited in a socket show the gain a little at a time. A thousandth may be drift.
-            gain_s = max(0.0, last.gain_s + (reading_ms - last.reading_ms) * 0.000999 - silent_s)
+            step_s = (reading_ms - last.reading_ms) * 0.000999 - silent_s
+            gain_s = step_s + (last.gain_s if time < last.late_until else max(0.0, last.gain_s))
+            late_until = time + BACKLOG_S if step_s < -_LATE_FRAME_S else last.late_until
             if gain_s > _FREEZE_S:
                 self._miss(gain_s)
                 self._measured_s, gain_s = self._measured_s + gain_s, 0.0
-            self._heard[node_id] = _Heard(reading_ms, time, self._measured_s, gain_s, last.former)
+            self._heard[node_id] = _Heard(reading_ms, time, self._measured_s, gain_s, late_until, last.former)
         elif process != last.former or not recent:
             if reading_ms % _PROCESS_MS * 0.000999 > silent_s + _LATE_FRAME_S:
                 self._miss(_UNKNOWN_GAP_S)
             self._heard[node_id] = _Heard(
-                reading_ms, time, self._measured_s, 0.0, last.reading_ms // _PROCESS_MS
+                reading_ms, time, self._measured_s, 0.0, 0.0, last.reading_ms // _PROCESS_MS
             )
 
     def on_clock_of(self, node_id: str, moment: float) -> int | None:

@@ -16,6 +16,7 @@ from operator import attrgetter
 
 from kvstore.host import Host
 from kvstore.keys import Span
+from kvstore.lineage import FlushCount
 from kvstore.operations import Row
 from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
@@ -35,6 +36,7 @@ _STALLED_S = 3.0
 _RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
+_FLUSHES = b"flushes"
 _WAITING_BYTES = attrgetter("waiting_bytes")
 
 
@@ -179,6 +181,8 @@ class Store:
         self._defer_bytes = _DEFERRED_BYTES[1]
         self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
+        self._flushes_begun = int(self.tables["node"].get(_FLUSHES) or b"0")
+        self.flushes = FlushCount(self._flushes_begun + 1, self._flushes_begun)
         self._measure()
 
     def flush(self, done: Callable[[], None] | None = None, everything: bool = False) -> None:
@@ -210,6 +214,12 @@ class Store:
         self._disk.raise_format()
         self._forced = True
         self.flush()
+
+    async def count_flushes_from(self, count: int) -> None:
+        """Go on as if this process had started after so many."""
+        self._flushes_begun, self._forced = max(count, self._flushes_begun), True
+        await self.flushed()
+        self.flushes.first = self.flushes.now
 
     def close(self) -> None:
         """Start no more commits. What has not been flushed was promised to nobody."""
@@ -271,27 +281,31 @@ class Store:
             waiters += self._after_everything
             self._after_everything, self._everything_at = [], self._host.loop.time()
         self._wanted = self._everything_wanted = False
-        tables = [table for table in (self._all if everything else self._urgent) if table.changed]
-        self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
-        if tables or self._forced or (everything and self._taken_bytes):
+        due = self._all if everything else self._urgent
+        if any(table.changed for table in due) or self._forced or (everything and self._taken_bytes):
+            self._flushes_begun += 1
+            self.tables["node"].put(_FLUSHES, b"%d" % self._flushes_begun)
+            tables = [table for table in due if table.changed]
+            self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
             self._forced = False
             self._began_at = self._host.loop.time()
-            self._write([table.take_changes() for table in tables], everything, waiters)
+            self._write([table.take_changes() for table in tables], everything, waiters, self._flushes_begun)
         else:
             self._finish(waiters)
 
     def _write(
-        self, changes: list[TableChanges], everything: bool, waiters: list[Callable[[], None]]
+        self, changes: list[TableChanges], everything: bool, waiters: list[Callable[[], None]], number: int
     ) -> None:
         def written(failure: DiskFailed | None) -> None:
             if failure is None:
+                self.flushes.now = number
                 self._time_flush()
                 if everything:
                     self._empty_overlays()
                 self._finish(waiters)
             elif isinstance(failure, DiskFull):
                 self._host.counters["commits_without_room"] += 1
-                self._host.later(0.5, self._write, changes, everything, waiters)
+                self._host.later(0.5, self._write, changes, everything, waiters, number)
             else:
                 self._host.fail(failure)
 

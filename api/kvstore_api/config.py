@@ -156,6 +156,8 @@ class Config:
             balance_min_bytes=self.balance_min,
             weight=self.weight,
             quota_bytes=self.quota,
+            # Longer than a ring's pause between probes. No old cluster knows a port that was picked just now.
+            listen_first_s=0.0 if self.listen.endswith(":0") else 2.6,
         )
 
 

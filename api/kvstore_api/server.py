@@ -59,7 +59,7 @@ class Server:
         await self.stop()
 
     async def start(self) -> None:
-        """Returns without waiting for other nodes. Raises ConfigError, DirectoryRefused or WrongCluster."""
+        """Returns without waiting for other nodes. Raises ConfigError, DirectoryRefused or WrongDirectory."""
         try:
             await self._assemble()
             await self.node.start()

@@ -191,7 +191,9 @@ class Admin:
         caught_up = bool(
             leadership and not leadership.transferee and all(map(leadership.is_caught_up, raft.voters))
         )
-        return ReplicaReport(replica.descriptor, replica.whole, keys, size, leads_term, caught_up)
+        return ReplicaReport(
+            replica.descriptor, replica.whole, keys, size, leads_term, caught_up, raft.forgetful
+        )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:
         return self._report()

@@ -26,6 +26,7 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     #: If it leads: in which term, and whether every member has caught up.
     leads_term: int
     all_caught_up: bool
+    forgetful: bool = False
 
 
 class NodeReport(Message, frozen=True):

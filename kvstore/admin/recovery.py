@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from collections.abc import Collection
 from contextlib import suppress
 from typing import ClassVar
 
@@ -84,13 +85,18 @@ class Recovery:
     def listen(self) -> None:
         self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))
 
-    def stranded(self, lost: tuple[str, ...]) -> list[Replica]:
+    def stranded(self, lost: tuple[str, ...], forgetful: Collection[tuple[int, str]] = ()) -> list[Replica]:
         """The replicas here whose slices lack a majority, by their own descriptor or by a later one."""
 
         def is_stranded(replica: Replica) -> bool:
             heard = self._routes.find(Point(replica.descriptor.span.start))
             known = [replica.descriptor, *([heard.descriptor] if heard else [])]
-            return any(each.id == replica.id and lacks_majority(each, lost) for each in known)
+            out = [*lost, *(node_id for slice_id, node_id in forgetful if slice_id == replica.id)]
+            out += [replica.raft.me] * replica.raft.forgetful
+            return any(
+                each.id == replica.id and lacks_majority(each, out) and any(map(each.has_member, lost))
+                for each in known
+            )
 
         return list(filter(is_stranded, self._replicas))
 
@@ -129,7 +135,7 @@ class Recovery:
             if refound and not absent:
                 self._refound(survivors)
                 refound = ()
-            stranded = self.stranded(lost)
+            stranded = self.stranded(lost, survivors.forgetful)
             if not absent or self._host.loop.time() >= patient_until:
                 for replica in stranded:
                     if replica.whole and replica.descriptor in whole:
@@ -173,7 +179,7 @@ class Recovery:
         elsewhere = [span for replica in self._replicas for span in survivors.superseded(replica.descriptor)]
         spans = [part for span in self.order.refound for part in span.without(elsewhere)]
         if objection := survivors.objection_to_founding(spans, self._peers.me.id):
-            log.error("no range is founded anew, and nothing is changed: %s", objection)
+            log.error("--refound is refused, and only --lost applies: %s", objection)
             self._host.counters["refoundings_refused"] += 1
             return
         newest = max((each.generation for each in survivors.descriptors), default=0)

@@ -34,6 +34,11 @@ class Survivors:
     def descriptors(self) -> list[Descriptor]:
         return [replica.descriptor for _, replica in self._replicas]
 
+    @property
+    def forgetful(self) -> list[tuple[int, str]]:
+        """The slice and the node of each replica whose vote counts only if no voter is missing."""
+        return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.forgetful]
+
     def superseded(self, held: Descriptor) -> list[Span]:
         """The parts of `held` for which a later descriptor has a majority, or a whole copy."""
         return [

@@ -8,7 +8,7 @@ A change shows at once, and reaches the disk with the store's next commit of eve
 rebuilt from the slice's log. Nothing here knows which slice a key is in.
 
 Invariant: a table whose rows belong to keys is in `Contents.by_key`. Copying and sweeping go through that
-list and name no table, so a new one only has to be added there.
+list and name no table but `history`, and a test fails if a table is in neither.
 
 Read `contents.py` first, then `items.py`.
 """

@@ -4,7 +4,7 @@
 2. Promote it once it has caught up.
 3. Remove the voter that it replaces, if a majority of the rest have caught up. A leader first hands over.
 
-A lost voter is replaced in just the same way. It is only dropped without a replacement if a new node has
+An overdue voter is replaced in just the same way. It is only dropped without a replacement if a new node has
 taken its address, or if an operator forces it out.
 """
 
@@ -51,7 +51,7 @@ class Mover:
         #: Nodes that had no room for this slice.
         self._full: list[str] = []
 
-    def is_lost(self, node_id: str) -> bool:
+    def is_overdue(self, node_id: str) -> bool:
         """Whether this member is silent, and is no longer waited for."""
         progress = self._leadership.progress.get(node_id)
         if progress is None or progress.up:
@@ -96,7 +96,7 @@ class Mover:
 
     async def _remove_one_of(self, spare: list[Peer], voters: tuple[Peer, ...], target: Target) -> Pause:
         leadership, me = self._leadership, self._replica.raft.me
-        leaver = min(spare, key=lambda voter: (not self.is_lost(voter.id), voter.id == me))
+        leaver = min(spare, key=lambda voter: (not self.is_overdue(voter.id), voter.id == me))
         rest = tuple(voter for voter in voters if voter is not leaver)
         if sum(leadership.is_caught_up(voter.id) for voter in rest) <= len(rest) // 2:
             return Pause.WAITING
@@ -116,6 +116,6 @@ class Mover:
         return [peer for peer in peers if peer.id not in self._full]
 
     def _is_gone_for_good(self, voter: Peer, target: Target) -> bool:
-        """Whether to drop `voter` though no node can take its place. One that is only lost may come back."""
-        succeeded = self.is_lost(voter.id) and any(peer.address == voter.address for peer in target.voters)
+        """Whether to drop `voter` though no node can take its place. One that is overdue may come back."""
+        succeeded = self.is_overdue(voter.id) and any(peer.address == voter.address for peer in target.voters)
         return succeeded or self._evictions.is_forced_out(voter.id)

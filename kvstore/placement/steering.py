@@ -106,7 +106,8 @@ class Steering:
         if not term.lasts or term.replica.descriptor is not descriptor:
             return Pause.ACTED
         if any(
-            peer.id not in survey.entries and not term.mover.is_lost(peer.id) for peer in descriptor.members
+            peer.id not in survey.entries and not term.mover.is_overdue(peer.id)
+            for peer in descriptor.members
         ):
             term.target = None
             return Pause.CONTENT

@@ -19,13 +19,19 @@ Replicating, for as long as the term lasts:
     follower    HeartbeatReply   the round, which confirms that the leader still leads
     leader      TakeOver         stand for election now; this is how a leader hands over
 
+A member whose disk has lost something is *forgetful*: it may have cast votes and acknowledged entries that it
+no longer knows of. Its vote then counts only if every voter votes alike, and it takes no entries before this:
+
+    follower    HeartbeatReply   I am forgetful
+    leader      Vouch            the others have confirmed me since; you count again from my last entry
+
 Invariants:
 
 - **What is on disk before a message leaves.** A real `AskVote` or `Vote` leaves only once the term and the
   vote are flushed, and an `Appended` only once the entries are. A leader counts its own entries only once
   they are flushed. Nothing else promises anything, so all else leaves at once. See `Raft._send_vote`,
   `Raft.acknowledge` and `Leadership.replicate`.
-- A term has at most one election, and a committed entry is in the log of every later leader.
+- A term is won at most once, and a committed entry is in the log of every later leader.
 - Members change one at a time, when the owner applies the entry and calls `Raft.configure`. Each list of
   members has a number, its *generation*. The next change waits until a majority has the last on disk.
 

@@ -1,4 +1,4 @@
-"""One term of leading a slice: sending the log, counting acknowledgements, and handing over."""
+"""One term of leading a group: sending the log, counting acknowledgements, and handing over."""
 
 from __future__ import annotations
 
@@ -6,7 +6,16 @@ from collections import deque
 
 from kvstore.raft.log import Entry
 from kvstore.raft.member import ELECTION_TICKS, HEARTBEAT_TICKS, Member
-from kvstore.raft.messages import Append, Appended, Heartbeat, HeartbeatReply, Mismatch, RaftMessage, TakeOver
+from kvstore.raft.messages import (
+    Append,
+    Appended,
+    Heartbeat,
+    HeartbeatReply,
+    Mismatch,
+    RaftMessage,
+    TakeOver,
+    Vouch,
+)
 from kvstore.raft.progress import Progress
 from kvstore.settings import QUICK_FLUSH_S
 
@@ -193,7 +202,9 @@ class Leadership:
             if message.index <= self._log.last.index:
                 self._acknowledged(sender, progress, message.index)
         elif isinstance(message, HeartbeatReply):
-            if message.round > progress.round:
+            if message.forgetful:
+                self._vouch(sender, progress, message.round)
+            elif message.round > progress.round:
                 self._arrivals += 1
                 progress.round, progress.arrival = message.round, self._arrivals
             progress.stored_generation = message.stored_generation
@@ -201,6 +212,12 @@ class Leadership:
             progress.flush_s = message.flush_ms / 1000
         elif isinstance(message, Mismatch) and message.refused_index <= self._log.last.index:
             self._back_up(sender, progress, message)
+
+    def _vouch(self, member: str, progress: Progress, round: int) -> None:
+        progress.match, progress.forgetful_round = 0, max(progress.forgetful_round, round)
+        by_all = min(self.round if p is None else max(p.round, p.forgetful_round) for p in self._voters())
+        vouch = Vouch(*self._own.stamp, max(self.confirmed_round, by_all), self._log.last.index)
+        self._own.environment.send(member, vouch)
 
     def _acknowledged(self, member: str, progress: Progress, index: int) -> None:
         while progress.in_flight and progress.in_flight[0][0] <= index:

@@ -24,6 +24,9 @@ class Environment(Protocol):
     def empty_entry(self) -> Entry:
         """An entry of the current term that asks for nothing. A new leader commits one first."""
 
+    def remembered(self) -> None:
+        """The member is forgetful no longer."""
+
     def room_bytes(self) -> int: ...
 
     def can_lead(self) -> bool: ...
@@ -49,7 +52,9 @@ class Member:
         self.replicated = 0
         #: Whether the owner has the state that the log goes on from. It has not while it waits for a copy.
         self.whole = False
-        #: That of `voters` and `learners`, and the one that this member would have after a crash.
+        #: Whether it may have lost a vote, or entries that it acknowledged.
+        self.forgetful = False
+        #: The generation of `voters` and `learners`, and the one that this member would have after a crash.
         self.generation = self.stored_generation = 0
         self.voters: list[str] = []
         #: They are sent the log, but are not counted.

@@ -31,6 +31,7 @@ class Vote(RaftMessage, frozen=True):
     pre: bool
     granted: bool
     committed: EntryId
+    forgetful: bool = False
 
 
 class Append(RaftMessage, Generic[E], frozen=True):
@@ -71,6 +72,15 @@ class HeartbeatReply(RaftMessage, frozen=True):
     can_lead: bool
     #: How long the sender's flushes take.
     flush_ms: Natural = 0
+    #: The sender waits for a `Vouch`, and confirms nothing by this reply.
+    forgetful: bool = False
+
+
+class Vouch(RaftMessage, frozen=True):
+    since: ClassVar[int] = 2
+    #: A majority without any forgetful member has confirmed this round, or else every voter has.
+    round: int
+    last_index: Natural
 
 
 class TakeOver(RaftMessage, frozen=True):

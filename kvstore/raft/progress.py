@@ -32,6 +32,8 @@ class Progress:
     silent_ticks: int = 0
     told_commit: int = 0
     round: int = 0
+    #: The last that it answered while forgetful.
+    forgetful_round: int = 0
     #: The place of its first reply to `round`, among all replies of this term.
     arrival: int = 0
     stored_generation: int = 0

@@ -27,6 +27,7 @@ from kvstore.raft.messages import (
     RaftMessage,
     TakeOver,
     Vote,
+    Vouch,
 )
 
 _MAX_SLOWNESS_TICKS = 30
@@ -53,13 +54,26 @@ class Raft(Member):
         #: Voters that do not count, by an operator's order. This gives up Raft's guarantee.
         self.written_off: list[str] = []
         self._random = random
-        self._pre_votes: dict[str, bool] = {}
+        self._pre_votes: dict[str, Vote] = {}
         #: Those cast in this term, if this replica stands in it.
-        self._votes: dict[str, bool] | None = None
+        self._votes: dict[str, Vote] | None = None
         #: How many votes, and requests for them, wait for the disk.
         self._unflushed_votes = 0
+        #: While forgetful: the first round that it heard of in this term, and the entry that it must reach.
+        self._first_round = self._vouched_index = 0
         self._silent_ticks = 0
         self._patience_ticks = self._random_patience()
+
+    @property
+    def awaits_vouching(self) -> bool:
+        """Whether the leader that it hears may be one that it has helped to depose, and forgotten."""
+        return self.forgetful and not self._vouched_index
+
+    def forget(self) -> None:
+        """The disk has lost something, or may have."""
+        self.forgetful, self._votes = True, None
+        self._first_round = self._vouched_index = 0
+        self.follow("")
 
     def configure(self, generation: int, voters: list[str], learners: list[str]) -> None:
         """Take the members that the entry just applied has made."""
@@ -102,7 +116,7 @@ class Raft(Member):
         self.role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
         request = AskVote(*self.stamp, pre, self.log.last, self._committed())
         for voter in self.voters:
-            own = Vote(*self.stamp, pre, True, request.committed)
+            own = Vote(*self.stamp, pre, True, request.committed, self.forgetful)
             self._send_vote(voter, own if voter == self.me else request, pre)
 
     def suspect_leader(self) -> None:
@@ -146,6 +160,10 @@ class Raft(Member):
             self._take_entries(sender, message)
         elif isinstance(message, Heartbeat):
             self.follow(sender)
+            if self.forgetful:
+                self._first_round = self._first_round or message.round
+                if self.whole and 0 < self._vouched_index <= self.commit:  # By now the owner has applied it.
+                    self._remember()
             self.learn_commit_of(message.term, message.commit)
             self.replicated = message.replicated
             if message.round:
@@ -154,6 +172,10 @@ class Raft(Member):
             self._vote(sender, message)
         elif isinstance(message, Vote):
             self._count(sender, message)
+        elif isinstance(message, Vouch):
+            if self.awaits_vouching and 0 < self._first_round < message.round:
+                self._save_vote(self.term, self.voted_for or sender)
+                self._vouched_index = message.last_index
         elif isinstance(message, TakeOver):
             self.timed_out = False
             self.campaign(pre=False)
@@ -165,17 +187,21 @@ class Raft(Member):
         if self.leader and not self.leadership:
             stored, environment = self.stored_generation if self.whole else 0, self.environment
             fitness = environment.room_bytes(), environment.can_lead(), int(environment.flush_s() * 1000)
-            self.environment.send(self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness))
+            self.environment.send(
+                self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness, self.awaits_vouching)
+            )
 
     def acknowledge(self, index: int) -> None:
         """Tell the leader that the log is its own up to `index`, as soon as that much is on disk."""
-        if leader := self.leader:
+        if (leader := self.leader) and not self.awaits_vouching:
             appended = Appended(*self.stamp, index, self.environment.room_bytes())
             self.environment.after_flush(lambda: self.environment.send(leader, appended))
 
     def _take_entries(self, sender: str, append: Append[Any]) -> None:
         self.follow(sender)
         log, index = self.log, append.previous.index
+        if self.awaits_vouching:
+            return
         if not self.whole:
             self.environment.send(sender, Mismatch(*self.stamp, index, 0))
         elif index < log.base.index:
@@ -209,15 +235,18 @@ class Raft(Member):
         elif granted := granted and self.voted_for in ("", sender):
             self._save_vote(self.term, sender)
             self._silent_ticks = 0
-        self._send_vote(sender, Vote(*self.stamp, request.pre, granted, self._committed()), request.pre)
+        self._send_vote(
+            sender, Vote(*self.stamp, request.pre, granted, self._committed(), self.forgetful), request.pre
+        )
 
     def _count(self, sender: str, vote: Vote) -> None:
         votes = self._pre_votes if vote.pre else self._votes
         standing = self.role is Role.PRE_CANDIDATE or (self.role is Role.CANDIDATE and not vote.pre)
         if votes is None or not standing or sender not in self.voters:
             return
-        votes[sender] = vote.granted
-        if sum(votes.values()) < self.majority:
+        votes[sender] = vote
+        granted = [each for each in votes.values() if each.granted]
+        if sum(not each.forgetful for each in granted) < self.majority and len(granted) < len(self.voters):
             if not vote.pre and not vote.granted:  # The vote may be split.
                 wait_ticks = self._random.randint(2, 6) + self._slowness_ticks()
                 self._patience_ticks = self._silent_ticks + wait_ticks
@@ -226,10 +255,18 @@ class Raft(Member):
         else:
             # Winning again by a late vote would let replies to the first reign confirm the second's reads.
             self._votes = None
+            if self.forgetful:
+                self._remember()
             self.role, self.leader = Role.LEADER, self.me
             self.leadership = Leadership(self)
 
+    def _remember(self) -> None:
+        self.forgetful = False
+        self.environment.remembered()
+
     def _save_vote(self, term: int, voted_for: str) -> None:
+        if term != self.term:
+            self._first_round = self._vouched_index = 0
         self.term, self.voted_for = term, voted_for
         self.log.save_vote(term, voted_for)
 

@@ -77,7 +77,13 @@ class KnownPeers:
             known = [] if lost else self._table.known()
             ids, addresses = {entry.id for entry in known}, {entry.address for entry in known}
             strangers = [peer for peer in self._members.values() if peer.id not in ids]
-            strangers += [peer for peer in self._addresses if peer.address not in addresses]
+            # A founder that has lost its disk listens only briefly for a cluster before it founds another.
+            for peer in self._addresses[:_PROBES_WHEN_LOST]:
+                if peer.address not in addresses:
+                    self.probe(peer)
+            strangers += [
+                peer for peer in self._addresses[_PROBES_WHEN_LOST:] if peer.address not in addresses
+            ]
             for _ in range(min(len(strangers), _PROBES_WHEN_LOST if lost else 1)):
                 self._turn += 1
                 self.probe(strangers[self._turn % len(strangers)])

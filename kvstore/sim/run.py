@@ -133,7 +133,7 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
         await Trials(cluster, workload.keys, own_random()).run_one()
         await _check_settled(cluster, witness, None)
     elif luck < 0.4:
-        await Traps(cluster, own_random()).run_one()
+        await Traps(cluster, durability, own_random()).run_one()
         await _check_settled(cluster, witness, None)
     elif luck < 0.5:
         await Disaster(cluster, faults, durability, own_random()).run()

@@ -4,11 +4,16 @@ To add a command:
 
 1. Declare it here with the next free tag, and add it to `Command`. If it changes the descriptor, it is a
    `Reshape`.
-2. Say what it does in `state_machine`: in `apply` if it changes keys, in `reshaped` if it is a `Reshape`.
+2. Say what it does in `state_machine`: in `apply` if it changes keys, in `next_descriptor` if it is a
+   `Reshape`.
 3. Propose it only in a slice whose `level` is the protocol that brought it. Older nodes cannot read it.
+   Propose a `Reshape` only if `placement.splits.can_reshape`.
+4. If it changes many rows, count them in `stored_log._rows_of`, so that the log's limits see its cost.
 """
 
 from __future__ import annotations
+
+from typing import ClassVar
 
 import msgspec
 
@@ -57,29 +62,35 @@ class Forget(_Command, frozen=True, tag=2):
 class Reshape(_Command, frozen=True):
     """A change to the descriptor. It applies only to the generation that it was made for."""
 
+    #: The metric that counts those of its kind.
+    counter: ClassVar[str] = "reshapes"
     generation: int
 
 
 class SetMembers(Reshape, frozen=True, tag=3):
+    counter: ClassVar[str] = "member_changes"
     voters: tuple[Peer, ...]
     learners: tuple[Peer, ...]
     leap: Natural = 0
 
 
 class Split(Reshape, frozen=True, tag=4):
+    counter: ClassVar[str] = "splits"
     key: Key
     right_id: Natural
 
 
 class Freeze(Reshape, frozen=True, tag=5):
+    counter: ClassVar[str] = "freezes"
     intent: MergeIntent
 
 
 class Thaw(Reshape, frozen=True, tag=6):
-    pass
+    counter: ClassVar[str] = "thaws"
 
 
 class Merge(Reshape, frozen=True, tag=7):
+    counter: ClassVar[str] = "merges"
     right: Descriptor
     #: The right half's time as this was proposed, and its offset.
     right_clock_us: Natural
@@ -89,6 +100,7 @@ class Merge(Reshape, frozen=True, tag=7):
 class RaiseLevel(Reshape, frozen=True, tag=8):
     """From here on, the log may hold what only protocol `level` knows. Protocol 1 does not know this."""
 
+    counter: ClassVar[str] = "levels_raised"
     level: Natural
 
 

@@ -42,7 +42,7 @@ class CopyReceiver:
     def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
         descriptor = offer.descriptor
         replica = self._replicas.admit(descriptor.id, descriptor.generation, sender)
-        if replica is None or not replica.raft.heed(offer.term):
+        if replica is None or not replica.raft.heed(offer.term) or replica.raft.awaits_vouching:
             return OfferAnswered(False)
         raft = replica.raft
         # If the log here holds a split, apply it now. The copy will not bring the other half.

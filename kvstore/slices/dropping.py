@@ -1,9 +1,10 @@
-"""Who may drop a replica's keys, and when. Only the node that holds them does, and never on anyone's order.
+"""Who may drop a replica's keys, and when. Only the node that holds them does, and never on another's order.
 
 It does so on *proof*: a descriptor of a later generation that holds the replica's first key, and
 
-- is of the same slice, but without this node. It was removed, after a majority of the rest had caught up. Or
-- is of another slice. The replica was absorbed by a merge, or its range was founded anew by an operator.
+- is of the same slice, but without this node. It was removed: a voter only once a majority of the rest had
+  caught up, except in a recovery. Or
+- is of another slice. The replica was absorbed by a merge, or an operator had its range founded anew.
 
 The proof may come from the node's own log or from any peer, since every descriptor was once true. Two things
 keep it from coming too early:
@@ -14,7 +15,8 @@ keep it from coming too early:
 
 `Replicas` then ends the replica and keeps the proof, and `sweeper` deletes the keys that no replica claims.
 
-Keys are given up in one other way: a replica lets a leader's copy overwrite it, if the log can no longer
+Keys are given up in two other ways. An operator's `--refound` ends this node's replicas of that range. And a
+replica lets a leader's copy overwrite it, if the log can no longer
 catch it up. It then lacks a committed entry, which a majority without it has. See `copy_receiver`.
 """
 

@@ -139,7 +139,7 @@ class ReadIndex:
         replica, raft = self._replica, self._raft
         if raft.leadership:
             read_at = await self._confirmed_index()
-        elif raft.whole and (leader := replica.contact(raft.leader)):
+        elif raft.whole and not raft.forgetful and (leader := replica.contact(raft.leader)):
             try:
                 read_at = await self._peers.call(
                     leader, AskReadIndex(raft.group_id, raft.term), ReadAt, _ASK_TIMEOUT_S

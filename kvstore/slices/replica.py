@@ -52,6 +52,8 @@ class Owner(Protocol):
 
     #: The node is about to stop, and should lead nothing.
     stopping: bool
+    #: How often its directory has been found rolled back.
+    rollbacks: int
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
 
@@ -83,10 +85,11 @@ class Replica:
         self._contents = contents
         self.log = StoredLog(store, slice_id)
         self.raft = Raft(peers.me.id, slice_id, self.log, host.random, self)
+        self.raft.forgetful = not self.log.is_complete(owner.rollbacks)
         self.time = SliceTime(host)
         self.reads = ReadIndex(self, self.raft, host, settings, peers, contents.items)
         #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
-        self.epoch = 0
+        self.revision = 0
         self.ended = False
         self.leaderless_ticks = 0
         #: How often the slice has thawed while this replica ran, and when it last did.
@@ -233,6 +236,12 @@ class Replica:
         self.raft.written_off += voters
         self._configure(self.descriptor)
 
+    def forget(self) -> None:
+        """Some of the log, or a vote, may be lost. So count for nothing until a leader has caught it up."""
+        self.log.set_complete(None)
+        self.raft.forget()
+        self.advance()
+
     def save(self) -> None:
         """Have the state stored with the next commit of everything."""
         self._save(self.known_state)
@@ -241,7 +250,7 @@ class Replica:
         """Leave only the vote behind, with `proof` that this replica is over."""
         self._abandon_proposals()
         self.ended, self.raft.whole = True, False
-        self.epoch += 1
+        self.revision += 1
         self.raft.follow("")
         self.raft.commit = 0
         self.log.end(proof)
@@ -265,6 +274,11 @@ class Replica:
 
     def empty_entry(self) -> LogEntry:
         return LogEntry(self.raft.term, self.now_us(), Writes([]))
+
+    def remembered(self) -> None:
+        self._host.counters["forgetful_replicas_caught_up"] += 1
+        self.raft.forgetful = False
+        self.log.set_complete(self._owner.rollbacks)
 
     def room_bytes(self) -> int:
         return self._store.room_bytes
@@ -324,7 +338,7 @@ class Replica:
     def _take_state(self, state: ReplicaState) -> None:
         raft = self.raft
         self.state = state
-        self.epoch += 1
+        self.revision += 1
         leader = self._contacts.get(raft.leader)
         self._contacts = {
             peer.id: peer for peer in (leader, self._peers.me, *state.descriptor.members) if peer

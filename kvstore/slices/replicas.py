@@ -6,6 +6,7 @@ No two replicas' spans overlap. Keys outside every span are leftovers, which `sw
 from __future__ import annotations
 
 import asyncio
+import logging
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 
@@ -30,8 +31,11 @@ from kvstore.slices.state_machine import CopyProgress, ReplicaState
 from kvstore.slices.stored_log import read_hard_state
 from kvstore.store import Store
 
+log = logging.getLogger("kvstore.slices")
+
 _MAX_BLANK = 256
 _BLANK_TICKS = 100
+_ROLLBACKS = b"rollbacks"
 
 
 class Replicas:
@@ -59,6 +63,7 @@ class Replicas:
         self.stopping = False
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
+        self.rollbacks = int(store.tables["node"].get(_ROLLBACKS) or b"0")
         #: Blank replicas too: they have no state, but can vote in a slice whose birth this node missed.
         self._by_id: dict[int, Replica] = {}
         self._in_order: list[Replica] = []
@@ -126,7 +131,14 @@ class Replicas:
             state = ReplicaState(
                 descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us
             )
-            self._create(state, clock_us, campaign=False)
+            self._create(state, clock_us, campaign=False, is_new=True)
+
+    def forget_all(self) -> None:
+        """The directory was rolled back. That concerns even slices of which it now knows nothing."""
+        self.rollbacks += 1
+        self._store.tables["node"].put(_ROLLBACKS, b"%d" % self.rollbacks)
+        for replica in list(self._by_id.values()):
+            replica.forget()
 
     def new_slice_id(self) -> int:
         return self._host.random.getrandbits(62) + 1
@@ -196,7 +208,8 @@ class Replicas:
         """Finish a change that `replica` has just applied to its own descriptor."""
         new, leads = replica.descriptor, replica.leadership is not None
         if leads:
-            self._host.counters[_COUNTED[type(command).__name__]] += 1
+            self._host.counters[command.counter] += 1
+            log.debug("slice %x has applied %s", new.id, type(command).__name__)
             for member in old.members:
                 if not new.has_member(member.id):
                     self._peers.send(member, Described(replica.route))
@@ -204,7 +217,7 @@ class Replicas:
             state = replace(
                 replica.known_state, descriptor=state_machine.right_half(old, command), applied=BIRTH.index
             )
-            self._create(state, replica.time.now_us(), campaign=leads)
+            self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.raft.forgetful)
         elif isinstance(command, Merge):
             right = self._by_id.get(command.right.id)
             if right is None or right.state is None or right.descriptor != command.right:
@@ -221,13 +234,16 @@ class Replicas:
         else:
             self._end(replica, new)
 
-    def _create(self, state: ReplicaState, now_us: int, campaign: bool) -> None:
+    def _create(self, state: ReplicaState, now_us: int, campaign: bool, is_new: bool) -> None:
+        """Unless it `is_new`, this node may have made the replica before, and forgotten."""
         descriptor = state.descriptor
         replica = self._by_id.get(descriptor.id) or self._new_replica(descriptor.id)
         if replica.log.ended_by is not None:
             self.untidy = True
             return
         self._by_id[descriptor.id] = replica
+        if is_new and replica.raft.forgetful:
+            replica.remembered()
         replica.time.hear(now_us)
         self.install(replica, state, BIRTH)
         replica.raft.acknowledge(BIRTH.index)
@@ -283,13 +299,3 @@ class Replicas:
             leader = replica.contact(replica.raft.leader)
             if leader and self._peers.current(leader).address == address:
                 replica.raft.suspect_leader()
-
-
-_COUNTED = {
-    "SetMembers": "member_changes",
-    "Split": "splits",
-    "Freeze": "freezes",
-    "Thaw": "thaws",
-    "Merge": "merges",
-    "RaiseLevel": "levels_raised",
-}

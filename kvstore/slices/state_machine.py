@@ -68,12 +68,14 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> list[Outc
         _forget(state, contents, command)
     elif isinstance(command, SetTime):
         return _set_time(state, contents, command)
+    else:
+        raise TypeError(f"{type(command).__name__} has no case here")
     return []
 
 
 def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: Reshape) -> bool:
     """Give `state` its next descriptor, unless `command` comes too late. Says whether it did."""
-    if (new := reshaped(state.descriptor, EntryId(state.applied, entry.term), command)) is None:
+    if (new := next_descriptor(state.descriptor, EntryId(state.applied, entry.term), command)) is None:
         return False
     if isinstance(command, Merge) and new.level > 1:
         _align_times(state, contents, max(state.clock_us, entry.time_us), command)
@@ -188,7 +190,7 @@ def _record(state: ReplicaState, contents: Contents, clock_us: int, changes: lis
         contents.history.append(state.descriptor.id, state.descriptor.span, clock_us, changes)
 
 
-def reshaped(old: Descriptor, made_by: EntryId, command: Reshape) -> Descriptor | None:
+def next_descriptor(old: Descriptor, made_by: EntryId, command: Reshape) -> Descriptor | None:
     """The descriptor after `command`, or None if it comes too late."""
     if command.generation != old.generation or bool(old.frozen) != isinstance(command, Thaw):
         return None
@@ -210,7 +212,9 @@ def reshaped(old: Descriptor, made_by: EntryId, command: Reshape) -> Descriptor 
                 end_since=right.end_since,
                 generation=generation,
             )
-    return replace(new, frozen=None)
+        case Thaw():
+            return replace(new, frozen=None)
+    raise TypeError(f"{type(command).__name__} has no case here")
 
 
 def right_half(old: Descriptor, split: Split) -> Descriptor:

@@ -21,7 +21,7 @@ _decode = msgspec.msgpack.Decoder(LogEntry).decode
 
 
 class HardState(msgspec.Struct, array_like=True):
-    """What a node never forgets of a slice, even once it has dropped its replica."""
+    """What a node never forgets of a slice, even once it has dropped its replica. Its table is `ballots`."""
 
     term: int = 0
     voted_for: str = ""
@@ -30,6 +30,9 @@ class HardState(msgspec.Struct, array_like=True):
     base_offset: int = 0
     #: The descriptor that last ended this node's replica.
     ended_by: Descriptor | None = None
+    #: The node's count of rollbacks when this was last known to be complete. If that differs, it is
+    #: forgetful.
+    rollbacks: int = 0
 
 
 def read_hard_state(store: Store, slice_id: int) -> HardState:
@@ -90,6 +93,14 @@ class StoredLog:
 
     def save_vote(self, term: int, voted_for: str) -> None:
         self._hard_state.term, self._hard_state.voted_for = term, voted_for
+        self._save_hard_state()
+
+    def is_complete(self, rollbacks: int) -> bool:
+        return self._hard_state.rollbacks == rollbacks
+
+    def set_complete(self, rollbacks: int | None) -> None:
+        """None says that it is not."""
+        self._hard_state.rollbacks = -1 if rollbacks is None else rollbacks
         self._save_hard_state()
 
     def end(self, proof: Descriptor) -> None:

@@ -53,7 +53,7 @@ class _Subscription:
 
     id: int
     replica: Replica
-    epoch: int
+    revision: int
     span: Span
     #: `changes` are all that follow this version.
     after_us: int
@@ -93,7 +93,7 @@ class Subscriptions:
     def tick(self) -> None:
         now = self._loop.time()
         for subscription_id, subscription in list(self._by_id.items()):
-            if subscription.epoch != subscription.replica.epoch or (
+            if subscription.revision != subscription.replica.revision or (
                 subscription.due_at < now and subscription.waiter is None
             ):
                 self._drop(subscription_id)
@@ -143,7 +143,12 @@ class Subscriptions:
         if through_us == clock_us:
             self._add(
                 _Subscription(
-                    follow.subscription_id, replica, replica.epoch, span, clock_us, self._loop.time() + HOLD_S
+                    follow.subscription_id,
+                    replica,
+                    replica.revision,
+                    span,
+                    clock_us,
+                    self._loop.time() + HOLD_S,
                 )
             )
         return Followed(slice_span, changes, through_us)

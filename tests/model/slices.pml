@@ -90,8 +90,8 @@ typedef Entry {
     unsigned generation : 5;
     unsigned end : 2;           /* The span is from the slice's start up to this key. */
     unsigned end_since : 5;
-    unsigned intentd : 5;       /* `Pledge.left_generation`, or 0 if not frozen */
-    unsigned other : 2;         /* the right half of a split or merge, or `Pledge.left_id` */
+    unsigned intentd : 5;       /* `MergeIntent.left_generation`, or 0 if not frozen */
+    unsigned other : 2;         /* the right half of a split or merge, or `MergeIntent.left_id` */
     byte value[KEYS]
 }
 
@@ -110,7 +110,7 @@ typedef Replica {
     unsigned last : 4;          /* It holds the log up to here, */
     unsigned applied : 4;       /* has applied it up to here, */
     unsigned stored : 5;        /* and takes this generation to be on disk: `Raft.stored_generation`. */
-    unsigned ended_by : 5       /* the generation of `Ballot.ended_by` */
+    unsigned ended_by : 5       /* the generation of `HardState.ended_by` */
 }
 
 typedef Holdings {
@@ -297,7 +297,7 @@ inline propose_write(s) {
     }
 }
 
-/* `state_machine.reshaped`, as far as all kinds agree. */
+/* `state_machine.next_descriptor`, as far as all kinds agree. */
 inline propose(s, what) {
     check(log_fits, slice[s].top + 1 < LENGTH);
     slice[s].top++;
@@ -335,7 +335,7 @@ inline commit_top(s) {
     fi
 }
 
-/* `Leadership.can_reshape`. A voter that got the descriptor by a copy has stored it too. */
+/* `Leadership.can_reconfigure`. A voter that got the descriptor by a copy has stored it too. */
 #define is_idle(s)      (!doomed && slice[s].top && slice[s].commit == slice[s].top)
 #define right_lives(s)  (NOW(s).kind != SPLIT || slice[NOW(s).other].commit > BIRTH)
 #define can_reshape(s)  (is_idle(s) && majority(votes_stored, s) && (!SPLIT_WAIT || right_lives(s)))
@@ -462,7 +462,7 @@ end:
 
 /* ---- A node's replicas ---- */
 
-/* `Descriptor.is_proof_against`: descriptor i of slice s proves that node n's replica of slice t is over. */
+/* `dropping.is_proof_against`: descriptor i of slice s proves that node n's replica of slice t is over. */
 #define is_proof_against(n, t, s, i) (R(n, t).descriptor && E(s, i).generation > HELD(n, t).generation \
     && in_span(slice[t].start, s, i) && ((t) != (s) || !is_member(n, s, i)))
 /* `Replicas._may_drop`. A copy that is about to overwrite the left neighbour ignores that one's need. */
@@ -588,7 +588,7 @@ end:
         }
     }
 
-    /* `Replicas.admit`, `Snapshots._consider` and `Replicas.claim`. The offer may be of any age, and the
+    /* `Replicas.admit`, `CopyReceiver._consider` and `Replicas.claim`. The offer may be of any age, and the
        leader's log may have been cut as far as any entry under the offered descriptor. A whole replica
        takes it only if its own log ends before that. */
     :: atomic {
@@ -625,7 +625,7 @@ end:
         }
     }
 
-    /* `Snapshots._store_chunk`, of the last chunk. It has the descriptor that was offered. A copy that
+    /* `CopyReceiver._store_chunk`, of the last chunk. It has the descriptor that was offered. A copy that
        broke off may be offered again, so this step stays open. The sender's data is right, since that is
        checked of every whole replica. */
     :: atomic {

@@ -86,6 +86,9 @@ class Machine:
     def committed(self):
         return self.raft.log.notes[: self.raft.commit]
 
+    def remembered(self):
+        pass
+
     def room_bytes(self):
         return 1 << 30
 
@@ -169,6 +172,45 @@ def test_a_new_leader_replaces_what_the_old_one_could_not_commit():
         group["b"].raft.tick()
         group.run()
     assert [note.text for note in group["a"].committed() if note.text] == ["kept"]
+
+
+def forget_the_last_entry(machine):
+    machine.disk.notes.pop()
+    machine.restart()
+    machine.raft.forget()
+
+
+def test_a_forgetful_vote_counts_only_if_every_voter_agrees():
+    group = Group()
+    assert group.elect("a")
+    group["a"].propose("x")
+    group.run(among="ab")
+    forget_the_last_entry(group["b"])
+    assert not group.elect("c", among="bc")
+    assert not group.elect("c")
+    for name in "ac":
+        group[name].raft.forget()
+    assert group.elect("a")
+    for _ in range(20):
+        group["a"].raft.tick()
+        group.run()
+    assert not any(each.raft.forgetful for each in group.values())
+    assert all("x" in [note.text for note in each.committed()] for each in group.values())
+
+
+def test_a_forgetful_member_does_not_help_a_leader_that_it_has_deposed():
+    group = Group()
+    assert group.elect("a")
+    image = group["b"].disk.copy()
+    assert group.elect("c", among="bc")
+    group["b"].disk = image
+    group["b"].restart()
+    group["b"].raft.forget()
+    group["a"].propose("stale")
+    for _ in range(15):
+        group["a"].raft.tick()
+        group.run(among="ab")
+    assert group["a"].raft.commit == 1
 
 
 @pytest.mark.parametrize("names", ["abc", "abcde"])

@@ -102,6 +102,7 @@ def test_a_frozen_machine_notices_the_gap_though_all_its_peers_have_restarted():
 def test_a_short_pause_counts_once_however_many_peers_show_it(clock_stops):
     @story(memory_s=10, replace_after_s=600, replicas=5)
     async def _(ring):
+        ring.network.streams = True
         await ring.grow(5)
         sleeper = ring.leader()
         sleeper.process.loop.pause(clock_stops)
@@ -111,3 +112,4 @@ def test_a_short_pause_counts_once_however_many_peers_show_it(clock_stops):
             await asyncio.sleep(0.3)
             await ring.put(sleeper, b"k", b"v")
         assert ring.counters["writes_too_old"] == 0
+        assert ring.counters["gaps_in_the_steady_clock"] == clock_stops

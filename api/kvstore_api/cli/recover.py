@@ -103,7 +103,9 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
             fate += "; this node has no voting copy, so another survivor or --refound must bring it back"
         click.echo(f"{_range(replica.descriptor.span)} may have lost writes: {fate}")
     for span in refound:
-        click.echo(f"{_range(span)} is founded anew from what this node holds, unless a voter of it is left")
+        click.echo(
+            f"{_range(span)} will be founded anew after the start, unless the node refuses; see its log"
+        )
     if not stranded and not refound:
         click.echo("No slice on this node has lost its majority.")
     if dry_run:

@@ -45,7 +45,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     # Imported here, so that `kvstore --help` does not wait for the whole server to load.
     import uvloop
 
-    from kvstore.node import WrongCluster
+    from kvstore.node import WrongDirectory
     from kvstore_storage import DirectoryRefused
 
     given = {
@@ -58,7 +58,7 @@ def serve(file: Path | None, **flags: Any) -> None:
         logs.configure(config.log_level, config.log_format)
         _raise_file_limit(config.max_connections + _SPARE_FILES)
         uvloop.run(_run(config))
-    except (ConfigError, DirectoryRefused, WrongCluster) as error:
+    except (ConfigError, DirectoryRefused, WrongDirectory) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
 

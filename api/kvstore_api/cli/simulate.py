@@ -5,6 +5,8 @@ from __future__ import annotations
 import multiprocessing
 import os
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import ExitStack
 from functools import partial
 
 import click
@@ -12,7 +14,7 @@ from rich.console import Console
 from rich.progress import track
 
 from kvstore.sim.balance import run_balance
-from kvstore.sim.run import run_seed
+from kvstore.sim.run import Report, run_seed
 from kvstore_api.cli.simulate_routing import routing
 
 
@@ -32,10 +34,21 @@ def faults(seed: int, seeds: int, jobs: int | None, log: bool) -> None:
     failed = 0
     virtual_s = 0.0
     console = Console(stderr=True)
-    with multiprocessing.get_context("spawn").Pool(min(seeds, jobs or os.cpu_count() or 1)) as pool:
-        reports = pool.imap_unordered(partial(run_seed, log=log), range(seed, seed + seeds))
+    run, numbers = partial(run_seed, log=log), range(seed, seed + seeds)
+    with ExitStack() as stack:
+        reports: Iterable[Report] = map(
+            run, numbers
+        )  # One seed runs in this process, where a debugger works.
+        if seeds > 1:
+            pool = multiprocessing.get_context("spawn").Pool(min(seeds, jobs or os.cpu_count() or 1))
+            reports = stack.enter_context(pool).imap_unordered(run, numbers)
         for report in track(
-            reports, "seeds", seeds, console=console, transient=True, disable=not console.is_terminal
+            reports,
+            "seeds",
+            seeds,
+            console=console,
+            transient=True,
+            disable=seeds == 1 or not console.is_terminal,
         ):
             counters += report.counters
             virtual_s += report.virtual_s

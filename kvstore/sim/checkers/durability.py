@@ -41,6 +41,8 @@ class Durability:
     def __init__(self, cluster: Cluster) -> None:
         #: Cleared before a majority is lost on purpose.
         self.promised = True
+        #: Set while a disk has lost data that is about to be copied back.
+        self.paused = False
         self._cluster = cluster
         self._last_writes: dict[bytes, _Write] = {}
         #: From the newest to the oldest, without those that a newer one covers.
@@ -81,7 +83,7 @@ class Durability:
             self.check()
 
     def check(self, keys: Iterable[bytes] | None = None) -> None:
-        if not self.promised:
+        if self.paused or not self.promised:
             return
         machines = {machine.id: machine for machine in self._cluster.machines}
         states: dict[str, list[ReplicaState]] = {}

@@ -91,7 +91,7 @@ class Witness:
         def reshaped(descriptor: Descriptor) -> None:
             self._see_descriptor(descriptor)
             replica = node.replicas.get(descriptor.id)
-            if replica is None or not replica.whole:  # A copy is going, so look again once it is gone.
+            if replica is None or not replica.whole:  # Its keys are going, so look again then.
                 node.store.once_stored(self.durability.check)
 
         node.observers.elected.append(elected)

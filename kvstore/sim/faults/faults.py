@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import logging
 from dataclasses import replace
 from random import Random
 
@@ -21,6 +22,8 @@ from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.weather import Weather
 from kvstore.slices.descriptor import BIRTH
 from kvstore_storage import PREVIOUS_FORMAT
+
+log = logging.getLogger("kvstore.sim")
 
 MAX_NODES = 12
 
@@ -52,7 +55,7 @@ class Faults:
     async def crash(self, machine: Machine) -> None:
         if not machine.up:
             return
-        self._count("crashes")
+        self._count("crashes", machine)
         for replica in machine.node.replicas:
             unstored = replica.raft.stored_generation != replica.raft.generation
             if not replica.whole:
@@ -82,7 +85,7 @@ class Faults:
     async def pause(self, machine: Machine) -> None:
         loop = machine.process.loop
         if machine.up and loop.held is None:
-            self._count("pauses")
+            self._count("pauses", machine)
             clock_stops = self._clocks_may_stop and self._random.random() < 0.3
             self._workload.clocks_are_right &= not clock_stops
             loop.pause(clock_stops)
@@ -103,7 +106,7 @@ class Faults:
                 machine.process.loop.call_soon(campaign, machine)
 
     async def jump_clock(self, machine: Machine) -> None:
-        self._count("clock_jumps")
+        self._count("clock_jumps", machine)
         skew_us = int(self._random.choice([0.5, 30, 3600]) * self._random.uniform(-1e6, 1e6))
         machine.process.skew_us = skew_us
         self._workload.clocks_are_right = False
@@ -131,7 +134,7 @@ class Faults:
 
     async def leave_behind(self, machine: Machine) -> None:
         """Cut it off while the others hold elections, which moves even a frozen slice's log on."""
-        self._count("nodes_left_behind")
+        self._count("nodes_left_behind", machine)
         cut = asyncio.create_task(self._cut([pair for pair in self._pairs() if machine.address in pair]))
         for _ in range(3):
             await self.stampede(machine, spare_it=True)
@@ -154,7 +157,7 @@ class Faults:
     async def narrow_links(self, machine: Machine) -> None:
         pairs = [pair for pair in self._pairs() if machine.address in pair]
         if self._cluster.network.streams:
-            self._count("narrow_links")
+            self._count("narrow_links", machine)
             self._cluster.narrow_links.update(dict.fromkeys(pairs, self._random.choice([10e3, 50e3, 300e3])))
             await self._a_while()
             for pair in pairs:
@@ -163,7 +166,7 @@ class Faults:
     # Disks.
 
     async def slow_disk(self, machine: Machine) -> None:
-        self._count("disk_troubles")
+        self._count("disk_troubles", machine)
         disk = machine.disk
         disk.flush_s, disk.full = self._random.choice([0.1, 0.2, 1.5]), self._random.random() < 0.2
         await self._a_while()
@@ -171,7 +174,7 @@ class Faults:
 
     async def squeeze(self, machine: Machine) -> None:
         """Leave it so little room, by a quota or on its disk, that it soon has none."""
-        self._count("squeezes")
+        self._count("squeezes", machine)
         disk, size = machine.disk, machine.disk.usage().used + self._random.choice([0, 3000, 30_000])
         if machine.up and self._random.random() < 0.5:
             self._cluster.restart(machine, quota_bytes=max(size, 1))
@@ -187,7 +190,7 @@ class Faults:
         cluster = self._cluster
         if machine not in cluster.machines or self._leaving or not self._durability.may_lose(machine):
             return
-        self._count("wipes")
+        self._count("wipes", machine)
         self._lost.append(machine.id)
         cluster.crash(machine, silently=self._random.random() < 0.4)
         cluster.remove(machine)
@@ -209,7 +212,7 @@ class Faults:
             return
         self._leaving.append(machine)
         await self._drain(machine.id, force=False)
-        self._count("decommissions")
+        self._count("decommissions", machine)
         self._leaving.remove(machine)
         cluster.remove(machine)
 
@@ -221,17 +224,17 @@ class Faults:
             # In its own segment, a node of a small ring cuts a slice and keeps its replicas.
             segments = machine.node.membership.ring.me.position.segment, self._cluster.settings.replicas
             position = Position(self._random.choice([segments[0], self._random.randrange(segments[1])]), key)
-            self._count("forced_renames")
+            self._count("forced_renames", machine)
             with contextlib.suppress(Failure):
                 await self._cluster.ask(machine, lambda node: node.membership.rename(position))
 
     async def change_release(self, machine: Machine) -> None:
         """Upgrade the node, or now and then take it back, if the old release would open its directory."""
         if machine.up and machine.settings.protocol == PREVIOUS_PROTOCOL:
-            self._count("upgrades")
+            self._count("upgrades", machine)
             self._cluster.restart(machine, protocol=PROTOCOL)
         elif machine.up and machine.disk.format == PREVIOUS_FORMAT and self._random.random() < 0.3:
-            self._count("rollbacks")
+            self._count("rollbacks", machine)
             self._cluster.restart(machine, protocol=PREVIOUS_PROTOCOL)
 
     def finish_upgrade(self) -> None:
@@ -274,6 +277,7 @@ class Faults:
 
     async def _cut(self, cuts: list[tuple[str, str]]) -> None:
         self._count("partitions")
+        log.info("cut: %s", ", ".join(f"{source} to {target}" for source, target in cuts))
         self._cluster.network.cuts.update(cuts)
         await self._a_while()
         self._cluster.network.cuts.difference_update(cuts)
@@ -291,5 +295,6 @@ class Faults:
     def _pairs(self) -> list[tuple[str, str]]:
         return [(one, other) for one in self._addresses() for other in self._addresses() if one != other]
 
-    def _count(self, name: str) -> None:
+    def _count(self, name: str, machine: Machine | None = None) -> None:
         self._cluster.counters[name] += 1
+        log.info("fault: %s%s", name.replace("_", " "), f", at {machine.address}" if machine else "")

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from random import Random
 
@@ -19,6 +19,7 @@ from kvstore.node import Node
 from kvstore.operations import Failure, Get, Item, Put
 from kvstore.ring.position import Position
 from kvstore.serving.batches import Result
+from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
@@ -51,15 +52,20 @@ def _batch(gets: list[Get], node: Node) -> Awaitable[list[Result]]:
 class Traps:
     """Each method but the first is one trap. It is given the voters of one slice, in a random order."""
 
-    def __init__(self, cluster: Cluster, random: Random) -> None:
+    def __init__(self, cluster: Cluster, durability: Durability, random: Random) -> None:
         self._cluster = cluster
+        self._durability = durability
         self._random = random
 
     async def run_one(self) -> None:
         cluster, random = self._cluster, self._random
         voters = [machine for machine in cluster.machines if machine.node.replicas.at(_STEM)]
         random.shuffle(voters)
-        traps = [self.split_with_two_laggards, self.merge_with_a_laggard] if len(voters) >= 3 else []
+        traps = (
+            [self.split_with_two_laggards, self.merge_with_a_laggard, self.roll_back_a_voter]
+            if len(voters) >= 3
+            else []
+        )
         traps += [self.sleep_over_a_write] * (len(cluster.machines) >= 2 and cluster.settings.memory_s <= 10)
         await random.choice([*traps, self.expire_under_wrong_clocks])(voters)
 
@@ -165,6 +171,37 @@ class Traps:
             await asyncio.sleep(settings.request_timeout_s + 3)
             if (item := await sdk.get(key)) is None or item.value != b"new":
                 raise Violation(f"after {sleeper.address} woke, {key!r} went back to {item}")
+
+    async def roll_back_a_voter(self, voters: list[Machine]) -> None:
+        """A bare majority has a write, and one of them goes back to an image. Then the others fall silent."""
+        cluster, random, key = self._cluster, self._random, _STEM + b"1"
+        minority = (len(voters) - 1) // 2
+        behind, victim, rest = voters[:minority], voters[minority], voters[minority + 1 :]
+        image = victim.disk.image()
+        if random.random() < 0.5:
+            await self._split_at(rest[0], _STEM)
+            await asyncio.sleep(random.uniform(0, 3))
+        with ExitStack() as cuts, suppress(Failure):
+            for machine in behind:
+                cuts.enter_context(self._cut_off(machine))
+            await cluster.ask(rest[0], lambda node: node.database.write(Put(key, b"acknowledged")))
+            self._durability.paused = True
+            cluster.crash(victim)
+            victim.disk.restore(image)
+            cluster.restart(victim)
+            noticed = cluster.counters["rollbacks_noticed"]
+            for _ in range(50):  # Only a peer that can still be reached can tell it.
+                if cluster.counters["rollbacks_noticed"] == noticed:
+                    await asyncio.sleep(0.1)
+            cuts.close()
+            for machine in rest:
+                cuts.enter_context(self._cut_off(machine))
+            cluster.counters["traps_at_a_rollback"] += 1
+            await asyncio.sleep(3)
+            if await cluster.ask(victim, lambda node: node.database.get(key)) is None:
+                raise Violation(f"after {victim.address} was rolled back, {key!r} was gone")
+        await cluster.settle()
+        self._durability.paused = False
 
     async def expire_under_wrong_clocks(self, voters: list[Machine]) -> None:
         """A minority's clocks jump, or all do, while slices change and a node restarts. A `ttl` is kept."""

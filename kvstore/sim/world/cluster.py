@@ -160,6 +160,7 @@ class Cluster:
     def _boot(self, settings: Settings, disk: VirtualDisk) -> tuple[Process, Node]:
         others = [machine.address for machine in self.machines if machine.address != settings.address]
         join = tuple(others if len(others) <= 12 else self.random.sample(others, 4))
+        join = () if settings.listen_first_s else join  # As the first node of a real cluster may be started.
         process = self.network.start(settings.address)
         disk.attach(process.loop)
         node = Node(process.host, disk, dataclasses.replace(settings, join=join))

@@ -27,7 +27,7 @@ class _Printer(logging.Handler):
 def printed_log(cluster: Cluster) -> Iterator[None]:
     logger, printer = logging.getLogger("kvstore"), _Printer(cluster)
     level = logger.level
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG)
     logger.addHandler(printer)
     try:
         yield
