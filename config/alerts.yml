@@ -93,3 +93,25 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is dialed with a wrong secret or protocol. Its log says from where."
+
+      - alert: KvstoreClockSkew
+        expr: abs(kvstore_clock_skew_seconds) > 2
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is off from the others'. Check NTP."
+
+      - alert: KvstoreDiskDamage
+        expr: >
+          increase(kvstore_damaged_records_mended_total[1h]) > 0 or increase(kvstore_differences_found_total[1h]) > 0
+          or increase(kvstore_rollbacks_noticed_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has met damaged or lost data. The nodes' logs say whose disk to check."
+
+      - alert: KvstoreDamageNotMended
+        expr: kvstore_damaged_places > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has damaged records that no replica supplies. Run `kvstore verify`."

@@ -19,7 +19,7 @@ from kvstore.ring.position import Position, RingEntry
 from kvstore.ring.questions import Questions
 from kvstore.ring.ring import Ring
 from kvstore.settings import Settings
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.node")
 

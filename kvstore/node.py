@@ -10,6 +10,7 @@ from kvstore.admin.admin import Admin
 from kvstore.admin.lookalikes import Lookalikes
 from kvstore.admin.recovery import Recovery
 from kvstore.admin.upgrade import Upgrade
+from kvstore.admin.verification import Verification
 from kvstore.contents.contents import Contents
 from kvstore.database import Database
 from kvstore.host import Host
@@ -32,17 +33,20 @@ from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
+from kvstore.slices.comparing import Comparer
 from kvstore.slices.copy_receiver import CopyReceiver
 from kvstore.slices.copy_sender import CopySender
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.expiry import Expiry
 from kvstore.slices.forgetting import Forgetting
+from kvstore.slices.mending import Mender
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.scrubbing import Scrubber
 from kvstore.slices.sweeper import Sweeper
 from kvstore.slices.timekeeping import Timekeeping
-from kvstore.store import Store
+from kvstore.store.store import Store
 from kvstore.watches.subscriptions import Subscriptions
 from kvstore.watches.watch import Watches
 from kvstore_storage import Disk
@@ -91,6 +95,9 @@ class Node:
         copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas)
         self._timekeeping = timekeeping = Timekeeping(host, peers, replicas)
+        self._scrubber = scrubber = Scrubber(host, settings, store, items)
+        mender = Mender(host, peers, store, contents, replicas, scrubber)
+        self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)
         sweeper = Sweeper(settings, store, contents, replicas)
         expiry = Expiry(host, settings, items, replicas)
         forgetting = Forgetting(host, settings, answers, replicas)
@@ -120,14 +127,15 @@ class Node:
             settings, peers, store, items, membership, questions, replicas, routes, timekeeping
         )
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
+        self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
         lookalikes = Lookalikes(host, peers, store, membership, replicas)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         for part in (
-            *(membership, replicas, routes, copy_receiver, timekeeping),
+            *(membership, replicas, routes, copy_receiver, timekeeping, mender, comparer),
             *(surveyor, merges, evictions),
             *(proposals, reads, ranges, subscriptions),
-            *(admin, self.recovery, lookalikes, self._upgrade),
+            *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
         ):
             part.listen()
         self._ticking = (
@@ -135,6 +143,7 @@ class Node:
             copy_sender,
             history,
             timekeeping,
+            mender,
             sweeper,
             expiry,
             forgetting,
@@ -190,6 +199,7 @@ class Node:
         self.replicas.found()
 
     def _joined(self) -> None:
+        self._scrubber.start()
         self._balance.start()
         self.recovery.start()
         self._upgrade.start()
@@ -197,6 +207,7 @@ class Node:
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:
         self._timekeeping.take_over(replica, leadership)
+        self._comparer.take_over(replica, leadership)
         self._steering.take_over(replica, leadership)
         for observe in self.observers.elected:
             observe(replica, leadership)

@@ -41,6 +41,9 @@ class Settings:
     #: The most that one step of a copy, a sweep or a range delete handles.
     chunk_rows: int = 2000
     chunk_bytes: int = 1 << 20
+    #: The pause between passes over all rows, to check and to compare them, and that between their steps.
+    check_every_s: float = 600.0
+    check_step_s: float = 0.5
     #: How long applied entries may wait in memory for a larger, sorted commit.
     defer_s: float = 1.0
     #: How long answers to idempotent requests and the history for watches are kept.

@@ -11,8 +11,8 @@ from random import Random
 from typing import Self
 
 from kvstore.host import Host
-from kvstore.node import Node
-from kvstore.store import TABLES
+from kvstore.node import Node, WrongDirectory
+from kvstore.store.store import TABLES
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
@@ -23,7 +23,7 @@ from kvstore_api.http.reception import Reception
 from kvstore_api.http.router import Router
 from kvstore_api.link.outgoing import Links
 from kvstore_api.metrics import Metrics
-from kvstore_storage import LmdbDisk
+from kvstore_storage import DirectoryRefused, DiskFailed, LmdbDisk
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,18 @@ _LONGEST_DRAIN_S = 5.0
 _PULSE_S = 0.25
 # An alert on a counter misses its first rise unless the counter was there at zero.
 _COUNTED_FROM_ZERO = dict.fromkeys(
-    ("elections", "forwards", "member_changes", "merges", "snapshot_bytes_sent", "splits"), 0
+    (
+        "elections",
+        "forwards",
+        "member_changes",
+        "merges",
+        "snapshot_bytes_sent",
+        "splits",
+        "damaged_records_mended",
+        "differences_found",
+        "rollbacks_noticed",
+    ),
+    0,
 )
 
 
@@ -132,7 +143,8 @@ class Server:
 
     def _fail(self, error: BaseException) -> None:
         if not self.failure.done():
-            log.critical("this node cannot go on: %s", error, exc_info=error)
+            explained = isinstance(error, DirectoryRefused | DiskFailed | WrongDirectory)
+            log.critical("this node cannot go on: %s", error, exc_info=None if explained else error)
             self._on_failure()
             self._service.closed = "this node has failed; use another"
             self.node.stop()

@@ -20,7 +20,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.slices.timekeeping import Timekeeping
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 _TIMEOUT_S = 1.0
 _MAX_REMEMBERED = 64
@@ -97,6 +97,9 @@ class Admin:
             "disk_used_bytes": store.used_bytes,
             "disk_capacity_bytes": store.capacity_bytes,
             "clock_skew_seconds": self._timekeeping.skew_s(),
+            "disk_file_bytes": store.file_bytes,
+            "damaged_places": len(store.damage),
+            "checksums_unfinished": store.lacks_checksums,
             "storage_full": store.room_bytes <= 0,
             "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
         }

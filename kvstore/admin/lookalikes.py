@@ -14,7 +14,7 @@ from kvstore.membership import Membership, RunsTwice
 from kvstore.peers import Peer, Peers, Superseded
 from kvstore.slices.replicas import Replicas
 from kvstore.steady import process_of
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.node")
 

@@ -28,7 +28,7 @@ from kvstore.slices.commands import LEAP
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.recovery")
 

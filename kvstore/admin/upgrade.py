@@ -23,7 +23,7 @@ from kvstore.host import Host
 from kvstore.peers import Peers
 from kvstore.release import VERSION
 from kvstore.slices.replicas import Replicas
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.upgrade")
 

@@ -8,7 +8,7 @@ from binascii import b2a_base64
 
 from kvstore.keys import Span
 from kvstore.operations import Effect, Outcome
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 #: The slice's clock when it answered, the effect, and the version.
 _ANSWER = struct.Struct(">QBQ")

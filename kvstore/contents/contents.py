@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from hashlib import blake2b
+from itertools import islice
 from typing import Literal, Protocol
 
 from kvstore.contents.answers import Answers
@@ -12,10 +15,13 @@ from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import Change
 from kvstore.settings import Settings
-from kvstore.store import Store, Table
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+from kvstore.store.table import Table
 
 #: These names are sent with a copy, so a new one needs a new protocol.
 KeyedName = Literal["items", "answers"]
+_MOST_DIGESTED = 20_000
 
 
 class KeyedTable(Protocol):
@@ -44,3 +50,12 @@ class Contents:
         self.answers = Answers(store)
         self.history = History(host, store, settings, on_changes)
         self.by_key: dict[KeyedName, KeyedTable] = {"items": self.items, "answers": self.answers}
+
+    def digest(self, name: KeyedName, rows: Span, keys: Span) -> bytes | None:
+        """Of the first of these rows that belong to `keys`. None if one is damaged."""
+        keyed, digest = self.by_key[name], blake2b(digest_size=16)
+        with suppress(Damaged):
+            for key, value in islice(keyed.table.walk(rows & keyed.rows_of(keys)), _MOST_DIGESTED):
+                digest.update(b"%d %d %b%b" % (len(key), len(value), key, value))
+            return digest.digest()
+        return None

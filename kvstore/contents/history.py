@@ -8,7 +8,8 @@ outlives its replica is harmless, and ages out like the others.
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import msgspec
 
@@ -17,7 +18,9 @@ from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Change, Row
 from kvstore.settings import Settings
-from kvstore.store import ROW_OVERHEAD, Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+from kvstore.store.table import ROW_OVERHEAD
 
 #: The slice's clock, and its id.
 _LABEL = struct.Struct(">QQ")
@@ -164,19 +167,25 @@ class History:
             return
         budget = self._settings.chunk_bytes
         dropped: dict[Span, int] = {}
-        for arrival, _ in self._arrivals.walk(EVERYTHING):
+        for arrival, value in self._oldest():
             self._trim_at_s = _ARRIVAL.unpack_from(arrival)[0] / 1e6 + self._settings.memory_s
             if horizon.size <= allowed and (now_s < self._trim_at_s or budget <= 0):
                 break
             self._arrivals.put(arrival, None)
-            if (value := self.table.get(label := arrival[_ARRIVAL.size :])) is not None:
-                self.table.put(label, None)
+            if value is not None:
+                self.table.put(label := arrival[_ARRIVAL.size :], None)
                 span = _decode_record(value).span
                 dropped[span] = max(dropped.get(span, 0), _LABEL.unpack(label)[0])
                 horizon.size -= len(value) + ROW_OVERHEAD
                 budget -= len(value) + ROW_OVERHEAD
         for span, version in dropped.items():
             self.lost.advance(span, version)
+
+    def _oldest(self) -> Iterator[tuple[bytes, bytes | None]]:
+        """Arrivals and their records, as far as the first damage."""
+        with suppress(Damaged):
+            for arrival, _ in self._arrivals.walk(EVERYTHING):
+                yield arrival, self.table.get(arrival[_ARRIVAL.size :])
 
     def _put(self, label: bytes, span: Span, changes: list[Change], held: bytes | None = None) -> None:
         value = _encode(_Record(span, msgspec.Raw(_encode(changes))))

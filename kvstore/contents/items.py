@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import struct
+from contextlib import suppress
 
 from kvstore.contents.tally import FOR_EVER_US, Tally
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import HEADER, Page, Row, Scan
-from kvstore.store import Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
 
 _NUMBER = struct.Struct(">Q")
 _NEVER = bytes(8)
@@ -42,7 +44,8 @@ class Items:
         self._deadlines = store.tables["deadlines"]
         #: No deadline is earlier than this, so a store without any pays nothing for them.
         self._earliest_us: float = 0
-        self._find_earliest()
+        with suppress(Damaged):
+            self._find_earliest()
 
     def rows_of(self, keys: Span) -> Span:
         return keys
@@ -74,6 +77,20 @@ class Items:
 
     def has_deadlines_up_to(self, most: int) -> bool:
         return self._deadlines.scan(EVERYTHING, most, 1 << 30)[1] is None
+
+    def reindex(self, run: Span) -> None:
+        """Count one run of the tally anew, and put back any of its deadlines that the index has lost."""
+        self.tally.recount(run)
+        for key, record in self.table.walk(run):
+            if (deadline := record[8:16]) != _NEVER and self._deadlines.get(deadline + key) is None:
+                self._deadlines.put(deadline + key, _NUMBER.pack(len(key) + len(record) - HEADER.size))
+                self._earliest_us = min(self._earliest_us, *_NUMBER.unpack(deadline))
+
+    def drop_stale_deadlines(self, rows: list[Row]) -> None:
+        """Those of these rows of the index whose items are gone, as after damage."""
+        for row, _ in rows:
+            if (self.table.get(row[8:]) or b"")[8:16] != row[:8]:
+                self._deadlines.put(row, None)
 
     def postpone(self, span: Span, by_us: int) -> None:
         """Move every deadline in `span`. It takes as long as this node has deadlines."""
@@ -156,7 +173,7 @@ class Items:
         """The live keys and their bytes in the first part of `span`, and what is left to count."""
         due, more = self.due(0, now_us, _STEP_ROWS)
         if more is None:
-            keys, size = self.tally.measure(span)
+            keys, size = self.tally.measure(span, exactly=True)
             expired = [due_size for key, due_size in due if key in span]
             return keys - len(expired), size - sum(expired), None
         rows, rest = self.table.scan(span, _STEP_ROWS, _STEP_BYTES)

@@ -13,6 +13,7 @@ end has stood since before the intent. If the merge drags on, it asks the left t
 from __future__ import annotations
 
 import asyncio
+from contextlib import suppress
 
 from kvstore.contents.items import Items
 from kvstore.host import Host
@@ -26,6 +27,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.slices.state_machine import SAME_TIME_US
+from kvstore.store.checksums import Damaged
 
 #: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
 _PATIENCE_S = (1.0, 2.0, 3.0)
@@ -140,7 +142,9 @@ class Merges:
         earlier, later = sorted((left, right), key=Replica.now_us)
         if later.now_us() - earlier.now_us() <= SAME_TIME_US / 2:
             return earlier.now_us() > 0
-        return earlier.now_us() > 0 and self._items.has_deadlines_up_to(_MOST_DEADLINES)
+        with suppress(Damaged):
+            return earlier.now_us() > 0 and self._items.has_deadlines_up_to(_MOST_DEADLINES)
+        return False
 
     def _is_fit(self, replica: Replica) -> bool:
         leadership = replica.leadership

@@ -21,7 +21,9 @@ from kvstore.slices.commands import Writes
 from kvstore.slices.replica import Fate, Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store import ROW_OVERHEAD, Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+from kvstore.store.table import ROW_OVERHEAD
 
 
 class Propose(DataMessage, frozen=True):
@@ -171,7 +173,7 @@ class Proposals:
         leadership = replica.leadership if replica else None
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
-        if not replica.now_us():
+        if not replica.now_us() or (self._store.damage and self._meets_damage(writes)):
             return self._elsewhere(writes)
         if self._clock.age_s(proposal.dated_ms) > self._settings.write_lifetime_s:
             self._host.counters["proposals_too_old"] += 1
@@ -188,7 +190,19 @@ class Proposals:
         return not isinstance(write, Put) or self._recall(write) is not None
 
     def _recall(self, write: Write) -> Outcome | None:
-        return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
+        try:
+            return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
+        except Damaged:
+            return None  # The state machine looks for itself.
+
+    def _meets_damage(self, writes: list[Write]) -> bool:
+        """An entry that did would stop this replica until that is mended."""
+        try:
+            for write in writes:
+                self._store.tables["items"].get(write.key)
+        except Damaged:
+            return True
+        return False
 
     def _elsewhere(self, writes: list[Write]) -> Message:
         return self._routes.describe(Point(writes[0].key if writes else b""))

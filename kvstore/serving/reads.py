@@ -20,7 +20,8 @@ from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.forwarding import LATE_S, Forwarder, Need
 from kvstore.serving.replica_reads import Read, Records, ReplicaReads
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store import ROW_OVERHEAD
+from kvstore.store.checksums import Damaged
+from kvstore.store.table import ROW_OVERHEAD
 
 
 class _WaitingGet(NamedTuple):
@@ -43,8 +44,11 @@ class Reader:
     async def get(self, key: bytes, stale: bool = False) -> Item | None:
         began_at = self._host.loop.time()
         if ready := await self._reads.readable(Point(key), stale):
-            record = self._reads.record(key, ready)
-        else:
+            try:
+                record = self._reads.record(key, ready)
+            except Damaged:
+                ready = None
+        if not ready:
             record = await self._fetch(key, stale, began_at)
         return None if record is None else item_of(key, record)
 

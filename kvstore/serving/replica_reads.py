@@ -1,10 +1,12 @@
 """The slice's side of a read: what a replica does when this node or another asks it.
 
-Each request is answered with its result or with `Described`, which says where to try instead.
+Each request is answered with its result or with `Described`, which says where to try instead. So is one that
+meets a damaged record.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from kvstore.contents.items import Items, in_unix_time, is_live
@@ -15,6 +17,7 @@ from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.store.checksums import Damaged
 
 _REPLY_BYTES = 4 << 20
 
@@ -100,18 +103,22 @@ class ReplicaReads:
             return self._routes.describe(point)
         records: list[bytes | None] = []
         size = 0
-        for key in read.keys:
-            if key not in ready.span or size >= _REPLY_BYTES:
-                break
-            records.append(record := self.record(key, ready))
-            size += len(record or b"")
-        return Records(records)
+        with suppress(Damaged):
+            for key in read.keys:
+                if key not in ready.span or size >= _REPLY_BYTES:
+                    break
+                records.append(record := self.record(key, ready))
+                size += len(record or b"")
+        return Records(records) if records or not read.keys else self._routes.describe(point)
 
     async def read_page(self, scan: Scan) -> PageRead | Described:
         point = Point.first_of(scan.span, scan.reverse)
         if (ready := await self.readable(point, scan.stale)) is None:
             return self._routes.describe(point)
-        page = self._items.page(scan, ready.span, ready.now_us)
+        try:
+            page = self._items.page(scan, ready.span, ready.now_us)
+        except Damaged:
+            return self._routes.describe(point)
         if offset_us := ready.offset_us:
             page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
         return PageRead(page)
@@ -121,5 +128,8 @@ class ReplicaReads:
         if (ready := await self.readable(point, count.stale)) is None:
             return self._routes.describe(point)
         _, span, now_us = ready
-        keys, size, rest = self._items.count(count.span & span, now_us)
+        try:
+            keys, size, rest = self._items.count(count.span & span, now_us)
+        except Damaged:
+            return self._routes.describe(point)
         return Counted(keys, size, Span(rest.start, count.span.end) if rest else count.span.beyond(span))

@@ -81,6 +81,8 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         chunk_rows=random.choice([4, 4, 16]),
         chunk_bytes=random.choice([600, 1 << 20]),
         defer_s=random.choice([0.1, 1.0]),
+        check_every_s=random.choice([8.0, 600.0, 600.0]),
+        check_step_s=0.05,
         memory_s=6.0 if lasting else random.choice([10.0, 300.0]),
         protocol=PREVIOUS_PROTOCOL if random.random() < 0.1 else PROTOCOL,
     )
@@ -124,6 +126,7 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     workload.running = watcher.fickle = False
     await asyncio.gather(striking, *clients)
 
+    await faults.verify()
     await _check_settled(cluster, witness, watcher)
     await workload.read_everything()
     workload.check()

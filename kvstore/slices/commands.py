@@ -17,7 +17,8 @@ from typing import ClassVar
 
 import msgspec
 
-from kvstore.keys import Key, Natural
+from kvstore.contents.contents import KeyedName
+from kvstore.keys import Key, Natural, Span
 from kvstore.operations import Put, Write
 from kvstore.peers import Peer, decode_as
 from kvstore.raft.messages import Append
@@ -112,7 +113,16 @@ class SetTime(_Command, frozen=True, tag=9):
     resumed_us: Natural = 0
 
 
-Command = Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel | SetTime
+class Compare(_Command, frozen=True, tag=10):
+    """Each replica takes a digest of these rows; see `comparing`. Protocol 1 does not know this."""
+
+    table: KeyedName
+    rows: Span
+
+
+Command = (
+    Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel | SetTime | Compare
+)
 
 
 class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):

@@ -9,11 +9,12 @@ from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.settings import Settings
-from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy
+from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, checksum_of
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.state_machine import CopyProgress, ReplicaState
-from kvstore.store import Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
 
 
 class CopyReceiver:
@@ -36,8 +37,23 @@ class CopyReceiver:
         self._replicas = replicas
 
     def listen(self) -> None:
-        self._peers.handle(OfferCopy, self._consider)
-        self._peers.handle(Chunk, self._store_chunk)
+        self._peers.handle(OfferCopy, self._answer_offer)
+        self._peers.handle(Chunk, self._answer_chunk)
+
+    def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
+        try:
+            return self._consider(sender, offer)
+        except Damaged:
+            return OfferAnswered(False)
+
+    async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
+        if chunk.checksum not in (None, checksum_of(chunk.parts, chunk.ending)):
+            self._host.counters["chunks_damaged"] += 1
+            return ChunkStored(False)
+        try:
+            return await self._store_chunk(chunk)
+        except Damaged:  # The leader starts again, and by then the damaged rows are gone.
+            return ChunkStored(False)
 
     def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
         descriptor = offer.descriptor
@@ -82,10 +98,10 @@ class CopyReceiver:
         replica.raft.acknowledge(offer.base.index)
         return True
 
-    async def _store_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
+    async def _store_chunk(self, chunk: Chunk) -> ChunkStored:
         replica = self._replicas.get(chunk.slice_id)
         state = replica.state if replica else None
-        if not (replica and state and (copy := state.copy)):
+        if not (replica and state and (copy := state.copy)) or replica.log_damaged:
             return ChunkStored(False)
         if (
             (copy.transfer, copy.term) != (chunk.transfer, replica.raft.term)

@@ -16,11 +16,12 @@ from kvstore.peers import Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.progress import Progress
 from kvstore.settings import Settings
-from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, Part
+from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, Part, checksum_of
 from kvstore.slices.descriptor import Route
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.store.checksums import Damaged
 
 log = logging.getLogger("kvstore.slices")
 
@@ -128,7 +129,7 @@ class _Transfer:
         return sum(len(walk.changed) for walk in self._walks) > _MAX_CHANGED_KEYS
 
     async def run(self, learn: Callable[[Route], None]) -> None:
-        with suppress(Unreachable):
+        with suppress(Unreachable, Damaged):
             if self.wanted and (offer := await self._offer(learn)):
                 for walk in self._walks:
                     walk.table.taps.append(walk.tap)
@@ -172,7 +173,9 @@ class _Transfer:
             overtime += budget < 0
             self.progress.holds_writes = self._crowded or math.isqrt(overtime) ** 2 != overtime
             self.progress.resumes_after = ending.applied.index if ending else None
-            chunk = Chunk(replica.id, offer.transfer, number, parts, ending, unanswered)
+            chunk = Chunk(
+                replica.id, offer.transfer, number, parts, ending, unanswered, checksum_of(parts, ending)
+            )
             number += 1
             try:
                 answer = await self._peers.call(

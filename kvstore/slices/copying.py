@@ -21,6 +21,7 @@ Only a new leader starts again, since it does not know which keys have changed.
 from __future__ import annotations
 
 from typing import ClassVar, Literal
+from zlib import crc32
 
 import msgspec
 
@@ -78,6 +79,12 @@ class Chunk(Message, frozen=True):
     ending: CopyEnd | None
     #: How many chunks just before this one went unanswered. It makes up for them.
     unanswered: Natural = 0
+    #: By `checksum_of`. Release 0.1 sends none.
+    checksum: int | None = None
+
+
+def checksum_of(parts: list[Part], ending: CopyEnd | None) -> int:
+    return crc32(msgspec.msgpack.encode((parts, ending)))
 
 
 class ChunkStored(Message, frozen=True):

@@ -17,7 +17,9 @@ keep it from coming too early:
 
 Keys are given up in two other ways. An operator's `--refound` ends this node's replicas of that range. And a
 replica lets a leader's copy overwrite it, if the log can no longer
-catch it up. It then lacks a committed entry, which a majority without it has. See `copy_receiver`.
+catch it up. It then lacks a committed entry, which a majority without it has. See `copy_receiver`. It also
+asks for that if its keys are damaged and another replica has shown that it has them; see `mending` and
+`comparing`.
 """
 
 from __future__ import annotations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from contextlib import suppress
 
 from kvstore.contents.items import Items
 from kvstore.host import Host
@@ -11,6 +12,7 @@ from kvstore.settings import Settings
 from kvstore.slices.commands import Expire
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.store.checksums import Damaged, unless_damaged
 
 
 def _now_us(replica: Replica) -> int:
@@ -29,9 +31,10 @@ class Expiry:
 
     def tick(self) -> None:
         if self._expiring is None or self._expiring.done():
-            due, more = self._items.due(0, self._latest_clock_us(), 1)
-            if due or more:
-                self._expiring = self._host.spawn(self._expire())
+            with suppress(Damaged):
+                due, more = self._items.due(0, self._latest_clock_us(), 1)
+                if due or more:
+                    self._expiring = self._host.spawn(unless_damaged(self._expire()))
 
     def _latest_clock_us(self) -> int:
         return max((_now_us(replica) for replica in self._replicas if replica.leadership), default=0)
@@ -57,7 +60,9 @@ class Expiry:
         for deadline_us, key in due:
             replica = self._replicas.at(key)
             if replica and replica.leadership and replica.serving and deadline_us <= _now_us(replica):
-                by_replica.setdefault(replica, []).append(key)
+                with suppress(Damaged):  # An entry that met it would stop the replica until it is mended.
+                    self._items.table.get(key)
+                    by_replica.setdefault(replica, []).append(key)
         for replica, keys in by_replica.items():
             self._host.counters["expiry_entries"] += 1
             await replica.decide(Expire(keys))

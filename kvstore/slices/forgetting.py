@@ -16,6 +16,7 @@ from kvstore.settings import Settings
 from kvstore.slices.commands import Forget
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.store.checksums import unless_damaged
 
 _CLOCK_SAMPLES = 10
 
@@ -51,7 +52,7 @@ class Forgetting:
             if replica.whole:
                 samples.append((now, clock_us))
             if old and replica.leadership:
-                self._host.spawn(self._forget(replica, replica.leadership, old[-1]))
+                self._host.spawn(unless_damaged(self._forget(replica, replica.leadership, old[-1])))
 
     async def _forget(self, replica: Replica, leadership: Leadership, clock_us: int) -> None:
         descriptor = replica.descriptor

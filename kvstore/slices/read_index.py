@@ -17,11 +17,13 @@ from typing import NamedTuple, Protocol
 
 from kvstore.contents.items import Items
 from kvstore.host import Host
+from kvstore.keys import EVERYTHING
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.raft.member import ELECTION_TICKS
 from kvstore.raft.raft import Raft
 from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore.slices.commands import Command, LogEntry, Writes
+from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 0.5
 #: A leader asks only as many voters as it needs. If they take longer than this, it asks all.
@@ -170,7 +172,10 @@ class ReadIndex:
         # That goes for uncommitted puts too: the reader's replica may apply them before it reads.
         if not (now_us := replica.now_us()):
             return ReadAt(0)
-        due, more = self._items.due(replica.clock_us, now_us, 1)
+        try:
+            due, more = self._items.due(replica.clock_us, now_us, 1)
+        except Damaged:
+            due, more = [], EVERYTHING
         if not (due or more or any(due_us <= now_us for _, due_us in self._deadlines)):
             return ReadAt(raft.commit, raft.term, raft.commit)
         if raft.leadership.transferee or raft.leadership.congested:

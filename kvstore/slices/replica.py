@@ -21,13 +21,14 @@ from kvstore.raft.messages import Append, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
-from kvstore.slices.commands import LEAP, Command, LogEntry, Reshape, SetTime, Thaw, Writes
+from kvstore.slices.commands import LEAP, Command, Compare, LogEntry, Reshape, SetTime, Thaw, Writes
 from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state_machine import ReplicaState
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
-from kvstore.store import Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
 
 # Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
@@ -91,6 +92,11 @@ class Replica:
         #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
         self.revision = 0
         self.ended = False
+        #: Whether damage keeps it from applying the next committed entry.
+        self.stuck = False
+        self.log_damaged = False
+        #: The last few that `Compare` entries have asked for, by their index.
+        self.digests: dict[int, bytes] = {}
         self.leaderless_ticks = 0
         #: How often the slice has thawed while this replica ran, and when it last did.
         self.thaws = 0
@@ -104,6 +110,8 @@ class Replica:
             self._take_state(state)
             self.raft.stored_generation = state.descriptor.generation
             self._stored_applied = self._storing_applied = state.applied
+        if self.log.end_unknown:
+            self.distrust_log()
 
     @property
     def descriptor(self) -> Descriptor:
@@ -141,7 +149,8 @@ class Replica:
     def serving(self) -> Span | None:
         """The keys that this replica can be read for, if any."""
         state = self.state
-        return state.descriptor.span if state and self.raft.whole and not state.descriptor.frozen else None
+        fit = state and self.raft.whole and state.applied >= self.raft.commit and not state.descriptor.frozen
+        return state.descriptor.span if state and fit else None
 
     def contact(self, node_id: str) -> Peer | None:
         return self._contacts.get(node_id)
@@ -169,27 +178,19 @@ class Replica:
         return await decided
 
     def receive(self, sender: Peer, message: RaftMessage) -> None:
-        if isinstance(message, Append) and message.entries and self._store.congested:
+        if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
             return  # The leader will notice, and send them again.
         self._contacts.setdefault(sender.id, sender)
-        self.raft.receive(sender.id, message)
-        self.advance()
+        self._step(self.raft.receive, sender.id, message)
 
     def tick(self) -> None:
-        raft = self.raft
-        raft.tick()
-        self.leaderless_ticks = 0 if raft.leader else self.leaderless_ticks + 1
-        if raft.leadership and not self.can_lead():
-            raft.leadership.hand_over()
-        elif raft.leadership:
-            raft.leadership.yield_to_quicker()
+        self.leaderless_ticks = 0 if self.raft.leader else self.leaderless_ticks + 1
         now = self._host.loop.time()
         while self._proposals and self._proposals[0].give_up_at < now:
             self._proposals.popleft().done(Fate.UNKNOWN)
         self.reads.tick()
-        self.advance()
-        if self.state and raft.whole:
-            self._truncate_log(self.state)
+        self.stuck = False  # It tries once more.
+        self._step(self._tick_raft)
 
     def advance(self) -> None:
         """Apply all that is committed. It must follow every call into Raft, before anything is flushed:
@@ -201,12 +202,8 @@ class Replica:
             if raft.leadership:
                 self._host.counters["elections" if raft.timed_out else "leader_transfers"] += 1
                 self._owner.elected(self, raft.leadership)
-        if state and state.applied < raft.commit:
-            while raft.whole and state.applied < raft.commit:
-                state.applied += 1
-                entry = self.log.entry(state.applied)
-                self.log.release(state.applied)
-                self._settle(EntryId(state.applied, entry.term), self._apply(state, entry))
+        if state and state.applied < raft.commit and not (self.stuck or self.log_damaged):
+            self._apply_committed(state)
             if raft.whole:
                 self._save(state)
             if raft.leadership and not self._announcing:
@@ -214,10 +211,26 @@ class Replica:
                 self._host.later(_ANNOUNCE_COMMIT_S, self._announce_commit)
         self.reads.advance()
 
+    def distrust_log(self) -> None:
+        """Some entries may be damaged. Raft rests until `salvage_log`."""
+        if not self.log_damaged:
+            self.log_damaged = True
+            self._abandon_proposals()
+            self.forget()
+
+    def salvage_log(self) -> None:
+        """Call this once the damaged rows are gone, and all that has been applied is on disk."""
+        state = self.known_state
+        self.log.salvage(EntryId(state.applied, state.applied_term) if state.whole else EntryId(0, 0))
+        self.raft.commit = self.log.base.index
+        self.log_damaged = False
+
     def install(self, state: ReplicaState, base: EntryId | None = None) -> None:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
+        self.digests, self.stuck = {}, False
         if base:
+            state.applied_term = base.term
             self.raft.heed(base.term)
             self.log.start_after(base)
             self.raft.commit = base.index
@@ -226,8 +239,7 @@ class Replica:
 
     def learn_committed(self, entry_id: EntryId) -> None:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
-        self.raft.learn_committed(entry_id)
-        self.advance()
+        self._step(self.raft.learn_committed, entry_id)
 
     def write_off(self, voters: list[str]) -> None:
         """Count these voters no longer. Only a recovery does this."""
@@ -267,8 +279,7 @@ class Replica:
     def after_flush(self, done: Callable[[], None]) -> None:
         def flushed() -> None:
             if not self.ended:
-                done()
-                self.advance()
+                self._step(done)
 
         self._store.flush(flushed)
 
@@ -284,7 +295,7 @@ class Replica:
         return self._store.room_bytes
 
     def can_lead(self) -> bool:
-        return not (self._owner.stopping or self._store.stalled)
+        return not (self._owner.stopping or self._store.stalled or self.stuck)
 
     def flush_s(self) -> float:
         return self._store.flush_s
@@ -292,10 +303,48 @@ class Replica:
     def flush_ticks(self) -> int:
         return int(self._store.flush_s / self._settings.tick_s)
 
+    def _step(self, call: Callable[..., None], *arguments: object) -> None:
+        """Call into Raft, and then `advance`."""
+        if not self.log_damaged:
+            try:
+                call(*arguments)
+            except Damaged:
+                self.distrust_log()
+        self.advance()
+
+    def _tick_raft(self) -> None:
+        raft = self.raft
+        self.advance()
+        if self.ended or self.log_damaged:
+            return
+        raft.tick()
+        if raft.leadership and not self.can_lead():
+            raft.leadership.hand_over()
+        elif raft.leadership:
+            raft.leadership.yield_to_quicker()
+        if self.state and raft.whole:
+            self._truncate_log(self.state)
+
+    def _apply_committed(self, state: ReplicaState) -> None:
+        while self.raft.whole and state.applied < self.raft.commit:
+            before = state.applied, state.applied_term
+            try:
+                entry = self.log.entry(state.applied + 1)
+                state.applied, state.applied_term = state.applied + 1, entry.term
+                outcomes = self._apply(state, entry)
+            except Damaged as error:
+                state.applied, state.applied_term = before
+                self.stuck = True
+                if error.table == "log":
+                    self.distrust_log()
+                return
+            self.log.release(before[0] + 1)
+            self._settle(EntryId(before[0] + 1, entry.term), outcomes)
+
     def _replicate(self) -> None:
         self._replicating = False
         if self.raft.leadership:
-            self.raft.leadership.replicate()
+            self._step(self.raft.leadership.replicate)
 
     def _announce_commit(self) -> None:
         self._announcing = False
@@ -304,6 +353,10 @@ class Replica:
 
     def _apply(self, state: ReplicaState, entry: LogEntry) -> list[Outcome] | None:
         command, old = entry.command, state.descriptor
+        if isinstance(command, Compare) and (
+            digest := self._contents.digest(command.table, command.rows, old.span)
+        ):
+            self.digests = dict([*self.digests.items(), (state.applied, digest)][-4:])
         if not isinstance(command, Reshape):
             outcomes = state_machine.apply(state, self._contents, entry)
             resumed = isinstance(command, SetTime) and command.resumed_us and outcomes is not None
@@ -344,7 +397,7 @@ class Replica:
             peer.id: peer for peer in (leader, self._peers.me, *state.descriptor.members) if peer
         }
         raft.whole = state.whole
-        raft.commit = max(raft.commit, state.applied)
+        raft.commit = max(raft.commit, state.applied if state.whole else 0)
         self._configure(state.descriptor)
 
     def _configure(self, descriptor: Descriptor) -> None:

@@ -29,7 +29,7 @@ from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
 from kvstore.slices.state_machine import CopyProgress, ReplicaState
 from kvstore.slices.stored_log import read_hard_state
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.slices")
 
@@ -132,6 +132,12 @@ class Replicas:
                 descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us
             )
             self._create(state, clock_us, campaign=False, is_new=True)
+
+    def give_up(self, replica: Replica) -> None:
+        """Its keys are wrong, and another replica's are known to be right. So wait for a copy."""
+        self._host.counters["replicas_given_up"] += 1
+        replica.raft.follow("")
+        self.install(replica, ReplicaState(replica.descriptor, replica.known_state.applied, 0, whole=False))
 
     def forget_all(self) -> None:
         """The directory was rolled back. That concerns even slices of which it now knows nothing."""

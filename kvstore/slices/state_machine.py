@@ -11,6 +11,7 @@ from kvstore.contents.items import as_unix_us
 from kvstore.operations import HEADER, PRESENT, Change, Effect, Outcome, Put, Write
 from kvstore.raft.log import EntryId
 from kvstore.slices.commands import (
+    Compare,
     Expire,
     Forget,
     Freeze,
@@ -55,10 +56,15 @@ class ReplicaState(msgspec.Struct, array_like=True):
     offset_us: int = 0
     #: The same by this node's wall clock. Unlike all the rest, it differs from replica to replica.
     wall_lead_us: int = 0
+    #: That of the entry `applied`, in case the log loses it.
+    applied_term: int = 0
 
 
 def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> list[Outcome] | None:
-    """Carry out a command that is no `Reshape`. Returns an outcome for each write, or None if it is void."""
+    """Carry out a command that is no `Reshape`. Returns an outcome for each write, or None if it is void.
+
+    If it raises `Damaged`, it has changed nothing. The same goes for `reshape`.
+    """
     command = entry.command
     if isinstance(command, Writes):
         return _write(state, contents, entry.time_us, command.writes)
@@ -68,7 +74,7 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> list[Outc
         _forget(state, contents, command)
     elif isinstance(command, SetTime):
         return _set_time(state, contents, command)
-    else:
+    elif not isinstance(command, Compare):  # That one changes nothing.
         raise TypeError(f"{type(command).__name__} has no case here")
     return []
 
@@ -97,25 +103,29 @@ def _write(
     if descriptor.frozen or (keys and not (min(keys) in descriptor.span and max(keys) in descriptor.span)):
         return None
     get, change_record, answers = contents.items.table.get, contents.items.replace, contents.answers
+    # All reads come first, so that one that meets damage leaves the entry wholly unapplied.
+    records = {key: get(key) for key in keys}
+    requests = [label(write.key, write.request_id) if write.request_id else b"" for write in writes]
+    answered = {request: answers.recall(request) for request in requests if request}
     # The entry's first version is the leader's time, unless that would not be a rise.
     now_us = max(state.clock_us + 1, time_us)
     version = now_us - 1
     replaced, created = Effect.REPLACED, Effect.CREATED  # An enum's members are slow to look up.
     outcomes: list[Outcome] = []
     changes: list[Change] = []
-    for write in writes:
+    for write, request in zip(writes, requests, strict=True):
         key = write.key
-        if write.request_id and (answered := answers.recall(request := label(key, write.request_id))):
-            outcomes.append(answered)
+        if request and (earlier := answered[request]):
+            outcomes.append(earlier)
             continue
         current = 0
-        if (old := get(key)) is not None:
+        if (old := records[key]) is not None:
             current, expires_us = HEADER.unpack_from(old)
             if 0 < expires_us <= now_us:
                 version += 1
                 change_record(key, old, None)
                 changes.append(Change(key, version, None, expires_us))
-                old, current = None, 0
+                old, records[key], current = None, None, 0
         wanted = write.if_version
         if wanted is not None and wanted != current and not (wanted == PRESENT and current):
             outcome = Outcome(Effect.CONDITION_FAILED, current)
@@ -126,17 +136,20 @@ def _write(
                 due_us = now_us + write.ttl_us if write.ttl_us else write.expires_us - state.offset_us
                 expires_us = max(1, min(due_us, _LATEST_US))
                 shown_us = as_unix_us(expires_us, state.offset_us)
-            change_record(key, old, HEADER.pack(version, expires_us) + write.value)
+            records[key] = record = HEADER.pack(version, expires_us) + write.value
+            change_record(key, old, record)
             changes.append(Change(key, version, write.value, shown_us))
             outcome = Outcome(replaced if current else created, version)
         elif current:
             version += 1
             change_record(key, old, None)
+            records[key] = None
             changes.append(Change(key, version, None))
             outcome = Outcome(Effect.DELETED, version)
         else:
             outcome = Outcome(Effect.NOTHING_TO_DELETE, 0)
-        if write.request_id:
+        if request:
+            answered[request] = outcome
             answers.remember(request, outcome, now_us)
         outcomes.append(outcome)
     _record(state, contents, max(now_us, version), changes)
@@ -148,8 +161,10 @@ def _expire(state: ReplicaState, contents: Contents, time_us: int, keys: list[by
         return
     now_us = max(state.clock_us + 1, time_us)
     changes: list[Change] = []
-    for key in keys:
-        if key in state.descriptor.span and (old := contents.items.table.get(key)) is not None:
+    for key, old in {
+        key: contents.items.table.get(key) for key in keys if key in state.descriptor.span
+    }.items():
+        if old is not None:
             expires_us = HEADER.unpack_from(old)[1]
             if 0 < expires_us <= now_us:
                 contents.items.replace(key, old, None)

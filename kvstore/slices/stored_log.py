@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 
 import msgspec
 
@@ -11,7 +12,9 @@ from kvstore.keys import Span
 from kvstore.raft.log import EntryId
 from kvstore.slices.commands import Expire, Forget, LogEntry, Writes
 from kvstore.slices.descriptor import Descriptor
-from kvstore.store import ROW_OVERHEAD, Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+from kvstore.store.table import ROW_OVERHEAD
 
 SLICE_ID = struct.Struct(">Q")
 #: A row's key is its slice and index. Its value is its term and offset, then the entry.
@@ -70,14 +73,21 @@ class StoredLog:
         #: Entries that are not applied yet, and their offsets, to spare decoding them again.
         self._recent: dict[int, tuple[LogEntry, int]] = {}
         self.last, self._last_offset = self._hard_state.base, self._hard_state.base_offset
+        #: Whether damage kept it from finding its last entry.
+        self.end_unknown = False
         # Rows that were discarded a moment ago may still show, but an empty log has a base of zero.
         if self.last.index:
-            rows, _ = self._table.scan(
-                Span(self._key(self.last.index + 1), self._end_key()), 1, 1, reverse=True
-            )
-            for key, value in rows:
-                term, self._last_offset = _PAIR.unpack_from(value)
-                self.last = EntryId(_PAIR.unpack(key)[1], term)
+            try:
+                for key, value in self._table.scan(self.rows, 1, 1, reverse=True)[0]:
+                    term, self._last_offset = _PAIR.unpack_from(value)
+                    self.last = EntryId(_PAIR.unpack(key)[1], term)
+            except Damaged:
+                self.end_unknown = True
+
+    @property
+    def rows(self) -> Span:
+        """Where its entries lie in the table."""
+        return Span(self._key(self.base.index + 1), self._end_key())
 
     @property
     def base(self) -> EntryId:
@@ -165,6 +175,23 @@ class StoredLog:
         self._hard_state.base = base
         self._save_hard_state()
 
+    def salvage(self, applied: EntryId) -> None:
+        """After damage: keep only the entries that follow `applied` without a gap."""
+        last, offsets = applied, []
+        with suppress(Damaged):
+            while (self.end_unknown or last.index < self.last.index) and (
+                row := self._table.get(self._key(last.index + 1))
+            ):
+                term, offset = _PAIR.unpack_from(row)
+                last = EntryId(last.index + 1, term)
+                offsets.append(offset)
+        self._hard_state.base, self._hard_state.base_offset = applied, min(offsets, default=self._last_offset)
+        self.last, self._last_offset = last, max(offsets, default=self._last_offset)
+        self._table.discard(self._key(0), self._key(applied.index + 1))
+        self._table.discard(self._key(last.index + 1), self._end_key())
+        self._recent, self.end_unknown = {}, False
+        self._save_hard_state()
+
     def _header(self, index: int) -> tuple[int, int]:
         if index == self.last.index:
             return self.last.term, self._last_offset
@@ -175,9 +202,10 @@ class StoredLog:
         return _PAIR.unpack_from(self._row(index))
 
     def _row(self, index: int) -> bytes:
-        row = self._table.get(self._key(index)) if self.base.index < index <= self.last.index else None
-        if row is None:
+        if not self.base.index < index <= self.last.index:
             raise LookupError(f"entry {index} is not in the log of slice {self._slice_id:x}")
+        if (row := self._table.get(self._key(index))) is None:
+            raise self._table.stored.damaged(self._key(index))
         return row
 
     def _key(self, index: int) -> bytes:

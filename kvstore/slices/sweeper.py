@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from kvstore.contents.contents import Contents
 from kvstore.keys import Span
 from kvstore.settings import Settings
 from kvstore.slices.replicas import Replicas
-from kvstore.store import Store
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
 
 
 class Sweeper:
@@ -20,7 +23,8 @@ class Sweeper:
 
     def tick(self) -> None:
         if self._replicas.untidy and not self._store.congested:
-            self._replicas.untidy = sum(map(self._sweep, self._replicas.unclaimed())) > 0
+            with suppress(Damaged):
+                self._replicas.untidy = sum(map(self._sweep, self._replicas.unclaimed())) > 0
 
     def _sweep(self, gap: Span) -> bool:
         """Delete some of `gap`, and return whether more is left."""

@@ -18,7 +18,8 @@ from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store import ROW_OVERHEAD
+from kvstore.store.checksums import Damaged
+from kvstore.store.table import ROW_OVERHEAD
 from kvstore.watches.span_index import SpanIndex
 
 #: The longest that a request waits for a change.
@@ -114,7 +115,8 @@ class Subscriptions:
                 finally:
                     subscription.waiter = None
             # Silence proves nothing on a replica that is cut off.
-            current = subscription.changes or await subscription.replica.reads.catch_up()
+            replica = subscription.replica
+            current = subscription.changes or (await replica.reads.catch_up() and not replica.stuck)
             # Meanwhile it may have been dropped, or emptied by a request that the watcher had given up on.
             if (
                 current
@@ -139,7 +141,10 @@ class Subscriptions:
             return Followed(slice_span, None, 0)
         if not follow.subscription_id:
             return Followed(slice_span, [], 0)
-        changes, through_us = self._history.read(span, after, clock_us)
+        try:
+            changes, through_us = self._history.read(span, after, clock_us)
+        except Damaged:
+            return self._routes.describe(point)
         if through_us == clock_us:
             self._add(
                 _Subscription(

@@ -9,17 +9,20 @@ Read `disk.py` first, which is all that a node sees, and then `lmdb_disk.py`.
 """
 
 from kvstore_storage.directory import FORMAT, PREVIOUS_FORMAT, DirectoryRefused
-from kvstore_storage.disk import Disk, DiskFailed, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.disk import WIDEST_LOOK, Disk, DiskFailed, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.lmdb_disk import LmdbDisk
+from kvstore_storage.structure import FileDamaged
 
 __all__ = [
     "FORMAT",
     "PREVIOUS_FORMAT",
+    "WIDEST_LOOK",
     "DirectoryRefused",
     "Disk",
     "DiskFailed",
     "DiskFull",
     "Done",
+    "FileDamaged",
     "LmdbDisk",
     "TableChanges",
     "Usage",

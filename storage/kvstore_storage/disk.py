@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+Row = tuple[bytes, bytes]
+#: The most that `around` is asked for.
+WIDEST_LOOK = 64
+
 
 class DiskFailed(Exception):
     """A commit failed, and nothing of it is stored."""
@@ -47,8 +51,17 @@ class Disk(Protocol):
 
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
-    ) -> tuple[list[tuple[bytes, bytes]], bool]:
+    ) -> tuple[list[Row], bool]:
         """Rows of `[start, end)`, up to `limit` or just past `max_bytes`, and whether that is all."""
+
+    def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
+        """The `count` rows before the place where a search for `key` ends, and the `count` from there on.
+
+        They come as they lie, which a damaged key can make differ from their order.
+        """
+
+    def excise(self, table: str, near: bytes, rows: Sequence[Row]) -> None:
+        """Have the next commit first delete these rows, which `around` gave. No search may find them."""
 
     def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
         """Store and flush all of `changes` or none, then call `done`. From then on, reads see them."""
@@ -57,3 +70,6 @@ class Disk(Protocol):
         """As durable as `commit` and quicker, but reads may miss it until the next commit or reopening."""
 
     def usage(self) -> Usage: ...
+
+    def broken(self, reason: str) -> Exception:
+        """Note that the file's structure is broken, and return the error to raise."""

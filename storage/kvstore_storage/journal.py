@@ -59,7 +59,9 @@ class Journal:
                 self._read(data, mark[:_EPOCH_BYTES], mark[_EPOCH_BYTES:])
             elif data != bytes(len(data)):
                 directory = self._path.parent
-                raise DirectoryRefused(f"{directory} has a journal, but its data.mdb is lost; {_REMEDY}")
+                raise DirectoryRefused(
+                    f"{directory} has a journal, but its data.mdb is lost or damaged; {_REMEDY}"
+                )
             else:
                 file.write(bytes(size), 0)
         except BaseException:
@@ -98,9 +100,13 @@ class Journal:
 
     def _read(self, data: bytes, epoch: bytes, voided: bytes) -> None:
         if len(data) != self._size:
-            raise DirectoryRefused(f"{self._path} has {len(data)} bytes, not {self._size}; {_REMEDY}")
+            raise DirectoryRefused(
+                f"{self._path} is damaged: it has {len(data)} bytes, not {self._size}; {_REMEDY}"
+            )
         if not data.startswith((epoch, voided)):
-            raise DirectoryRefused(f"{self._path} does not belong to the data.mdb beside it; {_REMEDY}")
+            raise DirectoryRefused(
+                f"{self._path} is damaged, or does not belong to the data.mdb beside it; {_REMEDY}"
+            )
         while data.startswith(epoch, self._end):
             _, length, checksum = _HEADER.unpack_from(data, self._end)
             body = data[self._end + _HEADER.size : self._end + _HEADER.size + length]

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import mmap
 import os
 import queue
+import shutil
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 
 import lmdb
 
-from kvstore_storage import directory
+from kvstore_storage import directory, structure
 from kvstore_storage.directory import FORMAT, DirectoryRefused
-from kvstore_storage.disk import DiskFailed, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.disk import WIDEST_LOOK, DiskFailed, DiskFull, Done, Row, TableChanges, Usage
 from kvstore_storage.journal import Journal
 
-# Resizing the map would kill open readers, so it is mapped once, larger than any disk we expect.
-_MAP_BYTES = 1 << 42
+#: Address space for the file to grow into. The map grows when half of this is used up.
+_SPARE_MAP_BYTES = 256 << 20
 # Only LMDB 1.0 takes keys past 511 bytes. Indexes put a little more around a user's 1,024.
 _ENGINE = 1
 _LONGEST_KEY = 1500
@@ -27,24 +30,65 @@ _LONGEST_KEY = 1500
 _NEARLY_FULL_BYTES = 1 << 20
 
 _MARK = b"mark"
+_MARKS = "journal"
+_COMPACT_DIRECTORY = "compacting"
+#: What LMDB raises on a page that makes no sense. A length that is far too large gives the last.
+_NONSENSE = (
+    lmdb.CorruptedError,
+    lmdb.PageNotFoundError,
+    lmdb.PageFullError,
+    lmdb.CursorFullError,
+    lmdb.InvalidError,
+    lmdb.IncompatibleError,
+    lmdb.VersionMismatchError,
+    lmdb.BadTxnError,
+    MemoryError,
+)
 
 #: The changes, whether the journal may take them, and whom to tell.
 _Job = tuple[Sequence[TableChanges], bool, Done, asyncio.AbstractEventLoop]
 
 
+def _excise(cursor: lmdb.Cursor[bytes], near: bytes, rows: Sequence[Row]) -> None:
+    if cursor.set_range(near) or cursor.last():
+        for _ in range(WIDEST_LOOK):
+            if not cursor.prev():
+                cursor.first()
+                break
+        for _ in range(2 * WIDEST_LOOK + 1):
+            if not (cursor.delete() if cursor.item() in rows else cursor.next()):
+                return
+
+
 class LmdbDisk:
     """The real `Disk`: one data directory, locked for as long as this is open."""
 
-    def __init__(self, path: Path, tables: Sequence[str]) -> None:
-        """Open or create the data directory at `path`, or raise `DirectoryRefused`."""
+    def __init__(self, path: Path, tables: Sequence[str], checked: bool = False) -> None:
+        """Open or create the data directory at `path`, or raise `DirectoryRefused`.
+
+        With `checked`, every page is looked at first, as it is for a suspect.
+        """
         self._path = path
+        self._damage: Exception | None = None
+        self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
+        self._file_bytes = 0
+        self._map_is_full = False
         with ExitStack() as opened:
             self._lock, self.format = directory.claim(path)
             self._wanted_format = self.format
             opened.callback(os.close, self._lock)
             try:
+                structure.check_if_suspect(path, checked)
                 self._open(tables, opened)
+            except _NONSENSE as error:
+                raise self.broken(str(error)) from error
             except (lmdb.Error, OSError) as error:
+                if (
+                    isinstance(error, lmdb.Error)
+                    and (path / structure.DATA_FILE).exists()
+                    and not self._is_full(error)
+                ):
+                    structure.check(path)
                 advice = "; the disk is full: free some space, and keep this directory" * self._is_full(error)
                 raise DirectoryRefused(f"cannot open the database in {path}: {error}{advice}") from error
             self._opened = opened.pop_all()
@@ -63,21 +107,75 @@ class LmdbDisk:
         self._jobs.put(None)
         self._writer.join()
         self._reader.abort()
-        if self._journal.changes:
+        self._excisions = []  # They belong with a commit that will now never come.
+        if self._journal.changes and not self._damage:
             with suppress(lmdb.Error):  # They are safe where they are, and the next opening tries again.
                 self._commit([])
         self._opened.close()
+
+    def compact(self) -> None:
+        """Replace the file by a copy without its free pages, and close. A crash leaves either of them."""
+        draft = self._path / _COMPACT_DIRECTORY
+        try:
+            shutil.rmtree(draft, ignore_errors=True)
+            draft.mkdir(0o700)
+            self._reader.abort()
+            self._env.copy(str(draft), compact=True)
+            old = (self._path / structure.DATA_FILE).stat()
+            with open(draft / structure.DATA_FILE, "rb") as copy:
+                os.fchmod(copy.fileno(), old.st_mode)
+                os.fchown(copy.fileno(), old.st_uid, old.st_gid)
+                os.fsync(copy.fileno())
+            os.rename(draft / structure.DATA_FILE, self._path / structure.DATA_FILE)
+            os.fsync(self._lock)
+        except (lmdb.Error, OSError) as error:
+            raise DirectoryRefused(
+                f"cannot compact {self._path}: {error}; it needs room for a copy of its data"
+            ) from error
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+            self.close()
 
     def raise_format(self) -> None:
         self._wanted_format = FORMAT
 
     def get(self, table: str, key: bytes) -> bytes | None:
-        return self._reader.get(key, None, self._tables[table])
+        try:
+            return self._reader.get(key, None, self._tables[table])
+        except (lmdb.Error, MemoryError) as error:
+            raise self.broken(str(error)) from error
+
+    def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
+        try:
+            cursor = self._reader.cursor(self._tables[table])
+            after = list(islice(cursor.iternext(), count)) if cursor.set_range(key) else []
+            if after and count > 1:
+                cursor.set_range(key)
+            found = cursor.prev() if after else cursor.last()
+            return list(islice(cursor.iterprev(), count))[::-1] if found else [], after
+        except (lmdb.Error, MemoryError) as error:
+            raise self.broken(str(error)) from error
+
+    def excise(self, table: str, near: bytes, rows: Sequence[Row]) -> None:
+        self._excisions.append((table, near, rows))
+
+    def broken(self, reason: str) -> Exception:
+        structure.suspect(self._path)
+        self._damage = structure.FileDamaged(self._path, reason)
+        return self._damage
 
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
-    ) -> tuple[list[tuple[bytes, bytes]], bool]:
-        rows: list[tuple[bytes, bytes]] = []
+    ) -> tuple[list[Row], bool]:
+        try:
+            return self._scan(table, start, end, reverse, limit, max_bytes)
+        except (lmdb.Error, MemoryError) as error:
+            raise self.broken(str(error)) from error
+
+    def _scan(
+        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
+    ) -> tuple[list[Row], bool]:
+        rows: list[Row] = []
         cursor = self._reader.cursor(self._tables[table])
         # An iterator on a cursor that found nothing would start over from the far end.
         if not reverse:
@@ -99,12 +197,18 @@ class LmdbDisk:
         return rows, True
 
     def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._jobs.put((changes, False, done, asyncio.get_running_loop()))
+        self._begin(changes, False, done)
 
     def append(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._jobs.put((changes, True, done, asyncio.get_running_loop()))
+        self._begin(changes, True, done)
 
     def usage(self) -> Usage:
+        """A node asks every second, so this also ends it if a reader has met damage and carried on."""
+        if self._file_size() < self._file_bytes:
+            self.broken("it has been cut short")
+        if self._damage:
+            raise self._damage
+        self._file_bytes = self._file_size()
         stats = [self._reader.stat(table) for table in self._tables.values()]
         page_bytes = stats[0]["psize"]
         used = page_bytes * sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
@@ -112,20 +216,64 @@ class LmdbDisk:
         return Usage(used, max(0, file_bytes - used), self._free_bytes())
 
     def _open(self, tables: Sequence[str], opened: ExitStack) -> None:
+        size = self._file_size() + _SPARE_MAP_BYTES
         self._env = lmdb.open(
-            str(self._path), lib_version=_ENGINE, map_size=_MAP_BYTES, max_dbs=32, mode=0o600, readahead=False
+            str(self._path), lib_version=_ENGINE, map_size=size, max_dbs=32, mode=0o600, readahead=False
         )
         opened.callback(self._env.close)
         if self._env.max_key_size() < _LONGEST_KEY:
             raise lmdb.Error(f"this build takes keys of only {self._env.max_key_size()} bytes")
+        if self._file_size() < self._full_size():
+            structure.check(self._path)
+        with self._env.begin() as transaction:
+            names = [
+                key.rstrip(b"\0").decode(errors="replace")
+                for key in transaction.cursor().iternext(values=False)
+            ]
+        if len(set(names) & {*tables, _MARKS}) < len(
+            names
+        ):  # Opening it would make an empty table in its place.
+            raise self.broken("the name of a table is garbled")
         self._tables = {name: self._env.open_db(name.encode()) for name in tables}
-        self._marks = self._env.open_db(b"journal")
+        self._marks = self._env.open_db(_MARKS.encode())
         with self._env.begin() as transaction:
             self._journal = Journal.in_directory(self._path, transaction.get(_MARK, None, self._marks))
         opened.callback(self._journal.close)
         os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
         if self._journal.changes:
             self._commit([])
+
+    def _begin(self, changes: Sequence[TableChanges], to_journal: bool, done: Done) -> None:
+        """No write is under way now, which is the only time at which the map can be resized."""
+        loop = asyncio.get_running_loop()
+        if self._map_is_full or not to_journal:
+            try:
+                self._grow_map()
+            except OSError as error:
+                loop.call_soon(
+                    done, DiskFull(f"no address space is left to map {self._path}: {error.strerror}")
+                )
+                return
+        self._jobs.put((changes, to_journal, done, loop))
+
+    def _grow_map(self) -> None:
+        mapped = self._env.info()["map_size"]
+        if self._map_is_full or mapped - self._file_size() < _SPARE_MAP_BYTES // 2:
+            more = max(_SPARE_MAP_BYTES, mapped // 8)
+            mmap.mmap(-1, more, prot=0).close()  # LMDB does not survive a resize that fails, so try it out.
+            self._reader.abort()
+            self._env.set_mapsize(mapped + more)
+            self._reader, self._map_is_full = self._env.begin(), False
+
+    def _full_size(self) -> int:
+        """LMDB does not write free pages at the file's end, so a file that is shorter is only a suspect."""
+        return self._env.stat()["psize"] * (self._env.info()["last_pgno"] + 1)
+
+    def _file_size(self) -> int:
+        try:
+            return os.stat(structure.DATA_FILE, dir_fd=self._lock).st_size
+        except FileNotFoundError:
+            return 0
 
     def _free_bytes(self) -> int:
         space = os.fstatvfs(self._lock)
@@ -142,8 +290,13 @@ class LmdbDisk:
             committed = False
             try:
                 committed = self._write(changes, to_journal)
+            except _NONSENSE as error:
+                failure = DiskFailed(str(self.broken(str(error))))
             except Exception as error:
-                kind = DiskFull if self._is_full(error) else DiskFailed
+                self._map_is_full = isinstance(error, lmdb.MapFullError)
+                kind = DiskFull if self._map_is_full or self._is_full(error) else DiskFailed
+                if kind is DiskFailed and isinstance(error, lmdb.Error):
+                    structure.suspect(self._path)
                 failure = kind(f"cannot write to {self._path}: {error}")
             del job, changes
             if not self._closed:
@@ -163,6 +316,8 @@ class LmdbDisk:
         mark = self._journal.next_mark()
         with self._env.begin(write=True) as transaction:
             transaction.put(_MARK, mark, db=self._marks)
+            for name, near, damaged in self._excisions:
+                _excise(transaction.cursor(self._tables[name]), near, damaged)
             for name, cleared, rows in (*self._journal.changes, *changes):
                 table = self._tables[name]
                 cursor = transaction.cursor(table)
@@ -176,6 +331,10 @@ class LmdbDisk:
                     else:
                         cursor.put(key, value)
         self._journal.start_over(mark)
+        self._excisions = []
+        if self._file_size() < (size := self._full_size()):  # Or each start would take it for cut short.
+            with suppress(OSError):
+                os.truncate(self._path / structure.DATA_FILE, size)
 
     def _finished(self, done: Done, committed: bool, failure: DiskFailed | None) -> None:
         if self._closed:

@@ -10,7 +10,7 @@ from kvstore import peers
 from kvstore.peers import Message, Peer, wire_type
 from kvstore.release import PROTOCOL
 from kvstore.ring.questions import Questions
-from kvstore.store import TABLES
+from kvstore.store.store import TABLES
 from kvstore_storage import FORMAT
 
 __all__ = ["FORMAT", "PROTOCOL", "TABLES", "Message", "wire_type"]

@@ -17,7 +17,7 @@ from kvstore.settings import Settings
 from kvstore.sim.world.clock import Clock
 from kvstore.sim.world.disk import VirtualDisk
 from kvstore.sim.world.network import VirtualNetwork
-from kvstore.store import Store
+from kvstore.store.store import Store
 
 keys = st.lists(st.sampled_from(b"\0ab\xff"), min_size=1, max_size=3).map(bytes)
 spans = st.builds(Span, keys | st.just(b""), keys | st.none())

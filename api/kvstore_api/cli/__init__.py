@@ -22,6 +22,8 @@ COMMANDS = {
     "init": "kvstore_api.cli.membership:init",
     "decommission": "kvstore_api.cli.membership:decommission",
     "simulate": "kvstore_api.cli.simulate:simulate",
+    "verify": "kvstore_api.cli.verify:verify",
+    "compact": "kvstore_api.cli.compact:compact",
     "recover": "kvstore_api.cli.recover:recover",
 }
 

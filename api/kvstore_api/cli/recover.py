@@ -4,43 +4,24 @@ from __future__ import annotations
 
 import asyncio
 import re
-import time
-from collections.abc import Callable
-from contextlib import closing
 from itertools import combinations
 from pathlib import Path
-from random import Random
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
 import click
 
 from kvstore.admin.recovery import Order
-from kvstore.host import Host, Lane
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.node import Node
 from kvstore.settings import Settings
-from kvstore.store import TABLES
+from kvstore_api.cli.stopped import data_dir_option, lone_host, opened
 from kvstore_api.cli.terminal import plural, shown
-from kvstore_storage import DirectoryRefused, LmdbDisk
-
-
-class _NoNetwork:
-    """Lets a `Node` be made for its disk alone."""
-
-    def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
-        """A stopped node talks to nobody."""
+from kvstore_storage import LmdbDisk
 
 
 @click.command()
-@click.option(
-    "--data-dir",
-    type=click.Path(path_type=Path),
-    default="kvstore-data",
-    envvar="KVSTORE_DATA_DIR",
-    show_default=True,
-    help="The stopped node's directory.",
-)
+@data_dir_option
 @click.option(
     "--lost",
     metavar="NODE_ID",
@@ -70,19 +51,14 @@ def recover(
         raise click.UsageError(f"--refound needs START below END, each of at most {MAX_KEY_BYTES:,} bytes")
     if any(one.overlaps(other) for one, other in combinations(spans, 2)):
         raise click.UsageError("two ranges of --refound overlap")
-    if not (data_dir / "FORMAT").exists():
-        raise click.ClickException(f"{data_dir} is not a kvstore data directory")
-    try:
-        with closing(LmdbDisk(data_dir, TABLES)) as disk:
-            asyncio.run(_order(disk, lost, spans, dry_run))
-    except DirectoryRefused as error:
-        raise click.ClickException(str(error)) from error
+    with opened(data_dir) as disk:
+        asyncio.run(_order(disk, lost, spans, dry_run))
 
 
 async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...], dry_run: bool) -> None:
     loop = asyncio.get_running_loop()
     failure: asyncio.Future[BaseException] = loop.create_future()
-    host = Host(loop, Random(), lambda: time.time_ns() // 1000, _NoNetwork(), failure.set_result)
+    host = lone_host(failure.set_result)
     node = Node(host, disk, Settings(""))
     if node.membership.identity is None:
         raise click.ClickException("this node never joined a cluster, so it has nothing to recover")

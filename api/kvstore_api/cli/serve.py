@@ -46,6 +46,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     import uvloop
 
     from kvstore.node import WrongDirectory
+    from kvstore_api.crashes import explain_crashes
     from kvstore_storage import DirectoryRefused
 
     given = {
@@ -57,6 +58,7 @@ def serve(file: Path | None, **flags: Any) -> None:
         config = load(given, os.environ, file)
         logs.configure(config.log_level, config.log_format)
         _raise_file_limit(config.max_connections + _SPARE_FILES)
+        explain_crashes(config.data_dir)
         uvloop.run(_run(config))
     except (ConfigError, DirectoryRefused, WrongDirectory) as error:
         click.echo(f"Error: {error}", err=True)

@@ -217,6 +217,15 @@ def _operator_paths() -> Schema:
                 body=_json("Decommission"),
             )
         },
+        "/v1/verify": {
+            "post": _operation(
+                "verify",
+                "Check and compare all replicas; repeat with the same job until done",
+                _ok("What has been found so far.", "Verified"),
+                errors=("too_large", *_WRITING),
+                body=_json("Verify"),
+            )
+        },
         "/metrics": {"get": _operation("metrics", "Read metrics", _text("For Prometheus.", "text/plain"))},
         "/healthz": open_to_all("health", "Check the process", _ok("It works.", "Ok"), "unavailable"),
         "/readyz": open_to_all("ready", "Check membership", _ok("It can route.", "Ok"), "unavailable"),

@@ -22,6 +22,11 @@ class _Decommission(msgspec.Struct, forbid_unknown_fields=True):
     force: bool = False
 
 
+class _Verify(msgspec.Struct, forbid_unknown_fields=True):
+    job: Annotated[str, msgspec.Meta(min_length=1, max_length=64)]
+    discard: bool = False
+
+
 async def health(exchange: Exchange) -> Reply:
     if exchange.service.node.stalled_s > STUCK_COMMIT_S:
         raise Failure("unavailable", "this node's disk has stopped answering; check the disk")
@@ -71,3 +76,10 @@ async def decommission(exchange: Exchange) -> Reply:
     order = decode_json(await exchange.body(4096, "this body"), _Decommission, '{"node": "10.0.0.4:7400"}')
     progress = await exchange.service.node.admin.decommission(order.node, order.force)
     return replies.json(documents.of_report(progress))
+
+
+async def verify(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    order = decode_json(await exchange.body(4096, "this body"), _Verify, '{"job": "monday"}')
+    await exchange.take_work(limits.WORK_PER_TREE)
+    return replies.json(await exchange.service.node.verification.poll(order.job, order.discard))

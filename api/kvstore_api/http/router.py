@@ -60,6 +60,7 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/cluster": {"GET": HttpRoute("cluster", operator.cluster, TokenRole.READ)},
     "/v1/init": {"POST": HttpRoute("init", operator.init, TokenRole.ADMIN)},
     "/v1/decommission": {"POST": HttpRoute("decommission", operator.decommission, TokenRole.ADMIN)},
+    "/v1/verify": {"POST": HttpRoute("verify", operator.verify, TokenRole.ADMIN)},
     "/metrics": {"GET": HttpRoute("metrics", operator.metrics, TokenRole.READ, vital=True)},
     "/healthz": {"GET": HttpRoute("health", operator.health, None, head=True)},
     "/readyz": {"GET": HttpRoute("health", operator.readiness, None, head=True)},

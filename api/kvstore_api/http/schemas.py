@@ -126,5 +126,16 @@ SCHEMAS: dict[str, Schema] = {
     "Founded": _object({"cluster_id": TEXT}),
     "Decommission": _object({"node": TEXT | {"minLength": 1, "maxLength": 300}}, {"force": SWITCH})
     | {"additionalProperties": False},
+    "Verify": _object({"job": TEXT | {"minLength": 1, "maxLength": 64}}, {"discard": SWITCH})
+    | {"additionalProperties": False},
+    "Verified": _object(
+        {
+            "done": SWITCH,
+            "nodes": _COUNT,
+            "records_mended": _COUNT,
+            "replicas_copied": _COUNT,
+            "problems": _list(TEXT),
+        }
+    ),
     "Draining": _object({"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": SWITCH}),
 }

@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
-from kvstore.operations import Change, item_of
+from kvstore.operations import Change, Row, item_of
 from kvstore.raft.log import EntryId
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.state_machine import ReplicaState
 from kvstore.slices.stored_log import stored_term
+from kvstore.store.checksums import CheckedRows
+from kvstore.store.resident import spare_name
 
 _EVERY_S = 1.0
 _decode_state = msgspec.msgpack.Decoder(ReplicaState).decode
@@ -32,7 +35,16 @@ class _Write(NamedTuple):
 
 
 def stored_states(machine: Machine) -> list[ReplicaState]:
-    return [_decode_state(stored) for stored in machine.disk.tables["slices"].values()]
+    for table in ("slices", spare_name("slices")):
+        with suppress(msgspec.DecodeError):
+            return [_decode_state(_bare(machine, table, row)) for row in machine.disk.tables[table].items()]
+    return []
+
+
+def _bare(machine: Machine, table: str, row: Row) -> bytes:
+    """A value without its checksum, if it has one."""
+    rows = CheckedRows(table, machine.disk, lambda table, near: None)
+    return rows.bare(row)[1] if rows.is_sound(row) else row[1]
 
 
 class Durability:
@@ -50,6 +62,9 @@ class Durability:
 
     def newest(self, key: bytes) -> Descriptor:
         return next(each for each in self._descriptors if key in each.span)
+
+    def is_deleted(self, key: bytes) -> bool:
+        return self._last_writes[key].change.value is None
 
     def note_write(self, change: Change, slice_id: int, entry_id: EntryId) -> None:
         self._last_writes[change.key] = _Write(change, slice_id, entry_id)
@@ -117,7 +132,7 @@ def _holds(machine: Machine, states: list[ReplicaState], write: _Write) -> bool:
                 return True
         elif change.key in state.descriptor.span and state.clock_us >= change.version:
             record = disk.tables["items"].get(change.key)
-            held = record and item_of(change.key, record)
+            held = record and item_of(change.key, _bare(machine, "items", (change.key, record)))
             if (held and (held.version, held.value)) == (
                 None if change.value is None else (change.version, change.value)
             ):

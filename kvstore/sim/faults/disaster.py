@@ -51,6 +51,8 @@ class Disaster:
             cluster.add()
         await cluster.settle()
         found = await self._scan()
+        # A survivor's log may have held a delete that it had not applied yet.
+        expected = [item for item in expected if not self._durability.is_deleted(item.key)]
         if missing := [item.key for item in expected if found.get(item.key, 0) < item.version]:
             raise Violation(f"recovery lost {missing}, of which a copy was left")
 

@@ -8,10 +8,14 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+from collections.abc import Awaitable
 from dataclasses import replace
+from functools import partial
 from random import Random
+from typing import Any
 
 from kvstore.keys import Span
+from kvstore.node import Node
 from kvstore.operations import Failure
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position
@@ -21,11 +25,16 @@ from kvstore.sim.workloads.workload import FIXED_KEYS, Workload
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.weather import Weather
 from kvstore.slices.descriptor import BIRTH
+from kvstore.store.store import TABLES
 from kvstore_storage import PREVIOUS_FORMAT
 
 log = logging.getLogger("kvstore.sim")
 
 MAX_NODES = 12
+
+
+def _verify(job: str, node: Node) -> Awaitable[dict[str, Any]]:
+    return node.verification.poll(job)
 
 
 class Faults:
@@ -47,6 +56,8 @@ class Faults:
         self._lasting_share = lasting_share
         self._leaving: list[Machine] = []
         self._lost: list[str] = []
+        self._rotten: Machine | None = None
+        self._rotted: set[tuple[str, bytes]] = set()
         #: Only nodes of this release can tell each other that a clock stood still.
         self._clocks_may_stop = cluster.settings.protocol == PROTOCOL
 
@@ -185,9 +196,30 @@ class Faults:
         if machine.settings.quota_bytes and machine in self._cluster.machines:
             self._cluster.restart(machine, quota_bytes=None)
 
+    async def rot(self, machine: Machine) -> None:
+        """Damage a few rows, on one machine of the run only, and only where others have the same keys."""
+        self._rotten = machine = self._rotten or machine
+        node, disk, random = machine.node, machine.disk, self._random
+        if node.store.lacks_checksums or not self._durability.may_lose(machine) or self._leaving:
+            return
+        if not node.ready or machine not in self._cluster.machines:
+            return
+        self._durability.paused = True
+        for _ in range(random.choice([1, 1, 4])):
+            table = random.choice(
+                ["items"] * 6 + ["log"] * 3 + [name for name in TABLES if "spare" not in name]
+            )
+            if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
+                self._count("rows_damaged", machine)
+                key = random.choice([key for key in keys if key in self._workload.keys] or keys)
+                self._rotted |= {(table, key), (table, key + b"\0")}
+                disk.damage(table, key, random)
+
     async def lose(self, machine: Machine) -> None:
         """Lose a node for good, provided that this is a minority of every slice, and start an empty one."""
         cluster = self._cluster
+        if self._rotten not in (None, machine):
+            return
         if machine not in cluster.machines or self._leaving or not self._durability.may_lose(machine):
             return
         self._count("wipes", machine)
@@ -236,6 +268,18 @@ class Faults:
         elif machine.up and machine.disk.format == PREVIOUS_FORMAT and self._random.random() < 0.3:
             self._count("rollbacks", machine)
             self._cluster.restart(machine, protocol=PREVIOUS_PROTOCOL)
+
+    async def verify(self) -> None:
+        """If anything was damaged, have the cluster find and mend what no read has met yet."""
+        cluster, found = self._cluster, {}
+        for attempt in range(400 if self._rotted else 0):
+            found = await cluster.ask(cluster.machines[0], partial(_verify, f"job {attempt // 100}"), 10)
+            if found["done"] and not found["problems"]:
+                self._durability.paused = False
+                return
+            await asyncio.sleep(0.5)
+        if self._rotted:
+            raise Violation(f"damage to one node was not mended: {found}")
 
     def finish_upgrade(self) -> None:
         self._cluster.settings = replace(self._cluster.settings, protocol=PROTOCOL)

@@ -73,6 +73,7 @@ class Nemesis:
             faults.narrow_links: 2,
             faults.slow_disk: 3,
             faults.squeeze: 2,
+            faults.rot: 3,
             faults.lose: 3,
             faults.join: 2,
             faults.decommission: 2,

@@ -16,7 +16,7 @@ from kvstore.node import Node
 from kvstore.operations import Failure, Outcome, Put
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
-from kvstore.store import Table
+from kvstore.store.table import Table
 
 T = TypeVar("T")
 

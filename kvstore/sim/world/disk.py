@@ -7,14 +7,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 from random import Random
 from typing import NamedTuple
 
 from sortedcontainers import SortedDict
 
+from kvstore.operations import Row
 from kvstore.sim.world.clock import VirtualLoop
 from kvstore.sim.world.file import VirtualFile
-from kvstore.store import TABLES
+from kvstore.store.store import TABLES
 from kvstore_storage import FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.journal import Journal
 
@@ -71,6 +73,7 @@ class VirtualDisk:
         self._counters: Counter[str] = Counter() if counters is None else counters
         #: The changes being written, and whether the journal may take them.
         self._under_way: tuple[Sequence[TableChanges], bool] | None = None
+        self._excisions: list[TableChanges] = []
         self._file = VirtualFile()
         self._journal_bytes = journal_bytes
         # Epochs need only differ from each other, so they leave the disk's own chances alone.
@@ -84,6 +87,7 @@ class VirtualDisk:
     def attach(self, loop: VirtualLoop) -> None:
         """Serve a new process. The last one's unfinished write may have reached the disk, or part of it."""
         torn = self._under_way is not None and not self.full and self._interrupt(*self._under_way)
+        self._excisions = []
         written = len(self._journal.changes)
         self._journal = self._open_journal()
         if torn and len(self._journal.changes) < written:
@@ -139,6 +143,29 @@ class VirtualDisk:
             max_bytes -= len(key) + len(stored[key])
         return rows, True
 
+    def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
+        stored = self.tables[table]
+        before = islice(stored.irange(None, key, (True, False), reverse=True), count)
+        after = islice(stored.irange(key), count)
+        return [(each, stored[each]) for each in before][::-1], [(each, stored[each]) for each in after]
+
+    def excise(self, table: str, near: bytes, rows: Sequence[Row]) -> None:
+        self._excisions.append(TableChanges(table, [], [(key, None) for key, _ in rows]))
+
+    def broken(self, reason: str) -> Exception:
+        return RuntimeError(f"a virtual disk has no structure to break, and yet {reason}")
+
+    def damage(self, table: str, key: bytes, random: Random) -> None:
+        """Flip a bit of a committed row's value, or spoil its key."""
+        stored = self.tables[table]
+        value = bytearray(stored[key])
+        if value and (random.random() < 0.6 or key + b"\0" in stored):
+            value[random.randrange(len(value))] ^= 1 << random.randrange(8)
+            stored[key] = bytes(value)
+        else:
+            stored[key + b"\0"] = stored.pop(key)
+            self._used += 1
+
     def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
         self._begin(changes, False, done)
 
@@ -184,7 +211,8 @@ class VirtualDisk:
 
     def _commit(self, changes: Sequence[TableChanges]) -> None:
         self._mark = self._journal.next_mark()
-        self._store((*self._journal.changes, *changes))
+        self._store((*self._excisions, *self._journal.changes, *changes))
+        self._excisions = []
         self._journal.start_over(self._mark)
         self._journaled, self._indexed = {}, 0
 

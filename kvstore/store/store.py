@@ -1,32 +1,35 @@
-"""Tables that show a write at once and bring it to disk later, many writes to a commit.
+"""Bringing the tables' changes to disk, many writes to a flush.
 
 A flush always takes every change to the urgent tables, which hold what Raft must have on disk before it
-speaks, and mostly just appends those to the disk's journal. The other tables can be rebuilt from the log,
-so only now and then does a flush commit everything. The disk thus holds the whole state of one instant and
-the log of a later one.
+promises anything, and mostly just appends those to the disk's journal. The other tables can be rebuilt from
+the log, so only now and then does a flush commit everything. The disk thus holds the whole state of one
+instant and the log of a later one.
 """
 
 from __future__ import annotations
 
-from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 
+import msgspec
+
 from kvstore.host import Host
-from kvstore.keys import Span
 from kvstore.lineage import FlushCount
-from kvstore.operations import Row
 from kvstore.settings import QUICK_FLUSH_S, Settings
+from kvstore.store.checksums import CheckedRows, Damage, Damaged
+from kvstore.store.resident import ResidentTable, spare_name
+from kvstore.store.table import ROW_OVERHEAD, Table
 from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
 
 _URGENT = ("node", "ballots", "log")
 _DEFERRED = ("slices", "items", "tally", "deadlines", "answers", "history", "arrivals", "horizon")
-TABLES = _URGENT + _DEFERRED
+_RESIDENT = ("node", "ballots", "slices", "horizon")
+#: All that a disk must have.
+TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
-#: What a row costs in memory, and in time, beyond its bytes.
-ROW_OVERHEAD = 100
 #: The log waits for each commit of everything, and so do the slowest requests, so those are kept small.
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
 _DEFERRED_BYTES = 128 << 10, 384 << 10
@@ -37,128 +40,37 @@ _RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
 _FLUSHES = b"flushes"
+_SUMMING = b"summed below"
+_decode_summing = msgspec.msgpack.Decoder(dict[str, bytes | None]).decode
+_MAX_DAMAGE = 64
 _WAITING_BYTES = attrgetter("waiting_bytes")
 
 
-class Table:
-    """One ordered table: the disk's rows, overlaid by the changes that are not there yet."""
-
-    def __init__(self, name: str, disk: Disk) -> None:
-        self.name = name
-        #: Each is told the key of every change.
-        self.taps: list[Callable[[bytes], None]] = []
-        self.waiting_bytes = 0
-        self._disk = disk
-        # All that the disk does not show yet; the part of that which no flush has taken; and its keys.
-        self._overlay: dict[bytes, bytes | None] = {}
-        self._waiting: dict[bytes, bytes | None] = {}
-        self._sorted: list[bytes] = []
-        self._unsorted: list[bytes] = []
-        self._cleared: list[tuple[bytes, bytes]] = []
-
-    def get(self, key: bytes) -> bytes | None:
-        overlay = self._overlay
-        return overlay[key] if key in overlay else self._disk.get(self.name, key)
-
-    def put(self, key: bytes, value: bytes | None) -> None:
-        """A `value` of None deletes."""
-        if key not in self._overlay:
-            self._unsorted.append(key)
-        self._overlay[key] = self._waiting[key] = value
-        self.waiting_bytes += ROW_OVERHEAD + len(key) + (len(value) if value else 0)
-        for tap in self.taps:
-            tap(key)
-
-    def discard(self, start: bytes, end: bytes) -> None:
-        """Delete `[start, end)` cheaply. Until everything is committed, reads may still show those rows."""
-        self._cleared.append((start, end))
-        for key in [key for key in self._waiting if start <= key < end]:
-            del self._waiting[key]
-
-    def scan(
-        self, span: Span, limit: int, max_bytes: int, reverse: bool = False
-    ) -> tuple[list[Row], Span | None]:
-        """The first rows of `span`, and what is left of it. There may be no rows and yet something left."""
-        rows, whole = self._disk.scan(self.name, span.start, span.end, reverse, limit, max_bytes)
-        last = None if whole else rows[-1][0]
-        if self._overlay and (keys := self._overlaid(span, limit + 1, reverse)):
-            if last is not None:
-                keys = [key for key in keys if (key >= last if reverse else key <= last)]
-            if keys:
-                rows, last = self._merge(rows, keys, last, limit, max_bytes, reverse)
-        return rows, None if last is None else span.after(last, reverse)
-
-    def walk(self, span: Span) -> Iterator[Row]:
-        """Every row of a span that is known to be small, or of which few rows will be taken."""
-        rest: Span | None = span
-        limit = 4
-        while rest is not None:
-            rows, rest = self.scan(rest, limit, 1 << 20)
-            limit = min(4 * limit, 1024)
-            yield from rows
-
-    def _overlaid(self, span: Span, limit: int, reverse: bool) -> list[bytes]:
-        keys = self._sorted
-        if len(self._unsorted) > 32:
-            keys += self._unsorted
-            keys.sort()
-        else:
-            for key in self._unsorted:
-                insort(keys, key)
-        self._unsorted.clear()
-        low = bisect_left(keys, span.start)
-        high = len(keys) if span.end is None else bisect_left(keys, span.end)
-        return keys[max(low, high - limit) : high][::-1] if reverse else keys[low : min(high, low + limit)]
-
-    def _merge(
-        self,
-        rows: list[Row],
-        keys: list[bytes],
-        last: bytes | None,
-        limit: int,
-        max_bytes: int,
-        reverse: bool,
-    ) -> tuple[list[Row], bytes | None]:
-        """`rows` as changed at `keys`, and the last key looked at if that was not the end."""
-        merged: dict[bytes, bytes | None] = dict(rows)
-        for key in keys:
-            merged[key] = self._overlay[key]
-        order = sorted(merged, reverse=reverse)
-        if len(order) > limit:
-            del order[limit:]
-            last = order[-1]
-        rows = []
-        for key in order:
-            if (value := merged[key]) is not None:
-                if max_bytes <= 0:
-                    return rows, rows[-1][0]
-                rows.append((key, value))
-                max_bytes -= len(key) + len(value)
-        return rows, last
-
-    @property
-    def changed(self) -> bool:
-        return bool(self._waiting or self._cleared)
-
-    def take_changes(self) -> TableChanges:
-        waiting = self._waiting
-        changes = TableChanges(self.name, self._cleared, [(key, waiting[key]) for key in sorted(waiting)])
-        self._waiting, self._cleared, self.waiting_bytes = {}, [], 0
-        return changes
-
-    def changes_stored(self) -> None:
-        self._overlay = dict(self._waiting)
-        self._sorted, self._unsorted = [], list(self._waiting)
+def open_tables(
+    disk: Disk, on_damage: Callable[[str, bytes], None]
+) -> tuple[list[ResidentTable], list[Table]]:
+    """The resident tables, and the others."""
+    stored = {name: CheckedRows(name, disk, on_damage) for name in TABLES}
+    resident = {name: ResidentTable(stored[name], stored[spare_name(name)], disk) for name in _RESIDENT}
+    summing = resident["node"].get(_SUMMING)
+    large = [stored[name] for name in _URGENT + _DEFERRED if name not in resident]
+    for rows in large:
+        rows.summed_below = _decode_summing(summing)[rows.name] if summing else b""
+    return list(resident.values()), list(map(Table, large))
 
 
 class Store:
     """A node's tables, the flushing of their changes, and the account of its room."""
 
     def __init__(self, host: Host, disk: Disk, settings: Settings) -> None:
-        self.tables = {name: Table(name, disk) for name in TABLES}
+        #: The table, and a key near it, of each damage that reads have met and that is not mended yet.
+        self.damage: dict[tuple[str, bytes], None] = {}
+        self.resident, self.large = open_tables(disk, self._note_damage)
+        self.tables: dict[str, Table] = {table.name: table for table in (*self.resident, *self.large)}
+        self._excisions: list[Damage] = []
         #: Each may add changes of its own just before a commit of everything.
         self.before_everything: list[Callable[[], None]] = []
-        self.used_bytes = 0
+        self.used_bytes = self.file_bytes = 0
         #: The most that this node may come to hold.
         self.capacity_bytes = 0
         #: How long a flush takes just now: the last one, or the median of the last three if that is more.
@@ -221,6 +133,14 @@ class Store:
         await self.flushed()
         self.flushes.first = self.flushes.now
 
+    def excise(self, damage: Damage) -> None:
+        """Delete damaged rows with the next commit of everything, before it stores its changes."""
+        self._excisions.append(damage)
+
+    @property
+    def lacks_checksums(self) -> bool:
+        return any(table.summing_below is not None for table in self.large)
+
     def close(self) -> None:
         """Start no more commits. What has not been flushed was promised to nobody."""
         self._closed = True
@@ -231,6 +151,8 @@ class Store:
             self._everything_at = now
             if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
                 self.flush(everything=True)
+        if self._can_add_checksums() and not self._running:
+            self.flush(everything=True)
         if self.flush_s > QUICK_FLUSH_S and not self._running and now - self._flushed_at >= _RETIME_EVERY_S:
             self._forced = True
             self.flush()
@@ -256,12 +178,35 @@ class Store:
         room = min(self.capacity_bytes - self.used_bytes, self._growth_bytes)
         return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES
 
+    def _note_damage(self, table: str, near: bytes) -> None:
+        if len(self.damage) < _MAX_DAMAGE:  # The rest will be met again.
+            self.damage[table, near] = None
+
+    def _can_add_checksums(self) -> bool:
+        return (
+            self.lacks_checksums
+            and self.in_newest_format
+            and self._growth_bytes > 4 * self._settings.chunk_bytes
+        )
+
+    def _add_checksums(self) -> None:
+        """To some more of the rows that were written in the previous format."""
+        if self._can_add_checksums():
+            rows_left = self._settings.chunk_rows
+            for table in self.large:
+                if rows_left > 0:
+                    with suppress(Damaged):
+                        rows_left -= table.add_checksums(rows_left, self._settings.chunk_bytes)
+            progress = {table.name: table.summing_below for table in self.large}
+            self.tables["node"].put(_SUMMING, msgspec.msgpack.encode(progress))
+
     def _backlog_bytes(self) -> int:
         return self._taken_bytes + sum(map(_WAITING_BYTES, self._all))
 
     def _measure(self) -> None:
         self.used_bytes, freed, free = self._disk.usage()
-        total = self.used_bytes + freed + free
+        self.file_bytes = self.used_bytes + freed
+        total = self.file_bytes + free
         # A commit copies pages before it frees any, so even deleting needs room.
         headroom = max(min(total // 3, 128 << 20), min(total // 20, 2 << 30))
         self.capacity_bytes = min(total - headroom, self._settings.quota_bytes or total)
@@ -278,6 +223,10 @@ class Store:
             self._defer_bytes = self._host.random.randint(*_DEFERRED_BYTES)
             for prepare in self.before_everything:
                 prepare()
+            self._add_checksums()
+            while self._excisions:
+                damage, self._forced = self._excisions.pop(), True
+                self._disk.excise(damage.table, damage.near, damage.rows)
             waiters += self._after_everything
             self._after_everything, self._everything_at = [], self._host.loop.time()
         self._wanted = self._everything_wanted = False
@@ -289,7 +238,12 @@ class Store:
             self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
             self._forced = False
             self._began_at = self._host.loop.time()
-            self._write([table.take_changes() for table in tables], everything, waiters, self._flushes_begun)
+            self._write(
+                [each for table in tables for each in table.take_changes()],
+                everything,
+                waiters,
+                self._flushes_begun,
+            )
         else:
             self._finish(waiters)
 

@@ -1,0 +1,167 @@
+"""Comparing a slice's replicas. Checksums cannot show that a row is missing, or is an older one.
+
+For one stretch of rows after another:
+
+    the log      Compare     each replica takes a digest of the rows as it applies this
+    leader       AskDigest
+    each member  DigestIs
+    leader       Differs     to one that differs from a majority of the voters, and must get a copy
+
+If there are differences and no majority, the leader says so and changes nothing.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections import Counter
+from contextlib import suppress
+from typing import ClassVar
+
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.keys import Natural, Span
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.raft.leadership import Leadership
+from kvstore.settings import Settings
+from kvstore.slices.commands import Compare
+from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.store.checksums import Damaged
+
+log = logging.getLogger("kvstore.damage")
+
+_ASK_TIMEOUT_S = 3.0
+_TRIES = 5
+
+
+class AskDigest(Message, frozen=True):
+    since: ClassVar[int] = 2
+    slice_id: Natural
+    index: Natural
+
+
+class DigestIs(Message, frozen=True):
+    since: ClassVar[int] = 2
+    digest: bytes | None
+
+
+class Differs(Message, frozen=True):
+    since: ClassVar[int] = 2
+    slice_id: Natural
+    index: Natural
+    compare: Compare
+
+
+class Comparer:
+    """Compares each slice that this node leads now and then, and answers other leaders."""
+
+    def __init__(
+        self, host: Host, settings: Settings, peers: Peers, contents: Contents, replicas: Replicas
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._contents = contents
+        self._replicas = replicas
+
+    def listen(self) -> None:
+        self._peers.handle(AskDigest, self._answer)
+        self._peers.handle(Differs, self._give_up)
+
+    def take_over(self, replica: Replica, leadership: Leadership) -> None:
+        self._host.spawn(self._run(replica, leadership))
+
+    async def compare(self, replica: Replica, pause_s: float) -> list[str] | None:
+        """What is wrong and stays so, in words; or None if the slice or its leader changed before the end."""
+        descriptor, leadership, settings = replica.descriptor, replica.leadership, self._settings
+        if descriptor.level < AskDigest.since:
+            return ["replicas cannot be compared until the upgrade is finished"]
+        for name, keyed in self._contents.by_key.items() if len(descriptor.members) > 1 else ():
+            rest: Span | None = keyed.rows_of(descriptor.span)
+            while rest is not None:
+                rows = rest
+                for _ in range(_TRIES):
+                    if (
+                        leadership is None
+                        or replica.leadership is not leadership
+                        or replica.descriptor is not descriptor
+                    ):
+                        return None
+                    try:
+                        rest = keyed.table.scan(rows, settings.chunk_rows // 2, settings.chunk_bytes)[1]
+                        problem = await self._compare(
+                            replica, Compare(name, Span(rows.start, rest.start) if rest else rows)
+                        )
+                    except Damaged:
+                        rest, problem = (
+                            None,
+                            f"slice {replica.id:x} is damaged on its leader, and was not compared",
+                        )
+                    await asyncio.sleep(max(pause_s, 0.2) if problem else pause_s)
+                    if not problem:
+                        break
+                if problem:
+                    return [problem]
+        self._host.counters["slices_compared"] += 1
+        return []
+
+    async def _run(self, replica: Replica, leadership: Leadership) -> None:
+        due_at = self._host.loop.time() + self._settings.check_every_s * self._host.random.uniform(0.1, 1)
+        while replica.leadership is leadership:
+            await asyncio.sleep(min(5.0, self._settings.check_every_s))
+            if self._host.loop.time() >= due_at:
+                problems = await self.compare(replica, self._settings.check_step_s)
+                if problems is not None:
+                    due_at = self._host.loop.time() + self._settings.check_every_s
+
+    async def _compare(self, replica: Replica, compare: Compare) -> str | None:
+        index, members, voters = (
+            replica.log.last.index + 1,
+            replica.descriptor.members,
+            replica.descriptor.voters,
+        )
+        if isinstance(await replica.decide(compare), Fate):
+            return f"slice {replica.id:x} cannot commit, and was not compared"
+        calls = {
+            peer: self._peers.call(peer, AskDigest(replica.id, index), DigestIs, _ASK_TIMEOUT_S)
+            for peer in members
+        }
+        digests: dict[Peer, bytes] = {}
+        for peer, call in calls.items():
+            with suppress(Unreachable):
+                if digest := (await call).digest:
+                    digests[peer] = digest
+        if len(set(digests.values())) > 1:
+            self._host.counters["differences_found"] += 1
+            counts = Counter(digest for peer, digest in digests.items() if peer in voters)
+            if not (right := [digest for digest, count in counts.items() if 2 * count > len(voters)]):
+                problem = (
+                    f"the replicas of slice {replica.id:x} differ, and no majority agrees; nothing is changed"
+                )
+                log.error("%s", problem)
+                return problem
+            for peer, digest in digests.items():
+                if digest not in right:
+                    self._peers.send(peer, Differs(replica.id, index, compare))
+        elif silent := [peer.address for peer in voters if peer not in digests]:
+            return f"{silent[0]} could not be compared with the other replicas of slice {replica.id:x}"
+        return None
+
+    async def _answer(self, sender: Peer, ask: AskDigest) -> DigestIs:
+        replica = self._replicas.get(ask.slice_id)
+        if replica and replica.whole and ask.index not in replica.digests:
+            await replica.reads.catch_up()
+        return DigestIs(replica.digests.get(ask.index) if replica else None)
+
+    def _give_up(self, sender: Peer, news: Differs) -> None:
+        replica = self._replicas.get(news.slice_id)
+        if replica and replica.whole and news.index in replica.digests:
+            log.error(
+                "slice %x differs here from its majority, and is copied anew; check this node's disk",
+                replica.id,
+            )
+            self._replicas.give_up(replica)
+            if news.compare.table == "items":
+                with suppress(Damaged):
+                    self._contents.items.tally.recount(news.compare.rows)

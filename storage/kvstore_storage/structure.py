@@ -1,0 +1,55 @@
+"""Damage to the structure of `data.mdb`, which no replica can mend from within.
+
+LMDB trusts its file, and may crash on a bad page. Checking every page takes too long for each start. So
+whatever looks like such damage leaves a mark in the directory, and the next start makes the full check before
+LMDB sees the file. A node thus never crashes on it twice.
+"""
+
+from __future__ import annotations
+
+import re
+import struct
+from contextlib import suppress
+from pathlib import Path
+
+from lmdb.verify import VerifyError, verify
+
+from kvstore_storage.directory import DirectoryRefused
+
+DATA_FILE = "data.mdb"
+_SUSPECT_FILE = "SUSPECT"
+#: A value that shrinks within a commit keeps its pages, which the checker takes for a fault, and miscounts.
+#: Keys that are out of order within a page can be mended.
+_HARMLESS = re.compile("!= OVPAGES|record says|neither reachable nor in the freeDB|leaf keys out of order")
+REMEDY = (
+    "if other nodes have this one's keys, empty the directory, so that it joins anew and gets fresh copies; "
+    "otherwise restore a backup"
+)
+
+
+class FileDamaged(DirectoryRefused):
+    """The node cannot run on this directory."""
+
+    def __init__(self, directory: Path, reason: str) -> None:
+        super().__init__(f"{directory / DATA_FILE} is damaged ({reason}); {REMEDY}")
+
+
+def suspect(directory: Path) -> None:
+    with suppress(OSError):
+        (directory / _SUSPECT_FILE).touch(0o600)
+
+
+def check(directory: Path) -> None:
+    """Read every page, without LMDB's help, and raise `FileDamaged` unless all fit together."""
+    try:
+        problems: list[str] = verify(str(directory / DATA_FILE), subdir=False)  # type: ignore[no-untyped-call]
+    except (VerifyError, struct.error, LookupError, ValueError, RecursionError, MemoryError) as error:
+        problems = [str(error)]
+    if problems := [each for each in problems if not _HARMLESS.search(each)]:
+        raise FileDamaged(directory, ascii(problems[0][:200]).strip("'"))
+
+
+def check_if_suspect(directory: Path, anyway: bool) -> None:
+    if (anyway or (directory / _SUSPECT_FILE).exists()) and (directory / DATA_FILE).exists():
+        check(directory)
+    (directory / _SUSPECT_FILE).unlink(missing_ok=True)
