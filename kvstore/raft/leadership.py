@@ -283,8 +283,9 @@ class Leadership:
     def _note_flushed(self, index: int) -> None:
         if not self.over:
             self._flushed = index
+            slow = self._own.environment.flush_s() > 2 * QUICK_FLUSH_S
             for progress in self.progress.values():
-                progress.times_ahead = progress.times_ahead + 1 if progress.match >= index else 0
+                progress.times_ahead = progress.times_ahead + 1 if slow and progress.match >= index else 0
             self._advance_commit()
             self._prompt_transferee()
 

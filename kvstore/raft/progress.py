@@ -40,7 +40,7 @@ class Progress:
     room_bytes: int = 1 << 62
     can_lead: bool = False
     flush_s: float = 0.0
-    #: How many of the leader's flushes in a row it had finished first.
+    #: How many of the leader's slow flushes in a row it had finished first.
     times_ahead: int = 0
 
     @property

@@ -237,3 +237,23 @@ def test_a_disk_that_hangs_during_its_copy_does_not_hold_writes_up(monkeypatch):
         ring.slow_down(behind, 1e6)
         await asyncio.sleep(5)
         assert (await ring.timed(ring.put(leader, b"k", b"v")))[1] < 0.1
+
+
+def test_a_leader_does_not_yield_to_a_disk_that_was_only_quicker_before_all_slowed_down():
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        await ring.move(ring.followers()[0], b"m")
+        await ring.settle()
+        idle = ring.leader(b"z")
+        ring.slow_down(idle, 0.1)
+        for _ in range(5):
+            await ring.put(idle, b"z", b"")
+            await asyncio.sleep(0.3)
+        await asyncio.sleep(2)
+        for machine in ring.machines:
+            ring.slow_down(machine, 1.5 if machine is idle else 2.0)
+        term = ring.replica(idle, b"z").raft.term
+        await ring.put(idle, b"a", b"")
+        await asyncio.sleep(5)
+        assert ring.replica(idle, b"z").raft.term == term

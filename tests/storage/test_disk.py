@@ -1,9 +1,13 @@
 import asyncio
-from contextlib import closing
+import os
+from contextlib import closing, suppress
+from itertools import product
 
 import pytest
 
-from kvstore_storage import FORMAT, DirectoryRefused, DiskFailed, LmdbDisk, TableChanges
+from kvstore.keys import Span
+from kvstore.store.checksums import CheckedRows, Damaged
+from kvstore_storage import FORMAT, DirectoryRefused, DiskFailed, DiskFull, LmdbDisk, TableChanges, lmdb_disk
 
 
 async def commit(disk, rows, cleared=()):
@@ -79,3 +83,45 @@ def test_a_directory_that_is_not_ours_is_left_untouched(tmp_path, name, text, re
     with pytest.raises(DirectoryRefused, match=reason):
         LmdbDisk(tmp_path, ["t"])
     assert contents(tmp_path) == before
+
+
+async def test_the_map_grows_for_a_commit_that_does_not_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(lmdb_disk, "_SPARE_MAP_BYTES", 1 << 20)
+    with closing(LmdbDisk(tmp_path, ["t"])) as disk:
+        failures = []
+        while failure := await commit(disk, [(b"k", bytes(3 << 20))]):
+            failures.append(type(failure))
+        assert set(failures) == {DiskFull} and len(failures) < 5
+        assert disk.get("t", b"k") == bytes(3 << 20)
+
+
+@pytest.mark.parametrize("garbled", [b"a-key", b"z-key", b"k-041"])
+@pytest.mark.parametrize("place", [0, 40, 50, 99])
+async def test_a_key_that_is_out_of_order_misleads_no_read_and_is_cut_out(tmp_path, place, garbled):
+    with closing(LmdbDisk(tmp_path, ["t"])) as disk:
+        near = []
+        rows = CheckedRows("t", disk, lambda table, key: near.append(key))
+        names = [b"k-%03d" % number for number in range(100)]
+        await commit(disk, [(key, rows.summed(key, b"v")) for key in names])
+        with open(tmp_path / "data.mdb", "r+b") as file:
+            os.pwrite(file.fileno(), garbled, file.read().index(names[place]))
+        for key in names:
+            with suppress(Damaged):
+                assert rows.get(key) == b"v" and key != names[place]
+            for span, reverse in product([Span(key), Span(b"", key)], [False, True]):
+                with suppress(Damaged):
+                    found = [row[0] for row in rows.scan(span, 30, 1 << 20, reverse)[0]]
+                    assert found == sorted(filter(span.__contains__, names), reverse=reverse)[:30]
+        damage = next(filter(None, map(rows.examine, near)))
+        assert [key for key in names if key in damage.span] == [names.pop(place)]
+        disk.excise("t", damage.near, damage.rows)
+        await commit(disk, [])
+        assert [key for key, _ in rows.scan(Span(), 1000, 1 << 20, False)[0]] == names
+
+
+async def test_a_file_whose_table_has_lost_its_name_is_refused(tmp_path):
+    with closing(LmdbDisk(tmp_path, ["things"])):
+        pass
+    (tmp_path / "data.mdb").write_bytes((tmp_path / "data.mdb").read_bytes().replace(b"things", b"thinks"))
+    with pytest.raises(DirectoryRefused, match="name of a table"):
+        LmdbDisk(tmp_path, ["things"])

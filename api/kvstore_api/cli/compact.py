@@ -16,7 +16,8 @@ from kvstore_storage.structure import DATA_FILE
 def compact(data_dir: Path) -> None:
     """Give a stopped node's free pages back to the file system.
 
-    It needs room for a copy of the data that the node still holds.
+    It needs room for a copy of the data that the node still holds. That includes the last five minutes of
+    changes, which are kept for watches, so after a large delete let the node run for that long first.
     """
     with opened(data_dir, checked=True) as disk:
         before = (data_dir / DATA_FILE).stat().st_size
