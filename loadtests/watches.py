@@ -14,6 +14,7 @@ import aiohttp
 import click
 import uvloop
 
+from kvstore import Client
 from loadtests.harness import wrk
 from loadtests.harness.cluster import Cluster, wait_for
 from loadtests.harness.meters import MB, counters
@@ -212,6 +213,36 @@ def expiry(keys: int, waves: int) -> None:
         report.check(
             added < wave_mb / 4, f"the last wave, {wave_mb:.0f} MB of values, added {added:.1f} MB of file"
         )
+
+
+@main.command("mass")
+@click.option("--keys", type=click.IntRange(1000, 10**7), default=400_000)
+@click.option(
+    "--lead", "lead_s", type=click.IntRange(5, 3600), default=60, help="Seconds to allow for loading."
+)
+def mass(keys: int, lead_s: int) -> None:
+    """While many keys expire at once, time a scan past them, and the events of other keys' expiry."""
+    with reporting() as report, scratch_cluster(report) as cluster, Client(cluster.start(3).urls) as db:
+        deadline = time.time() + lead_s
+        load(cluster.nodes, wrk.pairs(range(keys)), expires_at=deadline)
+        db.put("last", b"")
+        report.check(time.time() < deadline, "loaded before the deadline")
+        time.sleep(max(0, deadline - time.time()))
+        scans_s, events_s = [], []
+        with db.watch(prefix="a-lock") as events:
+            while cluster.nodes[0].metrics()["kvstore_keys"] > keys / 10:
+                began = time.time()
+                first = cluster.nodes[len(scans_s) % 3].get("/v1/range?limit=1")["items"]
+                scans_s.append(time.time() - began)
+                if [item["key"] for item in first] != ["last"]:
+                    report.check(False, f"a scan gave {first}")
+                db.put("a-lock", b"", ttl=0.3)
+                expires_at = next(events).expires_at
+                next(events)
+                events_s.append(time.time() - expires_at)
+        report.note(f"nine tenths were removed in {time.time() - deadline:.1f} s")
+        report.check(max(scans_s) < 1, f"the slowest of {len(scans_s)} scans took {max(scans_s):.2f} s")
+        report.check(max(events_s) < 1, f"the latest event came {max(events_s):.2f} s after its deadline")
 
 
 if __name__ == "__main__":
