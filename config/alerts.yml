@@ -115,3 +115,15 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has damaged records that no replica supplies. Run `kvstore verify`."
+
+      - alert: KvstoreCertificateExpiring
+        expr: kvstore_certificate_seconds_left < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has under 30 days left. Renew it and reload the node."
+
+      - alert: KvstoreAuthorityExpiring
+        expr: kvstore_authority_seconds_left < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The authority that signed {{ $labels.instance }} has under 30 days left. Renew it on nodes and clients."

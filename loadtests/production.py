@@ -90,10 +90,9 @@ class Site:
         # The shell drops the flags that `Cluster` adds, so only the unit and the shipped file count.
         command = ["sh", "-c", "exec " + self.localised(unit_setting("ExecStart"), ip)]
         node = self.cluster.prepare(address=address, prefix=on_host + command)
-        name, _, value = unit_setting("Environment").partition("=")
         notify = self.cluster.directory / f"notify{len(self.cluster.nodes)}"
         node.variables = {
-            name: value.replace("%d", f"{self.cluster.directory}/{ip}/etc/kvstore"),
+            "CREDENTIALS_DIRECTORY": f"{self.cluster.directory}/{ip}/etc/kvstore",
             "KVSTORE_DATA_DIR": str(node.data_dir),
             "NOTIFY_SOCKET": str(notify),
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import ipaddress
 import re
 import socket
@@ -14,6 +15,10 @@ from kvstore_api.textfile import ConfigError
 DEFAULT_PORT = 7400
 _ADDRESS = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_][a-z0-9_.-]{0,252}))(?::([0-9]{1,5}))?")
 _BACKLOG = 4096
+
+
+class AddressUnavailable(Exception):
+    """An address cannot be had just now. Unlike a `ConfigError`, that may pass without anyone's help."""
 
 
 def split(address: str) -> tuple[str, int]:
@@ -60,7 +65,10 @@ def listen(address: str, beyond_loopback: bool) -> socket.socket:
         return socket.create_server(target, family=family, backlog=_BACKLOG, dualstack_ipv6=target[0] == "::")
     except OSError as error:
         reason = str(error.strerror).partition(" (while")[0]
-        raise ConfigError(f"cannot listen on {address}: {reason}; choose another --listen") from None
+        problem = f"cannot listen on {address}: {reason}"
+        if isinstance(error, socket.gaierror) or error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL):
+            raise AddressUnavailable(f"{problem}; try again, or choose another --listen") from None
+        raise ConfigError(f"{problem}; choose another --listen") from None
 
 
 def own_address(host: str, port: int, others: Sequence[str]) -> str:
@@ -85,4 +93,6 @@ def own_address(host: str, port: int, others: Sequence[str]) -> str:
     with suppress(OSError, ValueError):
         _resolve(named := join(socket.gethostname().lower(), port))
         return named
-    raise ConfigError("cannot tell where other nodes reach this one; set --advertise HOST:PORT")
+    raise AddressUnavailable(
+        "cannot tell where other nodes reach this one; wait for the network, or set --advertise HOST:PORT"
+    )

@@ -121,7 +121,8 @@ class Server:
         self._service = Service(self.node, config, credentials, metrics)
         reception = Reception(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
-        self._listener = Listener(Router(self._service, origins, reception).handle, config.max_connections)
+        router = Router(self._service, origins, reception)
+        self._listener = Listener(router.handle, config.max_connections, self._service.cluster_id)
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
@@ -129,6 +130,8 @@ class Server:
         metrics.counters += [lambda: _COUNTED_FROM_ZERO, lambda: host.counters]
         metrics.counters.append(lambda: _link_counters(links, reception))
         host.spawn(_measure_loop_delay(metrics))
+        metrics.gauges.append(credentials.gauges)
+        host.spawn(credentials.remind_of_expiry())
 
     async def _drain(self) -> None:
         service = self._service

@@ -21,7 +21,7 @@ from kvstore.client.items import (
     target,
     write_field,
 )
-from kvstore.client.session import PASSING, REFUSED, Attempts, Session, json_of
+from kvstore.client.session import PASSING, REFUSED, Attempts, Session, json_of, may_hide_a_write
 from kvstore.client.steps import Join, Plan, Spawn
 
 #: So that the cluster has the next round to work on while it flushes the last.
@@ -71,7 +71,8 @@ def run_batch(
                 results[index] = result
                 continue
             errors[index] = error = error_of(result["error"]["code"], result["error"]["message"])
-            if write and error.code in PASSING and error.code not in REFUSED:
+            unknown = error.code in PASSING and error.code not in REFUSED
+            if write and (unknown or may_hide_a_write(reply, error)):
                 doubted.add(index)
         doubted.intersection_update(errors)
         attempts.in_doubt = bool(doubted)

@@ -1,7 +1,7 @@
 """Which nodes there are, which of them leads each slice, and which have failed lately.
 
-All of it is only a hint, since every node answers every request. Threads share a map without a lock:
-each field is replaced whole, and a lost update costs one more hop or one more refresh.
+All of it but the cluster's id is only a hint, since every node answers every request. Threads share a map
+without a lock: each field is replaced whole, and a lost update costs one more hop or one more refresh.
 """
 
 import logging
@@ -49,6 +49,10 @@ def _parse_endpoint(text: str, scheme: str) -> str:
     raise BadRequest(f"{text!r} is not an endpoint: write it as http://HOST:PORT or https://HOST:PORT")
 
 
+def cluster_of(reply: Reply) -> str:
+    return reply.headers.get("kvstore-cluster", "")
+
+
 class ClusterMap:
     """Chooses the node for each attempt, and learns the cluster in the background."""
 
@@ -68,6 +72,10 @@ class ClusterMap:
         self._refreshing = False
         self._refreshed_at = -math.inf
         self._changed = False
+        #: The cluster that the client keeps to. Empty until a node has named one.
+        self.cluster_id = ""
+        #: What each node has shown since that cluster last answered: another's id, or none.
+        self._shown: dict[str, str] = {}
 
     def nodes(self) -> list[str]:
         return list(dict.fromkeys([*self.seeds, *self._learnt.values()]))
@@ -91,6 +99,31 @@ class ClusterMap:
             return well[int(self._around.fraction() * len(well))]
         return min(nodes, key=lambda node: failed_at.get(node, since))
 
+    def meet(self, node: str, reply: Reply) -> bool:
+        """Note which cluster an answer came from. False if it is not the one that was meant.
+
+        A node that has lost its disk may found a second cluster at its old address. So the client moves only
+        once every seed shows another cluster, and no node that it has learnt of still shows the old one.
+        """
+        shown = cluster_of(reply)
+        self.cluster_id = self.cluster_id or shown
+        if shown in ("", self.cluster_id):
+            if shown or reply.status < 500:  # Release 0.1 names no cluster.
+                self._shown = {}
+            else:
+                self.missed(node)
+            return True
+        self._shown = seen = self._shown | {node: shown}
+        if all(map(seen.get, self.seeds)) and all(each in seen for each in self._learnt.values()):
+            new = seen[self.seeds[0]]
+            log.warning("every endpoint has left cluster %s; going on with cluster %s", self.cluster_id, new)
+            self.cluster_id, self._shown, self._learnt, self._slices = new, {}, {}, ([], [])
+        return False
+
+    def missed(self, node: str) -> None:
+        """The node gave no answer, or one that names no cluster."""
+        self._shown = self._shown | {node: ""}
+
     def failed(self, node: str) -> None:
         now = self._around.now()
         self._failed_at = {n: at for n, at in self._failed_at.items() if at > now - SHUN_S} | {node: now}
@@ -113,7 +146,8 @@ class ClusterMap:
     def refresh(self, node: str) -> Plan[None]:
         """Learn the cluster from a node that has just answered. Runs beside the requests; never raises."""
         try:
-            if view := (yield from self._fetch(node, "/v1/cluster", self._headers, 10.0)):
+            view = yield from self._fetch(node, "/v1/cluster", self._headers, 10.0)
+            if view and view.get("cluster_id", "") in ("", self.cluster_id):
                 yield from self._learn(view, node.partition(":")[0])
         except Exception:
             log.debug("could not learn the cluster from %s", node, exc_info=True)

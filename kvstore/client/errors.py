@@ -68,6 +68,7 @@ _BY_CODE = {kind.code: kind for kind in Error.__subclasses__()} | {
     "too_large": TooLarge,
     "key_too_long": TooLarge,
     "overloaded": Unavailable,
+    "wrong_cluster": Unavailable,
 }
 
 

@@ -2,6 +2,7 @@
 
 A write keeps its idempotency key through all its attempts, so it applies once however many of them arrive.
 It is *in doubt* from the first attempt that may have been applied until the slice itself answers one.
+Only the cluster that may have applied it can end that doubt, and a proxy may have made an attempt of its own.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import orjson
 
-from kvstore.client.cluster_map import ClusterMap, log, parse_endpoints
+from kvstore.client.cluster_map import ClusterMap, cluster_of, log, parse_endpoints
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown, Unavailable, error_of
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.sources import REAL, Sources
@@ -27,8 +28,10 @@ DEFAULT_TIMEOUT_S = 20.0
 FIRST_ATTEMPT_S = 6.0
 #: Nodes remember an idempotency key for 300 s. No write is sent again anywhere near that late.
 LONGEST_WRITE_S = 240.0
-#: Codes that say "not now". Of these, the first two also say "not applied".
-REFUSED = ("unavailable", "overloaded")
+#: A watch's cursor can be longer. It names no key, and twice over it might not fit in a request.
+LONGEST_REPEATED_TARGET = 12_000
+#: Codes that say "not now" or "not here". Of these, the first three also say "not applied".
+REFUSED = ("unavailable", "overloaded", "wrong_cluster")
 PASSING = (*REFUSED, "outcome_unknown", "internal")
 
 
@@ -65,10 +68,12 @@ def tls_context(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext | None
     import ssl
 
     try:
-        return ssl.create_default_context(cafile=ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         reason = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise BadRequest(f"cannot use {os.fspath(ca_file)} as the CA file: {reason}") from None
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # An intermediate authority needs no root.
+    return context
 
 
 class _Document(dict[str, Any]):
@@ -95,6 +100,16 @@ def error_in(reply: Reply) -> Error:
         # A proxy's own 5xx says nothing of what the node behind it did.
         code = "internal" if reply.status >= 500 else "overloaded" if reply.status == 429 else "error"
         return error_of(code, f"HTTP status {reply.status}, from something that is not a kvstore node")
+
+
+def may_hide_a_write(reply: Reply, error: Error) -> bool:
+    """Whether `error` is one node's refusal of a write that a proxy may have sent to another node before.
+
+    A node sends neither `Server` nor `Via`. A proxy that never sends a request twice can say so.
+    """
+    headers = reply.headers
+    proxied = ("server" in headers or "via" in headers) and headers.get("kvstore-proxy") != "sends-once"
+    return proxied and error.code in (*REFUSED, "storage_full")
 
 
 class Backoff:
@@ -139,6 +154,8 @@ class Attempts:
         self._failures = 0
         self._slowest_refusal_s = 0.0
         self._retry_after_s = 0.0
+        #: The cluster that the last attempt was meant for, if one was known.
+        self._cluster_id = ""
         self.in_doubt = False
         #: How many attempts of a write have ended in doubt.
         self.unanswered = 0
@@ -154,22 +171,27 @@ class Attempts:
     ) -> Plan[Reply]:
         """A successful reply. Anything else is tried again, or raised."""
         session, cluster_map = self._session, self._session.cluster_map
-        headers = self._headers | headers if headers else self._headers
+        headers = self._headers | (headers or {})
+        if len(target) <= LONGEST_REPEATED_TARGET:
+            headers["Kvstore-Target"] = target  # The node compares, in case a proxy tidies the key.
         while True:
+            if self.in_doubt and self._cluster_id not in ("", cluster_map.cluster_id):
+                raise self.verdict(Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints"))
+            self._cluster_id = cluster_map.cluster_id
+            named = headers | {"Kvstore-Cluster": self._cluster_id} if self._cluster_id else headers
             self.node = node = cluster_map.choose(key)
             self._sent_at = session.around.now()
             timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
             try:
-                reply: Reply = yield Send(node, method, target, headers, body, timeout_s, stream)
-            except NotSent as problem:
-                yield from self.retry(problem)
-                continue
-            except NoAnswer as problem:
-                session.first_contact_s = math.inf
+                reply: Reply = yield Send(node, method, target, named, body, timeout_s, stream)
+            except (NotSent, NoAnswer) as problem:
+                if isinstance(problem, NoAnswer):
+                    session.first_contact_s = math.inf
+                cluster_map.missed(node)
                 yield from self.retry(problem)
                 continue
             session.first_contact_s = math.inf
-            error = None if reply.status in (200, 201) else error_in(reply)
+            error = self._judge(reply)
             if error is None or error.code not in PASSING:
                 cluster_map.answered(node)
                 if cluster_map.claim_refresh():
@@ -181,9 +203,28 @@ class Attempts:
                 self._retry_after_s = float(seconds)
             yield from self.retry(error)
 
+    def _judge(self, reply: Reply) -> Error | None:
+        """What is wrong with a reply, if anything."""
+        error = None if reply.status in (200, 201) else error_in(reply)
+        cluster_map = self._session.cluster_map
+        self._cluster_id = self._cluster_id or cluster_map.cluster_id or cluster_of(reply)
+        if not cluster_map.meet(self.node, reply) and reply.status != 421:
+            # It was sent before the cluster was known, or a proxy has dropped the header.
+            if reply.stream:
+                reply.stream.close()
+            return error_of("outcome_unknown", "the answer came from another cluster")
+        if error and self._write and may_hide_a_write(reply, error):
+            self._doubt()
+            return error_of(error.code, f"{error} (through a proxy, which may have tried another node first)")
+        return error
+
+    def _doubt(self) -> None:
+        self.in_doubt = True
+        self.unanswered += 1
+
     def verdict(self, error: Error) -> Error:
         """What to raise for a final error. A refusal at the door says nothing of an earlier attempt."""
-        if self.in_doubt and not isinstance(error, ConditionFailed | BadRequest):
+        if self.in_doubt and not isinstance(error, ConditionFailed):
             return OutcomeUnknown(f"the write may or may not have been applied: {error}")
         return error
 
@@ -196,8 +237,7 @@ class Attempts:
         if refused:
             self._slowest_refusal_s = max(self._slowest_refusal_s, now - self._sent_at)
         elif self._write and not isinstance(problem, NotSent):
-            self.in_doubt = True
-            self.unanswered += 1
+            self._doubt()
         if isinstance(problem, TimedOut):
             self._attempt_s *= 2
         if isinstance(problem, Error) or not self._reached:  # a node's own words explain the most

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator
+from dataclasses import dataclass
 
 import msgspec
 
@@ -14,9 +15,17 @@ from kvstore.operations import Change, Failure, Scan, item_of
 from kvstore.peers import Peers
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.scans import Scanner
+from kvstore.store import ROW_OVERHEAD
 from kvstore.watches.subscriptions import HOLD_S, Follow, Followed, Subscriptions
 
 Batch = tuple[list[Change], bytes]
+
+# The watches that send present items share these bytes, so that a crowd of them gets small pages.
+_ALL_PAGES_BYTES = 8 << 20
+_LARGEST_PAGE_BYTES = 1 << 20
+_SMALLEST_PAGE_BYTES = 16 << 10
+#: For the changes that polls have fetched and their watches have not yet taken.
+_ALL_FETCHED_BYTES = 32 << 20
 
 
 class Cursor(msgspec.Struct, array_like=True):
@@ -30,6 +39,19 @@ class Cursor(msgspec.Struct, array_like=True):
     unsent: Span | None
 
 
+def has_items_left(cursor: bytes) -> bool:
+    """Whether the batch that follows a running watch's `cursor` is a page of present items."""
+    return msgspec.msgpack.decode(cursor, type=Cursor).unsent is not None
+
+
+@dataclass
+class _Crowd:
+    """What all the watches of a node are holding."""
+
+    sending_items: int = 0
+    fetched_bytes: int = 0
+
+
 class Watches:
     """Starts watches."""
 
@@ -41,10 +63,13 @@ class Watches:
         self._forwarder = forwarder
         self._scanner = scanner
         self._subscriptions = subscriptions
+        self._crowd = _Crowd()
 
     def follow(self, span: Span, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         start = Cursor(self._peers.cluster_id, span, VersionMap(), None)
-        watch = _RunningWatch(self._host, self._forwarder, self._scanner, self._subscriptions, start)
+        watch = _RunningWatch(
+            self._host, self._forwarder, self._scanner, self._subscriptions, self._crowd, start
+        )
         return watch.follow(cursor, initial)
 
 
@@ -52,7 +77,13 @@ class _RunningWatch:
     """Polls each slice of its span, and moves its cursor on with what they answer."""
 
     def __init__(
-        self, host: Host, forwarder: Forwarder, scanner: Scanner, subscriptions: Subscriptions, cursor: Cursor
+        self,
+        host: Host,
+        forwarder: Forwarder,
+        scanner: Scanner,
+        subscriptions: Subscriptions,
+        crowd: _Crowd,
+        cursor: Cursor,
     ) -> None:
         self._host = host
         self._forwarder = forwarder
@@ -60,30 +91,36 @@ class _RunningWatch:
         self._subscriptions = subscriptions
         self._span = cursor.span
         self._cursor = cursor
+        self._crowd = crowd
+        #: The span's part in each slice, and an id for that part's subscription.
+        self._parts: dict[Span, int] = {}
+        #: A poll gives None if it had changes and no room to keep them.
+        self._polls: dict[Span, asyncio.Task[Followed | Failure | None]] = {}
+        #: This watch's share of the crowd's `fetched_bytes`, by part.
+        self._fetched: dict[Span, int] = {}
 
     async def follow(self, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         if cursor is not None:
             self._resume(cursor)
         elif initial:
             self._cursor.unsent = self._span
-        parts = await self._survey(from_now=cursor is None)
+        self._parts = await self._survey(from_now=cursor is None)
         yield self._batch([])
-        while self._cursor.unsent is not None:
-            yield self._batch(await self._present_items(self._cursor.unsent))
-        while not parts:
+        # No variable here holds a batch, which would live on while the client is slow or nothing changes.
+        self._crowd.sending_items += 1
+        try:
+            while self._cursor.unsent is not None:
+                yield self._batch(await self._present_items(self._cursor.unsent))
+        finally:
+            self._crowd.sending_items -= 1
+        while not self._parts:
             await asyncio.sleep(HOLD_S)
             yield self._batch([])
-        polls: dict[Span, asyncio.Task[Followed | Failure]] = {}
         try:
             while True:
-                part, followed = await self._next(parts, polls)
-                changes = self._take(part, followed)
-                if followed.slice_span & self._span != part:  # It has split or merged.
-                    self._cancel(polls)
-                    parts = await self._survey(from_now=False)
-                yield self._batch(changes)
+                yield self._batch(await self._next_changes())
         finally:
-            self._cancel(polls)
+            self._cancel_polls()
 
     def _resume(self, encoded: bytes) -> None:
         try:
@@ -91,15 +128,14 @@ class _RunningWatch:
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             raise Failure("bad_request", "the cursor is not the id of an event of a watch") from None
         self._forwarder.require_cluster()  # Without a cluster, no cursor can be judged.
-        if cursor.cluster_id != self._cursor.cluster_id or not (
-            self._span.empty or cursor.span.covers(self._span)
-        ):
-            raise Failure("bad_request", "the cursor belongs to a watch of other keys or of another cluster")
+        if not (self._span.empty or cursor.span.covers(self._span)):
+            raise Failure("bad_request", "the cursor belongs to a watch of other keys")
+        if cursor.cluster_id != self._cursor.cluster_id:  # As after a restore from an export.
+            raise Failure("history_lost", "the cursor is from another cluster; watch anew with initial=true")
         self._cursor.seen = cursor.seen.within(self._span)
         self._cursor.unsent = cursor.unsent and cursor.unsent & self._span
 
     async def _survey(self, from_now: bool) -> dict[Span, int]:
-        """The span's part in each slice, and an id for that part's subscription."""
         parts: dict[Span, int] = {}
         rest = None if self._span.empty else self._span
         while rest is not None:
@@ -111,32 +147,48 @@ class _RunningWatch:
         return parts
 
     async def _present_items(self, span: Span) -> list[Change]:
-        page = await self._scanner.scan(Scan(span, max_bytes=1 << 20))
+        share = max(_SMALLEST_PAGE_BYTES, _ALL_PAGES_BYTES // self._crowd.sending_items)
+        page = await self._scanner.scan(Scan(span, max_bytes=min(share, _LARGEST_PAGE_BYTES)))
         self._cursor.unsent = page.rest
         # An item that is newer than the cursor comes later, in its turn among the changes.
         items = [item_of(*row) for row in page.rows]
         seen = self._cursor.seen
         return [Change(i.key, i.version, i.value, i.expires_us) for i in items if i.version <= seen.at(i.key)]
 
-    async def _next(
-        self, parts: dict[Span, int], polls: dict[Span, asyncio.Task[Followed | Failure]]
-    ) -> tuple[Span, Followed]:
-        if len(parts) == 1:
-            part = next(iter(parts))
-            result = await self._poll(part, parts[part])
-        else:
-            for part, subscription_id in parts.items():
-                if part not in polls:
-                    polls[part] = self._host.spawn(self._poll(part, subscription_id))
-            while not (done := [part for part, poll in polls.items() if poll.done()]):
-                await asyncio.wait(polls.values(), return_when=asyncio.FIRST_COMPLETED)
-            part = done[0]
-            result = polls.pop(part).result()
-        if isinstance(result, Failure):
-            raise result
-        return part, result
+    async def _next_changes(self) -> list[Change]:
+        part, result = (next(iter(self._parts)), None) if len(self._parts) == 1 else await self._first_poll()
+        followed = result or await self._poll(part)
+        if isinstance(followed, Failure):
+            raise followed
+        changes = self._take(part, followed)
+        if followed.slice_span & self._span != part:  # It has split or merged.
+            self._cancel_polls()
+            self._parts = await self._survey(from_now=False)
+        return changes
 
-    async def _poll(self, part: Span, subscription_id: int) -> Followed | Failure:
+    async def _first_poll(self) -> tuple[Span, Followed | Failure | None]:
+        polls = self._polls
+        for part in self._parts:
+            if part not in polls:
+                polls[part] = self._host.spawn(self._poll_ahead(part))
+        while not (done := [part for part, poll in polls.items() if poll.done()]):
+            await asyncio.wait(polls.values(), return_when=asyncio.FIRST_COMPLETED)
+        self._crowd.fetched_bytes -= self._fetched.pop(done[0], 0)
+        return done[0], polls.pop(done[0]).result()
+
+    async def _poll_ahead(self, part: Span) -> Followed | Failure | None:
+        """Changes that are let go here are still in the history when the watch is ready for them."""
+        result = await self._poll(part)
+        if isinstance(result, Followed) and result.changes:
+            size = sum([ROW_OVERHEAD + len(each.key) + len(each.value or b"") for each in result.changes])
+            if self._crowd.fetched_bytes + size > _ALL_FETCHED_BYTES:
+                return None
+            self._fetched[part] = size
+            self._crowd.fetched_bytes += size
+        return result
+
+    async def _poll(self, part: Span) -> Followed | Failure:
+        subscription_id = self._parts[part]
         if isinstance(
             here := await self._subscriptions.follow(Follow(part, self._cursor.seen, subscription_id)),
             Followed,
@@ -161,7 +213,8 @@ class _RunningWatch:
     def _batch(self, changes: list[Change]) -> Batch:
         return changes, msgspec.msgpack.encode(self._cursor)
 
-    @staticmethod
-    def _cancel(polls: dict[Span, asyncio.Task[Followed | Failure]]) -> None:
-        while polls:
-            polls.popitem()[1].cancel()
+    def _cancel_polls(self) -> None:
+        while self._polls:
+            self._polls.popitem()[1].cancel()
+        while self._fetched:
+            self._crowd.fetched_bytes -= self._fetched.popitem()[1]

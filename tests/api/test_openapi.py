@@ -26,7 +26,9 @@ def test_the_document_has_the_routes_and_parameters_of_the_router():
 def test_schemathesis_finds_no_departure_from_the_document(make_cluster, tmp_path):
     node = make_cluster().start(1).nodes[0]
     (tmp_path / "schemathesis.toml").write_text(
-        "[checks.negative_data_rejection]\nexpected-statuses = [400, 404, 405, 413, 414]"
+        "[checks.negative_data_rejection]\nexpected-statuses = [400, 404, 405, 413, 414, 421]\n"
+        # With a random id, most requests would get no further than the 421.
+        f'[parameters]\n"header.Kvstore-Cluster" = "{node.get("/v1/status")["cluster_id"]}"'
     )
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{node.url}/openapi.json", "--seed", "1"]
     command += ["--max-examples", os.environ.get("SCHEMATHESIS_EXAMPLES", "10"), "--phases", "fuzzing"]

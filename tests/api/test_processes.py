@@ -121,7 +121,7 @@ def test_a_node_that_cannot_start_says_why_in_a_line(shared_cluster, tmp_path):
     running = shared_cluster.nodes[0]
     for flags, status, complaint in [
         (["--listen", "127.0.0.1:0", "--data-dir", running.data_dir], 1, "in use by another process"),
-        (["--listen", running.address, "--data-dir", tmp_path / "never"], 2, "Address already in use"),
+        (["--listen", running.address, "--data-dir", tmp_path / "never"], 1, "Address already in use"),
         (["--config", tmp_path / "absent.toml"], 2, "cannot read"),
     ]:
         result = subprocess.run([*KVSTORE, "serve", *flags], capture_output=True, text=True, timeout=60)

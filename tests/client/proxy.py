@@ -31,7 +31,7 @@ class Exchange(BaseHTTPRequestHandler):
         return closing(connection.getresponse())
 
     def answer(self, status, body, headers=()):
-        self.send_response(status)
+        self.send_response_only(status)  # Without `Server`, so that it passes for a node.
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Connection", "close")
         for name, value in headers:
@@ -54,7 +54,7 @@ def forward(exchange):
             while data := response.read1():
                 exchange.chunk(data)
         else:
-            kept = [(n, v) for n, v in response.getheaders() if n in ("ETag", "Kvstore-Expires-At")]
+            kept = [(n, v) for n, v in response.getheaders() if n == "ETag" or n.startswith("Kvstore-")]
             exchange.answer(response.status, response.read(), kept)
 
 

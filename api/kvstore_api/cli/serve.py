@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from kvstore_api import logs, systemd
+from kvstore_api.addresses import AddressUnavailable
 from kvstore_api.config import OPTIONS, Config, flag_of, load
 from kvstore_api.textfile import ConfigError
 
@@ -60,7 +61,7 @@ def serve(file: Path | None, **flags: Any) -> None:
         _raise_file_limit(config.max_connections + _SPARE_FILES)
         explain_crashes(config.data_dir)
         uvloop.run(_run(config))
-    except (ConfigError, DirectoryRefused, WrongDirectory) as error:
+    except (AddressUnavailable, ConfigError, DirectoryRefused, WrongDirectory) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
 

@@ -189,6 +189,6 @@ async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Reply
             stream.write(b"," if start else b'{"results":[')
             stream.write(orjson.dumps(_documents(results[start:end]))[1:-1])
             start, size = end, 0
-            await stream.drain()
+            await stream.drain(exchange.request)
             await asyncio.sleep(0)
     return stream.end(b"]}")

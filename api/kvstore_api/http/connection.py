@@ -1,4 +1,4 @@
-"""Connections: aiohttp's protocol, with bounds on how many there are and how long a client may stall."""
+"""Connections: aiohttp's protocol, with bounds on their number, their heads and how long they may stall."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from aiohttp import EMPTY_PAYLOAD, StreamReader, web
 from aiohttp.http_exceptions import InvalidURLError, LineTooLong
 
 from kvstore.operations import Failure
-from kvstore_api.http import replies
+from kvstore_api.http import limits, replies
 from kvstore_api.http.port import Port
+from kvstore_api.http.replies import Reply
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +30,18 @@ SWEEP_S = 1.0
 _SURPLUS_CONNECTIONS = 256
 _SURPLUS_HANDSHAKES = 128
 _SURPLUS_IDLE_S = 3.0
-_MAX_TARGET_BYTES = 65_000
-_MAX_HEADER_BYTES = 32_000
-_MAX_HEAD_BYTES = 100_000
+#: A request's line and headers, with the empty line that ends them.
+MAX_HEAD_BYTES = 100_000
+_HEAD_TOO_LARGE = Failure(
+    "too_large", f"a request's line and headers have at most {MAX_HEAD_BYTES} bytes; send less"
+)
+_URL_TOO_LONG = Failure("key_too_long", "the URL is too long; a key has at most 1024 bytes")
+# Once parsed, a head of very many short lines takes megabytes, so only a few connections may have one.
+_MANY_LINES = 128
+_WORDY_CONNECTIONS = 16
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
+_UNSENT_BYTES = 32 << 10
 
 
 class Connection(web.RequestHandler):
@@ -48,9 +56,10 @@ class Connection(web.RequestHandler):
             keepalive_timeout=_SURPLUS_IDLE_S if self.surplus else IDLE_S,
             access_log=cast(Any, None),
             auto_decompress=False,
-            max_line_size=_MAX_TARGET_BYTES,
-            max_field_size=_MAX_HEADER_BYTES,
-            max_headers=64,
+            # No head that is within our own limit reaches any of these three.
+            max_line_size=MAX_HEAD_BYTES,
+            max_field_size=MAX_HEAD_BYTES,
+            max_headers=MAX_HEAD_BYTES // len("a:\r\n"),
             read_bufsize=64 << 10,
         )
         self.is_peer = False
@@ -60,7 +69,8 @@ class Connection(web.RequestHandler):
         self.interrupt: Callable[[], None] | None = None
         self._listener = listener
         self._opened = opened
-        self._unread_bytes = self._head_bytes = 0
+        self._unread_bytes = self._head_bytes = self._head_lines = 0
+        self._is_websocket = False
         self._stalled_s = 0.0
         #: The last request's. What follows its end is the next one's head.
         self._body: StreamReader = EMPTY_PAYLOAD
@@ -69,6 +79,7 @@ class Connection(web.RequestHandler):
         super().connection_made(transport)
         self._opened()
         self._socket = cast(asyncio.Transport, transport)  # aiohttp forgets it before it has closed.
+        self._socket.set_write_buffer_limits(_UNSENT_BYTES)  # TLS would allow far more.
         listener = self._listener
         self.surplus = self.surplus or len(listener.clients) >= listener.max_clients
         (listener.surplus if self.surplus else listener.clients)[self] = None
@@ -82,22 +93,44 @@ class Connection(web.RequestHandler):
             self.interrupt()
 
     def data_received(self, data: bytes) -> None:
-        requests, in_head = self._request_count, not self._upgraded and self._body.is_eof()
+        if self._is_websocket or not self._body.is_eof():
+            self._parse(data)
+            return
+        # The parser is given no more than a head may have, so the limit is the same however the bytes come.
+        room = MAX_HEAD_BYTES - self._head_bytes
+        head = data[:room]
+        self._head_bytes += len(head)
+        end = head.find(b"\r\n\r\n")
+        self._head_lines += head.count(b"\n", 0, len(head) if end < 0 else end)
+        if self._head_lines > _MANY_LINES and not self._listener.allow_wordy(self):
+            self._refuse(limits.overloaded(f"too many requests with over {_MANY_LINES} headers"))
+        elif not self._parse(head) and self._head_bytes == MAX_HEAD_BYTES:
+            self._refuse(_HEAD_TOO_LARGE if self._head_lines else _URL_TOO_LONG)
+        elif len(data) > room:
+            self.data_received(data[room:])
+
+    def _parse(self, data: bytes) -> bool:
+        """Whether that completed a head."""
+        # The one private part of aiohttp that is used: nothing else shows a request before its turn comes.
+        queue = self._messages
+        waiting = len(queue)
         super().data_received(data)
-        if self._request_count != requests:
-            self._body, self._head_bytes = self._messages[-1][1], 0
-        elif in_head:
-            self._head_bytes += len(data)
-            if self._head_bytes > _MAX_HEAD_BYTES and self.transport:
-                message = f"a request's line and headers have at most {_MAX_HEAD_BYTES} bytes; send less"
-                self.transport.write(replies.error(Failure("too_large", message)).as_last_bytes())
-                self.force_close()
+        if len(queue) == waiting:
+            return False
+        self._body, self._head_bytes, self._head_lines = queue[-1][1], 0, 0
+        return True
+
+    def _refuse(self, failure: Failure) -> None:
+        if self.transport:
+            self.transport.write(self.last_answer(failure).as_last_bytes())
+            self.force_close()
 
     def resume_writing(self) -> None:
         super().resume_writing()
         self._stalled_s = 0.0
 
     def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
+        self._is_websocket = True
         super().set_parser(cast(Any, _WebSocketGate(self, parser)), data_received_cb)
 
     def handle_error(
@@ -111,16 +144,24 @@ class Connection(web.RequestHandler):
         if status != 400:
             log.error("a request failed", exc_info=exc)
             failure = replies.INTERNAL
-        elif isinstance(exc, LineTooLong) and exc.args[1] == _MAX_TARGET_BYTES:
-            failure = Failure("key_too_long", "the URL is too long; a key has at most 1024 bytes")
+        elif isinstance(exc, LineTooLong):
+            failure = _HEAD_TOO_LARGE
         elif isinstance(exc, InvalidURLError):
             failure = Failure("bad_request", "the URL is malformed; percent-encode all but plain ASCII")
         else:
             reason = (message or "").partition("\n")[0].partition(":")[0][:100]
             failure = Failure("bad_request", f"the request is not well-formed HTTP/1.1: {reason}")
+        return cast(web.StreamResponse, self.last_answer(failure))
+
+    def last_answer(self, failure: Failure) -> Reply:
         reply = replies.error(failure)
+        reply.headers += self.cluster_header()
         reply.keep_alive = False
-        return cast(web.StreamResponse, reply)
+        return reply
+
+    def cluster_header(self) -> bytes:
+        cluster_id = self._listener.cluster_id()
+        return b"Kvstore-Cluster: %b\r\n" % cluster_id.encode() if cluster_id else b""
 
     def trust_as_peer(self) -> None:
         self.is_peer = True
@@ -140,6 +181,7 @@ class Connection(web.RequestHandler):
     def _stop_counting(self) -> None:
         self._listener.clients.pop(self, None)
         self._listener.surplus.pop(self, None)
+        self._listener.wordy.discard(self)
 
 
 class _WebSocketGate:
@@ -163,11 +205,19 @@ class _WebSocketGate:
 class Listener(web.Server):
     """The node's port, and all the connections that came in on it."""
 
-    def __init__(self, handler: Callable[[web.BaseRequest], Awaitable[Any]], max_clients: int) -> None:
+    def __init__(
+        self,
+        handler: Callable[[web.BaseRequest], Awaitable[Any]],
+        max_clients: int,
+        cluster_id: Callable[[], str] = lambda: "",
+    ) -> None:
         super().__init__(handler)
+        self.cluster_id = cluster_id
         self.max_clients = max_clients
         self.clients: dict[Connection, None] = {}
         self.surplus: dict[Connection, None] = {}
+        #: Those that have sent a head of many lines. aiohttp keeps a connection's last one.
+        self.wordy: set[Connection] = set()
 
     def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
         # With less waiting in the kernel, a slow reader's progress shows sooner.
@@ -175,6 +225,11 @@ class Listener(web.Server):
             listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
         self._port = Port(listening, tls, partial(Connection, self), self._room_for_handshakes)
         self._sweeper = asyncio.create_task(self._sweep())
+
+    def allow_wordy(self, connection: Connection) -> bool:
+        if len(self.wordy) < _WORDY_CONNECTIONS:
+            self.wordy.add(connection)
+        return connection in self.wordy
 
     def interrupt_streams(self) -> None:
         for connection in self.clients:

@@ -17,6 +17,7 @@ from kvstore_api.http import connection, limits
 from kvstore_api.http.connection import Connection
 from kvstore_api.http.limits import WorkQueue
 from kvstore_api.http.replies import Stream
+from kvstore_api.http.turns import Turns
 from kvstore_api.metrics import Metrics
 from kvstore_api.tokens import ANYONE, Token
 
@@ -40,9 +41,18 @@ class Service:
     requests: int = 0
     queued_bytes: int = 0
     work: WorkQueue = field(init=False)
+    scan_pages: Turns = field(init=False)
+    watch_pages: Turns = field(init=False)
 
     def __post_init__(self) -> None:
-        self.work = WorkQueue(limits.WORK, min(2.0, self.config.request_timeout / 2))
+        patience_s = min(2.0, self.config.request_timeout / 2)
+        self.work = WorkQueue(limits.WORK, patience_s)
+        self.scan_pages = Turns(limits.SCAN_PAGES, patience_s)
+        self.watch_pages = Turns(limits.WATCH_PAGES, None)
+
+    def cluster_id(self) -> str:
+        """Empty until the node is in a cluster. One that it is only trying to join does not count."""
+        return self.node.peers.cluster_id if self.node.membership.is_member else ""
 
 
 class Exchange:
@@ -93,6 +103,8 @@ class Exchange:
         headers, content = request.headers, request.content
         if "Content-Encoding" in headers and headers["Content-Encoding"].lower() != "identity":
             raise Failure("bad_request", "Content-Encoding is not supported; send the body as it is")
+        if "Content-Range" in headers:
+            raise Failure("bad_request", f"Content-Range is not supported; send {what} whole")
         if content.is_eof() and content.total_bytes <= min(most, limits.SMALL_BYTES):
             return content.read_nowait()
         too_large = f"{what} has at most {most} bytes; send less"
@@ -134,7 +146,7 @@ class Exchange:
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers)
+        return Stream(self.request, headers + self.connection.cluster_header())
 
     def identify(self) -> Token:
         tokens = self.service.credentials.tokens

@@ -13,7 +13,9 @@ from kvstore_api.http.schemas import KEY, SCHEMAS, SWITCH, TEXT, TTL, Schema, re
 
 _INTRODUCTION = (
     "An ordered, replicated key-value store; every node answers everything. Keys and bounds are any "
-    "bytes, percent-encoded in URLs. In JSON, bytes that are not UTF-8 go in a field ending in `_base64`."
+    "bytes, percent-encoded in URLs. In JSON, bytes that are not UTF-8 go in a field ending in `_base64`. "
+    "A request may repeat its path and query in the header `Kvstore-Target`, and is then refused with a 400 "
+    "if a proxy has changed them."
 )
 _ERRORS = {
     "bad_request": "The request is malformed. Nothing changed.",
@@ -24,6 +26,7 @@ _ERRORS = {
     "condition_failed": "A condition does not hold. Nothing changed.",
     "too_large": "The body is over its limit. Nothing changed.",
     "key_too_long": "A key or bound is over its limit. Nothing changed.",
+    "wrong_cluster": "The node is in another cluster than the request names. Nothing changed.",
     "overloaded": "The node is at one of its limits. The write is not applied, and never will be.",
     "unavailable": "The node cannot serve this now. The write is not applied, and never will be.",
     "outcome_unknown": "The write may or may not have been applied.",
@@ -61,6 +64,10 @@ _IDEMPOTENCY = _parameter(
     TEXT | {"minLength": 1, "maxLength": MAX_IDEMPOTENCY_KEY},
     "A write repeated with the same text within 5 minutes applies once, and gets the same answer.",
 )
+_CLUSTER = _parameter("Kvstore-Cluster", "header", TEXT, "The id of the cluster that this is meant for.")
+_CLUSTER_HEADER = {
+    "Kvstore-Cluster": {"schema": TEXT, "description": "The id of the node's cluster, once it is in one."}
+}
 _WRITE = [
     _KEY,
     _IF_MATCH,
@@ -105,7 +112,7 @@ def _json(name: str) -> Schema:
 
 
 def _answer(description: str, content: Schema | None, headers: Schema | None = None) -> Schema:
-    parts = {"description": description, "content": content, "headers": headers}
+    parts = {"description": description, "content": content, "headers": (headers or {}) | _CLUSTER_HEADER}
     return {name: part for name, part in parts.items() if part}
 
 
@@ -118,12 +125,12 @@ def _operation(
     body: Schema | None = None,
     guarded: bool = True,
 ) -> Schema:
-    codes = ["bad_request", "key_too_long", *errors, *(_GUARDED if guarded else ())]
+    codes = ["bad_request", "key_too_long", "wrong_cluster", *errors, *(_GUARDED if guarded else ())]
     failures = {str(STATUS_OF[code]): {"$ref": f"#/components/responses/{code}"} for code in codes}
     return {
         "operationId": name,
         "summary": summary,
-        "parameters": list(parameters),
+        "parameters": [*parameters, _CLUSTER],
         **({"requestBody": {"required": body is not _BYTES, "content": body}} if body else {}),
         "responses": dict(sorted((answers | failures).items())),
         # A node that has no tokens asks for none.
@@ -141,7 +148,7 @@ def _text(description: str, *media_types: str) -> Schema:
 
 def _with_head(get: Schema) -> Schema:
     answers = {
-        status: {"description": answer.get("description", "As for GET.")}
+        status: {"description": answer.get("description", "As for GET."), "headers": _CLUSTER_HEADER}
         for status, answer in get["responses"].items()
     }
     return {"get": get, "head": get | {"operationId": get["operationId"] + "Head", "responses": answers}}

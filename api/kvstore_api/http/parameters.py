@@ -23,7 +23,8 @@ MAX_IDEMPOTENCY_KEY = 256
 MAX_BOUND_BYTES = MAX_KEY_BYTES + 1
 
 _BAD_ESCAPE = re.compile("%(?![0-9a-fA-F]{2})")
-_NUMBER = re.compile(rb"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# Each digit can match in one way only, or a long row of them would take quadratic time to refuse.
+_NUMBER = re.compile(rb"([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][-+]?[0-9]++)?")
 _TAG = re.compile(r'("?)([0-9]{1,16})\1')
 
 
@@ -142,6 +143,12 @@ def lists_version(tags: str, version: int, weak: bool) -> bool:
     """Whether a read's If-Match or If-None-Match names `version`."""
     listed = (tag.strip().removeprefix("W/" if weak else "").strip('"') for tag in tags.split(","))
     return any(tag in ("*", str(version)) for tag in listed)
+
+
+def check_transfer_encoding(request: web.BaseRequest) -> None:
+    """aiohttp undoes the chunks of `gzip, chunked`, and would hand on the rest as if it were the body."""
+    if (header(request, "Transfer-Encoding") or "").lower() != "chunked":
+        raise bad_request("the only Transfer-Encoding is chunked; send the body as it is")
 
 
 def refuse_conditions(request: web.BaseRequest) -> None:

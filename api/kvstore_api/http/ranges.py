@@ -81,7 +81,8 @@ async def _read(exchange: Exchange, wanted: Scan) -> Page:
     if wanted.span.empty:
         return Page([], None)
     await exchange.take_work(limits.WORK_PER_ROW * wanted.limit)
-    return await exchange.service.node.database.scan(wanted)
+    async with exchange.service.scan_pages.turn():
+        return await exchange.service.node.database.scan(wanted)
 
 
 async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
@@ -103,7 +104,7 @@ async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
                 stream.write(lines)
                 span, sent = page.rest, sent + len(page.rows)
                 del page, lines
-                await stream.drain()
+                await stream.drain(exchange.request)
                 await asyncio.sleep(0)
     except Failure as failure:
         if stream is None:

@@ -38,10 +38,11 @@ class Reception:
     async def accept(self, request: web.BaseRequest, connection: Connection) -> Reply:
         """Serve one link until it ends."""
         if "Origin" in request.headers or "Sec-WebSocket-Protocol" in request.headers:  # Nodes send neither.
-            return _refuse("forbidden", "a web page may not open a peer link")
+            return connection.last_answer(Failure("forbidden", "a web page may not open a peer link"))
         link = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
         if request.method != "GET" or not link.can_prepare(request):
-            return _refuse("bad_request", "this path is for WebSockets between nodes; see /openapi.json")
+            message = "this path is for WebSockets between nodes; see /openapi.json"
+            return connection.last_answer(Failure("bad_request", message))
         try:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 await link.prepare(request)
@@ -85,9 +86,3 @@ class Reception:
                 await asyncio.sleep(handshake.BEAT_S)
                 await link.send_bytes(b"")
         connection.abort()
-
-
-def _refuse(code: str, message: str) -> Reply:
-    reply = replies.error(Failure(code, message))
-    reply.keep_alive = False
-    return reply

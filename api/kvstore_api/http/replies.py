@@ -2,10 +2,14 @@
 
 Building an aiohttp `Response` costs more than reading a key. These classes have just the three
 members that aiohttp asks of a response. No header ever holds text that came from a client.
+
+A large body goes out in pieces, as the client reads. TLS would take all of it at once and report nothing as
+unsent, so that a client which does not read would be neither counted nor noticed.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from email.utils import formatdate
 from http import HTTPStatus
 
@@ -24,6 +28,7 @@ STATUS_OF = {
     "condition_failed": 412,
     "too_large": 413,
     "key_too_long": 414,
+    "wrong_cluster": 421,
     "overloaded": 429,
     "internal": 500,
     "unavailable": 503,
@@ -39,6 +44,7 @@ _ERROR_HEADERS = {
     503: b"Retry-After: 1\r\n",
 }
 _CLOSE = b"Connection: close\r\n"
+_PIECE_BYTES = 64 << 10
 #: For each status, the lines that every answer with it starts with.
 _starts: dict[int, bytes] = {}
 
@@ -56,7 +62,7 @@ refresh_date()
 class Reply:
     """A whole answer. Each of `headers` ends with CRLF."""
 
-    __slots__ = ("body", "headers", "keep_alive", "sent", "status")
+    __slots__ = ("body", "headers", "keep_alive", "sent", "status", "unsent")
 
     def __init__(self, status: int, headers: bytes, body: bytes) -> None:
         self.status = status
@@ -64,6 +70,8 @@ class Reply:
         self.body = body
         self.keep_alive = True
         self.sent = False
+        #: The pieces that are left for `drain` to write.
+        self.unsent: deque[bytes] | None = None
 
     def send(self, request: web.BaseRequest) -> None:
         self.sent = True
@@ -74,11 +82,31 @@ class Reply:
         elif request.version != HttpVersion11:
             headers += b"Connection: keep-alive\r\n"
         body = b"" if request.method == "HEAD" or self.status == 304 else self.body
-        transport = request.transport
-        if transport is not None and not transport.is_closing():
-            start = _starts[self.status]
-            transport.write(b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), body))
+        start, first = _starts[self.status], body[:_PIECE_BYTES]
+        _write(request, b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), first))
+        if len(body) > _PIECE_BYTES:
+            self._queue(body, _PIECE_BYTES)
         self.body = b""  # aiohttp holds on to a connection's last answer.
+
+    async def drain(self, request: web.BaseRequest) -> None:
+        """Write the rest, until the client has read most of it. Raises `ConnectionError` if it left.
+
+        After a cancellation, another call goes on where this one stopped.
+        """
+        while True:
+            if request.protocol.writing_paused:
+                await request.writer.drain()
+            if request.transport is None or request.transport.is_closing():
+                self.unsent = None
+                raise ConnectionResetError
+            if not self.unsent:
+                return
+            request.transport.write(self.unsent.popleft())
+
+    def _queue(self, data: bytes, start: int = 0) -> None:
+        # Copies, since a view that waits in the transport would keep the whole body alive, uncounted.
+        self.unsent = self.unsent or deque()
+        self.unsent += [data[at : at + _PIECE_BYTES] for at in range(start, len(data), _PIECE_BYTES)]
 
     def as_last_bytes(self) -> bytes:
         """The answer to what never became a request."""
@@ -111,12 +139,6 @@ class Stream(Reply):
         if data:
             self._put(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
 
-    async def drain(self) -> None:
-        """Wait until the client has read most of what was written. Raises `ConnectionError` if it left."""
-        await self._request.writer.drain()
-        if self._request.transport is None:
-            raise ConnectionResetError
-
     def end(self, last: bytes) -> Stream:
         self.write(last)
         if self._chunked:
@@ -124,9 +146,16 @@ class Stream(Reply):
         return self
 
     def _put(self, data: bytes) -> None:
-        transport = self._request.transport
-        if transport is not None and not transport.is_closing():
-            transport.write(data)
+        if self.unsent or len(data) > _PIECE_BYTES:
+            self._queue(data)
+        else:
+            _write(self._request, data)
+
+
+def _write(request: web.BaseRequest, data: bytes) -> None:
+    transport = request.transport
+    if transport is not None and not transport.is_closing():
+        transport.write(data)
 
 
 def hang_up() -> Reply:

@@ -12,7 +12,7 @@ from time import perf_counter
 from aiohttp import web
 
 from kvstore.operations import Failure
-from kvstore_api.http import batch, keys, limits, operator, pages, parameters, ranges, replies, watch
+from kvstore_api.http import batch, detours, keys, limits, operator, pages, parameters, ranges, replies, watch
 from kvstore_api.http.exchange import Exchange, Service
 from kvstore_api.http.origins import Origins
 from kvstore_api.http.reception import Reception
@@ -106,6 +106,7 @@ class Router:
         service.requests += 1
         try:
             try:
+                self._check_arrival(request, route)
                 if route is None:
                     reply = _no_route(path, request.method)
                 else:
@@ -131,16 +132,31 @@ class Router:
                     reply.keep_alive = exchange.drop_body()
                 if service.leaving or connection.surplus:
                     reply.keep_alive = False
+                reply.headers += connection.cluster_header()
                 reply.send(request)
             service.metrics.record(route.name if route else "other", reply.status, perf_counter() - began)
-            if connection.writing_paused:
+            if reply.unsent or connection.writing_paused:
                 with suppress(ConnectionError):
-                    await request.writer.drain()
+                    await reply.drain(request)
             return reply
         finally:
             service.requests -= 1
             if exchange.held_bytes:
                 exchange.hold_bytes(0)
+
+    def _check_arrival(self, request: web.BaseRequest, route: HttpRoute | None) -> None:
+        """Raise unless the request is the one that was sent, and has come where it was meant to."""
+        headers = request.headers
+        if "Transfer-Encoding" in headers:
+            parameters.check_transfer_encoding(request)
+        if sent := headers.get("Kvstore-Target"):
+            target = request.raw_path
+            detours.check_target(sent, target if target[0] == "/" else _ABSOLUTE_FORM.sub("", target))
+        if meant := headers.get("Kvstore-Cluster"):
+            detours.check_cluster(meant, ours := self._service.cluster_id())
+            # While the request waited for its body or its turn, the node could enter some other cluster.
+            if not ours and route and route.role and not route.vital:
+                raise Failure("unavailable", "this node is not in a cluster yet; use another")
 
     def _admit(self, exchange: Exchange, route: HttpRoute, path: str, rest: str, query: str) -> None:
         """Fill in the exchange's token, key and query, or raise why the request gets no further."""

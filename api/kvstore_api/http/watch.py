@@ -7,11 +7,13 @@ batch and nothing more. The last event of each batch carries the id to resume fr
 from __future__ import annotations
 
 import asyncio
+from collections.abc import AsyncIterator
 from contextlib import aclosing
 
 import orjson
 
 from kvstore.operations import Change, Failure
+from kvstore.watches.watch import Batch, has_items_left
 from kvstore_api.http import documents, parameters, ranges, replies
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.replies import Reply, Stream
@@ -35,16 +37,16 @@ async def watch(exchange: Exchange) -> Reply:
             Interruptible(exchange),
             aclosing(service.node.database.watch(span, cursor, initial)) as feed,
         ):
-            async for changes, cursor in feed:
-                last = b"id: %b\n\n" % parameters.encode_cursor(cursor)
-                if stream is None:
-                    stream = exchange.stream(_HEADERS)
-                    stream.write(b"event: ready\ndata: {}\n" + last)
-                else:
-                    await _send(
-                        exchange, stream, (b"\n".join(map(_event, changes)) or b": keep-alive\n") + last
-                    )
-        raise Failure("unavailable", "the watch has ended; resume it from the last id")
+            _, cursor = await anext(feed)
+            stream = exchange.stream(_HEADERS)
+            stream.write(b"event: ready\ndata: {}\n" + _id(cursor))
+            while has_items_left(cursor):
+                async with service.watch_pages.turn():
+                    cursor = await _write_next(exchange, stream, feed)
+                await _drain(exchange, stream)
+            while True:
+                await _write_next(exchange, stream, feed)
+                await _drain(exchange, stream)
     except Failure as failure:
         if stream is None:
             raise
@@ -70,15 +72,26 @@ def _event(change: Change) -> bytes:
     return b"event: delete\ndata: %b\n" % orjson.dumps(gone)
 
 
-async def _send(exchange: Exchange, stream: Stream, events: bytes) -> None:
+def _id(cursor: bytes) -> bytes:
+    return b"id: %b\n\n" % parameters.encode_cursor(cursor)
+
+
+async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Batch]) -> bytes:
+    """Write the next batch, and return its cursor."""
+    changes, cursor = await anext(feed)
+    events = (b"\n".join(map(_event, changes)) or b": keep-alive\n") + _id(cursor)
     exchange.hold_bytes(len(events))
     stream.write(events)
-    if exchange.connection.writing_paused:
+    return cursor
+
+
+async def _drain(exchange: Exchange, stream: Stream) -> None:
+    if stream.unsent or exchange.connection.writing_paused:
         try:
             async with asyncio.timeout(SLOW_READER_S):
-                await stream.drain()
+                await stream.drain(exchange.request)
         except TimeoutError:
             raise Failure("overloaded", "this watch is read too slowly; resume it from the last id") from None
-    elif exchange.held_bytes:  # It may be catching up, and then the node never makes it wait.
+    if exchange.held_bytes:  # It may be catching up, and then the node never makes it wait.
+        exchange.hold_bytes(0)
         await asyncio.sleep(0)
-    exchange.hold_bytes(0)

@@ -12,6 +12,7 @@ import os
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 
 import aiohttp
 
@@ -21,6 +22,7 @@ from kvstore_api import addresses
 from kvstore_api.credentials import Credentials
 from kvstore_api.link import handshake
 from kvstore_api.link.handshake import Refused
+from kvstore_api.link.resolver import Resolver
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +54,9 @@ class _Link:
         self.silent_beats = 0
         self.idle_beats = 0
         self.task: asyncio.Task[None]
+        #: The answer that opened the WebSocket, and its transport. aiohttp's socket shows neither.
+        self.response: aiohttp.ClientResponse | None = None
+        self.transport: asyncio.Transport | None = None
 
     @property
     def open(self) -> bool:
@@ -61,13 +66,24 @@ class _Link:
         """Write a small frame on an idle link, which takes no waiting, without waking the link's task."""
         if self.socket is None or self.queue or len(frame) > _SMALL_FRAME_BYTES:
             return False
-        transport = self.socket._writer.transport
-        if transport.is_closing() or transport.get_write_buffer_size():
+        transport = self.transport
+        if transport is None or transport.is_closing() or transport.get_write_buffer_size():
             return False
         self.idle_beats = 0
         with suppress(StopIteration, ConnectionError):
             self.socket.send_bytes(frame).send(None)
         return True
+
+    def abort(self) -> None:
+        # A polite close waits for the peer to read what is buffered, and aiohttp offers no other.
+        if self.transport:
+            self.transport.abort()
+        if self.response:
+            self.response.close()
+
+
+#: The link that the present task dials.
+_dialing: ContextVar[_Link] = ContextVar("dialing")
 
 
 class Links:
@@ -88,9 +104,9 @@ class Links:
         #: For an address whose last link failed: why, and when it may be dialed again.
         self._troubles: dict[str, tuple[str, float]] = {}
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, force_close=True),
+            connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, force_close=True, resolver=Resolver()),
             cookie_jar=aiohttp.DummyCookieJar(),
-            middlewares=[_refuse_redirects],
+            middlewares=[_see_answer],
         )
         self._timer = self._loop.call_later(handshake.BEAT_S, self._check_links)
 
@@ -132,7 +148,7 @@ class Links:
         if trouble := self._troubles.get(link.address):
             await asyncio.sleep(trouble[1] - self._loop.time())
         tls = self._credentials.dialing_tls
-        socket = None
+        _dialing.set(link)
         try:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 addresses.split(link.address)  # Nothing but a host and a port may get into the URL.
@@ -148,8 +164,7 @@ class Links:
         except (OSError, aiohttp.ClientError) as error:
             self._broke(link, _explain(error), _REDIAL_S)
         finally:
-            if socket is not None:
-                _abort(socket)
+            link.abort()
 
     async def _carry(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
         listener = self._loop.create_task(self._hear_beats(link, socket))
@@ -219,20 +234,15 @@ class Links:
             self._fail(error)
 
 
-async def _refuse_redirects(
+async def _see_answer(
     request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
-    response = await send(request)
+    link = _dialing.get()
+    link.response = response = await send(request)
+    link.transport = response.connection.transport if response.connection else None
     if 300 <= response.status < 400:
-        response.close()
         raise Refused("it answers with a redirect; is that a kvstore node?")
     return response
-
-
-def _abort(socket: aiohttp.ClientWebSocketResponse) -> None:
-    # A polite close waits for the peer to read what is buffered, and aiohttp offers no other.
-    socket._writer.transport.abort()
-    socket._response.close()
 
 
 def _explain(error: Exception) -> str:
