@@ -1,7 +1,12 @@
 import asyncio
 import json
+import socket
+import ssl
+from functools import partial
 
+import aiohttp
 import pytest
+import trustme
 
 from kvstore_api import addresses
 
@@ -22,12 +27,42 @@ class RawClient:
         return status, body["error"]["code"]
 
 
+@pytest.fixture(scope="session")
+def authority():
+    return trustme.CA()
+
+
+@pytest.fixture(scope="session")
+def trust(authority):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    authority.configure_trust(context)
+    return context
+
+
+@pytest.fixture(params=["plain", "tls"])
+def with_and_without_tls(request, ring, authority, tmp_path):
+    """Runs a test twice. The second time, every node that it adds has TLS."""
+    if request.param == "tls":
+        node, signer = tmp_path / "node.pem", tmp_path / "ca.pem"
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(node)
+        authority.cert_pem.write_to_path(signer)
+        ring.add = partial(ring.add, tls_cert=node, tls_key=node, tls_ca=signer)
+
+
 @pytest.fixture
-async def send_raw():
+def connect(connect, trust):
+    return lambda server, **options: connect(server, connector=aiohttp.TCPConnector(ssl=trust), **options)
+
+
+@pytest.fixture
+async def send_raw(trust):
     writers = []
 
     async def send(server, data):
-        reader, writer = await asyncio.open_connection(*addresses.split(server.address))
+        tls = trust if server.config.tls_cert else None
+        reader, writer = await asyncio.open_connection(*addresses.split(server.address), ssl=tls)
+        # Left to itself, the kernel may take megabytes on behalf of a client that does not read.
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 << 10)
         writers.append(writer)
         writer.write(data)
         return RawClient(reader, writer)

@@ -10,6 +10,7 @@ from kvstore_api.http import connection, limits
 from kvstore_api.http.limits import WorkQueue
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
+tls_too = pytest.mark.usefixtures("with_and_without_tls")
 
 PUT = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
 
@@ -36,6 +37,7 @@ async def test_work_starts_in_order_and_none_is_lost_to_those_who_leave():
     assert impatient.used == 1
 
 
+@tls_too
 async def test_past_the_connection_limit_only_peers_and_health_checks_get_in(ring, connect, send_raw, until):
     server = await ring.add(max_connections=2)
     idlers = [await send_raw(server, b"") for _ in range(2)]
@@ -50,6 +52,7 @@ async def test_past_the_connection_limit_only_peers_and_health_checks_get_in(rin
     assert (await http.put("/v1/kv/a")).status == 201
 
 
+@tls_too
 async def test_queued_bytes_are_bounded_and_small_requests_go_on(
     server, http, send_raw, refusal, until, monkeypatch
 ):
@@ -72,12 +75,45 @@ async def test_queued_bytes_are_bounded_and_small_requests_go_on(
     assert (await http.get("/v1/kv/large")).status == 200
 
 
+@tls_too
 async def test_a_head_that_never_ends_is_refused(server, send_raw):
     client = await send_raw(server, PUT % 200_000 + bytes(200_000))
     assert (await client.head())[0] == 201
     await client.reader.readuntil(b"}")
     client.writer.write(b"GET /healthz HTTP/1.1\r\n" + b"X: %b\r\n" % (b"x" * 25_000) * 4)
     assert await client.error() == (413, "too_large")
+
+
+def head_of(size, lines):
+    start = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n" + b"a:\r\n" * lines + b"Long: "
+    return start.ljust(size - 4, b"x") + b"\r\n\r\n"
+
+
+@tls_too
+@pytest.mark.parametrize("lines", [0, 24_000])
+async def test_a_head_has_one_limit_whatever_its_shape(server, send_raw, lines):
+    client = await send_raw(server, head_of(100_000, lines))
+    assert (await client.head())[0] == 200
+    await client.reader.readuntil(b"}")
+    client.writer.write(head_of(100_001, lines))
+    assert await client.error() == (413, "too_large")
+
+
+async def test_a_url_may_fill_the_head(server, send_raw):
+    line = b"GET /v1/count?%b HTTP/1.1\r\nHost: localhost\r\n\r\n"
+    assert (await (await send_raw(server, line % (b"&" * 99_000))).head())[0] == 200
+    assert await (await send_raw(server, line % (b"&" * 100_000))).error() == (414, "key_too_long")
+
+
+async def test_only_a_few_connections_may_have_heads_of_very_many_lines(server, send_raw, until, monkeypatch):
+    monkeypatch.setattr(connection, "_WORDY_CONNECTIONS", 1)
+    first = await send_raw(server, head_of(5000, 1000))
+    assert (await first.head())[0] == 200
+    assert await (await send_raw(server, head_of(5000, 1000))).error() == (429, "overloaded")
+    assert (await (await send_raw(server, PUT % 1000 + b"\n" * 1000)).head())[0] == 201
+    first.writer.close()
+    await until(lambda: not server._listener.wordy)
+    assert (await (await send_raw(server, head_of(5000, 1000))).head())[0] == 200
 
 
 async def test_a_batch_begins_no_round_after_its_time(ring, connect):
@@ -95,6 +131,7 @@ async def test_a_batch_begins_no_round_after_its_time(ring, connect):
     assert {result["status"] for result in results[60:]} == {503}
 
 
+@tls_too
 async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect, refusal):
     server = await ring.add(request_timeout=0.02)
     http, work = await connect(server), server._service.work
@@ -106,6 +143,7 @@ async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect,
     assert (await http.get("/v1/kv/a?consistency=stale")).status == 404
 
 
+@tls_too
 async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypatch):
     monkeypatch.setattr(connection, "SWEEP_S", 0.02)
     server = await ring.add()

@@ -1,6 +1,8 @@
 """Peer links between real `Peers`, on loopback sockets, with no node behind them."""
 
 import asyncio
+import socket
+import threading
 import time
 from contextlib import AsyncExitStack
 from random import Random
@@ -111,6 +113,30 @@ async def test_a_stopped_peer_is_reported_and_dialed_again_when_back(start):
     again = await start(address=b.me.address)
     await a.call(b.me.address)
     assert again.heard == [a.me]
+
+
+async def test_names_that_hang_in_the_resolver_hold_up_no_other_link(start, monkeypatch):
+    a, b = await start(), await start()
+    look_up, over, asked = socket.getaddrinfo, threading.Event(), []
+
+    def getaddrinfo(host, *arguments, **options):
+        asked.append(host)
+        if host == "living.invalid":
+            return look_up("127.0.0.1", *arguments, **options)
+        over.wait()
+        raise socket.gaierror(socket.EAI_AGAIN, "Temporary failure in name resolution")
+
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    dead = [f"dead{number}.invalid:1" for number in range(40)]  # More than any loop has threads.
+    try:
+        with monkeypatch.context() as hurry:
+            hurry.setattr(handshake, "HANDSHAKE_S", 0.05)
+            for _ in range(2):
+                assert all(await asyncio.gather(*(certainly_unsent(a.call(address)) for address in dead)))
+        await a.call(b.me.address.replace("127.0.0.1", "living.invalid"))
+        assert b.heard == [a.me] and len(asked) == len(set(asked))
+    finally:
+        over.set()
 
 
 async def test_a_silent_connection_is_noticed_and_remade(start, monkeypatch):

@@ -2,6 +2,8 @@ import asyncio
 import json
 import re
 
+import pytest
+
 from kvstore_api.http import watch
 
 
@@ -40,11 +42,19 @@ async def test_a_watch_resumes_from_an_id_and_the_header_outranks_the_url(http, 
         assert (await next_event(resumed))[1]["key"] == key
 
 
+async def test_an_id_from_another_cluster_is_lost_history(ring, http, connect, next_event, refusal):
+    _, _, last_id = await next_event(await http.get("/v1/watch?prefix=a"))
+    restored = await connect(await ring.add(join=()))
+    assert await refusal(restored.get(f"/v1/watch?prefix=a&cursor={last_id}")) == (410, "history_lost")
+    assert await refusal(http.get(f"/v1/watch?prefix=b&cursor={last_id}")) == (400, "bad_request")
+
+
 async def test_bad_watches_are_refused(http, refusal):
     for query in ("cursor=!", "cursor=abcd", "initial=1", "start=b&end=a", "limit=1"):
         assert await refusal(http.get(f"/v1/watch?{query}")) == (400, "bad_request"), query
 
 
+@pytest.mark.usefixtures("with_and_without_tls")
 async def test_watches_are_limited_and_a_closed_one_makes_room(ring, connect, refusal, until):
     server = await ring.add(max_watches=1)
     http = await connect(server)
@@ -55,6 +65,7 @@ async def test_watches_are_limited_and_a_closed_one_makes_room(ring, connect, re
     assert (await http.get("/v1/watch?prefix=a&start=b")).status == 200
 
 
+@pytest.mark.usefixtures("with_and_without_tls")
 async def test_a_slow_reader_is_cut_off_and_resumes_without_a_gap(
     server, http, send_raw, until, next_event, monkeypatch
 ):

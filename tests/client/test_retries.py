@@ -6,7 +6,7 @@ from itertools import islice
 
 import pytest
 
-from kvstore import Error, HistoryLost, OutcomeUnknown, StorageFull, Unavailable
+from kvstore import Error, Forbidden, HistoryLost, OutcomeUnknown, StorageFull, Unavailable
 from kvstore.client import batches, calls, events, pages, session
 from tests.client.proxy import (
     cut_answer,
@@ -84,6 +84,26 @@ def test_a_write_that_is_only_refused_is_surely_not_applied(via, proxy):
 def test_a_refusal_does_not_clear_an_earlier_doubt(via, proxy, doubt):
     proxy.script += [doubt, BUSY, refuse(507, "storage_full")]
     with pytest.raises(OutcomeUnknown, match="planted storage_full"):
+        via.put("a", "1")
+
+
+@pytest.mark.parametrize("sign", [("Server", "a proxy"), ("Via", "1.1 a-proxy")])
+def test_a_proxy_may_have_sent_a_refused_write_elsewhere_first(via, proxy, sign):
+    results = json.dumps({"results": [failure(507, "storage_full")]}).encode()
+    proxy.script += [refuse(503, "unavailable", [sign]), refuse(507, "storage_full")]
+    with pytest.raises(OutcomeUnknown):
+        via.put("a", "1")
+    proxy.script += [lambda exchange: exchange.answer(200, results, [sign])]
+    with pytest.raises(OutcomeUnknown):
+        via.put_many({"a": "1"})
+    proxy.script += [refuse(403, "forbidden", [sign])]
+    with pytest.raises(Forbidden):
+        via.put("a", "1")
+
+
+def test_a_request_that_is_garbled_on_the_way_does_not_clear_an_earlier_doubt(via, proxy):
+    proxy.script += [hang_up, refuse(400, "bad_request")]
+    with pytest.raises(OutcomeUnknown):
         via.put("a", "1")
 
 

@@ -11,6 +11,7 @@ from kvstore.peers import MalformedFrame, decode_frame
 from kvstore.raft.messages import Heartbeat
 from kvstore.serving.proposals import Propose
 from kvstore.serving.replica_reads import Read, ReadPage
+from kvstore.watches import watch as watching
 from kvstore.watches.span_index import SpanIndex
 from tests.story import story
 
@@ -60,6 +61,59 @@ def test_only_a_node_with_many_busy_watches_gathers_their_events(watches, batche
             await asyncio.sleep(0.005)
         await asyncio.sleep(0.02)
         assert seen == [batches] * watches
+
+
+def test_the_more_watches_send_present_items_the_smaller_their_pages(monkeypatch):
+    monkeypatch.setattr(watching, "_ALL_PAGES_BYTES", 200_000)
+
+    @story()
+    async def _(ring):
+        await ring.grow(1)
+        machine = ring.leader()
+        for number in range(10):
+            await ring.put(machine, b"k%d" % number, bytes(20_000))
+
+        async def first_pages(node):
+            streams = [node.database.watch(Span(), None, True) for _ in range(10)]
+            sizes = []
+            for stream in streams:
+                await anext(stream)
+                sizes.append(len((await anext(stream))[0]))
+            for stream in streams:
+                await stream.aclose()
+            return sizes
+
+        for _ in range(2):
+            assert await ring.ask(machine, first_pages) == [10, 5, 4, 3, 2, 2, 2, 2, 2, 1]
+
+
+@pytest.mark.parametrize("room", [0, 5000])
+def test_changes_that_a_watch_has_no_room_for_come_later_and_in_order(monkeypatch, room):
+    monkeypatch.setattr(watching, "_ALL_FETCHED_BYTES", room)
+
+    @story(replicas=1)
+    async def _(ring):
+        await ring.grow(3)
+        for machine, position in zip(ring.machines[1:], (b"h", b"p"), strict=True):
+            await ring.move(machine, position)
+        await ring.settle()
+        machine, keys = ring.machines[0], (b"a", b"k", b"z")
+        assert len({ring.leader(key) for key in keys}) == 3
+        stream = machine.node.database.watch(Span(), None, False)
+        crowd = machine.node.database._watches._crowd
+        await ring.ask(machine, lambda node: anext(stream))
+        written = [(key, bytes([number]) * 1000) for number in range(3) for key in keys]
+        for key, value in written:
+            await ring.put(machine, key, value)
+        seen = []
+        while len(seen) < len(written):
+            changes, _ = await ring.ask(machine, lambda node: anext(stream))
+            seen += [(change.key, change.value) for change in changes]
+            await asyncio.sleep(0.1)
+            assert crowd.fetched_bytes <= room
+        assert sorted(seen, key=lambda pair: pair[0]) == sorted(written)
+        await ring.ask(machine, lambda node: stream.aclose())
+        assert crowd.fetched_bytes == 0
 
 
 def test_the_span_index_agrees_with_a_plain_search():

@@ -80,7 +80,7 @@ async def run(exchange: Exchange) -> Reply:
     del body
     if len(operations) > 1000:
         await asyncio.sleep(0)
-    results = await exchange.service.node.database.batch(operations, stale, exchange.hold_bytes)
+    results = await _results(exchange, operations, stale)
     exchange.release_work()
     value_bytes = sum([len(result.value) for result in results if type(result) is Item])
     try:
@@ -93,6 +93,18 @@ async def run(exchange: Exchange) -> Reply:
     except Failure as failure:  # The writes are done, so only the gets can be refused.
         return replies.json({"results": _documents([failure if type(r) is Item else r for r in results])})
     return await _send_in_parts(exchange, results)
+
+
+async def _results(exchange: Exchange, operations: list[Operation], stale: bool) -> list[Result]:
+    service = exchange.service
+    if Get not in map(type, operations):
+        return await service.node.database.batch(operations, stale)
+    async with service.read_pages.turn():
+        results = await service.node.database.batch(operations, stale, exchange.hold_bytes)
+    for result in results:
+        if type(result) is Failure:
+            result.__traceback__ = None  # It holds the values that were refused, until the next collection.
+    return results
 
 
 def _operations(exchange: Exchange, body: bytes, idempotency_key: str | None) -> list[Operation]:

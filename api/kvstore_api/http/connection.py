@@ -41,7 +41,8 @@ _MANY_LINES = 128
 _WORDY_CONNECTIONS = 16
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
-_UNSENT_BYTES = 32 << 10
+#: These wait behind the 64 KiB that TLS has handed to TCP, and no longer counts.
+_UNSENT_TLS_BYTES = 4 << 10
 
 
 class Connection(web.RequestHandler):
@@ -79,7 +80,8 @@ class Connection(web.RequestHandler):
         super().connection_made(transport)
         self._opened()
         self._socket = cast(asyncio.Transport, transport)  # aiohttp forgets it before it has closed.
-        self._socket.set_write_buffer_limits(_UNSENT_BYTES)  # TLS would allow far more.
+        if transport.get_extra_info("sslcontext"):
+            self._socket.set_write_buffer_limits(_UNSENT_TLS_BYTES)
         listener = self._listener
         self.surplus = self.surplus or len(listener.clients) >= listener.max_clients
         (listener.surplus if self.surplus else listener.clients)[self] = None

@@ -41,13 +41,13 @@ class Service:
     requests: int = 0
     queued_bytes: int = 0
     work: WorkQueue = field(init=False)
-    scan_pages: Turns = field(init=False)
+    read_pages: Turns = field(init=False)
     watch_pages: Turns = field(init=False)
 
     def __post_init__(self) -> None:
         patience_s = min(2.0, self.config.request_timeout / 2)
         self.work = WorkQueue(limits.WORK, patience_s)
-        self.scan_pages = Turns(limits.SCAN_PAGES, patience_s)
+        self.read_pages = Turns(limits.READ_PAGES, patience_s)
         self.watch_pages = Turns(limits.WATCH_PAGES, None)
 
     def cluster_id(self) -> str:

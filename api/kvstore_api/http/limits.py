@@ -25,8 +25,8 @@ BYTES_PER_WORK = 32
 MEMORY_BYTES = 128 << 20
 #: A body this small is not counted, since the limit on connections bounds those.
 SMALL_BYTES = 16 << 10
-#: Pages that may be being read at once, for scans and for watches. One can have 8 MiB.
-SCAN_PAGES = 16
+#: Pages that may be being read at once, for scans and batches, and for watches. One can have 8 MiB.
+READ_PAGES = 16
 WATCH_PAGES = 8
 MAX_BATCH_BYTES = 16 << 20
 MAX_BATCH_OPERATIONS = 10_000

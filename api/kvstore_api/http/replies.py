@@ -44,7 +44,8 @@ _ERROR_HEADERS = {
     503: b"Retry-After: 1\r\n",
 }
 _CLOSE = b"Connection: close\r\n"
-_PIECE_BYTES = 64 << 10
+#: One TLS record. A connection's buffers grow to fit the largest write, and never shrink.
+_PIECE_BYTES = 16 << 10
 #: For each status, the lines that every answer with it starts with.
 _starts: dict[int, bytes] = {}
 

@@ -136,7 +136,11 @@ async def _receive(socket: Socket, kind: type[T]) -> T:
     message = await socket.receive()
     if message.type not in (WSMsgType.BINARY, WSMsgType.TEXT):
         raise ConnectionResetError("closed during the handshake")
+    return decode(message.data, kind)
+
+
+def decode(data: bytes, kind: type[T]) -> T:
     try:
-        return msgspec.msgpack.decode(message.data, type=kind)
+        return msgspec.msgpack.decode(data, type=kind)
     except (msgspec.DecodeError, TypeError, UnicodeDecodeError, RecursionError):
         raise Refused("its handshake is malformed") from None
