@@ -3,8 +3,8 @@
 Building an aiohttp `Response` costs more than reading a key. These classes have just the three
 members that aiohttp asks of a response. No header ever holds text that came from a client.
 
-A large body goes out in pieces, as the client reads. TLS would take all of it at once and report nothing as
-unsent, so that a client which does not read would be neither counted nor noticed.
+Under TLS a large body goes out in pieces, as the client reads. The transport would take all of it at once
+and report nothing as unsent, so that a client which does not read would be neither counted nor noticed.
 """
 
 from __future__ import annotations
@@ -83,10 +83,8 @@ class Reply:
         elif request.version != HttpVersion11:
             headers += b"Connection: keep-alive\r\n"
         body = b"" if request.method == "HEAD" or self.status == 304 else self.body
-        start, first = _starts[self.status], body[:_PIECE_BYTES]
-        _write(request, b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), first))
-        if len(body) > _PIECE_BYTES:
-            self._queue(body, _PIECE_BYTES)
+        start = _starts[self.status]
+        self._put(request, b"%b%bContent-Length: %d\r\n\r\n%b" % (start, headers, len(self.body), body))
         self.body = b""  # aiohttp holds on to a connection's last answer.
 
     async def drain(self, request: web.BaseRequest) -> None:
@@ -104,10 +102,12 @@ class Reply:
                 return
             request.transport.write(self.unsent.popleft())
 
-    def _queue(self, data: bytes, start: int = 0) -> None:
-        # Copies, since a view that waits in the transport would keep the whole body alive, uncounted.
-        self.unsent = self.unsent or deque()
-        self.unsent += [data[at : at + _PIECE_BYTES] for at in range(start, len(data), _PIECE_BYTES)]
+    def _put(self, request: web.BaseRequest, data: bytes) -> None:
+        if self.unsent or (len(data) > _PIECE_BYTES and request.secure):
+            self.unsent = self.unsent or deque()
+            self.unsent += [data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES)]
+        elif (transport := request.transport) is not None and not transport.is_closing():
+            transport.write(data)
 
     def as_last_bytes(self) -> bytes:
         """The answer to what never became a request."""
@@ -134,29 +134,18 @@ class Stream(Reply):
         self._chunked = request.version == HttpVersion11
         self.keep_alive = self._chunked and request.keep_alive
         framing = b"Transfer-Encoding: chunked\r\n" if self._chunked else b""
-        self._put(b"%b%b%b%b\r\n" % (_starts[200], headers, framing, b"" if self.keep_alive else _CLOSE))
+        closing = b"" if self.keep_alive else _CLOSE
+        self._put(request, b"%b%b%b%b\r\n" % (_starts[200], headers, framing, closing))
 
     def write(self, data: bytes) -> None:
         if data:
-            self._put(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
+            self._put(self._request, b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
 
     def end(self, last: bytes) -> Stream:
         self.write(last)
         if self._chunked:
-            self._put(b"0\r\n\r\n")
+            self._put(self._request, b"0\r\n\r\n")
         return self
-
-    def _put(self, data: bytes) -> None:
-        if self.unsent or len(data) > _PIECE_BYTES:
-            self._queue(data)
-        else:
-            _write(self._request, data)
-
-
-def _write(request: web.BaseRequest, data: bytes) -> None:
-    transport = request.transport
-    if transport is not None and not transport.is_closing():
-        transport.write(data)
 
 
 def hang_up() -> Reply:
