@@ -88,16 +88,35 @@ async def test_only_a_few_pages_are_read_at_once(server, http, send_raw, until, 
         assert b" 200 OK" in await client.reader.readuntil(b'"key":"a"')
 
 
-async def test_a_turn_that_is_stuck_lapses_once(monkeypatch):
+async def test_a_turn_that_is_stuck_lapses_and_is_not_given_back_twice(monkeypatch):
+    async def take_turn():
+        async with pages:
+            pass
+
     monkeypatch.setattr(turns, "LAPSE_S", 0.01)
-    pages = turns.Turns(1, None)
-    async with pages.turn(), pages.turn():
-        pass
+    pages = turns.Turns(1, 30)
+    async with pages:
+        await asyncio.create_task(take_turn())
     monkeypatch.setattr(turns, "LAPSE_S", 600)
     pages._patience_s = 0.01
-    with pytest.raises(Failure, match="too many pages"):
-        async with pages.turn(), pages.turn():
-            pass
+    async with pages:
+        with pytest.raises(Failure, match="too many pages"):
+            await asyncio.create_task(take_turn())
+
+
+async def test_a_batch_of_gets_takes_a_turn_and_keeps_no_values_that_it_refused(server, http, monkeypatch):
+    await http.put("/v1/kv/large", data=LARGE)
+    service, batch, seen = server._service, server.node.database.batch, []
+
+    async def traced(*arguments):
+        assert service.read_pages._begun
+        seen.extend(await batch(*arguments))
+        return seen
+
+    monkeypatch.setattr(server.node.database, "batch", traced)
+    service.queued_bytes += limits.MEMORY_BYTES
+    assert (await (await http.post("/v1/batch", data=BATCH)).json())["results"][0]["status"] == 429
+    assert seen[0].__traceback__ is None
 
 
 async def test_an_idle_watch_keeps_none_of_its_last_page(server, http, next_event, monkeypatch):

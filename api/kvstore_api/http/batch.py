@@ -99,7 +99,7 @@ async def _results(exchange: Exchange, operations: list[Operation], stale: bool)
     service = exchange.service
     if Get not in map(type, operations):
         return await service.node.database.batch(operations, stale)
-    async with service.read_pages.turn():
+    async with service.read_pages:
         results = await service.node.database.batch(operations, stale, exchange.hold_bytes)
     for result in results:
         if type(result) is Failure:

@@ -39,6 +39,8 @@ _URL_TOO_LONG = Failure("key_too_long", "the URL is too long; a key has at most 
 # Once parsed, a head of very many short lines takes megabytes, so only a few connections may have one.
 _MANY_LINES = 128
 _WORDY_CONNECTIONS = 16
+#: Too short to pass any limit. Most heads are.
+_SHORT_HEAD_BYTES = 4 * _MANY_LINES
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
 #: These wait behind the 64 KiB that TLS has handed to TCP, and no longer counts.
@@ -72,6 +74,8 @@ class Connection(web.RequestHandler):
         self._opened = opened
         self._unread_bytes = self._head_bytes = self._head_lines = 0
         self._is_websocket = False
+        #: A running node never changes its cluster.
+        self._cluster_header = b""
         self._stalled_s = 0.0
         #: The last request's. What follows its end is the next one's head.
         self._body: StreamReader = EMPTY_PAYLOAD
@@ -97,7 +101,12 @@ class Connection(web.RequestHandler):
     def data_received(self, data: bytes) -> None:
         if self._is_websocket or not self._body.is_eof():
             self._parse(data)
-            return
+        elif self._head_bytes or len(data) > _SHORT_HEAD_BYTES:
+            self._parse_long_head(data)
+        elif not self._parse(data):
+            self._head_bytes, self._head_lines = len(data), data.count(b"\n")
+
+    def _parse_long_head(self, data: bytes) -> None:
         # The parser is given no more than a head may have, so the limit is the same however the bytes come.
         room = MAX_HEAD_BYTES - self._head_bytes
         head = data[:room]
@@ -162,8 +171,9 @@ class Connection(web.RequestHandler):
         return reply
 
     def cluster_header(self) -> bytes:
-        cluster_id = self._listener.cluster_id()
-        return b"Kvstore-Cluster: %b\r\n" % cluster_id.encode() if cluster_id else b""
+        if not self._cluster_header and (cluster_id := self._listener.cluster_id()):
+            self._cluster_header = b"Kvstore-Cluster: %b\r\n" % cluster_id.encode()
+        return self._cluster_header
 
     def trust_as_peer(self) -> None:
         self.is_peer = True

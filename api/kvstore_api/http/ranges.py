@@ -81,7 +81,7 @@ async def _read(exchange: Exchange, wanted: Scan) -> Page:
     if wanted.span.empty:
         return Page([], None)
     await exchange.take_work(limits.WORK_PER_ROW * wanted.limit)
-    async with exchange.service.read_pages.turn():
+    async with exchange.service.read_pages:
         return await exchange.service.node.database.scan(wanted)
 
 

@@ -7,8 +7,6 @@ all hold their rows before the first was counted.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 
 from kvstore_api.http import limits
 
@@ -17,31 +15,41 @@ LAPSE_S = 0.5
 
 
 class Turns:
-    """Lets `size` readers in at a time, in the order that they ask."""
+    """`async with` lets `size` tasks in at a time, in order. One that waits too long gets `overloaded`."""
 
     def __init__(self, size: int, patience_s: float | None) -> None:
         self._free = asyncio.Semaphore(size)
         self._patience_s = patience_s
+        self._loop = asyncio.get_running_loop()
+        #: When each task's turn began.
+        self._begun: dict[object, float] = {}
+        #: Runs only while tasks wait, since a timer for each turn would slow every scan.
+        self._timer: asyncio.TimerHandle | None = None
 
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """Raises `overloaded` if none comes within the patience."""
+    async def __aenter__(self) -> None:
         if self._free.locked():
-            try:
-                async with asyncio.timeout(self._patience_s):
-                    await self._free.acquire()
-            except TimeoutError:
-                raise limits.overloaded("too many pages being read") from None
+            await self._wait()
         else:
             await self._free.acquire()
+        self._begun[asyncio.current_task()] = self._loop.time()
 
-        def end() -> None:
-            if not lapse.cancelled():
-                lapse.cancel()
-                self._free.release()
+    async def __aexit__(self, *_: object) -> None:
+        self._end(asyncio.current_task())
 
-        lapse = asyncio.get_running_loop().call_later(LAPSE_S, end)
+    async def _wait(self) -> None:
+        self._timer = self._timer or self._loop.call_later(LAPSE_S / 5, self._end_lapsed)
         try:
-            yield
-        finally:
-            end()
+            async with asyncio.timeout(self._patience_s):
+                await self._free.acquire()
+        except TimeoutError:
+            raise limits.overloaded("too many pages being read") from None
+
+    def _end(self, task: object) -> None:
+        if self._begun.pop(task, None) is not None:
+            self._free.release()
+
+    def _end_lapsed(self) -> None:
+        for task, began_at in list(self._begun.items()):
+            if self._loop.time() - began_at >= LAPSE_S:
+                self._end(task)
+        self._timer = self._loop.call_later(LAPSE_S / 5, self._end_lapsed) if self._free.locked() else None

@@ -41,7 +41,7 @@ async def watch(exchange: Exchange) -> Reply:
             stream = exchange.stream(_HEADERS)
             stream.write(b"event: ready\ndata: {}\n" + _id(cursor))
             while has_items_left(cursor):
-                async with service.watch_pages.turn():
+                async with service.watch_pages:
                     cursor = await _write_next(exchange, stream, feed)
                 await _drain(exchange, stream)
             while True:
