@@ -46,9 +46,11 @@ def places(data: bytes, text: bytes) -> list[int]:
 def stored_row(node: NodeProcess, table: str, chance: random.Random) -> bytes | None:
     """A row's key and the start of its value, as they lie in a page. It is read from a copy of the file."""
     copy = shutil.copy(node.data_dir / "data.mdb", node.data_dir.parent / "copy.mdb")
-    with closing(lmdb.open(str(copy), subdir=False, readonly=True, lock=False, max_dbs=32)) as environment:
-        with environment.begin(db=environment.open_db(table.encode(), create=False)) as transaction:
-            rows = [(key, value) for key, value in transaction.cursor() if len(value) < 1000]
+    with (
+        closing(lmdb.open(str(copy), subdir=False, readonly=True, lock=False, max_dbs=32)) as environment,
+        environment.begin(db=environment.open_db(table.encode(), create=False)) as transaction,
+    ):
+        rows = [(key, value) for key, value in transaction.cursor() if len(value) < 1000]
     return b"".join(chance.choice(rows)) if rows else None
 
 

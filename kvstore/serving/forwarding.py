@@ -85,6 +85,12 @@ class Forwarder:
             if isinstance(reply, expected):
                 return reply
 
+    def ask_all(self, point: Point, request: Message, timeout_s: float) -> list[asyncio.Future[Message]]:
+        """Ask each voter of `point` once. A reply may raise `Unreachable`."""
+        route = self._routes.find(point)
+        voters = route.descriptor.voters if route else ()
+        return [self._peers.call(voter, request, Message, timeout_s) for voter in voters]
+
     def require_cluster(self) -> None:
         """A node in no cluster says so at once."""
         self._membership.require_cluster()

@@ -13,9 +13,9 @@ from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Change, Failure, Scan, item_of
 from kvstore.peers import Peers
-from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.serving.forwarding import ATTEMPT_S, Forwarder, Need
 from kvstore.serving.scans import Scanner
-from kvstore.store import ROW_OVERHEAD
+from kvstore.store.table import ROW_OVERHEAD
 from kvstore.watches.subscriptions import HOLD_S, Follow, Followed, Subscriptions
 
 Batch = tuple[list[Change], bytes]
@@ -141,6 +141,7 @@ class _RunningWatch:
         while rest is not None:
             follow = Follow(rest, None if from_now else self._cursor.seen.within(rest), 0)
             followed = await self._forwarder.ask(Point(rest.start), follow, Followed, Need.CURRENT)
+            followed = await self._confirm_loss(follow, followed)
             self._take(rest, followed)
             parts[rest & followed.slice_span] = self._host.random.getrandbits(62) + 1
             rest = rest.beyond(followed.slice_span)
@@ -188,19 +189,29 @@ class _RunningWatch:
         return result
 
     async def _poll(self, part: Span) -> Followed | Failure:
-        subscription_id = self._parts[part]
-        if isinstance(
-            here := await self._subscriptions.follow(Follow(part, self._cursor.seen, subscription_id)),
-            Followed,
-        ):
-            return here
+        subscription_id, point = self._parts[part], Point(part.start)
+        followed = await self._subscriptions.follow(Follow(part, self._cursor.seen, subscription_id))
+        if isinstance(followed, Followed) and followed.changes is not None:
+            return followed
         follow = Follow(part, self._cursor.seen.within(part), subscription_id)
         try:
-            return await self._forwarder.ask(
-                Point(part.start), follow, Followed, Need.CURRENT, holds_s=HOLD_S + 1
-            )
+            if not isinstance(followed, Followed):
+                followed = await self._forwarder.ask(
+                    point, follow, Followed, Need.CURRENT, holds_s=HOLD_S + 1
+                )
         except Failure as failure:
             return failure
+        return await self._confirm_loss(follow, followed)
+
+    async def _confirm_loss(self, follow: Follow, followed: Followed) -> Followed:
+        """One replica may have lost history that the others have, as by damage to its disk."""
+        if followed.changes is None:
+            replies = self._forwarder.ask_all(Point(follow.span.start), follow, ATTEMPT_S)
+            for reply in await asyncio.gather(*replies, return_exceptions=True):
+                if isinstance(reply, Followed) and reply.changes is not None:
+                    self._host.counters["history_found_elsewhere"] += 1
+                    return reply
+        return followed
 
     def _take(self, asked: Span, followed: Followed) -> list[Change]:
         if followed.changes is None:

@@ -22,7 +22,9 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
     assert [name for name in rare if not counters[name]] == []
 
 
-@pytest.mark.parametrize("seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402])
+@pytest.mark.parametrize(
+    "seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402, 772, 1094, 2129]
+)
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None
 

@@ -201,3 +201,21 @@ def test_released_rows_get_their_checksums_through_writes_and_crashes(seed):
         await all_is_sound(ring, keys)
         assert [audit(machine.disk).unchecked for machine in ring.machines] == [0, 0, 0]
         assert ring.counters["damaged_records_mended"] == 0
+
+
+def test_a_watch_outlives_damage_to_the_history_of_its_replica():
+    @story()
+    async def _(ring):
+        await loaded(ring)
+        victim = ring.leader()
+        stream = victim.node.database.watch(Span(), None, initial=False)
+        _, cursor = await ring.ask(victim, lambda node: anext(stream))
+        await ring.put(victim, b"new", b"1")
+        await asyncio.sleep(3)
+        flip(victim, max(victim.disk.tables["history"]), "history")
+        await verify(ring)
+        resumed, changes = victim.node.database.watch(Span(), cursor, initial=False), []
+        while not changes:
+            changes, _ = await ring.ask(victim, lambda node: anext(resumed), 10)
+        assert [change.key for change in changes] == [b"new"]
+        assert ring.counters["history_found_elsewhere"]

@@ -211,6 +211,7 @@ class Faults:
             )
             if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
                 self._count("rows_damaged", machine)
+                self._cluster.counters["history_rows_damaged"] += table == "history"
                 key = random.choice([key for key in keys if key in self._workload.keys] or keys)
                 self._rotted |= {(table, key), (table, key + b"\0")}
                 disk.damage(table, key, random)

@@ -83,8 +83,9 @@ class Watcher:
     def _check_loss(self) -> None:
         """History may be lost only if a change that follows the cursor is older than is kept."""
         self._cluster.counters["watches_out_of_history"] += 1
-        if self._cluster.counters["squeezes"]:
-            return  # A node that is short of room keeps less.
+        counters = self._cluster.counters
+        if counters["squeezes"] or counters["history_rows_damaged"]:
+            return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
         seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
         oldest = min(version for _, version in seen.runs(self._span))
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
