@@ -94,7 +94,7 @@ class Node:
         self.routes = routes = RouteCache(host, peers, membership, replicas)
         copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas)
-        self._timekeeping = timekeeping = Timekeeping(host, peers, replicas)
+        self._timekeeping = timekeeping = Timekeeping(host, peers, items, replicas)
         self._scrubber = scrubber = Scrubber(host, settings, store, items)
         mender = Mender(host, peers, store, contents, replicas, scrubber)
         self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)
@@ -128,7 +128,7 @@ class Node:
         )
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
-        lookalikes = Lookalikes(host, peers, store, membership, replicas)
+        self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         for part in (
@@ -199,6 +199,7 @@ class Node:
         self.replicas.found()
 
     def _joined(self) -> None:
+        self._lookalikes.start()
         self._scrubber.start()
         self._balance.start()
         self.recovery.start()

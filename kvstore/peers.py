@@ -20,7 +20,7 @@ import msgspec
 
 from kvstore.host import Host, Lane
 from kvstore.keys import Natural
-from kvstore.lineage import FlushCount, Lineages, Sighting
+from kvstore.lineage import FlushCount, Lineages, Past, Sighting
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.steady import SteadyClock, process_of
 
@@ -119,7 +119,7 @@ class Frame(msgspec.Struct, Generic[E], frozen=True, array_like=True, gc=False):
     level: int = PREVIOUS_PROTOCOL
     reading_ms: int = 0
     #: Its `FlushCount`.
-    first_flush: int = 0
+    past: Past = ()
     flushes: Natural = 0
 
 
@@ -260,7 +260,7 @@ class Peers:
         """Act on a frame from the network. Raises `MalformedFrame` before acting on any of it."""
         decoded = decode_frame(frame)
         ours = decoded.cluster_id == self.cluster_id != ""
-        if ours and decoded.first_flush and not self._carries_on(sender, decoded):
+        if ours and decoded.past and not self._carries_on(sender, decoded):
             return
         if decoded.cluster_id and not self.cluster_id and len(self.callers) < _MAX_CALLERS:
             self.callers[sender.address] = None
@@ -294,7 +294,7 @@ class Peers:
     def _carries_on(self, sender: Peer, frame: Frame[Envelope]) -> bool:
         now, process = self._host.loop.time(), process_of(frame.reading_ms)
         seen = Sighting(process, frame.flushes, sender.address, now)
-        if other := self._lineages.objection(sender.id, frame.first_flush, seen):
+        if other := self._lineages.objection(sender.id, frame.past, seen):
             self.send(
                 Peer("", sender.address), Superseded(process, other.flushes, other.address, now - other.at)
             )
@@ -400,7 +400,7 @@ class Peers:
         if self.level == PREVIOUS_PROTOCOL:
             return _encode((self.cluster_id, node_id, parts))
         reading_ms, count = self.clock.reading_ms(), self._flushes
-        return _encode(Frame(self.cluster_id, node_id, parts, self.level, reading_ms, count.first, count.now))
+        return _encode(Frame(self.cluster_id, node_id, parts, self.level, reading_ms, count.past, count.now))
 
     def _unsent(self, node_id: str, address: str, calls: list[int]) -> None:
         if self._heard_at.get(node_id) == address:

@@ -26,7 +26,8 @@ class Settings:
     #: None for the disk, less headroom.
     quota_bytes: int | None = None
 
-    #: How long a node with nobody to join listens for an old cluster's calls before it founds one.
+    #: How long a node with nobody to join listens for an old cluster's calls before it founds one. A
+    #: restarted node listens as long before it leads a slice alone.
     listen_first_s: float = 0.0
 
     #: The newest protocol to speak. With an older one, a simulated node stands in for the previous release.

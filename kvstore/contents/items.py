@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from contextlib import suppress
 
@@ -75,6 +76,11 @@ class Items:
         if (old := self.table.get(key)) != record:
             self.replace(key, old, record)
 
+    @property
+    def has_deadlines(self) -> bool:
+        """It may say so for a moment after the last has gone."""
+        return self._earliest_us < math.inf
+
     def has_deadlines_up_to(self, most: int) -> bool:
         return self._deadlines.scan(EVERYTHING, most, 1 << 30)[1] is None
 
@@ -85,6 +91,13 @@ class Items:
             if (deadline := record[8:16]) != _NEVER and self._deadlines.get(deadline + key) is None:
                 self._deadlines.put(deadline + key, _NUMBER.pack(len(key) + len(record) - HEADER.size))
                 self._earliest_us = min(self._earliest_us, *_NUMBER.unpack(deadline))
+
+    def keys_indexed_in(self, index_rows: Span, rest: Span) -> tuple[list[bytes], Span | None]:
+        """Those among the first keys of `rest` whose deadlines belong in `index_rows`; and what is left."""
+        rows, left = self.table.scan(rest, 1000, 1 << 20)
+        return [
+            key for key, record in rows if record[8:16] != _NEVER and record[8:16] + key in index_rows
+        ], left
 
     def drop_stale_deadlines(self, rows: list[Row]) -> None:
         """Those of these rows of the index whose items are gone, as after damage."""
@@ -203,4 +216,4 @@ class Items:
 
     def _find_earliest(self) -> None:
         first = next(self._deadlines.walk(EVERYTHING), None)
-        self._earliest_us = _NUMBER.unpack_from(first[0])[0] if first else float("inf")
+        self._earliest_us = _NUMBER.unpack_from(first[0])[0] if first else math.inf

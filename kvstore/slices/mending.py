@@ -10,7 +10,7 @@ up, and gets a copy. The replica that is furthest on never does, so they cannot 
 can say, the rows stay as they are, and so do the errors.
 
 Nothing else needs another node. The log keeps what follows its last applied entry without a gap, and the
-replica turns forgetful. History is declared lost. The indexes are made again from the items, by `scrubbing`.
+replica turns forgetful. History is declared lost. The indexes are made again from the items.
 """
 
 from __future__ import annotations
@@ -117,6 +117,11 @@ class Mender:
         for name in self._contents.by_key:
             if name == damage.table and not await self._restore(name, damage):
                 return False
+        if damage.table == "deadlines" and not await self._restore_deadlines(damage):
+            return False
+        for replica in list(self._replicas):
+            if replica.known_state.copy and damage.table in (*self._contents.by_key, "history"):
+                self._replicas.give_up(replica)  # The copy may have passed these rows, so it starts again.
         if damage.table == "log":
             for replica in self._replicas:
                 if replica.log.rows.overlaps(damage.span):
@@ -139,6 +144,20 @@ class Mender:
                 self._contents.items.tally.recount(damage.span)
         self._scrubber.hurry()  # Damage seldom comes alone, and the indexes may need it.
         return True
+
+    async def _restore_deadlines(self, damage: Damage) -> bool:
+        """Find them among the items while the damage is still there to stop those who rely on the index."""
+        items, keys = self._contents.items, list[bytes]()
+        rest: Span | None = Span()
+        with suppress(Damaged):
+            while rest is not None:
+                found, rest = items.keys_indexed_in(damage.span, rest)
+                keys += found
+                await asyncio.sleep(0.001)
+            for key in keys:
+                items.replace(key, record := items.table.get(key), record)
+            return True
+        return False
 
     async def _restore(self, name: KeyedName, damage: Damage) -> bool:
         """For each replica that the damage concerns, get its rows or give it up; or else do nothing."""
@@ -187,7 +206,12 @@ class Mender:
 
     def _answer(self, sender: Peer, ask: AskRows) -> RowsAre:
         replica, keyed = self._replicas.get(ask.slice_id), self._contents.by_key[ask.table]
-        if replica is None or not replica.whole or replica.known_state.applied < ask.applied:
+        if replica is None:  # A merge may have absorbed it.
+            later = (each for each in self._replicas if each.whole and each.raft.generation > ask.generation)
+            return RowsAre(
+                changed=any(keyed.rows_of(each.descriptor.span).overlaps(ask.rows) for each in later)
+            )
+        if not replica.whole or replica.known_state.applied < ask.applied:
             return RowsAre()
         with suppress(Damaged):
             if replica.known_state.applied > ask.applied and not self._is_unchanged(replica, ask):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum
 from typing import NamedTuple, Protocol
 
@@ -55,6 +56,7 @@ class Owner(Protocol):
     stopping: bool
     #: How often its directory has been found rolled back.
     rollbacks: int
+    lead_alone_from: float
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
 
@@ -110,7 +112,11 @@ class Replica:
             self._take_state(state)
             self.raft.stored_generation = state.descriptor.generation
             self._stored_applied = self._storing_applied = state.applied
-        if self.log.end_unknown:
+            if state.whole and not state.applied_term:  # Release 0.1 did not store it.
+                with suppress(Damaged, LookupError):
+                    state.applied_term = self.log.id_at(state.applied).term
+        # The last rows of a damaged log may have been cut out just before the node stopped.
+        if self.log.end_unknown or (state and state.whole and self.log.last.index < state.applied):
             self.distrust_log()
 
     @property
@@ -295,7 +301,8 @@ class Replica:
         return self._store.room_bytes
 
     def can_lead(self) -> bool:
-        return not (self._owner.stopping or self._store.stalled or self.stuck)
+        wary = len(self.raft.voters) == 1 and self._host.loop.time() < self._owner.lead_alone_from
+        return not (self._owner.stopping or self._store.stalled or self.stuck or wary)
 
     def flush_s(self) -> float:
         return self._store.flush_s

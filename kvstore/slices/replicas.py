@@ -61,6 +61,8 @@ class Replicas:
         self._on_reshaped = on_reshaped
         #: The node is about to stop, and should lead nothing.
         self.stopping = False
+        #: Until then, by the loop's time, a replica that is its slice's only voter must not lead.
+        self.lead_alone_from = 0.0
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
         self.rollbacks = int(store.tables["node"].get(_ROLLBACKS) or b"0")
@@ -145,6 +147,10 @@ class Replicas:
         self._store.tables["node"].put(_ROLLBACKS, b"%d" % self.rollbacks)
         for replica in list(self._by_id.values()):
             replica.forget()
+
+    def disown(self, replica: Replica) -> None:
+        """End a replica that a rollback has brought back, and whose slice has gone on without it."""
+        self._end(replica, replica.descriptor)
 
     def new_slice_id(self) -> int:
         return self._host.random.getrandbits(62) + 1

@@ -128,7 +128,9 @@ class StoredLog:
         return self.base.index <= entry_id.index <= self.last.index and self.id_at(entry_id.index) == entry_id
 
     def weight_after(self, index: int) -> int:
-        return self._last_offset - self._header(max(index, self.base.index))[1]
+        with suppress(Damaged):  # The mender has been told.
+            return self._last_offset - self._header(max(index, self.base.index))[1]
+        return 0
 
     def entry(self, index: int) -> LogEntry:
         if recent := self._recent.get(index):

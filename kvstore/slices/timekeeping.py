@@ -23,6 +23,7 @@ import logging
 from contextlib import suppress
 from typing import ClassVar
 
+from kvstore.contents.items import Items
 from kvstore.host import Host
 from kvstore.keys import Natural
 from kvstore.peers import Message, Peers, Unreachable
@@ -38,6 +39,7 @@ _ASK_TIMEOUT_S = 0.5
 #: The median must be this far from the offset before that changes, so that right clocks never change it.
 _OFFSET_TOLERANCE_US = 500_000
 _WORTH_STORING_US = 100_000
+_SURELY_SLOW_US = 1_000_000
 _WORTH_A_WARNING_S = 2.0
 
 
@@ -57,6 +59,8 @@ class TimeIs(Message, frozen=True):
     #: say.
     wall_us: int = 0
     wall_lead_us: int | None = None
+    #: The slice's time has surely come this far.
+    reached_us: Natural = 0
 
 
 def _median(heard: list[int], voters: int, otherwise: int) -> int:
@@ -68,8 +72,9 @@ def _median(heard: list[int], voters: int, otherwise: int) -> int:
 class Timekeeping:
     """Both sides of `AskTime`, and this node's view of its own wall clock."""
 
-    def __init__(self, host: Host, peers: Peers, replicas: Replicas) -> None:
+    def __init__(self, host: Host, peers: Peers, items: Items, replicas: Replicas) -> None:
         self._host = host
+        self._items = items
         self._peers = peers
         self._replicas = replicas
         self._warned = False
@@ -125,10 +130,13 @@ class Timekeeping:
             guesses = sorted(
                 each.wall_us - each.wall_lead_us for each in answers if each.wall_lead_us is not None
             )
-            # Voters that have no say get copies once the slice works. Of two that differ, late is the safer.
-            if guesses and len(answers) >= replica.raft.majority:
+            if len(guesses) >= replica.raft.majority:
+                reached_us = max(replica.clock_us, *[each.reached_us for each in answers])
+                if len(guesses) < voters:  # Then a clock that is surely slow might decide.
+                    guesses = [each for each in guesses if each > reached_us - _SURELY_SLOW_US] or guesses
                 self._host.counters["times_resumed"] += 1
-                resumed_us = max(replica.clock_us, guesses[(len(guesses) - 1) // 2] + waited_us)
+                # Of two that differ, expiring late is the safer.
+                resumed_us = max(reached_us, guesses[(len(guesses) - 1) // 2] + waited_us)
                 await replica.decide(SetTime(offset_us, resumed_us))
         elif ask.now_us:
             leads = [each.wall_lead_us for each in answers if each.now_us and each.wall_lead_us is not None]
@@ -148,7 +156,9 @@ class Timekeeping:
             return TimeIs(0)
         replica.time.hear(ask.now_us)
         now_us = replica.time.now_us()
-        if now_us and abs(wall_us - now_us - state.wall_lead_us) > _WORTH_STORING_US:
-            state.wall_lead_us = wall_us - now_us
+        if now_us and (
+            self._items.has_deadlines or abs(wall_us - now_us - state.wall_lead_us) > _WORTH_STORING_US
+        ):
+            state.wall_lead_us, state.reached_us = wall_us - now_us, now_us
             replica.save()
-        return TimeIs(now_us, wall_us, state.wall_lead_us)
+        return TimeIs(now_us, wall_us, state.wall_lead_us, state.reached_us)

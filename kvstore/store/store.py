@@ -40,6 +40,7 @@ _RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
 _FLUSHES = b"flushes"
+_MOST_LEAP = 1 << 24
 _SUMMING = b"summed below"
 _decode_summing = msgspec.msgpack.Decoder(dict[str, bytes | None]).decode
 _MAX_DAMAGE = 64
@@ -93,8 +94,8 @@ class Store:
         self._defer_bytes = _DEFERRED_BYTES[1]
         self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
-        self._flushes_begun = int(self.tables["node"].get(_FLUSHES) or b"0")
-        self.flushes = FlushCount(self._flushes_begun + 1, self._flushes_begun)
+        leap = host.random.randrange(_MOST_LEAP)
+        self.flushes = FlushCount.resume(self.tables["node"].get(_FLUSHES), leap)
         self._measure()
 
     def flush(self, done: Callable[[], None] | None = None, everything: bool = False) -> None:
@@ -129,9 +130,10 @@ class Store:
 
     async def count_flushes_from(self, count: int) -> None:
         """Go on as if this process had started after so many."""
-        self._flushes_begun, self._forced = max(count, self._flushes_begun), True
+        self.flushes.skip_to(count)
+        self._forced = True
         await self.flushed()
-        self.flushes.first = self.flushes.now
+        self.flushes.claim_all()
 
     def excise(self, damage: Damage) -> None:
         """Delete damaged rows with the next commit of everything, before it stores its changes."""
@@ -232,8 +234,8 @@ class Store:
         self._wanted = self._everything_wanted = False
         due = self._all if everything else self._urgent
         if any(table.changed for table in due) or self._forced or (everything and self._taken_bytes):
-            self._flushes_begun += 1
-            self.tables["node"].put(_FLUSHES, b"%d" % self._flushes_begun)
+            number, counts = self.flushes.begin()
+            self.tables["node"].put(_FLUSHES, counts)
             tables = [table for table in due if table.changed]
             self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
             self._forced = False
@@ -242,7 +244,7 @@ class Store:
                 [each for table in tables for each in table.take_changes()],
                 everything,
                 waiters,
-                self._flushes_begun,
+                number,
             )
         else:
             self._finish(waiters)

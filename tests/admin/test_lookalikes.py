@@ -1,11 +1,13 @@
 """Directories that are empty, rolled back or copied, and look like the node that the others know."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 from kvstore.admin.recovery import Order
 from kvstore.membership import RunsTwice
+from kvstore.operations import Failure
 from tests.story import story
 
 
@@ -113,3 +115,61 @@ def test_an_original_that_wakes_after_its_copy_took_over_ends():
             await ring.put(twin, b"k", b"v")
             original.process.loop.resume()
             await asyncio.sleep(2)
+
+
+def test_the_copy_ends_and_not_the_original():
+    with pytest.raises(RunsTwice, match="already running at moved:7400"):
+
+        @story()
+        async def _(ring):
+            await ring.grow(3)
+            original = ring.followers()[0]
+            image = original.disk.image()
+            ring.restart(original, "moved:7400")
+            await ring.settle()
+            await ring.load(5)
+            await asyncio.sleep(10)
+            twin = ring.add()
+            ring.crash(twin)
+            twin.disk.restore(image)
+            ring.witness.durability.paused = True
+            ring.restart(twin)
+            await asyncio.sleep(10)
+
+
+@pytest.mark.parametrize("starts", [0, 1, 3])
+def test_a_rollback_is_noticed_after_another_restart(starts):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        await asyncio.sleep(5)
+        leader, (victim, behind) = ring.leader(), ring.followers()
+        image = victim.disk.image()
+        ring.crash(behind)
+        await ring.put(leader, b"k", b"acknowledged")
+        ring.isolate(victim)
+        roll_back(ring, victim, image)
+        for _ in range(starts):
+            await asyncio.sleep(10)
+            ring.restart(victim)
+        ring.heal()
+        await asyncio.sleep(5)
+        assert ring.counters["rollbacks_noticed"]
+
+
+@pytest.mark.parametrize("wait_s", [0.02, 3, 30])
+def test_a_founder_that_is_rolled_back_to_when_it_was_alone_does_not_lead_alone(wait_s):
+    @story()
+    async def _(ring):
+        founder = ring.add(listen_first_s=2.6)
+        await ring.settle()
+        await ring.put(founder, b"k", b"old")
+        await asyncio.sleep(2)
+        image = founder.disk.image()
+        await ring.grow(2)
+        await ring.put(founder, b"k", b"new")
+        roll_back(ring, founder, image)
+        await asyncio.sleep(wait_s)
+        with suppress(Failure):
+            assert await ring.get(founder, b"k") == b"new"
+        assert [item.value for item in await ring.check()] == [b"new"]

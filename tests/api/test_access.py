@@ -26,6 +26,7 @@ GUARDED = [
     ("GET", "/v1/cluster", None, "read"),
     ("POST", "/v1/init", None, "admin"),
     ("POST", "/v1/decommission", {"node": "nobody"}, "admin"),
+    ("POST", "/v1/verify", {"job": "walk"}, "admin"),
     ("GET", "/metrics", None, "read"),
 ]
 ROLES = ["read", "write", "admin"]

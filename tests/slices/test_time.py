@@ -7,6 +7,7 @@ import pytest
 from kvstore.keys import Span
 from kvstore.operations import Put, Scan
 from kvstore.sim.world.network import EPOCH_US
+from kvstore.slices.commands import SetMembers
 from tests.story import story
 
 HOUR_US = 3600 * 10**6
@@ -119,3 +120,59 @@ def test_neither_a_scan_nor_another_keys_expiry_waits_for_a_mass_expiry(reverse)
         table.scan = lambda *arguments: (rows_read.append(len((found := scan(*arguments))[0])), found)[1]
         page = await ring.ask(node, lambda node: node.database.scan(Scan(Span(), 1, reverse=reverse)))
         assert [key for key, _ in page.rows] == [puts[-2].key] and sum(rows_read) < 2000
+
+
+async def power_cut_with_a_late_node(ring, wrong, hours, late):
+    for machine in ring.machines:
+        ring.crash(machine)
+    await asyncio.sleep(2)
+    wrong.process.skew_us = hours * HOUR_US
+    for machine in ring.machines:
+        if machine is not late:
+            ring.restart(machine)
+    await asyncio.sleep(4)
+    ring.restart(late)
+    await asyncio.sleep(3)
+
+
+def test_one_fast_clock_expires_nothing_early():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        await put_with_ttl(ring, b"k", 3600)
+        leader, (behind, late) = ring.leader(), ring.followers()
+        await asyncio.sleep(2)
+        ring.crash(behind)
+        held = ring.replica(leader).descriptor  # Any change of the descriptor that `behind` misses will do.
+        command = SetMembers(held.generation, held.voters, held.learners)
+        await ring.ask(leader, lambda node: ring.replica(leader).decide(command))
+        await ring.put(leader, b"other", b"")
+        await asyncio.sleep(2)
+        await power_cut_with_a_late_node(ring, leader, 8, late)
+        assert await item(ring, b"k") is not None
+
+
+def test_one_slow_clock_does_not_start_a_ttl_anew():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        began_at = await put_with_ttl(ring, b"k", 50)
+        await asyncio.sleep(40)
+        await power_cut_with_a_late_node(ring, ring.machines[0], -8, ring.machines[2])
+        await asyncio.sleep(began_at + 80 - ring.clock.now)
+        assert await item(ring, b"k") is None
+
+
+def test_clocks_set_back_in_a_short_outage_cost_no_more_than_the_outage():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        began_at = await put_with_ttl(ring, b"k", 50)
+        await asyncio.sleep(40)
+        for machine in ring.machines:
+            ring.crash(machine)
+        for machine in ring.machines:
+            machine.process.skew_us = -HOUR_US
+            ring.restart(machine)
+        await asyncio.sleep(began_at + 80 - ring.clock.now)
+        assert await item(ring, b"k") is None

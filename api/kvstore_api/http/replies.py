@@ -9,6 +9,7 @@ and report nothing as unsent, so that a client which does not read would be neit
 
 from __future__ import annotations
 
+import asyncio
 from collections import deque
 from email.utils import formatdate
 from http import HTTPStatus
@@ -94,7 +95,8 @@ class Reply:
         """
         while True:
             if request.protocol.writing_paused:
-                await request.writer.drain()
+                # A cancellation would spoil the one future that aiohttp has for every wait on this connection.
+                await asyncio.shield(request.writer.drain())
             if request.transport is None or request.transport.is_closing():
                 self.unsent = None
                 raise ConnectionResetError

@@ -35,6 +35,13 @@ _KEYS = "/v1/kv/"
 
 async def answer(node: Node, request: Send) -> Reply:
     """Run this inside the node's process."""
+    reply = await _serve(node, request)
+    if node.membership.is_member:
+        reply.headers = {**reply.headers, "kvstore-cluster": node.peers.cluster_id}
+    return reply
+
+
+async def _serve(node: Node, request: Send) -> Reply:
     path, _, text = request.target.partition("?")
     query = dict(parse_qsl(text))
     try:

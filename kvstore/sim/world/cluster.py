@@ -144,11 +144,16 @@ class Cluster:
         return await self.ask(self.random.choice(self.running), lambda node: node.admin.cluster())
 
     async def settle(self, within_s: float = 120.0) -> dict[str, Any]:
-        """Wait until the cluster says that it is settled with just the running nodes, and return its view."""
-        give_up_at = self.clock.now + within_s
+        """Wait until the cluster says that it is settled with just the running nodes, and return its view.
+
+        A large ring may take many steps to even its load out, so each of those starts the time anew, within limits.
+        """
+        give_up_at, latest, moves = self.clock.now + within_s, self.clock.now + 5 * within_s, self._moves()
         view: dict[str, Any] = {}
         while self.clock.now < give_up_at:
             await asyncio.sleep(0.5)
+            if moves < (moves := self._moves()):
+                give_up_at = min(self.clock.now + within_s, latest)
             try:
                 view = await self.view()
             except Failure:
@@ -156,6 +161,9 @@ class Cluster:
             if view["settled"] and len(view["nodes"]) == len(self.running):
                 return view
         raise Violation(f"the ring of {len(self.running)} did not settle within {within_s:.0f} s: {view}")
+
+    def _moves(self) -> int:
+        return self.counters["renames"] + self.counters["slides"]
 
     def _boot(self, settings: Settings, disk: VirtualDisk) -> tuple[Process, Node]:
         others = [machine.address for machine in self.machines if machine.address != settings.address]

@@ -73,7 +73,7 @@ class VirtualDisk:
         self._counters: Counter[str] = Counter() if counters is None else counters
         #: The changes being written, and whether the journal may take them.
         self._under_way: tuple[Sequence[TableChanges], bool] | None = None
-        self._excisions: list[TableChanges] = []
+        self._excisions: list[tuple[str, Row]] = []
         self._file = VirtualFile()
         self._journal_bytes = journal_bytes
         # Epochs need only differ from each other, so they leave the disk's own chances alone.
@@ -150,7 +150,7 @@ class VirtualDisk:
         return [(each, stored[each]) for each in before][::-1], [(each, stored[each]) for each in after]
 
     def excise(self, table: str, near: bytes, rows: Sequence[Row]) -> None:
-        self._excisions.append(TableChanges(table, [], [(key, None) for key, _ in rows]))
+        self._excisions += [(table, row) for row in rows]
 
     def broken(self, reason: str) -> Exception:
         return RuntimeError(f"a virtual disk has no structure to break, and yet {reason}")
@@ -211,7 +211,12 @@ class VirtualDisk:
 
     def _commit(self, changes: Sequence[TableChanges]) -> None:
         self._mark = self._journal.next_mark()
-        self._store((*self._excisions, *self._journal.changes, *changes))
+        cuts = [
+            TableChanges(table, [], [(key, None)])
+            for table, (key, value) in self._excisions
+            if self.tables[table].get(key) == value
+        ]
+        self._store((*cuts, *self._journal.changes, *changes))
         self._excisions = []
         self._journal.start_over(self._mark)
         self._journaled, self._indexed = {}, 0
