@@ -23,7 +23,7 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402, 772, 1094, 2129]
+    "seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402, 772, 1094, 2129, 385, 416, 444]
 )
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None

@@ -95,7 +95,8 @@ class Reply:
         """
         while True:
             if request.protocol.writing_paused:
-                # A cancellation would spoil the one future that aiohttp has for every wait on this connection.
+                # A cancellation would spoil the one future that aiohttp has for every wait on this
+                # connection.
                 await asyncio.shield(request.writer.drain())
             if request.transport is None or request.transport.is_closing():
                 self.unsent = None

@@ -65,9 +65,9 @@ class Trials:
         cluster.counters["trials_of_slow_disks"] += 1
 
     async def all_links_narrow(self) -> None:
-        """A value crosses a link to the leader, and then one to each follower."""
+        """A value crosses a link to a former leader at worst, one to the leader, and one to each follower."""
         cluster, value = self._cluster, bytes(400_000)
-        crossing_s = cluster.settings.request_timeout_s * self._random.uniform(0.15, 0.35)
+        crossing_s = cluster.settings.request_timeout_s * self._random.uniform(0.15, 0.27)
         pairs = [(one.address, other.address) for one in cluster.machines for other in cluster.machines]
         cluster.narrow_links.update(dict.fromkeys(pairs, len(value) / crossing_s))
         await self._write_once_and_read(value, f"a value crosses a link in {crossing_s:.1f} s")

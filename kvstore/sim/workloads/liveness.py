@@ -18,6 +18,8 @@ from kvstore.sim.world.weather import Weather
 #: From when a majority is healthy until one of its nodes has answered both a put and a get.
 SERVES_WITHIN_S = 10.0
 _LOOK_EVERY_S = 0.05
+#: A write that began on a slow disk or a narrow link stays slow. The fault lasts until it is nearly over.
+_AFTERMATH_S = 2.0
 
 
 class Liveness:
@@ -88,6 +90,7 @@ class Liveness:
             machine.up
             and machine.process.loop.held is None
             and not (disk.full or disk.flush_s > self._cluster.flush_s)
+            and disk.busy_until < self._cluster.clock.now + _AFTERMATH_S
             and machine.node.ready
             and bool(replica and replica.whole)
             and any(voter.id == machine.id for voter in self._durability.newest(key).voters)
@@ -98,5 +101,6 @@ class Liveness:
         return (
             ends not in self._cluster.network.cuts
             and ends not in self._cluster.narrow_links
+            and one.process.links.busy_until(other.address) < self._cluster.clock.now + _AFTERMATH_S
             and can_carry(peers, other.node.peers, peers.level)
         )

@@ -146,7 +146,8 @@ class Cluster:
     async def settle(self, within_s: float = 120.0) -> dict[str, Any]:
         """Wait until the cluster says that it is settled with just the running nodes, and return its view.
 
-        A large ring may take many steps to even its load out, so each of those starts the time anew, within limits.
+        A large ring may take many steps to even its load out, so each of those starts the time anew, within
+        limits.
         """
         give_up_at, latest, moves = self.clock.now + within_s, self.clock.now + 5 * within_s, self._moves()
         view: dict[str, Any] = {}

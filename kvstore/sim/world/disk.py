@@ -73,6 +73,8 @@ class VirtualDisk:
         self._counters: Counter[str] = Counter() if counters is None else counters
         #: The changes being written, and whether the journal may take them.
         self._under_way: tuple[Sequence[TableChanges], bool] | None = None
+        #: When the last write that was begun ends.
+        self.busy_until = 0.0
         self._excisions: list[tuple[str, Row]] = []
         self._file = VirtualFile()
         self._journal_bytes = journal_bytes
@@ -186,6 +188,7 @@ class VirtualDisk:
             raise RuntimeError("a disk takes one write at a time, from the process attached to it")
         self._under_way, self.format = (changes, to_journal), self._wanted_format
         took_s = self.flush_s if self.steady else self._random.expovariate(1 / self.flush_s)
+        self.busy_until = self._loop.clock.now + took_s
         self._loop.call_later(took_s, finish)
 
     def _open_journal(self) -> Journal:

@@ -113,6 +113,10 @@ class VirtualLinks:
         link.queued_bytes += len(frame)
         self._write(link)
 
+    def busy_until(self, address: str) -> float:
+        """When all that has been written to `address` will have left."""
+        return max((link.free_at for link in self._links.values() if link.address == address), default=0.0)
+
     def reset(self, address: str) -> None:
         for lane in Lane:
             if (link := self._links.get((address, lane))) and link.protocol:
