@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING
 from kvstore.client.errors import (
     BadRequest,
     ConditionFailed,
+    Conflict,
     Error,
     Forbidden,
     HistoryLost,
     OutcomeUnknown,
+    SnapshotGone,
     StorageFull,
     TooLarge,
     Unauthenticated,
@@ -27,26 +29,34 @@ __version__ = VERSION
 
 __all__ = [
     "AsyncClient",
+    "AsyncSnapshot",
+    "AsyncTransaction",
     "AsyncWatch",
     "BadRequest",
     "Client",
     "ConditionFailed",
+    "Conflict",
     "Error",
     "Event",
     "Forbidden",
     "HistoryLost",
     "Item",
     "OutcomeUnknown",
+    "Snapshot",
+    "SnapshotGone",
     "StorageFull",
     "TooLarge",
+    "Transaction",
     "Unauthenticated",
     "Unavailable",
     "Watch",
 ]
 
 if TYPE_CHECKING:
+    from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
     from kvstore.client.asynchronous import AsyncClient, AsyncWatch
     from kvstore.client.blocking import Client, Watch
+    from kvstore.client.blocking_views import Snapshot, Transaction
     from kvstore.client.items import Event, Item
 else:
     _MODULES = {
@@ -54,6 +64,10 @@ else:
         "AsyncWatch": "asynchronous",
         "Client": "blocking",
         "Watch": "blocking",
+        "AsyncSnapshot": "async_views",
+        "AsyncTransaction": "async_views",
+        "Snapshot": "blocking_views",
+        "Transaction": "blocking_views",
         "Event": "items",
         "Item": "items",
     }

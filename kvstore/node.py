@@ -24,8 +24,10 @@ from kvstore.placement.steering import Steering
 from kvstore.placement.survey import Surveyor
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.questions import Questions
+from kvstore.serving.admission import Admission
 from kvstore.serving.batches import Batches
 from kvstore.serving.forwarding import Forwarder
+from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
@@ -47,6 +49,13 @@ from kvstore.slices.scrubbing import Scrubber
 from kvstore.slices.sweeper import Sweeper
 from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store.store import Store
+from kvstore.transactions.asking import Transactions
+from kvstore.transactions.barrier import Barrier
+from kvstore.transactions.coordinator import Coordinator
+from kvstore.transactions.decisions import Decisions
+from kvstore.transactions.participant import Participant
+from kvstore.transactions.snapshots import Snapshots
+from kvstore.transactions.unpinning import Unpinning
 from kvstore.watches.subscriptions import Subscriptions
 from kvstore.watches.watch import Watches
 from kvstore_storage import Disk
@@ -110,18 +119,29 @@ class Node:
         )
         self._balance = Balance(host, settings, peers, membership, LocalData(items.tally, replicas))
 
-        proposals = Proposals(host, settings, peers, store, answers, replicas, routes)
-        reads = ReplicaReads(peers, items, replicas, routes)
+        admission = Admission(host, settings, peers, store, contents)
+        self._lock_queue = queue = LockQueue(host, contents.locks)
+        proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
+        reads = ReplicaReads(host, peers, contents, replicas, routes, queue)
         forwarder = Forwarder(host, settings, peers, membership, routes)
         reader = Reader(host, routes, forwarder, reads)
         writer = Writer(host, settings, peers, routes, forwarder)
-        batches = Batches(host, settings, peers.clock, routes, reader, writer)
         scanner = Scanner(host, forwarder, reads)
+        batches = Batches(host, settings, peers.clock, routes, reader, writer, scanner)
         ranges = Ranges(host, settings, peers.clock, membership, questions, routes, forwarder, writer)
 
         self._subscriptions = subscriptions = Subscriptions(host, peers, history, routes, reads)
         watches = Watches(host, peers, forwarder, scanner, subscriptions)
-        self.database = Database(reader, writer, batches, scanner, ranges, watches)
+
+        participant = Participant(host, peers, contents.locks, replicas, routes, forwarder, admission, queue)
+        decisions = Decisions(host, peers, contents.decisions, replicas, routes, forwarder)
+        coordinator = Coordinator(
+            host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
+        )
+        transactions = Transactions(peers.clock, forwarder, writer)
+        barrier = Barrier(host, peers, contents, replicas, routes)
+        snapshots = Snapshots(host, settings, peers, forwarder)
+        unpinning = Unpinning(host, settings, contents, replicas)
 
         self.admin = admin = Admin(
             settings, peers, store, items, membership, questions, replicas, routes, timekeeping
@@ -129,27 +149,23 @@ class Node:
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
         self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
-        self._upgrade = Upgrade(host, peers, store, replicas, admin)
+        self._upgrade = Upgrade(host, peers, store, membership, replicas, admin)
+
+        self.database = Database(
+            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, self._upgrade
+        )
 
         for part in (
             *(membership, replicas, routes, copy_receiver, timekeeping, mender, comparer),
             *(surveyor, merges, evictions),
             *(proposals, reads, ranges, subscriptions),
+            *(participant, decisions, coordinator, barrier),
             *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
         ):
             part.listen()
         self._ticking = (
-            replicas,
-            copy_sender,
-            history,
-            timekeeping,
-            mender,
-            sweeper,
-            expiry,
-            forgetting,
-            routes,
-            subscriptions,
-            store,
+            *(contents, replicas, copy_sender, history, timekeeping, mender, sweeper, expiry, forgetting),
+            *(routes, subscriptions, participant, decisions, unpinning, store),
         )
 
     @property
@@ -160,6 +176,16 @@ class Node:
     def stalled_s(self) -> float:
         """How long the commit now under way has taken."""
         return self.store.stalled_s
+
+    def gauges(self) -> dict[str, float]:
+        contents = self.contents
+        return self.admin.gauges() | {
+            "prepared_parts": len(contents.locks.rows),
+            "lock_waiters": self._lock_queue.waiting,
+            "decisions": len(contents.decisions.rows),
+            "open_snapshots": len({pin.name for pin in contents.pins.rows.values()}),
+            "saved_bytes": contents.saved.size,
+        }
 
     async def start(self) -> None:
         """Found a cluster, take up the one on disk, or begin to join one. Raises `WrongDirectory`."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Iterable
 from enum import IntEnum
+from hashlib import blake2b
 from typing import Annotated
 
 import msgspec
@@ -15,6 +17,8 @@ ABSENT = 0
 PRESENT = -1
 
 _RequestId = Annotated[bytes, msgspec.Meta(max_length=32)]
+LEAST_NUMBER, MOST_NUMBER = -(1 << 63), (1 << 63) - 1
+Number = Annotated[int, msgspec.Meta(ge=LEAST_NUMBER, le=MOST_NUMBER)]
 _Positive = Annotated[int, msgspec.Meta(ge=1)]
 
 
@@ -27,6 +31,8 @@ class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     ttl_us: Natural = 0
     #: A deadline on the wall clock, for a put that has no `ttl_us`.
     expires_us: Natural = 0
+    #: Leave the key's deadline as it is.
+    keep_ttl: bool = False
 
 
 class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
@@ -35,11 +41,55 @@ class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     request_id: _RequestId = b""
 
 
-class Get(msgspec.Struct, frozen=True, gc=False):
-    key: bytes
+class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
+    """Add to a decimal number. Without `ttl_us`, the key keeps its deadline."""
+
+    key: Key
+    amount: Number
+    if_version: int | None = None
+    request_id: _RequestId = b""
+    ttl_us: Natural = 0
+    least: Number = LEAST_NUMBER
+    most: Number = MOST_NUMBER
 
 
-Write = Put | Delete
+class Touch(msgspec.Struct, frozen=True, array_like=True, tag=3, gc=False):
+    """Give a key a new deadline, and leave its value and version."""
+
+    key: Key
+    ttl_us: _Positive
+    if_version: int | None = None
+    request_id: _RequestId = b""
+
+
+class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
+    """Only a condition."""
+
+    key: Key
+    if_version: int
+    request_id: _RequestId = b""
+
+
+class Get(msgspec.Struct, frozen=True, array_like=True, tag=5, gc=False):
+    key: Key
+
+
+class CheckRange(msgspec.Struct, frozen=True, array_like=True, tag=6, gc=False):
+    """The condition that the keys of `span`, with their versions, have this `range_digest`."""
+
+    span: Span
+    #: None in a piece of a range, whose digest is then its result.
+    digest: bytes | None
+
+
+#: What goes through a slice's log by itself.
+Write = Put | Delete | Add | Touch | Check
+#: What a transaction is made of.
+Operation = Write | Get | CheckRange
+
+
+def is_of_protocol_1(write: Write | Get) -> bool:
+    return not write.keep_ttl if isinstance(write, Put) else isinstance(write, Delete | Get)
 
 
 class Effect(IntEnum):
@@ -48,12 +98,57 @@ class Effect(IntEnum):
     DELETED = 2
     NOTHING_TO_DELETE = 3
     CONDITION_FAILED = 4
+    ADDED = 5
+    #: Of a touch or a check.
+    KEPT = 6
+    NOT_A_NUMBER = 7
+    OUT_OF_BOUNDS = 8
+    RANGE_CHANGED = 9
+    #: The transaction reads more than it may.
+    TOO_LARGE = 10
+    #: A transaction holds the key, and the write must wait. No client sees this.
+    LOCKED = 11
+
+
+#: Those that mean that a condition failed, or that would fail a transaction.
+FAILED = frozenset(
+    (
+        Effect.CONDITION_FAILED,
+        Effect.NOT_A_NUMBER,
+        Effect.OUT_OF_BOUNDS,
+        Effect.RANGE_CHANGED,
+        Effect.TOO_LARGE,
+    )
+)
 
 
 class Outcome(msgspec.Struct, frozen=True, array_like=True, gc=False):
     effect: Effect
-    #: The version written. For a failed condition, the key's version, or 0 if it is absent.
+    #: The version written. Otherwise the key's version, or 0 if it is absent.
     version: int
+    #: After an add, the sum; or the number as it stays, if the sum is out of bounds.
+    number: int = 0
+
+
+class Verdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """What a transaction, or some slices' parts of one, came to."""
+
+    #: In the order of the operations. A get has its key's record, or None.
+    results: list[Outcome | bytes | None]
+    #: The places of some operations that failed. If there are any, nothing is applied and there are no
+    #: results.
+    failures: list[tuple[int, Outcome]] = []
+    #: The size of the values that were read.
+    read_bytes: int = 0
+    #: Whether this is the remembered answer of an earlier attempt.
+    repeated: bool = False
+
+    def joined(self, other: Verdict | None) -> Verdict:
+        """With the verdict on other operations of the same transaction."""
+        if other is None or self.failures or self.repeated:
+            return self
+        results = [b if a is None else a for a, b in zip(self.results, other.results, strict=True)]
+        return Verdict(results, [], self.read_bytes + other.read_bytes)
 
 
 class Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -73,6 +168,18 @@ def item_of(key: bytes, record: bytes) -> Item:
     return Item(key, record[HEADER.size :], *HEADER.unpack_from(record))
 
 
+def range_digest(rows: Iterable[Row]) -> bytes:
+    """Of the rows' keys and versions. The pieces of a range combine by `xor`."""
+    digest = 0
+    for key, record in rows:
+        digest ^= int.from_bytes(blake2b(record[:8] + key, digest_size=16).digest())
+    return digest.to_bytes(16)
+
+
+def xor(one: bytes, other: bytes) -> bytes:
+    return (int.from_bytes(one) ^ int.from_bytes(other)).to_bytes(16)
+
+
 class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):
     span: Span
     limit: _Positive = 1000
@@ -84,6 +191,8 @@ class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):
     delimiter: bytes = b""
     prefix_length: Natural = 0
     stale: bool = False
+    #: If not empty, the name of the snapshot to read.
+    snapshot: bytes = b""
 
 
 class Page(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -91,6 +200,16 @@ class Page(msgspec.Struct, frozen=True, array_like=True, gc=False):
     rows: list[Row]
     #: The span to scan next, or None after the last row.
     rest: Span | None
+
+    def covered(self, scan: Scan) -> Span:
+        """The keys of which it has all that exist."""
+        if self.rest is None:
+            return scan.span
+        return (
+            Span(self.rest.end or b"", scan.span.end)
+            if scan.reverse
+            else Span(scan.span.start, self.rest.start)
+        )
 
 
 class Change(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -102,6 +221,8 @@ class Change(msgspec.Struct, frozen=True, array_like=True, gc=False):
     value: bytes | None
     #: For a put, its deadline or zero. For a delete, not zero if the key expired.
     expires_us: int = 0
+    #: Only the deadline has changed. History keeps that, with no value, and watchers are not told.
+    touch: bool = False
 
 
 class Failure(Exception):

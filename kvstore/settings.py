@@ -50,6 +50,8 @@ class Settings:
     #: How long answers to idempotent requests and the history for watches are kept.
     memory_s: float = 300.0
     history_bytes: int = 128 << 20
+    #: How much a node may have saved for snapshots before it drops the oldest.
+    saved_bytes: int = 1 << 30
 
     @property
     def write_lifetime_s(self) -> float:

@@ -27,10 +27,11 @@ from kvstore.peers import MalformedFrame, decode_frame
 from kvstore.raft.messages import Heartbeat
 from kvstore.serving.proposals import Propose
 from kvstore.serving.replica_reads import ReadPage
+from kvstore.transactions.snapshots import Snapshot
 from kvstore.watches import watch
 from kvstore.watches.subscriptions import Follow
 from kvstore_api import addresses
-from kvstore_api.http import batch, detours, parameters, ranges, router
+from kvstore_api.http import batch, detours, handles, parameters, ranges, router, txn
 from kvstore_api.http.connection import MAX_HEAD_BYTES
 from kvstore_api.link import handshake
 from kvstore_api.tokens import ANYONE
@@ -52,10 +53,7 @@ def url(data: bytes) -> None:
     query = parameters.parse_query(rest, (*router._SCAN, "ttl"))
     if "ttl" in query:
         parameters.ttl_us(query["ttl"])
-    parameters.is_stale(query)
-    scan = Scan(parameters.span_of(query), ranges._limit(query, False), parameters.switch(query, "reverse"))
-    if query.get("cursor"):
-        ranges._resume(scan, query["cursor"])
+    ranges.PageRequest.of(ANYONE, query)
 
 
 def headers(data: bytes) -> None:
@@ -71,8 +69,10 @@ def headers(data: bytes) -> None:
 
 
 def batch_body(data: bytes) -> None:
-    exchange: Any = SimpleNamespace(token=ANYONE)
-    batch._operations(exchange, data, "once")
+    exchange: Any = SimpleNamespace(token=ANYONE, query={})
+    with contextlib.suppress(Failure):
+        batch.read(exchange, data, "once")
+    txn.read(exchange, data)
 
 
 def watch_id(data: bytes) -> None:
@@ -106,6 +106,7 @@ PARSERS: dict[Callable[[bytes], None], list[bytes]] = {
         b"/v1/kv/a%2Fb?ttl=11.5e1",
         b"/v1/kv/a?ttl=11x",
         b"http://a/v1/range?start=a&end=b&prefix=a+&limit=10&reverse=true&consistency=stale&cursor=AAAAAAA",
+        b"/v1/range?tag=true&snapshot=" + handles.encode(Snapshot(b"secret", Span(b"a", b"b"))).encode(),
     ],
     headers: [
         b'Host: [::1]:1\nIf-Match: "11"\nIdempotency-Key: a\nKvstore-Target: /v1/kv/%61?ttl=1&\n'
@@ -115,6 +116,9 @@ PARSERS: dict[Callable[[bytes], None], list[bytes]] = {
     batch_body: [
         b'{"ops":[{"op":"put","key":"a","value":"\\u00e9","ttl":1.5,"if_version":1},{"op":"get","key":"a"}]}',
         b'{"ops":[{"key_base64":"/w==","value_base64":"","expires_at":1e9,"op":"put"},{"op":"delete"}]}',
+        b'{"ops":[{"op":"add","key":"a","amount":-1,"min":0},{"op":"range","prefix":"a","limit":5,"tag":true}]}',
+        b'{"ops":[{"op":"touch","key":"a","ttl":1},{"op":"check","range":"%b"}]}'
+        % handles.encode(handles.Tag(EVERYTHING, bytes(16), 1)).encode(),
     ],
     watch_id: [encode(watch.Cursor("cluster", EVERYTHING, _SEEN, Span(b"b")))],
     peer_frame: [encode(("cluster", "node", [(1, message)], 2, 1)) for message in _MESSAGES],

@@ -126,7 +126,7 @@ class Server:
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
-        metrics.gauges += [self.node.admin.gauges, lambda: self._gauges(links)]
+        metrics.gauges += [self.node.gauges, lambda: self._gauges(links)]
         metrics.counters += [lambda: _COUNTED_FROM_ZERO, lambda: host.counters]
         metrics.counters.append(lambda: _link_counters(links, reception))
         host.spawn(_measure_loop_delay(metrics))

@@ -17,11 +17,15 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from typing import NoReturn
 
 from kvstore.admin.admin import Admin
+from kvstore.admin.census import Census
 from kvstore.host import Host
+from kvstore.membership import Membership
+from kvstore.operations import Failure
 from kvstore.peers import Peers
-from kvstore.release import VERSION
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL, VERSION
 from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
 
@@ -35,12 +39,35 @@ _FRESH_S = 3.0
 class Upgrade:
     """Notices that the last node has been upgraded, and marks this node's directory from then on."""
 
-    def __init__(self, host: Host, peers: Peers, store: Store, replicas: Replicas, admin: Admin) -> None:
+    def __init__(
+        self, host: Host, peers: Peers, store: Store, membership: Membership, replicas: Replicas, admin: Admin
+    ) -> None:
+        self._membership = membership
+        self._census: asyncio.Task[Census] | None = None
+        self._census_at = 0.0
         self._host = host
         self._peers = peers
         self._store = store
         self._replicas = replicas
         self._admin = admin
+
+    @property
+    def finished(self) -> bool:
+        return self._peers.level > PREVIOUS_PROTOCOL
+
+    async def refuse(self) -> NoReturn:
+        """Fail a request that needs this release on every node, and name one that lacks it."""
+        if self._census is None or (
+            self._census.done() and self._host.loop.time() > self._census_at + _FRESH_S
+        ):
+            self._membership.require_cluster()
+            self._census, self._census_at = self._host.spawn(self._admin.census()), self._host.loop.time()
+        census = await asyncio.shield(self._census)
+        older = [
+            node.entry.peer for node in census.nodes.values() if node.protocol < PROTOCOL
+        ] + census.silent
+        advice = f"upgrade {older[0].address}" if older else "the upgrade is about to finish, so try again"
+        raise Failure("unavailable", f"this needs release {VERSION} on every node; {advice}")
 
     def listen(self) -> None:
         self._peers.on_level_raised.append(self._mark_directory)

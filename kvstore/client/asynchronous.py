@@ -5,17 +5,20 @@ from __future__ import annotations
 import asyncio
 import os
 from collections import deque
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from typing import Self
 from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.async_driver import AsyncDriver
+from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import Plan, T
+from kvstore.client.transactions import Run, Runs
 
 #: Further calls wait their turn, so that a burst of tasks does not open a connection each.
 CALLS_AT_ONCE = 128
@@ -36,6 +39,7 @@ class AsyncClient:
         self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
         self._driver = AsyncDriver(tls_context(ca_file))
         self._watches: WeakSet[AsyncWatch] = WeakSet()
+        self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
         self._turns = asyncio.Semaphore(CALLS_AT_ONCE)
 
     async def __aenter__(self) -> Self:
@@ -45,9 +49,11 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        """End the watches and close the connections."""
+        """End the watches and snapshots, and close the connections."""
         for watch in list(self._watches):
             await watch.close()
+        for snapshot in list(self._snapshots):
+            await snapshot.close()
         await self._driver.close()
 
     async def get(self, key: Data, *, stale: bool = False) -> Item | None:
@@ -55,10 +61,16 @@ class AsyncClient:
         return await self._run(calls.get(self._session, key, stale))
 
     async def put(
-        self, key: Data, value: Data, *, ttl: float | None = None, if_version: int | None = None
+        self,
+        key: Data,
+        value: Data,
+        *,
+        ttl: float | None = None,
+        if_version: int | None = None,
+        keep_ttl: bool = False,
     ) -> int:
         """Store a value, to expire after `ttl` seconds or never, and return its version."""
-        return await self._run(calls.put(self._session, key, value, ttl, if_version))
+        return await self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
     async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""
@@ -69,6 +81,54 @@ class AsyncClient:
     ) -> bytes:
         """Atomically replace a value (None if absent) with `change(value)`, and return the new one."""
         return await self._run(calls.update(self._session, key, change, ttl))
+
+    async def add(
+        self,
+        key: Data,
+        amount: int = 1,
+        *,
+        min: int | None = None,
+        max: int | None = None,
+        ttl: float | None = None,
+        if_version: int | None = None,
+    ) -> int:
+        """Atomically add to a decimal number, which is 0 if absent, and return the sum."""
+        return await self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
+
+    async def touch(self, key: Data, ttl: float, *, if_version: int | None = None) -> int:
+        """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
+        absent."""
+        return await self._run(calls.touch(self._session, key, ttl, if_version))
+
+    async def transact(self, function: Callable[[AsyncTransaction], Awaitable[T]]) -> T:
+        """Apply all that `function` writes at one instant, at which all that it read still held; and return
+        its result."""
+        runs = Runs(self._session)
+        while True:
+            run = Run(self._session)
+            try:
+                result = await function(AsyncTransaction(self._run, run))
+            except Exception:
+                if await self._run(run.read_one_state()):
+                    raise
+            else:
+                if await self._run(run.commit()):
+                    return result
+            await self._run(runs.pause())
+
+    def snapshot(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        ttl: float = DEFAULT_TTL_S,
+    ) -> AsyncSnapshot:
+        """A range as it is at the moment of `async with`. It is renewed while open, and outlives this program
+        by `ttl` seconds at most."""
+        lease = Lease(self._session, bounds(start, end, prefix), ttl)
+        self._snapshots.add(snapshot := AsyncSnapshot(self._run, lease))
+        return snapshot
 
     async def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
         """What `get` gives for each key, in the same order. It is not a snapshot."""
@@ -194,6 +254,12 @@ class AsyncWatch:
         if not self._events:
             raise StopAsyncIteration
         return self._events.popleft()
+
+    @property
+    def synced(self) -> bool:
+        """Whether the events taken so far include every key that exists. Only a watch with `initial` gets
+        there."""
+        return self._follower.has_synced(len(self._events))
 
     async def close(self) -> None:
         """End the iteration. Another task may call this."""

@@ -14,8 +14,10 @@ from kvstore.client.items import (
     Item,
     Json,
     as_key,
+    as_number,
     as_seconds,
     as_value,
+    as_version,
     consistency,
     read_item,
     target,
@@ -45,15 +47,38 @@ def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float
     return operation
 
 
+def operation_on(key: bytes, op: str, ttl: float | None = None, if_version: int | None = None) -> Json:
+    operation: Json = {"op": op}
+    write_field(operation, "key", key)
+    if ttl is not None:
+        operation["ttl"] = as_seconds(ttl, "ttl")
+    if if_version is not None:
+        operation["if_version"] = as_version(if_version)
+    return operation
+
+
+def add_operation(key: bytes, amount: int, least: int | None, most: int | None, ttl: float | None) -> Json:
+    bounds = {
+        name: as_number(bound, name) for name, bound in (("min", least), ("max", most)) if bound is not None
+    }
+    return operation_on(key, "add", ttl) | bounds | {"amount": as_number(amount, "amount")}
+
+
 def run_batch(
-    session: Session, key: bytes, operations: list[Json], *, write: bool = False, stale: bool = False
+    session: Session,
+    key: bytes,
+    operations: list[Json],
+    *,
+    write: bool = False,
+    stale: bool = False,
+    snapshot: str | None = None,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
     No two may write the same key: one that is sent again could overtake the other.
     """
     attempts = Attempts(session, write=write)
-    path = target("/v1/batch", consistency=consistency(stale))
+    path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
     results: list[Json] = [{}] * len(operations)
     waiting = list(range(len(operations)))
     doubted: set[int] = set()
@@ -107,7 +132,9 @@ def _join_all(handles: list[Any]) -> Plan[list[list[Json]]]:
     return results
 
 
-def get_many(session: Session, keys: Iterable[Data], stale: bool) -> Plan[list[Item | None]]:
+def get_many(
+    session: Session, keys: Iterable[Data], stale: bool, snapshot: str | None = None
+) -> Plan[list[Item | None]]:
     if isinstance(keys, str | bytes):
         raise TypeError("get_many takes an iterable of keys, not one key")
     items: list[Item | None] = []
@@ -119,7 +146,9 @@ def get_many(session: Session, keys: Iterable[Data], stale: bool) -> Plan[list[I
             operations: list[Json] = [{"op": "get"} for _ in group]
             for operation, key in zip(operations, group, strict=True):
                 write_field(operation, "key", key)
-            handles.append((yield Spawn(run_batch(session, group[0], operations, stale=stale))))
+            handles.append(
+                (yield Spawn(run_batch(session, group[0], operations, stale=stale, snapshot=snapshot)))
+            )
         found = {
             key: read_item(result)
             for group, results in zip(groups, (yield from _join_all(handles)), strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,11 +11,14 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.blocking_driver import BlockingDriver
+from kvstore.client.blocking_views import Snapshot, Transaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import T
+from kvstore.client.transactions import Run, Runs
 
 
 class Client:
@@ -41,6 +45,7 @@ class Client:
         self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
         self._driver = BlockingDriver(tls_context(ca_file))
         self._watches: WeakSet[Watch] = WeakSet()
+        self._snapshots: WeakSet[Snapshot] = WeakSet()
 
     def __enter__(self) -> Self:
         return self
@@ -49,21 +54,32 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """End the watches and close the connections."""
+        """End the watches and snapshots, and close the connections."""
         for watch in list(self._watches):
             watch.close()
+        for snapshot in list(self._snapshots):
+            snapshot.close()
         self._driver.close()
 
     def get(self, key: Data, *, stale: bool = False) -> Item | None:
         """The key's item, or None if it is absent."""
         return self._driver.run(calls.get(self._session, key, stale))
 
-    def put(self, key: Data, value: Data, *, ttl: float | None = None, if_version: int | None = None) -> int:
+    def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        ttl: float | None = None,
+        if_version: int | None = None,
+        keep_ttl: bool = False,
+    ) -> int:
         """Store a value, to expire after `ttl` seconds or never, and return its version.
 
-        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key.
+        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
+        `keep_ttl`, the key's deadline stays as it is.
         """
-        return self._driver.run(calls.put(self._session, key, value, ttl, if_version))
+        return self._driver.run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
     def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""
@@ -75,6 +91,65 @@ class Client:
         `change` runs again whenever another writer came first. Without `ttl`, the key keeps its expiry.
         """
         return self._driver.run(calls.update(self._session, key, change, ttl))
+
+    def add(
+        self,
+        key: Data,
+        amount: int = 1,
+        *,
+        min: int | None = None,
+        max: int | None = None,
+        ttl: float | None = None,
+        if_version: int | None = None,
+    ) -> int:
+        """Atomically add to a decimal number, which is 0 if absent, and return the sum.
+
+        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
+        """
+        return self._driver.run(calls.add(self._session, key, amount, min, max, ttl, if_version))
+
+    def touch(self, key: Data, ttl: float, *, if_version: int | None = None) -> int:
+        """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
+        absent."""
+        return self._driver.run(calls.touch(self._session, key, ttl, if_version))
+
+    def transact(self, function: Callable[[Transaction], T]) -> T:
+        """Apply all that `function` writes at one instant, at which all that it read still held; and return
+        its result.
+
+        It runs again whenever something that it read has changed, so it should do nothing else that lasts.
+        Raises `Conflict` if that goes on until the timeout.
+        """
+        runs = Runs(self._session)
+        while True:
+            run = Run(self._session)
+            try:
+                result = function(Transaction(self._driver.run, run))
+            except Exception:
+                if self._driver.run(run.read_one_state()):
+                    raise
+            else:
+                if inspect.iscoroutine(result):
+                    result.close()
+                    raise TypeError("a coroutine function is for AsyncClient.transact")
+                if self._driver.run(run.commit()):
+                    return result
+            self._driver.run(runs.pause())
+
+    def snapshot(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        ttl: float = DEFAULT_TTL_S,
+    ) -> Snapshot:
+        """A range as it is now. It is renewed while open, and outlives this program by `ttl` seconds at
+        most."""
+        lease = Lease(self._session, bounds(start, end, prefix), ttl)
+        self._driver.run(lease.take())
+        self._snapshots.add(snapshot := Snapshot(self._driver.run, lease))
+        return snapshot
 
     def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
         """What `get` gives for each key, in the same order. It is not a snapshot."""
@@ -196,6 +271,12 @@ class Watch:
             return self._events.popleft()
         except IndexError:
             raise StopIteration from None
+
+    @property
+    def synced(self) -> bool:
+        """Whether the events taken so far include every key that exists. Only a watch with `initial` gets
+        there."""
+        return self._follower.has_synced(len(self._events))
 
     def close(self) -> None:
         """End the iteration. Another thread may call this."""

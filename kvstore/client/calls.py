@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from kvstore.client.batches import put_operation, run_batch
+from kvstore.client.batches import add_operation, operation_on, put_operation, run_batch
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown
 from kvstore.client.items import (
     Data,
@@ -10,6 +10,7 @@ from kvstore.client.items import (
     as_key,
     as_seconds,
     as_value,
+    as_version,
     consistency,
     key_path,
     read_field,
@@ -21,11 +22,11 @@ from kvstore.client.steps import Plan, Sleep
 DELETE_STEP_KEYS = 10_000
 
 
-def get(session: Session, key: Data, stale: bool = False) -> Plan[Item | None]:
+def get(session: Session, key: Data, stale: bool = False, snapshot: str | None = None) -> Plan[Item | None]:
     key = as_key(key)
     try:
         # A stale read is for the nearest replica, which the node that is asked knows best.
-        path = target(key_path(key), consistency=consistency(stale))
+        path = target(key_path(key), consistency=consistency(stale), snapshot=snapshot)
         reply = yield from session.read(path, None if stale else key)
     except Error as error:
         if error.code == "not_found":
@@ -38,9 +39,16 @@ def get(session: Session, key: Data, stale: bool = False) -> Plan[Item | None]:
     return Item(key, reply.body, int(version), float(expires_at) if expires_at else None)
 
 
-def put(session: Session, key: Data, value: Data, ttl: float | None, if_version: int | None) -> Plan[int]:
+def put(
+    session: Session,
+    key: Data,
+    value: Data,
+    ttl: float | None,
+    if_version: int | None,
+    keep_ttl: bool = False,
+) -> Plan[int]:
     key, value, headers = as_key(key), as_value(value), _condition(if_version)
-    path = target(key_path(key), ttl=None if ttl is None else f"{max(as_seconds(ttl, 'ttl'), 1e-6):.6f}")
+    path = target(key_path(key), ttl=None if ttl is None else ttl_text(ttl), keep_ttl=bool(keep_ttl))
     reply = yield from Attempts(session, write=True).until_answered("PUT", path, key, value, headers)
     return int(json_of(reply)["version"])
 
@@ -53,12 +61,36 @@ def delete(session: Session, key: Data, if_version: int | None) -> Plan[bool]:
     return bool(json_of(reply)["deleted"])
 
 
+def add(
+    session: Session,
+    key: Data,
+    amount: int,
+    least: int | None,
+    most: int | None,
+    ttl: float | None,
+    if_version: int | None,
+) -> Plan[int]:
+    key = as_key(key)
+    operation = add_operation(key, amount, least, most, ttl) | operation_on(key, "add", None, if_version)
+    (result,) = yield from run_batch(session, key, [operation], write=True)
+    return int(result["value"])
+
+
+def touch(session: Session, key: Data, ttl: float, if_version: int | None) -> Plan[int]:
+    key = as_key(key)
+    operation = operation_on(key, "touch", as_seconds(ttl, "ttl"), if_version)
+    (result,) = yield from run_batch(session, key, [operation], write=True)
+    return int(result["version"])
+
+
+def ttl_text(ttl: float) -> str:
+    return f"{max(as_seconds(ttl, 'ttl'), 1e-6):.6f}"
+
+
 def _condition(version: int | None) -> dict[str, str]:
     if version is None:
         return {}
-    if isinstance(version, bool) or not isinstance(version, int) or version < 0:
-        raise BadRequest(f"if_version must be a version, or 0 for a key that is absent, not {version!r}")
-    return {"If-Match": f'"{version}"'} if version else {"If-None-Match": "*"}
+    return {"If-Match": f'"{version}"'} if as_version(version) else {"If-None-Match": "*"}
 
 
 def update(
@@ -70,9 +102,8 @@ def update(
         old = yield from get(session, key)
         value = as_value(change(old.value if old else None))
         try:
-            if old and old.expires_at and ttl is None:  # only a batch can name a deadline
-                operation = put_operation(old.key, value, None, old.expires_at) | {"if_version": old.version}
-                yield from run_batch(session, old.key, [operation], write=True)
+            if old and ttl is None:
+                yield from _replace_value(session, old, value)
             else:
                 yield from put(session, key, value, ttl, old.version if old else 0)
             return value
@@ -83,9 +114,29 @@ def update(
         yield Sleep(backoff.next_s())
 
 
-def measure(session: Session, bounds: dict[str, bytes], stale: bool) -> Plan[tuple[int, int]]:
+def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:
+    """A touch leaves the version, so only the node can know which deadline to keep."""
+    try:
+        yield from put(session, old.key, value, None, old.version, keep_ttl=True)
+    except BadRequest as error:
+        if "keep_ttl" not in str(error):
+            raise
+        # A node of release 0.1 knows neither that nor touches.
+        operation = put_operation(old.key, value, None, old.expires_at) | {"if_version": old.version}
+        yield from run_batch(session, old.key, [operation], write=True)
+
+
+def measure(
+    session: Session, bounds: dict[str, bytes], stale: bool, snapshot: str | None = None
+) -> Plan[tuple[int, int]]:
     """The number of keys in a range, and their size."""
-    answer = json_of((yield from session.read(target("/v1/count", **bounds, consistency=consistency(stale)))))
+    answer = json_of(
+        (
+            yield from session.read(
+                target("/v1/count", **bounds, consistency=consistency(stale), snapshot=snapshot)
+            )
+        )
+    )
     return answer["count"], answer["bytes"]
 
 

@@ -35,9 +35,23 @@ class Forbidden(Error):
 
 
 class ConditionFailed(Error):
-    """The key's version is not the one asked for. Nothing was changed."""
+    """A condition does not hold, such as the key's version or the bounds of a sum. Nothing was changed."""
 
     code = "condition_failed"
+    #: The places of some operations of a transaction that failed.
+    _places: tuple[int, ...] = ()
+
+
+class Conflict(Error):
+    """Others kept holding or changing a transaction's keys until the timeout. Nothing was changed."""
+
+    code = "conflict"
+
+
+class SnapshotGone(Error):
+    """The snapshot has run out, was closed, or was dropped for want of room. Take another."""
+
+    code = "snapshot_gone"
 
 
 class HistoryLost(Error):

@@ -2,6 +2,9 @@
 
 An `id:` covers every event up to it, and a stream that resumes from it repeats none of those. So events are
 held back until an id covers them, and those still held when a stream breaks are dropped, to come again.
+
+A program looks at `synced` between events. So until then the last event that has come is held back too, and
+is handed out together with the news.
 """
 
 import math
@@ -22,13 +25,17 @@ MAX_HELD_BYTES = 256 << 20
 class Decoder:
     """Turns the bytes of one stream into events."""
 
-    def __init__(self, cursor: str | None) -> None:
+    def __init__(self, cursor: str | None, count: int = 0) -> None:
         self.cursor = cursor
         self.ready = False
         #: How many ids have come.
         self.ids = 0
         #: An error that the node sent. Nothing follows it.
         self.error: Error | None = None
+        #: How many events had come before `synced`, once an id has covered that.
+        self.synced_after: int | None = None
+        self._syncs = False
+        self._count = count
         self._partial = bytearray()
         self._fields: dict[bytes, bytes] = {}
         self._held: list[tuple[bytes, Json]] = []
@@ -59,6 +66,8 @@ class Decoder:
             self._held.append((kind, orjson.loads(fields[b"data"])))
         elif kind == b"ready":
             self.ready = True
+        elif kind == b"synced":
+            self._syncs = True
         elif kind == b"error":
             document = orjson.loads(fields[b"data"])
             error = document.get("error", document)
@@ -68,6 +77,9 @@ class Decoder:
         before, self.cursor = self.cursor, fields[b"id"].decode()
         held, self._held, self._held_bytes = self._held, [], len(self._partial)
         self.ids += 1
+        self._count += len(held)
+        if self._syncs:
+            self._syncs, self.synced_after = False, self._count
         last = len(held) - 1
         return [_event(*each, self.cursor if n == last else before or "") for n, each in enumerate(held)]
 
@@ -100,6 +112,10 @@ class Follower:
         self._stream: Stream | None = None
         self._node = ""
         self._events: list[Event] = []
+        #: How many events have been handed out, and how many there were before `synced`.
+        self._handed = 0
+        self._synced_after: int | None = None
+        self._syncing = False
         #: The attempts since a stream last proved well, by sending an id after its first.
         self._attempts: Attempts | None = None
 
@@ -107,22 +123,28 @@ class Follower:
     def ended(self) -> bool:
         return self._session.around.now() >= self._ends_at
 
+    def has_synced(self, untaken: int) -> bool:
+        """`untaken` of the events that were handed out have not reached the program yet."""
+        return self._synced_after is not None and self._handed - untaken >= self._synced_after
+
     def close(self) -> None:
         self._ends_at = -math.inf
         self._hang_up()
 
     def stand(self) -> Plan[None]:
         """Wait until no later change can be missed."""
-        while not self._decoder.ready and not self.ended:
+        while (not self._decoder.ready or (self._syncing and not self._events)) and not self.ended:
             yield from self._advance()
 
     def next(self) -> Plan[list[Event]]:
         """The next events, or none at the end. After `Unavailable` it may be called again."""
-        while not self._events and not self.ended:
+        while len(self._events) <= self._syncing and not self.ended:
             yield from self._advance()
         if self.ended:
             self._hang_up()
-        events, self._events = self._events, []
+        count = len(self._events) - (self._syncing and not self.ended)
+        events, self._events = self._events[:count], self._events[count:]
+        self._handed += count
         return events
 
     def _advance(self) -> Plan[None]:
@@ -156,6 +178,8 @@ class Follower:
         if not data:
             raise NoAnswer("the stream ended")
         self._events += self._decoder.feed(data)
+        if self._decoder.synced_after is not None:
+            self._synced_after, self._syncing = self._decoder.synced_after, False
         if self._decoder.ids > 1:
             self._attempts = None
 
@@ -166,7 +190,12 @@ class Follower:
         reply = yield from attempts.until_answered("GET", path, stream=True)
         if reply.stream is None:
             raise Error("the answer is not a stream: is the endpoint a kvstore node?")
-        self._stream, self._node, self._decoder = reply.stream, attempts.node, Decoder(cursor)
+        self._stream, self._node, self._decoder = (
+            reply.stream,
+            attempts.node,
+            Decoder(cursor, self._handed + len(self._events)),
+        )
+        self._syncing = "kvstore-syncing" in reply.headers
         return reply.stream
 
     def _hang_up(self) -> None:

@@ -74,6 +74,18 @@ def as_seconds(seconds: float, what: str) -> float:
     return float(seconds)
 
 
+def as_version(version: int) -> int:
+    if isinstance(version, bool) or not isinstance(version, int) or version < 0:
+        raise BadRequest(f"if_version must be a version, or 0 for a key that is absent, not {version!r}")
+    return version
+
+
+def as_number(number: int, what: str) -> int:
+    if isinstance(number, bool) or not isinstance(number, int) or not -(1 << 63) <= number < 1 << 63:
+        raise BadRequest(f"{what} must be a whole number of 64 bits, not {number!r}")
+    return number
+
+
 def key_path(key: bytes) -> str:
     # Slashes and dots are escaped too, so that no proxy on the way tidies `a//b` or `..`.
     return "/v1/kv/" + quote(key, safe="").replace(".", "%2E")

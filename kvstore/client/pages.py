@@ -11,12 +11,16 @@ from kvstore.client.steps import Plan, T
 PAGE_ITEMS = 1000
 
 
+def check_limit(limit: int | None) -> None:
+    if limit is not None and (not isinstance(limit, int) or limit < 0):
+        raise BadRequest(f"limit must be a whole number from 0 up, not {limit!r}")
+
+
 class Pages(Generic[T]):
     """Fetches a range page by page."""
 
     def __init__(self, session: Session, query: Json, limit: int | None, read: Callable[[Json], T]) -> None:
-        if limit is not None and (not isinstance(limit, int) or limit < 0):
-            raise BadRequest(f"limit must be a whole number from 0 up, not {limit!r}")
+        check_limit(limit)
         self._session = session
         self._query = query | {"limit": min(limit or PAGE_ITEMS, PAGE_ITEMS)}
         self._left = limit
@@ -46,9 +50,19 @@ def _name(row: Json) -> bytes:
 
 
 def items(
-    session: Session, bounds: dict[str, bytes], reverse: bool, limit: int | None, stale: bool
+    session: Session,
+    bounds: dict[str, bytes],
+    reverse: bool,
+    limit: int | None,
+    stale: bool,
+    snapshot: str | None = None,
 ) -> Pages[Item]:
-    return Pages(session, {**bounds, "reverse": reverse, "consistency": consistency(stale)}, limit, read_item)
+    return Pages(
+        session,
+        {**bounds, "reverse": reverse, "consistency": consistency(stale), "snapshot": snapshot},
+        limit,
+        read_item,
+    )
 
 
 def keys(
@@ -58,8 +72,15 @@ def keys(
     reverse: bool,
     limit: int | None,
     stale: bool,
+    snapshot: str | None = None,
 ) -> Pages[bytes]:
-    query = {**bounds, "reverse": reverse, "consistency": consistency(stale), "keys_only": True}
+    query = {
+        **bounds,
+        "reverse": reverse,
+        "consistency": consistency(stale),
+        "keys_only": True,
+        "snapshot": snapshot,
+    }
     if delimiter is not None:
         query["delimiter"] = as_bytes(delimiter, "delimiter")
     return Pages(session, query, limit, _name)

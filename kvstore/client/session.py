@@ -15,7 +15,15 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import orjson
 
 from kvstore.client.cluster_map import ClusterMap, cluster_of, log, parse_endpoints
-from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown, Unavailable, error_of
+from kvstore.client.errors import (
+    BadRequest,
+    ConditionFailed,
+    Conflict,
+    Error,
+    OutcomeUnknown,
+    Unavailable,
+    error_of,
+)
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.sources import REAL, Sources
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
@@ -30,8 +38,8 @@ FIRST_ATTEMPT_S = 6.0
 LONGEST_WRITE_S = 240.0
 #: A watch's cursor can be longer. It names no key, and twice over it might not fit in a request.
 LONGEST_REPEATED_TARGET = 12_000
-#: Codes that say "not now" or "not here". Of these, the first three also say "not applied".
-REFUSED = ("unavailable", "overloaded", "wrong_cluster")
+#: Codes that say "not now" or "not here". Of these, the first four also say "not applied".
+REFUSED = ("unavailable", "overloaded", "wrong_cluster", "conflict")
 PASSING = (*REFUSED, "outcome_unknown", "internal")
 
 
@@ -95,7 +103,10 @@ def json_of(reply: Reply) -> Json:
 def error_in(reply: Reply) -> Error:
     try:
         error = json_of(reply)["error"]
-        return error_of(error["code"], error["message"])
+        found = error_of(error["code"], error["message"])
+        if isinstance(found, ConditionFailed):
+            found._places = tuple(error.get("ops", ()))
+        return found
     except (Error, KeyError, TypeError):
         # A proxy's own 5xx says nothing of what the node behind it did.
         code = "internal" if reply.status >= 500 else "overloaded" if reply.status == 429 else "error"
@@ -132,14 +143,20 @@ class Attempts:
     """The attempts of one call."""
 
     def __init__(
-        self, session: Session, *, write: bool = False, repeatable: bool = True, node: str = ""
+        self,
+        session: Session,
+        *,
+        write: bool = False,
+        repeatable: bool = True,
+        node: str = "",
+        most_s: float = math.inf,
     ) -> None:
         self._session = session
         self._write = write
         #: False for a write that nodes do not remember, and that is therefore never sent again in doubt.
         self._repeatable = repeatable
         self._headers = session.headers
-        timeout_s = session.timeout_s
+        timeout_s = min(session.timeout_s, most_s)
         if write and repeatable:
             self._headers = self._headers | {"Idempotency-Key": session.around.secret_bytes(16).hex()}
             timeout_s = min(timeout_s, LONGEST_WRITE_S)
@@ -232,7 +249,8 @@ class Attempts:
         """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
         now = self._session.around.now()
         log.debug("attempt on %s failed: %s", self.node, problem)
-        self._session.cluster_map.failed(self.node)
+        if not isinstance(problem, Conflict):
+            self._session.cluster_map.failed(self.node)
         refused = isinstance(problem, Error) and problem.code in REFUSED
         if refused:
             self._slowest_refusal_s = max(self._slowest_refusal_s, now - self._sent_at)
@@ -254,5 +272,6 @@ class Attempts:
             # An attempt that the deadline cuts short would turn a sure "no" into "perhaps".
             deadline -= min(0.25, self._attempt_s / 2) + 1.25 * self._slowest_refusal_s
         if now + pause_s >= deadline or (self.in_doubt and not self._repeatable):
-            raise self.verdict(Unavailable(f"gave up after {now - self._started:.1f} s; {self._problem}"))
+            kind = Conflict if isinstance(problem, Conflict) else Unavailable
+            raise self.verdict(kind(f"gave up after {now - self._started:.1f} s; {self._problem}"))
         yield Sleep(pause_s)

@@ -2,6 +2,8 @@
 
 - `items` has users' keys, and keeps two indexes in step with them: the `tally` of sizes, and the deadlines.
 - `answers` has the outcomes of idempotent writes, in the order of their keys.
+- `locks` has the prepared parts of transactions, and their decisions.
+- `pins` has what snapshots need: their pins, and the records that have changed since.
 - `history` has recent changes for watches, in the order of their versions.
 
 A change shows at once, and reaches the disk with the store's next commit of everything. Until then it can be

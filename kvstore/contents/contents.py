@@ -9,8 +9,11 @@ from itertools import islice
 from typing import Literal, Protocol
 
 from kvstore.contents.answers import Answers
+from kvstore.contents.cached import CachedTable
 from kvstore.contents.history import History
 from kvstore.contents.items import Items
+from kvstore.contents.locks import Decision, Locks
+from kvstore.contents.pins import Pins, Saved
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import Change
@@ -20,7 +23,8 @@ from kvstore.store.store import Store
 from kvstore.store.table import Table
 
 #: These names are sent with a copy, so a new one needs a new protocol.
-KeyedName = Literal["items", "answers"]
+KeyedName = Literal["items", "answers", "prepared", "decisions", "pins", "saved"]
+TABLES_OF_PROTOCOL_1 = ("items", "answers")
 _MOST_DIGESTED = 20_000
 
 
@@ -49,7 +53,38 @@ class Contents:
         self.items = Items(store)
         self.answers = Answers(store)
         self.history = History(host, store, settings, on_changes)
-        self.by_key: dict[KeyedName, KeyedTable] = {"items": self.items, "answers": self.answers}
+        self.locks = Locks(store)
+        self.decisions = CachedTable(store.tables["decisions"], Decision)
+        self.pins = Pins(store)
+        self.saved = Saved(store)
+        self.by_key: dict[KeyedName, KeyedTable] = {
+            "items": self.items,
+            "answers": self.answers,
+            "prepared": self.locks,
+            "decisions": self.decisions,
+            "pins": self.pins,
+            "saved": self.saved,
+        }
+        self._cached = self.locks, self.decisions, self.pins
+        #: False while damage hides some locks, decisions or pins. No replica here can serve then.
+        self.loaded = all(table.loaded for table in self._cached)
+
+    def tick(self) -> None:
+        if not self.loaded:
+            for table in self._cached:
+                if not table.loaded:
+                    table.load()
+            self.loaded = all(table.loaded for table in self._cached)
+
+    def require_loaded(self) -> None:
+        if not self.loaded:
+            raise Damaged("prepared")
+
+    def unload(self, name: str) -> None:
+        """Rows of this table are about to be cut out of the disk, so what is in memory must be read anew."""
+        for table in self._cached:
+            if table.table.name == name:
+                self.loaded = table.loaded = False
 
     def digest(self, name: KeyedName, rows: Span, keys: Span) -> bytes | None:
         """Of the first of these rows that belong to `keys`. None if one is damaged."""

@@ -184,7 +184,9 @@ class Leadership:
             progress.silent_ticks += 1
             behind = progress.match < self._log.last.index or not progress.stored_generation
             progress.stuck_ticks = progress.stuck_ticks + 1 if behind else 0
-            if progress.up and behind and (progress.probing or progress.stuck_ticks >= 4):
+            # A probe holds up further entries, so a member that is known to be slow is given its time first.
+            patience_ticks = 4 + 2 * own.environment.ticks_in(progress.flush_s)
+            if progress.up and behind and (progress.probing or progress.stuck_ticks >= patience_ticks):
                 self._probe(member)
         if sum(p is None or p.silent_ticks < 2 * ELECTION_TICKS for p in self._voters()) < own.majority:
             self.over = True

@@ -34,7 +34,7 @@ class Environment(Protocol):
     def flush_s(self) -> float:
         """How long a flush takes just now."""
 
-    def flush_ticks(self) -> int: ...
+    def ticks_in(self, seconds: float) -> int: ...
 
 
 class Member:

@@ -277,7 +277,7 @@ class Raft(Member):
         return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2) + self._slowness_ticks()
 
     def _slowness_ticks(self) -> int:
-        ticks = min(self.environment.flush_ticks(), _MAX_SLOWNESS_TICKS)
+        ticks = min(self.environment.ticks_in(self.environment.flush_s()), _MAX_SLOWNESS_TICKS)
         return self._random.randint(ticks, 3 * ticks) if ticks else 0
 
     def _send_vote(self, node_id: str, message: AskVote | Vote, pre: bool) -> None:

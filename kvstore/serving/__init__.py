@@ -12,6 +12,7 @@ instead.
     `ranges`    Count      ---------->
 
 `batches` runs many gets and writes at once, and `coalescing` lets requests share a message or an entry.
+`admission` says whether a leader may take more, and `lock_queue` is where a request waits for a transaction.
 
 Invariants:
 

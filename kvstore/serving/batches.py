@@ -1,15 +1,23 @@
-"""Many gets and writes in one request. Those on one key apply in order; the batch is not atomic."""
+"""Many gets, writes and pages in one request. It is not atomic.
+
+Operations on one key apply in order. A page is read after the operations before it, and before those after
+it.
+"""
 
 from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import cast
 
 from kvstore.host import Host
 from kvstore.keys import Point
-from kvstore.operations import Delete, Failure, Get, Item, Outcome, Put, item_of
+from kvstore.operations import Failure, Get, Item, Outcome, Page, Scan, Write, item_of
 from kvstore.serving.reads import Reader
 from kvstore.serving.replica_reads import Read
+from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
@@ -19,7 +27,28 @@ _BATCH_VALUE_BYTES = 64 << 20
 _TOO_MUCH = Failure("too_large", "the values in one batch's answer may total 64 MiB; ask for this key again")
 _TOO_LATE = Failure("unavailable", "not tried, as the batch ran out of time; send the rest in another")
 
-Result = Outcome | Item | None | Failure
+_BATCH_ROWS = 100_000
+_PAGES_AT_ONCE = 4
+_TOO_MANY = Failure(
+    "too_large", "the pages in one batch's answer may total 100,000 items and 64 MiB; ask for this one again"
+)
+
+Result = Outcome | Item | Page | None | Failure
+
+
+@dataclass
+class _Run:
+    """What the operations of one batch share."""
+
+    stale: bool
+    snapshot: bytes
+    hold_bytes: Callable[[int], None]
+    give_up_at: float
+    arrived_at: float
+    bytes_left: int = _BATCH_VALUE_BYTES
+    rows_left: int = _BATCH_ROWS
+    #: For each key that an operation has failed on, what the later ones get.
+    failed: dict[bytes, Failure] = field(default_factory=dict)
 
 
 class Batches:
@@ -33,6 +62,7 @@ class Batches:
         routes: RouteCache,
         reader: Reader,
         writer: Writer,
+        scanner: Scanner,
     ) -> None:
         self._host = host
         self._settings = settings
@@ -40,23 +70,64 @@ class Batches:
         self._routes = routes
         self._reader = reader
         self._writer = writer
+        self._scanner = scanner
 
     async def run(
         self,
-        operations: Sequence[Put | Delete | Get],
+        operations: Sequence[Write | Get | Scan],
         stale: bool = False,
         hold_bytes: Callable[[int], None] = lambda amount: None,
+        snapshot: bytes = b"",
     ) -> list[Result]:
         """Each operation's result.
 
-        `hold_bytes` is told the size of the values as they gather. If it raises `Failure`, gets fail so.
+        `hold_bytes` is told the size of the values as they gather. If it raises `Failure`, reads fail so.
         """
-        results: list[Result] = [_TOO_LATE] * len(operations)
-        budget = _BATCH_VALUE_BYTES
-        failed: dict[bytes, Failure] = {}
         loop = self._host.loop
-        deadline = loop.time() + self._settings.request_timeout_s
-        arrived_at = self._clock.earliest_arrival()
+        run = _Run(
+            stale,
+            snapshot,
+            hold_bytes,
+            loop.time() + self._settings.request_timeout_s,
+            self._clock.earliest_arrival(),
+        )
+        if Scan not in map(type, operations):
+            return await self._run_keys(run, cast(Sequence[Write | Get], operations))
+        results: list[Result] = []
+        for scans, group in groupby(operations, lambda operation: isinstance(operation, Scan)):
+            if loop.time() > run.give_up_at:
+                break
+            if scans:
+                results += await self._run_scans(run, cast(list[Scan], list(group)))
+            else:
+                results += await self._run_keys(run, cast(list[Write | Get], list(group)))
+        return results + [_TOO_LATE] * (len(operations) - len(results))
+
+    async def _run_scans(self, run: _Run, scans: list[Scan]) -> list[Result]:
+        results: list[Result] = []
+        for start in range(0, len(scans), _PAGES_AT_ONCE):
+            results += await asyncio.gather(
+                *[self._page(run, scan) for scan in scans[start : start + _PAGES_AT_ONCE]]
+            )
+        return results
+
+    async def _page(self, run: _Run, scan: Scan) -> Page | Failure:
+        if run.bytes_left <= 0 or run.rows_left <= 0:
+            return _TOO_MANY
+        if self._host.loop.time() > run.give_up_at:
+            return _TOO_LATE
+        try:
+            page = await self._scanner.scan(scan)
+            size = sum([len(key) + len(record) for key, record in page.rows])
+            run.hold_bytes(_BATCH_VALUE_BYTES - run.bytes_left + size)
+        except Failure as failure:
+            return failure
+        run.bytes_left, run.rows_left = run.bytes_left - size, run.rows_left - len(page.rows)
+        return page
+
+    async def _run_keys(self, run: _Run, operations: Sequence[Write | Get]) -> list[Result]:
+        results: list[Result] = [_TOO_LATE] * len(operations)
+        failed, arrived_at = run.failed, run.arrived_at
         for wave in _waves(operations):
             writes: list[tuple[int, asyncio.Future[Outcome | Failure]]] = []
             reads: dict[bytes, list[int]] = {}
@@ -68,7 +139,7 @@ class Batches:
                     reads.setdefault(operation.key, []).append(place)
                 else:
                     writes.append((place, self._writer.submit(operation, arrived_at)))
-            budget = await self._read_many(reads, stale, results, budget, hold_bytes)
+            await self._read_many(run, reads, results)
             for place, result in writes:
                 results[place] = await result
             for place in wave:
@@ -78,19 +149,13 @@ class Batches:
                 ):
                     message = f"not tried, as an earlier operation on this key failed: {failure.message}"
                     failed.setdefault(operations[place].key, Failure("unavailable", message))
-            if loop.time() > deadline:
+            if self._host.loop.time() > run.give_up_at:
                 break
         return results
 
-    async def _read_many(
-        self,
-        places: dict[bytes, list[int]],
-        stale: bool,
-        results: list[Result],
-        budget: int,
-        hold_bytes: Callable[[int], None],
-    ) -> int:
-        """Put the item of each key at its places in `results`, and return what is left of `budget`."""
+    async def _read_many(self, run: _Run, places: dict[bytes, list[int]], results: list[Result]) -> None:
+        """Put the item of each key at its places in `results`."""
+        budget = run.bytes_left
         keys = sorted(places)
         began_at = self._host.loop.time()
         while keys:
@@ -98,8 +163,8 @@ class Batches:
             found: list[Result] = [_TOO_MUCH] * len(keys)
             try:
                 if budget > 0:
-                    records = await self._reader.records(Read(keys[:1000], stale), began_at)
-                    hold_bytes(
+                    records = await self._reader.records(Read(keys[:1000], run.stale, run.snapshot), began_at)
+                    run.hold_bytes(
                         _BATCH_VALUE_BYTES - budget + sum([len(record) for record in records if record])
                     )
                     found = [
@@ -117,10 +182,10 @@ class Batches:
                     results[place] = _TOO_MUCH if budget <= 0 and isinstance(result, Item) else result
                     budget -= len(result.value) if isinstance(result, Item) else 0
             del keys[: len(found)]
-        return budget
+        run.bytes_left = budget
 
 
-def _waves(operations: Sequence[Put | Delete | Get]) -> list[list[int]]:
+def _waves(operations: Sequence[Write | Get]) -> list[list[int]]:
     """The operations' places, in groups to run in turn, so that no key is both read and written in one."""
     if not any(isinstance(operation, Get) for operation in operations):
         return [list(range(len(operations)))]

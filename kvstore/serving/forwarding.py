@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from enum import Enum
 from functools import partial
-from typing import TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 from kvstore.host import Host
 from kvstore.keys import Point
@@ -27,6 +27,17 @@ _SUSPICION_S = 3.0
 _SEARCH_S = 0.5
 _MAX_SUSPECTS = 1024
 _UNMEASURED_S = 0.05
+
+
+class Refused(Message, frozen=True):
+    """A `Failure` that no other replica would spare the request."""
+
+    since: ClassVar[int] = 2
+    code: Literal["conflict", "overloaded", "snapshot_gone", "storage_full", "unavailable"]
+    message: str
+
+    def failure(self) -> Failure:
+        return Failure(self.code, self.message)
 
 
 class Need(Enum):
@@ -62,6 +73,11 @@ class Forwarder:
         timeout_s = self._settings.request_timeout_s + extra_s - spent_s
         return Delivery(self, self._host, self._peers, self._routes, need, timeout_s)
 
+    def delivery_until(self, need: Need, give_up_at: float) -> Delivery:
+        return Delivery(
+            self, self._host, self._peers, self._routes, need, give_up_at - self._host.loop.time()
+        )
+
     async def ask(
         self,
         point: Point,
@@ -84,6 +100,8 @@ class Forwarder:
                 continue
             if isinstance(reply, expected):
                 return reply
+            if isinstance(reply, Refused):
+                raise reply.failure()
 
     def ask_all(self, point: Point, request: Message, timeout_s: float) -> list[asyncio.Future[Message]]:
         """Ask each voter of `point` once. A reply may raise `Unreachable`."""
@@ -143,6 +161,7 @@ class Delivery:
         self._need = need
         self._loop = host.loop
         self._deadline = self._loop.time() + timeout_s
+        self._margin_s = min(1.0, timeout_s / 4)
         self._descriptor: Descriptor | None = None
         self._point: Point | None = None
         self._tried: list[str] = []
@@ -155,6 +174,15 @@ class Delivery:
     @property
     def left_s(self) -> float:
         return self._deadline - self._loop.time()
+
+    @property
+    def give_up_at(self) -> float:
+        return self._deadline
+
+    @property
+    def wait_ms(self) -> int:
+        """How long a leader may wait for locks, and still have time to commit and to answer."""
+        return max(0, int((self.left_s - self._margin_s) * 1000))
 
     async def target(self, point: Point) -> tuple[Descriptor, Peer]:
         """Whom to ask next, and for which slice. Raises `Failure` when time is up."""

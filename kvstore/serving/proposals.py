@@ -8,22 +8,23 @@ from __future__ import annotations
 
 import asyncio
 from itertools import compress
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-from kvstore.contents.answers import Answers, label
+from kvstore.contents.answers import Answers
+from kvstore.contents.footprint import Footprint
+from kvstore.contents.labels import label
 from kvstore.host import Host
-from kvstore.keys import Point
-from kvstore.operations import Outcome, Put, Write
+from kvstore.keys import Natural, Point
+from kvstore.operations import Add, Effect, Outcome, Put, Write, is_of_protocol_1
 from kvstore.peers import DataMessage, Message, Peer, Peers, Reply
+from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.coalescing import Coalescer
-from kvstore.settings import Settings
+from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.commands import Writes
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.replica import Decided, Fate, Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
-from kvstore.store.store import Store
-from kvstore.store.table import ROW_OVERHEAD
 
 
 class Propose(DataMessage, frozen=True):
@@ -31,6 +32,8 @@ class Propose(DataMessage, frozen=True):
     writes: list[Write]
     #: What the receiver's steady clock read before the oldest of them reached the sender, or zero.
     dated_ms: int = 0
+    #: If they have met a transaction's lock before: how long they may queue for their keys.
+    wait_ms: Natural = 0
 
 
 class Written(DataMessage, frozen=True):
@@ -40,20 +43,6 @@ class Written(DataMessage, frozen=True):
 
 class Undecided(Message, frozen=True):
     """The writes are in the log, and it is not known whether they will be committed."""
-
-
-class Busy(Message, frozen=True):
-    """The leader has too much under way, and did nothing."""
-
-
-class TooOld(Message, frozen=True):
-    """The leader did nothing, because the writes may be repeats whose answers it has forgotten."""
-
-    since: ClassVar[int] = 2
-
-
-def weight_of(write: Write) -> int:
-    return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
 
 
 class _Proposal(NamedTuple):
@@ -70,20 +59,20 @@ class Proposals:
     def __init__(
         self,
         host: Host,
-        settings: Settings,
         peers: Peers,
-        store: Store,
         answers: Answers,
         replicas: Replicas,
         routes: RouteCache,
+        admission: Admission,
+        queue: LockQueue,
     ) -> None:
         self._host = host
-        self._settings = settings
         self._peers = peers
-        self._store = store
         self._answers = answers
         self._replicas = replicas
         self._routes = routes
+        self._admission = admission
+        self._queue = queue
         self._clock = peers.clock
         #: The key and request id of each write that is in a log and undecided, and what ends with that.
         self._under_way: dict[tuple[bytes, bytes], asyncio.Event] = {}
@@ -97,9 +86,24 @@ class Proposals:
         if not request.dated_ms:  # Its sender has only protocol 1, so it may at least not have waited here.
             dated_ms = self._clock.on_clock_of(self._peers.me.id, self._clock.earliest_arrival())
             request = Propose(writes, dated_ms or 0)
+        if request.wait_ms and writes and not self._queue.idle:
+            return self._take_in_turn(sender, request)
         if writes and writes[0].request_id and all(map(self._is_repeat, writes)):
             return self._answer_repeat(sender, request)
         return self._take(sender, request)
+
+    async def _take_in_turn(self, sender: Peer, request: Propose) -> Message:
+        writes, give_up_at = request.writes, self._host.loop.time() + request.wait_ms / 1000
+        replica = self._replicas.at(writes[0].key)
+        if replica is None or replica.leadership is None:
+            return self._elsewhere(writes)
+        if self._queue.full:
+            return Busy()
+        with self._queue.claim(replica, Footprint(writes=[write.key for write in writes])) as claim:
+            if await self._queue.turn(replica, claim, give_up_at) is False:
+                return Written([self._recall(write) or Outcome(Effect.LOCKED, 0) for write in writes])
+            reply = self._take(sender, request)
+            return reply if isinstance(reply, Message) else await reply
 
     def _is_repeat(self, write: Write) -> bool:
         return (write.key, write.request_id) in self._under_way or self._recall(write) is not None
@@ -146,7 +150,7 @@ class Proposals:
         self._host.counters["proposals_sharing_an_entry"] += len(taken) - 1
         writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
         fate = await self._decide(replica, writes)
-        outcomes = iter(() if isinstance(fate, Fate) else fate)
+        outcomes = iter(fate if isinstance(fate, list) else ())
         for proposal, fits in taken:
             if fate is Fate.UNKNOWN:
                 proposal.reply.set_result(Undecided())
@@ -155,7 +159,7 @@ class Proposals:
             else:
                 proposal.reply.set_result(Written([next(outcomes) if fit else None for fit in fits]))
 
-    async def _decide(self, replica: Replica, writes: list[Write]) -> list[Outcome] | Fate:
+    async def _decide(self, replica: Replica, writes: list[Write]) -> Decided:
         names = [(write.key, write.request_id) for write in writes if write.request_id]
         if not names:
             return await replica.decide(Writes(writes))
@@ -173,36 +177,31 @@ class Proposals:
         leadership = replica.leadership if replica else None
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
-        if not replica.now_us() or (self._store.damage and self._meets_damage(writes)):
+        admission = self._admission
+        if not replica.now_us() or admission.meets_damage(write.key for write in writes):
             return self._elsewhere(writes)
-        if self._clock.age_s(proposal.dated_ms) > self._settings.write_lifetime_s:
-            self._host.counters["proposals_too_old"] += 1
-            return TooOld() if self._peers.level >= TooOld.since else Busy()
-        if leadership.congested or leadership.writes_held or self._store.congested:
+        if refusal := admission.refusal_by_age(proposal.dated_ms):
+            return refusal
+        if admission.is_busy(leadership) or (
+            replica.descriptor.level == 1 and not all(map(is_of_protocol_1, writes))
+        ):
             return Busy()
         if weight_ahead + proposal.weight <= leadership.room_bytes():
             return [True] * len(writes)
         fits = [self._needs_no_room(write) for write in writes]
+        if not all(fits) and admission.makes_room(replica):
+            return Busy()
         return fits if any(fits) else Written([None] * len(writes))
 
     def _needs_no_room(self, write: Write) -> bool:
-        """A delete does not. Nor does a repeat, which must get the answer that it got before."""
-        return not isinstance(write, Put) or self._recall(write) is not None
+        """A delete or a touch does not. Nor does a repeat, which must get the answer that it got before."""
+        return not isinstance(write, Put | Add) or self._recall(write) is not None
 
     def _recall(self, write: Write) -> Outcome | None:
         try:
             return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
         except Damaged:
             return None  # The state machine looks for itself.
-
-    def _meets_damage(self, writes: list[Write]) -> bool:
-        """An entry that did would stop this replica until that is mended."""
-        try:
-            for write in writes:
-                self._store.tables["items"].get(write.key)
-        except Damaged:
-            return True
-        return False
 
     def _elsewhere(self, writes: list[Write]) -> Message:
         return self._routes.describe(Point(writes[0].key if writes else b""))

@@ -77,6 +77,17 @@ class Ranges:
             raise Failure(*total.failure)
         return total.keys, total.size
 
+    async def count_in(self, snapshot: bytes, span: Span) -> tuple[int, int]:
+        """The tally knows only the present, so this reads every key."""
+        keys = size = 0
+        rest: Span | None = span
+        while rest is not None:
+            counted = await self._forwarder.ask(
+                Point(rest.start), Count(rest, False, snapshot), Counted, Need.CURRENT
+            )
+            keys, size, rest = keys + counted.keys, size + counted.size, counted.rest
+        return keys, size
+
     async def delete(self, span: Span) -> int:
         if self._writer.is_too_old(self._clock.earliest_arrival()):
             raise Failure(TOO_OLD.code, TOO_OLD.message)

@@ -43,13 +43,20 @@ class Reader:
 
     async def get(self, key: bytes, stale: bool = False) -> Item | None:
         began_at = self._host.loop.time()
-        if ready := await self._reads.readable(Point(key), stale):
+        ready = await self._reads.readable(Point(key), stale)
+        if ready and (stale or not self._reads.is_locked(key)):
             try:
                 record = self._reads.record(key, ready)
             except Damaged:
                 ready = None
+        else:
+            ready = None
         if not ready:
             record = await self._fetch(key, stale, began_at)
+        return None if record is None else item_of(key, record)
+
+    async def get_from(self, snapshot: bytes, key: bytes) -> Item | None:
+        (record,) = await self.records(Read([key], False, snapshot), self._host.loop.time())
         return None if record is None else item_of(key, record)
 
     async def records(self, read: Read, began_at: float) -> list[bytes | None]:

@@ -2,30 +2,48 @@
 
 Each request is answered with its result or with `Described`, which says where to try instead. So is one that
 meets a damaged record.
+
+A transaction may be acknowledged while some of its writes are only prepared. So a linearizable read waits for
+those that were prepared when it arrived, if they are of its keys. It also waits while a lock keeps one of its
+keys from expiring.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from kvstore.contents.items import Items, in_unix_time, is_live
+from kvstore.contents.contents import Contents
+from kvstore.contents.footprint import Footprint
+from kvstore.contents.items import in_unix_time
+from kvstore.contents.paging import Pager, is_live
+from kvstore.contents.pins import PinnedRows
+from kvstore.host import Host
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
-from kvstore.peers import DataMessage, Message, Peer, Peers
+from kvstore.peers import DataMessage, Message, Peers
+from kvstore.serving.forwarding import LATE_S, Refused
+from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
 
+M = TypeVar("M", bound=Message)
+
 _REPLY_BYTES = 4 << 20
+SNAPSHOT_GONE = Refused(
+    "snapshot_gone", "the snapshot has run out, was let go, or was dropped for want of room; take another"
+)
 
 
 class Read(DataMessage, frozen=True):
     #: In key order.
     keys: list[Key]
     stale: bool
+    snapshot: bytes = b""
 
 
 class Records(DataMessage, frozen=True):
@@ -44,6 +62,7 @@ class PageRead(DataMessage, frozen=True):
 class Count(Message, frozen=True):
     span: Span
     stale: bool
+    snapshot: bytes = b""
 
 
 class Counted(Message, frozen=True):
@@ -60,25 +79,36 @@ class Readable(NamedTuple):
     span: Span
     #: The time to expire them by.
     now_us: int
-
-    @property
-    def offset_us(self) -> int:
-        return self.replica.known_state.offset_us
+    offset_us: int
+    #: If a snapshot is being read.
+    pinned: PinnedRows | None = None
 
 
 class ReplicaReads:
     """Serves reads from this node's replicas."""
 
-    def __init__(self, peers: Peers, items: Items, replicas: Replicas, routes: RouteCache) -> None:
+    def __init__(
+        self,
+        host: Host,
+        peers: Peers,
+        contents: Contents,
+        replicas: Replicas,
+        routes: RouteCache,
+        queue: LockQueue,
+    ) -> None:
+        self._host = host
         self._peers = peers
-        self._items = items
+        self._contents = contents
+        self._items = contents.items
+        self._locks = contents.locks
         self._replicas = replicas
         self._routes = routes
+        self._queue = queue
 
     def listen(self) -> None:
         self._peers.handle(Read, lambda sender, read: self.read(read))
         self._peers.handle(ReadPage, lambda sender, request: self.read_page(request.scan))
-        self._peers.handle(Count, self._count)
+        self._peers.handle(Count, lambda sender, count: self._count(count))
 
     async def readable(self, point: Point, stale: bool = False) -> Readable | None:
         """The replica of `point`, once it has caught up; or None if there is none here that can."""
@@ -88,48 +118,100 @@ class ReplicaReads:
         # Catching up may have split, frozen or ended it.
         if (span := replica.serving) is None or not point.is_in(span):
             return None
-        clock_us = replica.clock_us
-        return Readable(replica, span, max(clock_us, replica.now_us()) if stale else clock_us)
+        state = replica.known_state
+        return Readable(
+            replica, span, max(state.clock_us, replica.now_us()) if stale else state.clock_us, state.offset_us
+        )
+
+    def is_locked(self, key: bytes) -> bool:
+        """If not, `record` is all that a read of it takes."""
+        parts = self._locks.rows
+        return any(part.footprint.covers(key) for part in parts.values()) if parts else False
 
     def record(self, key: bytes, ready: Readable) -> bytes | None:
-        record = self._items.table.get(key)
+        record = (ready.pinned or self._items.table).get(key)
         if record is None or not is_live(record, ready.now_us):
             return None
         return in_unix_time(record, offset_us) if (offset_us := ready.offset_us) else record
 
-    async def read(self, read: Read) -> Records | Described:
-        point = Point(read.keys[0] if read.keys else b"")
-        if (ready := await self.readable(point, read.stale)) is None:
-            return self._routes.describe(point)
-        records: list[bytes | None] = []
-        size = 0
-        with suppress(Damaged):
+    async def read(self, read: Read) -> Records | Described | Refused:
+        def look(ready: Readable) -> tuple[Records, Footprint | None]:
+            records: list[bytes | None] = []
+            size, heeds_locks = 0, self._locks.rows and not (read.stale or read.snapshot)
             for key in read.keys:
-                if key not in ready.span or size >= _REPLY_BYTES:
+                # A key that may have to wait is read by itself, so that it holds up no other.
+                if (
+                    key not in ready.span
+                    or size >= _REPLY_BYTES
+                    or (records and heeds_locks and self.is_locked(key))
+                ):
                     break
-                records.append(record := self.record(key, ready))
+                try:
+                    records.append(record := self.record(key, ready))
+                except Damaged:
+                    if not records:
+                        raise
+                    break
                 size += len(record or b"")
-        return Records(records) if records or not read.keys else self._routes.describe(point)
+            return Records(records), Footprint(read.keys[:1]) if heeds_locks else None
 
-    async def read_page(self, scan: Scan) -> PageRead | Described:
-        point = Point.first_of(scan.span, scan.reverse)
-        if (ready := await self.readable(point, scan.stale)) is None:
-            return self._routes.describe(point)
-        try:
-            page = self._items.page(scan, ready.span, ready.now_us)
-        except Damaged:
-            return self._routes.describe(point)
-        if offset_us := ready.offset_us:
-            page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
-        return PageRead(page)
+        return await self._serve(Point(read.keys[0] if read.keys else b""), read.stale, read.snapshot, look)
 
-    async def _count(self, sender: Peer, count: Count) -> Counted | Described:
-        point = Point(count.span.start)
-        if (ready := await self.readable(point, count.stale)) is None:
-            return self._routes.describe(point)
-        _, span, now_us = ready
-        try:
-            keys, size, rest = self._items.count(count.span & span, now_us)
-        except Damaged:
-            return self._routes.describe(point)
-        return Counted(keys, size, Span(rest.start, count.span.end) if rest else count.span.beyond(span))
+    async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
+        def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
+            page = (Pager(ready.pinned) if ready.pinned else self._items).page(scan, ready.span, ready.now_us)
+            if offset_us := ready.offset_us:
+                page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
+            return PageRead(page), Footprint(ranges=[page.covered(scan)]) if self._locks.rows else None
+
+        return await self._serve(Point.first_of(scan.span, scan.reverse), scan.stale, scan.snapshot, look)
+
+    async def _count(self, count: Count) -> Counted | Described | Refused:
+        def look(ready: Readable) -> tuple[Counted, Footprint]:
+            span = count.span & ready.span
+            keys, size, rest = (Pager(ready.pinned) if ready.pinned else self._items).count(
+                span, ready.now_us
+            )
+            left = Span(rest.start, count.span.end) if rest else count.span.beyond(span)
+            return Counted(keys, size, left), Footprint(ranges=[span])
+
+        return await self._serve(Point(count.span.start), count.stale, count.snapshot, look)
+
+    async def _serve(
+        self,
+        point: Point,
+        stale: bool,
+        snapshot: bytes,
+        look: Callable[[Readable], tuple[M, Footprint | None]],
+    ) -> M | Described | Refused:
+        """`look` gives the reply, and what that rests on. It is called anew after each wait for a lock."""
+        earlier: set[bytes] | None = None
+        give_up_at = 0.0
+        with suppress(Damaged):
+            while ready := await self.readable(point, stale and not snapshot):
+                if snapshot:
+                    pinned = self._pinned(ready, point, snapshot)
+                    return look(pinned)[0] if pinned else SNAPSHOT_GONE
+                reply, read = look(ready)
+                if stale or read is None:
+                    return reply
+                parts = self._locks.within(ready.span)
+                if earlier is None:
+                    earlier, give_up_at = {part.attempt for part in parts}, self._host.loop.time() + LATE_S
+                parts = [part for part in parts if part.attempt in earlier or part.is_due(ready.now_us)]
+                if not (holder := next((part for part in parts if part.blocks(read, ready.now_us)), None)):
+                    return reply
+                self._host.counters[
+                    "reads_that_met_a_due_key" if holder.is_due(ready.now_us) else "reads_that_met_a_lock"
+                ] += 1
+                if not await self._queue.wait(self._queue.change_of(holder), give_up_at):
+                    break
+        return self._routes.describe(point)
+
+    def _pinned(self, ready: Readable, point: Point, name: bytes) -> Readable | None:
+        now_us = max(ready.now_us, ready.replica.now_us())
+        for pin in self._contents.pins.within(ready.span):
+            if pin.name == name and point.is_in(pin.span) and pin.until_us > now_us:
+                rows = PinnedRows(self._items.table, self._contents.saved, pin)
+                return Readable(ready.replica, pin.span & ready.span, pin.at_us, pin.offset_us, rows)
+        return None

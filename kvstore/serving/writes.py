@@ -2,6 +2,8 @@
 
 A write goes out again only if it is certain that it was not applied, or if it has a request id,
 under which the slice remembers its answer. A write that is too old for that is refused; see `steady`.
+
+A write that meets a transaction's lock parts from the others, and is sent again to queue for its key.
 """
 
 from __future__ import annotations
@@ -13,10 +15,11 @@ from dataclasses import dataclass
 
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Failure, Outcome, Write
+from kvstore.operations import Effect, Failure, Outcome, Write
 from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.serving.admission import NO_ROOM, Busy, TooOld, weight_of
 from kvstore.serving.forwarding import LATE_S, Delivery, Forwarder, Need
-from kvstore.serving.proposals import Busy, Propose, TooOld, Undecided, Written, weight_of
+from kvstore.serving.proposals import Propose, Undecided, Written
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described
 from kvstore.slices.route_cache import Find, RouteCache
@@ -38,17 +41,16 @@ class _Pending:
 
     def settle(self, result: Outcome | Failure) -> None:
         if not self.result.done():
-            self.result.set_result(_UNKNOWN if self.in_doubt and isinstance(result, Failure) else result)
+            self.result.set_result(UNKNOWN if self.in_doubt and isinstance(result, Failure) else result)
 
 
-_UNKNOWN = Failure(
+UNKNOWN = Failure(
     "outcome_unknown",
     "the write may or may not have been applied; read the key, or retry with the same Idempotency-Key",
 )
-_FULL = Failure(
-    "storage_full", "a replica of this key is out of room; delete data, add a node or raise --quota"
-)
-_OVERLOADED = Failure("overloaded", "this key's slice has too many writes under way; slow down and try again")
+_FULL = Failure("storage_full", NO_ROOM)
+_STILL_LOCKED = Failure("unavailable", "a transaction held this key until the timeout; try again")
+OVERLOADED = Failure("overloaded", "this key's slice has too many writes under way; slow down and try again")
 _OVERTAKING = Failure(
     "unavailable", "an earlier write of this key failed, so this one was not sent; try again"
 )
@@ -74,6 +76,8 @@ class Writer:
         self._forwarder = forwarder
         self._clock = peers.clock
         self._queue: list[_Pending] = []
+        #: With less time left, a write that meets a lock fails, since waiting might leave it in doubt.
+        self._least_wait_s = min(1.0, settings.request_timeout_s / 4) + 0.01
 
     async def write(self, write: Write) -> Outcome:
         result = await self.submit(write, self._clock.earliest_arrival())
@@ -112,15 +116,21 @@ class Writer:
     def _end_of(queue: list[_Pending], span: Span) -> int:
         return len(queue) if span.end is None else bisect_left(queue, span.end, key=_key_of)
 
-    async def _deliver(self, queue: list[_Pending]) -> None:
-        delivery = self._forwarder.delivery(Need.LEADER)
+    async def _deliver(self, queue: list[_Pending], waits_until: float = 0.0) -> None:
+        """With `waits_until`, these are the writes of one key that was locked."""
+        forwarder = self._forwarder
+        delivery = (
+            forwarder.delivery_until(Need.LEADER, waits_until)
+            if waits_until
+            else forwarder.delivery(Need.LEADER)
+        )
         reply: Message | None = None
         while queue:
             try:
                 descriptor, peer = await delivery.target(Point(queue[0].key))
             except Failure as failure:
                 for pending in queue:
-                    pending.settle(_OVERLOADED if isinstance(reply, Busy) else failure)
+                    pending.settle(OVERLOADED if isinstance(reply, Busy) else failure)
                 return
             if (end := self._end_of(queue, descriptor.span)) < len(queue):
                 self._host.spawn(self._deliver(queue[end:]))
@@ -130,35 +140,67 @@ class Writer:
             if self.is_too_old(arrived_at):
                 queue = self._without_too_old(queue)
                 continue
-            reply = await self._propose(delivery, peer, sent, arrived_at)
+            reply = await self._propose(delivery, peer, sent, arrived_at, bool(waits_until))
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
-                for pending, outcome in zip(sent, reply.outcomes, strict=True):
-                    pending.settle(outcome or _FULL)
                 del queue[: len(sent)]
+                if locked := self._settle(sent, reply.outcomes):
+                    queue = self._set_aside(locked, queue, delivery)
                 if queue:
-                    delivery = self._forwarder.delivery(Need.LEADER)
+                    delivery = forwarder.delivery(Need.LEADER)
             elif isinstance(reply, Busy | TooOld):  # With `TooOld` has come a new reading of its clock.
                 await delivery.wait_for_same_target()
             elif reply is not None and not isinstance(reply, Described):
                 queue = self._after_doubt(sent, queue[len(sent) :])
 
+    @staticmethod
+    def _settle(sent: list[_Pending], outcomes: list[Outcome | None]) -> list[_Pending]:
+        """Returns those that met a lock."""
+        locked, is_locked = [], Effect.LOCKED
+        for pending, outcome in zip(sent, outcomes, strict=True):
+            if outcome and outcome.effect is is_locked:
+                locked.append(pending)
+            else:
+                pending.settle(outcome or _FULL)
+        return locked
+
+    def _set_aside(
+        self, locked: list[_Pending], unsent: list[_Pending], delivery: Delivery
+    ) -> list[_Pending]:
+        """Let each locked key's writes wait by themselves, in their order. Returns the other `unsent`."""
+        self._host.counters["writes_that_met_a_lock"] += len(locked)
+        by_key: dict[bytes, list[_Pending]] = {pending.key: [] for pending in locked}
+        for pending in locked + unsent:
+            if pending.key in by_key:
+                by_key[pending.key].append(pending)
+        for waiting in by_key.values():
+            if delivery.left_s > self._least_wait_s:
+                self._host.spawn(self._deliver(waiting, delivery.give_up_at))
+            else:
+                for pending in waiting:
+                    pending.settle(_STILL_LOCKED)
+        return [pending for pending in unsent if pending.key not in by_key]
+
+    async def date_for(self, delivery: Delivery, peer: Peer, key: bytes, arrived_at: float) -> int | None:
+        """`arrived_at` on the peer's steady clock, or zero for an older release. None if it cannot be had."""
+        dated_ms = self._clock.on_clock_of(peer.id, arrived_at)
+        if dated_ms is not None or self._peers.level < TooOld.since:
+            return dated_ms or 0
+        try:
+            await delivery.call(peer, Find(Point(key)), LATE_S)  # Any reply brings a reading.
+        except Unreachable:
+            return None
+        return self._clock.on_clock_of(peer.id, arrived_at)
+
     async def _propose(
-        self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float
+        self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float, waits: bool
     ) -> Message | None:
         """The leader's reply, `Undecided` if none came, or None if the writes surely did not reach it."""
-        dated_ms = self._clock.on_clock_of(peer.id, arrived_at)
-        if dated_ms is None and self._peers.level >= TooOld.since:
-            try:
-                await delivery.call(peer, Find(Point(sent[0].key)), LATE_S)  # Any reply brings a reading.
-            except Unreachable:
-                return None
-            if (dated_ms := self._clock.on_clock_of(peer.id, arrived_at)) is None:
-                return None
+        if (dated_ms := await self.date_for(delivery, peer, sent[0].key, arrived_at)) is None:
+            return None
         late_s = LATE_S if all(pending.write.request_id for pending in sent) else math.inf
         try:
-            return await delivery.call(
-                peer, Propose([pending.write for pending in sent], dated_ms or 0), late_s
-            )
+            request = Propose([pending.write for pending in sent], dated_ms, delivery.wait_ms if waits else 0)
+            return await delivery.call(peer, request, late_s)
         except Unreachable as error:
             return Undecided() if error.maybe_delivered else None
 
@@ -184,7 +226,7 @@ class Writer:
         for pending in sent:
             pending.in_doubt = True
             if not pending.write.request_id:
-                pending.settle(_UNKNOWN)
+                pending.settle(UNKNOWN)
         if not sent[-1].write.request_id:
             for pending in unsent:
                 if pending.key == sent[-1].key:

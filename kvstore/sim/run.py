@@ -23,6 +23,7 @@ from kvstore.sim.faults.traps import Traps
 from kvstore.sim.faults.trials import Trials
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.liveness import Liveness
+from kvstore.sim.workloads.transactions import LANDMARKS, TransactionWorkload
 from kvstore.sim.workloads.watcher import Watcher
 from kvstore.sim.workloads.workload import Workload
 from kvstore.sim.world.cluster import Cluster
@@ -83,6 +84,7 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         defer_s=random.choice([0.1, 1.0]),
         check_every_s=random.choice([8.0, 600.0, 600.0]),
         check_step_s=0.05,
+        saved_bytes=random.choice([500, 1 << 30, 1 << 30]),
         memory_s=6.0 if lasting else random.choice([10.0, 300.0]),
         protocol=PREVIOUS_PROTOCOL if random.random() < 0.1 else PROTOCOL,
     )
@@ -102,8 +104,11 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     witness = Witness(cluster)
     durability = witness.durability
     workload = Workload(cluster, witness, own_random(), leisurely=lasting)
+    transacts = random.random() < 0.6
+    transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
     faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
-    nemesis = Nemesis(cluster, faults, own_random())
+    faults.landmarks += LANDMARKS * transacts
+    nemesis = Nemesis(cluster, faults, own_random(), transacts)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watcher = Watcher(cluster, witness, own_random(), span)
     cluster.add()
@@ -114,7 +119,8 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
     liveness = Liveness(cluster, durability, workload, own_random())
-    clients = [asyncio.create_task(work) for work in (*workload.clients(), liveness.run())]
+    works = [*workload.clients(few=transacts), *(transactions.clients() if transacts else ()), liveness.run()]
+    clients = [asyncio.create_task(work) for work in works]
     watching = asyncio.create_task(watcher.run())
     for task in [*clients, watching, asyncio.create_task(durability.run())]:
         task.add_done_callback(cluster.clock.fail_with)
@@ -123,13 +129,14 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
-    workload.running = watcher.fickle = False
+    workload.running = transactions.running = watcher.fickle = False
     await asyncio.gather(striking, *clients)
 
     await faults.verify()
     await _check_settled(cluster, witness, watcher)
     await workload.read_everything()
     workload.check()
+    transactions.check()
     watching.cancel()
 
     if (luck := random.random()) < 0.2:

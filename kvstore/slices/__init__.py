@@ -8,6 +8,8 @@ The way of a command:
 
 1. The leader's `Replica.propose` adds it to the log, and Raft commits it.
 2. Every replica's `advance` hands it to `state_machine`, which changes keys, or makes a new descriptor.
+   `edits` has what each operation does; `locking` and `pinning` have the commands of transactions and
+   snapshots.
 3. After a new descriptor, `Replicas.reshaped` creates a split's right half, or ends a merged or removed
    replica.
 

@@ -13,13 +13,15 @@ To add a command:
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Iterable
+from typing import ClassVar, Literal
 
 import msgspec
 
 from kvstore.contents.contents import KeyedName
+from kvstore.contents.locks import Decision
 from kvstore.keys import Key, Natural, Span
-from kvstore.operations import Put, Write
+from kvstore.operations import Add, Operation, Put, Touch, Verdict, Write
 from kvstore.peers import Peer, decode_as
 from kvstore.raft.messages import Append
 from kvstore.slices.descriptor import Descriptor, MergeIntent
@@ -37,15 +39,6 @@ class Writes(_Command, frozen=True, tag=0):
 
     writes: list[Write]
 
-    def earliest_deadline_us(self, now_us: int, offset_us: int) -> int:
-        """No key that this puts, if proposed at `now_us`, expires sooner. Zero if none expires."""
-        deadlines = [
-            now_us + put.ttl_us if put.ttl_us else max(1, put.expires_us - offset_us)
-            for put in self.writes
-            if isinstance(put, Put) and (put.ttl_us or put.expires_us)
-        ]
-        return min(deadlines) if deadlines else 0
-
 
 class Expire(_Command, frozen=True, tag=1):
     """Remove those of `keys` whose deadline has passed."""
@@ -54,10 +47,11 @@ class Expire(_Command, frozen=True, tag=1):
 
 
 class Forget(_Command, frozen=True, tag=2):
-    """Drop remembered answers."""
+    """Drop rows that nobody needs any more."""
 
     generation: int
     labels: list[bytes]
+    table: Literal["answers", "decisions", "saved"] = "answers"
 
 
 class Reshape(_Command, frozen=True):
@@ -120,9 +114,99 @@ class Compare(_Command, frozen=True, tag=10):
     rows: Span
 
 
+# Protocol 1 knows none of the following. `transactions` says what they are for.
+
+#: A transaction's operations, each in its place, with None for those that other slices see to.
+Operations = list[Operation | None]
+
+
+class Prepare(_Command, frozen=True, tag=11):
+    """Judge the operations; and if they hold, lock their keys and set their writes aside."""
+
+    attempt: bytes
+    home: bytes
+    span: Span
+    operations: Operations
+    #: How much the parts before this one have read.
+    read_bytes: int
+
+
+class Decide(_Command, frozen=True, tag=12):
+    """Judge a transaction's last operations, which lie in `span`; and if they hold, apply them and commit."""
+
+    span: Span
+    request_id: bytes
+    operations: Operations
+    #: What the prepared parts came to. Their results are left out unless the answer is to be remembered.
+    earlier: Verdict | None = None
+    #: If parts are prepared, it is void unless the slice still has this generation and term.
+    reign: tuple[int, int] | None = None
+    #: None if no prepared part writes.
+    decision: Decision | None = None
+
+
+class Finish(_Command, frozen=True, tag=13):
+    """Apply or drop an attempt's prepared parts."""
+
+    attempt: bytes
+    span: Span
+    commit: bool
+
+
+class SetPin(_Command, frozen=True, tag=14):
+    """Apply the prepared parts of the `committed` attempts, and then keep `span` readable as it is."""
+
+    name: bytes
+    span: Span
+    ttl_us: Natural
+    committed: list[bytes]
+
+
+class RenewPin(_Command, frozen=True, tag=15):
+    name: bytes
+    span: Span
+    ttl_us: Natural
+
+
+class Unpin(_Command, frozen=True, tag=16):
+    """Drop the pins of these snapshots, and all that have run out."""
+
+    names: list[bytes]
+    span: Span
+
+
+Step = Prepare | Decide | Finish
+PinCommand = SetPin | RenewPin | Unpin
 Command = (
-    Writes | Expire | Forget | SetMembers | Split | Freeze | Thaw | Merge | RaiseLevel | SetTime | Compare
+    Writes
+    | Expire
+    | Forget
+    | SetMembers
+    | Split
+    | Freeze
+    | Thaw
+    | Merge
+    | RaiseLevel
+    | SetTime
+    | Compare
+    | Step
+    | PinCommand
 )
+
+
+def earliest_deadline_us(operations: Iterable[Operation | None], now_us: int, offset_us: int) -> int:
+    """No key that these write, if proposed at `now_us`, expires sooner. Zero if none gets a deadline."""
+    earliest = 0
+    for each in operations:
+        if isinstance(each, (Put, Add, Touch)):
+            if each.ttl_us:
+                due_us = now_us + each.ttl_us
+            elif isinstance(each, Put) and each.expires_us:
+                due_us = max(1, each.expires_us - offset_us)
+            else:
+                continue
+            earliest = min(due_us, earliest or due_us)
+    return earliest
 
 
 class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -139,7 +223,7 @@ class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def routine(self) -> bool:
-        return isinstance(self.command, Writes)
+        return isinstance(self.command, (Writes, Prepare, Decide, Finish))
 
 
 decode_as(Append[LogEntry])

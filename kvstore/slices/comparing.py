@@ -116,6 +116,8 @@ class Comparer:
                     due_at = self._host.loop.time() + self._settings.check_every_s
 
     async def _compare(self, replica: Replica, compare: Compare) -> str | None:
+        while replica.holds:  # The entry would wait, and get another index.
+            await asyncio.sleep(0.01)
         index, members, voters = (
             replica.log.last.index + 1,
             replica.descriptor.members,

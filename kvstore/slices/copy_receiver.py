@@ -12,7 +12,7 @@ from kvstore.settings import Settings
 from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, checksum_of
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
-from kvstore.slices.state_machine import CopyProgress, ReplicaState
+from kvstore.slices.state import CopyProgress, ReplicaState
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from kvstore.contents.contents import Contents, KeyedName, KeyedTable
+from kvstore.contents.contents import TABLES_OF_PROTOCOL_1, Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -34,6 +34,12 @@ _OFFER_TIMEOUT_S = 3.0
 #: A chunk that is lost is noticed much sooner, by asking after it.
 _CHUNK_TIMEOUT_S = 120.0
 _INQUIRE_AFTER_S = 1.0
+#: A transaction's rows can be so large that only one more is sure to fit in a frame.
+_FULL_BYTES = 6 << 20
+
+
+def _size(parts: list[Part]) -> int:
+    return sum([len(key) + len(value or b"") for part in parts for key, value in part.rows])
 
 
 class _Walk:
@@ -72,7 +78,7 @@ class _Walk:
         for key, _ in again:
             del self.changed[key]
         parts = [Part(self._name, again)]
-        if (span := self._rest) is not None:
+        if (span := self._rest) is not None and size <= _FULL_BYTES:
             rows, self._rest = self.table.scan(span, limit, max_bytes)
             parts.append(
                 Part(self._name, list(rows), Span(span.start, self._rest.start) if self._rest else span)
@@ -110,7 +116,12 @@ class _Transfer:
         self._peers = peers
         self._contents = contents
         self._span = span = replica.descriptor.span
-        self._walks = [_Walk(name, keyed, span) for name, keyed in contents.by_key.items()]
+        self._level = peers.level
+        self._walks = [
+            _Walk(name, keyed, span)
+            for name, keyed in contents.by_key.items()
+            if self._level > 1 or name in TABLES_OF_PROTOCOL_1
+        ]
         self._history_from = labels_through(0, 0).start
 
     @property
@@ -120,6 +131,7 @@ class _Transfer:
             self._replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
             and self._span.covers(self._replica.descriptor.span)
+            and self._level == self._peers.level
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)
         )
@@ -166,7 +178,7 @@ class _Transfer:
                 continue
             history_from = self._history_from
             parts, ending = self._take()
-            size = sum(len(key) + len(value or b"") for part in parts for key, value in part.rows)
+            size = _size(parts)
             counters["snapshot_bytes_sent"] += size
             # Writers that outrun the copy are let in between ever more chunks, until it gains on them.
             budget -= size
@@ -201,7 +213,11 @@ class _Transfer:
             for walk in self._walks:
                 walk.narrow(span)
         limit, max_bytes = self._settings.chunk_rows, self._settings.chunk_bytes
-        parts = [part for walk in self._walks for part in walk.take(limit, max_bytes // len(self._walks))]
+        parts: list[Part] = []
+        for walk in self._walks:
+            parts += walk.take(limit, max_bytes // 2)
+            if _size(parts) > _FULL_BYTES:
+                return parts, None
         # This slice's history grows only at its end, so it needs no tap.
         labels = Span(self._history_from, labels_through(0, state.clock_us).end)
         rows, rest = history.table.scan(labels, limit, max_bytes)

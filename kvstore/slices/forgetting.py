@@ -8,7 +8,8 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 
-from kvstore.contents.answers import Answers, labels_of
+from kvstore.contents.answers import Answers
+from kvstore.contents.labels import labels_of
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.raft.leadership import Leadership

@@ -137,6 +137,7 @@ class Mender:
             damage.table,
         )
         self._host.counters["damaged_records_mended"] += len(damage.rows)
+        self._contents.unload(damage.table)
         self._store.excise(damage)
         await self._store.flushed()
         if damage.table == "items":
@@ -192,7 +193,9 @@ class Mender:
         rows = span & self._contents.by_key[name].rows_of(descriptor.span)
         ask = AskRows(replica.id, descriptor.generation, name, rows, state.applied, state.clock_us)
         others = [peer for peer in descriptor.members if peer.id != self._peers.me.id]
-        if not others and (self.may_discard or name != "items"):
+        if not others and (self.may_discard or name == "answers"):
+            for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in descriptor.span]:
+                self._contents.pins.remove(pin)  # Their snapshots would lack what is dropped.
             log.error("damaged records of the table %s are dropped, since there is no other replica", name)
             return RowsAre([])
         best = RowsAre()

@@ -22,7 +22,7 @@ from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.raft.member import ELECTION_TICKS
 from kvstore.raft.raft import Raft
 from kvstore.settings import QUICK_FLUSH_S, Settings
-from kvstore.slices.commands import Command, LogEntry, Writes
+from kvstore.slices.commands import Command, Decide, LogEntry, Writes, earliest_deadline_us
 from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 0.5
@@ -53,6 +53,9 @@ class ReadReplica(Protocol):
     """The replica that is being read."""
 
     ended: bool
+
+    @property
+    def holds(self) -> bool: ...
 
     @property
     def clock_us(self) -> int: ...
@@ -105,10 +108,10 @@ class ReadIndex:
         return self._host.spawn(self._confirmed_index())
 
     def note_proposal(self, index: int, entry: LogEntry, offset_us: int) -> None:
-        if isinstance(entry.command, Writes) and (
-            due_us := entry.command.earliest_deadline_us(entry.time_us, offset_us)
-        ):
-            self._deadlines.append((index, due_us))
+        if isinstance(command := entry.command, (Writes, Decide)):
+            writes = command.writes if isinstance(command, Writes) else command.operations
+            if due_us := earliest_deadline_us(writes, entry.time_us, offset_us):
+                self._deadlines.append((index, due_us))
 
     def forget_proposals(self) -> None:
         self._deadlines.clear()
@@ -178,7 +181,7 @@ class ReadIndex:
             due, more = [], EVERYTHING
         if not (due or more or any(due_us <= now_us for _, due_us in self._deadlines)):
             return ReadAt(raft.commit, raft.term, raft.commit)
-        if raft.leadership.transferee or raft.leadership.congested:
+        if raft.leadership.transferee or raft.leadership.congested or replica.holds:
             return ReadAt(0)
         replica.propose(Writes([]))
         return ReadAt(raft.log.last.index, raft.term, raft.commit)

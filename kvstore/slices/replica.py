@@ -14,7 +14,7 @@ import msgspec
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.operations import Outcome
+from kvstore.operations import Outcome, Verdict
 from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
@@ -22,11 +22,12 @@ from kvstore.raft.messages import Append, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
-from kvstore.slices.commands import LEAP, Command, Compare, LogEntry, Reshape, SetTime, Thaw, Writes
+from kvstore.slices.commands import LEAP, Command, Compare, LogEntry, Reshape, SetPin, SetTime, Thaw, Writes
 from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.slice_time import SliceTime
-from kvstore.slices.state_machine import ReplicaState
+from kvstore.slices.state import ReplicaState
+from kvstore.slices.state_machine import Applied
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
@@ -43,10 +44,15 @@ class Fate(Enum):
     UNKNOWN = 1
 
 
+#: What became of a proposal.
+Decided = list[Outcome] | Verdict | Fate
+_Done = Callable[[Decided], None]
+
+
 class _AwaitedEntry(NamedTuple):
     entry_id: EntryId
     give_up_at: float
-    done: Callable[[list[Outcome] | Fate], None]
+    done: _Done
 
 
 class Owner(Protocol):
@@ -103,6 +109,8 @@ class Replica:
         #: How often the slice has thawed while this replica ran, and when it last did.
         self.thaws = 0
         self.thawed_at = 0.0
+        #: While the slice holds, the proposals that wait.
+        self.held: list[tuple[Command, _Done | None]] | None = None
         self._contacts: dict[str, Peer] = {}
         self._proposals: deque[_AwaitedEntry] = deque()
         self._stored_applied = self._storing_applied = 0
@@ -156,18 +164,23 @@ class Replica:
         """The keys that this replica can be read for, if any."""
         state = self.state
         fit = state and self.raft.whole and state.applied >= self.raft.commit and not state.descriptor.frozen
-        return state.descriptor.span if state and fit else None
+        return state.descriptor.span if state and fit and self._contents.loaded else None
 
     def contact(self, node_id: str) -> Peer | None:
         return self._contacts.get(node_id)
 
-    def propose(self, command: Command, done: Callable[[list[Outcome] | Fate], None] | None = None) -> None:
+    def propose(self, command: Command, done: _Done | None = None) -> None:
         """Add `command` to the log, if this replica leads. It goes out with all the others of this turn."""
         leadership = self.raft.leadership
         if leadership is None or leadership.transferee:
             if done:
                 done(Fate.NEVER_APPLIED)
             return
+        if self.held is not None and not isinstance(command, SetPin):
+            if not isinstance(command, Reshape | SetTime):
+                self.held.append((command, done))
+                return
+            self.end_hold()
         entry = LogEntry(self.raft.term, self.now_us(), command)
         self.reads.note_proposal(leadership.propose(entry), entry, self.known_state.offset_us)
         if done:
@@ -177,11 +190,25 @@ class Replica:
             self._replicating = True
             self._host.soon(self._replicate)
 
-    async def decide(self, command: Command) -> list[Outcome] | Fate:
+    async def decide(self, command: Command) -> Decided:
         """Propose `command`, and wait until it is applied or lost."""
-        decided: asyncio.Future[list[Outcome] | Fate] = self._host.loop.create_future()
+        decided: asyncio.Future[Decided] = self._host.loop.create_future()
         self.propose(command, lambda fate: None if decided.done() else decided.set_result(fate))
         return await decided
+
+    @property
+    def holds(self) -> bool:
+        return self.held is not None
+
+    def begin_hold(self) -> None:
+        """For a snapshot: let only pins into the log, until `end_hold`, a reshape, or the end of this
+        leadership."""
+        self.held = []
+
+    def end_hold(self) -> None:
+        held, self.held = self.held, None
+        for command, done in held or ():
+            self.propose(command, done)
 
     def receive(self, sender: Peer, message: RaftMessage) -> None:
         if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
@@ -205,6 +232,7 @@ class Replica:
         if raft.leadership is not self._leadership:
             self._leadership = raft.leadership
             self.reads.forget_proposals()
+            self._refuse_held()
             if raft.leadership:
                 self._host.counters["elections" if raft.timed_out else "leader_transfers"] += 1
                 self._owner.elected(self, raft.leadership)
@@ -307,8 +335,8 @@ class Replica:
     def flush_s(self) -> float:
         return self._store.flush_s
 
-    def flush_ticks(self) -> int:
-        return int(self._store.flush_s / self._settings.tick_s)
+    def ticks_in(self, seconds: float) -> int:
+        return int(seconds / self._settings.tick_s)
 
     def _step(self, call: Callable[..., None], *arguments: object) -> None:
         """Call into Raft, and then `advance`."""
@@ -358,7 +386,7 @@ class Replica:
         if self.raft.leadership:
             self.raft.leadership.announce_commit()
 
-    def _apply(self, state: ReplicaState, entry: LogEntry) -> list[Outcome] | None:
+    def _apply(self, state: ReplicaState, entry: LogEntry) -> Applied:
         command, old = entry.command, state.descriptor
         if isinstance(command, Compare) and (
             digest := self._contents.digest(command.table, command.rows, old.span)
@@ -383,7 +411,7 @@ class Replica:
             self._owner.reshaped(self, old, command)
         return []
 
-    def _settle(self, entry_id: EntryId, outcomes: list[Outcome] | None) -> None:
+    def _settle(self, entry_id: EntryId, outcomes: Applied) -> None:
         """Answer the proposal that became this entry, and those of earlier terms, which now never can."""
         proposals = self._proposals
         while proposals and proposals[0].entry_id.term < entry_id.term:
@@ -391,7 +419,14 @@ class Replica:
         if proposals and proposals[0].entry_id == entry_id:
             proposals.popleft().done(Fate.NEVER_APPLIED if outcomes is None else outcomes)
 
+    def _refuse_held(self) -> None:
+        held, self.held = self.held, None
+        for _, done in held or ():
+            if done:
+                done(Fate.NEVER_APPLIED)
+
     def _abandon_proposals(self) -> None:
+        self._refuse_held()
         while self._proposals:
             self._proposals.popleft().done(Fate.UNKNOWN)
 

@@ -27,7 +27,7 @@ from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
 from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against
 from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
-from kvstore.slices.state_machine import CopyProgress, ReplicaState
+from kvstore.slices.state import CopyProgress, ReplicaState
 from kvstore.slices.stored_log import read_hard_state
 from kvstore.store.store import Store
 
@@ -129,6 +129,8 @@ class Replicas:
                 if not replica.ended:
                     self._end(replica, descriptor)
             self._contents.history.lost.advance(span, clock_us)
+            for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in span]:
+                self._contents.pins.remove(pin)  # The keys may not be all that the snapshot had.
             # It campaigns at its next tick, once the node is on the ring.
             state = ReplicaState(
                 descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us

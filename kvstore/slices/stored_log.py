@@ -10,7 +10,7 @@ import msgspec
 
 from kvstore.keys import Span
 from kvstore.raft.log import EntryId
-from kvstore.slices.commands import Expire, Forget, LogEntry, Writes
+from kvstore.slices.commands import Decide, Expire, Forget, LogEntry, Prepare, Writes
 from kvstore.slices.descriptor import Descriptor
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
@@ -59,6 +59,8 @@ def _rows_of(entry: LogEntry) -> int:
     match entry.command:
         case Expire(rows) | Forget(_, rows):
             return len(rows)
+        case Prepare(operations=operations) | Decide(operations=operations):
+            return len(operations) - operations.count(None)
     return 1
 
 

@@ -25,7 +25,20 @@ from kvstore.store.table import ROW_OVERHEAD, Table
 from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
 
 _URGENT = ("node", "ballots", "log")
-_DEFERRED = ("slices", "items", "tally", "deadlines", "answers", "history", "arrivals", "horizon")
+_DEFERRED = (
+    "slices",
+    "items",
+    "tally",
+    "deadlines",
+    "answers",
+    "history",
+    "arrivals",
+    "horizon",
+    "prepared",
+    "decisions",
+    "pins",
+    "saved",
+)
 _RESIDENT = ("node", "ballots", "slices", "horizon")
 #: All that a disk must have.
 TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
@@ -72,6 +85,8 @@ class Store:
         #: Each may add changes of its own just before a commit of everything.
         self.before_everything: list[Callable[[], None]] = []
         self.used_bytes = self.file_bytes = 0
+        #: Of keys and values that transactions have prepared, and may yet write.
+        self.reserved_bytes = 0
         #: The most that this node may come to hold.
         self.capacity_bytes = 0
         #: How long a flush takes just now: the last one, or the median of the last three if that is more.
@@ -178,7 +193,7 @@ class Store:
     def room_bytes(self) -> int:
         """How many more bytes of keys and values this node can take just now."""
         room = min(self.capacity_bytes - self.used_bytes, self._growth_bytes)
-        return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES
+        return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES - self.reserved_bytes
 
     def _note_damage(self, table: str, near: bytes) -> None:
         if len(self.damage) < _MAX_DAMAGE:  # The rest will be met again.

@@ -13,6 +13,7 @@ Invariants:
 
 - A key's versions only rise, whichever slice it is in, so a cursor means the same on every replica.
 - A replica says "nothing has changed" only after a read index, so one that is cut off cannot hide changes.
+- A transaction's writes enter history when they are applied, under the clock of that moment.
 - If history no longer reaches back to the cursor, the watch ends with `history_lost`. It never skips.
 
 Read `watch.py` first, for the asking side, and then `subscriptions.py`.

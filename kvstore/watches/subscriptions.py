@@ -131,7 +131,7 @@ class Subscriptions:
         point = Point(follow.span.start)
         if (ready := await self._reads.readable(point)) is None:
             return self._routes.describe(point)
-        replica, slice_span, clock_us = ready
+        replica, slice_span, clock_us = ready.replica, ready.span, ready.now_us
         span, after = follow.span & slice_span, follow.after
         if after is None or span.empty:
             return Followed(slice_span, [], clock_us)
@@ -156,7 +156,7 @@ class Subscriptions:
                     self._loop.time() + HOLD_S,
                 )
             )
-        return Followed(slice_span, changes, through_us)
+        return Followed(slice_span, [change for change in changes if not change.touch], through_us)
 
     def _empty(self, subscription: _Subscription) -> Followed:
         state = subscription.replica.known_state
@@ -174,7 +174,7 @@ class Subscriptions:
         if not self._by_id:
             return
         for change in changes:
-            for subscription in self._index.holding(change.key):
+            for subscription in () if change.touch else self._index.holding(change.key):
                 if subscription.size > _SUBSCRIPTION_BYTES or self._size > _TOTAL_BYTES:
                     self._drop(subscription.id)
                     continue

@@ -37,11 +37,19 @@ class Cursor(msgspec.Struct, array_like=True):
     seen: VersionMap
     #: The keys whose present items are still to be sent.
     unsent: Span | None
+    #: Until the watcher has been sent every key that exists: where it began. The present items have all the
+    #: versions up to there, even those of transactions that were still to be finished.
+    began: VersionMap | None = None
 
 
 def has_items_left(cursor: bytes) -> bool:
     """Whether the batch that follows a running watch's `cursor` is a page of present items."""
     return msgspec.msgpack.decode(cursor, type=Cursor).unsent is not None
+
+
+def is_syncing(cursor: bytes) -> bool:
+    """Whether a running watch with this `cursor` has yet to be sent some key that exists."""
+    return msgspec.msgpack.decode(cursor, type=Cursor).began is not None
 
 
 @dataclass
@@ -98,6 +106,8 @@ class _RunningWatch:
         self._polls: dict[Span, asyncio.Task[Followed | Failure | None]] = {}
         #: This watch's share of the crowd's `fetched_bytes`, by part.
         self._fetched: dict[Span, int] = {}
+        #: The watcher has synced once it has seen this far.
+        self._goal = VersionMap()
 
     async def follow(self, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         if cursor is not None:
@@ -105,6 +115,8 @@ class _RunningWatch:
         elif initial:
             self._cursor.unsent = self._span
         self._parts = await self._survey(from_now=cursor is None)
+        if self._cursor.unsent is not None and self._cursor.began is None:
+            self._cursor.began = self._cursor.seen.within(self._span)
         yield self._batch([])
         # No variable here holds a batch, which would live on while the client is slow or nothing changes.
         self._crowd.sending_items += 1
@@ -113,6 +125,11 @@ class _RunningWatch:
                 yield self._batch(await self._present_items(self._cursor.unsent))
         finally:
             self._crowd.sending_items -= 1
+        if self._cursor.began is not None:
+            # An item that has changed since the watch began was left out, and is among these changes.
+            self._goal = await self._present_versions()
+            if self._has_synced():
+                yield self._batch([])
         while not self._parts:
             await asyncio.sleep(HOLD_S)
             yield self._batch([])
@@ -134,6 +151,7 @@ class _RunningWatch:
             raise Failure("history_lost", "the cursor is from another cluster; watch anew with initial=true")
         self._cursor.seen = cursor.seen.within(self._span)
         self._cursor.unsent = cursor.unsent and cursor.unsent & self._span
+        self._cursor.began = cursor.began and cursor.began.within(self._span)
 
     async def _survey(self, from_now: bool) -> dict[Span, int]:
         parts: dict[Span, int] = {}
@@ -146,6 +164,25 @@ class _RunningWatch:
             parts[rest & followed.slice_span] = self._host.random.getrandbits(62) + 1
             rest = rest.beyond(followed.slice_span)
         return parts
+
+    async def _present_versions(self) -> VersionMap:
+        versions = VersionMap()
+        rest = None if self._span.empty else self._span
+        while rest is not None:
+            followed = await self._forwarder.ask(
+                Point(rest.start), Follow(rest, None, 0), Followed, Need.CURRENT
+            )
+            versions.advance(rest & followed.slice_span, followed.through_us)
+            rest = rest.beyond(followed.slice_span)
+        return versions
+
+    def _has_synced(self) -> bool:
+        seen = self._cursor.seen
+        if all(
+            reached >= goal for part, goal in self._goal.runs(self._span) for _, reached in seen.runs(part)
+        ):
+            self._cursor.began = None
+        return self._cursor.began is None
 
     async def _present_items(self, span: Span) -> list[Change]:
         share = max(_SMALLEST_PAGE_BYTES, _ALL_PAGES_BYTES // self._crowd.sending_items)
@@ -162,6 +199,9 @@ class _RunningWatch:
         if isinstance(followed, Failure):
             raise followed
         changes = self._take(part, followed)
+        if began := self._cursor.began:
+            changes = [change for change in changes if change.version > began.at(change.key)]
+            self._has_synced()
         if followed.slice_span & self._span != part:  # It has split or merged.
             self._cancel_polls()
             self._parts = await self._survey(from_now=False)

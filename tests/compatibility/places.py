@@ -24,6 +24,11 @@ _STORED_AND_SENT = {
     "history label": at("kvstore.contents.history:_LABEL"),
     "history record": at("kvstore.contents.history:_Record"),
     "history change": at("kvstore.operations:Change"),
+    "remembered verdict": at("kvstore.operations:Verdict"),
+    "prepared part": at("kvstore.contents.locks:Prepared"),
+    "decision": at("kvstore.contents.locks:Decision"),
+    "pin": at("kvstore.contents.pins:Pin"),
+    "saved record's stamp": at("kvstore.contents.pins:_STAMP"),
 }
 
 STORED = _STORED_AND_SENT | {
@@ -33,7 +38,7 @@ STORED = _STORED_AND_SENT | {
     "ballot": at("kvstore.slices.stored_log:HardState"),
     "slice id": at("kvstore.slices.stored_log:SLICE_ID"),
     "log key": at("kvstore.slices.stored_log:_PAIR"),
-    "slice state": at("kvstore.slices.state_machine:ReplicaState"),
+    "slice state": at("kvstore.slices.state:ReplicaState"),
     "tally": at("kvstore.contents.tally:_COUNTS"),
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
@@ -57,13 +62,17 @@ QUESTIONS = {
 }
 
 #: No number guards these, since a client may bring one back at any time.
-KEPT_BY_CLIENTS = {"watch id": at("kvstore.watches.watch:Cursor")}
+KEPT_BY_CLIENTS = {
+    "watch id": at("kvstore.watches.watch:Cursor"),
+    "snapshot id": at("kvstore.transactions.snapshots:Snapshot"),
+    "tag": at("kvstore_api.http.handles:Tag"),
+}
 
 #: Classes and modules whose records reach no other node and no data directory.
 LOCAL = (
-    "kvstore.operations:Get",
     "kvstore.operations:Item",
     "kvstore.sim",
+    "kvstore_api.cli",
     "kvstore_api.http",
     "kvstore_api.transfer",
 )

@@ -98,7 +98,7 @@ class Machine:
     def flush_s(self):
         return 0.0
 
-    def flush_ticks(self):
+    def ticks_in(self, seconds):
         return 0
 
 

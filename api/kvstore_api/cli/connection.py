@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 import click
 import orjson
 
-from kvstore import BadRequest, Client, Error, OutcomeUnknown, Unauthenticated, Unavailable
-from kvstore.client import calls
+from kvstore import BadRequest, Client, Error, OutcomeUnknown, Snapshot, Unauthenticated, Unavailable
+from kvstore.client import calls, transactions
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
+from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore_api.cli.terminal import say
 
 REFUSED, UNREACHABLE, INTERRUPTED = 1, 3, 130
@@ -31,6 +32,14 @@ class CommandClient(Client):
 
     def measure(self, bounds: dict[str, bytes], stale: bool = False) -> tuple[int, int]:
         return self._driver.run(calls.measure(self._session, bounds, stale))
+
+    def send_transaction(self, operations: list[Json]) -> list[Json]:
+        return self._driver.run(transactions.send(self._session, operations, None))
+
+    def snapshot_within(self, bounds: dict[str, bytes], most_s: float) -> Snapshot:
+        lease = Lease(self._session, bounds, DEFAULT_TTL_S)
+        self._driver.run(lease.take(most_s))
+        return Snapshot(self._driver.run, lease)
 
     def fetch(self, path: str) -> Json:
         return json_of(self._driver.run(self._session.read(path)))

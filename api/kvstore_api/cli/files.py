@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import click
 
-from kvstore import Error, Item
+from kvstore import Error, Item, Snapshot
 from kvstore.client.batches import Entry
 from kvstore_api.cli.connection import (
     REFUSED,
@@ -32,6 +32,7 @@ from kvstore_api.transfer.repeats import Repeats
 from kvstore_api.transfer.text import Malformed
 
 REPORT_EVERY = 1000
+SNAPSHOT_PATIENCE_S = 12.0
 
 
 @click.command()
@@ -44,23 +45,43 @@ def export(db: CommandClient, file: str, bounds: dict[str, bytes], stale: bool) 
 
     A name that ends in .gz is gzipped, and - is standard output. The file appears only when it is complete.
 
-    An export is not a snapshot of one instant: a key that is written meanwhile may have its old or its
-    new value, and one that is created or deleted meanwhile may be missing.
+    An export is a snapshot: the keys as they were at one instant. With --stale, or where no snapshot can be
+    had, it is a scan, in which a key that is written meanwhile may have its old or its new value. It says
+    which.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the partial file is removed
-    items = db.range(bounds.get("start"), bounds.get("end"), prefix=bounds.get("prefix"), stale=stale)
+    span, prefix = (bounds.get("start"), bounds.get("end")), bounds.get("prefix")
+    items = db.range(*span, prefix=prefix, stale=stale)
+    snapshot = None if stale else _snapshot(db, {name: bound for name, bound in bounds.items() if bound})
     output = (
         nullcontext(cast(io.BufferedIOBase, sys.stdout.buffer)) if file == "-" else whole_file(Path(file))
     )
     try:
-        with output as stream, progress("Exporting") as report:
-            count = write_export(stream, bounds, _reporting(items, report))
+        with snapshot or nullcontext(), output as stream, progress("Exporting") as report:
+            items = snapshot.range() if snapshot else items
+            count = write_export(stream, bounds, _reporting(items, report), snapshot is not None)
             stream.flush()
     except BrokenPipeError as error:
         raise SystemExit(REFUSED) from error
     except OSError as error:
         fail(f"cannot write {file}: {error.strerror}")
-    say(f"Exported {plural(count, 'item')}. It is not a snapshot: writes made meanwhile may be missing.")
+    kind = (
+        ", as they were at one instant."
+        if snapshot
+        else ". It is not a snapshot: writes made meanwhile may be missing."
+    )
+    say(f"Exported {plural(count, 'item')}{kind}")
+
+
+def _snapshot(db: CommandClient, bounds: dict[str, bytes]) -> Snapshot | None:
+    try:
+        return db.snapshot_within(bounds, SNAPSHOT_PATIENCE_S)
+    except Error as error:
+        if error.code not in ("unavailable", "not_found"):  # The latter is from a node of release 0.1.
+            raise
+        db.fetch("/healthz")  # If no node answers, that is all there is to say.
+        say(f"Note: no snapshot could be had, so this is a scan ({error}).")
+        return None
 
 
 def _reporting(items: Iterable[Item], report: Report) -> Iterator[Item]:
@@ -76,9 +97,10 @@ class Reading:
     """One pass over the input. A fault ends it early, and all before it can still be written."""
 
     def __init__(
-        self, stream: io.BufferedIOBase, name: str, options: Options, repeats: Repeats | None
+        self, stream: io.BufferedIOBase, name: str, options: Options, repeats: Repeats | None, drop_ttl: bool
     ) -> None:
         self._stream, self._name, self._options, self._repeats = stream, name, options, repeats
+        self._drop_ttl = drop_ttl
         self.count = 0
         self.kind = ""
         self.notes: list[str] = []
@@ -90,6 +112,8 @@ class Reading:
             source = Source(self._stream, self._name, self._options)
             self.kind = source.kind
             for line, key, value, expires_at in source:
+                if self._drop_ttl:
+                    expires_at = None
                 if expires_at and expires_at <= time.time():
                     source.notes.add(line, "left out, since it has expired")
                     continue
@@ -131,6 +155,9 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @click.command("import")
 @click.argument("file", type=click.File("rb"))
 @click.option("--dry-run", is_flag=True, help="Check the file and write nothing. Needs no cluster.")
+@click.option(
+    "--drop-ttl", is_flag=True, help="Store every item without a deadline, even one that has expired."
+)
 @click.option("--format", type=click.Choice(list(FORMATS)), help="Needed only where the file does not tell.")
 @click.option("--key", metavar="COLUMN", help="The key's column or field. The others become a JSON object.")
 @click.option("--value", metavar="COLUMN", help="The value's column or field. The others are left out.")
@@ -144,7 +171,7 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 )
 @click.option("--encoding", callback=_encoding, help="For a file that is neither UTF-8 nor UTF-16.")
 @connected(lasting=True)
-def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, **given: Any) -> None:
+def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl: bool, **given: Any) -> None:
     """Store the items of a file.
 
     It may be an export, JSON Lines, a JSON array, CSV, TSV, a list of keys, or the output of
@@ -157,7 +184,7 @@ def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, **given: 
     label = "standard input" if name == "<stdin>" else name
     start = file.tell() if file.seekable() else None
     with closing(Repeats()) as repeats:
-        first = reading = Reading(file, name, options, repeats)
+        first = reading = Reading(file, name, options, repeats, drop_ttl)
         if dry_run or start is not None:
             with progress("Checking") as report:
                 for _ in first.entries(report):
@@ -166,7 +193,7 @@ def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, **given: 
                 fail(f"{label}, {first.fault} (nothing was written)")
             if not dry_run and start is not None:
                 file.seek(start)
-                reading = Reading(file, name, options, None)
+                reading = Reading(file, name, options, None, drop_ttl)
         if not dry_run:
             _write(db, reading, label)
     for note in first.notes:

@@ -1,4 +1,4 @@
-"""`kvstore get`, `put` and `delete`."""
+"""`kvstore get`, `put`, `delete`, `add` and `touch`."""
 
 import sys
 from typing import BinaryIO
@@ -61,6 +61,7 @@ def get(db: CommandClient, key: bytes, stale: bool, as_json: bool) -> None:
 @click.argument("value", type=Bytes(), required=False)
 @click.option("--file", type=click.File("rb"), help="Take the value from this file; - is standard input.")
 @click.option("--ttl", type=Seconds(), help="Expire after this long, such as 30, 10m or 7d.")
+@click.option("--keep-ttl", is_flag=True, help="Leave the key's deadline as it is.")
 @if_version_option
 @json_option
 @connected()
@@ -70,6 +71,7 @@ def put(
     value: bytes | None,
     file: BinaryIO | None,
     ttl: float | None,
+    keep_ttl: bool,
     if_version: int | None,
     as_json: bool,
 ) -> None:
@@ -79,9 +81,11 @@ def put(
     """
     if (value is not None and file) or (value is None and not file and sys.stdin.isatty()):
         raise click.UsageError("give the value once: as an argument, with --file, or through a pipe")
+    if keep_ttl and ttl:
+        raise click.UsageError("give --ttl or --keep-ttl, not both")
     if value is None:
         value = (file or sys.stdin.buffer).read(MAX_VALUE_BYTES + 1)
-    version = db.put(key, value, ttl=ttl, if_version=if_version)
+    version = db.put(key, value, ttl=ttl, if_version=if_version, keep_ttl=keep_ttl)
     if as_json:
         print_json({"version": version})
     else:
@@ -126,6 +130,50 @@ def delete(
         print_json({"deleted": deleted})
     else:
         print(deleted)
+
+
+@click.command(context_settings={"ignore_unknown_options": True})  # So that N may be negative.
+@click.argument("key", type=Bytes())
+@click.argument("amount", metavar="[N]", type=int, default=1)
+@click.option("--min", "least", type=int, metavar="N", help="Refuse a sum below this.")
+@click.option("--max", "most", type=int, metavar="N", help="Refuse a sum above this.")
+@click.option("--ttl", type=Seconds(), help="Expire after this long. Without it, the expiry stays.")
+@if_version_option
+@json_option
+@connected()
+def add(
+    db: CommandClient,
+    key: bytes,
+    amount: int,
+    least: int | None,
+    most: int | None,
+    ttl: float | None,
+    if_version: int | None,
+    as_json: bool,
+) -> None:
+    """Add N, or 1, to a decimal number, and print the sum. An absent key counts as 0."""
+    if key.startswith(b"--"):  # Most likely a mistyped option, which this command cannot tell from a key.
+        raise click.UsageError(f"no such option: {shown(key)}")
+    total = db.add(key, amount, min=least, max=most, ttl=ttl, if_version=if_version)
+    if as_json:
+        print_json({"value": str(total)})
+    else:
+        print(total)
+
+
+@click.command()
+@click.argument("key", type=Bytes())
+@click.option("--ttl", type=Seconds(), required=True, help="Expire this long from now.")
+@if_version_option
+@json_option
+@connected()
+def touch(db: CommandClient, key: bytes, ttl: float, if_version: int | None, as_json: bool) -> None:
+    """Give a key a new deadline, and print its version, which stays as it is."""
+    version = db.touch(key, ttl, if_version=if_version)
+    if as_json:
+        print_json({"version": version})
+    else:
+        print(version)
 
 
 def _confirm(db: CommandClient, bounds: dict[str, bytes]) -> None:

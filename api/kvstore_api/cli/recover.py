@@ -84,6 +84,9 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
         )
     if not stranded and not refound:
         click.echo("No slice on this node has lost its majority.")
+    else:
+        click.echo("A lost write may be part of a transaction whose writes in other ranges stand.")
+    _name_unfinished_transactions(node)
     if dry_run:
         return
     stored = host.spawn(node.recovery.store(order))
@@ -94,6 +97,22 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
     click.echo(
         f"{plural(len(order.lost), 'node')} written off. Start this node again, and wipe the lost ones."
     )
+
+
+def _name_unfinished_transactions(node: Node) -> None:
+    """One that waits for a lost slice is settled by what that slice still has once it is recovered."""
+    contents, lines = node.contents, []
+    for part in contents.locks.rows.values():
+        if keys := [f"'{shown(key)}'" for key, _, _ in part.writes]:
+            listed = ", ".join(keys[:3]) + (f" and {len(keys) - 3} more" if len(keys) > 3 else "")
+            lines.append(f"the one whose first key is '{shown(part.home)}' has yet to write {listed}")
+    for decision in contents.decisions.rows.values():
+        starts = ", ".join(f"'{shown(span.start)}'" for span in decision.spans[:3])
+        lines.append(
+            f"the one whose first key is '{shown(decision.key)}' may lack its writes from {starts} on"
+        )
+    for line in sorted(lines):
+        click.echo(f"A transaction may be torn: {line}.")
 
 
 def _range(span: Span) -> str:

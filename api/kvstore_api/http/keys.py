@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from kvstore.keys import MAX_VALUE_BYTES
 from kvstore.operations import Delete, Effect, Failure, Put
-from kvstore_api.http import limits, parameters
+from kvstore_api.http import limits, parameters, snapshots
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.replies import JSON, Reply
 
@@ -19,9 +19,14 @@ def condition_failed(version: int) -> Failure:
 
 
 async def get(exchange: Exchange) -> Reply:
-    stale = parameters.is_stale(exchange.query) if exchange.query else False
+    stale, name = False, b""
+    if exchange.query:
+        stale = parameters.is_stale(exchange.query)
+        if snapshot := snapshots.named_in(exchange.query):
+            snapshots.check_key(snapshot, exchange.key)
+            name = snapshot.name
     await exchange.take_work()
-    item = await exchange.service.node.database.get(exchange.key, stale)
+    item = await exchange.service.node.database.get(exchange.key, stale, name)
     if item is None:
         raise Failure("not_found", NOT_FOUND)
     headers = _VALUE_HEADERS % item.version
@@ -42,11 +47,18 @@ async def get(exchange: Exchange) -> Reply:
 async def put(exchange: Exchange) -> Reply:
     if_version = parameters.condition(exchange.request)
     request_id = _request_id(exchange, "put")
-    ttl_us = parameters.ttl_us(exchange.query["ttl"]) if exchange.query else 0
+    ttl_us, keep_ttl = 0, False
+    if query := exchange.query:
+        ttl_us, keep_ttl = (
+            parameters.ttl_us(query["ttl"]) if "ttl" in query else 0,
+            parameters.switch(query, "keep_ttl"),
+        )
+        if ttl_us and keep_ttl:
+            raise parameters.bad_request("keep_ttl leaves the deadline as it is, so give no ttl with it")
     value = await exchange.body(MAX_VALUE_BYTES, "a value")
     await exchange.take_work(len(value) // limits.BYTES_PER_WORK)
     outcome = await exchange.service.node.database.write(
-        Put(exchange.key, value, if_version, request_id, ttl_us)
+        Put(exchange.key, value, if_version, request_id, ttl_us, 0, keep_ttl)
     )
     if outcome.effect is Effect.CONDITION_FAILED:
         raise condition_failed(outcome.version)

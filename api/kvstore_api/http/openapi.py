@@ -6,7 +6,7 @@ import functools
 from collections.abc import Sequence
 
 from kvstore.release import VERSION
-from kvstore_api.http import limits
+from kvstore_api.http import limits, snapshots
 from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
 from kvstore_api.http.replies import STATUS_OF
 from kvstore_api.http.schemas import KEY, SCHEMAS, SWITCH, TEXT, TTL, Schema, ref
@@ -22,6 +22,8 @@ _ERRORS = {
     "unauthenticated": "The token is missing or unknown.",
     "forbidden": "The token's role or prefixes, or the request's origin or Host, do not allow this.",
     "not_found": "There is no such thing.",
+    "conflict": "Other transactions held the keys until the timeout. Nothing is applied, nor ever will be.",
+    "snapshot_gone": "The snapshot has run out, was let go, or was dropped for want of room.",
     "history_lost": "The changes since the cursor are no longer kept.",
     "condition_failed": "A condition does not hold. Nothing changed.",
     "too_large": "The body is over its limit. Nothing changed.",
@@ -33,6 +35,7 @@ _ERRORS = {
     "storage_full": "There is no room. Nothing changed.",
 }
 _GUARDED = ("unauthenticated", "forbidden", "overloaded", "unavailable")
+_GONE = ("snapshot_gone",)
 _WRITING = ("outcome_unknown", "storage_full")
 
 
@@ -55,6 +58,7 @@ _BOUNDS = [
 _CONSISTENCY = _query(
     "consistency", {"enum": ["linearizable", "stale"]}, "`stale` reads the nearest replica, with no majority."
 )
+_VIEW = [_CONSISTENCY, _query("snapshot", TEXT, "Read from the snapshot with this id.")]
 _IF_MATCH = _parameter(
     "If-Match", "header", TEXT | {"pattern": r'^(\*|[0-9]{1,16}|"[0-9]{1,16}")$'}, "A version, or * for any."
 )
@@ -76,7 +80,7 @@ _WRITE = [
 ]
 _READ = [
     _KEY,
-    _CONSISTENCY,
+    *_VIEW,
     _parameter("If-Match", "header", TEXT, "Versions, or *. Any other version is a 412."),
     _parameter("If-None-Match", "header", TEXT, "Versions, or *. A match is a 304."),
 ]
@@ -91,8 +95,9 @@ _SCAN = [
     _query("reverse", SWITCH, "From the highest key down."),
     _query("keys_only", SWITCH, "Leave out the values."),
     _query("delimiter", _BOUND, "Keys that have this after the prefix fold into one Prefix."),
+    _query("tag", SWITCH, "Add a tag, by which a transaction can check that the page's keys are unchanged."),
     _query("format", {"enum": ["json", "ndjson"]}, "`ndjson` streams the whole range, an item a line."),
-    _CONSISTENCY,
+    *_VIEW,
 ]
 _WATCH = [
     *_BOUNDS,
@@ -161,39 +166,77 @@ def _data_paths() -> Schema:
         "201": _answer("Created.", _json("Written"), _ETAG),
     }
     ttl = _query("ttl", TTL, "Seconds until the key expires. A put without it clears an expiry.")
+    keep_ttl = _query("keep_ttl", SWITCH, "Leave the key's deadline as it is.")
     everything = _query("all", SWITCH, "Needed when there is no bound.")
     page = _answer(
         'A page. The last line of ndjson is `{"done": true, "count": N}` or an Error.',
         _json("Page") | {"application/x-ndjson": {}},
     )
-    events = _text("`ready`, then `put` and `delete`, and perhaps a last `error`.", "text/event-stream")
+    events = _text(
+        "`ready`, then `put`, `delete` and `synced`, and perhaps a last `error`.", "text/event-stream"
+    )
     put_errors = ("condition_failed", "too_large", *_WRITING)
     deleted = _ok("How many keys were deleted.", "Deleted")
     results = _ok("A result for each operation, in order.", "Results")
     return {
         "/v1/kv/{key}": {
-            **_with_head(_operation("get", "Read a key", value, _READ, ("not_found", "condition_failed"))),
-            "put": _operation("put", "Write a key", written, [*_WRITE, ttl], put_errors, _BYTES),
+            **_with_head(
+                _operation("get", "Read a key", value, _READ, ("not_found", "condition_failed", *_GONE))
+            ),
+            "put": _operation("put", "Write a key", written, [*_WRITE, ttl, keep_ttl], put_errors, _BYTES),
             "delete": _operation("delete", "Delete a key", deleted, _WRITE, ("condition_failed", *_WRITING)),
         },
         "/v1/range": {
-            "get": _operation("range", "Read keys in order", {"200": page}, _SCAN),
+            "get": _operation("range", "Read keys in order", {"200": page}, _SCAN, _GONE),
             "delete": _operation("deleteRange", "Delete a range", deleted, [*_BOUNDS, everything], _WRITING),
         },
         "/v1/count": {
-            "get": _operation("count", "Count a range", _ok("Its size.", "Count"), [*_BOUNDS, _CONSISTENCY])
+            "get": _operation("count", "Count a range", _ok("Its size.", "Count"), [*_BOUNDS, *_VIEW], _GONE)
         },
         "/v1/batch": {
             "post": _operation(
                 "batch",
                 "Run many operations, not atomically",
                 results,
-                [_CONSISTENCY, _IDEMPOTENCY],
-                ("too_large", *_WRITING),
+                [*_VIEW, _IDEMPOTENCY],
+                ("too_large", *_GONE, *_WRITING),
                 _json("Batch"),
             )
         },
         "/v1/watch": {"get": _operation("watch", "Follow a range", events, _WATCH, ("history_lost",))},
+    }
+
+
+def _transaction_paths() -> Schema:
+    results = _ok("All were applied. A result for each operation, in order.", "Results")
+    failures = ("condition_failed", "conflict", "too_large", *_WRITING)
+    ttl = _query(
+        "ttl",
+        TTL | {"maximum": snapshots.MAX_TTL_S},
+        f"Seconds to keep it; {snapshots.DEFAULT_TTL_S} by default.",
+    )
+    name = _parameter("id", "path", TEXT | {"minLength": 1}, "The snapshot's id.")
+    taken, kept = {"201": _answer("Its id.", _json("Snapshot"))}, _ok("Its id.", "Snapshot")
+    return {
+        "/v1/txn": {
+            "post": _operation(
+                "txn",
+                "Run operations at one instant, or none",
+                results,
+                [_IDEMPOTENCY],
+                failures,
+                _json("Transaction"),
+            )
+        },
+        "/v1/snapshots": {
+            "post": _operation("takeSnapshot", "Take a snapshot", taken, [*_BOUNDS, ttl], ("too_large",))
+        },
+        "/v1/snapshots/{id}": {
+            "put": _operation(
+                "renewSnapshot", "Keep a snapshot longer", kept, [name, ttl], ("too_large", *_GONE)
+            ),
+            "delete": _operation("releaseSnapshot", "Let a snapshot go", kept, [name], ("too_large",)),
+        },
     }
 
 
@@ -246,13 +289,15 @@ def _operator_paths() -> Schema:
 def document() -> Schema:
     retry = {"Retry-After": {"required": True, "schema": {"type": "integer"}, "description": "Seconds."}}
     errors = {
-        code: _answer(text, _json("Error"), retry if code in ("overloaded", "unavailable") else None)
+        code: _answer(
+            text, _json("Error"), retry if code in ("conflict", "overloaded", "unavailable") else None
+        )
         for code, text in _ERRORS.items()
     }
     return {
         "openapi": "3.1.0",
         "info": {"title": "kvstore", "version": VERSION, "description": _INTRODUCTION},
-        "paths": _data_paths() | _operator_paths(),
+        "paths": _data_paths() | _transaction_paths() | _operator_paths(),
         "components": {
             "schemas": SCHEMAS,
             "responses": errors,

@@ -8,7 +8,7 @@ import msgspec
 
 from kvstore.operations import Failure
 from kvstore_api.http import documents, limits, replies
-from kvstore_api.http.batch import decode_json
+from kvstore_api.http.entries import decode_json
 from kvstore_api.http.exchange import STOPPING, Exchange
 from kvstore_api.http.replies import Reply
 

@@ -5,17 +5,19 @@ from __future__ import annotations
 import asyncio
 import sys
 import zlib
+from dataclasses import dataclass
 
 import msgspec
 import orjson
 from msgspec.structs import replace
 
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Failure, Page, Scan
-from kvstore_api.http import documents, limits, parameters, replies
+from kvstore.operations import Failure, Page, Scan, range_digest
+from kvstore_api.http import documents, handles, limits, parameters, replies, snapshots
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply
+from kvstore_api.tokens import Token
 
 _DEFAULT_PAGE_ITEMS = 1000
 _STREAM_PAGE_ITEMS = 2000
@@ -24,35 +26,70 @@ _NDJSON = b"Content-Type: application/x-ndjson\r\n"
 
 
 def permitted_span(exchange: Exchange) -> Span:
-    span = parameters.span_of(exchange.query)
-    exchange.token.check_span(span)
-    return span
+    return _span_and_snapshot(exchange.token, exchange.query)[0]
+
+
+def _span_and_snapshot(token: Token, query: dict[str, bytes]) -> tuple[Span, bytes]:
+    snapshot = snapshots.named_in(query)
+    span = snapshots.span_in(snapshot, query) if snapshot else parameters.span_of(query)
+    token.check_span(span)
+    return span, snapshot.name if snapshot else b""
+
+
+@dataclass(frozen=True, slots=True)
+class PageRequest:
+    """The options of a scan, and the page of it that is asked for."""
+
+    whole: Scan
+    wanted: Scan
+    tagged: bool
+    streamed: bool
+
+    @classmethod
+    def of(cls, token: Token, query: dict[str, bytes]) -> PageRequest:
+        streamed = parameters.choice(query, "format", b"json", b"ndjson")
+        span, snapshot = _span_and_snapshot(token, query)
+        whole = Scan(
+            span,
+            _limit(query, streamed),
+            reverse=parameters.switch(query, "reverse"),
+            keys_only=parameters.switch(query, "keys_only"),
+            delimiter=parameters.bound(query, "delimiter"),
+            prefix_length=len(query.get("prefix", b"")),
+            stale=parameters.is_stale(query),
+            snapshot=snapshot,
+        )
+        if (tagged := parameters.switch(query, "tag")) and (streamed or whole.delimiter):
+            raise bad_request(
+                "a tag is for a page that lists every key; leave delimiter and format=ndjson out"
+            )
+        wanted = replace(whole, span=_resume(whole, query["cursor"])) if query.get("cursor") else whole
+        return cls(whole, wanted, tagged, streamed)
+
+    def document(self, page: Page) -> documents.Document:
+        whole = self.whole
+        items = documents.of_rows(page.rows, whole.keys_only, bool(whole.delimiter))
+        document = {"items": items, "cursor": None if page.rest is None else _cursor(whole, page.rest)}
+        if self.tagged:
+            tag = handles.Tag(page.covered(self.wanted), range_digest(page.rows), len(page.rows))
+            document["tag"] = handles.encode(tag)
+        return document
 
 
 async def scan(exchange: Exchange) -> Reply:
-    query = exchange.query
-    streamed = parameters.choice(query, "format", b"json", b"ndjson")
-    whole = Scan(
-        permitted_span(exchange),
-        _limit(query, streamed),
-        reverse=parameters.switch(query, "reverse"),
-        keys_only=parameters.switch(query, "keys_only"),
-        delimiter=parameters.bound(query, "delimiter"),
-        prefix_length=len(query.get("prefix", b"")),
-        stale=parameters.is_stale(query),
-    )
-    wanted = replace(whole, span=_resume(whole, query["cursor"])) if query.get("cursor") else whole
-    if streamed:
-        return await _stream(exchange, wanted)
-    page = await _read(exchange, wanted)
-    items = documents.of_rows(page.rows, whole.keys_only, bool(whole.delimiter))
-    return replies.json({"items": items, "cursor": None if page.rest is None else _cursor(whole, page.rest)})
+    request = PageRequest.of(exchange.token, exchange.query)
+    if request.streamed:
+        return await _stream(exchange, request.wanted)
+    return replies.json(request.document(await _read(exchange, request.wanted)))
 
 
 async def count(exchange: Exchange) -> Reply:
-    span, stale = permitted_span(exchange), parameters.is_stale(exchange.query)
+    (span, snapshot), stale = (
+        _span_and_snapshot(exchange.token, exchange.query),
+        parameters.is_stale(exchange.query),
+    )
     await exchange.take_work(limits.WORK_PER_TREE)
-    keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale)
+    keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale, snapshot)
     return replies.json({"count": keys, "bytes": size})
 
 

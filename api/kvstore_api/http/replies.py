@@ -25,7 +25,9 @@ STATUS_OF = {
     "forbidden": 403,
     "not_found": 404,
     "method_not_allowed": 405,
+    "conflict": 409,
     "history_lost": 410,
+    "snapshot_gone": 410,
     "condition_failed": 412,
     "too_large": 413,
     "key_too_long": 414,
@@ -41,6 +43,7 @@ JSON = b"Content-Type: application/json\r\n"
 
 _ERROR_HEADERS = {
     401: b'WWW-Authenticate: Bearer realm="kvstore"\r\n',
+    409: b"Retry-After: 1\r\n",
     429: b"Retry-After: 1\r\n",
     503: b"Retry-After: 1\r\n",
 }

@@ -12,7 +12,20 @@ from time import perf_counter
 from aiohttp import web
 
 from kvstore.operations import Failure
-from kvstore_api.http import batch, detours, keys, limits, operator, pages, parameters, ranges, replies, watch
+from kvstore_api.http import (
+    batch,
+    detours,
+    keys,
+    limits,
+    operator,
+    pages,
+    parameters,
+    ranges,
+    replies,
+    snapshots,
+    txn,
+    watch,
+)
 from kvstore_api.http.exchange import Exchange, Service
 from kvstore_api.http.origins import Origins
 from kvstore_api.http.reception import Reception
@@ -38,22 +51,29 @@ class HttpRoute:
 
 
 _BOUNDS = ("start", "end", "prefix")
-_SCAN = (*_BOUNDS, "limit", "cursor", "reverse", "keys_only", "delimiter", "format", "consistency")
+_VIEW = ("consistency", "snapshot")
+_SCAN = (*_BOUNDS, "limit", "cursor", "reverse", "keys_only", "delimiter", "format", "tag", *_VIEW)
 _KEY_PATHS = ("/v1/kv/", "/v1/locate/")
 
-#: A path that ends in a slash, other than the root, goes on with a key or a file name.
+#: A path that ends in a slash, other than the root, goes on with a key, an id or a file name.
 ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/kv/": {
-        "GET": HttpRoute("get", keys.get, TokenRole.READ, ("consistency",), head=True),
-        "PUT": HttpRoute("put", keys.put, TokenRole.WRITE, ("ttl",)),
+        "GET": HttpRoute("get", keys.get, TokenRole.READ, _VIEW, head=True),
+        "PUT": HttpRoute("put", keys.put, TokenRole.WRITE, ("ttl", "keep_ttl")),
         "DELETE": HttpRoute("delete", keys.delete, TokenRole.WRITE),
     },
     "/v1/range": {
         "GET": HttpRoute("range", ranges.scan, TokenRole.READ, _SCAN),
         "DELETE": HttpRoute("delete_range", ranges.delete, TokenRole.WRITE, (*_BOUNDS, "all")),
     },
-    "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, "consistency"))},
-    "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, ("consistency",))},
+    "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, *_VIEW))},
+    "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, _VIEW)},
+    "/v1/txn": {"POST": HttpRoute("txn", txn.run, TokenRole.READ)},
+    "/v1/snapshots": {"POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl"))},
+    "/v1/snapshots/": {
+        "PUT": HttpRoute("renew_snapshot", snapshots.renew, TokenRole.READ, ("ttl",)),
+        "DELETE": HttpRoute("release_snapshot", snapshots.release, TokenRole.READ),
+    },
     "/v1/watch": {"GET": HttpRoute("watch", watch.watch, TokenRole.READ, (*_BOUNDS, "initial", "cursor"))},
     "/v1/locate/": {"GET": HttpRoute("locate", operator.locate, TokenRole.READ)},
     "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, vital=True)},
@@ -80,7 +100,7 @@ def _split(path: str) -> tuple[str, str]:
     if path in _METHODS:
         return path, ""
     path = _ABSOLUTE_FORM.sub("", path)
-    for start in (*_KEY_PATHS, "/static/"):
+    for start in (*_KEY_PATHS, "/v1/snapshots/", "/static/"):
         if path.startswith(start):
             return start, path[len(start) :]
     return path, ""
@@ -173,6 +193,8 @@ class Router:
         if path in _KEY_PATHS:
             exchange.key = parameters.checked_key(parameters.unescape(rest))
             exchange.token.check_key(exchange.key)
+        else:
+            exchange.key = parameters.unescape(rest)
         if service.closed:
             raise Failure("unavailable", service.closed)
         if exchange.connection.surplus and not route.vital:

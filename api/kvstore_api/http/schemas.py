@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from kvstore.keys import MAX_KEY_BYTES
-from kvstore_api.http import batch, limits, parameters
+from kvstore.operations import LEAST_NUMBER, MOST_NUMBER
+from kvstore_api.http import entries, limits, parameters
 from kvstore_api.http.replies import STATUS_OF
 
 Schema = dict[str, Any]
@@ -42,15 +43,34 @@ def _object(required: Schema, optional: Schema | None = None, binary: Schema | N
     return schema
 
 
-def _operation(op: str, optional: Schema, binary: Schema) -> Schema:
+def _operation(op: str, optional: Schema, binary: Schema, required: Schema | None = None) -> Schema:
     optional = {name: _nullable(schema) for name, schema in optional.items()}
-    return _object({"op": {"const": op}}, optional, {"key": KEY} | binary) | {"additionalProperties": False}
+    return _object({"op": {"const": op}} | (required or {}), optional, {"key": KEY} | binary) | _CLOSED
 
 
+def _operations(*names: str) -> Schema:
+    kinds = [ref(name) for name in ("Put", "Get", "Delete", "Add", "Touch", "Check", *names)]
+    return _object({"ops": _list({"oneOf": kinds}) | {"maxItems": limits.MAX_BATCH_OPERATIONS}}) | _CLOSED
+
+
+_CLOSED = {"additionalProperties": False}
+_INTEGER = {"type": "integer", "minimum": LEAST_NUMBER, "maximum": MOST_NUMBER}
+_RANGE_OPTIONS = {
+    **dict.fromkeys(("start", "end", "prefix", "delimiter"), TEXT),
+    **{f"{name}_base64": _BASE64 for name in ("start", "end", "prefix", "delimiter")},
+    **{name: _nullable(SWITCH) for name in ("reverse", "keys_only", "tag")},
+    **{name: _nullable(TEXT) for name in ("cursor", "snapshot")},
+    "limit": _nullable({"type": "integer", "minimum": 1, "maximum": limits.MAX_PAGE_ITEMS}),
+    "consistency": {"enum": ["linearizable", "stale", None]},
+}
+_PAGE_FIELDS = {"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}
 _CONDITION = {"if_version": _VERSION | {"description": "The version that the key must have; 0 for absent."}}
-_DEADLINE = {"type": "number", "exclusiveMinimum": 0, "maximum": batch.MAX_EXPIRES_AT}
+_DEADLINE = {"type": "number", "exclusiveMinimum": 0, "maximum": entries.MAX_EXPIRES_AT}
 _ITEM_FIELDS = {"value": TEXT, "value_base64": _BASE64, "expires_at": _NUMBER}
-_PROBLEM = _object({"code": {"enum": list(STATUS_OF)}, "message": TEXT})
+_PROBLEM = _object(
+    {"code": {"enum": list(STATUS_OF)}, "message": TEXT},
+    {"ops": _list(_COUNT) | {"description": "In a transaction, the places of some that failed."}},
+)
 _NODE = {"id": TEXT, "address": TEXT}
 
 SCHEMAS: dict[str, Schema] = {
@@ -61,22 +81,30 @@ SCHEMAS: dict[str, Schema] = {
     "Count": _object({"count": _COUNT, "bytes": _COUNT}),
     "Item": _object({"version": _VERSION}, _ITEM_FIELDS, {"key": KEY}),
     "Prefix": _object({}, binary={"prefix": TEXT}),
-    "Page": _object({"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}),
-    "Put": _operation("put", _CONDITION | {"ttl": TTL, "expires_at": _DEADLINE}, {"value": TEXT})
+    "Page": _object(_PAGE_FIELDS, {"tag": TEXT}),
+    "Put": _operation(
+        "put", _CONDITION | {"ttl": TTL, "expires_at": _DEADLINE, "keep_ttl": SWITCH}, {"value": TEXT}
+    )
     | {"not": _object({"ttl": _NUMBER, "expires_at": _NUMBER})},
     "Get": _operation("get", {}, {}),
     "Delete": _operation("delete", _CONDITION, {}),
-    "Batch": _object(
-        {
-            "ops": _list({"oneOf": [ref("Put"), ref("Get"), ref("Delete")]})
-            | {"maxItems": limits.MAX_BATCH_OPERATIONS}
-        }
-    )
-    | {"additionalProperties": False},
+    "Add": _operation(
+        "add", _CONDITION | {"min": _INTEGER, "max": _INTEGER, "ttl": TTL}, {}, {"amount": _INTEGER}
+    ),
+    "Touch": _operation("touch", _CONDITION, {}, {"ttl": TTL}),
+    "Check": _operation("check", {"range": {"type": "null"}}, {}, _CONDITION),
+    "CheckRange": _object({"op": {"const": "check"}, "range": TEXT}, {"if_version": {"type": "null"}})
+    | _CLOSED,
+    "Range": _object({"op": {"const": "range"}}, _RANGE_OPTIONS) | _CLOSED,
+    "Batch": _operations("Range"),
+    "Transaction": _operations("CheckRange"),
+    "Snapshot": _object({"snapshot": TEXT}),
     "Result": _object(
-        {"status": {"enum": [200, 201, *STATUS_OF.values()]}},
+        {"status": {"enum": [200, 201, *dict.fromkeys(STATUS_OF.values())]}},
         {"key": KEY, "key_base64": _BASE64, "version": _VERSION, "deleted": _COUNT, "error": _PROBLEM}
-        | _ITEM_FIELDS,
+        | _ITEM_FIELDS
+        | _PAGE_FIELDS
+        | {"tag": TEXT},
     ),
     "Results": _object({"results": _list(ref("Result"))}),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),

@@ -13,7 +13,7 @@ from contextlib import aclosing
 import orjson
 
 from kvstore.operations import Change, Failure
-from kvstore.watches.watch import Batch, has_items_left
+from kvstore.watches.watch import Batch, has_items_left, is_syncing
 from kvstore_api.http import documents, parameters, ranges, replies
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.replies import Reply, Stream
@@ -38,14 +38,16 @@ async def watch(exchange: Exchange) -> Reply:
             aclosing(service.node.database.watch(span, cursor, initial)) as feed,
         ):
             _, cursor = await anext(feed)
-            stream = exchange.stream(_HEADERS)
+            syncing = is_syncing(cursor)
+            stream = exchange.stream(_HEADERS + b"Kvstore-Syncing: true\r\n" * syncing)
             stream.write(b"event: ready\ndata: {}\n" + _id(cursor))
             while has_items_left(cursor):
                 async with service.watch_pages:
-                    cursor = await _write_next(exchange, stream, feed)
+                    cursor = await _write_next(exchange, stream, feed, syncing)
                 await _drain(exchange, stream)
             while True:
-                await _write_next(exchange, stream, feed)
+                cursor = await _write_next(exchange, stream, feed, syncing)
+                syncing = syncing and is_syncing(cursor)
                 await _drain(exchange, stream)
     except Failure as failure:
         if stream is None:
@@ -76,10 +78,11 @@ def _id(cursor: bytes) -> bytes:
     return b"id: %b\n\n" % parameters.encode_cursor(cursor)
 
 
-async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Batch]) -> bytes:
+async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Batch], syncing: bool) -> bytes:
     """Write the next batch, and return its cursor."""
     changes, cursor = await anext(feed)
-    events = (b"\n".join(map(_event, changes)) or b": keep-alive\n") + _id(cursor)
+    synced = [b"event: synced\ndata: {}\n"] if syncing and not is_syncing(cursor) else []
+    events = (b"\n".join([*map(_event, changes), *synced]) or b": keep-alive\n") + _id(cursor)
     exchange.hold_bytes(len(events))
     stream.write(events)
     return cursor

@@ -20,9 +20,12 @@ FORMAT = "kvstore-export"
 FORMAT_VERSION = 1
 
 
-def write_export(file: io.BufferedIOBase, bounds: dict[str, bytes], items: Iterable[Item]) -> int:
+def write_export(
+    file: io.BufferedIOBase, bounds: dict[str, bytes], items: Iterable[Item], snapshot: bool = False
+) -> int:
     first: Json = {"format": FORMAT, "format_version": FORMAT_VERSION}
     first["started_at"] = datetime.now(UTC).isoformat(timespec="seconds")
+    first["snapshot"] = snapshot
     for name, bound in bounds.items():
         write_field(first, name, bound)
     file.write(orjson.dumps(first, option=orjson.OPT_APPEND_NEWLINE))

@@ -19,7 +19,7 @@ from kvstore.raft.log import EntryId
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.slices.descriptor import Descriptor
-from kvstore.slices.state_machine import ReplicaState
+from kvstore.slices.state import ReplicaState
 from kvstore.slices.stored_log import stored_term
 from kvstore.store.checksums import CheckedRows
 from kvstore.store.resident import spare_name

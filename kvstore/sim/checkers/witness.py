@@ -8,6 +8,7 @@ from kvstore.operations import HEADER, Change, Item, Row, item_of
 from kvstore.raft.leadership import Leadership
 from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.checkers.phases import count_phases
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.slices.commands import RaiseLevel
@@ -26,10 +27,16 @@ class Witness:
     def __init__(self, cluster: Cluster) -> None:
         #: Every change that any replica has applied, by key and version, and when the first did.
         self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
+        #: The slice's clock after each. A transaction's writes may be applied long after they got their
+        #: versions.
+        self.clocks: dict[tuple[bytes, int], int] = {}
+        #: Each key and deadline that a touch has given.
+        self.touches: set[tuple[bytes, int]] = set()
         self.durability = Durability(cluster)
         self._cluster = cluster
         self._elections: set[tuple[int, int]] = set()
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
+        self._latest: dict[int, Descriptor] = {}
         cluster.on_start.append(self._attach)
 
     def forget_the_past(self) -> None:
@@ -56,6 +63,8 @@ class Witness:
             rows = [_rows_of(node, descriptor.span) for node in nodes if node.replicas.at(start)]
             if any(each != rows[0] for each in rows):
                 raise Violation(f"the replicas of {descriptor} differ")
+            if left := [name for name in ("prepared", "decisions", "pins", "saved") if rows[0][name]]:
+                raise Violation(f"{descriptor.span} has rows left over in {left}")
             items += [item_of(*row) for row in rows[0]["items"]]
             start = descriptor.span.end
         for node in nodes:
@@ -84,12 +93,18 @@ class Witness:
 
         def changed(changes: list[Change]) -> None:
             for change in changes:
-                if self._see(change) and (replica := node.replicas.at(change.key)):
+                replica = node.replicas.at(change.key)
+                if replica and change.value is None and change.expires_us and not change.touch:
+                    self._check_expiry(change, node, replica)
+                if change.touch:
+                    self.touches.add((change.key, change.expires_us))
+                elif self._see(change) and replica:
+                    self.clocks[change.key, change.version] = replica.clock_us
                     entry_id = replica.log.id_at(replica.known_state.applied)
                     self.durability.note_write(change, replica.id, entry_id)
 
         def reshaped(descriptor: Descriptor) -> None:
-            self._see_descriptor(descriptor)
+            self._see_descriptor(descriptor, node)
             replica = node.replicas.get(descriptor.id)
             if replica is None or not replica.whole:  # Its keys are going, so look again then.
                 node.store.once_stored(self.durability.check)
@@ -97,6 +112,21 @@ class Witness:
         node.observers.elected.append(elected)
         node.observers.changed.append(changed)
         node.observers.reshaped.append(reshaped)
+
+    def _check_expiry(self, change: Change, node: Node, replica: Replica) -> None:
+        for part in node.contents.locks.within(replica.descriptor.span):
+            if part.footprint.covers(change.key) and part.is_due(change.expires_us):
+                self._object(f"{change.key!r} expired while a transaction had it locked")
+
+    def _count_reshape(self, new: Descriptor, node: Node) -> None:
+        old, self._latest[new.id] = self._latest.get(new.id, new), new
+        if old.span != new.span:
+            split = old.span.covers(new.span)
+            count_phases(
+                self._cluster, "splits" if split else "merges", node, old.span if split else new.span
+            )
+        elif old.voters != new.voters:
+            count_phases(self._cluster, "moves", node, new.span)
 
     def _check_format(self, machine: Machine) -> None:
         """A directory that the previous release would open holds nothing that it could not read."""
@@ -119,9 +149,10 @@ class Witness:
             self._object(f"{change} and {known[change.version][0]} were both applied")
         return first
 
-    def _see_descriptor(self, descriptor: Descriptor) -> None:
+    def _see_descriptor(self, descriptor: Descriptor, node: Node) -> None:
         name = descriptor.id, descriptor.generation
         if name not in self._descriptors:
+            self._count_reshape(descriptor, node)
             self.durability.note_descriptor(descriptor)
         # A recovery may commit an entry that the lost majority had replaced.
         if self._descriptors.setdefault(name, descriptor) != descriptor and self.durability.promised:

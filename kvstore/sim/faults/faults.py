@@ -20,6 +20,7 @@ from kvstore.operations import Failure
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position
 from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.checkers.phases import count_phases
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.workload import FIXED_KEYS, Workload
 from kvstore.sim.world.cluster import Cluster, Machine
@@ -49,6 +50,8 @@ class Faults:
         lasting_share: float,
     ) -> None:
         """So many of the faults, as `lasting_share` says, outlast every timer of a node."""
+        #: The keys that a node may be made to take as its position.
+        self.landmarks = [b"", *workload.keys, *FIXED_KEYS[::5]]
         self._cluster = cluster
         self._workload = workload
         self._durability = durability
@@ -67,6 +70,7 @@ class Faults:
         if not machine.up:
             return
         self._count("crashes", machine)
+        count_phases(self._cluster, "crashes", machine.node, Span())
         for replica in machine.node.replicas:
             unstored = replica.raft.stored_generation != replica.raft.generation
             if not replica.whole:
@@ -251,7 +255,7 @@ class Faults:
 
     async def rename(self, machine: Machine, span: Span | None = None) -> None:
         """Make slices split, move and merge, as the balancer would. With `span`, split that."""
-        keys = [b"", *self._workload.keys, *FIXED_KEYS[::5]]
+        keys = self.landmarks
         key = self._random.choice([key for key in keys if span and key in span] or keys)
         if machine.node.ready:
             # In its own segment, a node of a small ring cuts a slice and keeps its replicas.
@@ -274,8 +278,9 @@ class Faults:
         """If anything was damaged, have the cluster find and mend what no read has met yet."""
         cluster, found = self._cluster, {}
         for attempt in range(400 if self._rotted else 0):
-            found = await cluster.ask(cluster.machines[0], partial(_verify, f"job {attempt // 100}"), 10)
-            if found["done"] and not found["problems"]:
+            with contextlib.suppress(Failure):  # That node may still be joining.
+                found = await cluster.ask(cluster.machines[0], partial(_verify, f"job {attempt // 100}"), 10)
+            if found.get("done") and not found["problems"]:
                 self._durability.paused = False
                 return
             await asyncio.sleep(0.5)

@@ -7,7 +7,18 @@ from enum import Enum
 
 from kvstore.raft.leadership import Leadership
 from kvstore.sim.world.cluster import Machine
-from kvstore.slices.commands import Freeze, Merge, RaiseLevel, SetMembers, Split, Thaw
+from kvstore.slices.commands import (
+    Decide,
+    Finish,
+    Freeze,
+    Merge,
+    Prepare,
+    RaiseLevel,
+    SetMembers,
+    SetPin,
+    Split,
+    Thaw,
+)
 from kvstore.slices.descriptor import BIRTH, Descriptor
 from kvstore.slices.replica import Replica
 from kvstore.slices.stored_log import slice_of_row
@@ -19,6 +30,10 @@ class Moment(Enum):
     MEMBERS_LOGGED = "a_change_of_members_in_the_log"
     MERGE_LOGGED = "a_step_of_a_merge_in_the_log"
     LEVEL_LOGGED = "a_new_level_in_the_log"
+    PREPARE_LOGGED = "a_prepare_in_the_log"
+    DECIDE_LOGGED = "a_decision_in_the_log"
+    FINISH_LOGGED = "a_finish_in_the_log"
+    PIN_LOGGED = "a_pin_in_the_log"
     BORN = "a_birth"
     FROZEN = "a_freeze"
     COPY_BEGUN = "the_start_of_a_copy"
@@ -34,6 +49,10 @@ _LOGGED: dict[type, Moment] = {
     Merge: Moment.MERGE_LOGGED,
     Thaw: Moment.MERGE_LOGGED,
     RaiseLevel: Moment.LEVEL_LOGGED,
+    Prepare: Moment.PREPARE_LOGGED,
+    Decide: Moment.DECIDE_LOGGED,
+    Finish: Moment.FINISH_LOGGED,
+    SetPin: Moment.PIN_LOGGED,
 }
 
 

@@ -34,6 +34,13 @@ _MOMENTS = {
     Moment.ELECTED: 1,
 }
 
+_MOMENTS_OF_TRANSACTIONS = {
+    Moment.PREPARE_LOGGED: 6,
+    Moment.DECIDE_LOGGED: 6,
+    Moment.FINISH_LOGGED: 4,
+    Moment.PIN_LOGGED: 4,
+}
+
 
 @dataclass(eq=False)
 class _Ambush:
@@ -51,7 +58,8 @@ class _Ambush:
 class Nemesis:
     """Draws one run's faults and ambushes, and lets them loose."""
 
-    def __init__(self, cluster: Cluster, faults: Faults, random: Random) -> None:
+    def __init__(self, cluster: Cluster, faults: Faults, random: Random, transacts: bool) -> None:
+        self._transacts = transacts
         self._cluster = cluster
         self._faults = faults
         self._random = random
@@ -111,7 +119,11 @@ class Nemesis:
 
     def _new_ambush(self, with_sequel: bool) -> _Ambush:
         random, faults = self._random, self._faults
-        moments = _MOMENTS | {Moment.LEVEL_LOGGED: 30 * self._upgrading}
+        moments = (
+            _MOMENTS
+            | {Moment.LEVEL_LOGGED: 30 * self._upgrading}
+            | (_MOMENTS_OF_TRANSACTIONS if self._transacts else {})
+        )
         shares: dict[Fault, int] = {
             faults.crash: 6,
             faults.deafen: 3,

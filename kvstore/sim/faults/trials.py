@@ -16,6 +16,7 @@ from kvstore.node import Node
 from kvstore.operations import Failure, Outcome, Put
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
+from kvstore.steady import BACKLOG_S
 from kvstore.store.table import Table
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ class Trials:
         cluster = self._cluster
         trials = [self.all_disks_slow, self.one_disk_slow, self.interrupted_copy]
         trial = self._random.choice(trials + [self.all_links_narrow] * cluster.network.streams)
+        await asyncio.sleep(BACKLOG_S + 0.5)  # Until then, a node that has just woken may refuse writes.
         self._reshapes = self._count_reshapes()
         try:
             await trial()

@@ -17,7 +17,8 @@ import orjson
 from kvstore.client.items import Json, read_field, write_field
 from kvstore.client.steps import Reply, Send
 from kvstore.node import Node
-from kvstore.operations import ABSENT, Delete, Effect, Failure, Get, Item, Outcome, Put
+from kvstore.operations import ABSENT, Delete, Effect, Failure, Get, Item, Outcome, Page, Put
+from kvstore.serving.batches import Result
 
 STATUS_OF = {
     "bad_request": 400,
@@ -110,8 +111,10 @@ def _operations(request: Send) -> list[Put | Delete | Get]:
     return operations
 
 
-def _document(result: Outcome | Item | Failure | None) -> Json:
+def _document(result: Result) -> Json:
     """A result as a batch reports it."""
+    if isinstance(result, Page):
+        raise NotImplementedError("the simulator serves no pages over HTTP")
     if isinstance(result, Item):
         item = {"status": 200, "key": result.key, "value": result.value, "version": result.version}
         document: Json = _report(item)

@@ -12,7 +12,7 @@ from kvstore.operations import Change, Failure, Item
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster
-from kvstore.watches.watch import Cursor
+from kvstore.watches.watch import Cursor, is_syncing
 
 _SILENCE_S = 6.0
 
@@ -29,6 +29,8 @@ class Watcher:
         self._span = span
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
+        #: When it last began anew, until it has synced.
+        self._began_at: float | None = None
         #: Kept, or the garbage collector would close an abandoned one at a time that no seed decides.
         self._streams: list[object] = []
 
@@ -53,6 +55,8 @@ class Watcher:
 
     async def _stream(self) -> None:
         machine = self._random.choice(self._cluster.machines)
+        if self._cursor is None:
+            self._began_at = self._cluster.clock.now
         stream = machine.node.database.watch(self._span, self._cursor, initial=True)
         self._streams.append(stream)
         process = machine.process
@@ -62,23 +66,38 @@ class Watcher:
             changes, self._cursor = await self._cluster.ask(machine, lambda node: anext(stream), _SILENCE_S)
             for change in changes:
                 self._take(change)
+            if self._began_at is not None and not is_syncing(self._cursor):
+                self._check_synced(self._began_at)
+                self._began_at = None
         if machine.process is process:
             await self._cluster.ask(machine, lambda node: stream.aclose())
 
     def _take(self, change: Change) -> None:
         self._cluster.counters["watch_events"] += 1
         applied = self._witness.changes.get(change.key, {})
+        made = applied[change.version][0] if change.version in applied else None
         if (
-            change.key not in self._span
-            or change.version not in applied
-            or applied[change.version][0] != change
-        ):
+            made and (change.key, change.expires_us) in self._witness.touches
+        ):  # A present item shows its last deadline.
+            made = msgspec.structs.replace(made, expires_us=change.expires_us)
+        if change.key not in self._span or made != change:
             raise Violation(f"a watch of {self._span} gave {change}, which is no change of its keys")
         if last := self._seen.get(change.key):
             due = next((version for version in applied if version > last.version), None)
             if change.version != due:
                 raise Violation(f"after {last}, a watch gave {change} and not version {due}")
         self._seen[change.key] = change
+
+    def _check_synced(self, began_at: float) -> None:
+        """It has been sent every key that has existed since it began."""
+        self._cluster.counters["watches_synced"] += 1
+        for key, versions in self._witness.changes.items():
+            past = list(versions.values())
+            lasting = past[0][1] < began_at and all(
+                change.value is not None and not change.expires_us for change, _ in past
+            )
+            if lasting and key in self._span and key not in self._seen:
+                raise Violation(f"a watch of {self._span} had synced before it gave {key!r}")
 
     def _check_loss(self) -> None:
         """History may be lost only if a change that follows the cursor is older than is kept."""
@@ -89,6 +108,9 @@ class Watcher:
         seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
         oldest = min(version for _, version in seen.runs(self._span))
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
+        clocks = self._witness.clocks
         changes = (each for versions in self._witness.changes.values() for each in versions.values())
-        if not any(change.version > oldest and at <= kept_since for change, at in changes):
+        if not any(
+            clocks[change.key, change.version] > oldest and at <= kept_since for change, at in changes
+        ):
             raise Violation("a watch was told that its history is lost while that should be kept")

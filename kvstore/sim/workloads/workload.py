@@ -29,6 +29,7 @@ from kvstore.sim.checkers.linearizability import Operation, check
 from kvstore.sim.checkers.scans import as_reads
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
+from kvstore.sim.workloads import transactions
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.network import EPOCH_US
@@ -85,8 +86,12 @@ class Workload:
             raise Violation("a healthy ring refused a write")
         await self._ask(lambda node: node.store.flushed())  # So that not even a restarted node lacks them.
 
-    def clients(self) -> list[Coroutine[Any, Any, None]]:
-        return [*(self._direct_client() for _ in range(4)), *(self._sdk_client() for _ in range(2))]
+    def clients(self, few: bool) -> list[Coroutine[Any, Any, None]]:
+        return [
+            client()
+            for _ in range(1 if few else 2)
+            for client in (self._direct_client, self._direct_client, self._sdk_client)
+        ]
 
     async def write_and_read(self, key: bytes, machine: Machine) -> None:
         """Both through `machine`, once. A refusal for want of room counts as an answer."""
@@ -149,7 +154,7 @@ class Workload:
     def check(self) -> None:
         for changes in self._witness.changes.values():
             for change, _ in changes.values():
-                if change.value is not None:
+                if change.value is not None and change.key[0] not in transactions.LETTERS:
                     self._note_version(change.value, change.version)
         for key, operations in self.history.items():
             if problem := check(operations):
@@ -223,7 +228,7 @@ class Workload:
             results = [failure] * len(operations)
         for operation, result in zip(operations, results, strict=True):
             if isinstance(operation, Get):
-                if not isinstance(result, Failure | Outcome):
+                if isinstance(result, Item | None):
                     self._note_read(operation.key, call, result)
             elif isinstance(result, Outcome):
                 self._note_write(operation, None, call, result)
@@ -242,7 +247,7 @@ class Workload:
         rest: Span | None = span
         while rest is not None:
             page = await self._page(Scan(rest, limit, reverse=reverse))
-            items += [item_of(*row) for row in page.rows]
+            items += [item_of(*row) for row in page.rows if row[0][0] not in transactions.LETTERS]
             rest = page.rest
         rows = [(item.key, item.value) for item in items]
         reads = as_reads(self.keys + self._fixed, span.start, span.end, reverse, rows, call, self._clock.now)

@@ -20,6 +20,7 @@ from kvstore.sim.violation import Violation
 from kvstore.sim.world.clock import Clock
 from kvstore.sim.world.disk import JOURNAL_BYTES, VirtualDisk
 from kvstore.sim.world.network import Process, VirtualNetwork
+from kvstore.transactions.messages import AskPrepare, Transact
 
 T = TypeVar("T")
 
@@ -48,7 +49,10 @@ class Machine:
 
 def _may_repeat(frame: bytes) -> bool:
     """A link delivers at most once. Only the messages that carry a client's write depend on that."""
-    return not any(isinstance(message, Propose | Branch) for _, message in decode_frame(frame).envelopes)
+    return not any(
+        isinstance(message, Propose | Branch | Transact | AskPrepare)
+        for _, message in decode_frame(frame).envelopes
+    )
 
 
 class Cluster:

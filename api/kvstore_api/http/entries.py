@@ -1,0 +1,242 @@
+"""The operations of a batch or a transaction, from their JSON. All are checked before any is applied."""
+
+from __future__ import annotations
+
+import binascii
+import codecs
+import functools
+from collections.abc import Callable
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from msgspec import UNSET, UnsetType
+
+from kvstore.keys import MAX_KEY_BYTES, MAX_VALUE_BYTES
+from kvstore.operations import (
+    LEAST_NUMBER,
+    MOST_NUMBER,
+    Add,
+    Check,
+    Delete,
+    Failure,
+    Get,
+    Number,
+    Put,
+    Touch,
+    Write,
+)
+from kvstore_api.http import limits, parameters
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.parameters import bad_request
+from kvstore_api.tokens import TokenRole
+
+T = TypeVar("T")
+Version = Annotated[int, msgspec.Meta(ge=0, lt=parameters.VERSION_CEILING)]
+
+#: The start of the year 2255. A deadline in milliseconds by mistake is far past it.
+MAX_EXPIRES_AT = 8_993_721_600
+
+
+class _EntryJson(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
+    pass
+
+
+class _KeyedJson(_EntryJson):
+    key: str | UnsetType = UNSET
+    key_base64: str | UnsetType = UNSET
+
+
+class _GetJson(_KeyedJson, tag="get"):
+    pass
+
+
+class _DeleteJson(_KeyedJson, tag="delete"):
+    if_version: Version | None = None
+
+
+class _PutJson(_KeyedJson, tag="put"):
+    value: str | UnsetType = UNSET
+    value_base64: str | UnsetType = UNSET
+    if_version: Version | None = None
+    ttl: float | None = None
+    expires_at: Annotated[float, msgspec.Meta(gt=0, le=MAX_EXPIRES_AT)] | None = None
+    keep_ttl: bool | None = None
+
+
+class _AddJson(_KeyedJson, tag="add", kw_only=True):
+    amount: Number
+    min: Number | None = None
+    max: Number | None = None
+    ttl: float | None = None
+    if_version: Version | None = None
+
+
+class _TouchJson(_KeyedJson, tag="touch", kw_only=True):
+    ttl: float
+    if_version: Version | None = None
+
+
+class CheckJson(_KeyedJson, tag="check"):
+    if_version: Version | None = None
+    range: str | None = None
+
+
+class RangeJson(_EntryJson, tag="range"):
+    start: str | UnsetType = UNSET
+    start_base64: str | UnsetType = UNSET
+    end: str | UnsetType = UNSET
+    end_base64: str | UnsetType = UNSET
+    prefix: str | UnsetType = UNSET
+    prefix_base64: str | UnsetType = UNSET
+    delimiter: str | UnsetType = UNSET
+    delimiter_base64: str | UnsetType = UNSET
+    limit: int | None = None
+    cursor: str | None = None
+    reverse: bool | None = None
+    keys_only: bool | None = None
+    tag: bool | None = None
+    consistency: Literal["linearizable", "stale"] | None = None
+    snapshot: str | None = None
+
+    def as_query(self) -> dict[str, bytes]:
+        """As `GET /v1/range` would have it."""
+        query = {}
+        for name in ("start", "end", "prefix", "delimiter"):
+            text, encoded = getattr(self, name), getattr(self, f"{name}_base64")
+            if (text, encoded) != (UNSET, UNSET):
+                query[name] = text.encode() if encoded is UNSET else _from_base64(name, text, encoded)
+        for name in ("limit", "cursor", "reverse", "keys_only", "tag", "consistency", "snapshot"):
+            if (value := getattr(self, name)) is not None:
+                query[name] = (str(value).lower() if isinstance(value, bool) else str(value)).encode()
+        return query
+
+
+_Entry = _PutJson | _DeleteJson | _GetJson | _AddJson | _TouchJson | CheckJson | RangeJson
+_KINDS = {_PutJson: "put", _DeleteJson: "delete", _AddJson: "add", _TouchJson: "touch"}
+
+
+class _Body(msgspec.Struct, forbid_unknown_fields=True):
+    ops: list[_Entry]
+
+
+def decode_json(body: bytes, shape: type[T], example: str) -> T:
+    try:
+        return msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=shape)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        reason = "it is not UTF-8" if isinstance(error, UnicodeDecodeError) else str(error)
+        reason = reason if len(reason) < 200 else f"{reason[:100]}...{reason[-60:]}"
+        raise bad_request(f"the body is not as expected: {reason}. Send JSON such as {example}") from None
+
+
+async def take_body(exchange: Exchange, most: int, what: str) -> bytes:
+    body = await exchange.body(most, what)
+    # Parsing is much of the work, so the operations are counted beforehand, by their braces.
+    count = min(body.count(b"{"), limits.MAX_BATCH_OPERATIONS)
+    await exchange.take_work(count * limits.WORK_PER_OPERATION + len(body) // limits.BYTES_PER_WORK)
+    return body
+
+
+def read(
+    exchange: Exchange,
+    body: bytes,
+    what: str,
+    idempotency_key: str | None,
+    of_range: Callable[[CheckJson | RangeJson], T],
+) -> list[Write | Get | T]:
+    """With `idempotency_key`, each write gets a request id. `of_range` makes the operations that name no
+    key."""
+    entries = decode_json(body, _Body, '{"ops": [{"op": "put", "key": "a", "value": "1"}]}').ops
+    if len(entries) > limits.MAX_BATCH_OPERATIONS:
+        raise Failure("too_large", f"{what} has at most {limits.MAX_BATCH_OPERATIONS} operations; split it")
+    token = exchange.token
+    confined, read_only = token.prefixes is not None, token.role < TokenRole.WRITE
+    id_for = (
+        functools.cache(functools.partial(parameters.request_id, idempotency_key, token.name))
+        if idempotency_key
+        else None
+    )
+    writes_of: dict[bytes, int] = {}
+    request_id = b""
+    operations: list[Write | Get | T] = []
+    try:
+        for entry in entries:
+            if isinstance(entry, RangeJson) or (isinstance(entry, CheckJson) and entry.range is not None):
+                operations.append(of_range(entry))
+                continue
+            if entry.key is not UNSET and entry.key_base64 is UNSET:
+                key = entry.key.encode()
+            else:
+                key = _from_base64("key", entry.key, entry.key_base64)
+            if not 0 < len(key) <= MAX_KEY_BYTES:
+                parameters.checked_key(key)
+            if confined:
+                token.check_key(key)
+            if isinstance(entry, _GetJson):
+                operations.append(Get(key))
+            elif isinstance(entry, CheckJson):
+                if entry.if_version is None:
+                    raise bad_request(
+                        "a check of a key needs if_version, which is 0 for a key that is absent"
+                    )
+                operations.append(Check(key, entry.if_version))
+            else:
+                if read_only:
+                    token.check_role(TokenRole.WRITE)
+                if id_for:
+                    earlier = writes_of[key] = writes_of.get(key, -1) + 1
+                    request_id = id_for(_KINDS[type(entry)], earlier)
+                operations.append(
+                    _put(entry, key, request_id)
+                    if isinstance(entry, _PutJson)
+                    else _write(entry, key, request_id)
+                )
+    except Failure as failure:
+        raise at_place(len(operations), failure) from None
+    return operations
+
+
+def at_place(place: int, failure: Failure) -> Failure:
+    return Failure(failure.code, f"ops[{place}]: {failure.message}")
+
+
+def _write(entry: _DeleteJson | _AddJson | _TouchJson, key: bytes, request_id: bytes) -> Write:
+    if isinstance(entry, _DeleteJson):
+        return Delete(key, entry.if_version, request_id)
+    ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
+    if isinstance(entry, _TouchJson):
+        return Touch(key, ttl_us, entry.if_version, request_id)
+    least, most = (
+        LEAST_NUMBER if entry.min is None else entry.min,
+        MOST_NUMBER if entry.max is None else entry.max,
+    )
+    if least > most:
+        raise bad_request("min is above max, so no sum could pass; swap them")
+    return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most)
+
+
+def _put(entry: _PutJson, key: bytes, request_id: bytes) -> Put:
+    if entry.value is not UNSET and entry.value_base64 is UNSET:
+        value = entry.value.encode()
+    else:
+        value = _from_base64("value", entry.value, entry.value_base64)
+    if len(value) > MAX_VALUE_BYTES:
+        raise Failure("too_large", f"a value has at most {MAX_VALUE_BYTES} bytes; send less")
+    if entry.keep_ttl:
+        if entry.ttl is not None or entry.expires_at is not None:
+            raise bad_request("keep_ttl leaves the deadline as it is, so give no other with it")
+        return Put(key, value, entry.if_version, request_id, keep_ttl=True)
+    if entry.expires_at is None:
+        ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
+        return Put(key, value, entry.if_version, request_id, ttl_us)
+    if entry.ttl is not None:
+        raise bad_request("give ttl or expires_at, not both")
+    return Put(key, value, entry.if_version, request_id, 0, max(1, round(entry.expires_at * 1e6)))
+
+
+def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:
+    if encoded is UNSET or text is not UNSET:
+        raise bad_request(f"give either {name} or {name}_base64")
+    try:
+        return binascii.a2b_base64(encoded, strict_mode=True)
+    except ValueError:
+        raise bad_request(f"{name}_base64 is not standard, padded base64") from None

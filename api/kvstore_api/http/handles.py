@@ -1,0 +1,43 @@
+"""The opaque texts that name a snapshot or vouch for a page.
+
+They need no secret. Each says which keys it is about, and a request is checked against its token for those.
+"""
+
+from __future__ import annotations
+
+import zlib
+from contextlib import suppress
+from typing import Annotated, TypeVar
+
+import msgspec
+
+from kvstore.keys import Natural, Span
+from kvstore.operations import Failure
+from kvstore.transactions.snapshots import Snapshot
+from kvstore_api.http import parameters
+
+
+class Tag(msgspec.Struct, frozen=True, array_like=True):
+    """What a page covered. Clients keep these, so its fields may only ever be added to."""
+
+    span: Span
+    digest: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
+    keys: Natural
+
+
+H = TypeVar("H", Tag, Snapshot)
+
+
+def encode(handle: Tag | Snapshot) -> str:
+    packed = msgspec.msgpack.encode(handle)
+    return parameters.encode_cursor(zlib.crc32(packed).to_bytes(4) + packed).decode()
+
+
+def decode(text: bytes, kind: type[H], what: str) -> H:
+    with suppress(Failure, msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        data = parameters.decode_cursor(text)
+        if data[:4] == zlib.crc32(data[4:]).to_bytes(4):
+            handle = msgspec.msgpack.decode(data[4:], type=kind)
+            if max(len(handle.span.start), len(handle.span.end or b"")) <= parameters.MAX_BOUND_BYTES:
+                return handle
+    raise parameters.bad_request(f"the {what} is malformed; send it exactly as it came")

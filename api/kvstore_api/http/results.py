@@ -1,0 +1,116 @@
+"""The answer to a batch or a transaction: a result for each operation."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import orjson
+
+from kvstore.operations import FAILED, Effect, Failure, Item, Outcome, Page
+from kvstore.slices.locking import MAX_READ_BYTES, MAX_SEEN_BYTES
+from kvstore_api.http import documents, keys, ranges, replies
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.replies import Reply
+
+#: An answer with more bytes of values than this is encoded and sent in parts.
+_PART_BYTES = 2 << 20
+#: The most bytes that one byte of a value takes in JSON.
+_ESCAPED = 6
+
+
+class PageResult(NamedTuple):
+    request: ranges.PageRequest
+    page: Page
+
+
+Result = Outcome | Item | PageResult | Failure | None
+
+
+def failure_of(outcome: Outcome) -> Failure:
+    match outcome.effect:
+        case Effect.NOT_A_NUMBER:
+            message = "the value is not a decimal integer of 64 bits, so nothing changed"
+        case Effect.OUT_OF_BOUNDS:
+            message = f"the value is {outcome.number}, and the sum would be out of bounds, so nothing changed"
+        case Effect.RANGE_CHANGED:
+            message = (
+                "the keys of the tagged page have changed, so nothing was applied; read it again and retry"
+            )
+        case Effect.TOO_LARGE:
+            return Failure(
+                "too_large",
+                f"a transaction may get or touch {MAX_READ_BYTES >> 20} MiB of values, and its keys and "
+                f"ranges may hold {MAX_SEEN_BYTES >> 20} MiB in one slice; split it",
+            )
+        case _:
+            return keys.condition_failed(outcome.version)
+    return Failure("condition_failed", message)
+
+
+async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = True) -> Reply:
+    """If `refusable`, what was read may be answered with 429 for want of memory. What was written never
+    is."""
+    value_bytes = sum([_size(result) for result in results if type(result) is not Outcome])
+    try:
+        if value_bytes > _PART_BYTES:
+            exchange.hold_bytes(value_bytes + _ESCAPED * _PART_BYTES, refusable)
+        else:
+            reply = replies.json({"results": _documents(results)})
+            exchange.hold_bytes(len(reply.body), refusable and value_bytes > 0)
+            return reply
+    except Failure as failure:
+        kept = [failure if isinstance(result, Item | PageResult) else result for result in results]
+        return replies.json({"results": _documents(kept)})
+    return await _send_in_parts(exchange, results)
+
+
+def _size(result: Result) -> int:
+    if isinstance(result, PageResult):
+        return sum([len(key) + len(record) for key, record in result.page.rows])
+    return len(result.value) if isinstance(result, Item) else 0
+
+
+def _documents(results: Sequence[Result]) -> list[documents.Document]:
+    created = Effect.CREATED
+    replaced = Effect.REPLACED
+    return [
+        {"status": 201 if result.effect is created else 200, "version": result.version}
+        if type(result) is Outcome and (result.effect is created or result.effect is replaced)
+        else _unless_put(result)
+        for result in results
+    ]
+
+
+def _unless_put(result: Result) -> documents.Document:
+    if isinstance(result, Item):
+        return {"status": 200} | documents.of_item(
+            result.key, result.value, result.version, result.expires_us
+        )
+    if isinstance(result, PageResult):
+        return {"status": 200} | result.request.document(result.page)
+    if isinstance(result, Outcome):
+        if result.effect is Effect.ADDED:
+            return {"status": 200, "value": str(result.number), "version": result.version}
+        if result.effect is Effect.KEPT:
+            return {"status": 200, "version": result.version} if result.version else {"status": 200}
+        if result.effect not in FAILED:
+            return {"status": 200, "deleted": int(result.effect is Effect.DELETED)}
+        result = failure_of(result)
+    failure = result or Failure("not_found", keys.NOT_FOUND)
+    return {"status": replies.STATUS_OF[failure.code]} | replies.error_object(failure)
+
+
+async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Reply:
+    stream = exchange.stream(replies.JSON)
+    start = size = 0
+    for end, result in enumerate(results, 1):
+        size += _size(result)
+        if size >= _PART_BYTES or end == len(results):
+            stream.write(b"," if start else b'{"results":[')
+            stream.write(orjson.dumps(_documents(results[start:end]))[1:-1])
+            start, size = end, 0
+            await stream.drain(exchange.request)
+            await asyncio.sleep(0)
+    return stream.end(b"]}")

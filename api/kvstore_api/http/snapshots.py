@@ -1,0 +1,74 @@
+"""Taking, renewing and releasing snapshots, and holding a read to the keys that its snapshot has."""
+
+from __future__ import annotations
+
+import orjson
+
+from kvstore.keys import Span
+from kvstore.transactions.snapshots import Snapshot
+from kvstore_api.http import handles, limits, parameters, replies
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.parameters import bad_request
+from kvstore_api.http.replies import Reply
+
+DEFAULT_TTL_S = 60
+MAX_TTL_S = 24 * 3600
+
+
+async def take(exchange: Exchange) -> Reply:
+    span, ttl_us = parameters.span_of(exchange.query), _ttl_us(exchange)
+    exchange.token.check_span(span)
+    await _refuse_body(exchange)
+    await exchange.take_work(limits.WORK_PER_TREE)
+    snapshot = await exchange.service.node.database.take_snapshot(span, ttl_us)
+    return Reply(201, replies.JSON, orjson.dumps({"snapshot": handles.encode(snapshot)}))
+
+
+async def renew(exchange: Exchange) -> Reply:
+    return await _keep_for(exchange, _ttl_us(exchange))
+
+
+async def release(exchange: Exchange) -> Reply:
+    return await _keep_for(exchange, 0)
+
+
+def named_in(query: dict[str, bytes]) -> Snapshot | None:
+    return handles.decode(query["snapshot"], Snapshot, "snapshot's id") if "snapshot" in query else None
+
+
+def check_key(snapshot: Snapshot, key: bytes) -> None:
+    if key not in snapshot.span:
+        raise bad_request("the key is outside the snapshot; take one with wider bounds")
+
+
+def span_in(snapshot: Snapshot, query: dict[str, bytes]) -> Span:
+    """The keys within the query's bounds. Where it has none, the snapshot's count."""
+    given, whole = parameters.span_of(query), snapshot.span
+    has_start, has_end = (bool(query.get(name) or query.get("prefix")) for name in ("start", "end"))
+    span = Span(given.start if has_start else whole.start, given.end if has_end else whole.end)
+    if not (given.empty or (whole.covers(span) and (span.end is None or span.start <= span.end))):
+        raise bad_request("the bounds reach outside the snapshot; narrow them, or take one with wider bounds")
+    return span
+
+
+async def _keep_for(exchange: Exchange, ttl_us: int) -> Reply:
+    snapshot = handles.decode(exchange.key, Snapshot, "snapshot's id")
+    exchange.token.check_span(snapshot.span)
+    await _refuse_body(exchange)
+    await exchange.take_work(limits.WORK_PER_TREE)
+    await exchange.service.node.database.renew_snapshot(snapshot, ttl_us)
+    return replies.json({"snapshot": handles.encode(snapshot)})
+
+
+def _ttl_us(exchange: Exchange) -> int:
+    ttl_us = parameters.ttl_us(exchange.query.get("ttl", DEFAULT_TTL_S))
+    if ttl_us > MAX_TTL_S * 1e6:
+        raise bad_request(f"a snapshot's ttl is at most {MAX_TTL_S} seconds; renew it to keep it longer")
+    return ttl_us
+
+
+async def _refuse_body(exchange: Exchange) -> None:
+    if (await exchange.body(limits.SMALL_BYTES, "this body")).strip() not in (b"", b"{}"):
+        raise bad_request(
+            "this takes no body; give the bounds and the ttl in the query, as in ?prefix=a/&ttl=60"
+        )

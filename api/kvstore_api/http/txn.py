@@ -1,0 +1,91 @@
+"""`POST /v1/txn`: operations on any keys that all happen at one instant, or not at all."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+from typing import cast
+
+import msgspec
+import orjson
+from msgspec import UNSET
+
+from kvstore.operations import CheckRange, Failure, Get, Operation, Outcome, Verdict, item_of
+from kvstore.slices.locking import MAX_RANGE_KEYS
+from kvstore.transactions.pieces import writes
+from kvstore_api.http import entries, handles, limits, parameters, replies, results
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.parameters import bad_request
+from kvstore_api.http.replies import Reply
+
+
+async def run(exchange: Exchange) -> Reply:
+    parameters.refuse_conditions(exchange.request)
+    idempotency_key = parameters.idempotency_key(exchange.request)
+    operations = read(
+        exchange, await entries.take_body(exchange, limits.MAX_TRANSACTION_BYTES, "a transaction")
+    )
+    if len(operations) > 1000:
+        await asyncio.sleep(0)
+    request_id = _request_id(exchange, idempotency_key, operations) if idempotency_key else b""
+    database, gets = exchange.service.node.database, Get in map(type, operations)
+    if gets:
+        async with exchange.service.read_pages:
+            exchange.hold_bytes(
+                max(exchange.held_bytes, 2 * limits.SMALL_BYTES)
+            )  # Once it has run, it is too late.
+            verdict = await database.transact(operations, request_id)
+    else:
+        verdict = await database.transact(operations, request_id)
+    exchange.release_work()
+    if verdict.failures:
+        return _failed(verdict)
+    if not gets:
+        return await results.send(exchange, cast(list[Outcome], verdict.results))
+    if not writes(operations):
+        exchange.hold_bytes(verdict.read_bytes)
+    found = [
+        item_of(cast(Get, operation).key, result) if isinstance(result, bytes) else result
+        for operation, result in zip(operations, verdict.results, strict=True)
+    ]
+    return await results.send(exchange, found, refusable=False)
+
+
+def read(exchange: Exchange, body: bytes) -> list[Operation]:
+    keys_left = MAX_RANGE_KEYS
+
+    def check_of(entry: entries.CheckJson | entries.RangeJson) -> CheckRange:
+        nonlocal keys_left
+        if isinstance(entry, entries.RangeJson):
+            raise bad_request("range is for batches; read the page with tag=true, and check its tag here")
+        if (entry.key, entry.key_base64, entry.if_version) != (UNSET, UNSET, None):
+            raise bad_request("a check has either a range, or a key and if_version")
+        tag = handles.decode((entry.range or "").encode(), handles.Tag, "tag")
+        exchange.token.check_span(tag.span)
+        if (keys_left := keys_left - tag.keys) < 0:
+            raise Failure(
+                "too_large", f"the ranges of a transaction may hold {MAX_RANGE_KEYS} keys together; split it"
+            )
+        return CheckRange(tag.span, tag.digest)
+
+    return entries.read(exchange, body, "a transaction", None, check_of)
+
+
+def _request_id(exchange: Exchange, idempotency_key: str, operations: list[Operation]) -> bytes:
+    """An answer fits only a transaction with the same kinds of operation on the same keys."""
+    shape = [
+        (type(each).__name__, each.span if isinstance(each, CheckRange) else each.key) for each in operations
+    ]
+    kind = "txn " + hashlib.blake2b(msgspec.msgpack.encode(shape), digest_size=16).hexdigest()
+    return parameters.request_id(idempotency_key, exchange.token.name, kind)
+
+
+def _failed(verdict: Verdict) -> Reply:
+    place, outcome = min(verdict.failures, key=lambda failure: failure[0])
+    failure = entries.at_place(place, results.failure_of(outcome))
+    error = {
+        "code": failure.code,
+        "message": failure.message,
+        "ops": sorted(place for place, _ in verdict.failures),
+    }
+    return Reply(replies.STATUS_OF[failure.code], replies.JSON, orjson.dumps({"error": error}))

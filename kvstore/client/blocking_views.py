@@ -1,0 +1,163 @@
+"""The blocking client's transactions and snapshots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Protocol, Self
+
+from kvstore.client import batches, calls, pages
+from kvstore.client.items import Data, Item, bounds
+from kvstore.client.snapshots import Lease
+from kvstore.client.steps import Plan, T
+from kvstore.client.transactions import RangeRead, Run
+
+
+class _Runner(Protocol):
+    def __call__(self, plan: Plan[T], /) -> T: ...
+
+
+class Transaction:
+    """What the function of `Client.transact` is given. It reads its own writes, as items of version 0."""
+
+    def __init__(self, run: _Runner, state: Run) -> None:
+        self._run = run
+        self._state = state
+
+    def get(self, key: Data) -> Item | None:
+        """The key's item, or None if it is absent."""
+        return (self._run(self._state.get_many([key])))[0]
+
+    def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
+        """What `get` gives for each key, in the same order."""
+        return self._run(self._state.get_many(keys))
+
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[Item]:
+        """The items of a range. The function runs again if a key comes, goes or changes in a page that it
+        read."""
+        return self._items(
+            RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
+        )
+
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[bytes]:
+        """The keys of a range."""
+        return self._keys(RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=True))
+
+    def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
+        """The number of keys in a range."""
+        return self._run(
+            RangeRead(self._state, bounds(start, end, prefix), False, None, keys_only=True).count()
+        )
+
+    def put(self, key: Data, value: Data, *, ttl: float | None = None, keep_ttl: bool = False) -> None:
+        """Store a value when the transaction commits."""
+        self._state.put(key, value, ttl, keep_ttl)
+
+    def delete(self, key: Data) -> None:
+        """Delete a key when the transaction commits."""
+        self._state.delete(key)
+
+    def add(
+        self,
+        key: Data,
+        amount: int = 1,
+        *,
+        min: int | None = None,
+        max: int | None = None,
+        ttl: float | None = None,
+    ) -> None:
+        """Add to a number without reading it, so that others who change it do not make the function run
+        again."""
+        self._state.add(key, amount, min, max, ttl)
+
+    def _items(self, scan: RangeRead) -> Iterator[Item]:
+        while page := self._run(scan.next()):
+            yield from page
+
+    def _keys(self, scan: RangeRead) -> Iterator[bytes]:
+        for item in self._items(scan):
+            yield item.key
+
+
+class Snapshot:
+    """The keys of a range as they were at one instant, from `Client.snapshot`. A read without bounds has them
+    all."""
+
+    def __init__(self, run: _Runner, lease: Lease) -> None:
+        self._run = run
+        self._lease = lease
+        self._session = lease.session
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def id(self) -> str:
+        """Its name in the HTTP interface."""
+        return self._lease.id
+
+    def close(self) -> None:
+        """Let it go."""
+        self._run(self._lease.release())
+
+    def get(self, key: Data) -> Item | None:
+        """The key's item, or None if it was absent."""
+        return self._run(calls.get(self._session, key, False, self.id))
+
+    def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
+        """What `get` gives for each key, in the same order."""
+        return self._run(batches.get_many(self._session, keys, False, self.id))
+
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[Item]:
+        """The items of a range, fetched as needed."""
+        return self._iterate(
+            pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
+        )
+
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        delimiter: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[bytes]:
+        """The keys of a range."""
+        span = bounds(start, end, prefix)
+        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
+
+    def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
+        """The number of keys in a range."""
+        return (self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]
+
+    def _iterate(self, scan: pages.Pages[T]) -> Iterator[T]:
+        while page := self._run(scan.next()):
+            yield from page

@@ -1,0 +1,68 @@
+"""A snapshot, as a client holds it: taken, renewed in the background, and let go."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from contextlib import suppress
+
+from kvstore.client.calls import ttl_text
+from kvstore.client.errors import Error, SnapshotGone
+from kvstore.client.items import as_seconds, target
+from kvstore.client.session import Attempts, Session, json_of
+from kvstore.client.steps import Plan, Sleep, Spawn
+
+DEFAULT_TTL_S = 60.0
+#: How soon the renewing notices that it is not needed any more.
+_LOOK_EVERY_S = 0.5
+#: Letting go is a courtesy, so it does not hold the caller up for long.
+_RELEASE_S = 2.0
+
+
+class Lease:
+    """Keeps one snapshot standing until it is released, or nothing refers to it."""
+
+    def __init__(self, session: Session, bounds: dict[str, bytes], ttl: float) -> None:
+        self.session = session
+        self.ttl_s = as_seconds(ttl, "ttl")
+        self.released = False
+        self._bounds = bounds
+        self._id = ""
+
+    @property
+    def id(self) -> str:
+        if self.released:
+            raise SnapshotGone("the snapshot is closed")
+        if not self._id:
+            raise Error("the snapshot has not been taken; use it in `async with`")
+        return self._id
+
+    def take(self, most_s: float = math.inf) -> Plan[None]:
+        path = target("/v1/snapshots", **self._bounds, ttl=ttl_text(self.ttl_s))
+        self._id = json_of(
+            (yield from Attempts(self.session, most_s=most_s).until_answered("POST", path, None, b""))
+        )["snapshot"]
+        yield Spawn(_keep(weakref.ref(self), self.session, self._id, self.ttl_s))
+
+    def release(self) -> Plan[None]:
+        if self._id and not self.released:
+            self.released = True
+            with suppress(Error):  # It runs out by itself.
+                yield from Attempts(self.session, most_s=_RELEASE_S).until_answered(
+                    "DELETE", f"/v1/snapshots/{self._id}"
+                )
+
+
+def _keep(lease: weakref.ref[Lease], session: Session, name: str, ttl_s: float) -> Plan[None]:
+    path, renew_at = target(f"/v1/snapshots/{name}", ttl=ttl_text(ttl_s)), session.around.now() + ttl_s / 3
+    while not getattr(lease(), "released", True):
+        if (left_s := renew_at - session.around.now()) > 0:
+            yield Sleep(min(left_s, _LOOK_EVERY_S))
+            continue
+        renew_at = session.around.now() + ttl_s / 3
+        try:
+            yield from Attempts(session, most_s=max(ttl_s / 3, 1.0)).until_answered("PUT", path, None, b"")
+        except SnapshotGone:
+            return
+        except Error:
+            continue  # The reads will say so, if it stays that way.

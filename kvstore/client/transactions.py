@@ -1,0 +1,248 @@
+"""`transact`: a function reads without locks, and its writes are sent with all that it read as their
+conditions.
+
+If one of those fails, the function runs again. It may therefore read a state that never was, so an exception
+that it raises is let through only once its reads have been checked.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import orjson
+
+from kvstore.client import batches, calls
+from kvstore.client.errors import BadRequest, ConditionFailed, Conflict, Error
+from kvstore.client.items import Data, Item, Json, as_key, as_seconds, as_value, read_field, read_item, target
+from kvstore.client.pages import PAGE_ITEMS, check_limit
+from kvstore.client.session import Attempts, Backoff, Session, json_of
+from kvstore.client.steps import Plan, Sleep
+
+_KEYS_ONLY_PAGE_ITEMS = 10_000
+_DECIMAL = re.compile(rb"-?[0-9]{1,20}")
+
+
+def send(session: Session, operations: list[Json], near: bytes | None) -> Plan[list[Json]]:
+    """One transaction, as it is."""
+    attempts = Attempts(session, write=any(each.get("op") not in ("get", "check") for each in operations))
+    body, headers = orjson.dumps({"ops": operations}), {"Content-Type": "application/json"}
+    results: list[Json] = json_of(
+        (yield from attempts.until_answered("POST", "/v1/txn", near, body, headers))
+    )["results"]
+    return results
+
+
+@dataclass
+class _Written:
+    """What one run has done to one key."""
+
+    #: Whether it has put or deleted the key, and the value then.
+    replaced: bool = False
+    value: bytes | None = None
+    #: The amounts that it has added since.
+    amounts: list[int] = field(default_factory=list)
+    operations: list[Json] = field(default_factory=list)
+
+    def over(self, key: bytes, stored: Item | None) -> Item | None:
+        """The key as the run sees it. It has no version yet."""
+        value = self.value if self.replaced else stored.value if stored else None
+        if self.amounts:
+            if value is not None and not _DECIMAL.fullmatch(value):
+                raise ConditionFailed(
+                    "the value is not a decimal integer of 64 bits, so nothing can be added to it"
+                )
+            value = b"%d" % (int(value or 0) + sum(self.amounts))
+        return None if value is None else Item(key, value, 0)
+
+
+class Run:
+    """One run of the function: what it has read, and what it would write."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.written: dict[bytes, _Written] = {}
+        #: Of each page that was read, with a key at or near its start.
+        self.tags: dict[str, bytes] = {}
+        self._read: dict[bytes, Item | None] = {}
+        self._ended = False
+
+    def get_many(self, keys: Iterable[Data]) -> Plan[list[Item | None]]:
+        if isinstance(keys, str | bytes):
+            raise TypeError("get_many takes an iterable of keys, not one key")
+        self.check_open()
+        wanted = [as_key(key) for key in keys]
+        unknown = [
+            key
+            for key in dict.fromkeys(wanted)
+            if key not in self._read and not (key in self.written and self.written[key].replaced)
+        ]
+        if len(unknown) == 1:
+            found = [(yield from calls.get(self.session, unknown[0]))]
+        else:
+            found = yield from batches.get_many(self.session, unknown, stale=False)
+        for key, item in zip(unknown, found, strict=True):
+            self._read.setdefault(key, item)  # Another task of the function may have been first.
+        return [
+            self.written[key].over(key, self._read.get(key)) if key in self.written else self._read[key]
+            for key in wanted
+        ]
+
+    def put(self, key: Data, value: Data, ttl: float | None, keep_ttl: bool) -> None:
+        key, value = as_key(key), as_value(value)
+        if keep_ttl and ttl is not None:
+            raise BadRequest("keep_ttl leaves the deadline as it is, so give no ttl with it")
+        operation = batches.put_operation(key, value, None if ttl is None else as_seconds(ttl, "ttl"), None)
+        self._replace(key, value, operation | {"keep_ttl": True} if keep_ttl else operation)
+
+    def delete(self, key: Data) -> None:
+        self._replace(key := as_key(key), None, batches.operation_on(key, "delete"))
+
+    def add(self, key: Data, amount: int, least: int | None, most: int | None, ttl: float | None) -> None:
+        self.check_open()
+        operation = batches.add_operation(key := as_key(key), amount, least, most, ttl)
+        written = self.written.setdefault(key, _Written())
+        written.amounts.append(amount)
+        written.operations.append(operation)
+
+    def commit(self) -> Plan[bool]:
+        """False if something that it read has changed."""
+        self._ended = True
+        if not self.written:
+            return (yield from self.read_one_state())
+        operations, versions = [], {key: item.version if item else 0 for key, item in self._read.items()}
+        for key, written in self.written.items():
+            first, *others = written.operations
+            if key in versions and first["op"] != "add":  # An add may fail for reasons of its own.
+                first = first | {"if_version": versions.pop(key)}
+            operations += [first, *others]
+        operations += self._checks(versions)
+        try:
+            yield from send(self.session, operations, min([*self.written, *self._read, *self.tags.values()]))
+        except ConditionFailed as error:
+            by_an_add = all(operations[place]["op"] == "add" for place in error._places)
+            if by_an_add and (yield from self._still_holds()):
+                raise
+            return False
+        return True
+
+    def read_one_state(self) -> Plan[bool]:
+        """Whether all that it read was true at one instant."""
+        self._ended = True
+        return (len(self._read) <= 1 and not self.tags) or (yield from self._still_holds())
+
+    def check_open(self) -> None:
+        if self._ended:
+            raise Error("this transaction has ended; use it only inside its function")
+
+    def _replace(self, key: bytes, value: bytes | None, operation: Json) -> None:
+        self.check_open()
+        earlier = self.written[key].operations if key in self.written else []
+        # Those count only for their conditions, or for the deadline that this one keeps.
+        needed = "keep_ttl" in operation or any(each["op"] == "add" for each in earlier)
+        self.written[key] = _Written(True, value, [], [*earlier, operation] if needed else [operation])
+
+    def _checks(self, versions: dict[bytes, int]) -> list[Json]:
+        checks = [batches.operation_on(key, "check", None, version) for key, version in versions.items()]
+        return checks + [{"op": "check", "range": tag} for tag in self.tags]
+
+    def _still_holds(self) -> Plan[bool]:
+        if checks := self._checks({key: item.version if item else 0 for key, item in self._read.items()}):
+            try:
+                yield from send(self.session, checks, min([*self._read, *self.tags.values()]))
+            except ConditionFailed:
+                return False
+        return True
+
+
+class Runs:
+    """The runs of one `transact`."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._give_up_at = session.around.now() + session.timeout_s
+        self._backoff: Backoff | None = None
+
+    def pause(self) -> Plan[None]:
+        """Before the next run. Raises if there is to be none."""
+        around = self._session.around
+        if around.now() >= self._give_up_at:
+            raise Conflict(
+                f"others kept changing what the transaction read for {self._session.timeout_s:g} s"
+            )
+        self._backoff = self._backoff or Backoff(0.004, 0.25, around)
+        yield Sleep(self._backoff.next_s())
+
+
+class RangeRead:
+    """A range as one run sees it: tagged pages, overlaid by the run's own writes."""
+
+    def __init__(
+        self, run: Run, bounds: dict[str, bytes], reverse: bool, limit: int | None, keys_only: bool
+    ) -> None:
+        check_limit(limit)
+        run.check_open()
+        self._run = run
+        self._bounds = bounds
+        self._reverse = reverse
+        self._left = limit
+        self._keys_only = keys_only
+        self._cursor: str | None = None
+        #: The last key of the page before.
+        self._passed: bytes | None = None
+
+    def next(self) -> Plan[list[Item]]:
+        """The next items, or none at the end. With `keys_only`, their values mean nothing."""
+        run, bounds = self._run, self._bounds
+        while self._left != 0:
+            run.check_open()
+            most = _KEYS_ONLY_PAGE_ITEMS if self._keys_only else PAGE_ITEMS
+            options: Json = {"reverse": self._reverse, "keys_only": self._keys_only, "cursor": self._cursor}
+            path = target("/v1/range", **bounds, **options, limit=min(self._left or most, most), tag=True)
+            start = max(bounds.get("start", b""), bounds.get("prefix", b""))
+            page = json_of((yield from run.session.read(path, self._passed or start)))
+            run.tags[page["tag"]] = start
+            rows = [
+                Item(read_field(row, "key"), b"", 0) if self._keys_only else read_item(row)
+                for row in page["items"]
+            ]
+            self._cursor = page["cursor"]
+            items = self._overlaid(rows, rows[-1].key if self._cursor else None)[: self._left]
+            if self._cursor is None:
+                self._left = 0
+            else:
+                self._passed, self._left = rows[-1].key, self._left and self._left - len(items)
+            if items:
+                return items
+        return []
+
+    def _overlaid(self, rows: list[Item], last: bytes | None) -> list[Item]:
+        """`rows`, with the run's writes to the keys after the page before, as far as `last`."""
+        items: dict[bytes, Item | None] = {item.key: item for item in rows}
+        for key, written in self._run.written.items():
+            if self._has(key, last):
+                exists = written.amounts or written.value is not None
+                if self._keys_only:
+                    items[key] = Item(key, b"", 0) if exists else None
+                else:
+                    items[key] = written.over(key, items.get(key))
+        return [item for _, item in sorted(items.items(), reverse=self._reverse) if item]
+
+    def _has(self, key: bytes, last: bytes | None) -> bool:
+        bounds, passed = self._bounds, self._passed
+        if (
+            key < bounds.get("start", b"")
+            or ("end" in bounds and key >= bounds["end"])
+            or not key.startswith(bounds.get("prefix", b""))
+        ):
+            return False
+        if self._reverse:
+            return (passed is None or key < passed) and (last is None or key >= last)
+        return (passed is None or key > passed) and (last is None or key <= last)
+
+    def count(self) -> Plan[int]:
+        count = 0
+        while items := (yield from self.next()):
+            count += len(items)
+        return count

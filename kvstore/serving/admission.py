@@ -1,0 +1,82 @@
+"""Whether a leader may take more into its log: the checks that writes and transactions share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import ClassVar
+
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.operations import Get, Put, Write
+from kvstore.peers import Message, Peers
+from kvstore.raft.leadership import Leadership
+from kvstore.settings import Settings
+from kvstore.slices.commands import Unpin
+from kvstore.slices.replica import Replica
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+from kvstore.store.table import ROW_OVERHEAD
+
+NO_ROOM = "a replica of this key is out of room; delete data, add a node or raise --quota"
+
+
+class Busy(Message, frozen=True):
+    """The leader has too much under way, and did nothing."""
+
+
+class TooOld(Message, frozen=True):
+    """The leader did nothing, because the writes may be repeats whose answers it has forgotten."""
+
+    since: ClassVar[int] = 2
+
+
+def weight_of(write: Write | Get) -> int:
+    return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
+
+
+class Admission:
+    """Judges by the state of the node and of one replica."""
+
+    def __init__(
+        self, host: Host, settings: Settings, peers: Peers, store: Store, contents: Contents
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._store = store
+        self._contents = contents
+
+    def refusal_by_age(self, dated_ms: int) -> Message | None:
+        if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
+            return None
+        self._host.counters["proposals_too_old"] += 1
+        return TooOld() if self._peers.level >= TooOld.since else Busy()
+
+    def is_busy(self, leadership: Leadership) -> bool:
+        return leadership.congested or leadership.writes_held or self._store.congested
+
+    @property
+    def knows_of_damage(self) -> bool:
+        return bool(self._store.damage)
+
+    def meets_damage(self, keys: Iterable[bytes]) -> bool:
+        """An entry that did would stop this replica until that is mended."""
+        try:
+            for key in sorted(keys) if self._store.damage else ():
+                self._contents.items.table.get(key)
+        except Damaged:
+            return True
+        return False
+
+    def makes_room(self, replica: Replica) -> bool:
+        """A snapshot is dropped before a write is refused. Says whether saved records are on their way
+        out."""
+        span = replica.descriptor.span
+        with suppress(Damaged):
+            if self._contents.saved.any_in(span):
+                if pins := self._contents.pins.within(span):
+                    self._host.counters["snapshots_dropped_for_room"] += 1
+                    replica.propose(Unpin([min(pins, key=lambda pin: pin.at_us).name], span))
+                return True
+        return False

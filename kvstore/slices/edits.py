@@ -1,0 +1,121 @@
+"""What each operation does to a record, and how one log entry's changes reach the tables."""
+
+from __future__ import annotations
+
+import re
+
+from kvstore.contents.contents import Contents
+from kvstore.contents.items import as_unix_us
+from kvstore.contents.paging import NEVER
+from kvstore.operations import (
+    HEADER,
+    LEAST_NUMBER,
+    MOST_NUMBER,
+    PRESENT,
+    Add,
+    Change,
+    Delete,
+    Effect,
+    Outcome,
+    Put,
+    Touch,
+    Write,
+)
+from kvstore.slices.state import ReplicaState
+
+# Keeps a deadline within the integers that JSON carries exactly.
+_LATEST_US = (1 << 53) - 1
+_DECIMAL = re.compile(rb"-?[0-9]{1,20}")
+_CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
+
+
+def failed_condition(wanted: int, record: bytes | None) -> Outcome | None:
+    current = HEADER.unpack_from(record)[0] if record else 0
+    return (
+        None
+        if wanted == current or (wanted == PRESENT and current)
+        else Outcome(Effect.CONDITION_FAILED, current)
+    )
+
+
+def effect_of(
+    write: Write, old: bytes | None, version: int, now_us: int, offset_us: int
+) -> tuple[Outcome, bytes | None]:
+    """The outcome and the new record, apart from `if_version`. If nothing changes, the record is `old`
+    itself."""
+    if isinstance(write, Put):
+        due_us = 0
+        if write.ttl_us or write.expires_us:
+            due_us = now_us + write.ttl_us if write.ttl_us else write.expires_us - offset_us
+            due_us = max(1, min(due_us, _LATEST_US))
+        elif write.keep_ttl and old:
+            due_us = HEADER.unpack_from(old)[1]
+        return Outcome(_REPLACED if old else _CREATED, version), HEADER.pack(version, due_us) + write.value
+    if isinstance(write, Delete):
+        return Outcome(Effect.DELETED, version) if old else Outcome(Effect.NOTHING_TO_DELETE, 0), None
+    current, due_us = HEADER.unpack_from(old) if old else (0, 0)
+    if isinstance(write, Add):
+        text = old[HEADER.size : HEADER.size + 22] if old else b"0"
+        if not (_DECIMAL.fullmatch(text) and LEAST_NUMBER <= (number := int(text)) <= MOST_NUMBER):
+            return Outcome(Effect.NOT_A_NUMBER, current), old
+        if not write.least <= (total := number + write.amount) <= write.most:
+            return Outcome(Effect.OUT_OF_BOUNDS, current, number), old
+        due_us = min(now_us + write.ttl_us, _LATEST_US) if write.ttl_us else due_us
+        return Outcome(Effect.ADDED, version, total), HEADER.pack(version, due_us) + b"%d" % total
+    if isinstance(write, Touch):
+        if old is None:
+            return Outcome(Effect.CONDITION_FAILED, 0), None
+        old = HEADER.pack(current, min(now_us + write.ttl_us, _LATEST_US)) + old[HEADER.size :]
+    return Outcome(Effect.KEPT, current), old
+
+
+class Edit:
+    """One entry's changes to items. It saves what snapshots need, tells history, and moves the clock on."""
+
+    def __init__(
+        self, state: ReplicaState, contents: Contents, records: dict[bytes, bytes | None], time_us: int
+    ) -> None:
+        """`records` has the stored record of every key that may change. Nothing after this reads the disk."""
+        pins = contents.pins.within(state.descriptor.span)
+        self._unsaved = contents.saved.lacking(records, pins) if pins else None
+        self._state = state
+        self._contents = contents
+        self._records = records
+        self._changes: list[Change] = []
+        #: The entry's first version is the leader's time, unless that would not be a rise.
+        self.now_us = max(state.clock_us + 1, time_us)
+        #: The last that was given out.
+        self.version = self.now_us - 1
+
+    def live(self, key: bytes) -> bytes | None:
+        """The key's record. If its deadline has passed, the key is removed first."""
+        record = self._records[key]
+        if record is None or record[8:16] == NEVER or (due_us := HEADER.unpack_from(record)[1]) > self.now_us:
+            return record
+        self.version += 1
+        self.change(key, None, self.version, due_us)
+        return None
+
+    def change(self, key: bytes, new: bytes | None, version: int, expired_us: int = 0) -> None:
+        """If `new` has another version than this, only its deadline is new."""
+        old, self._records[key] = self._records[key], new
+        if self._unsaved and (stamp_us := self._unsaved.pop(key, 0)):
+            self._contents.saved.keep(key, stamp_us, old)
+        self._contents.items.replace(key, old, new)
+        if new is None:
+            self._changes.append(Change(key, version, None, expired_us))
+            return
+        stored, due_us = HEADER.unpack_from(new)
+        shown_us = due_us and as_unix_us(due_us, self._state.offset_us)
+        if stored == version:
+            self._changes.append(Change(key, version, new[HEADER.size :], shown_us))
+        else:
+            self._changes.append(Change(key, version, None, shown_us, touch=True))
+
+    def close(self) -> None:
+        """Make one record of history. Further changes make another."""
+        state = self._state
+        state.clock_us = max(self.now_us, self.version, state.clock_us + 1)
+        if self._changes:
+            changes, self._changes = self._changes, []
+            self._contents.history.append(state.descriptor.id, state.descriptor.span, state.clock_us, changes)

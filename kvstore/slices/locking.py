@@ -1,0 +1,218 @@
+"""The state machine's part in transactions: what `Prepare`, `Decide` and `Finish` do.
+
+A step that meets another attempt's locks is void. Its leader waits for locks before it proposes, so that is
+rare.
+"""
+
+from __future__ import annotations
+
+from kvstore.contents.cached import label_of
+from kvstore.contents.contents import Contents
+from kvstore.contents.footprint import Footprint
+from kvstore.contents.items import in_unix_time
+from kvstore.contents.labels import label
+from kvstore.contents.locks import Prepared
+from kvstore.contents.paging import is_live
+from kvstore.operations import (
+    FAILED,
+    HEADER,
+    Check,
+    CheckRange,
+    Effect,
+    Get,
+    Outcome,
+    Row,
+    Touch,
+    Verdict,
+    range_digest,
+)
+from kvstore.slices.commands import Decide, Finish, LogEntry, Operations, Prepare, Step
+from kvstore.slices.edits import Edit, effect_of, failed_condition
+from kvstore.slices.state import ReplicaState
+
+#: For the values that a transaction gets or touches.
+MAX_READ_BYTES = 8 << 20
+#: What one entry may look at, in its ranges and under its keys, so that applying it takes bounded time.
+MAX_RANGE_KEYS = 50_000
+_MAX_SEEN_ROWS = 2 * MAX_RANGE_KEYS
+MAX_SEEN_BYTES = 64 << 20
+_MAX_FAILURES = 100
+
+
+def apply(
+    state: ReplicaState, contents: Contents, entry: LogEntry, step: Step
+) -> Verdict | list[Outcome] | None:
+    if not state.serves(step.span):
+        return None
+    if isinstance(step, Finish):
+        parts = [
+            part for part in contents.locks.within(state.descriptor.span) if part.attempt == step.attempt
+        ]
+        finish(state, contents, entry.time_us, parts, step.commit)
+        return []
+    return (
+        _prepare(state, contents, entry, step)
+        if isinstance(step, Prepare)
+        else _decide(state, contents, entry, step)
+    )
+
+
+def finish(
+    state: ReplicaState, contents: Contents, time_us: int, parts: list[Prepared], commit: bool
+) -> None:
+    # Only a slice that was founded anew from a partial copy can have a part that reaches beyond it.
+    parts, span = sorted(parts, key=label_of), state.descriptor.span
+    writes = [[write for write in part.writes if commit and write[0] in span] for part in parts]
+    records = {key: contents.items.table.get(key) for each in writes for key, _, _ in each}
+    edit = Edit(state, contents, records, time_us)
+    for part, its_writes in zip(parts, writes, strict=True):
+        for key, version, record in its_writes:
+            if (old := records[key]) is None or HEADER.unpack_from(old)[0] < version:
+                edit.change(key, record, version)
+        edit.close()
+        contents.locks.remove(part)
+
+
+def _prepare(state: ReplicaState, contents: Contents, entry: LogEntry, step: Prepare) -> Verdict | None:
+    if _is_blocked(state, contents, entry, step.operations):
+        return None
+    trial = _Trial(state, contents, entry.time_us, step.operations, step.read_bytes)
+    if not trial.verdict.failures:
+        reads = [key for key in trial.keys if key not in trial.writes]
+        writes = [(key, *write) for key, write in trial.writes.items()]
+        ranges = [each.span for each in step.operations if isinstance(each, CheckRange)]
+        contents.locks.put(Prepared(step.attempt, step.home, step.span, reads, ranges, writes, trial.due_us))
+    trial.edit.close()
+    return trial.verdict
+
+
+def _decide(state: ReplicaState, contents: Contents, entry: LogEntry, step: Decide) -> Verdict | None:
+    if step.reign and step.reign != (state.descriptor.generation, entry.term):
+        return None
+    request, earlier = step.request_id and label(step.span.start, step.request_id), step.earlier
+    if request and (remembered := contents.answers.recall_verdict(request)):
+        return remembered
+    if earlier and earlier.failures:
+        Edit(state, contents, {}, entry.time_us).close()
+        verdict = answer = earlier
+    elif _is_blocked(state, contents, entry, step.operations):
+        return None
+    else:
+        trial = _Trial(state, contents, entry.time_us, step.operations, earlier.read_bytes if earlier else 0)
+        verdict = trial.verdict
+        if not verdict.failures:
+            for key, (version, record) in trial.writes.items():
+                trial.edit.change(key, record, version)
+            if step.decision:
+                contents.decisions.put(step.decision)
+        trial.edit.close()
+        answer = verdict.joined(earlier) if request else verdict
+    if request:
+        contents.answers.remember_verdict(request, answer, state.clock_us)
+    return verdict
+
+
+def _is_blocked(state: ReplicaState, contents: Contents, entry: LogEntry, operations: Operations) -> bool:
+    if not (parts := contents.locks.within(state.descriptor.span)):
+        return False
+    footprint, now_us = Footprint.of(operations), max(state.clock_us + 1, entry.time_us)
+    return any(part.blocks(footprint, now_us) for part in parts)
+
+
+class _Trial:
+    """Runs operations on the side. All that it changes is to remove expired keys among those that they
+    name."""
+
+    def __init__(
+        self, state: ReplicaState, contents: Contents, time_us: int, operations: Operations, read_bytes: int
+    ) -> None:
+        #: For each key that would change: the version of that change, and the new record.
+        self.writes: dict[bytes, tuple[int, bytes | None]] = {}
+        #: The earliest deadline among the live keys that were seen, or zero.
+        self.due_us = 0
+        self._now_us = max(state.clock_us + 1, time_us)
+        self._offset_us = state.offset_us
+        self._table = contents.items.table
+        self._rows_left, self._bytes_left = _MAX_SEEN_ROWS, MAX_SEEN_BYTES
+        self._results: list[Outcome | bytes | None] = [None] * len(operations)
+        self._failures: list[tuple[int, Outcome]] = []
+        stored = self._read(operations)
+        self.keys = list(stored)
+        self.edit = Edit(state, contents, stored, time_us)
+        size = 0 if self._failures else self._run(operations, MAX_READ_BYTES - read_bytes)
+        failures = self._failures[:_MAX_FAILURES]
+        self.verdict = Verdict([], failures) if failures else Verdict(self._results, [], size)
+
+    def _read(self, operations: Operations) -> dict[bytes, bytes | None]:
+        stored: dict[bytes, bytes | None] = {}
+        for place, operation in enumerate(operations):
+            if isinstance(operation, CheckRange):
+                self._check_range(place, operation)
+            elif operation is not None and operation.key not in stored:
+                stored[operation.key] = record = self._table.get(operation.key)
+                if record:
+                    self._see(record)
+            if self._rows_left < 0 or self._bytes_left < 0:
+                self._failures = [(place, Outcome(Effect.TOO_LARGE, 0))]
+                break
+        return stored
+
+    def _check_range(self, place: int, check: CheckRange) -> None:
+        rows: list[Row] = []
+        for key, record in self._table.walk(check.span):
+            self._see(record)
+            if self._rows_left < 0 or self._bytes_left < 0:
+                return
+            if is_live(record, self._now_us):
+                rows.append((key, record[:8]))
+        digest = range_digest(rows)
+        if check.digest is None:
+            self._results[place] = digest
+        elif check.digest == digest:
+            self._results[place] = Outcome(Effect.KEPT, 0)
+        else:
+            self._failures.append((place, Outcome(Effect.RANGE_CHANGED, 0)))
+
+    def _see(self, record: bytes) -> None:
+        self._rows_left -= 1
+        self._bytes_left -= len(record)
+        if (due_us := HEADER.unpack_from(record)[1]) > self._now_us:
+            self.due_us = min(due_us, self.due_us or due_us)
+
+    def _run(self, operations: Operations, most_bytes: int) -> int:
+        """Returns the size of the values that were read."""
+        edit, writes, size = self.edit, self.writes, 0
+        before = {key: edit.live(key) for key in self.keys}
+        for place, operation in enumerate(operations):
+            if operation is None or isinstance(operation, CheckRange):
+                continue
+            key = operation.key
+            version, old = writes.get(key) or (0, before[key])
+            if (
+                old
+                and isinstance(operation, (Get, Touch))
+                and (size := size + len(old) - HEADER.size) > most_bytes
+            ):
+                self._failures = [(place, Outcome(Effect.TOO_LARGE, 0))]
+                break
+            if isinstance(operation, Get):
+                self._results[place] = old and in_unix_time(old, self._offset_us)
+                continue
+            outcome = (
+                None if operation.if_version is None else failed_condition(operation.if_version, before[key])
+            )
+            if outcome is None:
+                # All of a key's writes share one version, since nobody can see what lies between them.
+                seen = before[key] if isinstance(operation, Check) else old
+                outcome, new = effect_of(
+                    operation, seen, version or edit.version + 1, self._now_us, self._offset_us
+                )
+                if new is not seen:
+                    edit.version += not version
+                    writes[key] = version or edit.version, new
+            if outcome.effect in FAILED:
+                self._failures.append((place, outcome))
+            self._results[place] = outcome
+        for key in [key for key, (_, new) in writes.items() if new is None and before[key] is None]:
+            del writes[key]
+        return size

@@ -1,0 +1,35 @@
+"""Transactions over any keys, and snapshots. Both are strictly serializable, and neither asks a clock.
+
+A transaction comes whole. Its *home* is the slice of its first key, and that slice's leader coordinates it.
+If all its keys are at home, it is one `Decide` entry. Otherwise each *attempt* is a two-phase commit:
+
+    asking node   Transact     to the home's leader, whom any repeat reaches too
+    coordinator   AskPrepare   to each other slice in turn, from the highest keys down
+    their logs    Prepare      judge the conditions, lock the keys, give the writes versions and keep them
+    home's log    Decide       judge and apply its own operations, and record the decision, in one entry
+    coordinator   Judged       the client has its answer
+    coordinator   AskFinish    to each other slice
+    their logs    Finish       apply or drop the writes, and unlock
+    home's log    Forget       the decision, which no part can now ask for
+
+A slice that has had a part for long sends `AskDecision` to the home. So any node may die at any point.
+
+Invariants:
+
+- An attempt has committed if and only if its `Decide` was applied. That entry is void unless the home still
+  has the generation and term in which the attempt began. So once a leader has committed an entry of its own,
+  an attempt that it is not running and has no decision for can never commit. Aborts need no record.
+- A decision stays until every part is finished. A part that is prepared after that finds none, and is
+  dropped.
+- An attempt only waits for keys below those that it holds, so there is no deadlock.
+- A locked key neither changes nor expires.
+- Locks and decisions lie under their keys, and go wherever those go. A split cuts the parts that it divides.
+- The answer belongs to the request id, and is remembered by the same entry that decides. So a repeat that
+  fails on its first attempt's writes still gets that attempt's answer.
+
+`asking` is the asking node's side, `coordinator` the home's, and `participant` every other slice's.
+`slices.locking` has what the entries do. For snapshots, `snapshots` is the taker's side, `barrier` the
+slice's, and `unpinning` tidies up.
+
+Read `coordinator.py` first.
+"""

@@ -1,0 +1,232 @@
+"""A slice's side of a snapshot: holding still for a moment, and setting, renewing and dropping pins.
+
+A hold begins with an empty entry, which brings the slice's clock up to date. After that the leader keeps
+every proposal waiting, except pins. So a pin that is committed follows its hold with no change in between,
+and a leader that has been deposed commits none. Takers that come during a hold share it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import ClassVar
+from weakref import WeakKeyDictionary
+
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.keys import Natural, Point, Span
+from kvstore.operations import Effect
+from kvstore.peers import Done, Message, Peer, Peers
+from kvstore.serving.admission import Busy
+from kvstore.serving.forwarding import Refused
+from kvstore.serving.replica_reads import SNAPSHOT_GONE
+from kvstore.slices.commands import RenewPin, SetPin, Unpin, Writes
+from kvstore.slices.replica import Decided, Fate, Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.transactions.leaders import Reached, led_at
+
+#: A hold ends by itself after this long, so a taker that dies or waits for a silent slice stalls nobody.
+HOLD_S = 0.2
+#: The share of a slice's time that holds may take, and how much of that it may save up.
+_SHARE = 0.1
+_MOST_SAVED_S = 2 * HOLD_S
+#: Open in one slice.
+MAX_SNAPSHOTS = 256
+_TOO_MANY = Refused(
+    "overloaded", f"a slice has {MAX_SNAPSHOTS} open snapshots; let some go, or wait until they run out"
+)
+
+
+class AskToTake(Message, frozen=True):
+    """Answered once the slice could afford a hold. So no slice holds while another is down or resting."""
+
+    since: ClassVar[int] = 2
+    span: Span
+
+
+class MayTake(Message, frozen=True):
+    since: ClassVar[int] = 2
+    #: The slice's part of the span.
+    span: Span
+    leader: Peer
+
+
+class AskHold(Message, frozen=True):
+    since: ClassVar[int] = 2
+    name: bytes
+    span: Span
+
+
+class Holding(Message, frozen=True):
+    since: ClassVar[int] = 2
+    #: The attempt and the home of each prepared part that writes.
+    prepared: list[tuple[bytes, bytes]]
+    #: The committed attempts whose home is here.
+    committed: list[bytes]
+
+
+class AskPin(Message, frozen=True):
+    since: ClassVar[int] = 2
+    step: SetPin
+
+
+class LeaveHold(Message, frozen=True):
+    since: ClassVar[int] = 2
+    name: bytes
+
+
+class AskRenew(Message, frozen=True):
+    since: ClassVar[int] = 2
+    name: bytes
+    span: Span
+    #: Zero lets the snapshot go.
+    ttl_us: Natural
+
+
+@dataclass(eq=False)
+class _Hold:
+    """One slice's hold, and the takers that share it."""
+
+    replica: Replica
+    #: The replica's list of waiting proposals. While it has this very one, the hold has not ended.
+    held: object
+    began_at: float
+    #: None if its first entry was not committed.
+    holding: asyncio.Future[Holding | None]
+    takers: set[bytes] = field(default_factory=set)
+    #: The attempts whose parts the pins so far have applied.
+    applied: set[bytes] = field(default_factory=set)
+
+    @property
+    def stands(self) -> bool:
+        return self.replica.held is self.held
+
+
+class Barrier:
+    """Acts for the slices that this node leads."""
+
+    def __init__(
+        self, host: Host, peers: Peers, contents: Contents, replicas: Replicas, routes: RouteCache
+    ) -> None:
+        self._host = host
+        self._peers = peers
+        self._contents = contents
+        self._replicas = replicas
+        self._routes = routes
+        self._holds: dict[Replica, _Hold] = {}
+        #: When each slice's saved-up time for holds was, or will be, zero.
+        self._spent_until: WeakKeyDictionary[Replica, float] = WeakKeyDictionary()
+
+    def listen(self) -> None:
+        self._peers.handle(AskToTake, self._admit)
+        self._peers.handle(AskHold, self._hold)
+        self._peers.handle(AskPin, self._pin)
+        self._peers.handle(LeaveHold, lambda sender, leave: self._leave_all(leave.name))
+        self._peers.handle(AskRenew, self._renew)
+
+    async def _admit(self, sender: Peer, request: AskToTake) -> Message:
+        point = Point(request.span.start)
+        if (replica := led_at(self._replicas, point)) and (lack_s := HOLD_S - self._saved_s(replica)) > 0:
+            self._host.counters["snapshots_that_waited_for_a_rest"] += 1
+            await asyncio.sleep(lack_s / _SHARE)
+        if (replica := led_at(self._replicas, point)) is None:
+            return self._routes.describe(point)
+        if self._count_snapshots(replica) >= MAX_SNAPSHOTS:
+            return _TOO_MANY
+        return MayTake(request.span & replica.descriptor.span, self._peers.me)
+
+    async def _hold(self, sender: Peer, request: AskHold) -> Message:
+        replica = led_at(self._replicas, Point(request.span.start))
+        if replica is None or not replica.descriptor.span.covers(request.span):
+            return Busy()
+        if (hold := self._holds.get(replica)) and hold.stands:
+            self._host.counters["holds_shared"] += 1
+        elif self._saved_s(replica) > 0:
+            hold = self._begin(replica)
+        else:
+            return Busy()
+        if self._count_snapshots(replica) + len(hold.takers) >= MAX_SNAPSHOTS:
+            self._leave(hold, request.name)
+            return Busy()
+        hold.takers.add(request.name)
+        return await asyncio.shield(hold.holding) or Busy()
+
+    def _begin(self, replica: Replica) -> _Hold:
+        holding: asyncio.Future[Holding | None] = self._host.loop.create_future()
+
+        def began(fate: Decided) -> None:
+            if isinstance(fate, Fate) or not self._contents.loaded:
+                holding.set_result(None)
+                return
+            span = replica.descriptor.span
+            prepared = [
+                (part.attempt, part.home) for part in self._contents.locks.within(span) if part.writes
+            ]
+            holding.set_result(
+                Holding(prepared, [each.attempt for each in self._contents.decisions.within(span)])
+            )
+
+        if earlier := self._holds.get(replica):
+            self._end(earlier)
+        self._host.counters["holds"] += 1
+        replica.propose(Writes([]), began)
+        replica.begin_hold()
+        hold = self._holds[replica] = _Hold(replica, replica.held, self._host.loop.time(), holding)
+        self._host.later(HOLD_S, self._end, hold)
+        return hold
+
+    async def _pin(self, sender: Peer, request: AskPin) -> Message:
+        step = request.step
+        replica = self._replicas.at(step.span.start)
+        hold = self._holds.get(replica) if replica else None
+        if not (hold and hold.stands and step.name in hold.takers and hold.holding.done()):
+            return Busy()
+        pinned: asyncio.Future[Decided] = self._host.loop.create_future()
+        # If another taker has had a part applied that this one found undecided, this one's instant is lost.
+        if (holding := hold.holding.result()) and hold.applied.issubset(step.committed):
+            hold.applied.update(attempt for attempt, _ in holding.prepared if attempt in step.committed)
+            hold.replica.propose(step, lambda fate: None if pinned.done() else pinned.set_result(fate))
+        else:
+            pinned.set_result(Fate.NEVER_APPLIED)
+        self._leave(hold, step.name)
+        return Busy() if isinstance(await pinned, Fate) else Done()
+
+    async def _renew(self, sender: Peer, request: AskRenew) -> Message:
+        point = Point(request.span.start)
+        if replica := led_at(self._replicas, point):
+            name, span = request.name, request.span & replica.descriptor.span
+            fate = await replica.decide(
+                RenewPin(name, span, request.ttl_us) if request.ttl_us else Unpin([name], span)
+            )
+            if isinstance(fate, list):
+                return SNAPSHOT_GONE if fate and fate[0].effect is Effect.CONDITION_FAILED else Reached(span)
+        return self._routes.describe(point)
+
+    def _leave_all(self, name: bytes) -> None:
+        for hold in list(self._holds.values()):
+            if name in hold.takers:
+                self._leave(hold, name)
+
+    def _leave(self, hold: _Hold, name: bytes) -> None:
+        hold.takers.discard(name)
+        if not hold.takers:
+            self._end(hold)
+
+    def _end(self, hold: _Hold) -> None:
+        if self._holds.get(replica := hold.replica) is hold:
+            del self._holds[replica]
+            now = self._host.loop.time()
+            held_s = min(now - hold.began_at, HOLD_S)
+            self._host.observe("hold_seconds", held_s)
+            self._spent_until[replica] = now - (self._saved_s(replica) - held_s) / _SHARE
+            if hold.stands:
+                replica.end_hold()
+
+    def _saved_s(self, replica: Replica) -> float:
+        if (spent_until := self._spent_until.get(replica)) is None:
+            return _MOST_SAVED_S
+        return min(_MOST_SAVED_S, (self._host.loop.time() - spent_until) * _SHARE)
+
+    def _count_snapshots(self, replica: Replica) -> int:
+        return len({pin.name for pin in self._contents.pins.within(replica.descriptor.span)})

@@ -1,0 +1,218 @@
+"""The home's side of a transaction: one attempt after another, until one is decided or time is up."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from kvstore.contents.answers import Answers
+from kvstore.contents.footprint import Footprint
+from kvstore.contents.labels import label
+from kvstore.contents.locks import Decision
+from kvstore.host import Host
+from kvstore.keys import Point, Span
+from kvstore.operations import Failure, Verdict
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.serving.admission import Admission, Busy
+from kvstore.serving.forwarding import LATE_S, Forwarder, Need, Refused
+from kvstore.serving.lock_queue import LockQueue
+from kvstore.serving.proposals import Undecided
+from kvstore.slices.commands import Decide, Operations, Prepare
+from kvstore.slices.descriptor import Described
+from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.store.checksums import Damaged
+from kvstore.transactions import pieces
+from kvstore.transactions.decisions import Decisions
+from kvstore.transactions.leaders import led_at
+from kvstore.transactions.messages import CONFLICT, AskPrepare, Judged, Transact
+from kvstore.transactions.participant import refusal_for_room
+
+#: Another slice's answer may take this much longer than the time for waiting, so that it can name the cause.
+_GRACE_S = 0.25
+_UNSETTLED = Refused("unavailable", "the slices of these keys kept changing or did not answer; try again")
+
+
+@dataclass
+class _Attempt:
+    """How far one attempt has come."""
+
+    name: bytes
+    #: The operations that are not prepared yet.
+    left: Operations
+    #: What the prepared ones came to.
+    verdict: Verdict | None = None
+    #: Where parts are prepared, or may be.
+    spans: list[Span] = field(default_factory=list)
+    writes: bool = False
+
+
+class Coordinator:
+    """Answers `Transact`, for the slices that this node leads."""
+
+    def __init__(
+        self,
+        host: Host,
+        peers: Peers,
+        answers: Answers,
+        replicas: Replicas,
+        routes: RouteCache,
+        forwarder: Forwarder,
+        admission: Admission,
+        queue: LockQueue,
+        decisions: Decisions,
+    ) -> None:
+        self._host = host
+        self._peers = peers
+        self._answers = answers
+        self._replicas = replicas
+        self._routes = routes
+        self._forwarder = forwarder
+        self._admission = admission
+        self._queue = queue
+        self._decisions = decisions
+        #: By the label of their answers. A repeat waits for the first, which would only be in its way.
+        self._under_way: dict[bytes, asyncio.Event] = {}
+
+    def listen(self) -> None:
+        self._peers.handle(Transact, self._receive)
+
+    async def _receive(self, sender: Peer, request: Transact) -> Message:
+        span, give_up_at = pieces.hull(request.operations), self._host.loop.time() + request.wait_ms / 1000
+        if not request.request_id:
+            return await self._run(request, span, give_up_at)
+        name = label(span.start, request.request_id)
+        while first := self._under_way.get(name):
+            await first.wait()
+        with suppress(Damaged):  # The state machine looks for itself.
+            if led_at(self._replicas, Point(span.start)) and (verdict := self._answers.recall_verdict(name)):
+                self._host.counters["transactions_repeated"] += 1
+                return Judged(verdict)
+        self._under_way[name] = ended = asyncio.Event()
+        try:
+            return await self._run(request, span, give_up_at)
+        finally:
+            del self._under_way[name]
+            ended.set()
+
+    async def _run(self, request: Transact, span: Span, give_up_at: float) -> Message:
+        """Each of the methods below gives None if it is worth another attempt."""
+        counters = self._host.counters
+        while (replica := led_at(self._replicas, Point(span.start))) and replica.leadership:
+            if self._queue.full or self._decisions.full or self._admission.is_busy(replica.leadership):
+                return Busy()
+            if replica.descriptor.span.covers(span):
+                step = Decide(span, request.request_id, list(request.operations))
+                reply = await self._decide(replica, step, request.dated_ms, give_up_at)
+            else:
+                counters["attempts_across_slices"] += 1
+                reply = await self._commit_in_two_phases(replica, request, give_up_at)
+            if isinstance(reply, Judged):
+                counters["transactions_failed" if reply.verdict.failures else "transactions_committed"] += 1
+            elif reply == CONFLICT:
+                counters["transaction_conflicts"] += 1
+            if reply is not None:
+                return reply
+            if self._host.loop.time() >= give_up_at:
+                return _UNSETTLED
+            counters["attempts_made_again"] += 1
+            await asyncio.sleep(0.005)
+        return self._routes.describe(Point(span.start))
+
+    async def _commit_in_two_phases(
+        self, home: Replica, request: Transact, give_up_at: float
+    ) -> Message | None:
+        reign, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
+        with self._decisions.new_attempt() as name:
+            attempt = _Attempt(name, list(request.operations))
+            first = pieces.hull(attempt.left).start
+            reply = await self._prepare_all(attempt, first, home_span, give_up_at)
+            earlier, decision = (
+                attempt.verdict,
+                Decision(name, first, attempt.spans) if attempt.writes else None,
+            )
+            if isinstance(reply, Judged) and earlier and (request.request_id or not earlier.failures):
+                # Even a failure is settled at home, since an earlier attempt may have caused it by
+                # committing.
+                if earlier.failures:
+                    step = Decide(Span(first, first + b"\0"), request.request_id, [], earlier)
+                else:
+                    told = earlier if request.request_id else Verdict([], [], earlier.read_bytes)
+                    step = Decide(
+                        pieces.hull(attempt.left), request.request_id, attempt.left, told, reign, decision
+                    )
+                reply = await self._decide(home, step, request.dated_ms, give_up_at, name)
+        verdict = reply.verdict if isinstance(reply, Judged) else None
+        if verdict and decision and not (verdict.failures or verdict.repeated):
+            self._decisions.commit(decision)
+        elif not isinstance(reply, Undecided):
+            self._decisions.abort(name, attempt.spans)
+        return Judged(verdict.joined(earlier)) if verdict else reply
+
+    async def _prepare_all(
+        self, attempt: _Attempt, first: bytes, home: Span, give_up_at: float
+    ) -> Message | None:
+        """`Judged` once all is prepared that is not at home, or once a condition has failed."""
+        while not home.covers(span := pieces.hull(attempt.left)):
+            try:
+                reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)
+            except Failure as failure:
+                return Refused("unavailable", failure.message)
+            if not isinstance(reply, Judged) or reply.verdict.failures:
+                return reply
+        return Judged(Verdict([]))
+
+    async def _prepare_last(
+        self, attempt: _Attempt, first: bytes, span: Span, home_end: bytes, give_up_at: float
+    ) -> Message | None:
+        """Prepare what is left in the last slice of `span`."""
+        delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
+        while True:
+            descriptor, peer = await delivery.target(Point(span.end, below=True))
+            below, part = pieces.cut(attempt.left, max(descriptor.span.start, home_end))
+            read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
+            step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes)
+            wait_ms = max(0, int((give_up_at - self._host.loop.time()) * 1000))
+            try:
+                reply = await delivery.call(peer, AskPrepare(step, wait_ms), LATE_S)
+            except Unreachable as error:
+                if not error.maybe_delivered:
+                    continue
+                reply = Undecided()
+            if isinstance(reply, Busy):
+                await delivery.wait_for_same_target()
+            elif isinstance(reply, Refused):
+                return reply
+            elif isinstance(reply, Judged) and reply.verdict.failures:
+                attempt.verdict = reply.verdict
+                return reply
+            elif not isinstance(reply, Described):
+                attempt.spans.append(step.span)
+                if not isinstance(reply, Judged):
+                    return None
+                attempt.left, verdict = pieces.carry_down(below, reply.verdict)
+                attempt.verdict = verdict.joined(attempt.verdict)
+                attempt.writes |= pieces.writes(part)
+                return reply
+
+    async def _decide(
+        self, home: Replica, step: Decide, dated_ms: int, give_up_at: float, attempt: bytes = b""
+    ) -> Message | None:
+        if not self._queue.idle or self._admission.knows_of_damage:
+            footprint = Footprint.of(step.operations)
+            with self._queue.claim(home, footprint) as claim:
+                if not (turn := await self._queue.turn(home, claim, give_up_at, attempt)):
+                    return None if turn is None else CONFLICT
+            if self._admission.meets_damage(footprint.keys):
+                return None
+        remembered = step.earlier.read_bytes if step.earlier and step.request_id else 0
+        if refusal := self._admission.refusal_by_age(dated_ms) or refusal_for_room(
+            self._admission, home, step.operations, remembered
+        ):
+            return refusal
+        fate = await home.decide(step)
+        if isinstance(fate, Verdict):
+            return Judged(fate)
+        return Undecided() if fate is Fate.UNKNOWN else None

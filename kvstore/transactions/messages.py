@@ -1,0 +1,64 @@
+"""The messages of a transaction. The package's opening has their order.
+
+Any request may be answered with `Described`, `Busy` or `Refused`, and then nothing was done.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated, ClassVar
+
+import msgspec
+
+from kvstore.keys import Natural, Span
+from kvstore.operations import Operation, Verdict
+from kvstore.peers import DataMessage, Message
+from kvstore.serving.forwarding import Refused
+from kvstore.slices.commands import Prepare
+
+CONFLICT = Refused(
+    "conflict", "other transactions held these keys until the timeout, and nothing was applied; try again"
+)
+
+
+class Transact(DataMessage, frozen=True):
+    since: ClassVar[int] = 2
+    operations: Annotated[list[Operation], msgspec.Meta(min_length=1)]
+    request_id: Annotated[bytes, msgspec.Meta(max_length=32)]
+    #: As in `Propose`.
+    dated_ms: int
+    #: How long it may wait for locks and other slices.
+    wait_ms: Natural
+
+
+class AskPrepare(DataMessage, frozen=True):
+    """It is never sent again in doubt, since a part that came twice could be applied twice."""
+
+    since: ClassVar[int] = 2
+    step: Prepare
+    wait_ms: Natural
+
+
+class Judged(DataMessage, frozen=True):
+    since: ClassVar[int] = 2
+    verdict: Verdict
+
+
+class AskFinish(Message, frozen=True):
+    since: ClassVar[int] = 2
+    attempt: bytes
+    span: Span
+    commit: bool
+
+
+class AskDecision(Message, frozen=True):
+    since: ClassVar[int] = 2
+    home: bytes
+    attempt: bytes
+    #: Whether "not yet" must be told from "never", which may cost a log entry.
+    for_good: bool
+
+
+class DecisionIs(Message, frozen=True):
+    since: ClassVar[int] = 2
+    #: None if it has not committed so far.
+    committed: bool | None

@@ -1,0 +1,120 @@
+"""A slice's side of a transaction whose home is elsewhere: preparing, finishing, and asking after old
+parts."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from kvstore.contents.footprint import Footprint
+from kvstore.contents.locks import Locks, Prepared
+from kvstore.host import Host
+from kvstore.keys import Point, Span
+from kvstore.operations import Failure, Verdict
+from kvstore.peers import Message, Peer, Peers
+from kvstore.serving.admission import NO_ROOM, Admission, Busy
+from kvstore.serving.forwarding import Forwarder, Need, Refused
+from kvstore.serving.lock_queue import LockQueue
+from kvstore.serving.proposals import Undecided
+from kvstore.slices.commands import Finish, Operations
+from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.transactions import pieces
+from kvstore.transactions.leaders import Reached, is_led, led_at
+from kvstore.transactions.messages import CONFLICT, AskDecision, AskFinish, AskPrepare, DecisionIs, Judged
+
+#: A part that has stood for this long is asked after, and then again as often.
+_OLD_S = 0.3
+
+
+def refusal_for_room(
+    admission: Admission, replica: Replica, operations: Operations, extra: int = 0
+) -> Message | None:
+    weight, leadership = pieces.room_for(operations), replica.leadership
+    if not (weight and leadership) or weight + extra <= leadership.room_bytes():
+        return None
+    return Busy() if admission.makes_room(replica) else Refused("storage_full", NO_ROOM)
+
+
+class Participant:
+    """Acts for the slices that this node leads."""
+
+    def __init__(
+        self,
+        host: Host,
+        peers: Peers,
+        locks: Locks,
+        replicas: Replicas,
+        routes: RouteCache,
+        forwarder: Forwarder,
+        admission: Admission,
+        queue: LockQueue,
+    ) -> None:
+        self._host = host
+        self._peers = peers
+        self._locks = locks
+        self._replicas = replicas
+        self._routes = routes
+        self._forwarder = forwarder
+        self._admission = admission
+        self._queue = queue
+        #: When to ask after each part, by its attempt and first key. None while it is being asked after.
+        self._ask_at: dict[tuple[bytes, bytes], float | None] = {}
+
+    def listen(self) -> None:
+        self._peers.handle(AskPrepare, self._prepare)
+        self._peers.handle(AskFinish, lambda sender, request: self._finish(request))
+
+    def tick(self) -> None:
+        now, known, self._ask_at = self._host.loop.time(), self._ask_at, {}
+        for replica in filter(is_led, self._replicas if self._locks.rows else ()):
+            for part in self._locks.within(replica.descriptor.span):
+                name = part.attempt, part.key
+                self._ask_at[name] = ask_at = known.get(name, now + _OLD_S)
+                if ask_at is not None and ask_at <= now:
+                    self._ask_at[name] = None
+                    self._host.spawn(self._resolve(part))
+
+    async def _prepare(self, sender: Peer, request: AskPrepare) -> Message:
+        step, give_up_at = request.step, self._host.loop.time() + request.wait_ms / 1000
+        top, footprint = Point(step.span.end, below=True), Footprint.of(step.operations)
+        replica = led_at(self._replicas, top)
+        if not (replica and replica.leadership and replica.descriptor.span.covers(step.span)):
+            return self._routes.describe(top)
+        if self._queue.full or self._admission.is_busy(replica.leadership):
+            return Busy()
+        with self._queue.claim(replica, footprint) as claim:
+            turn = await self._queue.turn(replica, claim, give_up_at, step.attempt)
+            if turn is False:
+                return CONFLICT
+            if turn is None or self._admission.meets_damage(footprint.keys):
+                return self._routes.describe(top)
+            if refusal := refusal_for_room(self._admission, replica, step.operations):
+                return refusal
+            fate = await replica.decide(step)
+        if isinstance(fate, Verdict):
+            return Judged(fate)
+        return Undecided() if fate is Fate.UNKNOWN else self._routes.describe(top)
+
+    async def _finish(self, request: AskFinish) -> Message:
+        point = Point(request.span.start)
+        if replica := led_at(self._replicas, point):
+            span: Span = replica.descriptor.span
+            parts = [part for part in self._locks.within(span) if part.attempt == request.attempt]
+            with self._queue.finishing(parts):
+                fate = await replica.decide(Finish(request.attempt, request.span & span, request.commit))
+            if not isinstance(fate, Fate):
+                if replica.leadership:
+                    replica.leadership.announce_commit()  # Readers on the followers may be waiting.
+                return Reached(span)
+        return self._routes.describe(point)
+
+    async def _resolve(self, part: Prepared) -> None:
+        with suppress(Failure):
+            ask = AskDecision(part.home, part.attempt, for_good=True)
+            decision = await self._forwarder.ask(Point(part.home), ask, DecisionIs, Need.LEADER)
+            if decision.committed is not None:
+                self._host.counters["old_parts_committed" if decision.committed else "old_parts_aborted"] += 1
+                await self._finish(AskFinish(part.attempt, part.span, decision.committed))
+        if (name := (part.attempt, part.key)) in self._ask_at:
+            self._ask_at[name] = self._host.loop.time() + _OLD_S

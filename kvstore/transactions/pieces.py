@@ -1,0 +1,53 @@
+"""Cutting a transaction's operations at a slice's boundary. Each piece keeps every operation's place."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from kvstore.keys import Span
+from kvstore.operations import Add, CheckRange, Delete, Operation, Put, Touch, Verdict, xor
+from kvstore.serving.admission import weight_of
+from kvstore.slices.commands import Operations
+
+
+def hull(operations: Sequence[Operation | None]) -> Span:
+    """The least span that holds them all. There must be one."""
+    keys = [each.key for each in operations if not (each is None or isinstance(each, CheckRange))]
+    spans = [each.span for each in operations if isinstance(each, CheckRange)]
+    if keys:
+        spans.append(Span(min(keys), max(keys) + b"\0"))
+    ends = [span.end for span in spans if span.end is not None]
+    return Span(min([span.start for span in spans]), max(ends) if len(ends) == len(spans) else None)
+
+
+def writes(operations: Sequence[Operation | None]) -> bool:
+    return any(isinstance(each, (Put, Delete, Add, Touch)) for each in operations)
+
+
+def room_for(operations: Operations) -> int:
+    return sum([weight_of(each) for each in operations if isinstance(each, (Put, Add))])
+
+
+def cut(operations: Operations, at: bytes) -> tuple[Operations, Operations]:
+    """Those below `at`, and the others. Of a range that is divided, the lower piece keeps the digest to
+    judge."""
+    below: Operations = []
+    above: Operations = []
+    for each in operations:
+        if isinstance(each, CheckRange) and each.span.start < at and at in each.span:
+            below.append(CheckRange(Span(each.span.start, at), each.digest))
+            above.append(CheckRange(Span(at, each.span.end), None))
+        else:
+            is_below = each is None or (each.span.start if isinstance(each, CheckRange) else each.key) < at
+            below.append(each if is_below else None)
+            above.append(None if is_below else each)
+    return below, above
+
+
+def carry_down(below: Operations, verdict: Verdict) -> tuple[Operations, Verdict]:
+    """Take the digests of upper pieces out of `verdict`, and out of what the lower pieces must come to."""
+    below, results = list(below), list(verdict.results)
+    for place, (each, result) in enumerate(zip(below, results, strict=True)):
+        if isinstance(each, CheckRange) and isinstance(result, bytes) and each.digest:
+            below[place], results[place] = CheckRange(each.span, xor(each.digest, result)), None
+    return below, Verdict(results, [], verdict.read_bytes)

@@ -1,0 +1,152 @@
+"""Taking a snapshot: the keys of a span as they were at one instant, found without a clock.
+
+    taker          AskToTake     to each slice's leader in turn, to learn who they are and that they can
+    taker          AskHold       to all at once. Each then changes nothing; see `barrier`.
+    each leader    Holding       its prepared parts, and the decisions whose home it is
+    taker          AskDecision   for parts whose home is outside, until a round finds no new commit
+    taker          AskPin        to all at once: apply the parts that had committed, pin, and go on
+
+The instant is the start of the last round: every slice held, all that were found had committed, and no other
+had. A slice may end its hold at any time. Its pin then fails, and the taker begins again under a new name.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from hashlib import blake2b
+
+import msgspec
+
+from kvstore.host import Host
+from kvstore.keys import Point, Span
+from kvstore.operations import Failure
+from kvstore.peers import Done, Message, Peers
+from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.settings import Settings
+from kvstore.slices.commands import SetPin
+from kvstore.transactions.barrier import (
+    HOLD_S,
+    AskHold,
+    AskPin,
+    AskRenew,
+    AskToTake,
+    Holding,
+    LeaveHold,
+    MayTake,
+)
+from kvstore.transactions.leaders import tell_each
+from kvstore.transactions.messages import AskDecision, DecisionIs
+
+_NO_INSTANT = (
+    "the slices could not all be held at one instant, as they are changing, slow or far apart; try again"
+)
+
+
+class Snapshot(msgspec.Struct, frozen=True, array_like=True):
+    """All that a client needs to name one. Clients keep these, so its fields may only ever be added to."""
+
+    secret: bytes
+    span: Span
+
+    @property
+    def name(self) -> bytes:
+        """What its pins are called. With another span it is another snapshot, so a span cannot be forged."""
+        return blake2b(msgspec.msgpack.encode((self.secret, self.span)), digest_size=16).digest()
+
+
+class Snapshots:
+    """Takes, renews and releases snapshots for this node's clients."""
+
+    def __init__(self, host: Host, settings: Settings, peers: Peers, forwarder: Forwarder) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._forwarder = forwarder
+
+    async def take(self, span: Span, ttl_us: int) -> Snapshot:
+        loop, random = self._host.loop, self._host.random
+        began_at = loop.time()
+        while loop.time() < began_at + self._settings.request_timeout_s - 2 * HOLD_S:
+            snapshot = Snapshot(random.randbytes(16), span)
+            if await self._try(snapshot, await self._find_leaders(span, began_at), ttl_us, began_at):
+                self._host.counters["snapshots_taken"] += 1
+                return snapshot
+            self._host.counters["snapshots_begun_again"] += 1
+            await asyncio.sleep(random.uniform(0.005, 0.05))
+        raise Failure("unavailable", _NO_INSTANT)
+
+    async def renew(self, snapshot: Snapshot, ttl_us: int) -> None:
+        """With a `ttl_us` of zero, let it go."""
+        name = snapshot.name
+        await tell_each(self._forwarder, snapshot.span, lambda rest: AskRenew(name, rest, ttl_us))
+
+    async def _find_leaders(self, span: Span, began_at: float) -> list[MayTake]:
+        slices: list[MayTake] = []
+        rest = None if span.empty else span
+        while rest is not None:
+            slices.append(
+                await self._forwarder.ask(Point(rest.start), AskToTake(rest), MayTake, Need.LEADER, began_at)
+            )
+            rest = rest.beyond(slices[-1].span)
+        return slices
+
+    async def _try(self, snapshot: Snapshot, slices: list[MayTake], ttl_us: int, began_at: float) -> bool:
+        name = snapshot.name
+        committed = None
+        with suppress(TimeoutError, Failure):
+            async with asyncio.timeout(HOLD_S):
+                replies = await self._ask_all(slices, [AskHold(name, each.span) for each in slices], HOLD_S)
+                holdings = [reply for reply in replies if isinstance(reply, Holding)]
+                if len(holdings) == len(slices):
+                    committed = await self._find_committed(snapshot.span, holdings)
+        if committed is None:
+            for each in slices:
+                self._peers.send(each.leader, LeaveHold(name))
+            return False
+        pins = [AskPin(SetPin(name, each.span, ttl_us, committed)) for each in slices]
+        left_s = began_at + self._settings.request_timeout_s - self._host.loop.time()
+        if all(
+            isinstance(reply, Done) for reply in await self._ask_all(slices, pins, max(0.0, min(left_s, 1.0)))
+        ):
+            return True
+        for each in slices:
+            self._host.spawn(self._unpin(name, each.span))
+        return False
+
+    async def _ask_all(
+        self, slices: list[MayTake], requests: Sequence[Message], timeout_s: float
+    ) -> Sequence[object]:
+        calls = [
+            self._peers.call(each.leader, ask, Message, timeout_s)
+            for each, ask in zip(slices, requests, strict=True)
+        ]
+        return await asyncio.gather(*calls, return_exceptions=True)
+
+    async def _find_committed(self, span: Span, holdings: list[Holding]) -> list[bytes]:
+        """Those of the prepared attempts that had committed at one instant."""
+        homes = dict(part for holding in holdings for part in holding.prepared)
+        decided = {attempt for holding in holdings for attempt in holding.committed}
+        committed = [attempt for attempt in homes if attempt in decided]
+        # A home within the span holds too, so what it has said stands.
+        unsure = [attempt for attempt, home in homes.items() if attempt not in decided and home not in span]
+        self._host.counters["snapshots_that_met_a_part"] += bool(homes)
+        while unsure:
+            self._host.counters["rounds_of_asking_for_decisions"] += 1
+            answers = await asyncio.gather(
+                *[self._has_committed(attempt, homes[attempt]) for attempt in unsure]
+            )
+            committed += [attempt for attempt, yes in zip(unsure, answers, strict=True) if yes]
+            if not any(answers):
+                break
+            unsure = [attempt for attempt in unsure if attempt not in committed]
+        return committed
+
+    async def _has_committed(self, attempt: bytes, home: bytes) -> bool:
+        ask = AskDecision(home, attempt, for_good=False)
+        return bool((await self._forwarder.ask(Point(home), ask, DecisionIs, Need.LEADER)).committed)
+
+    async def _unpin(self, name: bytes, span: Span) -> None:
+        with suppress(Failure):  # Then the pin runs out by itself.
+            await tell_each(self._forwarder, span, lambda rest: AskRenew(name, rest, 0))
