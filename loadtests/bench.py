@@ -1,7 +1,8 @@
 """Three kvstore nodes against three of etcd, through its JSON gateway, and a bare aiohttp and LMDB server.
 
 The systems take turns, each started afresh for each round. 63 connections are spread evenly over the nodes,
-with no regard to which one leads. The works that end in 1 use one connection, to each node in turn.
+with no regard to which one leads. The works that end in 1 use one connection, to each node in turn. `txn` is
+a transaction that checks two keys and puts two others.
 """
 
 import os
@@ -23,8 +24,8 @@ from loadtests.harness.systems import SYSTEMS, Running, find_etcd
 from loadtests.harness.wrk import Result, Target
 
 # Reads come first, so that they meet the same data in every system.
-WORKS = ("get", "scan", "get1", "put1", "put")
-LEAST_THROUGHPUT = {"put": 1.0, "get": 1.25, "scan": 2.0}
+WORKS = ("get", "scan", "get1", "put1", "put", "txn")
+LEAST_THROUGHPUT = {"put": 1.0, "get": 1.25, "scan": 2.0, "txn": 1.0}
 MOST_LONE_LATENCY = 1.5
 
 #: The result of each round, by work and system.
@@ -112,7 +113,11 @@ def main(
     for file in filter(None, (json_file, plot_file)):
         file.parent.mkdir(parents=True, exist_ok=True)
     names = [name for name in SYSTEMS if name in systems]
-    results: Rounds = {work: {name: [] for name in names} for work in WORKS if work in works}
+    results: Rounds = {
+        work: {name: [] for name in names if (work, name) != ("txn", "ceiling")}
+        for work in WORKS
+        if work in works
+    }
     peaks_mb: defaultdict[str, float] = defaultdict(float)
     with reporting() as report:
         for number in range(rounds):
@@ -123,7 +128,7 @@ def main(
                     SYSTEMS[name](cluster, keys) as system,
                     MemoryMeter(system.pids) as memory,
                 ):
-                    for work in results:
+                    for work in (work for work in results if name in results[work]):
                         results[work][name].append(result := run_work(work, system, keys, seconds))
                         report.note(f"{name:8}{work:5}{result}")
                 peaks_mb[name] = max(peaks_mb[name], memory.peak_mb)

@@ -1,5 +1,7 @@
 """Crashes, pauses, partitions and membership changes on real processes, under the simulator's checkers.
 
+Meanwhile other clients transfer between accounts, and audit their total by transaction, snapshot and export.
+
 Needs Linux, root, iproute2 and nftables. The seed fixes the choice of faults, but not their timing.
 """
 
@@ -8,12 +10,13 @@ import shutil
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import click
 
+from loadtests.harness.bank import Exporter, Teller, check_books, open_accounts
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.histories import check_histories
 from loadtests.harness.meters import counters
@@ -141,10 +144,10 @@ class Saboteur:
 
 
 @contextmanager
-def running(clients: list[Recorder], pause_s: float) -> Iterator[None]:
+def running(clients: Sequence[Recorder | Teller | Exporter], pause_s: float) -> Iterator[None]:
     done = threading.Event()
 
-    def run(client: Recorder) -> None:
+    def run(client: Recorder | Teller | Exporter) -> None:
         while not done.wait(random.expovariate(1 / pause_s)):
             client.step()
 
@@ -173,6 +176,16 @@ def check_ring(report: Report, cluster: Cluster, reader: Recorder) -> None:
     with suppress(TimeoutError):
         wait_for(converged, "the replicas to agree", 60)
     report.check(converged(), f"stale scans agree on all nodes, which hold 3 copies of {len(items)} keys")
+    gauges = [f"kvstore_{name}" for name in ("prepared_parts", "decisions", "open_snapshots", "saved_bytes")]
+
+    def tidy() -> bool:
+        return not any(
+            metrics[name] for metrics in map(NodeProcess.metrics, cluster.running) for name in gauges
+        )
+
+    with suppress(TimeoutError):
+        wait_for(tidy, "abandoned snapshots to run out", 90)
+    report.check(tidy(), "no lock, decision, pin or saved record is left")
 
 
 def _listed(tally: Counter[str]) -> str:
@@ -199,8 +212,10 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
             saboteur.join()
         cluster.wait_settled(SETTLE_S)
         clients = [Recorder(cluster, f"c{number}", seed, epoch) for number in range(client_count)]
+        open_accounts(cluster)
+        tellers, exporter = [Teller(cluster, f"t{number}", seed) for number in range(6)], Exporter(cluster)
         try:
-            with running(clients, client_count / rate):
+            with running([*clients, *tellers, exporter], client_count / rate):
                 deadline = time.monotonic() + 60 * minutes
                 time.sleep(3)
                 while time.monotonic() < deadline:
@@ -218,6 +233,8 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
             cluster.close()
             report.heading("What the clients saw")
             check_histories(report, cluster, clients)
+            report.heading("The accounts")
+            check_books(report, tellers, exporter, cluster.directory)
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ class Recorder:
             if answer.status != 200:
                 return "refused"
             page = orjson.loads(answer.body)
-            for item in page["items"]:
+            for item in (item for item in page["items"] if "/" not in item["key"]):  # Those are accounts.
                 key = item["key"].encode()
                 rows.append((key, self._saw(key, item["version"], item["value"].encode())))
             if page["cursor"] is None:

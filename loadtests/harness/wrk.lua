@@ -35,17 +35,32 @@ end
 
 local value, rows
 
+-- A transaction is on four keys: it checks that two are absent, and puts two.
+local ABSENT = 5e8
+
 local dialects = {
   kvstore = {
     put = function(n) return message(("PUT /v1/kv/key%09d"):format(n), value) end,
     get = function(n) return message(("GET /v1/kv/key%09d"):format(n)) end,
     scan = function(n) return message(("GET /v1/range?start=key%09d&end=key%09d"):format(n, n + rows)) end,
+    txn = function(n, m)
+      local check, put = '{"op":"check","key":"key%09d","if_version":0}', '{"op":"put","key":"key%09d","value":"%s"}'
+      local ops = { check:format(n + ABSENT), check:format(m + ABSENT), put:format(n, value), put:format(m, value) }
+      return message("POST /v1/txn", '{"ops":[' .. table.concat(ops, ",") .. "]}")
+    end,
   },
   etcd = {
     put = function(n) return message("POST /v3/kv/put", ('{"key":"%s","value":"%s"}'):format(key64(n), value)) end,
     get = function(n) return message("POST /v3/kv/range", ('{"key":"%s"}'):format(key64(n))) end,
     scan = function(n)
       return message("POST /v3/kv/range", ('{"key":"%s","range_end":"%s"}'):format(key64(n), key64(n + rows)))
+    end,
+    txn = function(n, m)
+      local check = '{"key":"%s","target":"VERSION","result":"EQUAL","version":"0"}'
+      local put = '{"request_put":{"key":"%s","value":"%s"}}'
+      return message("POST /v3/kv/txn", ('{"compare":[%s,%s],"success":[%s,%s]}'):format(
+        check:format(key64(n + ABSENT)), check:format(key64(m + ABSENT)),
+        put:format(key64(n), value), put:format(key64(m), value)))
     end,
   },
 }
@@ -59,15 +74,19 @@ function init(args)
   local last = math.max(first, past - (work == "scan" and rows or 1))
   local build = dialects[args[1]][work]
   math.randomseed(os.time() * 100 + index)
-  request = function() return build(math.random(first, last)) end
+  request = function()
+    local n = math.random(first, last)
+    return build(n, first + (n - first + math.random(last - first)) % (last - first + 1))
+  end
 
   -- Looking at answers costs wrk time, so it is done in runs that are not measured.
   if args[5] == "verify" then
-    local expected = ({ put = 0, get = 1, scan = rows })[work]
+    local expected = ({ put = 0, txn = 0, get = 1, scan = rows })[work]
     response = function(status, _, body)
       local found, at = 0, select(2, body:find(value, 1, true))
       while at do found, at = found + 1, select(2, body:find(value, at + 1, true)) end
-      if status < 400 and found ~= expected then wrong = wrong + 1 end
+      local failed = work == "txn" and args[1] == "etcd" and not body:find('"succeeded":true', 1, true)
+      if status < 400 and (found ~= expected or failed) then wrong = wrong + 1 end
     end
   end
 end

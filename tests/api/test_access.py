@@ -5,10 +5,15 @@ import aiohttp
 import pytest
 import trustme
 
+from kvstore.keys import Span
+from kvstore.transactions.snapshots import Snapshot
+from kvstore_api.http import handles
 from kvstore_api.http.router import ROUTES
 from kvstore_api.textfile import ConfigError
 
 OPEN = {"/", "/static/", "/healthz", "/readyz", "/openapi.json"}
+SNAPSHOT = handles.encode(Snapshot(b"secret", Span.of_prefix(b"theirs/")))
+TAG = handles.encode(handles.Tag(Span.of_prefix(b"theirs/"), bytes(16), 0))
 #: For every other route: a request about the key or prefix "theirs/", and the least role that it needs.
 GUARDED = [
     ("GET", "/v1/kv/theirs/a", None, "read"),
@@ -20,6 +25,18 @@ GUARDED = [
     ("POST", "/v1/batch", {"ops": [{"op": "get", "key": "theirs/a"}]}, "read"),
     ("POST", "/v1/batch", {"ops": [{"op": "put", "key": "theirs/a", "value": ""}]}, "write"),
     ("POST", "/v1/batch", {"ops": [{"op": "delete", "key": "theirs/a"}]}, "write"),
+    ("POST", "/v1/batch", {"ops": [{"op": "range", "prefix": "theirs/"}]}, "read"),
+    ("POST", "/v1/batch", {"ops": [{"op": "range", "snapshot": SNAPSHOT}]}, "read"),
+    ("POST", "/v1/txn", {"ops": [{"op": "check", "key": "theirs/a", "if_version": 0}]}, "read"),
+    ("POST", "/v1/txn", {"ops": [{"op": "check", "range": TAG}]}, "read"),
+    ("POST", "/v1/txn", {"ops": [{"op": "add", "key": "theirs/n", "amount": 1}]}, "write"),
+    ("POST", "/v1/txn", {"ops": [{"op": "touch", "key": "theirs/a", "ttl": 100}]}, "write"),
+    ("POST", "/v1/snapshots?prefix=theirs/", None, "read"),
+    ("PUT", f"/v1/snapshots/{SNAPSHOT}", None, "read"),
+    ("DELETE", f"/v1/snapshots/{SNAPSHOT}", None, "read"),
+    ("GET", f"/v1/range?snapshot={SNAPSHOT}", None, "read"),
+    ("GET", f"/v1/count?snapshot={SNAPSHOT}", None, "read"),
+    ("GET", f"/v1/kv/theirs/a?snapshot={SNAPSHOT}", None, "read"),
     ("GET", "/v1/watch?prefix=theirs/", None, "read"),
     ("GET", "/v1/locate/theirs/a", None, "read"),
     ("GET", "/v1/status", None, "read"),
@@ -77,7 +94,7 @@ async def test_every_route_refuses_all_who_may_not_use_it(http):
 
     for method, target, body, role in GUARDED:
         response = await http.request(method, target, json=body, headers=bearer(role))
-        assert response.status in (200, 201, 404, 412), (method, target)
+        assert response.status in (200, 201, 404, 410, 412), (method, target)
     for path in OPEN:
         assert (await http.get(path.replace("/static/", "/static/main.js"))).status == 200
 
@@ -105,6 +122,19 @@ async def test_another_token_s_cursor_or_idempotency_key_reveals_nothing(http, n
     events = await http.get(f"/v1/watch?prefix=ours/&cursor={event_id}", headers=ours)
     assert [(await next_event(events))[1].get("key") for _ in "12"] == [None, "ours/a"]
     assert (await http.put("/v1/kv/ours/a", headers=ours | {"Idempotency-Key": "k"})).status == 200
+
+
+async def test_a_snapshot_of_everything_is_no_more_to_a_confined_token_than_its_prefixes(http):
+    ours = bearer("confined")
+    name = (await (await http.post("/v1/snapshots", headers=bearer("read"))).json())["snapshot"]
+    narrowed = handles.encode(
+        Snapshot(handles.decode(name.encode(), Snapshot, "").secret, Span.of_prefix(b"ours/"))
+    )
+    assert [
+        (await http.delete(f"/v1/snapshots/{each}", headers=ours)).status for each in (name, narrowed)
+    ] == [403, 200]
+    assert (await http.get(f"/v1/range?snapshot={name}", headers=ours)).status == 403
+    assert (await http.get(f"/v1/range?snapshot={name}&prefix=ours/", headers=ours)).status == 200
 
 
 async def test_a_reload_revokes_tokens_and_their_watches(server, http, files, next_event):

@@ -21,7 +21,7 @@ def test_a_backup_restores_into_a_ring_of_another_size(kv, db, p, make_cluster, 
     db.put_many((p.encode() + n.to_bytes(2), bytes([n % 256]) * (n % 50)) for n in range(5000))
     db.put(p + "expiring", "soon", ttl=3600)
     path = tmp_path / "backup.jsonl.gz"
-    assert "not a snapshot" in kv("export", path, "--prefix", p).stderr
+    assert "at one instant" in kv("export", path, "--prefix", p).stderr
     url = make_cluster().start(1).urls[0]
 
     cut = tmp_path / "cut.jsonl"

@@ -16,6 +16,7 @@ import pytest
 
 from kvstore.admin.survivors import Survivors
 from kvstore.contents.answers import Answers
+from kvstore.contents.locks import Locks, Prepared
 from kvstore.peers import Unreachable
 from kvstore.placement import merges, splits
 from kvstore.raft import leadership
@@ -24,11 +25,12 @@ from kvstore.serving.forwarding import Delivery
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.writes import Writer
 from kvstore.sim.run import run_seed
-from kvstore.slices import copy_sender
+from kvstore.slices import copy_sender, locking, state_machine
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.steady import SteadyClock
+from kvstore.transactions.decisions import Decisions
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
 MOST_SEEDS = 3000
@@ -134,6 +136,52 @@ def copying_again_from_the_start(patch):
     patch(copy_sender._Transfer, "_give_back", give_up)
 
 
+def locking_only_what_is_written(patch):
+    patch(
+        locking,
+        "Prepared",
+        lambda attempt, home, span, reads, *rest: Prepared(attempt, home, span, [], *rest),
+    )
+
+
+def locking_no_ranges(patch):
+    patch(
+        locking,
+        "Prepared",
+        lambda attempt, home, span, reads, ranges, *rest: Prepared(attempt, home, span, reads, [], *rest),
+    )
+
+
+def forgetting_a_decision_early(patch):
+    patch(Decisions, "_is_finished", lambda decisions, decision: True)
+
+
+def leaving_locks_behind_in_a_split(patch):
+    patch(Locks, "cut", lambda locks, span, at: None)
+
+
+def taking_a_snapshot_without_a_barrier(patch):
+    propose = Replica.propose
+
+    def at_once(replica, command, done=None):
+        held, replica.held = replica.held, None
+        propose(replica, command, done)
+        replica.held = held
+
+    patch(Replica, "propose", at_once)
+
+
+def expiring_a_locked_key(patch):
+    expire = state_machine._expire
+
+    def regardless(*arguments):
+        with pytest.MonkeyPatch.context() as inner:
+            inner.setattr(state_machine, "_locked", lambda state, contents, keys: set())
+            expire(*arguments)
+
+    patch(state_machine, "_expire", regardless)
+
+
 BUGS = {
     bug.__name__: bug
     for bug in (
@@ -151,6 +199,12 @@ BUGS = {
         giving_up_on_a_late_request,
         leading_with_a_slow_disk,
         copying_again_from_the_start,
+        locking_only_what_is_written,
+        locking_no_ranges,
+        forgetting_a_decision_early,
+        leaving_locks_behind_in_a_split,
+        taking_a_snapshot_without_a_barrier,
+        expiring_a_locked_key,
     )
 }
 
