@@ -28,6 +28,8 @@ _LOOK_AGAIN_S = 0.25
 class Claim:
     footprint: Footprint
     ended: asyncio.Event = field(default_factory=asyncio.Event)
+    #: It has lost its place, and its sender must ask anew.
+    dismissed: bool = False
 
 
 class LockQueue:
@@ -74,9 +76,12 @@ class LockQueue:
     async def turn(
         self, replica: Replica, claim: Claim, give_up_at: float, attempt: bytes = b""
     ) -> bool | None:
-        """True once nothing is in the claim's way, False if time runs out, and None if the slice changes."""
+        """True once nothing is in the claim's way, and False if time runs out. None if the slice changes, or
+        the claim is dismissed."""
         leadership, revision = replica.leadership, replica.revision
         while replica.leadership is leadership and replica.revision == revision and (span := replica.serving):
+            if claim.dismissed:
+                break
             parts = [part for part in self._locks.within(span) if part not in self._finishing]
             now_us = max(replica.clock_us + 1, replica.now_us())
             claims = self._claims[replica]

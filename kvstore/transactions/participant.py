@@ -13,7 +13,7 @@ from kvstore.operations import Failure, Verdict
 from kvstore.peers import Message, Peer, Peers
 from kvstore.serving.admission import NO_ROOM, Admission, Busy
 from kvstore.serving.forwarding import Forwarder, Need, Refused
-from kvstore.serving.lock_queue import LockQueue
+from kvstore.serving.lock_queue import Claim, LockQueue
 from kvstore.serving.proposals import Undecided
 from kvstore.slices.commands import Finish, Operations
 from kvstore.slices.replica import Fate, Replica
@@ -60,6 +60,8 @@ class Participant:
         self._queue = queue
         #: When to ask after each part, by its attempt and first key. None while it is being asked after.
         self._ask_at: dict[tuple[bytes, bytes], float | None] = {}
+        #: Of the attempts that wait to be prepared.
+        self._claims: list[Claim] = []
 
     def listen(self) -> None:
         self._peers.handle(AskPrepare, self._prepare)
@@ -84,7 +86,11 @@ class Participant:
         if self._queue.full or self._admission.is_busy(replica.leadership):
             return Busy()
         with self._queue.claim(replica, footprint) as claim:
-            turn = await self._queue.turn(replica, claim, give_up_at, step.attempt)
+            self._claims.append(claim)
+            try:
+                turn = await self._queue.turn(replica, claim, give_up_at, step.attempt)
+            finally:
+                self._claims.remove(claim)
             if turn is False:
                 return CONFLICT
             if turn is None or self._admission.meets_damage(footprint.keys):
@@ -115,6 +121,9 @@ class Participant:
             decision = await self._forwarder.ask(Point(part.home), ask, DecisionIs, Need.LEADER)
             if decision.committed is not None:
                 self._host.counters["old_parts_committed" if decision.committed else "old_parts_aborted"] += 1
+                # Its coordinator may be dead, with more attempts in the queue that would each stand as long.
+                for claim in self._claims:
+                    claim.dismissed = True
                 await self._finish(AskFinish(part.attempt, part.span, decision.committed))
         if (name := (part.attempt, part.key)) in self._ask_at:
             self._ask_at[name] = self._host.loop.time() + _OLD_S

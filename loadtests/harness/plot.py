@@ -9,10 +9,10 @@ from loadtests.harness.wrk import Result
 
 _COLOURS = {"kvstore": "#2f6fde", "etcd": "#e09a2d", "ceiling": "#b9c0cc"}
 _SYSTEMS = {"ceiling": "bare aiohttp and LMDB, one copy"}
-_WORKS = {"scan": "scan of 100", "get1": "get", "put1": "put"}
+_WORKS = {"scan": "scan of 100", "get1": "get", "put1": "put", "txn": "transaction"}
 _PANELS = (
-    ("Requests a second (higher is better)", ("put", "get", "scan"), "per_second", "{:,.0f}"),
-    ("p99 in ms (lower is better)", ("put", "get", "scan"), "p99_ms", "{:.1f}"),
+    ("Requests a second (higher is better)", ("put", "get", "scan", "txn"), "per_second", "{:,.0f}"),
+    ("p99 in ms (lower is better)", ("put", "get", "scan", "txn"), "p99_ms", "{:.1f}"),
     ("One client's p50 in ms (lower is better)", ("put1", "get1"), "p50_ms", "{:.2f}"),
 )
 
@@ -28,8 +28,9 @@ def draw(medians: dict[str, dict[str, Result]], file: Path) -> None:
         systems = list(medians[works[0]])
         height = 0.8 / len(systems)
         for place, system in enumerate(systems):
-            rows = [row - 0.4 + height * (place + 0.5) for row in range(len(works))]
-            values = [getattr(medians[work][system], field) for work in works]
+            done = {row: medians[work][system] for row, work in enumerate(works) if system in medians[work]}
+            rows = [row - 0.4 + height * (place + 0.5) for row in done]
+            values = [getattr(result, field) for result in done.values()]
             bars = axes.barh(
                 rows, values, 0.9 * height, color=_COLOURS[system], label=_SYSTEMS.get(system, system)
             )

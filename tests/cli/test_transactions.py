@@ -43,6 +43,8 @@ def test_an_export_says_whether_it_is_a_snapshot(kv, db, p, monkeypatch):
     assert "10.0.0.3" in results[2].stderr and all(p in each.stdout.splitlines()[1] for each in results)
 
 
-def test_import_drops_deadlines_on_request(kv, db, p):
-    kv("import", "-", "--drop-ttl", input=f"key,value,expires_at\n{p}past,1,1000\n{p}future,2,4000000000\n")
+def test_import_drops_deadlines_on_request(kv, db, p, tmp_path):
+    file = tmp_path / "items.csv"
+    file.write_text(f"key,value,expires_at\n{p}past,1,1000\n{p}future,2,4000000000\n")
+    kv("import", file, "--drop-ttl")
     assert [item.expires_at for item in db.range(prefix=p)] == [None, None]

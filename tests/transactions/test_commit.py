@@ -82,11 +82,25 @@ def test_the_keys_are_free_within_3_s_of_the_coordinators_death(phase):
         await tidy(ring)
 
 
+def test_the_waiting_attempts_of_a_dead_coordinator_do_not_each_lock_the_keys_in_turn():
+    @story()
+    async def _(ring):
+        await three_slices(ring)
+        home = ring.leader(b"a")
+        for _ in range(100):
+            background(transact(ring, *puts(b"1", *KEYS), via=home))
+        await ring.until(lambda: ring.leader(b"z").node.gauges()["lock_waiters"] > 90)
+        ring.crash(home)
+        verdict, took_s = await ring.timed(transact(ring, *puts(b"2", *KEYS), request_id=b"next"))
+        assert not verdict.failures and took_s < 3
+
+
 def test_a_coordinator_that_slept_cannot_commit_what_was_given_up():
     @story()
     async def _(ring):
         await three_slices(ring)
         home = ring.leader(b"a")
+        ring.network.latency_s = lambda source, target: 0.01  # So it sleeps before it hears of the last lock.
         background(transact(ring, *puts(b"old", *KEYS), via=home))
         await ring.until(lambda: locked(ring, b"k"))
         home.process.loop.pause()

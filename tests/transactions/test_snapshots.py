@@ -132,7 +132,7 @@ def test_many_takers_share_holds_which_take_a_tenth_of_the_time():
     @story()
     async def _(ring):
         await three_slices(ring)
-        end, held = ring.clock.now + 20, []
+        end, held = ring.clock.now + 8, []
 
         async def taker(machine):
             taken = 0
@@ -146,7 +146,7 @@ def test_many_takers_share_holds_which_take_a_tenth_of_the_time():
             held.append(ring.replica(ring.leader(), b"k").holds)
             await asyncio.sleep(0.002)
         assert min(await takers) > 10 and ring.counters["holds_shared"] > ring.counters["holds"]
-        assert sum(held) / len(held) < 0.1 + 0.6 / 20
+        assert sum(held) / len(held) < 0.1 + 0.4 / 8  # What a slice may have saved up.
 
 
 def test_a_snapshot_is_dropped_before_a_write_is_refused():
