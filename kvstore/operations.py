@@ -108,6 +108,8 @@ class Effect(IntEnum):
     TOO_LARGE = 10
     #: A transaction holds the key, and the write must wait. No client sees this.
     LOCKED = 11
+    #: A transaction's `if_version` has been passed. The key's version is at least the outcome's.
+    OUTDATED = 12
 
 
 #: Those that mean that a condition failed, or that would fail a transaction.
@@ -118,6 +120,7 @@ FAILED = frozenset(
         Effect.OUT_OF_BOUNDS,
         Effect.RANGE_CHANGED,
         Effect.TOO_LARGE,
+        Effect.OUTDATED,
     )
 )
 

@@ -8,17 +8,19 @@ from typing import ClassVar
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
-from kvstore.operations import Get, Put, Write
+from kvstore.operations import HEADER, CheckRange, Effect, Get, Outcome, Put, Verdict, Write
 from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.settings import Settings
-from kvstore.slices.commands import Unpin
+from kvstore.slices.commands import Operations, Unpin
 from kvstore.slices.replica import Replica
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD
 
 NO_ROOM = "a replica of this key is out of room; delete data, add a node or raise --quota"
+#: Of a transaction's operations, for versions that are outdated.
+_MOST_LOOKED_AT = 32
 
 
 class Busy(Message, frozen=True):
@@ -68,6 +70,22 @@ class Admission:
         except Damaged:
             return True
         return False
+
+    def outdated(self, operations: Operations) -> Verdict | None:
+        """The failure of a transaction that asks for a version which its key has passed, if it does.
+
+        Versions only rise, so that needs neither a lock nor an entry. On keys that many want, most
+        attempts fail so, and would each keep the others waiting.
+        """
+        with suppress(Damaged):
+            for place, each in enumerate(operations[:_MOST_LOOKED_AT]):
+                if each is None or isinstance(each, Get | CheckRange) or (wanted := each.if_version or 0) < 1:
+                    continue
+                record = self._contents.items.table.get(each.key)
+                if record and (version := HEADER.unpack_from(record)[0]) > wanted:
+                    self._host.counters["transactions_outdated"] += 1
+                    return Verdict([], [(place, Outcome(Effect.OUTDATED, version))])
+        return None
 
     def makes_room(self, replica: Replica) -> bool:
         """A snapshot is dropped before a write is refused. Says whether saved records are on their way

@@ -155,6 +155,9 @@ class Coordinator:
         self, attempt: _Attempt, first: bytes, home: Span, give_up_at: float
     ) -> Message | None:
         """`Judged` once all is prepared that is not at home, or once a condition has failed."""
+        if outdated := self._admission.outdated(pieces.cut(attempt.left, home.end or b"")[0]):
+            attempt.verdict = outdated
+            return Judged(outdated)
         while not home.covers(span := pieces.hull(attempt.left)):
             try:
                 reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)

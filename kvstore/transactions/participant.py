@@ -95,6 +95,8 @@ class Participant:
                 return CONFLICT
             if turn is None or self._admission.meets_damage(footprint.keys):
                 return self._routes.describe(top)
+            if outdated := self._admission.outdated(step.operations):
+                return Judged(outdated)
             if refusal := refusal_for_room(self._admission, replica, step.operations):
                 return refusal
             fate = await replica.decide(step)

@@ -138,6 +138,18 @@ def test_a_failure_is_remembered_too():
         assert (await transact(ring, *operations, request_id=b"once")).failures
 
 
+def test_an_attempt_that_is_outdated_at_home_locks_nothing():
+    @story()
+    async def _(ring):
+        await three_slices(ring)
+        old = (await ring.put(ring.running[0], b"a", b"1")).version
+        await ring.put(ring.running[0], b"a", b"2")
+        entries = (upper := ring.replica(ring.leader(b"z"), b"z")).log.last
+        verdict = await transact(ring, Put(b"z", b"1"), Check(b"a", old), request_id=b"once")
+        assert [(place, outcome.effect) for place, outcome in verdict.failures] == [(1, Effect.OUTDATED)]
+        assert upper.log.last == entries
+
+
 def test_who_waits_for_which_lock():
     @story()
     async def _(ring):

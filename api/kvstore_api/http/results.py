@@ -38,6 +38,8 @@ def failure_of(outcome: Outcome) -> Failure:
             message = (
                 "the keys of the tagged page have changed, so nothing was applied; read it again and retry"
             )
+        case Effect.OUTDATED:
+            message = "the key has a newer version, so nothing was applied; read it again and retry"
         case Effect.TOO_LARGE:
             return Failure(
                 "too_large",

@@ -8,6 +8,7 @@ slices.
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from itertools import count
@@ -66,6 +67,8 @@ class TransactionWorkload:
         self._members: list[bytes] = []
         self._lease: Item | None = None
         self._requests: list[Request] = []
+        #: The keys and versions that were given as reasons for a failure, without a read at one instant.
+        self._outdated: list[tuple[bytes, int]] = []
         #: Orders the calls and the answers, of which many fall on one instant of virtual time.
         self._events = count(1)
         self._pause_s = random.choice([0.1, 0.3] if leisurely else [0.02, 0.06, 0.15])
@@ -91,6 +94,9 @@ class TransactionWorkload:
             if key[0] in LETTERS
         }
         transactions.check(self._requests, changes)
+        for key, version in self._outdated:
+            if version not in self._witness.changes[key]:
+                raise Violation(f"a transaction failed on version {version} of {key!r}, which nobody wrote")
 
     async def _client(self) -> None:
         while self.running:
@@ -266,6 +272,9 @@ class TransactionWorkload:
         request.end, request.applied = next(self._events), not verdict.failures
         for place, outcome in verdict.failures:
             if not isinstance(failed := operations[place], CheckRange | Get):
+                if outcome.effect is Effect.OUTDATED and outcome.version > (failed.if_version or math.inf):
+                    self._outdated.append((failed.key, outcome.version))
+                    continue
                 if outcome.effect is not Effect.CONDITION_FAILED or outcome.version == failed.if_version:
                     raise Violation(f"{failed} failed with {outcome}")
                 self._answered(
