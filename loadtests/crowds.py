@@ -42,11 +42,13 @@ def request(line: str, body: bytes = b"", missing: int = 0) -> bytes:
 
 
 BATCH = orjson.dumps({"ops": [{"op": "get", "key": f"large/{number}"} for number in range(3)]})
+TRANSACTION = orjson.dumps({"ops": [{"op": "get", "key": "large/0"}, {"op": "get", "key": "large/1"}]})
 CROWDS = {
     "get": Crowd(150, request("GET /v1/kv/large/0")),
     "page": Crowd(150, request("GET /v1/range?prefix=large/&limit=1")),
     "ndjson": Crowd(150, request("GET /v1/range?prefix=large/&format=ndjson")),
     "batch": Crowd(150, request("POST /v1/batch", BATCH)),
+    "txn": Crowd(150, request("POST /v1/txn", TRANSACTION)),
     "upload": Crowd(150, request("PUT /v1/kv/upload", LARGE[1:], missing=1)),
     "large-watch": Crowd(150, request("GET /v1/watch?prefix=large/&initial=true")),
     "stalled-watch": Crowd(1500, request("GET /v1/watch?prefix=small/&initial=true")),

@@ -22,7 +22,7 @@ from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.raft.member import ELECTION_TICKS
 from kvstore.raft.raft import Raft
 from kvstore.settings import QUICK_FLUSH_S, Settings
-from kvstore.slices.commands import Command, Decide, LogEntry, Writes, earliest_deadline_us
+from kvstore.slices.commands import Command, Decide, LogEntry, Prepare, Writes, earliest_deadline_us
 from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 0.5
@@ -66,6 +66,8 @@ class ReadReplica(Protocol):
 
     def propose(self, command: Command) -> None: ...
 
+    def send_deferred(self) -> None: ...
+
     def advance(self) -> None: ...
 
     def flush_s(self) -> float: ...
@@ -90,6 +92,8 @@ class ReadIndex:
         self._running = False
         self._waits: list[_Wait] = []
         self._ticks = 0
+        #: If so, a reader may be waiting for a lock, here or on a follower.
+        self.asked_since_prepare = False
 
     def catch_up(self) -> asyncio.Future[bool]:
         """True once the replica shows every write that was acknowledged before this call."""
@@ -112,6 +116,8 @@ class ReadIndex:
             writes = command.writes if isinstance(command, Writes) else command.operations
             if due_us := earliest_deadline_us(writes, entry.time_us, offset_us):
                 self._deadlines.append((index, due_us))
+        elif isinstance(command, Prepare):
+            self.asked_since_prepare = False
 
     def forget_proposals(self) -> None:
         self._deadlines.clear()
@@ -170,6 +176,8 @@ class ReadIndex:
         replica, raft = self._replica, self._raft
         if raft.leadership is None or not raft.leadership.established:
             return ReadAt(0)
+        self.asked_since_prepare = True
+        replica.send_deferred()
         # Keys expire by the slice's clock, which only entries move. If a deadline has passed since the
         # last one, the read waits for another, and no later leader's slower clock can undo what it sees.
         # That goes for uncommitted puts too: the reader's replica may apply them before it reads.

@@ -22,7 +22,18 @@ from kvstore.raft.messages import Append, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
-from kvstore.slices.commands import LEAP, Command, Compare, LogEntry, Reshape, SetPin, SetTime, Thaw, Writes
+from kvstore.slices.commands import (
+    LEAP,
+    Command,
+    Compare,
+    Finish,
+    LogEntry,
+    Reshape,
+    SetPin,
+    SetTime,
+    Thaw,
+    Writes,
+)
 from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.slice_time import SliceTime
@@ -34,6 +45,7 @@ from kvstore.store.store import Store
 
 # Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
+_DEFER_FINISH_S = 0.01
 _TRUNCATE_ENTRIES = 2000
 
 
@@ -114,7 +126,7 @@ class Replica:
         self._contacts: dict[str, Peer] = {}
         self._proposals: deque[_AwaitedEntry] = deque()
         self._stored_applied = self._storing_applied = 0
-        self._replicating = self._announcing = False
+        self._replicating = self._announcing = self._deferring = False
         self._leadership: Leadership | None = None
         if state:
             self._take_state(state)
@@ -186,9 +198,16 @@ class Replica:
         if done:
             give_up_at = self._host.loop.time() + self._settings.request_timeout_s
             self._proposals.append(_AwaitedEntry(self.log.last, give_up_at, done))
-        if not self._replicating:
-            self._replicating = True
-            self._host.soon(self._replicate)
+        if isinstance(command, Finish) and not self.reads.asked_since_prepare:
+            # Nobody waits for it, and its flush would hold up the next entry, which can take it along.
+            self._deferring = True
+            self._host.later(_DEFER_FINISH_S, self.send_deferred)
+        else:
+            self._replicate_soon()
+
+    def send_deferred(self) -> None:
+        if self._deferring:
+            self._replicate_soon()
 
     async def decide(self, command: Command) -> Decided:
         """Propose `command`, and wait until it is applied or lost."""
@@ -376,8 +395,13 @@ class Replica:
             self.log.release(before[0] + 1)
             self._settle(EntryId(before[0] + 1, entry.term), outcomes)
 
+    def _replicate_soon(self) -> None:
+        if not self._replicating:
+            self._replicating = True
+            self._host.soon(self._replicate)
+
     def _replicate(self) -> None:
-        self._replicating = False
+        self._replicating = self._deferring = False
         if self.raft.leadership:
             self._step(self.raft.leadership.replicate)
 

@@ -1,8 +1,13 @@
 """`kvstore recover`, on the directories of real nodes."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from kvstore import Client
+from kvstore.contents.locks import Decision, Prepared
+from kvstore.keys import Span
+from kvstore_api.cli.recover import _name_unfinished_transactions
 
 
 def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
@@ -30,6 +35,17 @@ def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
     with Client(survivor.url, discover=False, timeout=60) as db:
         assert list(db.range()) == before
         assert db.put("key0", "new") > before[0].version
+
+
+def test_recover_names_the_transactions_that_may_be_torn(capsys):
+    part = Prepared(b"1", b"a", Span(b"k"), [], [], [(b"k%d" % n, 1, None) for n in range(5)], 0)
+    only_reads = Prepared(b"2", b"b", Span(b"k"), [b"m"], [], [], 0)
+    decision = Decision(b"3", b"l", [Span(b"z")])
+    locks, decisions = Mock(rows={1: part, 2: only_reads}), Mock(rows={3: decision})
+    _name_unfinished_transactions(Mock(contents=Mock(locks=locks, decisions=decisions)))
+    waiting, decided = capsys.readouterr().out.splitlines()
+    assert "first key is 'a' has yet to write 'k0', 'k1', 'k2' and 2 more" in waiting
+    assert "first key is 'l' may lack its writes from 'z' on" in decided
 
 
 @pytest.mark.parametrize(

@@ -150,6 +150,19 @@ def test_an_attempt_that_is_outdated_at_home_locks_nothing():
         assert upper.log.last == entries
 
 
+def test_a_finish_shares_the_next_flush_unless_a_reader_wants_it_sooner():
+    @story()
+    async def _(ring):
+        await three_slices(ring)
+        ring.network.latency_s = lambda source, target: 0.0001
+        for machine in ring.machines:
+            ring.slow_down(machine, flush_s := 0.004)
+        home = ring.leader(b"a")
+        requests = (transact(ring, *puts(b"1", b"a", b"z"), via=home) for _ in range(9))
+        assert sorted([(await ring.timed(each))[1] for each in requests])[4] < 2.5 * flush_s
+        assert (await ring.timed(ring.get(home, b"z")))[1] < 1.5 * flush_s
+
+
 def test_who_waits_for_which_lock():
     @story()
     async def _(ring):
