@@ -12,9 +12,9 @@ from kvstore.contents.labels import label
 from kvstore.contents.locks import Decision
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Failure, Verdict
+from kvstore.operations import Failure, Get, Verdict
 from kvstore.peers import Message, Peer, Peers, Unreachable
-from kvstore.serving.admission import Admission, Busy
+from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.forwarding import LATE_S, Forwarder, Need, Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Undecided
@@ -210,7 +210,10 @@ class Coordinator:
                     return None if turn is None else CONFLICT
             if self._admission.meets_damage(footprint.keys):
                 return None
-        remembered = step.earlier.read_bytes if step.earlier and step.request_id else 0
+        remembered = 0
+        if step.request_id:  # The answer keeps the values that are read, so even a get needs some room.
+            remembered = sum([weight_of(each) for each in step.operations if isinstance(each, Get)])
+            remembered += step.earlier.read_bytes if step.earlier else 0
         if refusal := self._admission.refusal_by_age(dated_ms) or refusal_for_room(
             self._admission, home, step.operations, remembered
         ):

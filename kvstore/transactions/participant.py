@@ -30,8 +30,8 @@ _OLD_S = 0.3
 def refusal_for_room(
     admission: Admission, replica: Replica, operations: Operations, extra: int = 0
 ) -> Message | None:
-    weight, leadership = pieces.room_for(operations), replica.leadership
-    if not (weight and leadership) or weight + extra <= leadership.room_bytes():
+    weight, leadership = pieces.room_for(operations) + extra, replica.leadership
+    if not (weight and leadership) or weight <= leadership.room_bytes():
         return None
     return Busy() if admission.makes_room(replica) else Refused("storage_full", NO_ROOM)
 
