@@ -18,7 +18,7 @@ from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.forwarding import LATE_S, Forwarder, Need, Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Undecided
-from kvstore.slices.commands import Decide, Operations, Prepare
+from kvstore.slices.commands import Decide, Operations, Prepare, Writes
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Fate, Replica
 from kvstore.slices.replicas import Replicas
@@ -113,6 +113,8 @@ class Coordinator:
                 counters["transactions_failed" if reply.verdict.failures else "transactions_committed"] += 1
             elif reply == CONFLICT:
                 counters["transaction_conflicts"] += 1
+                if request.request_id:
+                    return await self._confirm_conflict(replica, span.start, request.request_id)
             if reply is not None:
                 return reply
             if self._host.loop.time() >= give_up_at:
@@ -120,6 +122,17 @@ class Coordinator:
             counters["attempts_made_again"] += 1
             await asyncio.sleep(0.005)
         return self._routes.describe(Point(span.start))
+
+    async def _confirm_conflict(self, home: Replica, first: bytes, request_id: bytes) -> Message:
+        """The locks may be those of this request's earlier attempt, whose `Decide` is still in the log.
+
+        Once an entry after that is applied, the answer is remembered if it ever will be.
+        """
+        if not isinstance(await home.decide(Writes([])), Fate) and (span := home.serving) and first in span:
+            with suppress(Damaged):
+                verdict = self._answers.recall_verdict(label(first, request_id))
+                return Judged(verdict) if verdict else CONFLICT
+        return Undecided()
 
     async def _commit_in_two_phases(
         self, home: Replica, request: Transact, give_up_at: float
