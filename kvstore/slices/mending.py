@@ -39,6 +39,8 @@ _ASK_TIMEOUT_S = 2.0
 _RETRY_S = 0.5
 _MOST_ROWS = 4 * WIDEST_LOOK
 _MOST_BYTES = 16 << 20
+#: If there is no other replica, damaged rows of these are dropped without an order, since no key is lost.
+_DISPENSABLE = ("answers", "pins", "saved")
 
 
 class AskRows(Message, frozen=True):
@@ -193,7 +195,7 @@ class Mender:
         rows = span & self._contents.by_key[name].rows_of(descriptor.span)
         ask = AskRows(replica.id, descriptor.generation, name, rows, state.applied, state.clock_us)
         others = [peer for peer in descriptor.members if peer.id != self._peers.me.id]
-        if not others and (self.may_discard or name == "answers"):
+        if not others and (self.may_discard or name in _DISPENSABLE):
             for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in descriptor.span]:
                 self._contents.pins.remove(pin)  # Their snapshots would lack what is dropped.
             log.error("damaged records of the table %s are dropped, since there is no other replica", name)

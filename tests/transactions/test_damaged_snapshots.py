@@ -1,0 +1,36 @@
+"""Damage to what snapshots keep never gives a wrong answer, and stops no slice for good."""
+
+import asyncio
+
+import pytest
+
+from tests.slices.test_damage import flip
+from tests.story import story
+from tests.transactions.stories import contents_of
+from tests.transactions.test_snapshots import take
+
+
+async def alone_with_a_snapshot(ring):
+    await ring.grow(1)
+    node = ring.running[0]
+    for key in (b"j", b"k"):
+        await ring.put(node, key, b"then")
+    snapshot = await take(ring, ttl_s=3600)
+    await ring.put(node, b"k", b"now")
+    await asyncio.sleep(3)
+    ring.witness.durability.paused = True
+    return node, snapshot
+
+
+@pytest.mark.parametrize("table", ["saved", "pins"])
+def test_with_no_other_replica_a_damaged_snapshot_is_dropped_and_the_keys_are_served(table):
+    @story()
+    async def _(ring):
+        node, snapshot = await alone_with_a_snapshot(ring)
+        flip(node, max(node.disk.tables[table]), table)
+        ring.restart(node)
+        await asyncio.sleep(3)
+        await ring.put(node, b"j", b"later")
+        await ring.put(node, b"k", b"later")
+        assert await ring.fails(contents_of(ring, snapshot)) == "snapshot_gone"
+        assert await ring.keys() == [b"j", b"k"]
