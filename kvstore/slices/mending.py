@@ -196,6 +196,8 @@ class Mender:
         ask = AskRows(replica.id, descriptor.generation, name, rows, state.applied, state.clock_us)
         others = [peer for peer in descriptor.members if peer.id != self._peers.me.id]
         if not others and (self.may_discard or name in _DISPENSABLE):
+            if name != "pins" and not self._contents.pins.loaded:
+                return RowsAre()  # Pins that are hidden just now would outlive what they need.
             for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in descriptor.span]:
                 self._contents.pins.remove(pin)  # Their snapshots would lack what is dropped.
             log.error("damaged records of the table %s are dropped, since there is no other replica", name)

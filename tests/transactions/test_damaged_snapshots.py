@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tests.slices.test_damage import flip
+from tests.slices.test_damage import flip, verify
 from tests.story import story
 from tests.transactions.stories import contents_of
 from tests.transactions.test_snapshots import take
@@ -34,3 +34,18 @@ def test_with_no_other_replica_a_damaged_snapshot_is_dropped_and_the_keys_are_se
         await ring.put(node, b"k", b"later")
         assert await ring.fails(contents_of(ring, snapshot)) == "snapshot_gone"
         assert await ring.keys() == [b"j", b"k"]
+
+
+@pytest.mark.parametrize("table", ["saved", "items"])
+def test_a_pin_that_damage_hides_does_not_outlive_its_records(table):
+    @story()
+    async def _(ring):
+        node, snapshot = await alone_with_a_snapshot(ring)
+        other = await take(ring, ttl_s=3600)
+        await asyncio.sleep(3)
+        flip(node, min(node.disk.tables[table]), table)
+        flip(node, next(row for row in node.disk.tables["pins"] if row.endswith(other.name)), "pins")
+        ring.restart(node)
+        await asyncio.sleep(3)
+        await verify(ring, discard=True)
+        assert await ring.fails(contents_of(ring, snapshot)) == "snapshot_gone"
