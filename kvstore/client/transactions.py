@@ -176,7 +176,7 @@ class Runs:
 
 
 class RangeRead:
-    """A range as one run sees it: tagged pages, overlaid by the run's own writes."""
+    """A range as one run sees it: tagged pages, overlaid by the writes that the run made before it."""
 
     def __init__(
         self, run: Run, bounds: dict[str, bytes], reverse: bool, limit: int | None, keys_only: bool
@@ -191,6 +191,12 @@ class RangeRead:
         self._cursor: str | None = None
         #: The last key of the page before.
         self._passed: bytes | None = None
+        # Later writes would show only beyond the page in hand, so none of them does.
+        self._written = {
+            key: _Written(written.replaced, written.value, list(written.amounts))
+            for key, written in run.written.items()
+            if self._has(key, None)
+        }
 
     def next(self) -> Plan[list[Item]]:
         """The next items, or none at the end. With `keys_only`, their values mean nothing."""
@@ -220,7 +226,7 @@ class RangeRead:
     def _overlaid(self, rows: list[Item], last: bytes | None) -> list[Item]:
         """`rows`, with the run's writes to the keys after the page before, as far as `last`."""
         items: dict[bytes, Item | None] = {item.key: item for item in rows}
-        for key, written in self._run.written.items():
+        for key, written in self._written.items():
             if self._has(key, last):
                 exists = written.amounts or written.value is not None
                 if self._keys_only:
