@@ -22,6 +22,7 @@ from kvstore.settings import QUICK_FLUSH_S
 _APPEND_WEIGHT = 512 << 10
 _IN_FLIGHT_WEIGHT = 4 << 20
 _UNCOMMITTED_WEIGHT = 16 << 20
+_STUCK_TICKS = 4
 
 
 def keeps_up(flush_s: float, other_flush_s: float) -> bool:
@@ -184,10 +185,8 @@ class Leadership:
             progress.silent_ticks += 1
             behind = progress.match < self._log.last.index or not progress.stored_generation
             progress.stuck_ticks = progress.stuck_ticks + 1 if behind else 0
-            # A probe holds up further entries, so a member that is known to be slow is given its time first.
-            patience_ticks = 4 + 2 * own.environment.ticks_in(progress.flush_s)
-            if progress.up and behind and (progress.probing or progress.stuck_ticks >= patience_ticks):
-                self._probe(member)
+            if progress.up and behind and (progress.probing or progress.stuck_ticks >= _STUCK_TICKS):
+                self._ask_what_arrived(member, progress)
         if sum(p is None or p.silent_ticks < 2 * ELECTION_TICKS for p in self._voters()) < own.majority:
             self.over = True
         elif self._ticks % HEARTBEAT_TICKS == 0:
@@ -246,8 +245,16 @@ class Leadership:
             progress.next = min(mismatch.try_index + 1, refused)
             self._probe(member)
 
+    def _ask_what_arrived(self, member: str, progress: Progress) -> None:
+        """The member may only be slow, so this repeats no entry, and later ones do not wait for it."""
+        if progress.probing or progress.next <= self._log.base.index:
+            self._probe(member)
+        else:
+            progress.stuck_ticks = 0
+            self._send_append(member, progress, [])
+
     def _probe(self, member: str) -> None:
-        """Ask whether all that was sent arrived. On a slow link this waits its turn and repeats none."""
+        """Ask whether the logs agree before `next`, and send no entries until they do."""
         progress = self.progress[member]
         progress.probing, progress.stuck_ticks, progress.in_flight_weight = True, 0, 0
         progress.in_flight.clear()

@@ -1,4 +1,4 @@
-"""Pages of a range. Each slice gives its part as of one moment, but a page is no snapshot across slices."""
+"""Pages of a range. Each key is read linearizably, but only a page of a snapshot is of one instant."""
 
 from __future__ import annotations
 

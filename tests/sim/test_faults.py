@@ -8,6 +8,9 @@ import pytest
 from kvstore.sim.run import run_seed
 from tests.sim.planted import BUGS, FIRST_SEEDS, violation_with
 
+ONCE_FAILED = [168, 187, 221, 314, 385, 402, 416, 444, 589, 772, 802, 1094, 2037, 2129, 2174, 2279, 2361]
+ONCE_FAILED += [3071, 4541]
+
 
 @pytest.mark.parametrize("first", [0, 30])
 def test_seeds_pass_and_reach_the_rare_paths(first):
@@ -22,9 +25,7 @@ def test_seeds_pass_and_reach_the_rare_paths(first):
     assert [name for name in rare if not counters[name]] == []
 
 
-@pytest.mark.parametrize(
-    "seed", [589, 802, 2037, 2174, 2279, 2361, 3071, 4541, 168, 187, 221, 402, 772, 1094, 2129, 385, 416, 444]
-)
+@pytest.mark.parametrize("seed", ONCE_FAILED)
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None
 

@@ -29,6 +29,21 @@ def test_a_slow_commit_that_fits_in_the_timeout_is_answered_from_one_entry(flush
             await takes_one_entry(ring, ring.put(via, b"k", b"v", request_id=b"%d" % number))
 
 
+def test_an_entry_does_not_wait_while_followers_that_have_just_turned_slow_are_asked_after():
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(3)
+        for machine in ring.machines:
+            ring.slow_down(machine, 2.0)
+        await ring.until(lambda: all(machine.disk.busy_until < ring.clock.now for machine in ring.machines))
+        first = asyncio.create_task(ring.put(ring.leader(), b"k", b"1"))
+        await asyncio.sleep(1)
+        for machine in ring.followers():
+            machine.node.store.flush(everything=True)  # So that another flush follows at once.
+        assert (await ring.timed(ring.put(ring.leader(), b"k", b"2")))[1] < 3.5
+        await first
+
+
 def test_a_clients_own_repeat_of_a_slow_write_shares_its_entry():
     @story(request_timeout_s=30)
     async def _(ring):

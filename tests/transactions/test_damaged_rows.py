@@ -1,12 +1,14 @@
-"""Damage to what snapshots keep never gives a wrong answer, and stops no slice for good."""
+"""Damage to what snapshots and transactions keep never gives a wrong answer, and stops no slice for good."""
 
 import asyncio
 
 import pytest
 
-from tests.slices.test_damage import flip, verify
+from kvstore.store.audit import audit
+from kvstore.transactions.participant import Participant
+from tests.slices.test_damage import OF_TRANSACTIONS, flip, verify
 from tests.story import story
-from tests.transactions.stories import contents_of
+from tests.transactions.stories import contents_of, puts, three_slices, transact
 from tests.transactions.test_snapshots import take
 
 
@@ -20,6 +22,35 @@ async def alone_with_a_snapshot(ring):
     await asyncio.sleep(3)
     ring.witness.durability.paused = True
     return node, snapshot
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+@pytest.mark.parametrize("table", OF_TRANSACTIONS)
+def test_damage_is_mended_from_another_replica_while_a_commit_is_unfinished(table, stopped, monkeypatch):
+    @story(check_every_s=5, check_step_s=0.01)
+    async def _(ring):
+        await three_slices(ring)
+        await transact(ring, *puts(b"then", b"a", b"z"))
+        snapshot, finish = await take(ring, ttl_s=3600), Participant._finish
+
+        async def late(participant, request):
+            while Participant._finish is late:
+                await asyncio.sleep(0.5)
+            return await finish(participant, request)
+
+        monkeypatch.setattr(Participant, "_finish", late)
+        await transact(ring, *puts(b"now", b"a", b"z"))
+        await asyncio.sleep(3)
+        ring.witness.durability.paused, victim = True, ring.leader(b"z")
+        flip(victim, max(victim.disk.tables[table]), table)
+        if stopped:
+            ring.restart(victim)
+        await asyncio.sleep(20)
+        assert ring.counters["damaged_records_mended"] and not audit(victim.disk).damaged
+        monkeypatch.undo()
+        await asyncio.sleep(3)
+        assert await ring.get(victim, b"z") == b"now"
+        assert await contents_of(ring, snapshot) == {b"a": b"then", b"z": b"then"}
 
 
 @pytest.mark.parametrize("table", ["saved", "pins"])
