@@ -41,6 +41,10 @@ _COUNTED_FROM_ZERO = dict.fromkeys(
         "damaged_records_mended",
         "differences_found",
         "rollbacks_noticed",
+        "transactions_committed",
+        "transactions_failed",
+        "transaction_conflicts",
+        "snapshots_dropped_for_room",
     ),
     0,
 )

@@ -44,7 +44,7 @@ def test_the_document_has_the_cluster_header_on_every_operation():
         for operation in operations.values():
             assert "Kvstore-Cluster" in [parameter["name"] for parameter in operation["parameters"]]
             assert "421" in operation["responses"]
-            assert "Kvstore-Cluster" in operation["responses"]["200"]["headers"]
+            assert "Kvstore-Cluster" in operation["responses"][min(operation["responses"])]["headers"]
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ async def test_metrics_count_requests_and_have_all_that_the_alerts_and_the_manua
     for key in "abb":
         await http.get(f"/v1/kv/{key}")
     await http.get("/v1/locate/a")
+    await http.post("/v1/snapshots")
     families = text_string_to_metric_families(await (await http.get("/metrics")).text())
     samples = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
     assert samples["kvstore_requests_total", "get", "404"] == 2
@@ -75,14 +76,14 @@ async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is
 
 async def test_the_commands_of_the_http_page_work(server):
     page = (ROOT / "docs/http.md").read_text().replace("http://127.0.0.1:7400", server.url)
-    answers = []
-    for line in re.findall("^curl (?!-N).*http://.*", page, re.MULTILINE):
-        curl = await asyncio.create_subprocess_shell(
-            f"{line} -sf --noproxy '*'", stdout=asyncio.subprocess.PIPE
-        )
-        answers.append((await curl.communicate())[0])
-        assert curl.returncode == 0, line
+    blocks = re.findall(r"^```sh\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    script = "set -eo pipefail; curl() { command curl -sf --noproxy '*' \"$@\"; echo; }\n"
+    script += "".join(block for block in blocks if "curl -N" not in block)
+    shell = await asyncio.create_subprocess_exec("bash", "-c", script, stdout=asyncio.subprocess.PIPE)
+    answers = (await shell.communicate())[0].splitlines()
+    assert shell.returncode == 0, answers[-1]
     assert answers[1] == b"3.7M" and b'{"deleted":1}' in answers
+    assert b'"key":"account/bob","value":"30"' in answers[-2]
 
 
 async def test_a_bug_is_a_500_and_the_node_goes_on(server, http, refusal, monkeypatch, caplog):

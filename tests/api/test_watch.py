@@ -14,6 +14,7 @@ async def test_every_kind_of_change_follows_the_present_items(http, next_event):
     assert (await next_event(events))[0] == "ready"
     name, item, _ = await next_event(events)
     assert (name, item["key"], item["value_base64"]) == ("put", "w/old", "/w==")
+    assert (await next_event(events))[0] == "synced"
 
     await http.put("/v1/kv/elsewhere")
     version = (await (await http.put("/v1/kv/w/a", data="line\n\nevent: put")).json())["version"]

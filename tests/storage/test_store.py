@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kvstore.contents import tally
-from kvstore.contents.answers import label, labels_of
 from kvstore.contents.items import Items
+from kvstore.contents.labels import label, labels_of
 from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import HEADER
