@@ -38,6 +38,18 @@ def _verify(job: str, node: Node) -> Awaitable[dict[str, Any]]:
     return node.verification.poll(job)
 
 
+async def mend_all(cluster: Cluster, job: str) -> None:
+    """Run `kvstore verify` until it finds all whole."""
+    found = {}
+    for attempt in range(400):
+        with contextlib.suppress(Failure):  # That node may still be joining.
+            found = await cluster.ask(cluster.machines[0], partial(_verify, f"{job} {attempt // 100}"), 10)
+        if found.get("done") and not found["problems"]:
+            return
+        await asyncio.sleep(0.5)
+    raise Violation(f"damage to one node was not mended: {found}")
+
+
 class Faults:
     """Most take the machine that they happen to."""
 
@@ -276,16 +288,9 @@ class Faults:
 
     async def verify(self) -> None:
         """If anything was damaged, have the cluster find and mend what no read has met yet."""
-        cluster, found = self._cluster, {}
-        for attempt in range(400 if self._rotted else 0):
-            with contextlib.suppress(Failure):  # That node may still be joining.
-                found = await cluster.ask(cluster.machines[0], partial(_verify, f"job {attempt // 100}"), 10)
-            if found.get("done") and not found["problems"]:
-                self._durability.paused = False
-                return
-            await asyncio.sleep(0.5)
         if self._rotted:
-            raise Violation(f"damage to one node was not mended: {found}")
+            await mend_all(self._cluster, "after the faults")
+            self._durability.paused = False
 
     def finish_upgrade(self) -> None:
         self._cluster.settings = replace(self._cluster.settings, protocol=PROTOCOL)

@@ -20,6 +20,7 @@ from kvstore.operations import Failure, Get, Item, Put
 from kvstore.ring.position import Position
 from kvstore.serving.batches import Result
 from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.faults.faults import mend_all
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
@@ -62,7 +63,7 @@ class Traps:
         voters = [machine for machine in cluster.machines if machine.node.replicas.at(_STEM)]
         random.shuffle(voters)
         traps = (
-            [self.split_with_two_laggards, self.merge_with_a_laggard, self.roll_back_a_voter]
+            [self.split_with_two_laggards, self.merge_with_a_laggard, self.roll_back_a_voter, self.lose_a_row]
             if len(voters) >= 3
             else []
         )
@@ -202,6 +203,25 @@ class Traps:
                 raise Violation(f"after {victim.address} was rolled back, {key!r} was gone")
         await cluster.settle()
         self._durability.paused = False
+
+    async def lose_a_row(self, voters: list[Machine]) -> None:
+        """A disk loses a row, unseen by checksums. The copy that mends it is at first spoilt in transit."""
+        cluster, key, spoilt = self._cluster, _STEM + b"3", list[bytes]()
+
+        def spoil(frame: bytes) -> bytes:
+            if b"Chunk" in frame and b"<sound>" in frame and len(spoilt) < 2:
+                spoilt.append(frame)
+                return frame.replace(b"<sound>", b"<wrong>")
+            return frame
+
+        with suppress(Failure):
+            await cluster.ask(voters[0], lambda node: node.database.write(Put(key, b"<sound>")))
+        await asyncio.sleep(cluster.settings.defer_s + 1)
+        self._durability.paused, cluster.network.spoil = True, spoil
+        cluster.counters["rows_lost"] += voters[0].disk.tables["items"].pop(key, None) is not None
+        await mend_all(cluster, "after the loss")
+        await cluster.settle()
+        self._durability.paused, cluster.network.spoil = False, None
 
     async def expire_under_wrong_clocks(self, voters: list[Machine]) -> None:
         """A minority's clocks jump, or all do, while slices change and a node restarts. A `ttl` is kept."""

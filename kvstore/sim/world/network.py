@@ -92,6 +92,8 @@ class VirtualNetwork:
         self.latency_s: Callable[[str, str], float] = lambda source, target: 0.0005
         #: Which frames the weather may repeat. Real links repeat none.
         self.may_repeat: Callable[[bytes], bool] = lambda frame: True
+        #: What becomes of a frame on its way, as in memory that flips a bit.
+        self.spoil: Callable[[bytes], bytes] | None = None
         self.frames_sent = 0
         self.bytes_sent = 0
 
@@ -115,6 +117,7 @@ class VirtualNetwork:
     ) -> None:
         self.frames_sent += 1
         self.bytes_sent += len(frame)
+        frame = self.spoil(frame) if self.spoil else frame
         if self.streams and source.peers is not None:
             source.links.send(address, lane, frame, unsent, protocol)
             return
