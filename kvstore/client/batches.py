@@ -1,5 +1,6 @@
 """Many keys at once: cut into rounds, and each round into a batch for each leader."""
 
+import re
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from kvstore.client.items import (
     as_value,
     as_version,
     consistency,
+    read_field,
     read_item,
     target,
     write_field,
@@ -34,6 +36,7 @@ ROUND_BYTES = 2 << 20
 
 Entry = tuple[Data, Data] | Item
 Entries = Iterable[Entry] | Mapping[str, Data] | Mapping[bytes, Data]
+_PLACE = re.compile(r"ops\[([0-9]{1,9})\]: ")
 
 
 def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float | None) -> Json:
@@ -85,9 +88,13 @@ def run_batch(
     while waiting:
         body = orjson.dumps({"ops": [operations[index] for index in waiting]})
         unanswered = attempts.unanswered
-        reply = yield from attempts.until_answered(
-            "POST", path, key, body, {"Content-Type": "application/json"}
-        )
+        try:
+            reply = yield from attempts.until_answered(
+                "POST", path, key, body, {"Content-Type": "application/json"}
+            )
+        except Error as refusal:
+            name_operation(refusal, [operations[index] for index in waiting])
+            raise
         if attempts.unanswered > unanswered:
             doubted.update(waiting)
         errors: dict[int, Error] = {}
@@ -110,6 +117,14 @@ def run_batch(
             yield from attempts.retry(problems[0])
         waiting = list(errors)
     return results
+
+
+def name_operation(error: Error, operations: list[Json]) -> None:
+    """A node names an operation by its place in a list, which the SDK's user has never seen."""
+    if (found := _PLACE.match(str(error))) and (place := int(found[1])) < len(operations):
+        operation = operations[place]
+        what = "a range that was read" if "range" in operation else f"key {read_field(operation, 'key')!r}"
+        error.args = (f"{what}: {str(error)[found.end() :]}",)
 
 
 def _by_leader(session: Session, keys: Iterable[bytes]) -> Iterable[list[bytes]]:

@@ -119,7 +119,7 @@ class Run:
             operations += [first, *others]
         operations += self._checks(versions)
         try:
-            yield from send(self.session, operations, min([*self.written, *self._read, *self.tags.values()]))
+            yield from self._send(operations)
         except ConditionFailed as error:
             by_an_add = all(operations[place]["op"] == "add" for place in error._places)
             if by_an_add and (yield from self._still_holds()):
@@ -136,6 +136,13 @@ class Run:
         if self._ended:
             raise Error("this transaction has ended; use it only inside its function")
 
+    def _send(self, operations: list[Json]) -> Plan[None]:
+        try:
+            yield from send(self.session, operations, min([*self.written, *self._read, *self.tags.values()]))
+        except Error as error:
+            batches.name_operation(error, operations)
+            raise
+
     def _replace(self, key: bytes, value: bytes | None, operation: Json) -> None:
         self.check_open()
         earlier = self.written[key].operations if key in self.written else []
@@ -150,7 +157,7 @@ class Run:
     def _still_holds(self) -> Plan[bool]:
         if checks := self._checks({key: item.version if item else 0 for key, item in self._read.items()}):
             try:
-                yield from send(self.session, checks, min([*self._read, *self.tags.values()]))
+                yield from self._send(checks)
             except ConditionFailed:
                 return False
         return True

@@ -26,6 +26,8 @@ def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
     assert "is this node" in kv(*command, "--lost", own_id, status=1).stderr
     assert "may have lost writes: 1 of 3 voters left" in kv(*command, *lost, "--dry-run").stdout
     assert "No slice on this node has lost" in kv(*command, *lost[:2], "--dry-run").stdout
+    mistyped = kv(*command, *lost[:2], "--lost", "0" * 16, "--dry-run").stdout
+    assert f"never heard of {'0' * 16}" in mistyped and f"still run: {lost[3]}" in mistyped
     stored = (survivor.data_dir / "data.mdb").read_bytes()
     assert "names only part of it" in kv(*command, *lost, "--refound", "key5", "", status=1).stderr
     assert (survivor.data_dir / "data.mdb").read_bytes() == stored

@@ -70,6 +70,11 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
             "rest. Leave --refound out to recover it from this copy, or name all of it. Nothing was changed."
         )
     order = Order(tuple(dict.fromkeys(node.recovery.order.lost + lost)), refound)
+    members = {peer.id: peer for replica in node.replicas for peer in replica.descriptor.members}
+    known = {*members, *(peer.id for peer in node.membership.remembered())}
+    for name in lost:
+        if name not in known:
+            click.echo(f"This node has never heard of {name}. Check that id.")
     stranded = node.recovery.stranded(order.lost)
     for replica in stranded:
         voters = replica.descriptor.voters
@@ -83,7 +88,13 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
             f"{_range(span)} will be founded anew after the start, unless the node refuses; see its log"
         )
     if not stranded and not refound:
-        click.echo("No slice on this node has lost its majority.")
+        others = [
+            f"{each.id} ({each.address})"
+            for each in members.values()
+            if each.id not in (*order.lost, node.peers.me.id)
+        ]
+        condition = f", as long as these still run: {', '.join(others)}" if others else ""
+        click.echo(f"No slice on this node has lost its majority{condition}.")
     else:
         click.echo("A lost write may be part of a transaction whose writes in other ranges stand.")
     _name_unfinished_transactions(node)

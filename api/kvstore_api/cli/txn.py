@@ -33,5 +33,5 @@ def txn(db: CommandClient, file: BinaryIO) -> None:
         operations = msgspec.json.decode(text.removeprefix(codecs.BOM_UTF8), type=_Body).ops
         results = db.send_transaction(operations)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, TypeError) as error:
-        fail(f'the input is not JSON of the form {{"ops": [...]}}: {str(error)[:200]}')
+        fail(f'the input is not UTF-8 JSON of the form {{"ops": [...]}}: {str(error)[:200]}')
     print_json({"results": results})

@@ -14,8 +14,10 @@ _PUT_HEADERS = JSON + b'ETag: "%d"\r\n'
 
 
 def condition_failed(version: int) -> Failure:
-    found = f"is at version {version}" if version else "is absent"
-    return Failure("condition_failed", f"the key {found}, so nothing changed; read it again and retry")
+    if not version:
+        return Failure("condition_failed", "the key is absent, so nothing changed")
+    message = f"the key is at version {version}, so nothing changed; read it again and retry"
+    return Failure("condition_failed", message)
 
 
 async def get(exchange: Exchange) -> Reply:

@@ -104,10 +104,10 @@ def span_of(query: dict[str, bytes]) -> Span:
     return span & Span.of_prefix(prefix) if prefix else span
 
 
-def ttl_us(ttl: bytes | float) -> int:
+def ttl_us(ttl: bytes | float, most_s: float = MAX_TTL_S, most: str = "100 years") -> int:
     seconds = (float(ttl) if _NUMBER.fullmatch(ttl) else 0) if isinstance(ttl, bytes) else ttl
-    if not 0 < seconds <= MAX_TTL_S:
-        raise bad_request("ttl should be a number of seconds above zero, up to 100 years")
+    if not 0 < seconds <= most_s:
+        raise bad_request(f"ttl should be a number of seconds above zero, up to {most}")
     return math.ceil(seconds * 1e6)
 
 

@@ -61,10 +61,8 @@ async def _keep_for(exchange: Exchange, ttl_us: int) -> Reply:
 
 
 def _ttl_us(exchange: Exchange) -> int:
-    ttl_us = parameters.ttl_us(exchange.query.get("ttl", DEFAULT_TTL_S))
-    if ttl_us > MAX_TTL_S * 1e6:
-        raise bad_request(f"a snapshot's ttl is at most {MAX_TTL_S} seconds; renew it to keep it longer")
-    return ttl_us
+    most = f"{MAX_TTL_S} for a snapshot; renew it to keep it longer"
+    return parameters.ttl_us(exchange.query.get("ttl", DEFAULT_TTL_S), MAX_TTL_S, most)
 
 
 async def _refuse_body(exchange: Exchange) -> None:
