@@ -61,6 +61,7 @@ class ClusterIs(Message, frozen=True):
     segments: int = 0
     #: Itself and those that it knows, once it is on the ring.
     members: tuple[RingEntry, ...] = ()
+    level: int = PREVIOUS_PROTOCOL
 
 
 class AskNode(Message, frozen=True):
@@ -124,6 +125,7 @@ class Membership:
                 "this node is in no cluster yet; "
                 + (
                     "start a node of its --join list, or run `kvstore init`"
+                    + "; with weight 0 it also waits for an upgrade to finish" * (not self._settings.weight)
                     if self._settings.join
                     else "try again shortly"
                 ),
@@ -137,6 +139,12 @@ class Membership:
     @property
     def segments(self) -> int:
         return self.identity.segments if self.identity else self._settings.replicas
+
+    @property
+    def zone(self) -> str:
+        """The previous release would drop it from the entries that it passes on, so it waits for the
+        upgrade."""
+        return self._settings.zone if self.peers.level > PREVIOUS_PROTOCOL else ""
 
     def remembered(self) -> list[Peer]:
         """Nodes that this one has met in its cluster. Some may be long gone."""
@@ -160,6 +168,10 @@ class Membership:
         """Found a cluster on a node that waits for one."""
         if self.identity or self._founding or self.peers.cluster_id:
             raise Failure("condition_failed", "this node already belongs to a cluster")
+        if not self._settings.weight:
+            raise Failure(
+                "condition_failed", "a node of weight 0 holds no slice; found the cluster on another"
+            )
         # From here on it claims the cluster, so of two nodes told to found at once, at most one does.
         self._founding = cluster_id = self._new_id(self._host)
         try:
@@ -184,7 +196,10 @@ class Membership:
             entry = identity.entry
             identity = replace(identity, entry=replace(entry, renames=entry.renames + leap))
             entry = await self._save(
-                identity, position=position or entry.position, leaving=leaving or entry.leaving
+                identity,
+                position=position or entry.position,
+                leaving=leaving or entry.leaving,
+                zone=self.zone,
             )
             self.ring.rename(entry)
 
@@ -213,10 +228,14 @@ class Membership:
     async def _join(self, choose_position: _ChoosePosition) -> None:
         while True:
             replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
+            if not self._settings.weight:  # The previous release knows no gateways.
+                replies = [reply for reply in replies if reply.level > PREVIOUS_PROTOCOL]
             if replies and not self._founding:
                 cluster = self._host.random.choice(replies)
                 self.peers.cluster_id = cluster.cluster_id
                 if position := await choose_position(cluster.members):
+                    if cluster.level > PREVIOUS_PROTOCOL:
+                        self.peers.raise_level()
                     await self._become(cluster.cluster_id, cluster.segments, position)
                     log.info("joined cluster %s", cluster.cluster_id)
                     self._take_part([entry.peer for entry in cluster.members], alone=False)
@@ -253,14 +272,18 @@ class Membership:
 
     def _tell_cluster(self, sender: Peer, request: AskCluster) -> ClusterIs:
         if self._ring and self._ring.joined:
-            return ClusterIs(self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()))
+            return ClusterIs(
+                self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()), self.peers.level
+            )
         return ClusterIs(
             self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
         )
 
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me
-        await self._save(Identity(cluster_id, segments, RingEntry(me.id, me.address, position, 0)))
+        await self._save(
+            Identity(cluster_id, segments, RingEntry(me.id, me.address, position, 0, zone=self.zone))
+        )
 
     async def _save(self, identity: Identity, **changes: object) -> RingEntry:
         entry = replace(identity.entry, renames=identity.entry.renames + 1, **changes)

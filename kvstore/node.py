@@ -11,22 +11,33 @@ from kvstore.admin.lookalikes import Lookalikes
 from kvstore.admin.recovery import Recovery
 from kvstore.admin.upgrade import Upgrade
 from kvstore.admin.verification import Verification
+from kvstore.admin.zoning import ZonePlanner
 from kvstore.contents.contents import Contents
 from kvstore.database import Database
 from kvstore.host import Host
+from kvstore.keys import EVERYTHING
 from kvstore.membership import Membership, WrongDirectory
+from kvstore.mirrors.feed import Feed
+from kvstore.mirrors.follower import Follower
+from kvstore.mirrors.mirror import Mirror
 from kvstore.operations import Change
-from kvstore.placement.balance import Balance, choose_position
+from kvstore.placement.arc import Arc
+from kvstore.placement.balance import Balance
 from kvstore.placement.evictions import Evictions
+from kvstore.placement.joining import choose_position
+from kvstore.placement.leading import Leading
 from kvstore.placement.local_data import LocalData
 from kvstore.placement.merges import Merges
+from kvstore.placement.roles import Roles
 from kvstore.placement.steering import Steering
 from kvstore.placement.survey import Surveyor
+from kvstore.placement.traffic import Traffic
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.questions import Questions
 from kvstore.serving.admission import Admission
 from kvstore.serving.batches import Batches
 from kvstore.serving.forwarding import Forwarder
+from kvstore.serving.hints import Hints
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.ranges import Ranges
@@ -111,27 +122,39 @@ class Node:
         expiry = Expiry(host, settings, items, replicas)
         forgetting = Forgetting(host, settings, answers, replicas)
 
-        surveyor = Surveyor(peers, membership, routes)
+        self._traffic = traffic = Traffic(host, settings)
+        leading = Leading(host, settings, replicas, traffic)
+        self._roles = roles = Roles(host, settings, peers, membership)
+        surveyor = Surveyor(peers, membership, routes, leading)
         merges = Merges(host, peers, items, replicas, routes)
         evictions = Evictions(host, peers)
         self._steering = Steering(
-            host, settings, peers, membership, replicas, routes, surveyor, merges, evictions
+            host, settings, peers, membership, replicas, routes, surveyor, merges, evictions, roles, leading
         )
-        self._balance = Balance(host, settings, peers, membership, LocalData(items.tally, replicas))
+        arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
+        self._balance = Balance(host, settings, peers, membership, arc, roles)
 
         admission = Admission(host, settings, peers, store, contents)
         self._lock_queue = queue = LockQueue(host, contents.locks)
         proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
-        reads = ReplicaReads(host, peers, contents, replicas, routes, queue)
+        reads = ReplicaReads(host, peers, contents, replicas, routes, queue, traffic)
         forwarder = Forwarder(host, settings, peers, membership, routes)
-        reader = Reader(host, routes, forwarder, reads)
+        self.hints = Hints(host, settings, peers, membership, routes, traffic)
+
+        self._feed = feed = Feed(host, settings, peers, contents, routes, reads)
+        self._follower = follower = Follower(
+            host, settings, peers, store, contents.mirrored, routes, forwarder
+        )
+        mirror = Mirror(host, contents.mirrored, follower)
+
+        reader = Reader(host, routes, forwarder, reads, mirror)
         writer = Writer(host, settings, peers, routes, forwarder)
-        scanner = Scanner(host, forwarder, reads)
+        scanner = Scanner(host, forwarder, reads, mirror)
         batches = Batches(host, settings, peers.clock, routes, reader, writer, scanner)
-        ranges = Ranges(host, settings, peers.clock, membership, questions, routes, forwarder, writer)
+        ranges = Ranges(host, settings, peers.clock, membership, questions, routes, forwarder, writer, mirror)
 
         self._subscriptions = subscriptions = Subscriptions(host, peers, history, routes, reads)
-        watches = Watches(host, peers, forwarder, scanner, subscriptions)
+        watches = Watches(host, peers, forwarder, scanner, subscriptions, mirror)
 
         participant = Participant(host, peers, contents.locks, replicas, routes, forwarder, admission, queue)
         decisions = Decisions(host, peers, contents.decisions, replicas, routes, forwarder)
@@ -144,8 +167,19 @@ class Node:
         unpinning = Unpinning(host, settings, contents, replicas)
 
         self.admin = admin = Admin(
-            settings, peers, store, items, membership, questions, replicas, routes, timekeeping
+            settings,
+            peers,
+            store,
+            items,
+            membership,
+            questions,
+            replicas,
+            routes,
+            timekeeping,
+            leading,
+            contents.mirrored,
         )
+        self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
         self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
@@ -157,15 +191,15 @@ class Node:
 
         for part in (
             *(membership, replicas, routes, copy_receiver, timekeeping, mender, comparer),
-            *(surveyor, merges, evictions),
-            *(proposals, reads, ranges, subscriptions),
+            *(surveyor, merges, evictions, roles),
+            *(proposals, reads, ranges, subscriptions, feed),
             *(participant, decisions, coordinator, barrier),
             *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
         ):
             part.listen()
         self._ticking = (
             *(contents, replicas, copy_sender, history, timekeeping, mender, sweeper, expiry, forgetting),
-            *(routes, subscriptions, participant, decisions, unpinning, store),
+            *(routes, traffic, subscriptions, follower, participant, decisions, unpinning, store),
         )
 
     @property
@@ -185,13 +219,13 @@ class Node:
             "decisions": len(contents.decisions.rows),
             "open_snapshots": len({pin.name for pin in contents.pins.rows.values()}),
             "saved_bytes": contents.saved.size,
+            "key_requests_per_second": self._traffic.rates().size(EVERYTHING),
+            "mirror_lag_seconds": self._follower.lag_s,
         }
 
     async def start(self) -> None:
         """Found a cluster, take up the one on disk, or begin to join one. Raises `WrongDirectory`."""
-        await self.membership.start(
-            lambda members: choose_position(self.peers, members, self.settings.weight)
-        )
+        await self.membership.start(lambda members: choose_position(self.peers, members, self.settings))
 
     async def hand_over(self) -> None:
         """Pass every leadership on, so that stopping costs no election timeout."""
@@ -228,6 +262,8 @@ class Node:
         self._lookalikes.start()
         self._scrubber.start()
         self._balance.start()
+        self._roles.start()
+        self._zone_planner.start()
         self.recovery.start()
         self._upgrade.start()
         self._tick()
@@ -242,10 +278,13 @@ class Node:
     def _reshaped(self, descriptor: Descriptor) -> None:
         self.routes.note(descriptor)
         self._subscriptions.tick()
+        self._feed.note_reshape(descriptor.span)
         for observe in self.observers.reshaped:
             observe(descriptor)
 
     def _changed(self, changes: list[Change]) -> None:
         self._subscriptions.collect(changes)
+        self._feed.collect(changes)
+        self._traffic.note_writes(changes)
         for observe in self.observers.changed:
             observe(changes)

@@ -22,7 +22,13 @@ class Settings:
     request_timeout_s: float = 5.0
     balance_every_s: float = 10.0
     balance_min_bytes: int = 1 << 20
+    #: Requests a second on one node below which traffic moves nothing.
+    balance_min_rate: float = 1000.0
+    #: Zero for a gateway, which holds no slice.
     weight: float = 1.0
+    zone: str = ""
+    #: Prefixes of which the node keeps a copy without a vote.
+    mirrors: tuple[bytes, ...] = ()
     #: None for the disk, less headroom.
     quota_bytes: int | None = None
 
@@ -37,6 +43,8 @@ class Settings:
     #: How often a leader compares its slice with the ring, and how long a new target must stand.
     steer_every_s: float = 1.0
     target_stands_s: float = 1.0
+    #: Traffic must have lasted this long to move anything.
+    traffic_lasts_s: float = 10.0
     #: How much of a slice's log is kept for a replica that is behind.
     log_bytes: int = 256 << 20
     #: The most that one step of a copy, a sweep or a range delete handles.

@@ -79,7 +79,7 @@ def watch_id(data: bytes) -> None:
     parameters.decode_cursor(parameters.encode_cursor(data))
     part: Any = SimpleNamespace(require_cluster=lambda: None)
     start = watch.Cursor("cluster", Span(b"a"), VersionMap(), None)
-    watch._RunningWatch(part, part, part, part, part, start)._resume(data)
+    watch._RunningWatch(part, part, part, part, part, part, start)._resume(data)
 
 
 def peer_frame(data: bytes) -> None:

@@ -4,12 +4,15 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import unquote_to_bytes
 
+from kvstore.keys import MAX_KEY_BYTES
 from kvstore.settings import Settings
 from kvstore_api import addresses
 from kvstore_api.textfile import ConfigError, read_toml, refuse_unknown_keys
@@ -42,7 +45,25 @@ def _quota(text: str) -> int:
 
 
 def _weight(text: str) -> float:
-    return _amount(text, {"": 1}, "write a number of at least 0.01, such as 2 or 0.5", 0.01)
+    advice = "write 0, or a number of at least 0.01, such as 2 or 0.5"
+    return _amount(text, {"": 1}, advice, 0) and _amount(text, {"": 1}, advice, 0.01)
+
+
+def _zone(text: str) -> str:
+    if not re.fullmatch("[A-Za-z0-9._:/-]{0,253}", text):
+        raise ValueError("write a name of letters, digits and ._:/-, such as rack-2")
+    return text
+
+
+def _prefixes(text: str) -> tuple[bytes, ...]:
+    prefixes = tuple(dict.fromkeys(unquote_to_bytes(os.fsencode(part.strip())) for part in text.split(",")))
+    if len(prefixes) > 1 and b"" in prefixes:
+        raise ValueError(
+            "an empty prefix mirrors every key, so give it alone; write a comma in a prefix as %2C"
+        )
+    if len(prefixes) > 256 or max(map(len, prefixes)) > MAX_KEY_BYTES:
+        raise ValueError(f"give at most 256 prefixes, of at most {MAX_KEY_BYTES:,} bytes each")
+    return prefixes
 
 
 def _up_to(most: int) -> Callable[[str], int]:
@@ -121,7 +142,16 @@ class Config:
     request_timeout: float = _option("5s", _duration, "TIME", "Give up on a request after this long.")
     balance_every: float = _option("10s", _duration, "TIME", "How often to compare loads.")
     balance_min: int = _option("1MiB", _size, "SIZE", "Loads below this are not worth moving.")
-    weight: float = _option("1", _weight, "NUMBER", "This node's share of the data, relative to others.")
+    balance_min_rate: int = _option(
+        "1000", _up_to(999_999_999), "N", "Requests a second on one node below which traffic moves no data."
+    )
+    weight: float = _option(
+        "1", _weight, "NUMBER", "This node's share of the data, relative to others. With 0 it holds no slice."
+    )
+    zone: str = _option("", _zone, "NAME", "Nodes that may fail together: a host, a rack, a data centre.")
+    mirror: tuple[bytes, ...] | None = _option(
+        None, _prefixes, "PREFIX,...", "Also keep a copy of these keys, without a vote. Percent-encoded."
+    )
     quota: int | None = _option(
         None, _quota, "SIZE", "Refuse writes past this much data.  [default: the disk, less headroom]"
     )
@@ -144,6 +174,8 @@ class Config:
     def __post_init__(self) -> None:
         if bool(self.tls_cert) != bool(self.tls_key) or (self.tls_ca and not self.tls_cert):
             raise ConfigError("TLS needs both --tls-cert and --tls-key")
+        if not (self.weight or self.join):
+            raise ConfigError("a node of --weight 0 holds no slice, so it needs --join")
 
     def settings(self, address: str) -> Settings:
         return Settings(
@@ -154,7 +186,10 @@ class Config:
             request_timeout_s=self.request_timeout,
             balance_every_s=self.balance_every,
             balance_min_bytes=self.balance_min,
+            balance_min_rate=self.balance_min_rate,
             weight=self.weight,
+            zone=self.zone,
+            mirrors=self.mirror or (),
             quota_bytes=self.quota,
             # Longer than a ring's pause between probes. No old cluster knows a port that was picked just now.
             listen_first_s=0.0 if self.listen.endswith(":0") else 2.6,
@@ -187,6 +222,8 @@ def _read_file(file: Path) -> dict[str, Any]:
         parts = given if isinstance(given, list) and OPTIONS[name].shape.endswith("...") else [given]
         if not all(isinstance(part, str | int | float) for part in parts):
             raise ConfigError(f"{file}: {name} should be a string, a number, true or false")
+        if name == "mirror" and not parts:
+            continue  # An empty text would be the prefix of every key.
         value = _parse(name, ",".join(map(str, parts)), f"{file}: {name}")
         values[name] = file.parent / value if isinstance(value, Path) else value
     return values

@@ -41,6 +41,8 @@ _COUNTED_FROM_ZERO = dict.fromkeys(
         "damaged_records_mended",
         "differences_found",
         "rollbacks_noticed",
+        "moves_for_traffic",
+        "mirrors_begun_again",
         "transactions_committed",
         "transactions_failed",
         "transaction_conflicts",

@@ -7,12 +7,14 @@ from typing import Any
 
 from kvstore.admin.census import AskReport, Census, NodeReport, ReplicaReport
 from kvstore.contents.items import Items
+from kvstore.contents.mirrored import Mirrored
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peer, Peers, Unreachable
 from kvstore.placement.evictions import Evict
-from kvstore.release import PREVIOUS_VERSION, PROTOCOL, VERSION
+from kvstore.placement.leading import Leading
+from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
 from kvstore.settings import Settings
@@ -44,7 +46,11 @@ class Admin:
         replicas: Replicas,
         routes: RouteCache,
         timekeeping: Timekeeping,
+        leading: Leading,
+        mirrored: Mirrored,
     ) -> None:
+        self._leading = leading
+        self._mirrored = mirrored
         self._settings = settings
         self._peers = peers
         self._store = store
@@ -70,13 +76,20 @@ class Admin:
         status: dict[str, Any] = {"id": me.id, "address": me.address}
         status |= {"version": VERSION, "protocol": self._peers.protocol}
         if not membership.is_member:
-            nowhere: dict[str, Any] = {"position": None, "predecessor": None, "successors": [], "fingers": []}
+            nowhere: dict[str, Any] = {
+                "position": None,
+                "zone": None,
+                "predecessor": None,
+                "successors": [],
+                "fingers": [],
+            }
             return status | {"cluster_id": None, "state": "waiting"} | nowhere
         entry = membership.ring.me
         return status | {
             "cluster_id": self._peers.cluster_id,
             "state": "leaving" if entry.leaving else "up",
-            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "position": entry.position_json(),
+            "zone": entry.zone or None,
             **membership.ring.describe(),
         }
 
@@ -127,11 +140,11 @@ class Admin:
         census = await self.census()
         node = self._resolve(name, census)
         report, replicas = census.nodes.get(node.id), self._membership.segments
-        staying = [each for each in census.nodes.values() if not each.entry.leaving and each is not report]
+        staying = [each for each in census.nodes.values() if each.entry.takes_slices and each is not report]
         slices = [(each, leader) for each, leader in census.slices if each.descriptor.has_member(node.id)]
         if not staying:
             raise Failure("condition_failed", "no other node is up to take its data")
-        if len(staying) < replicas and not force and (slices or (report and not report.entry.leaving)):
+        if len(staying) < replicas and not force and (slices or (report and report.entry.takes_slices)):
             raise Failure(
                 "condition_failed",
                 f"{len(staying)} nodes would be left for {replicas} replicas; add a node, or use --force",
@@ -183,8 +196,22 @@ class Admin:
         peers, held = self._peers, [self._report_of(replica) for replica in self._replicas]
         version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
         entry, weight, untidy = self._membership.ring.me, self._settings.weight, self._replicas.untidy
+        mirrors, changing_role = list[tuple[bytes, bool]](), False
+        if peers.level > PREVIOUS_PROTOCOL and not entry.leaving:
+            mirrors = [(each, self._mirrored.has(Span.of_prefix(each))) for each in self._settings.mirrors]
+            changing_role = entry.zone != self._settings.zone or entry.is_gateway == bool(weight)
+        skew_s = self._timekeeping.skew_s()
         return NodeReport(
-            entry, weight, untidy, held, version, peers.protocol, peers.level, self._timekeeping.skew_s()
+            entry,
+            weight,
+            untidy,
+            held,
+            version,
+            peers.protocol,
+            peers.level,
+            skew_s,
+            tuple(mirrors),
+            changing_role,
         )
 
     def _report_of(self, replica: Replica) -> ReplicaReport:
@@ -195,7 +222,14 @@ class Admin:
             leadership and not leadership.transferee and all(map(leadership.is_caught_up, raft.voters))
         )
         return ReplicaReport(
-            replica.descriptor, replica.whole, keys, size, leads_term, caught_up, raft.forgetful
+            replica.descriptor,
+            replica.whole,
+            keys,
+            size,
+            leads_term,
+            caught_up,
+            raft.forgetful,
+            self._leading.is_spread(replica),
         )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:

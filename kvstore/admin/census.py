@@ -9,6 +9,7 @@ import msgspec
 
 from kvstore.peers import Message, Peer
 from kvstore.placement.target import target_for
+from kvstore.placement.zones import new_positions
 from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION
 from kvstore.ring.position import RingEntry
 from kvstore.slices.descriptor import Descriptor
@@ -27,6 +28,8 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     leads_term: int
     all_caught_up: bool
     forgetful: bool = False
+    #: Its writes are so many that it keeps its leader and its start.
+    spread: bool = False
 
 
 class NodeReport(Message, frozen=True):
@@ -39,6 +42,10 @@ class NodeReport(Message, frozen=True):
     protocol: int = PREVIOUS_PROTOCOL
     level: int = PREVIOUS_PROTOCOL
     clock_skew_s: float | None = None
+    #: Each prefix that it mirrors, and whether it has all the keys yet.
+    mirrors: tuple[tuple[bytes, bool], ...] = ()
+    #: Its entry does not yet say what its options do.
+    changing_role: bool = False
 
 
 class Census:
@@ -65,6 +72,11 @@ class Census:
         return [peer for peer in members.values() if peer.id not in self.nodes]
 
     @property
+    def weights(self) -> dict[RingEntry, float]:
+        """Of the nodes that take slices."""
+        return {node.entry: node.weight or 1.0 for node in self.nodes.values() if node.entry.takes_slices}
+
+    @property
     def complete(self) -> bool:
         """Whether the slices that were reported tile the keys."""
         spans = [replica.descriptor.span for replica, _ in self.slices]
@@ -80,7 +92,9 @@ class Census:
         slices = [self._slice(replica, leader) for replica, leader in self.slices]
         copies = sum(len(replica.descriptor.members) for replica, _ in self.slices)
         tidy = copies == sum(len(node.replicas) for node in self.nodes.values())
-        tidy &= not any(node.untidy for node in self.nodes.values())
+        tidy &= not any(node.untidy or node.changing_role for node in self.nodes.values())
+        tidy &= all(whole for node in self.nodes.values() for _, whole in node.mirrors)
+        tidy &= not new_positions(self.weights, self._segments)
         return {
             "replicas": self._segments,
             "settled": self.complete and tidy and not any(each["busy"] for each in slices),
@@ -133,11 +147,11 @@ class Census:
             return "split"
         if target is None or set(target.voters) != set(descriptor.voters):
             return "move"
-        if descriptor.frozen or target.merges_left:
+        if descriptor.frozen or (target.merges_left and not replica.spread):
             return "merge"
         if not replica.all_caught_up:
             return "catch-up"
-        return None if leader == target.leader else "handover"
+        return None if leader == target.leader or replica.spread else "handover"
 
     @staticmethod
     def _node(node: NodeReport) -> dict[str, Any]:
@@ -146,7 +160,9 @@ class Census:
             "id": entry.id,
             "address": entry.address,
             "state": "leaving" if entry.leaving else "up",
-            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "position": entry.position_json(),
+            "zone": entry.zone or None,
+            "mirrors": [{"prefix": prefix, "whole": whole} for prefix, whole in node.mirrors],
             "keys": sum(replica.keys for replica in node.replicas),
             "bytes": sum(replica.size for replica in node.replicas),
             "weight": node.weight,
@@ -162,6 +178,8 @@ class Census:
             "address": peer.address,
             "state": "down",
             "position": None,
+            "zone": None,
+            "mirrors": [],
             "keys": sum(replica.keys for replica in held),
             "bytes": sum(replica.size for replica in held),
             "weight": None,

@@ -127,10 +127,10 @@ def name_operation(error: Error, operations: list[Json]) -> None:
         error.args = (f"{what}: {str(error)[found.end() :]}",)
 
 
-def _by_leader(session: Session, keys: Iterable[bytes]) -> Iterable[list[bytes]]:
+def _by_holders(session: Session, keys: Iterable[bytes], leader: bool) -> Iterable[list[bytes]]:
     groups = defaultdict(list)
     for key in keys:
-        groups[session.cluster_map.leader(key)].append(key)
+        groups[session.cluster_map.holders(key, leader)].append(key)
     return groups.values()
 
 
@@ -155,7 +155,7 @@ def get_many(
     items: list[Item | None] = []
     remaining = map(as_key, keys)
     while wanted := list(islice(remaining, ROUND_KEYS // 2)):  # even the longest keys then fit in a body
-        groups = list(_by_leader(session, dict.fromkeys(wanted)))
+        groups = list(_by_holders(session, dict.fromkeys(wanted), leader=False))
         handles = []
         for group in groups:
             operations: list[Json] = [{"op": "get"} for _ in group]
@@ -226,7 +226,7 @@ class BulkLoad:
             ):
                 yield from self._land_oldest()
             self._in_flight.append(ready)
-            for keys in _by_leader(self._session, operations):
+            for keys in _by_holders(self._session, operations, leader=True):
                 batch = run_batch(self._session, keys[0], [operations[key] for key in keys], write=True)
                 ready.handles.append((yield Spawn(batch)))
 

@@ -1,26 +1,33 @@
-"""Which nodes there are, which of them leads each slice, and which have failed lately.
+"""Which nodes there are, which of them hold each slice, and which have failed lately.
+
+A client learns all that from the answers to its own requests, and never asks for a view of the whole cluster.
 
 All of it but the cluster's id is only a hint, since every node answers every request. Threads share a map
-without a lock: each field is replaced whole, and a lost update costs one more hop or one more refresh.
+without a lock: each field is replaced whole, and a lost update costs one more hop.
 """
 
 import logging
 import math
-from bisect import bisect_right
+from base64 import b64encode
 from collections.abc import Sequence
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 import orjson
 
 from kvstore.client.errors import BadRequest
-from kvstore.client.items import Json, read_field
+from kvstore.client.routes import Routes, read_nodes, read_route
 from kvstore.client.sources import REAL, Sources
-from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send
+from kvstore.client.steps import Plan, Reply, Send
 
 DEFAULT_ENDPOINT = "http://127.0.0.1:7400"
-#: The cluster view asks every node, so it is fetched seldom, and a little sooner after a sign of change.
-REFRESH_S = 60.0
-REFRESH_AFTER_CHANGE_S = 5.0
+#: How soon to ask again for a route that names a node which cannot be used, and to try that node's address.
+_ASK_AGAIN_S = 1.0
+_CHECK_AGAIN_S = 10.0
+#: How long a key is spread over all nodes after one has called it hot.
+_HOT_S = 5.0
+_MAX_HOT_KEYS = 64
+_MAX_NODES = 4096
 #: How long a node that failed is passed over.
 SHUN_S = 10.0
 
@@ -49,29 +56,32 @@ def _parse_endpoint(text: str, scheme: str) -> str:
     raise BadRequest(f"{text!r} is not an endpoint: write it as http://HOST:PORT or https://HOST:PORT")
 
 
+def _route_wanted(role: str, key: bytes | None) -> str:
+    return f"{role} {b64encode(key).decode()}" if key else role
+
+
 def cluster_of(reply: Reply) -> str:
     return reply.headers.get("kvstore-cluster", "")
 
 
 class ClusterMap:
-    """Chooses the node for each attempt, and learns the cluster in the background."""
+    """Chooses the node for each attempt, and learns from its answer."""
 
-    def __init__(
-        self, seeds: list[str], headers: dict[str, str], discover: bool, around: Sources = REAL
-    ) -> None:
+    def __init__(self, seeds: list[str], discover: bool, around: Sources = REAL) -> None:
         self._around = around
         #: The URLs that the user gave, in order of preference.
         self.seeds = seeds
-        self._headers = headers
         #: The URL of each node, by id, that has been reached there.
         self._learnt: dict[str, str] = {}
-        #: The slices' first keys, in order, and the ids of their leaders.
-        self._slices: tuple[list[bytes], list[str | None]] = ([], [])
+        self._routes = Routes([], [])
         self._failed_at: dict[str, float] = {}
+        #: Learnt URLs that have failed. They get no request by a route until they have answered a check.
+        self._doubted: frozenset[str] = frozenset()
+        self._checked_at: dict[str, float] = {}
+        #: For each hot key: until when, and the id of its leader.
+        self._hot: dict[bytes, tuple[float, str]] = {}
         self._discover = discover
-        self._refreshing = False
-        self._refreshed_at = -math.inf
-        self._changed = False
+        self._asked_at = -math.inf
         #: The cluster that the client keeps to. Empty until a node has named one.
         self.cluster_id = ""
         #: What each node has shown since that cluster last answered: another's id, or none.
@@ -80,23 +90,80 @@ class ClusterMap:
     def nodes(self) -> list[str]:
         return list(dict.fromkeys([*self.seeds, *self._learnt.values()]))
 
-    def leader(self, key: bytes) -> str | None:
-        starts, leaders = self._slices
-        index = bisect_right(starts, key) - 1
-        return self._learnt.get(leaders[index] or "") if index >= 0 else None
+    def holders(self, key: bytes, leader: bool) -> tuple[str, ...]:
+        """The ids of the nodes that serve `key` themselves: its replicas, or only its leader."""
+        route = self._routes.find(key)
+        return route.nodes[: 1 if leader else None] if route else ()
 
-    def choose(self, key: bytes | None) -> str:
-        """The key's leader, else the first seed or any other node, else the one that failed longest ago."""
+    def choose(self, key: bytes | None, leader: bool) -> tuple[str, str]:
+        """The node for an attempt, and the `Kvstore-Route` to send it, if any."""
+        if not self._discover:
+            return self._any_node(), ""
+        holders = () if key is None else self.holders(key, leader)
+        urls, role = self._usable(holders), "leader" if leader else "replica"
+        if key and not leader and (hot := self._hot.get(key)) and hot[0] > self._around.now():
+            # Among many, the leader is left out, since it answers all the others.
+            sharers = self._usable([node_id for node_id in self._learnt if node_id != hot[1]])
+            if len(sharers) > len(urls):
+                return (node := self._one_of(sharers)), _route_wanted(role, key) if node in urls else ""
+        elif not holders:
+            role = "" if key is None and self._learnt else "any"
+        elif len(urls) < len(holders) and self._around.now() > self._asked_at + _ASK_AGAIN_S:
+            self._asked_at, role = self._around.now(), "any"
+        node = self._one_of(urls) if urls else self._any_node()
+        return node, role and _route_wanted(role, key)
+
+    def learn(self, node: str, reply: Reply, key: bytes | None) -> dict[str, str]:
+        """Take an answer's hints. Returns URLs by id, for which the caller must start `check`."""
+        now, named = self._around.now(), dict[str, str]()
+        if text := reply.headers.get("kvstore-route"):
+            with suppress(ValueError):
+                route, named = read_route(text)
+                self._routes = self._routes.adding(route)
+        elif (text := reply.headers.get("kvstore-hot")) and key is not None:
+            named = read_nodes(text)
+            kept = self._hot if len(self._hot) < _MAX_HOT_KEYS else {}
+            self._hot = kept | {key: (now + _HOT_S, next(iter(named), ""))}
+        due = {}
+        for node_id, address in named.items():
+            url = f"{node.partition(':')[0]}://{address}"
+            is_known = self._learnt.get(node_id) == url and url not in self._doubted
+            if not is_known and self._checked_at.get(url, -math.inf) < now - _CHECK_AGAIN_S:
+                recent = {each: at for each, at in self._checked_at.items() if at >= now - _CHECK_AGAIN_S}
+                self._checked_at, due[node_id] = recent | {url: now}, url
+        return due
+
+    def check(self, node_id: str, url: str) -> Plan[None]:
+        """Through a tunnel or a NAT, a node's own address may lead nowhere, or to a stranger. Never
+        raises."""
+        try:
+            _parse_endpoint(url, "")
+            reply: Reply = yield Send(url, "GET", "/healthz", {}, None, 2.0)
+            if reply.status == 200 and orjson.loads(reply.body).get("id") == node_id:
+                others = [each for each in self._learnt.items() if each[1] != url][-_MAX_NODES:]
+                self._learnt = dict(others) | {node_id: url}
+                self._doubted = self._doubted.intersection(self._learnt.values()) - {url}
+                self.answered(url)
+        except Exception:
+            log.debug("could not reach node %s at %s", node_id, url, exc_info=True)
+
+    def _usable(self, node_ids: Sequence[str]) -> list[str]:
+        return [url for url in map(self._learnt.get, node_ids) if url and url not in self._doubted]
+
+    def _one_of(self, urls: list[str]) -> str:
+        return urls[int(self._around.fraction() * len(urls))] if len(urls) > 1 else urls[0]
+
+    def _any_node(self) -> str:
+        """The first seed or any other node, else the one that failed longest ago."""
         since = self._around.now() - SHUN_S
         failed_at = self._failed_at
-        leader = None if key is None else self.leader(key)
-        for node in (leader, *self.seeds):
-            if node and failed_at.get(node, since) <= since:
+        for node in self.seeds:
+            if failed_at.get(node, since) <= since:
                 return node
         nodes = self.nodes()
         well = [node for node in nodes if failed_at.get(node, since) <= since]
         if well:
-            return well[int(self._around.fraction() * len(well))]
+            return self._one_of([node for node in well if node not in self._doubted] or well)
         return min(nodes, key=lambda node: failed_at.get(node, since))
 
     def meet(self, node: str, reply: Reply) -> bool:
@@ -117,7 +184,7 @@ class ClusterMap:
         if all(map(seen.get, self.seeds)) and all(each in seen for each in self._learnt.values()):
             new = seen[self.seeds[0]]
             log.warning("every endpoint has left cluster %s; going on with cluster %s", self.cluster_id, new)
-            self.cluster_id, self._shown, self._learnt, self._slices = new, {}, {}, ([], [])
+            self.cluster_id, self._shown, self._learnt, self._routes = new, {}, {}, Routes([], [])
         return False
 
     def missed(self, node: str) -> None:
@@ -127,52 +194,11 @@ class ClusterMap:
     def failed(self, node: str) -> None:
         now = self._around.now()
         self._failed_at = {n: at for n, at in self._failed_at.items() if at > now - SHUN_S} | {node: now}
-        self._changed = True
+        if node in self._learnt.values():
+            self._doubted, self._checked_at = self._doubted | {node}, self._checked_at | {node: now}
 
     def answered(self, node: str) -> None:
         if node in self._failed_at:
             self._failed_at = {n: at for n, at in self._failed_at.items() if n != node}
-
-    def claim_refresh(self) -> bool:
-        """Whether it is time for a `refresh`, which the caller must then start."""
-        age = self._around.now() - self._refreshed_at
-        if not self._discover or age < (REFRESH_AFTER_CHANGE_S if self._changed else REFRESH_S):
-            return False
-        if self._refreshing and age < 5 * REFRESH_S:  # past that, its thread was lost in a fork
-            return False
-        self._refreshing, self._changed, self._refreshed_at = True, False, self._around.now()
-        return True
-
-    def refresh(self, node: str) -> Plan[None]:
-        """Learn the cluster from a node that has just answered. Runs beside the requests; never raises."""
-        try:
-            view = yield from self._fetch(node, "/v1/cluster", self._headers, 10.0)
-            if view and view.get("cluster_id", "") in ("", self.cluster_id):
-                yield from self._learn(view, node.partition(":")[0])
-        except Exception:
-            log.debug("could not learn the cluster from %s", node, exc_info=True)
-        finally:
-            self._refreshing, self._refreshed_at = False, self._around.now()
-
-    def _learn(self, view: Json, scheme: str) -> Plan[None]:
-        slices = sorted(view["slices"], key=lambda each: read_field(each, "start"))
-        self._slices = [read_field(each, "start") for each in slices], [each["leader"] for each in slices]
-        self._changed |= not view["settled"]
-        urls = {node["id"]: f"{scheme}://{node['address']}" for node in view["nodes"]}
-        self._learnt = {node_id: url for node_id, url in self._learnt.items() if urls.get(node_id) == url}
-        for node in view["nodes"]:
-            node_id = node["id"]
-            if node_id not in self._learnt and node["state"] == "up":
-                # Through a tunnel or a NAT, a node's own address may lead nowhere, or to a stranger.
-                health = yield from self._fetch(urls[node_id], "/healthz", {}, 2.0)
-                if health and health.get("id") == node_id:
-                    self._learnt = self._learnt | {node_id: urls[node_id]}
-
-    def _fetch(self, node: str, path: str, headers: dict[str, str], timeout_s: float) -> Plan[Json | None]:
-        try:
-            reply: Reply = yield Send(node, "GET", path, headers, None, timeout_s)
-        except (NotSent, NoAnswer):
-            self._changed |= path == "/v1/cluster"
-            return None
-        self._changed |= reply.status >= 500
-        return orjson.loads(reply.body) if reply.status == 200 else None
+        if node in self._doubted:
+            self._doubted -= {node}

@@ -61,7 +61,7 @@ class Session:
         self.timeout_s = as_seconds(timeout_s, "timeout")
         self.around = around
         self.cluster_map = ClusterMap(
-            parse_endpoints(endpoints, "https" if tls else "http"), self.headers, discover, around
+            parse_endpoints(endpoints, "https" if tls else "http"), discover, around
         )
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
@@ -173,6 +173,7 @@ class Attempts:
         self._retry_after_s = 0.0
         #: The cluster that the last attempt was meant for, if one was known.
         self._cluster_id = ""
+        self.needs_leader = write
         self.in_doubt = False
         #: How many attempts of a write have ended in doubt.
         self.unanswered = 0
@@ -196,7 +197,8 @@ class Attempts:
                 raise self.verdict(Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints"))
             self._cluster_id = cluster_map.cluster_id
             named = headers | {"Kvstore-Cluster": self._cluster_id} if self._cluster_id else headers
-            self.node = node = cluster_map.choose(key)
+            node, wanted = cluster_map.choose(key, self.needs_leader)
+            self.node, named = node, named | {"Kvstore-Route": wanted} if wanted else named
             self._sent_at = session.around.now()
             timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
             try:
@@ -209,10 +211,11 @@ class Attempts:
                 continue
             session.first_contact_s = math.inf
             error = self._judge(reply)
+            if wanted and cluster_of(reply) == cluster_map.cluster_id:
+                for node_id, url in cluster_map.learn(node, reply, key).items():
+                    yield Spawn(cluster_map.check(node_id, url))
             if error is None or error.code not in PASSING:
                 cluster_map.answered(node)
-                if cluster_map.claim_refresh():
-                    yield Spawn(cluster_map.refresh(node))
                 if error is None:
                     return reply
                 raise self.verdict(error)

@@ -27,6 +27,7 @@ _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 def send(session: Session, operations: list[Json], near: bytes | None) -> Plan[list[Json]]:
     """One transaction, as it is."""
     attempts = Attempts(session, write=any(each.get("op") not in ("get", "check") for each in operations))
+    attempts.needs_leader = True
     body, headers = orjson.dumps({"ops": operations}), {"Content-Type": "application/json"}
     results: list[Json] = json_of(
         (yield from attempts.until_answered("POST", "/v1/txn", near, body, headers))

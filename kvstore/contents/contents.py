@@ -13,6 +13,7 @@ from kvstore.contents.cached import CachedTable
 from kvstore.contents.history import History
 from kvstore.contents.items import Items
 from kvstore.contents.locks import Decision, Locks
+from kvstore.contents.mirrored import Mirrored
 from kvstore.contents.pins import Pins, Saved
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -57,6 +58,7 @@ class Contents:
         self.decisions = CachedTable(store.tables["decisions"], Decision)
         self.pins = Pins(store)
         self.saved = Saved(store)
+        self.mirrored = Mirrored(store)
         self.by_key: dict[KeyedName, KeyedTable] = {
             "items": self.items,
             "answers": self.answers,

@@ -29,6 +29,9 @@ _ARRIVAL = struct.Struct(">Q")
 _HORIZON = b"horizon"
 _MAX_OUTAGES = 64
 
+#: Changes of one entry, and the slice's clock after it.
+Clocked = tuple[int, list[Change]]
+
 
 class _Record(msgspec.Struct, array_like=True, gc=False):
     span: Span
@@ -57,6 +60,10 @@ class _Horizon(msgspec.Struct, array_like=True):
 _encode = msgspec.msgpack.Encoder().encode
 _decode_record = msgspec.msgpack.Decoder(_Record).decode
 _decode_changes = msgspec.msgpack.Decoder(list[Change]).decode
+
+
+def news_in(changes: list[Change], clock_us: int, span: Span, after: VersionMap) -> list[Change]:
+    return [change for change in changes if change.key in span and clock_us > after.at(change.key)]
 
 
 def labels_through(after_us: int, through_us: int) -> Span:
@@ -106,12 +113,22 @@ class History:
         """Whether `after` is of this past, and every change of `span` that follows it is still here."""
         if any(self._in_an_outage(part, seen) for part, seen in after.runs(span)):
             return False
-        return all(lost <= seen for part, seen in after.runs(span) for _, lost in self.lost.runs(part))
+        return after.is_at_least(self.lost, span)
+
+    def can_follow(self, span: Span, after: VersionMap, clock_us: int) -> bool:
+        """Whether it reaches back, and `after` is not ahead of the slice's clock, as it is after a
+        restore."""
+        return self.reaches_back(span, after) and all(seen <= clock_us for _, seen in after.runs(span))
 
     def read(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Change], int]:
         """The next changes of `span`, and the version that they reach."""
+        records, reached = self.records(span, after, through_us)
+        return [change for _, changes in records for change in changes], reached
+
+    def records(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Clocked], int]:
+        """The same, entry by entry."""
         reached = min(seen for _, seen in after.runs(span))
-        found: list[Change] = []
+        found: list[Clocked] = []
         budget = self._settings.chunk_bytes
         for label, value in self.table.walk(labels_through(reached, through_us)):
             version = _LABEL.unpack(label)[0]
@@ -119,11 +136,10 @@ class History:
                 return found, reached
             reached, budget = version, budget - len(value) - ROW_OVERHEAD
             record = _decode_record(value)
-            if record.span.overlaps(span):
-                changes = _decode_changes(record.changes)
-                found += [
-                    change for change in changes if change.key in span and version > after.at(change.key)
-                ]
+            if record.span.overlaps(span) and (
+                changes := news_in(_decode_changes(record.changes), version, span, after)
+            ):
+                found.append((version, changes))
         return found, through_us
 
     def excerpt(self, rows: list[Row], span: Span) -> list[Row]:

@@ -40,6 +40,9 @@ class VersionMap(msgspec.Struct, array_like=True):
                 return
             yield part, self.versions[run]
 
+    def is_at_least(self, other: VersionMap, span: Span) -> bool:
+        return all(theirs <= own for part, own in self.runs(span) for _, theirs in other.runs(part))
+
     def within(self, span: Span) -> VersionMap:
         """A copy that is zero outside `span`."""
         copy = VersionMap()

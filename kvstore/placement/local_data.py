@@ -5,14 +5,20 @@ from __future__ import annotations
 from kvstore.contents.tally import Tally
 from kvstore.keys import Span
 from kvstore.slices.replicas import Replicas
+from kvstore.store.store import Store
 
 
 class LocalData:
     """Sizes and medians of the keys here, whichever slices they are in."""
 
-    def __init__(self, tally: Tally, replicas: Replicas) -> None:
+    def __init__(self, tally: Tally, replicas: Replicas, store: Store) -> None:
+        self._store = store
         self._tally = tally
         self._replicas = replicas
+
+    @property
+    def room_bytes(self) -> int:
+        return self._store.room_bytes
 
     def size(self, span: Span) -> int:
         return self._tally.measure(span)[1]

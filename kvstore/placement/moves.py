@@ -6,17 +6,23 @@
 
 An overdue voter is replaced in just the same way. It is only dropped without a replacement if a new node has
 taken its address, or if an operator forces it out.
+
+A target that would leave the slice less safe against the loss of a zone is not followed, since the nodes are
+then still on their way to their zones' segments. Of the voters that could go, one goes whose zone has most.
 """
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable, Mapping
 from enum import Enum
 
 from kvstore.peers import Peer
 from kvstore.placement.evictions import Evictions
 from kvstore.placement.target import Target
+from kvstore.placement.zones import safety, zone_of
 from kvstore.raft.leadership import Leadership
+from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
 from kvstore.slices.commands import LEAP, SetMembers
 from kvstore.slices.replica import Replica
@@ -59,11 +65,20 @@ class Mover:
         waited = progress.silent_ticks * self._settings.tick_s >= self._settings.replace_after_s
         return waited or self._evictions.is_evicted(node_id)
 
-    async def step(self, target: Target) -> Pause | None:
+    def lowers_safety(self, target: Target, entries: Mapping[str, RingEntry], best_safety: int) -> bool:
+        """A voter that is going may be the last of its zone. The cluster's `best_safety` then has to do."""
+        voters = self._replica.descriptor.voters
+        least = self._safety(voters, entries)
+        if not all(voter.id in entries and entries[voter.id].takes_slices for voter in voters):
+            least = min(least, best_safety)
+        return self._safety(target.voters, entries) < least
+
+    async def step(self, target: Target, entries: Mapping[str, RingEntry]) -> Pause | None:
         """Take the next step toward the target's voters, or return None if there is none to take."""
         descriptor, wanted = self._replica.descriptor, {peer.id: peer for peer in target.voters}
         voters = tuple(wanted.get(voter.id, voter) for voter in descriptor.voters)  # At their new addresses.
         missing = [peer for peer in target.voters if not descriptor.has_member(peer.id)]
+        missing.sort(key=lambda peer: -self._safety((*voters, peer), entries))
         if descriptor.learners:
             learner = descriptor.learners[0]
             full = self._leadership.progress[learner.id].out_of_room
@@ -81,7 +96,7 @@ class Mover:
             and (len(voters) > self._segments or (not missing and self._is_gone_for_good(voter, target)))
         ]
         if spare:
-            return await self._remove_one_of(spare, voters, target)
+            return await self._remove_one_of(spare, voters, target, entries)
         if missing:
             return await self._set_members(voters, ((self._untried(missing) or missing)[0],))
         return None if voters == descriptor.voters else await self._set_members(voters)
@@ -94,9 +109,14 @@ class Mover:
             await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
         return Pause.WAITING
 
-    async def _remove_one_of(self, spare: list[Peer], voters: tuple[Peer, ...], target: Target) -> Pause:
+    async def _remove_one_of(
+        self, spare: list[Peer], voters: tuple[Peer, ...], target: Target, entries: Mapping[str, RingEntry]
+    ) -> Pause:
         leadership, me = self._leadership, self._replica.raft.me
-        leaver = min(spare, key=lambda voter: (not self.is_overdue(voter.id), voter.id == me))
+        safety_without = {
+            one: self._safety([each for each in voters if each != one], entries) for one in spare
+        }
+        leaver = min(spare, key=lambda one: (not self.is_overdue(one.id), -safety_without[one], one.id == me))
         rest = tuple(voter for voter in voters if voter is not leaver)
         if sum(leadership.is_caught_up(voter.id) for voter in rest) <= len(rest) // 2:
             return Pause.WAITING
@@ -111,6 +131,11 @@ class Mover:
         log.info("slice %x is to have voters %s and learners %s", replica.id, *names)
         await replica.decide(SetMembers(replica.descriptor.generation, voters, learners))
         return Pause.ACTED
+
+    def _safety(self, voters: Iterable[Peer], entries: Mapping[str, RingEntry]) -> int:
+        """A silent voter's zone is unknown, and is taken to be its own."""
+        zones = [zone_of(entries[voter.id]) if voter.id in entries else f"#{voter.id}" for voter in voters]
+        return safety(zones, self._segments)
 
     def _untried(self, peers: list[Peer]) -> list[Peer]:
         return [peer for peer in peers if peer.id not in self._full]

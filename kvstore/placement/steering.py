@@ -11,10 +11,12 @@ from kvstore.host import Host
 from kvstore.membership import Membership
 from kvstore.peers import Peers
 from kvstore.placement.evictions import Evictions
+from kvstore.placement.leading import Leading
 from kvstore.placement.merges import Merges
 from kvstore.placement.moves import Mover, Pause
+from kvstore.placement.roles import Roles
 from kvstore.placement.splits import can_reshape, split
-from kvstore.placement.survey import Surveyor
+from kvstore.placement.survey import Placed, Surveyor
 from kvstore.placement.target import Target, target_for
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
@@ -27,12 +29,18 @@ from kvstore.slices.route_cache import RouteCache
 
 log = logging.getLogger("kvstore.slices")
 
+#: Time enough for nodes to take the positions that their zones ask for.
+_ROUNDS_FOR_ZONES = 12
+
 
 class _Survey(NamedTuple):
     descriptor: Descriptor
     at: float
-    #: Of the nodes that answered.
-    entries: dict[str, RingEntry]
+    answers: dict[str, Placed]
+
+    @property
+    def entries(self) -> dict[str, RingEntry]:
+        return {node_id: answer.entry for node_id, answer in self.answers.items()}
 
 
 @dataclass
@@ -65,7 +73,11 @@ class Steering:
         surveyor: Surveyor,
         merges: Merges,
         evictions: Evictions,
+        roles: Roles,
+        leading: Leading,
     ) -> None:
+        self._roles = roles
+        self._leading = leading
         self._host = host
         self._settings = settings
         self._peers = peers
@@ -106,7 +118,7 @@ class Steering:
         if not term.lasts or term.replica.descriptor is not descriptor:
             return Pause.ACTED
         if any(
-            peer.id not in survey.entries and not term.mover.is_overdue(peer.id)
+            peer.id not in survey.answers and not term.mover.is_overdue(peer.id)
             for peer in descriptor.members
         ):
             term.target = None
@@ -117,26 +129,52 @@ class Steering:
         # Waiting for the target to stand keeps many joins at once from starting a copy for each passing ring.
         if target is None or survey.at - term.target_since < self._settings.target_stands_s:
             return Pause.WAITING
-        return await self._step(term, target) if can_reshape(term.replica, self._routes) else Pause.WAITING
+        return (
+            await self._step(term, target, survey)
+            if can_reshape(term.replica, self._routes)
+            else Pause.WAITING
+        )
 
-    async def _step(self, term: _Term, target: Target) -> Pause:
+    async def _step(self, term: _Term, target: Target, survey: _Survey) -> Pause:
         replica = term.replica
         if target.split_points and not replica.descriptor.learners:
             await split(replica, target, self._replicas.new_slice_id())
             return Pause.ACTED
-        if pause := await term.mover.step(target):
+        if self._waits_for_zones(term, target, survey):
+            self._host.counters["moves_put_off_for_zones"] += 1
+            return Pause.WAITING
+        if pause := await term.mover.step(target, survey.entries):
             return pause
+        # In a ring that every node holds whole, one slice keeps batches large and transactions short.
+        if (
+            replica.descriptor.level > 1
+            and self._membership.ring.totals().holders > self._membership.segments
+        ):
+            others = [voter.id for voter in target.voters if voter.id != self._peers.me.id]
+            if self._leading.step(
+                replica, term.leadership, {each: survey.answers[each].leading for each in others}
+            ):
+                return Pause.WAITING
+        if self._leading.is_spread(replica):
+            return Pause.CONTENT
         if target.merges_left:
             return Pause.ACTED if await self._merges.begin(replica) else Pause.WAITING
         if target.leader != self._peers.me.id:
             term.leadership.hand_over(target.leader)
         return Pause.CONTENT
 
+    def _waits_for_zones(self, term: _Term, target: Target, survey: _Survey) -> bool:
+        """A copy in the wrong zone is better than none, so a lost voter is not missed for long."""
+        lost = any(term.mover.is_overdue(voter.id) for voter in term.replica.descriptor.voters)
+        if lost and survey.at - term.target_since > _ROUNDS_FOR_ZONES * self._settings.steer_every_s:
+            return False
+        return term.mover.lowers_safety(target, survey.entries, self._roles.best_safety)
+
     async def _survey(self, term: _Term) -> _Survey:
         descriptor, now, last = term.replica.descriptor, self._host.loop.time(), term.survey
         if last and last.descriptor is descriptor and now - last.at <= 0.45 * self._settings.steer_every_s:
             return last
         silent = [node_id for node_id, progress in term.leadership.progress.items() if not progress.up]
-        entries = await self._surveyor.survey(term.replica.route, list(descriptor.members), silent)
-        term.survey = _Survey(descriptor, now, entries)
+        answers = await self._surveyor.survey(term.replica.route, list(descriptor.members), silent)
+        term.survey = _Survey(descriptor, now, answers)
         return term.survey

@@ -15,7 +15,7 @@ class Target(NamedTuple):
 
     #: For the slice's first key. There are fewer than the replica count only if there are no more nodes.
     voters: tuple[Peer, ...]
-    #: The node whose position starts the slice. Every node has one position, so leaders are spread evenly.
+    #: The node whose position starts the slice. It leads unless writes are many; see `leading`.
     leader: str
     #: The nodes whose positions lie inside the slice, in key order.
     split_points: tuple[RingEntry, ...]
@@ -25,7 +25,7 @@ class Target(NamedTuple):
 
 def target_for(span: Span, entries: Iterable[RingEntry], segments: int) -> Target | None:
     """Copy `i` of key `k` goes to the owner of `(i, k)` or, if that has a copy, to the next node without."""
-    staying = [entry for entry in entries if not entry.leaving]
+    staying = [entry for entry in entries if entry.takes_slices]
     if not staying:
         return None
     owners = [last_up_to(Position(segment, span.start).above, staying) for segment in range(segments)]

@@ -11,9 +11,11 @@ ring, so their sums are its totals, exactly and for any number of nodes.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from operator import add
 from typing import Annotated, NamedTuple
 
 import msgspec
+from msgspec.structs import astuple
 
 from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
@@ -31,11 +33,18 @@ class Totals(msgspec.Struct, frozen=True, array_like=True, gc=False):
     nodes: int
     stored_bytes: int
     weight: float
+    #: Requests a second.
+    rate: float = 0.0
+    gateways: int = 0
+    #: How many of the nodes have a zone.
+    zoned: int = 0
 
     def __add__(self, other: Totals) -> Totals:
-        return Totals(
-            self.nodes + other.nodes, self.stored_bytes + other.stored_bytes, self.weight + other.weight
-        )
+        return Totals(*map(add, astuple(self), astuple(other)))
+
+    @property
+    def holders(self) -> int:
+        return self.nodes - self.gateways
 
 
 class Finger(NamedTuple):
@@ -79,11 +88,11 @@ class Fingers:
     def totals(self) -> Totals:
         """As of the last walk that came home, but never fewer nodes than the neighbours show."""
         listed = len(self._neighbours.successors)
-        nodes, stored_bytes, weight = msgspec.structs.astuple(self._others)
         if not listed:
             return self.load
         # A node not yet walked over counts as an empty one of the usual weight.
-        return self.load + Totals(max(nodes, listed), stored_bytes, weight + max(listed - nodes, 0))
+        missed = max(listed - self._others.nodes, 0)
+        return self.load + self._others + Totals(missed, 0, missed)
 
     def forget(self) -> None:
         self.table, self.whole = [], False

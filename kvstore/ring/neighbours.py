@@ -25,6 +25,7 @@ from kvstore.ring.position import RingEntry, between, clockwise, distance
 
 _MIN_SUCCESSORS = 5
 _MAX_OPEN_CHECKS = 64
+_MAX_GATEWAYS = 256
 
 
 class Stabilize(Message, frozen=True):
@@ -255,7 +256,8 @@ class Neighbours:
                 entries += [
                     e for e in self.successors if e.id not in listed and distance(start, e.rank) > reached
                 ]
-        return entries[: self.capacity]
+        # Gateways may be many and far away, so they must not crowd the others out.
+        return entries[: self.capacity + min(sum(entry.is_gateway for entry in entries), _MAX_GATEWAYS)]
 
     def _newest(self, entry: RingEntry) -> RingEntry:
         return next((e for e in self.all() if e.id == entry.id and e.renames > entry.renames), entry)

@@ -31,6 +31,10 @@ class Position(msgspec.Struct, frozen=True, order=True, array_like=True, gc=Fals
         return (self.segment, self.key, _AFTER_EVERY_ID)
 
 
+#: Gateways stand together here, after the last segment, so that their arcs hold no key.
+GATEWAY = Position(64, b"")
+
+
 class RingEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A node as the ring knows it. Of two entries with one id, that with more `renames` is the newer."""
 
@@ -38,8 +42,20 @@ class RingEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     address: str
     position: Position
     renames: int
-    #: Means nothing to the ring, which only carries it.
+    #: These mean nothing to the ring, which only carries them.
     leaving: bool = False
+    zone: str = ""
+
+    @property
+    def is_gateway(self) -> bool:
+        return self.position.segment == GATEWAY.segment
+
+    @property
+    def takes_slices(self) -> bool:
+        return not (self.leaving or self.is_gateway)
+
+    def position_json(self) -> dict[str, int | bytes] | None:
+        return None if self.is_gateway else {"segment": self.position.segment, "key": self.position.key}
 
     @property
     def peer(self) -> Peer:
@@ -74,12 +90,13 @@ def spans_of(start: Position, end: Position, segments: int) -> list[tuple[int, S
     """The arc from `start` up to `end` as (segment, keys) in ring order. Equal ends mean the whole ring."""
     if start.segment == end.segment and start.key < end.key:
         return [(start.segment, Span(start.key, end.key))]
-    crossings = (end.segment - start.segment) % segments or segments
-    pieces = [(start.segment, Span(start.key))]
-    pieces += [((start.segment + step) % segments, Span()) for step in range(1, crossings)]
+    # The gateways' place counts as one more segment, whose pieces are left out.
+    first, last, circle = min(start.segment, segments), min(end.segment, segments), segments + 1
+    pieces = [(first, Span(start.key))]
+    pieces += [((first + step) % circle, Span()) for step in range(1, (last - first) % circle or circle)]
     if end.key:
-        pieces.append((end.segment, Span(b"", end.key)))
-    return pieces
+        pieces.append((last, Span(b"", end.key)))
+    return [piece for piece in pieces if piece[0] < segments]
 
 
 def spans_between(start: Rank, end: Rank, segments: int) -> list[tuple[int, Span]]:

@@ -47,7 +47,7 @@ async def ask_ring(
     segments = ring.segments
     start = end = ring.me.position
     if span is not None:
-        segment = ring.me.position.segment
+        segment = min(ring.me.position.segment, segments - 1)
         start = Position(segment, span.start)
         end = Position((segment + 1) % segments, b"") if span.end is None else Position(segment, span.end)
     encoded = msgspec.msgpack.encode((type(question).__name__, question))

@@ -13,7 +13,7 @@ from kvstore.ring.known_peers import KnownPeers
 from kvstore.ring.lookup import Found, LookupFailed, Lookups
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.pace import Pace
-from kvstore.ring.position import Position, RingEntry, clockwise, last_up_to
+from kvstore.ring.position import GATEWAY, Position, RingEntry, clockwise, last_up_to
 from kvstore.ring.proximity import Proximity
 from kvstore.ring.routing_table import RoutingTable
 from kvstore.ring.tree import Answer, Gathered, Trees
@@ -98,8 +98,10 @@ class Ring:
         """The neighbours and fingers, each once."""
         return self._table.known()
 
-    def set_load(self, stored_bytes: int, weight: float) -> None:
-        self.fingers.load = Totals(1, stored_bytes, weight)
+    def set_load(self, stored_bytes: int, weight: float, rate: float = 0.0) -> None:
+        self.fingers.load = Totals(
+            1, stored_bytes, weight, rate, int(self.me.is_gateway), int(bool(self.me.zone))
+        )
 
     def totals(self) -> Totals:
         """Sums over the whole ring. They are exact once it has been still for about log2 n finger rounds."""
@@ -114,7 +116,9 @@ class Ring:
 
     async def lookup(self, positions: Sequence[Position], before: bool = False) -> Found:
         """The owner of the handiest of `positions`, or of the point just below it. Raises `LookupFailed`."""
-        return await self._lookups.find(positions, before)
+        found = await self._lookups.find(positions, before)
+        # What lies before the first node belongs to the last that is no gateway.
+        return await self._lookups.find([GATEWAY], True) if found.owner.is_gateway else found
 
     async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Gathered:
         """Have `answer` run on disjoint shares that cover the arc. Equal ends ask every node of the ring.
@@ -139,7 +143,7 @@ class Ring:
         return {
             "id": entry.id,
             "address": entry.address,
-            "position": {"segment": entry.position.segment, "key": entry.position.key},
+            "position": entry.position_json(),
             "round_trip_ms": None if round_trip_s is None else round(round_trip_s * 1000, 3),
         }
 

@@ -8,7 +8,7 @@ its slice wait for it to end, and leave as one. A lone request waits only for th
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -46,9 +46,9 @@ class Coalescer(Generic[T]):
         self._host = host
         self._carry = carry
         #: The newest bunch of each slice, until it ends.
-        self._newest: dict[int, _Bunch[T]] = {}
+        self._newest: dict[Hashable, _Bunch[T]] = {}
 
-    def join(self, slice_id: int, request: T, weight: int, hurry: bool = False) -> None:
+    def join(self, slice_id: Hashable, request: T, weight: int, hurry: bool = False) -> None:
         """With `hurry`, the bunch leaves when this turn ends, even if the one ahead has not."""
         bunch = self._newest.get(slice_id)
         if bunch is None or not bunch.open:
@@ -60,7 +60,7 @@ class Coalescer(Generic[T]):
         if hurry or not bunch.open:
             bunch.release()
 
-    async def _travel(self, slice_id: int, bunch: _Bunch[T]) -> None:
+    async def _travel(self, slice_id: Hashable, bunch: _Bunch[T]) -> None:
         if bunch.turn:
             timer = self._host.later(HOLD_S, bunch.release)
             await bunch.turn

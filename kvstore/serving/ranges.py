@@ -13,6 +13,7 @@ from kvstore.operations import Delete, Effect, Failure, Outcome, Scan
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
 from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.replica_reads import Count, Counted, PageRead, ReadPage
 from kvstore.serving.writes import TOO_OLD, Writer
 from kvstore.settings import Settings
@@ -58,7 +59,9 @@ class Ranges:
         routes: RouteCache,
         forwarder: Forwarder,
         writer: Writer,
+        mirror: ReadMirror,
     ) -> None:
+        self._mirror = mirror
         self._host = host
         self._settings = settings
         self._clock = clock
@@ -72,6 +75,8 @@ class Ranges:
         self._questions.handle(RangeJob, self._work)
 
     async def count(self, span: Span, stale: bool) -> tuple[int, int]:
+        if counted := await self._mirror.count(span, stale):
+            return counted
         total = await self._run(span, RangeJob(delete=False, stale=stale))
         if total.failure:
             raise Failure(*total.failure)

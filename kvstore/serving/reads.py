@@ -1,4 +1,5 @@
-"""Getting one key: from a replica here, or else from other nodes. Gets for one slice then share a message.
+"""Getting one key: from a replica here, or else from other nodes. Gets for one slice then share a message,
+in which each key is asked for once.
 
 A get only ever joins a message that has not left yet, so it sees every write acknowledged before it.
 The message is sent once. A get that it leaves unanswered goes on alone, since the route may be out of date,
@@ -9,7 +10,6 @@ from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
-from operator import attrgetter
 from typing import NamedTuple
 
 from kvstore.host import Host
@@ -18,6 +18,7 @@ from kvstore.operations import Failure, Item, item_of
 from kvstore.peers import Unreachable
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.forwarding import LATE_S, Forwarder, Need
+from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.replica_reads import Read, Records, ReplicaReads
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
@@ -34,7 +35,10 @@ class _WaitingGet(NamedTuple):
 class Reader:
     """Sees each get through to an item or a failure."""
 
-    def __init__(self, host: Host, routes: RouteCache, forwarder: Forwarder, reads: ReplicaReads) -> None:
+    def __init__(
+        self, host: Host, routes: RouteCache, forwarder: Forwarder, reads: ReplicaReads, mirror: ReadMirror
+    ) -> None:
+        self._mirror = mirror
         self._host = host
         self._routes = routes
         self._forwarder = forwarder
@@ -62,12 +66,16 @@ class Reader:
     async def records(self, read: Read, began_at: float) -> list[bytes | None]:
         """Those of the first of the keys: as many as lie in one slice and fit in one reply."""
         if not isinstance(reply := await self._reads.read(read), Records):
+            if not read.snapshot and (records := await self._mirror.records(read.keys, read.stale, began_at)):
+                return records
             need = Need.of_read(read.stale)
             reply = await self._forwarder.ask(Point(read.keys[0]), read, Records, need, began_at)
         return reply.records
 
     async def _fetch(self, key: bytes, stale: bool, began_at: float) -> bytes | None:
         """The record of `key`, or None if it is absent. The timeout runs from `began_at`."""
+        if records := await self._mirror.records([key], stale, began_at):
+            return records[0]
         point = Point(key)
         if not (stale or self._routes.replica_at(point)) and (route := self._routes.find(point)):
             get = _WaitingGet(key, began_at, self._host.loop.create_future())
@@ -79,11 +87,12 @@ class Reader:
 
     async def _answer(self, gets: list[_WaitingGet]) -> None:
         self._host.counters["gets_sharing_a_message"] += len(gets) - 1
-        gets.sort(key=attrgetter("key"))
-        records = await self._ask_once([get.key for get in gets], min([get.began_at for get in gets]))
-        for place, get in enumerate(gets):
+        keys = sorted({get.key for get in gets})
+        records = await self._ask_once(keys, min([get.began_at for get in gets]))
+        found = dict(zip(keys, records, strict=False))
+        for get in gets:
             if not get.answer.done():
-                get.answer.set_result(records[place : place + 1])
+                get.answer.set_result([found[get.key]] if get.key in found else [])
 
     async def _ask_once(self, keys: list[bytes], began_at: float) -> list[bytes | None]:
         """The records of the first of `keys`: as many as one reply holds, and none if anything is amiss."""

@@ -23,6 +23,7 @@ from kvstore.host import Host
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
 from kvstore.peers import DataMessage, Message, Peers
+from kvstore.placement.traffic import Traffic
 from kvstore.serving.forwarding import LATE_S, Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.descriptor import Described
@@ -95,7 +96,9 @@ class ReplicaReads:
         replicas: Replicas,
         routes: RouteCache,
         queue: LockQueue,
+        traffic: Traffic,
     ) -> None:
+        self._traffic = traffic
         self._host = host
         self._peers = peers
         self._contents = contents
@@ -129,6 +132,7 @@ class ReplicaReads:
         return any(part.footprint.covers(key) for part in parts.values()) if parts else False
 
     def record(self, key: bytes, ready: Readable) -> bytes | None:
+        self._traffic.note_read(key)
         record = (ready.pinned or self._items.table).get(key)
         if record is None or not is_live(record, ready.now_us):
             return None
@@ -160,6 +164,7 @@ class ReplicaReads:
     async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
         def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
             page = (Pager(ready.pinned) if ready.pinned else self._items).page(scan, ready.span, ready.now_us)
+            self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
             return PageRead(page), Footprint(ranges=[page.covered(scan)]) if self._locks.rows else None

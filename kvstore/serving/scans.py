@@ -8,13 +8,15 @@ from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Page, Row, Scan
 from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.serving.mirroring import ReadMirror, Rounds
 from kvstore.serving.replica_reads import PageRead, ReadPage, ReplicaReads
 
 
 class Scanner:
     """Fills a page from as many slices as it takes."""
 
-    def __init__(self, host: Host, forwarder: Forwarder, reads: ReplicaReads) -> None:
+    def __init__(self, host: Host, forwarder: Forwarder, reads: ReplicaReads, mirror: ReadMirror) -> None:
+        self._mirror = mirror
         self._host = host
         self._forwarder = forwarder
         self._reads = reads
@@ -22,7 +24,7 @@ class Scanner:
     async def scan(self, scan: Scan) -> Page:
         """A page that is full, across slices, or the last. Its `rest` is None exactly when no row follows."""
         rows: list[Row] = []
-        size = 0
+        size, rounds = 0, Rounds()
         rest = None if scan.span.empty else scan.span
         while rest is not None:
             full = len(rows) >= scan.limit or size >= scan.max_bytes
@@ -34,7 +36,7 @@ class Scanner:
                     scan, span=rest, limit=scan.limit - len(rows) + 1, max_bytes=scan.max_bytes - size
                 )
             try:
-                page = await self._read_page(step)
+                page = await self._read_page(step, rounds)
             except Failure:
                 if full:
                     break  # The next page will say so, if the slice is still out of reach.
@@ -51,8 +53,10 @@ class Scanner:
             rest = page.rest
         return Page(rows, rest)
 
-    async def _read_page(self, scan: Scan) -> Page:
+    async def _read_page(self, scan: Scan, rounds: Rounds) -> Page:
         began_at = self._host.loop.time()
+        if page := await self._mirror.page(scan, rounds, began_at):
+            return page
         if not isinstance(reply := await self._reads.read_page(scan), PageRead):
             point, need = Point.first_of(scan.span, scan.reverse), Need.of_read(scan.stale)
             reply = await self._forwarder.ask(point, ReadPage(scan), PageRead, need, began_at)

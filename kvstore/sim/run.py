@@ -15,12 +15,13 @@ from random import Random
 
 from kvstore.keys import Span
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
+from kvstore.sim.checkers.mirrors import wait_for_mirrors
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.faults.disaster import Disaster
-from kvstore.sim.faults.faults import MAX_NODES, Faults
+from kvstore.sim.faults.faults import MAX_NODES, MIRRORS, Faults
 from kvstore.sim.faults.nemesis import Nemesis
-from kvstore.sim.faults.traps import Traps
-from kvstore.sim.faults.trials import Trials
+from kvstore.sim.faults.traps import TRAPS, Traps
+from kvstore.sim.faults.trials import TRIALS, Trials
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.liveness import Liveness
 from kvstore.sim.workloads.transactions import LANDMARKS, TransactionWorkload
@@ -47,16 +48,47 @@ class Report:
     violation: str | None
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What a seed will do, which is known without running it."""
+
+    nodes: int
+    replicas: int
+    #: Whether some faults outlast every timer.
+    lasting: bool
+    transacts: bool
+    zones: int
+    mirrors: int
+    #: The name of a trial or a trap, "disaster", or nothing.
+    ending: str
+
+
+def plan_of(seed: int) -> Plan:
+    random = Random(f"plan {seed}")
+    endings = [random.choice(TRIALS), random.choice(TRAPS), "disaster", ""]
+    ending = random.choices(endings, [2, 2, 1, 5])[0]
+    zones = random.randint(1, 5) if ending == "zone_away" or random.random() < 0.25 else 0
+    return Plan(
+        random.choice(_SIZES) + (2 if zones and random.random() < 0.5 else 0),
+        random.choice([1, 3, 3, 3, 3, 5]),
+        random.random() < 0.3,
+        random.random() < 0.6,
+        zones,
+        random.choice([0, 0, 0, 0, 1, 2]),
+        ending,
+    )
+
+
 def run_seed(seed: int, log: bool = False) -> Report:
-    random = Random(seed)
-    nodes, replicas = random.choice(_SIZES), random.choice([1, 3, 3, 3, 3, 5])
-    lasting = random.random() < 0.3
-    cluster = _new_cluster(random, replicas, lasting)
+    random, plan = Random(seed), plan_of(seed)
+    nodes, replicas = plan.nodes, plan.replicas
+    cluster = _new_cluster(random, replicas, plan.lasting)
+    cluster.zones = [f"zone{number}" for number in range(plan.zones)] * 4 + [""] * (plan.zones and seed % 2)
     violation = None
     gc.disable()  # A run is short, and nearly all that it allocates lives to its end or is freed at once.
     try:
         with printed_log(cluster) if log else no_log():
-            cluster.clock.run(_scenario(cluster, random, nodes, lasting))
+            cluster.clock.run(_scenario(cluster, random, plan))
     except Violation as error:
         violation = f"at {cluster.clock.now:.3f} s, {error}"[:_LONGEST_REPORT]
     except Exception:
@@ -76,6 +108,8 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         request_timeout_s=2.0 if lasting else random.choice([2.0, 2.0, 6.0]),
         balance_every_s=2.0,
         balance_min_bytes=random.choice([100, 1 << 30]),
+        balance_min_rate=random.choice([4, 1000, 1000]),
+        traffic_lasts_s=3.0,
         steer_every_s=random.choice([0.5, 1.0, 1.0]),
         target_stands_s=random.choice([0.0, 0.3]),
         log_bytes=random.choice([0, 0, 2000, 1 << 20]),
@@ -97,25 +131,29 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
     return cluster
 
 
-async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool) -> None:
+async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
+    lasting, transacts = plan.lasting, plan.transacts
+
     def own_random() -> Random:
         return Random(random.getrandbits(64))
 
     witness = Witness(cluster)
     durability = witness.durability
     workload = Workload(cluster, witness, own_random(), leisurely=lasting)
-    transacts = random.random() < 0.6
     transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
     faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
     faults.landmarks += LANDMARKS * transacts
-    nemesis = Nemesis(cluster, faults, own_random(), transacts)
+    nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watcher = Watcher(cluster, witness, own_random(), span)
     cluster.add()
     await asyncio.sleep(0.5)
     await workload.load_fixed_keys()
-    for _ in range(nodes - 1):
-        cluster.add()
+    mirrors = [random.choice(MIRRORS) for _ in range(plan.mirrors)]
+    for _ in range(plan.nodes - 1):
+        cluster.add(mirrors=mirrors.pop() if mirrors and random.random() < 0.15 else ())
+    for prefixes in mirrors if cluster.settings.protocol == PROTOCOL else ():
+        cluster.add(weight=0, mirrors=prefixes)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
     liveness = Liveness(cluster, durability, workload, own_random())
@@ -139,14 +177,12 @@ async def _scenario(cluster: Cluster, random: Random, nodes: int, lasting: bool)
     transactions.check()
     watching.cancel()
 
-    if (luck := random.random()) < 0.2:
-        await Trials(cluster, workload.keys, own_random()).run_one()
-        await _check_settled(cluster, witness, None)
-    elif luck < 0.4:
-        await Traps(cluster, durability, own_random()).run_one()
-        await _check_settled(cluster, witness, None)
-    elif luck < 0.5:
+    if plan.ending == "disaster":
         await Disaster(cluster, faults, durability, own_random()).run()
+    elif plan.ending:
+        trials, traps = Trials(cluster, workload.keys, own_random()), Traps(cluster, durability, own_random())
+        await (trials if plan.ending in TRIALS else traps).run(plan.ending)
+        await _check_settled(cluster, witness, None)
 
 
 async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | None) -> None:
@@ -160,7 +196,8 @@ async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | 
                 raise Violation(f"every node is upgraded, and yet the upgrade is unfinished: {view}")
             if watcher and not watcher.mirrors(items):
                 raise Violation("the watcher's copy differs from the store")
-            return
+            break
         except Violation:
             if not (tries_left := tries_left - 1):
                 raise
+    await wait_for_mirrors(cluster)

@@ -131,6 +131,8 @@ class Mender:
         elif damage.table == "history":
             for replica in self._replicas:
                 self._contents.history.lost.advance(replica.descriptor.span, replica.clock_us)
+        elif damage.table == "mirror":
+            self._contents.mirrored.forget(damage.span)
         elif damage.table == "tally":
             self._contents.items.tally.rewrite(damage.span)
         log.warning(

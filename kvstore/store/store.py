@@ -38,6 +38,7 @@ _DEFERRED = (
     "decisions",
     "pins",
     "saved",
+    "mirror",
 )
 _RESIDENT = ("node", "ballots", "slices", "horizon")
 #: All that a disk must have.

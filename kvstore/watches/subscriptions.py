@@ -135,9 +135,7 @@ class Subscriptions:
         span, after = follow.span & slice_span, follow.after
         if after is None or span.empty:
             return Followed(slice_span, [], clock_us)
-        if not self._history.reaches_back(span, after) or any(
-            seen > clock_us for _, seen in after.runs(span)
-        ):
+        if not self._history.can_follow(span, after, clock_us):
             return Followed(slice_span, None, 0)
         if not follow.subscription_id:
             return Followed(slice_span, [], 0)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
+from typing import Protocol
 
 import msgspec
 
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Change, Failure, Scan, item_of
+from kvstore.operations import Change, Failure, Page, Scan, item_of
 from kvstore.peers import Peers
 from kvstore.serving.forwarding import ATTEMPT_S, Forwarder, Need
 from kvstore.serving.scans import Scanner
@@ -52,6 +53,14 @@ def is_syncing(cursor: bytes) -> bool:
     return msgspec.msgpack.decode(cursor, type=Cursor).began is not None
 
 
+class WatchMirror(Protocol):
+    """This node's mirror. Each method gives None if a replica must be asked."""
+
+    async def follow(self, follow: Follow) -> Followed | None: ...
+
+    def present_items(self, scan: Scan, after: VersionMap) -> Page | None: ...
+
+
 @dataclass
 class _Crowd:
     """What all the watches of a node are holding."""
@@ -64,8 +73,15 @@ class Watches:
     """Starts watches."""
 
     def __init__(
-        self, host: Host, peers: Peers, forwarder: Forwarder, scanner: Scanner, subscriptions: Subscriptions
+        self,
+        host: Host,
+        peers: Peers,
+        forwarder: Forwarder,
+        scanner: Scanner,
+        subscriptions: Subscriptions,
+        mirror: WatchMirror,
     ) -> None:
+        self._mirror = mirror
         self._host = host
         self._peers = peers
         self._forwarder = forwarder
@@ -76,7 +92,7 @@ class Watches:
     def follow(self, span: Span, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         start = Cursor(self._peers.cluster_id, span, VersionMap(), None)
         watch = _RunningWatch(
-            self._host, self._forwarder, self._scanner, self._subscriptions, self._crowd, start
+            self._host, self._forwarder, self._scanner, self._subscriptions, self._mirror, self._crowd, start
         )
         return watch.follow(cursor, initial)
 
@@ -90,9 +106,11 @@ class _RunningWatch:
         forwarder: Forwarder,
         scanner: Scanner,
         subscriptions: Subscriptions,
+        mirror: WatchMirror,
         crowd: _Crowd,
         cursor: Cursor,
     ) -> None:
+        self._mirror = mirror
         self._host = host
         self._forwarder = forwarder
         self._scanner = scanner
@@ -108,6 +126,7 @@ class _RunningWatch:
         self._fetched: dict[Span, int] = {}
         #: The watcher has synced once it has seen this far.
         self._goal = VersionMap()
+        self._paged_from_ring = False
 
     async def follow(self, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         if cursor is not None:
@@ -152,14 +171,14 @@ class _RunningWatch:
         self._cursor.seen = cursor.seen.within(self._span)
         self._cursor.unsent = cursor.unsent and cursor.unsent & self._span
         self._cursor.began = cursor.began and cursor.began.within(self._span)
+        self._paged_from_ring = cursor.began is not None
 
     async def _survey(self, from_now: bool) -> dict[Span, int]:
         parts: dict[Span, int] = {}
         rest = None if self._span.empty else self._span
         while rest is not None:
             follow = Follow(rest, None if from_now else self._cursor.seen.within(rest), 0)
-            followed = await self._forwarder.ask(Point(rest.start), follow, Followed, Need.CURRENT)
-            followed = await self._confirm_loss(follow, followed)
+            followed = await self._confirm_loss(follow, await self._ask(follow))
             self._take(rest, followed)
             parts[rest & followed.slice_span] = self._host.random.getrandbits(62) + 1
             rest = rest.beyond(followed.slice_span)
@@ -169,24 +188,30 @@ class _RunningWatch:
         versions = VersionMap()
         rest = None if self._span.empty else self._span
         while rest is not None:
-            followed = await self._forwarder.ask(
-                Point(rest.start), Follow(rest, None, 0), Followed, Need.CURRENT
-            )
+            follow = Follow(rest, None, 0)
+            # The pages that the ring gave are ahead of the mirror, and left out what changed meanwhile.
+            followed = await (self._ask_replica(follow) if self._paged_from_ring else self._ask(follow))
             versions.advance(rest & followed.slice_span, followed.through_us)
             rest = rest.beyond(followed.slice_span)
         return versions
 
+    async def _ask(self, follow: Follow) -> Followed:
+        return await self._mirror.follow(follow) or await self._ask_replica(follow)
+
+    async def _ask_replica(self, follow: Follow) -> Followed:
+        return await self._forwarder.ask(Point(follow.span.start), follow, Followed, Need.CURRENT)
+
     def _has_synced(self) -> bool:
-        seen = self._cursor.seen
-        if all(
-            reached >= goal for part, goal in self._goal.runs(self._span) for _, reached in seen.runs(part)
-        ):
+        if self._cursor.seen.is_at_least(self._goal, self._span):
             self._cursor.began = None
         return self._cursor.began is None
 
     async def _present_items(self, span: Span) -> list[Change]:
         share = max(_SMALLEST_PAGE_BYTES, _ALL_PAGES_BYTES // self._crowd.sending_items)
-        page = await self._scanner.scan(Scan(span, max_bytes=min(share, _LARGEST_PAGE_BYTES)))
+        scan = Scan(span, max_bytes=min(share, _LARGEST_PAGE_BYTES))
+        if (page := self._mirror.present_items(scan, self._cursor.seen)) is None:
+            self._paged_from_ring = True
+            page = await self._scanner.scan(scan)
         self._cursor.unsent = page.rest
         # An item that is newer than the cursor comes later, in its turn among the changes.
         items = [item_of(*row) for row in page.rows]
@@ -230,7 +255,8 @@ class _RunningWatch:
 
     async def _poll(self, part: Span) -> Followed | Failure:
         subscription_id, point = self._parts[part], Point(part.start)
-        followed = await self._subscriptions.follow(Follow(part, self._cursor.seen, subscription_id))
+        follow = Follow(part, self._cursor.seen, subscription_id)
+        followed = await self._mirror.follow(follow) or await self._subscriptions.follow(follow)
         if isinstance(followed, Followed) and followed.changes is not None:
             return followed
         follow = Follow(part, self._cursor.seen.within(part), subscription_id)

@@ -1,6 +1,7 @@
 """Learning the cluster, and what happens where it cannot be learnt."""
 
 import json
+import random
 import ssl
 
 import pytest
@@ -8,75 +9,102 @@ import trustme
 
 from kvstore import Forbidden, Unauthenticated, Unavailable
 from kvstore.client.cluster_map import ClusterMap
+from kvstore.client.sources import Sources
 from kvstore.client.steps import NotSent, Reply
 from loadtests.harness.cluster import Cluster, wait_for
-from tests.client.proxy import forward, stall
 
 
-def learn(cluster_map, view, ids):
-    """Refresh against a network in which the node at each URL has the id given."""
-    plan = cluster_map.refresh("https://seed")
-    with pytest.raises(StopIteration):
-        send = next(plan)
-        while True:
-            assert bool(send.headers) == (send.node == "https://seed")
-            if send.target == "/v1/cluster" or send.node in ids:
-                document = view if send.target == "/v1/cluster" else {"id": ids[send.node]}
-                send = plan.send(Reply(200, {}, json.dumps(document).encode()))
-            else:
-                send = plan.throw(NotSent())
+def learn(cluster_map, headers, ids, key=None):
+    """Take an answer's hints, in a network in which the node at each URL has the id given."""
+    for node_id, url in cluster_map.learn("https://seed", Reply(200, headers, b""), key).items():
+        plan = cluster_map.check(node_id, url)
+        with pytest.raises(StopIteration):
+            assert not next(plan).headers  # No token goes to an address that is not proven.
+            if url in ids:
+                plan.send(Reply(200, {}, json.dumps({"id": ids[url]}).encode()))
+            plan.throw(NotSent())
 
 
-def test_keys_go_to_their_leaders_but_only_at_addresses_that_prove_right():
-    starts = [{"start": ""}, {"start": "g"}, {"start": "p"}, {"start_base64": "/w=="}]
-    view = {
-        "settled": True,
-        "nodes": [{"id": name, "address": f"{name}:1", "state": "up"} for name in "abcd"],
-        "slices": [start | {"leader": name} for start, name in zip(starts, "abcd", strict=True)],
-    }
-    cluster_map = ClusterMap(["https://seed"], {"Authorization": "Bearer secret"}, True)
-    learn(cluster_map, view, {"https://a:1": "a", "https://b:1": "a stranger", "https://d:1": "d"})
-    chosen = [cluster_map.choose(key) for key in (b"f\xff", b"g", b"p", b"\xff")]
-    assert chosen == ["https://a:1", "https://seed", "https://seed", "https://d:1"]
-    for failed, following in [("https://a:1", "https://seed"), ("https://seed", "https://d:1")]:
-        cluster_map.failed(failed)
-        assert cluster_map.choose(b"a") == following
-    learn(cluster_map, view | {"nodes": view["nodes"][:1]}, {})
-    assert cluster_map.nodes() == ["https://seed", "https://a:1"]
+def chosen(cluster_map, key, leader):
+    return {cluster_map.choose(key, leader)[0].removeprefix("https://") for _ in range(100)}
 
 
-def test_one_address_is_enough(make_client, proxy, p):
+@pytest.fixture
+def clock():
+    return [0.0]
+
+
+@pytest.fixture
+def cluster_map(clock):
+    return ClusterMap(["https://seed"], True, Sources(lambda: clock[0], random.random, random.randbytes))
+
+
+IDS = {f"https://{name}:1": name for name in "abcde"}
+
+
+def test_writes_go_to_the_leader_and_reads_to_any_replica_but_only_at_addresses_that_prove_right(cluster_map):
+    assert cluster_map.choose(b"k", True) == ("https://seed", "any aw==")
+    learn(cluster_map, {"kvstore-route": "Zw== cA== a@a:1 b@b:1 c@c:1"}, IDS | {"https://b:1": "a stranger"})
+    assert [chosen(cluster_map, key, True) for key in (b"f", b"g", b"p")] == [{"seed"}, {"a:1"}, {"seed"}]
+    assert chosen(cluster_map, b"k", False) == {"a:1", "c:1"}
+    learn(cluster_map, {"kvstore-route": "aw== - d@d:1 a@a:1"}, IDS)
+    assert [chosen(cluster_map, key, True) for key in (b"g", b"k", b"\xff")] == [{"seed"}, {"d:1"}, {"d:1"}]
+
+
+def test_a_node_that_failed_gets_no_reads_until_it_has_answered_a_check(cluster_map, clock):
+    route = {"kvstore-route": "- - a@a:1 b@b:1"}
+    learn(cluster_map, route, IDS)
+    cluster_map.failed("https://b:1")
+    clock[0] += 11
+    assert cluster_map.choose(b"k", False) == ("https://a:1", "any aw==")
+    learn(cluster_map, route, {})
+    assert chosen(cluster_map, b"k", False) == {"a:1"}
+    clock[0] += 11
+    learn(cluster_map, route, IDS)
+    assert chosen(cluster_map, b"k", False) == {"a:1", "b:1"}
+
+
+def test_a_hot_key_is_shared_for_a_while(cluster_map, clock):
+    learn(cluster_map, {"kvstore-route": "- - a@a:1 b@b:1 c@c:1"}, IDS)
+    learn(cluster_map, {"kvstore-hot": "b@b:1 d@d:1 e@e:1"}, IDS, b"k")
+    assert chosen(cluster_map, b"k", False) == {"a:1", "c:1", "d:1", "e:1"}
+    assert chosen(cluster_map, b"k", True) == {"a:1"}
+    clock[0] += 6
+    assert chosen(cluster_map, b"k", False) == {"a:1", "b:1", "c:1"}
+
+
+@pytest.mark.parametrize("text", ["", "-", "- -", "x y z", "- - @", "- - a@a/b?c d", "\xff - a@\n"])
+def test_a_malformed_hint_does_no_harm(cluster_map, text):
+    for node_id, url in cluster_map.learn(
+        "https://seed", Reply(200, {"kvstore-route": text}, b""), b"k"
+    ).items():
+        assert list(cluster_map.check(node_id, url)) == []
+    assert chosen(cluster_map, b"k", True) == {"seed"}
+
+
+def test_one_address_and_one_request_are_enough(make_client, proxy, p):
     db = make_client(proxy.url)
     db.put(p, "1")
-    wait_for(lambda: db._session.cluster_map.leader(p), "the leader to be learnt")
+    wait_for(lambda: db._session.cluster_map.choose(p, True)[0] != proxy.url, "the leader to be learnt")
     db.put(p, "2")
     assert db.get(p).value == b"2"
-    assert [each.command for each in proxy.seen if "/kv/" in each.path] == ["PUT"]
-
-
-def test_a_cluster_view_that_hangs_holds_up_nothing(make_client, proxy, p):
-    proxy.otherwise = lambda exchange: (stall if exchange.path == "/v1/cluster" else forward)(exchange)
-    db = make_client(proxy.url)
-    for n in range(10):
-        db.put(p, str(n))
-    wait_for(lambda: len(proxy.seen) == 11, "one request for the view")
-    assert db.get(p).value == b"9"
+    assert [each.command for each in proxy.seen] == ["PUT"]
 
 
 @pytest.fixture(scope="module")
 def secured(tmp_path_factory):
-    cluster_map = tmp_path_factory.mktemp("secured")
+    folder = tmp_path_factory.mktemp("secured")
     authority = trustme.CA()
-    authority.cert_pem.write_to_path(cluster_map / "ca.pem")
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(cluster_map / "node.pem")
-    (cluster_map / "tokens.toml").write_text(
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "node.pem")
+    (folder / "tokens.toml").write_text(
         '[[token]]\nname = "root"\nsecret = "root-secret"\nrole = "admin"\n'
         '[[token]]\nname = "app"\nsecret = "app-secret"\nrole = "write"\nprefixes = ["app/"]\n'
     )
     files = {"tls-cert": "node.pem", "tls-key": "node.pem", "tls-ca": "ca.pem", "tokens-file": "tokens.toml"}
-    flags = [f"--{flag}={cluster_map / name}" for flag, name in files.items()]
-    tls = ssl.create_default_context(cafile=cluster_map / "ca.pem")
-    with Cluster(cluster_map, *flags, token="root-secret", tls=tls) as cluster:
+    flags = [f"--{flag}={folder / name}" for flag, name in files.items()]
+    tls = ssl.create_default_context(cafile=folder / "ca.pem")
+    with Cluster(folder, *flags, token="root-secret", tls=tls) as cluster:
         yield cluster.start(1)
 
 
@@ -85,6 +113,7 @@ def test_tls_and_a_token_with_prefixes(make_client, secured):
     db = make_client(secured.nodes[0].address, "app-secret", ca_file=ca_file)
     with db.watch(prefix="app/") as events:
         assert db.put("app/a", "1") == next(events).version == db.get("app/a").version
+    assert db._session.cluster_map._routes.routes == [(b"app/", b"app0", (secured.nodes[0].id,))]
     with pytest.raises(Forbidden):
         db.put_many({"app/b": "1", "other": "1"})
     with pytest.raises(Unauthenticated):

@@ -166,8 +166,8 @@ def test_synced_is_true_from_the_last_initial_item_on(db, p, count):
 
 def test_an_error_names_the_key_and_not_a_place_in_the_request(plain, p):
     def overdraw(tx):
-        tx.put(p + "a", "1")
-        tx.add(p + "b", -1, min=0)
+        tx.put(p + b"a", "1")
+        tx.add(p + b"b", -1, min=0)
 
-    with pytest.raises(ConditionFailed, match=f"^key b'{p}b': the value is 0"):
+    with pytest.raises(ConditionFailed, match=f"^key b'{p.decode()}b': the value is 0"):
         plain.transact(overdraw)

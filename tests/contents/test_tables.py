@@ -16,6 +16,7 @@ OTHERS = {
     "deadlines": "an index, which follows `items`",
     "history": "it goes by version; a copy sends an excerpt, and it ages out by itself",
     "arrivals": "an index, which follows `history`",
+    "mirror": "it belongs to no slice, and is filled and swept by the mirror",
     "horizon": "how far back `history` reaches; a copy sends it, and a sweep clears it",
 }
 

@@ -48,7 +48,7 @@ def test_calls_give_what_the_sdk_gives():
         assert await client.put_many([(b"x", b"\xff"), (b"\xfe", b"")]) == 2
         await asyncio.sleep(1)
         assert (await client.get(b"x", stale=True)).value == b"\xff"
-        assert client._session.cluster_map.leader(b"x")
+        assert client._session.cluster_map.holders(b"x", leader=True)
         assert not cluster.counters["sdk_retries"]
 
     simulate(scenario)

@@ -43,7 +43,15 @@ def status(db: CommandClient, slices: bool, as_json: bool) -> None:
     print()
     leads = Counter(each["leader"] for each in view["slices"])
     header = ["ADDRESS", "ID", "STATE", "VERSION", "PROTOCOL", "KEYS", "SIZE", "LEADS", "POSITION"]
-    print_table([header, *(_node_row(node, leads[node["id"]]) for node in nodes)])
+    rows = [_node_row(node, leads[node["id"]]) for node in nodes]
+    for title, cells in (
+        ("ZONE", [node.get("zone") for node in nodes]),
+        ("MIRRORS", list(map(_mirrors, nodes))),
+    ):
+        if any(cells):
+            header.append(title)
+            rows = [[*row, one_line(cell or "-")] for row, cell in zip(rows, cells, strict=True)]
+    print_table([header, *rows])
     if slices:
         addresses = {node["id"]: one_line(node["address"] or node["id"]) for node in nodes}
         header = ["START", "END", "KEYS", "SIZE", "LEADER", "VOTERS", "BUSY"]
@@ -66,6 +74,12 @@ def _key(fields: Json, name: str) -> str:
     if fields.get(name) is None and f"{name}_base64" not in fields:
         return "-"
     return f"'{clip(shown(read_field(fields, name)), 30)}'"
+
+
+def _mirrors(node: Json) -> str:
+    return " ".join(
+        _key(each, "prefix") + " (copying)" * (not each["whole"]) for each in node.get("mirrors", ())
+    )
 
 
 def _load(fields: Json) -> list[str]:

@@ -13,10 +13,10 @@ export const compare = (a, b) => (a > b) - (a < b);
  * A node that is down reports no position, so it keeps the one from the view `before`, if any.
  */
 export function readCluster(answer, before) {
-  const positionOf = ({ id, position }) =>
+  const positionOf = ({ id, position, state }) =>
     position
       ? { segment: position.segment, key: field(position, "key") }
-      : before?.nodes.find((node) => node.id === id)?.position;
+      : state === "down" ? before?.nodes.find((node) => node.id === id)?.position : undefined;
   const nodes = answer.nodes
     .toSorted((a, b) => (a.address ?? "").localeCompare(b.address ?? "", "en", { numeric: true }))
     .map((node, index) => ({
@@ -62,7 +62,7 @@ export function drawTables(cluster, chosenKey) {
 
 function figures({ nodes, slices, replicas, complete }) {
   const live = nodes.filter((node) => node.state !== "down");
-  const mean = sum(live.map((node) => node.load)) / live.length;
+  const mean = sum(live.map((node) => node.load)) / live.filter((node) => node.weight !== 0).length;
   const total = (name, format) => (complete ? "" : "≥ ") + format(sum(slices.map((slice) => slice[name] ?? 0)));
   const note = (text) => html("small", {}, text);
   const skew = mean ? `${(Math.max(...live.map((node) => node.load)) / mean).toFixed(2)}×` : "–";
@@ -81,9 +81,10 @@ const bound = (key, open) => (key ? html("code", { title: show(key) }, show(key)
 function nodeRow(node, { heaviest }) {
   const { position, state } = node;
   const tone = { up: "good", down: "bad" }[state] ?? "busy";
-  const weight = node.weight && node.weight !== 1 && html("span", { class: "quiet" }, ` weight ${node.weight}`);
+  const notes = [node.zone, (node.weight ?? 1) !== 1 && `weight ${node.weight}`, node.mirrors?.length && "mirror"];
+  const note = html("span", { class: "quiet" }, notes.filter(Boolean).map((text) => ` ${text}`).join(","));
   return html("tr", { title: `id ${node.id}` },
-    cell("", badge(node), " ", node.address, weight),
+    cell("", badge(node), " ", node.address, note),
     cell("", html("span", { class: `state ${tone}` }, state)),
     cell("", position ? [html("span", { class: "quiet" }, `${position.segment} · `), bound(position.key, "start")] : "–"),
     cell("number", state === "down" ? "–" : whole(node.keys)),

@@ -63,6 +63,8 @@ class Exchange:
     query: dict[str, bytes]
     #: Whether the head of a stream has been sent, so that no other answer can be.
     streaming = False
+    #: Whether `token` has been checked.
+    admitted = False
 
     def __init__(self, service: Service, request: web.BaseRequest) -> None:
         self.service = service
@@ -146,7 +148,13 @@ class Exchange:
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers + self.connection.cluster_header())
+        return Stream(self.request, headers + self.connection.cluster_header() + self.hints())
+
+    def hints(self) -> bytes:
+        if not (self.admitted and (asked := self.request.headers.get("Kvstore-Route"))):
+            return b""
+        found = self.service.node.hints.headers(asked, self.token.prefixes)
+        return "".join([f"{name}: {text}\r\n" for name, text in found if text.isprintable()]).encode()
 
     def identify(self) -> Token:
         tokens = self.service.credentials.tokens

@@ -31,9 +31,7 @@ Result = Outcome | Item | PageResult | Failure | None
 def failure_of(outcome: Outcome) -> Failure:
     match outcome.effect:
         case Effect.NOT_A_NUMBER:
-            message = (
-                "the value is not a decimal integer of 64 bits with no space or newline, so nothing changed"
-            )
+            message = "the value is not a decimal integer of 64 bits without any blank, so nothing changed"
         case Effect.OUT_OF_BOUNDS:
             message = f"the value is {outcome.number}, and the sum would be out of bounds, so nothing changed"
         case Effect.RANGE_CHANGED:

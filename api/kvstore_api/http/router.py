@@ -32,6 +32,7 @@ from kvstore_api.http.reception import Reception
 from kvstore_api.http.replies import Reply
 from kvstore_api.link import handshake
 from kvstore_api.tokens import TokenRole
+from kvstore_storage import DirectoryRefused
 
 log = logging.getLogger(__name__)
 
@@ -139,6 +140,9 @@ class Router:
             except ConnectionError as error:
                 error.__traceback__ = None  # aiohttp keeps the error, and so would keep the handler's data.
                 return replies.hang_up()
+            except DirectoryRefused as error:  # The file's structure is broken.
+                service.node.host.fail(error)
+                return replies.hang_up()
             except Exception:
                 log.exception("a request to %s failed", path)
                 if exchange.streaming:
@@ -152,7 +156,7 @@ class Router:
                     reply.keep_alive = exchange.drop_body()
                 if service.leaving or connection.surplus:
                     reply.keep_alive = False
-                reply.headers += connection.cluster_header()
+                reply.headers += connection.cluster_header() + exchange.hints()
                 reply.send(request)
             service.metrics.record(route.name if route else "other", reply.status, perf_counter() - began)
             if reply.unsent or connection.writing_paused:
@@ -189,6 +193,7 @@ class Router:
         if service.credentials.tokens:
             exchange.token = exchange.identify()
             exchange.token.check_role(route.role)
+        exchange.admitted = True
         exchange.query = parameters.parse_query(query, route.parameters) if query else {}
         if path in _KEY_PATHS:
             exchange.key = parameters.checked_key(parameters.unescape(rest))

@@ -109,7 +109,9 @@ SCHEMAS: dict[str, Schema] = {
     "Results": _object({"results": _list(ref("Result"))}),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
     "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
-    "Neighbour": _object(_NODE | {"position": ref("Position"), "round_trip_ms": _nullable(_NUMBER)}),
+    "Neighbour": _object(
+        _NODE | {"position": _nullable(ref("Position")), "round_trip_ms": _nullable(_NUMBER)}
+    ),
     "Status": _object(
         _NODE
         | {
@@ -118,6 +120,7 @@ SCHEMAS: dict[str, Schema] = {
             "cluster_id": _nullable(TEXT),
             "state": {"enum": ["waiting", "up", "leaving"]},
             "position": _nullable(ref("Position")),
+            "zone": _nullable(TEXT),
             "predecessor": _nullable(ref("Neighbour")),
             "successors": _list(ref("Neighbour")),
             "fingers": _list(_object({"exact": ref("Neighbour"), "near": ref("Neighbour")})),
@@ -133,6 +136,8 @@ SCHEMAS: dict[str, Schema] = {
             "version": _nullable(TEXT),
             "protocol": _nullable(_COUNT),
             "clock_skew": _nullable(_NUMBER),
+            "zone": _nullable(TEXT),
+            "mirrors": _list(_object({"whole": SWITCH}, binary={"prefix": TEXT})),
         },
     ),
     "Slice": _object(

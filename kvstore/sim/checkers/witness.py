@@ -9,6 +9,7 @@ from kvstore.raft.leadership import Leadership
 from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.checkers.phases import count_phases
+from kvstore.sim.checkers.zones import Moves, check_zones
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.slices.commands import RaiseLevel
@@ -34,6 +35,7 @@ class Witness:
         self.touches: set[tuple[bytes, int]] = set()
         self.durability = Durability(cluster)
         self._cluster = cluster
+        self._moves = Moves(cluster)
         self._elections: set[tuple[int, int]] = set()
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
         self._latest: dict[int, Descriptor] = {}
@@ -50,7 +52,8 @@ class Witness:
         Returns all the items.
         """
         nodes = [machine.node for machine in self._cluster.running]
-        copies = min(self._cluster.settings.replicas, len(nodes))
+        check_zones(self._cluster)
+        copies = min(self._cluster.settings.replicas, sum(bool(node.settings.weight) for node in nodes))
         items: list[Item] = []
         start: bytes | None = b""
         while start is not None:
@@ -154,6 +157,10 @@ class Witness:
         if name not in self._descriptors:
             self._count_reshape(descriptor, node)
             self.durability.note_descriptor(descriptor)
+            if (
+                problem := self._moves.see(descriptor, node.replicas.get(descriptor.id))
+            ) and self.durability.promised:
+                self._object(problem)
         # A recovery may commit an entry that the lost majority had replaced.
         if self._descriptors.setdefault(name, descriptor) != descriptor and self.durability.promised:
             self._object(f"slice {descriptor.id:x} has two descriptors of generation {descriptor.generation}")

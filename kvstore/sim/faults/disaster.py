@@ -10,6 +10,7 @@ from kvstore.admin.recovery import Order
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure, Item, Put, Scan, item_of
 from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.checkers.mirrors import wait_for_mirrors
 from kvstore.sim.faults.faults import Faults
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.workload import FIXED_KEYS
@@ -30,15 +31,15 @@ class Disaster:
 
     async def run(self) -> None:
         cluster, random = self._cluster, self._random
-        if len(cluster.machines) < 2:
+        if len(cluster.storing) < 2:
             return
         cluster.counters["disasters"] += 1
         if random.random() < 0.7:
             await self._unsettle()
         self._durability.promised = False
-        members = [machine for machine in cluster.machines if machine.node.membership.identity]
+        members = [machine for machine in cluster.storing if machine.node.membership.identity]
         lost = random.sample(members, random.randint((len(members) + 1) // 2, len(members) - 1))
-        lost += [machine for machine in cluster.machines if machine not in members]
+        lost += [machine for machine in cluster.storing if machine not in members]
         for machine in lost:
             cluster.remove(machine)
         for machine in cluster.machines:
@@ -47,7 +48,7 @@ class Disaster:
         await asyncio.sleep(2)
         expected = self._what_is_left()
         await self._recover(tuple(machine.id for machine in lost))
-        for _ in lost[: max(0, cluster.settings.replicas - len(cluster.machines))]:
+        for _ in lost[: max(0, cluster.settings.replicas - len(cluster.storing))]:
             cluster.add()
         await cluster.settle()
         found = await self._scan()
@@ -55,6 +56,8 @@ class Disaster:
         expected = [item for item in expected if not self._durability.is_deleted(item.key)]
         if missing := [item.key for item in expected if found.get(item.key, 0) < item.version]:
             raise Violation(f"recovery lost {missing}, of which a copy was left")
+        await asyncio.sleep(8)  # For a mirror to hear that what it has seen is undone.
+        await wait_for_mirrors(cluster)
 
     async def _unsettle(self) -> None:
         """Leave nodes behind while slices change, so that the survivors know different things."""
@@ -98,7 +101,7 @@ class Disaster:
         cluster, random = self._cluster, self._random
         # A slip of the hand, on the first survivor. Another may be stopped just then.
         bounds = sorted(random.sample([b"", b"a01", b"m", b"m15", b"z", b"z01"], 2))
-        stopped = random.choice([None, *cluster.machines[1:]])
+        stopped = random.choice([None, *cluster.storing[1:]])
         known = [peer.id for machine in cluster.machines for peer in machine.node.membership.remembered()]
         known += [peer.id for m in cluster.machines for r in m.node.replicas for peer in r.descriptor.members]
         present = [machine.id for machine in cluster.machines]
@@ -107,7 +110,7 @@ class Disaster:
         if stopped:
             cluster.crash(stopped)
         slip = Span(bounds[0], random.choice([bounds[1], None]))
-        await self._give(cluster.machines[0], Order(lost, (slip,)))
+        await self._give(cluster.storing[0], Order(lost, (slip,)))
         await asyncio.sleep(_ORDER_TAKES_S)
         if stopped:
             cluster.restart(stopped)
@@ -124,7 +127,7 @@ class Disaster:
 
     def _ranges_to_refound(self) -> list[tuple[Machine, Span]]:
         """Those without a leader, each on a node that has a replica of it; else those that nobody holds."""
-        machines = self._cluster.machines
+        machines = self._cluster.storing
         held = [(machine, replica) for machine in machines for replica in machine.node.replicas]
         stuck = [(machine, each.descriptor.span) for machine, each in held if each.leaderless_ticks > 30]
         self._random.shuffle(stuck)

@@ -32,6 +32,8 @@ from kvstore_storage import PREVIOUS_FORMAT
 log = logging.getLogger("kvstore.sim")
 
 MAX_NODES = 12
+#: What a node may be given to mirror.
+MIRRORS = [(b"",), (b"",), (b"a", b"m", b"c", b"k"), (b"z", b"l", b"m", b"n", b"o", b"w")]
 
 
 def _verify(job: str, node: Node) -> Awaitable[dict[str, Any]]:
@@ -101,6 +103,13 @@ class Faults:
     async def power_cut(self, _: Machine) -> None:
         self._count("power_cuts")
         await asyncio.gather(*map(self.crash, self._cluster.machines))
+
+    async def crash_zone(self, machine: Machine) -> None:
+        self._count("zones_crashed", machine)
+        zone = machine.settings.zone
+        await asyncio.gather(
+            *[self.crash(each) for each in self._cluster.machines if each.settings.zone == zone]
+        )
 
     async def stop(self, machine: Machine) -> None:
         process = machine.process
@@ -223,7 +232,7 @@ class Faults:
         self._durability.paused = True
         for _ in range(random.choice([1, 1, 4])):
             table = random.choice(
-                ["items"] * 6 + ["log"] * 3 + [name for name in TABLES if "spare" not in name]
+                ["items"] * 6 + ["log", "mirror"] * 3 + [name for name in TABLES if "spare" not in name]
             )
             if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
                 self._count("rows_damaged", machine)
@@ -244,7 +253,8 @@ class Faults:
         cluster.crash(machine, silently=self._random.random() < 0.4)
         cluster.remove(machine)
         self._durability.check()
-        cluster.add(self._random.choice([machine.address, None]))
+        own = machine.settings
+        cluster.add(self._random.choice([machine.address, None]), weight=own.weight, mirrors=own.mirrors)
 
     # Operators.
 
@@ -256,7 +266,7 @@ class Faults:
 
     async def decommission(self, machine: Machine) -> None:
         cluster = self._cluster
-        spare = len(cluster.machines) - len(self._leaving) - cluster.settings.replicas
+        spare = len(cluster.storing) - len(self._leaving) - cluster.settings.replicas
         if spare < 1 or machine in self._leaving or machine not in cluster.machines or not machine.node.ready:
             return
         self._leaving.append(machine)
@@ -269,13 +279,23 @@ class Faults:
         """Make slices split, move and merge, as the balancer would. With `span`, split that."""
         keys = self.landmarks
         key = self._random.choice([key for key in keys if span and key in span] or keys)
-        if machine.node.ready:
+        if machine.node.ready and machine.settings.weight:
             # In its own segment, a node of a small ring cuts a slice and keeps its replicas.
             segments = machine.node.membership.ring.me.position.segment, self._cluster.settings.replicas
             position = Position(self._random.choice([segments[0], self._random.randrange(segments[1])]), key)
             self._count("forced_renames", machine)
             with contextlib.suppress(Failure):
                 await self._cluster.ask(machine, lambda node: node.membership.rename(position))
+
+    async def change_zone(self, machine: Machine) -> None:
+        if machine.up:
+            self._count("zones_changed", machine)
+            self._cluster.restart(machine, zone=self._random.choice(self._cluster.zones))
+
+    async def change_mirrors(self, machine: Machine) -> None:
+        if machine.up:
+            self._count("mirrors_changed", machine)
+            self._cluster.restart(machine, mirrors=self._random.choice([(), *MIRRORS]))
 
     async def change_release(self, machine: Machine) -> None:
         """Upgrade the node, or now and then take it back, if the old release would open its directory."""
@@ -314,7 +334,7 @@ class Faults:
         orphans = [
             voter for voter in voters if voter.id in self._lost and voter.address not in self._addresses()
         ]
-        if len(machines) < self._cluster.settings.replicas:
+        if len(self._cluster.storing) < self._cluster.settings.replicas:
             for node_id in dict.fromkeys(orphan.id for orphan in orphans):
                 self._count("forced_decommissions")
                 await self._drain(node_id, force=True)

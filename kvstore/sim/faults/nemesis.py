@@ -58,7 +58,9 @@ class _Ambush:
 class Nemesis:
     """Draws one run's faults and ambushes, and lets them loose."""
 
-    def __init__(self, cluster: Cluster, faults: Faults, random: Random, transacts: bool) -> None:
+    def __init__(
+        self, cluster: Cluster, faults: Faults, random: Random, transacts: bool, mirrored: bool
+    ) -> None:
         self._transacts = transacts
         self._cluster = cluster
         self._faults = faults
@@ -85,6 +87,9 @@ class Nemesis:
             faults.lose: 3,
             faults.join: 2,
             faults.decommission: 2,
+            faults.crash_zone: 3 * bool(cluster.zones),
+            faults.change_zone: 2 * bool(cluster.zones),
+            faults.change_mirrors: 2 * mirrored,
         }
         # Leaving some kinds out of a run lets the others go deeper.
         kept = random.choice([0.15, 0.5, 0.5])

@@ -29,6 +29,15 @@ from kvstore.slices.replica import Replica
 #: No other key of a run begins so. The traps cut the slice that holds it.
 _STEM = b"t"
 
+TRAPS = (
+    "split_with_two_laggards",
+    "merge_with_a_laggard",
+    "roll_back_a_voter",
+    "lose_a_row",
+    "sleep_over_a_write",
+    "expire_under_wrong_clocks",
+)
+
 
 def _has_split(machine: Machine, key: bytes) -> bool:
     right = machine.node.replicas.at(key)
@@ -58,17 +67,15 @@ class Traps:
         self._durability = durability
         self._random = random
 
-    async def run_one(self) -> None:
-        cluster, random = self._cluster, self._random
+    async def run(self, name: str) -> None:
+        cluster = self._cluster
         voters = [machine for machine in cluster.machines if machine.node.replicas.at(_STEM)]
-        random.shuffle(voters)
-        traps = (
-            [self.split_with_two_laggards, self.merge_with_a_laggard, self.roll_back_a_voter, self.lose_a_row]
-            if len(voters) >= 3
-            else []
-        )
-        traps += [self.sleep_over_a_write] * (len(cluster.machines) >= 2 and cluster.settings.memory_s <= 10)
-        await random.choice([*traps, self.expire_under_wrong_clocks])(voters)
+        self._random.shuffle(voters)
+        if name == "sleep_over_a_write":
+            fits = len(cluster.machines) >= 2 and cluster.settings.memory_s <= 10
+        else:
+            fits = len(voters) >= 3
+        await (getattr(self, name) if fits else self.expire_under_wrong_clocks)(voters)
 
     async def split_with_two_laggards(self, voters: list[Machine]) -> None:
         """One voter needs a copy, another misses that the split is committed, and the left half moves on."""

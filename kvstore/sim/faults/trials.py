@@ -14,6 +14,7 @@ from typing import NoReturn, TypeVar
 
 from kvstore.node import Node
 from kvstore.operations import Failure, Outcome, Put
+from kvstore.sim.checkers.zones import check_zones
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.steady import BACKLOG_S
@@ -26,6 +27,8 @@ ADAPTS_WITHIN_S = 10.0
 PROMPT_S = 1.0
 #: A copy's time, in multiples of what it would take undisturbed.
 _COPY_ALLOWANCE = 6
+
+TRIALS = "all_disks_slow", "one_disk_slow", "interrupted_copy", "all_links_narrow", "zone_away"
 
 
 class _Reshaped(Exception):
@@ -42,10 +45,8 @@ class Trials:
         self._written = 0
         self._reshapes = 0
 
-    async def run_one(self) -> None:
-        cluster = self._cluster
-        trials = [self.all_disks_slow, self.one_disk_slow, self.interrupted_copy]
-        trial = self._random.choice(trials + [self.all_links_narrow] * cluster.network.streams)
+    async def run(self, name: str) -> None:
+        cluster, trial = self._cluster, getattr(self, name)
         await asyncio.sleep(BACKLOG_S + 0.5)  # Until then, a node that has just woken may refuse writes.
         self._reshapes = self._count_reshapes()
         try:
@@ -69,6 +70,8 @@ class Trials:
     async def all_links_narrow(self) -> None:
         """A value crosses a link to a former leader at worst, one to the leader, and one to each follower."""
         cluster, value = self._cluster, bytes(400_000)
+        if not cluster.network.streams or any(machine.settings.mirrors for machine in cluster.machines):
+            return  # Only streams have a speed, and a mirror would fetch the value over the same link.
         crossing_s = cluster.settings.request_timeout_s * self._random.uniform(0.15, 0.27)
         pairs = [(one.address, other.address) for one in cluster.machines for other in cluster.machines]
         cluster.narrow_links.update(dict.fromkeys(pairs, len(value) / crossing_s))
@@ -77,7 +80,7 @@ class Trials:
 
     async def one_disk_slow(self) -> None:
         cluster, random = self._cluster, self._random
-        if min(len(cluster.machines), cluster.settings.replicas) < 3:
+        if min(len(cluster.storing), cluster.settings.replicas) < 3:
             return
         slow = random.choice([m for m in cluster.machines if any(r.leadership for r in m.node.replicas)])
         slow.disk.flush_s, slow.disk.steady = random.uniform(0.6, 2.8), True
@@ -92,6 +95,25 @@ class Trials:
                 self._object(f"a put and a get took {took_s:.1f} s, though {circumstance}")
             await asyncio.sleep(random.choice([0.1, 3.0]))
         cluster.counters["trials_of_one_slow_disk"] += 1
+
+    async def zone_away(self) -> None:
+        """The others serve meanwhile and make up for it, and the next settling gives it its copies back."""
+        cluster, zone = self._cluster, self._random.choice(self._cluster.storing).settings.zone
+        away = [machine for machine in cluster.machines if machine.settings.zone == zone]
+        ids, copies = {machine.id for machine in away}, cluster.settings.replicas
+        voters = [replica.raft.voters for machine in cluster.machines for replica in machine.node.replicas]
+        if not zone or any(2 * len(ids.intersection(each)) >= len(each) for each in voters):
+            return
+        for machine in away:
+            cluster.crash(machine, silently=self._random.random() < 0.5)
+        await asyncio.sleep(ADAPTS_WITHIN_S)
+        if sum(machine.up for machine in cluster.storing) >= copies:
+            await cluster.settle()
+            check_zones(cluster)
+        await self._write_once_and_read(b"", f"only zone {zone} is away")
+        for machine in away:
+            cluster.restart(machine)
+        cluster.counters["trials_of_a_zone_away"] += 1
 
     async def interrupted_copy(self) -> None:
         """A copy that outlasts the node's timers ends, though it is never left in peace for long."""
@@ -186,10 +208,11 @@ class Trials:
         raise _Reshaped if self._count_reshapes() != self._reshapes else Violation(what)
 
     def _count_reshapes(self) -> int:
-        return sum(self._cluster.counters[name] for name in ("renames", "slides"))
+        counters = self._cluster.counters
+        return self._cluster.moves() + counters["splits"] + counters["merges"]
 
     def _any(self) -> Machine:
-        return self._random.choice(self._cluster.machines)
+        return self._random.choice(self._cluster.running)
 
 
 def _put(put: Put, node: Node) -> Awaitable[Outcome]:

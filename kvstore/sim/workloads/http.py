@@ -39,6 +39,8 @@ async def answer(node: Node, request: Send) -> Reply:
     reply = await _serve(node, request)
     if node.membership.is_member:
         reply.headers = {**reply.headers, "kvstore-cluster": node.peers.cluster_id}
+    if asked := request.headers.get("Kvstore-Route"):
+        reply.headers = {**reply.headers, **{name.lower(): text for name, text in node.hints.headers(asked)}}
     return reply
 
 
@@ -54,8 +56,6 @@ async def _serve(node: Node, request: Send) -> Reply:
         if path == "/v1/batch":
             results = await node.database.batch(_operations(request), _is_stale(query))
             return _reply({"results": [_document(result) for result in results]})
-        if path == "/v1/cluster":
-            return _reply(_report(await node.admin.cluster()))
         if path == "/healthz":
             return _reply({"ok": True, "id": node.peers.me.id})
     except Failure as failure:

@@ -101,10 +101,16 @@ class TransactionWorkload:
     async def _client(self) -> None:
         while self.running:
             await asyncio.sleep(self._random.expovariate(1 / self._pause_s))
-            try:
-                await self._random.choices(*self._kinds)[0]()
-            except Failure as failure:
-                self._cluster.counters[f"transactions_{failure.code}"] += 1
+            kind = self._random.choices(*self._kinds)[0]
+            # Write skew takes two that read at the same moment.
+            twins = kind in (self._read_then_write, self._write_by_range) and self._random.random() < 0.4
+            await (asyncio.gather(self._try(kind), self._try(kind)) if twins else self._try(kind))
+
+    async def _try(self, kind: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        try:
+            await kind()
+        except Failure as failure:
+            self._cluster.counters[f"transactions_{failure.code}"] += 1
 
     # The kinds of request.
 

@@ -60,6 +60,8 @@ class Watcher:
         stream = machine.node.database.watch(self._span, self._cursor, initial=True)
         self._streams.append(stream)
         process = machine.process
+        if machine.settings.mirrors and self._began_at is not None:
+            self._began_at = 1.0  # A mirror may be behind by any time, but it came after the first keys.
         for _ in range(self._random.choice([1, 2, 20, 200]) if self.fickle else 200):
             if machine.process is not process:
                 return

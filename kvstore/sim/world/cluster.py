@@ -74,6 +74,8 @@ class Cluster:
         self.network.bandwidth = lambda source, target: self.narrow_links.get(
             (source, target), self.bytes_per_s
         )
+        #: A machine that is added gets one of these, unless it is given a zone.
+        self.zones: list[str] = []
         self.machines: list[Machine] = []
         #: Each is shown every node before it starts.
         self.on_start: list[Callable[[Machine], None]] = []
@@ -83,12 +85,19 @@ class Cluster:
     def running(self) -> list[Machine]:
         return [machine for machine in self.machines if machine.up]
 
+    @property
+    def storing(self) -> list[Machine]:
+        """The machines that are no gateways."""
+        return [machine for machine in self.machines if machine.settings.weight]
+
     def new_address(self) -> str:
         self._addresses += 1
         return f"node{self._addresses}:7400"
 
     def add(self, address: str | None = None, **settings: Any) -> Machine:
         """Start a node on an empty disk. The first founds the cluster."""
+        if self.zones:
+            settings.setdefault("zone", self.random.choice(self.zones))
         own = dataclasses.replace(self.settings, address=address or self.new_address(), **settings)
         disk = VirtualDisk(
             Random(self.random.getrandbits(64)), self.flush_s, self.journal_bytes, self.counters
@@ -153,11 +162,11 @@ class Cluster:
         A large ring may take many steps to even its load out, so each of those starts the time anew, within
         limits.
         """
-        give_up_at, latest, moves = self.clock.now + within_s, self.clock.now + 5 * within_s, self._moves()
+        give_up_at, latest, moves = self.clock.now + within_s, self.clock.now + 5 * within_s, self.moves()
         view: dict[str, Any] = {}
         while self.clock.now < give_up_at:
             await asyncio.sleep(0.5)
-            if moves < (moves := self._moves()):
+            if moves < (moves := self.moves()):
                 give_up_at = min(self.clock.now + within_s, latest)
             try:
                 view = await self.view()
@@ -167,8 +176,8 @@ class Cluster:
                 return view
         raise Violation(f"the ring of {len(self.running)} did not settle within {within_s:.0f} s: {view}")
 
-    def _moves(self) -> int:
-        return self.counters["renames"] + self.counters["slides"]
+    def moves(self) -> int:
+        return sum(self.counters[name] for name in ("renames", "slides", "moves_for_zones"))
 
     def _boot(self, settings: Settings, disk: VirtualDisk) -> tuple[Process, Node]:
         others = [machine.address for machine in self.machines if machine.address != settings.address]

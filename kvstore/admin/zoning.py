@@ -1,0 +1,73 @@
+"""Telling nodes where to stand, so that the copies of a key lie in different zones.
+
+That takes a view of all nodes, so one node works it out from a census: whichever leads the first slice. It
+keeps nothing, and only names positions. So a wrong or a second planner costs time and no data.
+"""
+
+from __future__ import annotations
+
+import asyncio
+
+from kvstore.admin.admin import Admin
+from kvstore.admin.census import Census
+from kvstore.host import Host
+from kvstore.membership import Membership
+from kvstore.peers import Peers
+from kvstore.placement.roles import Zoning
+from kvstore.placement.zones import new_positions, safety, zone_of, zones_matter
+from kvstore.settings import Settings
+from kvstore.slices.replicas import Replicas
+
+
+class ZonePlanner:
+    """Idle unless some node has a zone."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        membership: Membership,
+        replicas: Replicas,
+        admin: Admin,
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._peers = peers
+        self._membership = membership
+        self._replicas = replicas
+        self._admin = admin
+        self._silent_since: dict[str, float] = {}
+        self._last_nodes: object = None
+
+    def start(self) -> None:
+        self._host.spawn(self._run())
+
+    async def _run(self) -> None:
+        while True:
+            await asyncio.sleep(2 * self._settings.steer_every_s)
+            if (
+                self._membership.ring.totals().zoned
+                and (first := self._replicas.at(b""))
+                and first.leadership
+            ):
+                if self._is_sure(census := await self._admin.census()):
+                    self._tell_nodes(census)
+            else:
+                self._silent_since, self._last_nodes = {}, None
+
+    def _is_sure(self, census: Census) -> bool:
+        """A node that is silent may only be restarting, and one census may have missed a node."""
+        now = self._host.loop.time()
+        self._silent_since = {peer.id: self._silent_since.get(peer.id, now) for peer in census.silent}
+        nodes, before = {(entry.id, entry.zone) for entry in census.weights}, self._last_nodes
+        self._last_nodes = nodes
+        waited = all(now - since >= self._settings.replace_after_s for since in self._silent_since.values())
+        return waited and nodes == before
+
+    def _tell_nodes(self, census: Census) -> None:
+        weights, segments = census.weights, self._membership.segments
+        positions = new_positions(weights, segments)
+        confined, best = zones_matter(weights, segments), safety(map(zone_of, weights), segments)
+        for entry in (node.entry for node in census.nodes.values()):
+            self._peers.send(entry.peer, Zoning(confined, best, positions.get(entry), entry.renames))
