@@ -116,6 +116,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has damaged records that no replica supplies. Run `kvstore verify`."
 
+      - alert: KvstoreMirrorBehind
+        expr: kvstore_mirror_lag_seconds > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The mirror on {{ $labels.instance }} is cut off, out of room or still copying."
+
       - alert: KvstoreCertificateExpiring
         expr: kvstore_certificate_seconds_left < 30 * 86400
         labels: {severity: warning}

@@ -121,9 +121,8 @@ def measure(report: Report, cluster: Cluster, case: Case, haste: float) -> float
         report.check(ratio <= case.bound, f"{figures} (at most {case.bound} times)")
     else:
         report.note(figures)
-    report.note(
-        f"{calls / MEASURES_S:,.0f} a second; shares: {' '.join(f'{each / fmean(spent):.2f}' for each in spent)}"
-    )
+    shares = " ".join(f"{each / fmean(spent):.2f}" for each in spent)
+    report.note(f"{calls / MEASURES_S:,.0f} a second; shares: {shares}")
     moved = f"{adapted[0] - start[0]} moves copied {(adapted[1] - start[1]) / MB:.0f} MB"
     report.check(end[0] == adapted[0], f"{moved}, and {end[0] - adapted[0]} more came while it was measured")
     if end != start:
@@ -153,7 +152,7 @@ def main(names: tuple[str, ...], haste: float) -> None:
                 before = moves(cluster)[1]
                 while len(cluster.nodes) < case.nodes:
                     cluster.add()
-                wait_still(cluster, still_s=8, timeout_s=600)
+                wait_still(cluster, still_s=15, timeout_s=600)
                 copied, stored = moves(cluster)[1] - before, sum(stored_bytes(cluster))
                 report.note(f"{copied / MB:.0f} MB were copied, and {stored / MB:.0f} MB are stored")
             busiest_us[name] = measure(report, cluster, case, haste)

@@ -4,7 +4,8 @@ Any change to a node or to the simulator changes what each seed does. Then find 
 
     python -m tests.sim.planted [BUG ...]
 
-That rewrites `planted.json`, which holds the first seed that catches each bug.
+That rewrites `planted.json`, which holds a seed that catches each bug. To save time, a bug that takes a
+certain plan is tried only on the seeds that have it.
 """
 
 import json
@@ -17,6 +18,7 @@ import pytest
 from kvstore.admin.survivors import Survivors
 from kvstore.contents.answers import Answers
 from kvstore.contents.locks import Locks, Prepared
+from kvstore.mirrors.mirror import Mirror
 from kvstore.peers import Unreachable
 from kvstore.placement import merges, splits
 from kvstore.raft import leadership
@@ -24,7 +26,7 @@ from kvstore.raft.raft import Raft
 from kvstore.serving.forwarding import Delivery
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.writes import Writer
-from kvstore.sim.run import run_seed
+from kvstore.sim.run import plan_of, run_seed
 from kvstore.slices import copy_sender, locking, state_machine
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica import Replica
@@ -33,7 +35,7 @@ from kvstore.steady import SteadyClock
 from kvstore.transactions.decisions import Decisions
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
-MOST_SEEDS = 3000
+MOST_SEEDS = 10_000
 
 
 def answering_before_the_flush(patch):
@@ -182,6 +184,14 @@ def expiring_a_locked_key(patch):
     patch(state_machine, "_expire", regardless)
 
 
+def reading_a_mirror_without_asking(patch):
+    async def at_once(mirror, readers):
+        for reader in readers:
+            reader.current.set_result([reader.part])
+
+    patch(Mirror, "_catch_up", at_once)
+
+
 BUGS = {
     bug.__name__: bug
     for bug in (
@@ -205,8 +215,35 @@ BUGS = {
         leaving_locks_behind_in_a_split,
         taking_a_snapshot_without_a_barrier,
         expiring_a_locked_key,
+        reading_a_mirror_without_asking,
     )
 }
+ENDINGS = {
+    reshaping_before_the_right_half_stands: "split_with_two_laggards",
+    refounding_part_of_a_slice: "disaster",
+    taking_a_write_of_any_age: "sleep_over_a_write",
+    giving_up_on_a_late_request: "all_disks_slow",
+    leading_with_a_slow_disk: "one_disk_slow",
+    copying_again_from_the_start: "interrupted_copy",
+}
+OF_TRANSACTIONS = (
+    locking_only_what_is_written,
+    locking_no_ranges,
+    forgetting_a_decision_early,
+    leaving_locks_behind_in_a_split,
+    taking_a_snapshot_without_a_barrier,
+    expiring_a_locked_key,
+)
+
+
+def is_promising(bug, plan):
+    if plan.nodes > 6:  # They take long.
+        return False
+    if bug in ENDINGS:
+        return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
+    if bug in OF_TRANSACTIONS:
+        return plan.transacts and not (plan.lasting or plan.ending)
+    return plan.mirrors or bug is not reading_a_mirror_without_asking
 
 
 def violation_with(bug, seed):
@@ -216,16 +253,17 @@ def violation_with(bug, seed):
 
 
 def first_catch(bug):
-    for seed in range(MOST_SEEDS):
+    seeds = [seed for seed in range(MOST_SEEDS) if is_promising(BUGS[bug], plan_of(seed))]
+    for tried, seed in enumerate(seeds, 1):
         if violation := violation_with(bug, seed):
-            return bug, seed, violation
+            return bug, seed, f"{tried} tried: {violation.strip().splitlines()[-1][:200]}"
     return bug, None, "not caught"
 
 
 def main(bugs):
     with multiprocessing.Pool() as pool:
         for bug, seed, violation in pool.imap_unordered(first_catch, bugs):
-            print(f"{bug}: seed {seed}: {violation.strip().splitlines()[-1][:200]}", flush=True)
+            print(f"{bug}: seed {seed}: {violation}", flush=True)
             known = json.loads(FIRST_SEEDS.read_text()) | {bug: seed}
             FIRST_SEEDS.write_text(json.dumps(known, indent=2, sort_keys=True) + "\n")
 
