@@ -32,6 +32,14 @@ def test_flags_beat_variables_and_variables_beat_the_file(file):
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "prefixes"),
+    [("[]", ()), ('[""]', (b"",)), ('["a b/", "%2C%FF", "é"]', (b"a b/", b",\xff", "é".encode()))],
+)
+def test_mirrored_prefixes(file, text, prefixes):
+    assert load({}, {}, file(f"mirror = {text}")).settings("").mirrors == prefixes
+
+
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_a_file_reads_the_same_however_it_was_saved(file, encoding, newline):
@@ -47,6 +55,10 @@ def test_a_file_reads_the_same_however_it_was_saved(file, encoding, newline):
         ("weight = 1\nweight = 2", "line 2"),
         ("weight = nan", "weight is 'nan'"),
         ("weight = [1]", "should be a string"),
+        ("weight = 0.001", "at least 0.01"),
+        ("weight = 0", "needs --join"),
+        ('zone = "rack 1"', "letters, digits"),
+        ('mirror = "a/,"', "give it alone"),
         ("replicas = 2.5", "whole number"),
         ("replicas = true", "whole number"),
         ('quota = "10 gigs"', "such as 512MiB"),

@@ -41,6 +41,14 @@ def test_the_unit_keeps_to_the_systemd_that_it_names():
     assert re.search(r"^ExecStart=.* --secret-file \$\{CREDENTIALS_DIRECTORY\}/secret$", unit, re.MULTILINE)
 
 
+def test_the_template_unit_differs_only_in_what_each_instance_needs_for_itself():
+    plain, template = ((ROOT / f"config/kvstore{at}.service").read_text().splitlines() for at in ("", "@"))
+    own = dict(line.split("=", 1) for line in template if line not in plain and not line.startswith("#"))
+    assert list(own) == ["Description", "ExecStart", "StateDirectory"]
+    assert len(set(plain) - set(template)) == 3
+    assert own["ExecStart"].endswith(f"0.0.0.0:%i --data-dir /var/lib/{own['StateDirectory']} --zone %H")
+
+
 def test_aiohttp_is_pinned_to_the_series_that_is_tested():
     needs = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
     allowed = next(need.specifier for need in needs if need.name == "aiohttp")

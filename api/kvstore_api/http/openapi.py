@@ -15,7 +15,8 @@ _INTRODUCTION = (
     "An ordered, replicated key-value store; every node answers everything. Keys and bounds are any "
     "bytes, percent-encoded in URLs. In JSON, bytes that are not UTF-8 go in a field ending in `_base64`. "
     "A request may repeat its path and query in the header `Kvstore-Target`, and is then refused with a 400 "
-    "if a proxy has changed them."
+    "if a proxy has changed them. With `Kvstore-Route: any KEY_IN_BASE64`, the answer names that key's "
+    "replicas."
 )
 _ERRORS = {
     "bad_request": "The request is malformed. Nothing changed.",
