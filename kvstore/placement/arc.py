@@ -133,6 +133,7 @@ class Arc:
         self._traffic = traffic
         #: A node of weight 0 has an arc until an upgrade is finished.
         self._weight = settings.weight or 1.0
+        self.measures_s = traffic.measures_s
         self._promised: tuple[list[RingEntry], float] = [], 0.0
         #: The keys that it was last seen to hold whole, and since when.
         self._held: tuple[Pieces | None, float] = None, 0.0

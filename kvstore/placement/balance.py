@@ -34,6 +34,8 @@ _TOO_BUSY = 1.18
 _BUSY_ENOUGH = 1.08
 #: Two neighbours whose rates differ by less are left alone.
 _RATE_NOISE = 0.12
+#: Below this, a node must seem too busy in two measurements that do not overlap.
+_SURELY_TOO_BUSY = 1.5
 
 
 def worth_sliding(one: float, other: float, mean: float, nodes: int) -> bool:
@@ -61,7 +63,7 @@ def size_to_claim(heavy: Load, weight: float, mean: float) -> int:
     Half would mostly have to be cut and moved again.
     """
     shares = heavy.size / (mean * weight)
-    taken = mean * weight * max(1, round(math.sqrt(shares) / 2))
+    taken = mean * weight * max(1, int(shares / 2 + 0.15))
     return max(0, int((heavy.size - taken) * (heavy.weight + weight) / heavy.weight - heavy.size))
 
 
@@ -100,6 +102,8 @@ class Balance:
         self._roles = roles
         #: The ring's requests a second over its weight, or zero if they are too few to heed.
         self._mean_rate = 0.0
+        #: Since when this node and its predecessor have seemed to need a slide for requests.
+        self._uneven_since = math.inf
 
     def start(self) -> None:
         """Call this once the node has a ring."""
@@ -124,7 +128,7 @@ class Balance:
                 self._arc.moving = True
                 try:
                     if mine.still and (view := self._view(mine, loads)):
-                        await self._consider(view, sum(each.rate for each in (mine, *loads)))
+                        await self._consider(view, [mine, *loads])
                 except Unreachable as error:
                     log.debug("a move fell through: %s", error)
                 finally:
@@ -141,18 +145,24 @@ class Balance:
         after = by_id.pop(ring.successors[0].id, None) if ring.successors else None
         return _View(mine, before, after, list(by_id.values())) if before and before.still else None
 
-    async def _consider(self, view: _View, rate_seen: int) -> None:
+    async def _consider(self, view: _View, seen: list[Load]) -> None:
+        """The ring's totals lag by some seconds, which the loads that were just `seen` make up for."""
         totals = self._membership.ring.totals()
         if not (totals.stored_bytes and totals.weight):
             return
-        rate = max(totals.rate, rate_seen) if self._peers.level > PREVIOUS_PROTOCOL else 0
-        self._mean_rate = rate / totals.weight if rate >= self._settings.balance_min_rate else 0.0
+        mean = max(totals.stored_bytes, sum(each.size for each in seen)) / totals.weight
+        rate = max(totals.rate, sum(each.rate for each in seen))
+        heeded = rate >= self._settings.balance_min_rate and self._peers.level > PREVIOUS_PROTOCOL
+        self._mean_rate = rate / totals.weight if heeded else 0.0
+        uneven_since, self._uneven_since = self._uneven_since, math.inf
         if self._mean_rate and not (view.mine.measured and view.before.measured):
             return
-        if not (self._mean_rate and await self._even_out_requests(view.by_rate, view.mine.size)):
-            await self._even_out_bytes(view, totals.stored_bytes / totals.weight, totals.holders)
+        if not (
+            self._mean_rate and await self._even_out_requests(view.by_rate, view.mine.size, uneven_since)
+        ):
+            await self._even_out_bytes(view, mean, totals.holders)
 
-    async def _even_out_requests(self, view: _View, my_bytes: int) -> bool:
+    async def _even_out_requests(self, view: _View, my_bytes: int, uneven_since: float) -> bool:
         mine, before, mean = view.mine, view.before, self._mean_rate
         heavy = view.rename_target(mean)
         if heavy and heavy.load > _TOO_BUSY * mean and 2 * my_bytes < before.room_bytes:
@@ -163,6 +173,10 @@ class Balance:
                 return await self._move(share.position, "renames", "traffic")
         taker, giver = sorted((mine, before), key=lambda each: each.load)
         if giver.busy and giver.load > _TOO_BUSY * mean and giver.load - taker.load > _RATE_NOISE * mean:
+            now = self._host.loop.time()
+            if giver.load < _SURELY_TOO_BUSY * mean and now - uneven_since < self._arc.measures_s:
+                self._uneven_since = min(uneven_since, now)
+                return True
             share = await self._slide(view, by_rate=True)
             # Into another segment, it would pass over all the idle keys between two runs of busy ones.
             near = share and share.position and share.position.segment == mine.entry.position.segment
