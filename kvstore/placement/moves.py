@@ -66,11 +66,11 @@ class Mover:
         return waited or self._evictions.is_evicted(node_id)
 
     def lowers_safety(self, target: Target, entries: Mapping[str, RingEntry], best_safety: int) -> bool:
-        """A voter that is going may be the last of its zone. The cluster's `best_safety` then has to do."""
+        """A voter that is going may be the last of its zone. The best that is left then has to do."""
         voters = self._replica.descriptor.voters
         least = self._safety(voters, entries)
         if not all(voter.id in entries and entries[voter.id].takes_slices for voter in voters):
-            least = min(least, best_safety)
+            least = min(least, best_safety, len(target.voters) - 1)
         return self._safety(target.voters, entries) < least
 
     async def step(self, target: Target, entries: Mapping[str, RingEntry]) -> Pause | None:
