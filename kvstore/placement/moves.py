@@ -104,7 +104,7 @@ class Mover:
     async def drop_written_off(self) -> Pause:
         """The end of a recovery. The leap outranks whatever the lost voters decided."""
         replica, descriptor = self._replica, self._replica.descriptor
-        if self._leadership.can_reconfigure:
+        if self._leadership.can_reconfigure and replica.now_us():  # Its outage must be on record first.
             voters = tuple(voter for voter in descriptor.voters if voter.id in replica.raft.voters)
             await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
         return Pause.WAITING

@@ -118,7 +118,8 @@ class Timekeeping:
         for node_id, call in calls.items():
             with suppress(Unreachable):
                 answer = await call
-                if replica.descriptor is descriptor:
+                # A recovery may undo versions, so it counts as an outage though some survivor ran on.
+                if replica.descriptor is descriptor and not replica.raft.written_off:
                     replica.time.hear(answer.now_us)
                 if node_id in replica.raft.voters:
                     answers.append(answer)
@@ -131,7 +132,7 @@ class Timekeeping:
                 each.wall_us - each.wall_lead_us for each in answers if each.wall_lead_us is not None
             )
             if len(guesses) >= replica.raft.majority:
-                reached_us = max(replica.clock_us, *[each.reached_us for each in answers])
+                reached_us = max(replica.clock_us, *[max(each.reached_us, each.now_us) for each in answers])
                 if len(guesses) < voters:  # Then a clock that is surely slow might decide.
                     guesses = [each for each in guesses if each > reached_us - _SURELY_SLOW_US] or guesses
                 self._host.counters["times_resumed"] += 1
