@@ -60,6 +60,8 @@ class ChangesAre(DataMessage, frozen=True):
     through_us: Natural = 0
     #: Keys of which these changes may not tell the present state.
     unsettled: list[Span] = msgspec.field(default_factory=list)
+    #: The end of the latest outage that they pass over, or zero.
+    resumed_us: Natural = 0
 
 
 class Feed:
@@ -126,7 +128,8 @@ class Feed:
             return ChangesAre(route, span, None)
         records, through_us = history.records(span, ask.after, ready.now_us)
         unsettled = self._unsettled(span, ready) if through_us == ready.now_us else [span]
-        return ChangesAre(route, span, records, through_us, unsettled)
+        ends = [each.until_us for each in history.outages_of(span) if each.until_us <= through_us]
+        return ChangesAre(route, span, records, through_us, unsettled, max(ends, default=0))
 
     def _unsettled(self, span: Span, ready: Readable) -> list[Span]:
         due, more = self._contents.items.due(0, ready.now_us, _MOST_DUE)

@@ -107,6 +107,8 @@ class Follower:
     def _take(self, reply: ChangesAre) -> None:
         """Pulls overlap, so some of it may be old."""
         mirrored, span = self._mirrored, reply.span
+        # A cursor from before then may be of an undone past, which only a replica can tell.
+        self.recent.lost.advance(span, reply.resumed_us)
         for clock_us, changes in reply.records or ():
             mirrored.apply(changes := news_in(changes, clock_us, span, mirrored.seen))
             self.recent.append(clock_us, span, changes)
