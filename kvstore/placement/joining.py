@@ -17,6 +17,8 @@ async def choose_position(
     can."""
     if not settings.weight:
         return GATEWAY
+    if all(each.is_gateway for each in members):  # Then nobody has an arc to share.
+        return Position(0, b"")
     loads = await loads_of(peers, members)
     ranked = sorted(
         loads,

@@ -68,7 +68,9 @@ class Roles:
         if ring.me.zone != settings.zone:
             await membership.rename()
         while ring.me.is_gateway == bool(settings.weight) and not ring.me.leaving:
-            if position := await choose_position(self._peers, tuple(ring.known()), settings):
+            if (ring.joined or not settings.weight) and (
+                position := await choose_position(self._peers, tuple(ring.known()), settings)
+            ):
                 await membership.rename(position)
             await asyncio.sleep(0.5)
 
