@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from contextlib import suppress
+from typing import TypeVar
 
 from kvstore.contents.history import news_in
 from kvstore.contents.mirrored import Mirrored
@@ -23,6 +24,8 @@ from kvstore.store.store import Store
 from kvstore.watches.subscriptions import HOLD_S
 
 log = logging.getLogger("kvstore.mirror")
+
+_Reply = TypeVar("_Reply", ChangesAre, ItemsAre)
 
 #: After a pull. Under load, changes then come in bursts, which cost the replica less.
 _REST_S = 0.01
@@ -83,10 +86,7 @@ class Follower:
         if not (mirrored.has(span) and self._has_room()):
             return []
         request, holds_s = AskChanges(span, after, hold), (HOLD_S + 1) * hold
-        reply = await self._forwarder.ask(
-            Point(span.start), request, ChangesAre, Need.CURRENT, began_at, holds_s
-        )
-        self._routes.learn(reply.route)
+        reply = await self._ask(request, ChangesAre, began_at, holds_s)
         if not mirrored.seen.is_at_least(after, span := reply.span):
             return []  # Meanwhile some of it was forgotten.
         try:
@@ -103,6 +103,21 @@ class Follower:
         mirrored.forget(span)
         self.recent.start_over(mirrored.seen)
         return []
+
+    async def _ask(
+        self,
+        ask: AskChanges | AskItems,
+        expected: type[_Reply],
+        began_at: float | None = None,
+        holds_s: float = 0.0,
+    ) -> _Reply:
+        known = self._routes.find(point := Point(ask.span.start))
+        reply = await self._forwarder.ask(point, ask, expected, Need.CURRENT, began_at, holds_s)
+        # The reply follows a read index, so only a restore makes it older than what was known before.
+        if known and known.descriptor.generation > reply.route.descriptor.generation:
+            self._routes.forget(known.descriptor)
+        self._routes.learn(reply.route)
+        return reply
 
     def _take(self, reply: ChangesAre) -> None:
         """Pulls overlap, so some of it may be old."""
@@ -154,8 +169,7 @@ class Follower:
     async def _copy(self, gap: Span) -> None:
         if self._sweep(gap):
             return await self._store.flushed()
-        reply = await self._forwarder.ask(Point(gap.start), AskItems(gap), ItemsAre, Need.CURRENT)
-        self._routes.learn(reply.route)
+        reply = await self._ask(AskItems(gap), ItemsAre)
         if self._mirrored.seen.throughout(reply.span) == 0 and not self._sweep(reply.span):
             self._host.counters["mirror_pages_copied"] += 1
             self._mirrored.fill(reply.span, reply.rows, reply.clock_us, reply.unsettled)

@@ -77,6 +77,12 @@ class RouteCache:
         """Keep a descriptor that a replica here has just drawn its own conclusions from."""
         self._keep(Route(descriptor))
 
+    def forget(self, descriptor: Descriptor) -> None:
+        """Drop a route that a restore has undone. It would outrank the true ones."""
+        start = descriptor.span.start
+        if (route := self._routes.get(start)) and route.descriptor == descriptor:
+            del self._routes[start], self._starts[bisect_left(self._starts, start)]
+
     def search(self, point: Point, thorough: bool) -> asyncio.Task[None]:
         """Look `point` up in the background, by the handiest of its positions or, if `thorough`, by any."""
         if (task := self._searches.get(point)) is None:
