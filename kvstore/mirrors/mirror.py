@@ -80,6 +80,8 @@ class Mirror:
                 if within and self.has(within):
                     self._host.counters["reads_from_a_mirror"] += 1
                     return self._pager.page(scan, within, _NEVER_US, all_live=True)
+                if any(map(scan.span.overlaps, current)):
+                    break  # The later slices cannot vouch for its first key.
         return None
 
     async def count(self, span: Span, stale: bool) -> tuple[int, int] | None:
