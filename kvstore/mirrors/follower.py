@@ -179,4 +179,10 @@ class Follower:
         return self._mirrored.sweep(gap, self._settings.chunk_rows, 8 * self._settings.chunk_bytes)
 
     def _has_room(self) -> bool:
-        return self._store.room_bytes > 0 and not self._store.congested
+        """The last quarter is left to the node's replicas, whose writes must not fail for a mirror."""
+        store = self._store
+        return (
+            store.room_bytes > 0
+            and not store.congested
+            and not (self._settings.weight and store.used_bytes > 0.75 * store.capacity_bytes)
+        )

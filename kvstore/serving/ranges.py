@@ -75,8 +75,11 @@ class Ranges:
         self._questions.handle(RangeJob, self._work)
 
     async def count(self, span: Span, stale: bool) -> tuple[int, int]:
+        give_up_at = self._host.loop.time() + self._settings.request_timeout_s
         if counted := await self._mirror.count(span, stale):
             return counted
+        if self._host.loop.time() >= give_up_at:
+            raise Failure("unavailable", "no majority of these keys' replicas answered; try again")
         total = await self._run(span, RangeJob(delete=False, stale=stale))
         if total.failure:
             raise Failure(*total.failure)

@@ -67,6 +67,8 @@ def test_cut_off_and_restarted_it_serves_stale_reads_and_watches_and_no_lineariz
         assert all(await ring.ask(mirror, lambda node: database.batch(list(map(Get, keys)), stale=True)))
         for request in (ring.get(mirror, keys[0]), scan(ring, mirror), ring.get(mirror, b"a", stale=True)):
             assert await ring.fails(request) == "unavailable"
+        counting = ring.ask(mirror, lambda node: database.count(PREFIX))
+        assert await ring.fails(counting) == "unavailable"
         stream, seen = database.watch(PREFIX, None, initial=True), []
         for _ in range(5):
             seen += (await ring.ask(mirror, lambda node: anext(stream), 10))[0]
