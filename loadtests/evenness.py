@@ -99,6 +99,7 @@ def stored_bytes(cluster: Cluster) -> list[float]:
 def measure(report: Report, cluster: Cluster, case: Case, haste: float) -> float:
     """Returns the busiest node's CPU for each request, in microseconds."""
     report.heading(f"{case.nodes} nodes, {case.name}")
+    time.sleep(BURST_S)  # So that its traffic does not count as the last case's going on.
     start = moves(cluster)
     if case.keys == HOT:
         with clients(cluster, case):

@@ -8,7 +8,7 @@ import pytest
 from kvstore.sim.run import run_seed
 from tests.sim.planted import BUGS, FIRST_SEEDS, violation_with
 
-ONCE_FAILED = [168, 187, 221, 314, 385, 402, 416, 444, 589, 772, 802, 1094, 2037, 2129, 2174, 2279, 2361]
+ONCE_FAILED = [168, 187, 221, 314, 385, 402, 416, 444, 492, 589, 772, 802, 1094, 2037, 2129, 2174, 2279, 2361]
 ONCE_FAILED += [3071, 4541]
 
 
