@@ -43,6 +43,7 @@ STORED = _STORED_AND_SENT | {
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
     "history horizon": at("kvstore.contents.history:_Horizon"),
+    "mirror's progress": at("kvstore.contents.mirrored:_Progress"),
     "journal header": at("kvstore_storage.journal:_HEADER"),
     "journal changes": at("kvstore_storage:TableChanges"),
 }

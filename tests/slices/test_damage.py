@@ -13,7 +13,7 @@ from kvstore.store.store import TABLES
 from tests.story import story
 
 VALUE = b"v" * 20
-#: These are empty here. `tests/transactions` damages them.
+#: These are empty here. `tests/transactions` damages them, as `tests/mirrors` does the mirror.
 OF_TRANSACTIONS = "prepared", "decisions", "pins", "saved"
 
 
@@ -109,7 +109,7 @@ def test_every_replica_may_have_damage_of_its_own():
 
 
 @pytest.mark.parametrize("stopped", [False, True])
-@pytest.mark.parametrize("table", [name for name in TABLES if name not in OF_TRANSACTIONS])
+@pytest.mark.parametrize("table", [name for name in TABLES if name not in (*OF_TRANSACTIONS, "mirror")])
 def test_damage_to_any_table_is_found_and_mended_unasked(table, stopped):
     @story(check_every_s=5, check_step_s=0.01)
     async def _(ring):

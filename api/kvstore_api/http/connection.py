@@ -181,7 +181,8 @@ class Connection(web.RequestHandler):
 
     def abort(self) -> None:
         self._stop_counting()
-        self._socket.abort()
+        with suppress(AttributeError):  # In Python 3.11.2, from a TLS transport that was closed twice.
+            self._socket.abort()
 
     def drop_if_stalled(self) -> None:
         unread = self._socket.get_write_buffer_size()

@@ -42,12 +42,14 @@ def _verify(job: str, node: Node) -> Awaitable[dict[str, Any]]:
 
 async def mend_all(cluster: Cluster, job: str) -> None:
     """Run `kvstore verify` until it finds all whole."""
-    found = {}
-    for attempt in range(400):
+    found, runs = dict[str, Any](), 0
+    for _ in range(600):
         with contextlib.suppress(Failure):  # That node may still be joining.
-            found = await cluster.ask(cluster.machines[0], partial(_verify, f"{job} {attempt // 100}"), 10)
-        if found.get("done") and not found["problems"]:
-            return
+            found = await cluster.ask(cluster.machines[0], partial(_verify, f"{job} {runs}"), 10)
+        if found.get("done"):
+            if not found["problems"]:
+                return
+            found, runs = found | {"done": False}, runs + 1
         await asyncio.sleep(0.5)
     raise Violation(f"damage to one node was not mended: {found}")
 
