@@ -45,6 +45,8 @@ BATCH = orjson.dumps({"ops": [{"op": "get", "key": f"large/{number}"} for number
 TRANSACTION = orjson.dumps({"ops": [{"op": "get", "key": "large/0"}, {"op": "get", "key": "large/1"}]})
 CROWDS = {
     "get": Crowd(150, request("GET /v1/kv/large/0")),
+    # These come before the node leads, and are then all served at the same moment.
+    "early-get": Crowd(150, request("GET /v1/kv/large/0")),
     "page": Crowd(150, request("GET /v1/range?prefix=large/&limit=1")),
     "ndjson": Crowd(150, request("GET /v1/range?prefix=large/&format=ndjson")),
     "batch": Crowd(150, request("POST /v1/batch", BATCH)),
@@ -103,11 +105,14 @@ def wait_idle(node: NodeProcess) -> None:
 def send_crowd(report: Report, cluster: Cluster, name: str, wait_for_cut: bool) -> None:
     crowd, node = CROWDS[name], cluster.nodes[0]
     node.restart()  # So that each crowd's peak is its own.
+    if name != "early-get":
+        wait_for(lambda: node.request("GET", "/v1/kv/small/0000").status == 200, "the node to lead")
     with MemoryMeter([node.pid]) as memory, connected(node, cluster.tls, crowd.clients) as clients:
         for client in clients:
             with suppress(ConnectionError, ssl.SSLError):  # An upload may be refused half way.
                 client.sendall(crowd.request)
         ends = read_all(clients, crowd.until) if crowd.until else None
+        time.sleep(3 * (name == "early-get"))
         wait_idle(node)
         counted = node.metrics()["kvstore_client_queued_bytes"]
         figures = f"{crowd.clients} clients, {memory.peak_mb:.0f} MB at most, {counted / MB:.0f} MB counted"

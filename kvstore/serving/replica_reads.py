@@ -10,8 +10,10 @@ keys from expiring.
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 from kvstore.contents.contents import Contents
@@ -35,6 +37,10 @@ from kvstore.store.checksums import Damaged
 M = TypeVar("M", bound=Message)
 
 _REPLY_BYTES = 4 << 20
+#: Readers that catch up together would all have their values in memory at once, before any limit on queues
+#: sees them.
+_BURST_BYTES = 16 << 20
+_BURST_S = 0.005
 SNAPSHOT_GONE = Refused(
     "snapshot_gone", "the snapshot has run out, was let go, or was dropped for want of room; take another"
 )
@@ -107,6 +113,8 @@ class ReplicaReads:
         self._replicas = replicas
         self._routes = routes
         self._queue = queue
+        self._burst_bytes = 0
+        self._burst_ends_at = 0.0
 
     def listen(self) -> None:
         self._peers.handle(Read, lambda sender, read: self.read(read))
@@ -157,6 +165,7 @@ class ReplicaReads:
                         raise
                     break
                 size += len(record or b"")
+            self._burst_bytes += size
             return Records(records), Footprint(read.keys[:1]) if heeds_locks else None
 
         return await self._serve(Point(read.keys[0] if read.keys else b""), read.stale, read.snapshot, look)
@@ -165,6 +174,7 @@ class ReplicaReads:
         def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
             page = (Pager(ready.pinned) if ready.pinned else self._items).page(scan, ready.span, ready.now_us)
             self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
+            self._burst_bytes += sum(map(len, map(itemgetter(1), page.rows)))
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
             return PageRead(page), Footprint(ranges=[page.covered(scan)]) if self._locks.rows else None
@@ -194,6 +204,11 @@ class ReplicaReads:
         give_up_at = 0.0
         with suppress(Damaged):
             while ready := await self.readable(point, stale and not snapshot):
+                if (now := self._host.loop.time()) >= self._burst_ends_at:
+                    self._burst_bytes, self._burst_ends_at = 0, now + _BURST_S
+                elif self._burst_bytes > _BURST_BYTES:
+                    await asyncio.sleep(_BURST_S)
+                    continue
                 if snapshot:
                     pinned = self._pinned(ready, point, snapshot)
                     return look(pinned)[0] if pinned else SNAPSHOT_GONE

@@ -1,10 +1,11 @@
 """Requests that share a message, a log entry or a read round still get what each would get alone."""
 
 import asyncio
+from collections import Counter
 
 import pytest
 
-from kvstore.operations import ABSENT, Delete, Effect, Put
+from kvstore.operations import ABSENT, Delete, Effect, Get, Put
 from kvstore.serving.coalescing import HOLD_S
 from tests.story import story
 
@@ -225,3 +226,18 @@ def test_a_leader_confirms_reads_with_its_quickest_follower_and_does_not_wait_lo
         assert (value, ring.counters["read_rounds_widened"]) == (b"v", 1)
         assert took_s < 0.05
         assert (await timed(ring, ring.get(leader, b"k")))[1] < 0.021
+
+
+def test_large_values_that_are_asked_for_together_are_not_all_read_at_once():
+    @story(request_timeout_s=30)
+    async def _(ring):
+        await ring.grow(1)
+        node, times = ring.running[0], Counter()
+        await ring.put(node, b"k", bytes(4 << 20))
+
+        async def read(node):
+            await node.database.batch([Get(b"k")])
+            times[ring.clock.now] += 1
+
+        await asyncio.gather(*[ring.ask(node, read) for _ in range(30)])
+        assert times.total() == 30 and max(times.values()) <= 5

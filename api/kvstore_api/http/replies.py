@@ -100,7 +100,9 @@ class Reply:
             if request.protocol.writing_paused:
                 # A cancellation would spoil the one future that aiohttp has for every wait on this
                 # connection.
-                await asyncio.shield(request.writer.drain())
+                waiting = asyncio.ensure_future(request.writer.drain())
+                waiting.add_done_callback(lambda done: done.cancelled() or done.exception())
+                await asyncio.shield(waiting)
             if request.transport is None or request.transport.is_closing():
                 self.unsent = None
                 raise ConnectionResetError
