@@ -40,7 +40,6 @@ _REPLY_BYTES = 4 << 20
 #: Readers that catch up together would all have their values in memory at once, before any limit on queues
 #: sees them.
 _BURST_BYTES = 16 << 20
-_BURST_S = 0.005
 SNAPSHOT_GONE = Refused(
     "snapshot_gone", "the snapshot has run out, was let go, or was dropped for want of room; take another"
 )
@@ -114,7 +113,6 @@ class ReplicaReads:
         self._routes = routes
         self._queue = queue
         self._burst_bytes = 0
-        self._burst_ends_at = 0.0
 
     def listen(self) -> None:
         self._peers.handle(Read, lambda sender, read: self.read(read))
@@ -165,7 +163,7 @@ class ReplicaReads:
                         raise
                     break
                 size += len(record or b"")
-            self._burst_bytes += size
+            self._note_read(size)
             return Records(records), Footprint(read.keys[:1]) if heeds_locks else None
 
         return await self._serve(Point(read.keys[0] if read.keys else b""), read.stale, read.snapshot, look)
@@ -174,7 +172,7 @@ class ReplicaReads:
         def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
             page = (Pager(ready.pinned) if ready.pinned else self._items).page(scan, ready.span, ready.now_us)
             self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
-            self._burst_bytes += sum(map(len, map(itemgetter(1), page.rows)))
+            self._note_read(sum(map(len, map(itemgetter(1), page.rows))))
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
             return PageRead(page), Footprint(ranges=[page.covered(scan)]) if self._locks.rows else None
@@ -204,10 +202,8 @@ class ReplicaReads:
         give_up_at = 0.0
         with suppress(Damaged):
             while ready := await self.readable(point, stale and not snapshot):
-                if (now := self._host.loop.time()) >= self._burst_ends_at:
-                    self._burst_bytes, self._burst_ends_at = 0, now + _BURST_S
-                elif self._burst_bytes > _BURST_BYTES:
-                    await asyncio.sleep(_BURST_S)
+                if self._burst_bytes > _BURST_BYTES:
+                    await asyncio.sleep(0.001)
                     continue
                 if snapshot:
                     pinned = self._pinned(ready, point, snapshot)
@@ -227,6 +223,12 @@ class ReplicaReads:
                 if not await self._queue.wait(self._queue.change_of(holder), give_up_at):
                     break
         return self._routes.describe(point)
+
+    def _note_read(self, size: int) -> None:
+        """After each burst, reads wait until its replies have left."""
+        self._burst_bytes += size
+        if self._burst_bytes > _BURST_BYTES >= self._burst_bytes - size:
+            self._host.later(0.001, setattr, self, "_burst_bytes", 0)
 
     def _pinned(self, ready: Readable, point: Point, name: bytes) -> Readable | None:
         now_us = max(ready.now_us, ready.replica.now_us())

@@ -51,13 +51,18 @@ def failure_of(outcome: Outcome) -> Failure:
     return Failure("condition_failed", message)
 
 
+def memory_for(value_bytes: int) -> int:
+    """What it takes to send so many bytes of values."""
+    return value_bytes + _ESCAPED * min(value_bytes, _PART_BYTES)
+
+
 async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = True) -> Reply:
     """If `refusable`, what was read may be answered with 429 for want of memory. What was written never
     is."""
     value_bytes = sum([_size(result) for result in results if type(result) is not Outcome])
     try:
         if value_bytes > _PART_BYTES:
-            exchange.hold_bytes(value_bytes + _ESCAPED * _PART_BYTES, refusable)
+            exchange.hold_bytes(memory_for(value_bytes), refusable)
         else:
             reply = replies.json({"results": _documents(results)})
             exchange.hold_bytes(len(reply.body), refusable and value_bytes > 0)

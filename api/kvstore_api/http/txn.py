@@ -43,7 +43,7 @@ async def run(exchange: Exchange) -> Reply:
     if not gets:
         return await results.send(exchange, cast(list[Outcome], verdict.results))
     if not writes(operations):
-        exchange.hold_bytes(verdict.read_bytes)
+        exchange.hold_bytes(results.memory_for(verdict.read_bytes))
     found = [
         item_of(cast(Get, operation).key, result) if isinstance(result, bytes) else result
         for operation, result in zip(operations, verdict.results, strict=True)
