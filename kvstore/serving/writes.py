@@ -25,6 +25,7 @@ from kvstore.slices.descriptor import Described
 from kvstore.slices.route_cache import Find, RouteCache
 
 _ENTRY_WEIGHT = 256 << 10
+_LARGE_WEIGHT = 128 << 10
 
 
 @dataclass(slots=True)
@@ -140,6 +141,12 @@ class Writer:
             if self.is_too_old(arrived_at):
                 queue = self._without_too_old(queue)
                 continue
+            # A large write that has missed the leader once is not sent on a guess again.
+            is_risky = (
+                isinstance(reply, Described) and sum(weight_of(each.write) for each in sent) > _LARGE_WEIGHT
+            )
+            if is_risky and not await self._leads(delivery, peer, sent[0].key):
+                continue
             reply = await self._propose(delivery, peer, sent, arrived_at, bool(waits_until))
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 del queue[: len(sent)]
@@ -190,6 +197,13 @@ class Writer:
         except Unreachable:
             return None
         return self._clock.on_clock_of(peer.id, arrived_at)
+
+    async def _leads(self, delivery: Delivery, peer: Peer, key: bytes) -> bool:
+        try:
+            reply = await delivery.call(peer, Find(Point(key)), LATE_S)
+        except Unreachable:
+            return False
+        return isinstance(reply, Described) and reply.route is not None and reply.route.leader == peer.id
 
     async def _propose(
         self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float, waits: bool

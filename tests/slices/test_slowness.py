@@ -72,6 +72,22 @@ def test_a_large_value_is_written_and_read_over_narrow_links():
         assert await ring.get(outsider, b"k") == LARGE
 
 
+def test_a_large_write_misses_the_leader_only_once():
+    @story(request_timeout_s=30, balance_min_bytes=1 << 40, replicas=5)
+    async def _(ring):
+        await ring.grow(7)
+        outsider = next(machine for machine in ring.running if machine not in ring.holders())
+        await ring.put(outsider, b"k", b"")
+        last_resorts = iter([*ring.followers(), ring.leader()])
+        outsider.node.database._writer._forwarder.best = lambda *_: next(last_resorts).node.peers.me
+        large = []
+        ring.network.spoil = lambda frame: (
+            (len(frame) > len(LARGE) and large.append(b"Propose" in frame)) or frame
+        )
+        await ring.put(outsider, b"k", LARGE)
+        assert sum(large) == 2
+
+
 def test_a_request_whose_answer_is_lost_is_not_awaited_to_the_end():
     @story(request_timeout_s=30)
     async def _(ring):
