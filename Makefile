@@ -7,7 +7,7 @@ run: .venv/has-kvstore
 	$(BIN)/kvstore dev --nodes 3
 
 test: .venv/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 model: .venv/has-test
 	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model

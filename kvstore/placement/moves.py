@@ -14,6 +14,7 @@ then still on their way to their zones' segments. Of the voters that could go, o
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from enum import Enum
 
@@ -48,7 +49,9 @@ class Mover:
         settings: Settings,
         segments: int,
         evictions: Evictions,
+        counters: Counter[str],
     ) -> None:
+        self._counters = counters
         self._replica = replica
         self._leadership = leadership
         self._settings = settings
@@ -123,6 +126,7 @@ class Mover:
         if leaver.id == me:
             _ = leadership.hand_over(target.leader) or leadership.hand_over()
             return Pause.WAITING
+        self._counters["overdue_voters_removed"] += self.is_overdue(leaver.id)
         return await self._set_members(rest)
 
     async def _set_members(self, voters: tuple[Peer, ...], learners: tuple[Peer, ...] = ()) -> Pause:

@@ -90,7 +90,14 @@ class Steering:
 
     def take_over(self, replica: Replica, leadership: Leadership) -> None:
         log.info("leading slice %x in term %d", replica.id, replica.raft.term)
-        mover = Mover(replica, leadership, self._settings, self._membership.segments, self._evictions)
+        mover = Mover(
+            replica,
+            leadership,
+            self._settings,
+            self._membership.segments,
+            self._evictions,
+            self._host.counters,
+        )
         self._host.spawn(self._steer(_Term(replica, leadership, mover)))
 
     async def _steer(self, term: _Term) -> None:

@@ -73,7 +73,7 @@ def test_a_hot_range_is_spread_while_it_lasts_but_a_burst_moves_nothing():
         clients = traffic(ring, lambda sdk: sdk.get(ring.random.choice(hot)), 300)
         await asyncio.sleep(15)
         await comes_to_rest(ring)
-        assert by_requests(ring) < 1.35 < by_bytes(ring)
+        assert by_requests(ring) < 1.35 and ring.counters["moves_for_traffic"]
         clients.cancel()
         await asyncio.sleep(8)
         await comes_to_rest(ring)

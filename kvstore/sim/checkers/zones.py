@@ -36,6 +36,7 @@ class Moves:
         self._cluster = cluster
         #: By slice. A move that replaces a voter who is lost or leaving has no entry.
         self._before: dict[int, list[Machine]] = {}
+        self._dropped: dict[int, int] = {}
         self._zones: dict[str, str] = {}
         self._rezoned_at = -_NEWS_TAKES_S
 
@@ -59,6 +60,9 @@ class Moves:
             each for each in cluster.machines if any(each.id == voter.id for voter in descriptor.voters)
         ]
         before = self._before.pop(descriptor.id, None)
+        # The leader that has just removed a voter no longer knows whether that one was silent.
+        if self._dropped.get(descriptor.id) != (dropped := cluster.counters["overdue_voters_removed"]):
+            before, self._dropped[descriptor.id] = None, dropped
         if cluster.clock.now < self._rezoned_at + _NEWS_TAKES_S or len(voters) < len(descriptor.voters):
             return None
         if not (
