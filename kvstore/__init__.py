@@ -16,6 +16,8 @@ from kvstore.client.errors import (
     Error,
     Forbidden,
     HistoryLost,
+    LockLost,
+    LockTimeout,
     OutcomeUnknown,
     SnapshotGone,
     StorageFull,
@@ -29,7 +31,10 @@ __version__ = VERSION
 
 __all__ = [
     "AsyncClient",
+    "AsyncLock",
     "AsyncSnapshot",
+    "AsyncSpace",
+    "AsyncSpread",
     "AsyncTransaction",
     "AsyncWatch",
     "BadRequest",
@@ -41,23 +46,36 @@ __all__ = [
     "Forbidden",
     "HistoryLost",
     "Item",
+    "Lock",
+    "LockLost",
+    "LockTimeout",
     "OutcomeUnknown",
+    "Place",
     "Snapshot",
     "SnapshotGone",
+    "Space",
+    "Spread",
     "StorageFull",
     "TooLarge",
     "Transaction",
     "Unauthenticated",
     "Unavailable",
     "Watch",
+    "pack",
+    "tuple_range",
+    "unpack",
 ]
 
 if TYPE_CHECKING:
+    from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
     from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
     from kvstore.client.asynchronous import AsyncClient, AsyncWatch
     from kvstore.client.blocking import Client, Watch
+    from kvstore.client.blocking_layers import Lock, Space, Spread
     from kvstore.client.blocking_views import Snapshot, Transaction
     from kvstore.client.items import Event, Item
+    from kvstore.client.layers.space import Place
+    from kvstore.client.layers.tuples import pack, tuple_range, unpack
 else:
     _MODULES = {
         "AsyncClient": "asynchronous",
@@ -70,6 +88,16 @@ else:
         "Transaction": "blocking_views",
         "Event": "items",
         "Item": "items",
+        "AsyncLock": "async_layers",
+        "AsyncSpace": "async_layers",
+        "AsyncSpread": "async_layers",
+        "Lock": "blocking_layers",
+        "Space": "blocking_layers",
+        "Spread": "blocking_layers",
+        "Place": "layers.space",
+        "pack": "layers.tuples",
+        "tuple_range": "layers.tuples",
+        "unpack": "layers.tuples",
     }
 
     def __getattr__(name: str) -> object:

@@ -1,6 +1,7 @@
 """Crashes, pauses, partitions and membership changes on real processes, under the simulator's checkers.
 
 Meanwhile other clients transfer between accounts, and audit their total by transaction, snapshot and export.
+Yet others contend for a lock.
 
 Needs Linux, root, iproute2 and nftables. The seed fixes the choice of faults, but not their timing.
 """
@@ -19,6 +20,7 @@ import click
 from loadtests.harness.bank import Exporter, Teller, check_books, open_accounts
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.histories import check_histories
+from loadtests.harness.holders import Contender, Holders
 from loadtests.harness.meters import counters
 from loadtests.harness.namespaces import DROP, DROP_DIALLED, LOSE_SOME, RESET, Network
 from loadtests.harness.recorder import KEYS, Recorder
@@ -144,10 +146,10 @@ class Saboteur:
 
 
 @contextmanager
-def running(clients: Sequence[Recorder | Teller | Exporter], pause_s: float) -> Iterator[None]:
+def running(clients: Sequence[Recorder | Teller | Exporter | Contender], pause_s: float) -> Iterator[None]:
     done = threading.Event()
 
-    def run(client: Recorder | Teller | Exporter) -> None:
+    def run(client: Recorder | Teller | Exporter | Contender) -> None:
         while not done.wait(random.expovariate(1 / pause_s)):
             client.step()
 
@@ -214,8 +216,10 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
         clients = [Recorder(cluster, f"c{number}", seed, epoch) for number in range(client_count)]
         open_accounts(cluster)
         tellers, exporter = [Teller(cluster, f"t{number}", seed) for number in range(6)], Exporter(cluster)
+        holders = Holders()
+        contenders = [Contender(cluster, holders, number) for number in range(4)]
         try:
-            with running([*clients, *tellers, exporter], client_count / rate):
+            with running([*clients, *tellers, exporter, *contenders], client_count / rate):
                 deadline = time.monotonic() + 60 * minutes
                 time.sleep(3)
                 while time.monotonic() < deadline:
@@ -235,6 +239,8 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
             check_histories(report, cluster, clients)
             report.heading("The accounts")
             check_books(report, tellers, exporter, cluster.directory)
+            report.heading("The lock")
+            holders.check(report)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Awaitable, Generator, Iterable
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Generator, Iterable
 from typing import Protocol, Self
 
 from kvstore.client import batches, calls, pages
@@ -12,7 +12,7 @@ from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
 
 
-class _Runner(Protocol):
+class Runner(Protocol):
     def __call__(self, plan: Plan[T], /) -> Awaitable[T]: ...
 
 
@@ -23,14 +23,37 @@ class _Done:
         yield from ()
 
 
-_DONE = _Done()
+DONE = _Done()
+
+
+async def iterate(run: Runner, scan: pages.Paged[T]) -> AsyncIterator[T]:
+    while page := await run(scan.next()):
+        for each in page:
+            yield each
+
+
+async def load_all(run: Runner, load: batches.Load[T], entries: Iterable[T] | AsyncIterable[T]) -> int:
+    try:
+        if isinstance(entries, AsyncIterable):
+            async for entry in entries:
+                if load.add(entry):
+                    await run(load.send())
+        else:
+            for entry in entries:
+                if load.add(entry):
+                    await run(load.send())
+        await run(load.finish())
+    except Exception as error:
+        await run(load.abandon(error))
+        raise
+    return load.written
 
 
 class AsyncTransaction:
     """What the function of `AsyncClient.transact` is given. It reads its own writes, as items of version
     0."""
 
-    def __init__(self, run: _Runner, state: Run) -> None:
+    def __init__(self, run: Runner, state: Run) -> None:
         self._run = run
         self._state = state
 
@@ -53,8 +76,8 @@ class AsyncTransaction:
     ) -> AsyncIterator[Item]:
         """The items of a range. The function runs again if a key comes, goes or changes in a page that it
         read."""
-        return self._items(
-            RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
+        return iterate(
+            self._run, RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
         )
 
     def keys(
@@ -82,12 +105,12 @@ class AsyncTransaction:
     ) -> Awaitable[None]:
         """Store a value when the transaction commits."""
         self._state.put(key, value, ttl, keep_ttl)
-        return _DONE
+        return DONE
 
     def delete(self, key: Data) -> Awaitable[None]:
         """Delete a key when the transaction commits."""
         self._state.delete(key)
-        return _DONE
+        return DONE
 
     def add(
         self,
@@ -101,15 +124,10 @@ class AsyncTransaction:
         """Add to a number without reading it, so that others who change it do not make the function run
         again."""
         self._state.add(key, amount, min, max, ttl)
-        return _DONE
-
-    async def _items(self, scan: RangeRead) -> AsyncIterator[Item]:
-        while page := await self._run(scan.next()):
-            for item in page:
-                yield item
+        return DONE
 
     async def _keys(self, scan: RangeRead) -> AsyncIterator[bytes]:
-        async for item in self._items(scan):
+        async for item in iterate(self._run, scan):
             yield item.key
 
 
@@ -117,7 +135,7 @@ class AsyncSnapshot:
     """The keys of a range as they were at one instant, from `AsyncClient.snapshot`. A read without bounds has
     them all."""
 
-    def __init__(self, run: _Runner, lease: Lease) -> None:
+    def __init__(self, run: Runner, lease: Lease) -> None:
         self._run = run
         self._lease = lease
         self._session = lease.session
@@ -156,8 +174,8 @@ class AsyncSnapshot:
         limit: int | None = None,
     ) -> AsyncIterator[Item]:
         """The items of a range, fetched as needed."""
-        return self._iterate(
-            pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
+        return iterate(
+            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
         )
 
     def keys(
@@ -172,15 +190,10 @@ class AsyncSnapshot:
     ) -> AsyncIterator[bytes]:
         """The keys of a range."""
         span = bounds(start, end, prefix)
-        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
+        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
 
     async def count(
         self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
     ) -> int:
         """The number of keys in a range."""
         return (await self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]
-
-    async def _iterate(self, scan: pages.Pages[T]) -> AsyncIterator[T]:
-        while page := await self._run(scan.next()):
-            for each in page:
-                yield each

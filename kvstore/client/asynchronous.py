@@ -11,10 +11,14 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.async_driver import AsyncDriver
-from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
+from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
+from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction, iterate, load_all
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
+from kvstore.client.layers.space import Points
+from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import Plan, T
@@ -40,6 +44,7 @@ class AsyncClient:
         self._driver = AsyncDriver(tls_context(ca_file))
         self._watches: WeakSet[AsyncWatch] = WeakSet()
         self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
+        self._contenders: WeakSet[Contender] = WeakSet()
         self._turns = asyncio.Semaphore(CALLS_AT_ONCE)
 
     async def __aenter__(self) -> Self:
@@ -49,11 +54,13 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        """End the watches and snapshots, and close the connections."""
+        """End the watches and snapshots, release the locks, and close the connections."""
         for watch in list(self._watches):
             await watch.close()
         for snapshot in list(self._snapshots):
             await snapshot.close()
+        for contender in list(self._contenders):
+            await self._driver.run(contender.release())
         await self._driver.close()
 
     async def get(self, key: Data, *, stale: bool = False) -> Item | None:
@@ -138,21 +145,8 @@ class AsyncClient:
         self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: float | None = None
     ) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
-        load = batches.BulkLoad(self._session, ttl)
-        try:
-            if isinstance(entries, AsyncIterable):
-                async for entry in entries:
-                    if load.add(entry):
-                        await self._run(load.send())
-            else:
-                for entry in batches.entries_of(entries):
-                    if load.add(entry):
-                        await self._run(load.send())
-            await self._run(load.finish())
-        except Exception as error:
-            await self._run(load.abandon(error))
-            raise
-        return load.written
+        given = entries if isinstance(entries, AsyncIterable) else batches.entries_of(entries)
+        return await load_all(self._run, batches.BulkLoad(self._session, ttl), given)
 
     def range(
         self,
@@ -165,7 +159,9 @@ class AsyncClient:
         stale: bool = False,
     ) -> AsyncIterator[Item]:
         """The items from `start` up to, not including, `end` that have `prefix`, fetched as needed."""
-        return self._iterate(pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale))
+        return iterate(
+            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
+        )
 
     def keys(
         self,
@@ -180,7 +176,7 @@ class AsyncClient:
     ) -> AsyncIterator[bytes]:
         """The keys of a range. Those with `delimiter` after the prefix fold into one name that ends in it."""
         span = bounds(start, end, prefix)
-        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, stale))
+        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
 
     async def count(
         self,
@@ -220,10 +216,18 @@ class AsyncClient:
         self._watches.add(watch)
         return watch
 
-    async def _iterate(self, scan: pages.Pages[T]) -> AsyncIterator[T]:
-        while page := await self._run(scan.next()):
-            for each in page:
-                yield each
+    def lock(self, name: Data, *, ttl: float = DEFAULT_LOCK_TTL_S, timeout: float | None = None) -> AsyncLock:
+        """A lock, for `async with`, which waits for it up to `timeout` seconds or for ever."""
+        self._contenders.add(contender := Contender(self._session, name, ttl, timeout))
+        return AsyncLock(self._driver.run, contender)  # Waiters must not use up the turns of other calls.
+
+    def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> AsyncSpread:
+        """A prefix whose keys are placed by hash, so that rising keys are written to many nodes."""
+        return AsyncSpread(self._run, Buckets(self._session, prefix, buckets))
+
+    def space(self, prefix: Data, bounds: Sequence[Sequence[float]]) -> AsyncSpace:
+        """A prefix that holds points. `bounds` has the lowest and highest value of each dimension."""
+        return AsyncSpace(self._run, Points(self._session, prefix, bounds))
 
     async def _run(self, plan: Plan[T]) -> T:
         async with self._turns:

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import orjson
 
@@ -31,18 +31,21 @@ from kvstore.client.steps import Join, Plan, Spawn
 #: So that the cluster has the next round to work on while it flushes the last.
 ROUNDS_IN_FLIGHT = 3
 ROUND_KEYS = 4000
-#: JSON spends up to 6 bytes on one, and the body of a batch may have 16 MiB. See also `put_operation`.
+#: JSON spends up to 6 bytes on one, and the body of a batch may have 16 MiB.
 ROUND_BYTES = 2 << 20
+#: A longer value goes as base64, so that it fits in a batch or a transaction whatever it holds.
+_LONGEST_TEXT_BYTES = 1 << 20
 
 Entry = tuple[Data, Data] | Item
 Entries = Iterable[Entry] | Mapping[str, Data] | Mapping[bytes, Data]
+_Taken = TypeVar("_Taken", contravariant=True)
 _PLACE = re.compile(r"ops\[([0-9]{1,9})\]: ")
 
 
 def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float | None) -> Json:
     operation: Json = {"op": "put"}
     write_field(operation, "key", key)
-    write_field(operation, "value", value, base64=len(value) > ROUND_BYTES)
+    write_field(operation, "value", value, base64=len(value) > _LONGEST_TEXT_BYTES)
     if ttl is not None:
         operation["ttl"] = ttl
     elif expires_at is not None:
@@ -75,10 +78,12 @@ def run_batch(
     write: bool = False,
     stale: bool = False,
     snapshot: str | None = None,
+    one_answer: bool = False,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
-    No two may write the same key: one that is sent again could overtake the other.
+    No two may write the same key: one that is sent again could overtake the other. With `one_answer`, reads
+    that an answer has no room for are left with an empty result.
     """
     attempts = Attempts(session, write=write)
     path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
@@ -115,6 +120,8 @@ def run_batch(
             raise attempts.verdict(final)
         if problems:
             yield from attempts.retry(problems[0])
+        elif one_answer:
+            break
         waiting = list(errors)
     return results
 
@@ -183,6 +190,20 @@ class _Round:
     handles: list[Any] = field(default_factory=list)
 
 
+class Load(Protocol[_Taken]):
+    """A `put_many`, as a client drives it."""
+
+    written: int
+
+    def add(self, entry: _Taken, /) -> bool: ...
+
+    def send(self) -> Plan[None]: ...
+
+    def finish(self) -> Plan[None]: ...
+
+    def abandon(self, cause: Exception, /) -> Plan[None]: ...
+
+
 class BulkLoad:
     """One `put_many`. Rounds overlap in flight only if they share no key, so each key's writes keep order."""
 
@@ -198,10 +219,8 @@ class BulkLoad:
         """Take an entry, and say whether it is time to `send`."""
         if isinstance(entry, Item):
             key, value, expires_at = as_key(entry.key), as_value(entry.value), entry.expires_at
-        elif isinstance(entry, (str, bytes)):
-            raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
         else:
-            raw_key, raw_value = entry
+            raw_key, raw_value = as_pair(entry)
             key, value, expires_at = as_key(raw_key), as_value(raw_value), None
         size = len(key) + len(value)
         if self._gathering.entries >= ROUND_KEYS or self._gathering.size + size > ROUND_BYTES:
@@ -257,6 +276,12 @@ class BulkLoad:
             error.written = self.written
             raise error from None
         self.written += oldest.entries
+
+
+def as_pair(entry: tuple[Data, Data]) -> tuple[Data, Data]:
+    if isinstance(entry, (str, bytes)):
+        raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
+    return entry
 
 
 def entries_of(entries: Entries) -> Iterable[Entry]:

@@ -11,10 +11,14 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.blocking_driver import BlockingDriver
-from kvstore.client.blocking_views import Snapshot, Transaction
+from kvstore.client.blocking_layers import Lock, Space, Spread
+from kvstore.client.blocking_views import Snapshot, Transaction, iterate, load_all
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
+from kvstore.client.layers.space import Points
+from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import T
@@ -46,6 +50,7 @@ class Client:
         self._driver = BlockingDriver(tls_context(ca_file))
         self._watches: WeakSet[Watch] = WeakSet()
         self._snapshots: WeakSet[Snapshot] = WeakSet()
+        self._contenders: WeakSet[Contender] = WeakSet()
 
     def __enter__(self) -> Self:
         return self
@@ -54,11 +59,13 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """End the watches and snapshots, and close the connections."""
+        """End the watches and snapshots, release the locks, and close the connections."""
         for watch in list(self._watches):
             watch.close()
         for snapshot in list(self._snapshots):
             snapshot.close()
+        for contender in list(self._contenders):
+            self._driver.run(contender.release())
         self._driver.close()
 
     def get(self, key: Data, *, stale: bool = False) -> Item | None:
@@ -161,16 +168,7 @@ class Client:
         An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
         It is not atomic: see `Error.written`.
         """
-        load = batches.BulkLoad(self._session, ttl)
-        try:
-            for entry in batches.entries_of(entries):
-                if load.add(entry):
-                    self._driver.run(load.send())
-            self._driver.run(load.finish())
-        except Exception as error:
-            self._driver.run(load.abandon(error))
-            raise
-        return load.written
+        return load_all(self._driver.run, batches.BulkLoad(self._session, ttl), batches.entries_of(entries))
 
     def range(
         self,
@@ -183,7 +181,9 @@ class Client:
         stale: bool = False,
     ) -> Iterator[Item]:
         """The items from `start` up to, not including, `end` that have `prefix`, fetched as needed."""
-        return self._iterate(pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale))
+        return iterate(
+            self._driver.run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
+        )
 
     def keys(
         self,
@@ -198,7 +198,7 @@ class Client:
     ) -> Iterator[bytes]:
         """The keys of a range. Those with `delimiter` after the prefix fold into one name that ends in it."""
         span = bounds(start, end, prefix)
-        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, stale))
+        return iterate(self._driver.run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
 
     def count(
         self,
@@ -242,9 +242,25 @@ class Client:
         self._watches.add(watch)
         return watch
 
-    def _iterate(self, scan: pages.Pages[T]) -> Iterator[T]:
-        while page := self._driver.run(scan.next()):
-            yield from page
+    def lock(self, name: Data, *, ttl: float = DEFAULT_LOCK_TTL_S, timeout: float | None = None) -> Lock:
+        """A lock, for a `with` block, which waits for it up to `timeout` seconds or for ever.
+
+        It is renewed in the background, and outlives this program by `ttl` seconds at most.
+        """
+        self._contenders.add(contender := Contender(self._session, name, ttl, timeout))
+        return Lock(self._driver.run, contender)
+
+    def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> Spread:
+        """A prefix whose keys are placed by hash, so that rising keys are written to many nodes."""
+        layer = Buckets(self._session, prefix, buckets)
+        self._driver.run(layer.parameters.check())
+        return Spread(self._driver.run, layer)
+
+    def space(self, prefix: Data, bounds: Sequence[Sequence[float]]) -> Space:
+        """A prefix that holds points. `bounds` has the lowest and highest value of each dimension."""
+        layer = Points(self._session, prefix, bounds)
+        self._driver.run(layer.parameters.check())
+        return Space(self._driver.run, layer)
 
 
 class Watch:

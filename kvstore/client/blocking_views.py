@@ -1,4 +1,4 @@
-"""The blocking client's transactions and snapshots."""
+"""The blocking client's transactions and snapshots, and the loops that all its views share."""
 
 from __future__ import annotations
 
@@ -12,14 +12,31 @@ from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
 
 
-class _Runner(Protocol):
+class Runner(Protocol):
     def __call__(self, plan: Plan[T], /) -> T: ...
+
+
+def iterate(run: Runner, scan: pages.Paged[T]) -> Iterator[T]:
+    while page := run(scan.next()):
+        yield from page
+
+
+def load_all(run: Runner, load: batches.Load[T], entries: Iterable[T]) -> int:
+    try:
+        for entry in entries:
+            if load.add(entry):
+                run(load.send())
+        run(load.finish())
+    except Exception as error:
+        run(load.abandon(error))
+        raise
+    return load.written
 
 
 class Transaction:
     """What the function of `Client.transact` is given. It reads its own writes, as items of version 0."""
 
-    def __init__(self, run: _Runner, state: Run) -> None:
+    def __init__(self, run: Runner, state: Run) -> None:
         self._run = run
         self._state = state
 
@@ -42,8 +59,8 @@ class Transaction:
     ) -> Iterator[Item]:
         """The items of a range. The function runs again if a key comes, goes or changes in a page that it
         read."""
-        return self._items(
-            RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
+        return iterate(
+            self._run, RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
         )
 
     def keys(
@@ -85,12 +102,8 @@ class Transaction:
         again."""
         self._state.add(key, amount, min, max, ttl)
 
-    def _items(self, scan: RangeRead) -> Iterator[Item]:
-        while page := self._run(scan.next()):
-            yield from page
-
     def _keys(self, scan: RangeRead) -> Iterator[bytes]:
-        for item in self._items(scan):
+        for item in iterate(self._run, scan):
             yield item.key
 
 
@@ -98,7 +111,7 @@ class Snapshot:
     """The keys of a range as they were at one instant, from `Client.snapshot`. A read without bounds has them
     all."""
 
-    def __init__(self, run: _Runner, lease: Lease) -> None:
+    def __init__(self, run: Runner, lease: Lease) -> None:
         self._run = run
         self._lease = lease
         self._session = lease.session
@@ -136,8 +149,8 @@ class Snapshot:
         limit: int | None = None,
     ) -> Iterator[Item]:
         """The items of a range, fetched as needed."""
-        return self._iterate(
-            pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
+        return iterate(
+            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
         )
 
     def keys(
@@ -152,12 +165,8 @@ class Snapshot:
     ) -> Iterator[bytes]:
         """The keys of a range."""
         span = bounds(start, end, prefix)
-        return self._iterate(pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
+        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
 
     def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
         """The number of keys in a range."""
         return (self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]
-
-    def _iterate(self, scan: pages.Pages[T]) -> Iterator[T]:
-        while page := self._run(scan.next()):
-            yield from page

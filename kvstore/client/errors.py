@@ -42,10 +42,18 @@ class ConditionFailed(Error):
     _places: tuple[int, ...] = ()
 
 
+class LockLost(ConditionFailed):
+    """The lock that guards a transaction is not held any more. Nothing was changed."""
+
+
 class Conflict(Error):
     """Others kept holding or changing a transaction's keys until the timeout. Nothing was changed."""
 
     code = "conflict"
+
+
+class LockTimeout(Conflict, TimeoutError):
+    """A lock did not come free within its `timeout`."""
 
 
 class SnapshotGone(Error):

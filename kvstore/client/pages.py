@@ -1,7 +1,7 @@
 """A scan, a page at a time. Its cursor is good on any node, so a failed page is simply asked for again."""
 
 from collections.abc import Callable
-from typing import Generic
+from typing import Generic, Protocol
 
 from kvstore.client.errors import BadRequest
 from kvstore.client.items import Data, Item, Json, as_bytes, consistency, read_field, read_item, target
@@ -14,6 +14,11 @@ PAGE_ITEMS = 1000
 def check_limit(limit: int | None) -> None:
     if limit is not None and (not isinstance(limit, int) or limit < 0):
         raise BadRequest(f"limit must be a whole number from 0 up, not {limit!r}")
+
+
+class Paged(Protocol[T]):
+    def next(self) -> Plan[list[T]]:
+        """The next items, or none at the end."""
 
 
 class Pages(Generic[T]):

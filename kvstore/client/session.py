@@ -7,6 +7,7 @@ Only the cluster that may have applied it can end that doubt, and a proxy may ha
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Sequence
@@ -65,6 +66,12 @@ class Session:
         )
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
+
+    def within(self, seconds: float) -> Session:
+        """The same client, for calls that must end sooner than its others."""
+        hurried = copy.copy(self)
+        hurried.timeout_s = min(self.timeout_s, seconds)
+        return hurried
 
     def read(self, target: str, key: bytes | None = None) -> Plan[Reply]:
         return (yield from Attempts(self).until_answered("GET", target, key))

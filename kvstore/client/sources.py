@@ -2,9 +2,16 @@
 
 import os
 import random
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+# On Linux, `time.monotonic` stands still while the machine is suspended, and a lock runs out meanwhile.
+_steady: Callable[[], float] = (
+    partial(time.clock_gettime, time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.monotonic
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,7 +19,7 @@ class Sources:
     """A clock and two sources of chance. The real ones keep no state that a fork would copy."""
 
     #: Steady time, in seconds.
-    now: Callable[[], float] = time.monotonic
+    now: Callable[[], float] = _steady
     #: A number in `[0, 1)`, for jitter and for picking a node. Python seeds its own anew in a forked child.
     fraction: Callable[[], float] = random.random
     #: For idempotency keys, which nobody may guess and no two clients may share.

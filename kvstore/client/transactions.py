@@ -8,13 +8,13 @@ that it raises is let through only once its reads have been checked.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import orjson
 
 from kvstore.client import batches, calls
-from kvstore.client.errors import BadRequest, ConditionFailed, Conflict, Error
+from kvstore.client.errors import BadRequest, ConditionFailed, Conflict, Error, LockLost
 from kvstore.client.items import Data, Item, Json, as_key, as_seconds, as_value, read_field, read_item, target
 from kvstore.client.pages import PAGE_ITEMS, check_limit
 from kvstore.client.session import Attempts, Backoff, Session, json_of
@@ -67,6 +67,8 @@ class Run:
         #: Of each page that was read, with a key at or near its start.
         self.tags: dict[str, bytes] = {}
         self._read: dict[bytes, Item | None] = {}
+        #: Keys that must have a version for it to commit, and what to raise if one has not.
+        self._required: dict[bytes, tuple[int, Callable[[], LockLost]]] = {}
         self._ended = False
 
     def get_many(self, keys: Iterable[Data]) -> Plan[list[Item | None]]:
@@ -107,6 +109,11 @@ class Run:
         written.amounts.append(amount)
         written.operations.append(operation)
 
+    def require(self, key: bytes, version: int, failure: Callable[[], LockLost]) -> None:
+        """A condition that another run could not meet either."""
+        self.check_open()
+        self._required[key] = version, failure
+
     def commit(self) -> Plan[bool]:
         """False if something that it read has changed."""
         self._ended = True
@@ -121,6 +128,8 @@ class Run:
         operations += self._checks(versions)
         try:
             yield from self._send(operations)
+        except LockLost:
+            raise
         except ConditionFailed as error:
             by_an_add = all(operations[place]["op"] == "add" for place in error._places)
             if by_an_add and (yield from self._still_holds()):
@@ -131,17 +140,23 @@ class Run:
     def read_one_state(self) -> Plan[bool]:
         """Whether all that it read was true at one instant."""
         self._ended = True
-        return (len(self._read) <= 1 and not self.tags) or (yield from self._still_holds())
+        is_one_read = len(self._read) <= 1 and not self.tags and not self._required
+        return is_one_read or (yield from self._still_holds())
 
     def check_open(self) -> None:
         if self._ended:
             raise Error("this transaction has ended; use it only inside its function")
 
     def _send(self, operations: list[Json]) -> Plan[None]:
+        first_key = min([*self.written, *self._read, *self._required, *self.tags.values()])
+        required = [batches.operation_on(key, "check", None, each[0]) for key, each in self._required.items()]
+        failures = [failure for _, failure in self._required.values()]
         try:
-            yield from send(self.session, operations, min([*self.written, *self._read, *self.tags.values()]))
+            yield from send(self.session, operations + required, first_key)
         except Error as error:
-            batches.name_operation(error, operations)
+            if isinstance(error, ConditionFailed) and max(error._places, default=-1) >= len(operations):
+                raise failures[max(error._places) - len(operations)]() from None
+            batches.name_operation(error, operations + required)
             raise
 
     def _replace(self, key: bytes, value: bytes | None, operation: Json) -> None:
@@ -156,9 +171,12 @@ class Run:
         return checks + [{"op": "check", "range": tag} for tag in self.tags]
 
     def _still_holds(self) -> Plan[bool]:
-        if checks := self._checks({key: item.version if item else 0 for key, item in self._read.items()}):
+        checks = self._checks({key: item.version if item else 0 for key, item in self._read.items()})
+        if checks or self._required:
             try:
                 yield from self._send(checks)
+            except LockLost:
+                raise
             except ConditionFailed:
                 return False
         return True

@@ -23,6 +23,7 @@ from kvstore.sim.faults.nemesis import Nemesis
 from kvstore.sim.faults.traps import TRAPS, Traps
 from kvstore.sim.faults.trials import TRIALS, Trials
 from kvstore.sim.violation import Violation
+from kvstore.sim.workloads import locks
 from kvstore.sim.workloads.liveness import Liveness
 from kvstore.sim.workloads.transactions import LANDMARKS, TransactionWorkload
 from kvstore.sim.workloads.watcher import Watcher
@@ -61,6 +62,8 @@ class Plan:
     mirrors: int
     #: The name of a trial or a trap, "disaster", or nothing.
     ending: str
+    #: Whether clients contend for a lock.
+    locks: bool
 
 
 def plan_of(seed: int) -> Plan:
@@ -76,6 +79,7 @@ def plan_of(seed: int) -> Plan:
         zones,
         random.choice([0, 0, 0, 0, 1, 2]),
         ending,
+        random.random() < 0.25,
     )
 
 
@@ -142,7 +146,8 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     workload = Workload(cluster, witness, own_random(), leisurely=lasting)
     transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
     faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
-    faults.landmarks += LANDMARKS * transacts
+    faults.landmarks += LANDMARKS * transacts + locks.LANDMARKS * plan.locks
+    contenders = locks.LockWorkload(cluster, witness, own_random()) if plan.locks else None
     nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watcher = Watcher(cluster, witness, own_random(), span)
@@ -158,6 +163,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
 
     liveness = Liveness(cluster, durability, workload, own_random())
     works = [*workload.clients(few=transacts), *(transactions.clients() if transacts else ()), liveness.run()]
+    works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
     watching = asyncio.create_task(watcher.run())
     for task in [*clients, watching, asyncio.create_task(durability.run())]:
@@ -168,6 +174,8 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
     workload.running = transactions.running = watcher.fickle = False
+    if contenders:
+        contenders.running = False
     await asyncio.gather(striking, *clients)
 
     await faults.verify()
@@ -175,6 +183,8 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await workload.read_everything()
     workload.check()
     transactions.check()
+    if contenders:
+        contenders.check()
     watching.cancel()
 
     if plan.ending == "disaster":

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from kvstore import AsyncClient, AsyncWatch, Client
+from kvstore import AsyncClient, AsyncLock, AsyncSpace, AsyncSpread, AsyncWatch, Client
 from tests.client.proxy import Proxy
 
 
@@ -30,7 +30,10 @@ class Blocking:
             result = await result if inspect.isawaitable(result) else result
             if isinstance(result, AsyncWatch):
                 await result.__aenter__()
-            return Blocking(result, self._loop) if isinstance(result, AsyncIterator) else result
+            if isinstance(result, AsyncLock):
+                return BlockingLock(result, self._loop)
+            is_view = isinstance(result, AsyncIterator | AsyncSpread | AsyncSpace)
+            return Blocking(result, self._loop) if is_view else result
 
         return asyncio.run_coroutine_threadsafe(run(), self._loop).result()
 
@@ -48,6 +51,15 @@ class Blocking:
 
     def __exit__(self, *_):
         self.close()
+
+
+class BlockingLock(Blocking):
+    def __enter__(self):
+        self._wait(self._target.__aenter__)
+        return self
+
+    def __exit__(self, *exception):
+        self._wait(lambda: self._target.__aexit__(*exception))
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,8 @@ from pathlib import Path
 import pytest
 
 from kvstore.admin.survivors import Survivors
+from kvstore.client.layers import lock
+from kvstore.client.transactions import Run
 from kvstore.contents.answers import Answers
 from kvstore.contents.locks import Locks, Prepared
 from kvstore.mirrors.mirror import Mirror
@@ -192,6 +194,20 @@ def reading_a_mirror_without_asking(patch):
     patch(Mirror, "_catch_up", at_once)
 
 
+def counting_a_ttl_from_the_answer(patch):
+    renew = lock._Ticket.renew
+
+    def hopefully(ticket, session):
+        yield from renew(ticket, session)
+        ticket._sent_at = session.around.now()
+
+    patch(lock._Ticket, "renew", hopefully)
+
+
+def guarding_by_the_clock_alone(patch):
+    patch(Run, "require", lambda run, key, version, failure: None)
+
+
 BUGS = {
     bug.__name__: bug
     for bug in (
@@ -216,6 +232,8 @@ BUGS = {
         taking_a_snapshot_without_a_barrier,
         expiring_a_locked_key,
         reading_a_mirror_without_asking,
+        counting_a_ttl_from_the_answer,
+        guarding_by_the_clock_alone,
     )
 }
 ENDINGS = {
@@ -243,6 +261,8 @@ def is_promising(bug, plan):
         return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
     if bug in OF_TRANSACTIONS:
         return plan.transacts and not (plan.lasting or plan.ending)
+    if bug in (counting_a_ttl_from_the_answer, guarding_by_the_clock_alone):
+        return plan.locks
     return plan.mirrors or bug is not reading_a_mirror_without_asking
 
 

@@ -16,9 +16,15 @@ def test_seeds_pass_and_reach_the_rare_paths():
         assert report.violation is None, f"seed {seed}"
         counters += report.counters
     rare = ["crashes_during_copy", "thaws", "wipes", "lasting_faults", "links_broken", "copies_resumed"]
-    rare += ["gets_sharing_a_message", "proposals_sharing_an_entry", "read_rounds_widened", "sdk_retries"]
+    rare += ["gets_sharing_a_message", "proposals_sharing_an_entry", "read_rounds_widened", "sdk_pauses"]
     rare += ["writes_too_old", "old_parts_aborted", "splits_while_prepared", "snapshots_that_met_a_part"]
-    rare += ["reads_from_a_mirror", "moves_for_zones", "crashes_during_split"]
+    rare += [
+        "reads_from_a_mirror",
+        "moves_for_zones",
+        "crashes_during_split",
+        "locks_granted",
+        "guards_refused",
+    ]
     assert [name for name in rare if not counters[name]] == []
 
 

@@ -48,8 +48,8 @@ def test_calls_give_what_the_sdk_gives():
         assert await client.put_many([(b"x", b"\xff"), (b"\xfe", b"")]) == 2
         await asyncio.sleep(1)
         assert (await client.get(b"x", stale=True)).value == b"\xff"
-        assert client._session.cluster_map.holders(b"x", leader=True)
-        assert not cluster.counters["sdk_retries"]
+        assert client.session.cluster_map.holders(b"x", leader=True)
+        assert not cluster.counters["sdk_pauses"]
 
     simulate(scenario)
 
@@ -60,7 +60,7 @@ def test_a_dead_node_is_a_sure_no_and_a_death_meanwhile_is_doubt():
         await asyncio.sleep(1e-6)
         cluster.crash(cluster.machines[0])
         await asyncio.sleep(0.1)
-        assert cluster.counters["sdk_retries"]
+        assert cluster.counters["sdk_pauses"]
         with pytest.raises(OutcomeUnknown):
             await put
         with pytest.raises(Unavailable):
@@ -94,7 +94,7 @@ def test_retries_ride_out_crashes_and_replay_from_the_seed():
             versions.append(await client.put("a", "1"))
             cluster.restart(machine)
             await cluster.settle()
-        assert cluster.counters["sdk_retries"]
+        assert cluster.counters["sdk_pauses"]
         return versions, cluster.clock.steps
 
     assert simulate(scenario) == simulate(scenario)

@@ -16,6 +16,7 @@ COMMANDS = {
     "add": "kvstore_api.cli.keys:add",
     "touch": "kvstore_api.cli.keys:touch",
     "txn": "kvstore_api.cli.txn:txn",
+    "lock": "kvstore_api.cli.lock:lock",
     "range": "kvstore_api.cli.ranges:range_",
     "count": "kvstore_api.cli.ranges:count",
     "watch": "kvstore_api.cli.ranges:watch",

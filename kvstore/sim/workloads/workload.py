@@ -29,7 +29,7 @@ from kvstore.sim.checkers.linearizability import Operation, check
 from kvstore.sim.checkers.scans import as_reads
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
-from kvstore.sim.workloads import transactions
+from kvstore.sim.workloads import locks, transactions
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.network import EPOCH_US
@@ -38,6 +38,7 @@ T = TypeVar("T")
 
 #: Written once, before any fault, so that every read of them has one right answer.
 FIXED_KEYS = [b"m%02d" % number for number in range(30)]
+_OTHERS_LETTERS = transactions.LETTERS + locks.LETTERS
 _RETRY_FOR_S = 3.0
 #: A new leader may have heard the time only through a storm, or have resumed it through a slow disk.
 _LATE_EXPIRY_S = 4.0
@@ -154,7 +155,7 @@ class Workload:
     def check(self) -> None:
         for changes in self._witness.changes.values():
             for change, _ in changes.values():
-                if change.value is not None and change.key[0] not in transactions.LETTERS:
+                if change.value is not None and change.key[0] not in _OTHERS_LETTERS:
                     self._note_version(change.value, change.version)
         for key, operations in self.history.items():
             if problem := check(operations):
@@ -247,7 +248,7 @@ class Workload:
         rest: Span | None = span
         while rest is not None:
             page = await self._page(Scan(rest, limit, reverse=reverse))
-            items += [item_of(*row) for row in page.rows if row[0][0] not in transactions.LETTERS]
+            items += [item_of(*row) for row in page.rows if row[0][0] not in _OTHERS_LETTERS]
             rest = page.rest
         rows = [(item.key, item.value) for item in items]
         reads = as_reads(self.keys + self._fixed, span.start, span.end, reverse, rows, call, self._clock.now)
