@@ -25,7 +25,7 @@ def url(tmp_path_factory):
         yield cluster.start(1).urls[0]
 
 
-@pytest.mark.parametrize("page", ["../README.md", "python.md", "recipes.md"])
+@pytest.mark.parametrize("page", ["../README.md", "python.md", "recipes.md", "layers.md"])
 def test_python_examples(page, url):
     source = examples(page, "python").replace("http://127.0.0.1:7400", url)
     done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True, timeout=120)
