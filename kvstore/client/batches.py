@@ -42,6 +42,13 @@ _Taken = TypeVar("_Taken", contravariant=True)
 _PLACE = re.compile(r"ops\[([0-9]{1,9})\]: ")
 
 
+class _NoValue(bytes):
+    """An empty value, which `put_many` stores only if the key is absent."""
+
+
+NO_VALUE = _NoValue()
+
+
 def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float | None) -> Json:
     operation: Json = {"op": "put"}
     write_field(operation, "key", key)
@@ -79,11 +86,13 @@ def run_batch(
     stale: bool = False,
     snapshot: str | None = None,
     one_answer: bool = False,
+    lenient: bool = False,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
     No two may write the same key: one that is sent again could overtake the other. With `one_answer`, reads
-    that an answer has no room for are left with an empty result.
+    that an answer has no room for are left with an empty result. With `lenient`, a failed condition is a
+    result too.
     """
     attempts = Attempts(session, write=write)
     path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
@@ -104,7 +113,7 @@ def run_batch(
             doubted.update(waiting)
         errors: dict[int, Error] = {}
         for index, result in zip(waiting, json_of(reply)["results"], strict=True):
-            if result["status"] < 300 or result["status"] == 404:
+            if result["status"] < 300 or result["status"] == 404 or (lenient and result["status"] == 412):
                 results[index] = result
                 continue
             errors[index] = error = error_of(result["error"]["code"], result["error"]["message"])
@@ -218,15 +227,17 @@ class BulkLoad:
     def add(self, entry: Entry) -> bool:
         """Take an entry, and say whether it is time to `send`."""
         if isinstance(entry, Item):
-            key, value, expires_at = as_key(entry.key), as_value(entry.value), entry.expires_at
+            raw_key, raw_value, expires_at = entry.key, entry.value, entry.expires_at
         else:
-            raw_key, raw_value = as_pair(entry)
-            key, value, expires_at = as_key(raw_key), as_value(raw_value), None
+            (raw_key, raw_value), expires_at = as_pair(entry), None
+        key, value = as_key(raw_key), as_value(raw_value)
         size = len(key) + len(value)
         if self._gathering.entries >= ROUND_KEYS or self._gathering.size + size > ROUND_BYTES:
             self._close_round()
         gathering = self._gathering
         gathering.operations[key] = put_operation(key, value, self._ttl, expires_at)
+        if raw_value is NO_VALUE:
+            gathering.operations[key]["if_version"] = 0
         gathering.size += size
         gathering.entries += 1
         return bool(self._full)
@@ -246,7 +257,9 @@ class BulkLoad:
                 yield from self._land_oldest()
             self._in_flight.append(ready)
             for keys in _by_holders(self._session, operations, leader=True):
-                batch = run_batch(self._session, keys[0], [operations[key] for key in keys], write=True)
+                batch = run_batch(
+                    self._session, keys[0], [operations[key] for key in keys], write=True, lenient=True
+                )
                 ready.handles.append((yield Spawn(batch)))
 
     def finish(self) -> Plan[None]:

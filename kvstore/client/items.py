@@ -10,6 +10,8 @@ from kvstore.client.errors import BadRequest, TooLarge
 
 MAX_KEY_BYTES = 1024
 MAX_VALUE_BYTES = 4 << 20
+#: The start of the year 2255, in Unix seconds.
+MAX_EXPIRES_AT = 8_993_721_600
 
 Data = str | bytes
 Json = dict[str, Any]

@@ -30,7 +30,7 @@ def pairs(data, name="<stdin>", **options):
 
 def exported(items):
     file = io.BytesIO()
-    write_export(file, {}, items)
+    write_export(file.write, {}, items)
     return file.getvalue()
 
 
@@ -223,7 +223,9 @@ def test_repeats_are_found_however_far_apart():
 
 
 some_bytes = st.binary(max_size=20) | st.text(max_size=20).map(str.encode)
-deadlines = st.none() | st.integers(10**15, 9 * 10**15 - 1).map(lambda microseconds: microseconds / 1e6)
+deadlines = st.none() | st.integers(10**15, 8_993_721_600 * 10**6).map(
+    lambda microseconds: microseconds / 1e6
+)
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=60)

@@ -11,12 +11,12 @@ import click
 import orjson
 
 from kvstore import BadRequest, Client, Error, OutcomeUnknown, Snapshot, Unauthenticated, Unavailable
-from kvstore.client import calls, transactions
+from kvstore.client import batches, calls, transactions
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
-from kvstore_api.cli.terminal import say
+from kvstore_api.cli.terminal import json_for_a_terminal, say
 
 REFUSED, UNREACHABLE, INTERRUPTED = 1, 3, 130
 
@@ -40,6 +40,17 @@ class CommandClient(Client):
         lease = Lease(self._session, bounds, DEFAULT_TTL_S)
         self._driver.run(lease.take(most_s))
         return Snapshot(self._driver.run, lease)
+
+    def first_with_a_value(self, keys: list[bytes]) -> bytes | None:
+        """It holds one answer at a time, however large the values are."""
+        while keys:
+            gets = [batches.operation_on(key, "get") for key in keys]
+            results = self._driver.run(batches.run_batch(self._session, keys[0], gets, one_answer=True))
+            for key, result in zip(keys, results, strict=True):
+                if result.get("value") or result.get("value_base64"):
+                    return key
+            keys = [key for key, result in zip(keys, results, strict=True) if not result]
+        return None
 
     def fetch(self, path: str) -> Json:
         return json_of(self._driver.run(self._session.read(path)))
@@ -183,10 +194,4 @@ def _report_errors(work: Callable[[], None]) -> None:
 
 def print_json(document: Json) -> None:
     line = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
-    if sys.stdout.isatty():  # JSON leaves some control characters as they are
-        import json
-
-        line = "".join(
-            c if c.isprintable() or c == "\n" else json.dumps(c)[1:-1] for c in line.decode()
-        ).encode()
-    sys.stdout.buffer.write(line)
+    sys.stdout.buffer.write(json_for_a_terminal(line) if sys.stdout.isatty() else line)

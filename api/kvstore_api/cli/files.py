@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any, cast
@@ -13,7 +13,8 @@ from typing import Any, cast
 import click
 
 from kvstore import Error, Item, Snapshot
-from kvstore.client.batches import Entry
+from kvstore.client.batches import NO_VALUE, Entry
+from kvstore_api.cli.blanks import refusing_blanks
 from kvstore_api.cli.connection import (
     REFUSED,
     CommandClient,
@@ -24,7 +25,7 @@ from kvstore_api.cli.connection import (
     status_of,
 )
 from kvstore_api.cli.progress import Report, progress
-from kvstore_api.cli.terminal import plural, say, shown, size
+from kvstore_api.cli.terminal import json_for_a_terminal, plural, say, shown, size
 from kvstore_api.transfer.exports import whole_file, write_export
 from kvstore_api.transfer.formats import FORMATS, Source
 from kvstore_api.transfer.records import Options
@@ -59,7 +60,10 @@ def export(db: CommandClient, file: str, bounds: dict[str, bytes], stale: bool) 
     try:
         with snapshot or nullcontext(), output as stream, progress("Exporting") as report:
             items = snapshot.range() if snapshot else items
-            count = write_export(stream, bounds, _reporting(items, report), snapshot is not None)
+            write: Callable[[bytes], object] = (
+                (lambda line: stream.write(json_for_a_terminal(line))) if stream.isatty() else stream.write
+            )
+            count = write_export(write, bounds, _reporting(items, report), snapshot is not None)
             stream.flush()
     except BrokenPipeError as error:
         raise SystemExit(REFUSED) from error
@@ -102,16 +106,19 @@ class Reading:
         self._stream, self._name, self._options, self._repeats = stream, name, options, repeats
         self._drop_ttl = drop_ttl
         self.count = 0
+        self.lacks_values = False
         self.kind = ""
         self.notes: list[str] = []
         self.fault: Exception | None = None
 
-    def entries(self, report: Report) -> Iterator[Entry]:
+    def entries(self, report: Report, db: CommandClient | None) -> Iterator[Entry]:
+        """With `db`, it is a fault if a key that has a value there has none in the file."""
         total_bytes = os.fstat(self._stream.fileno()).st_size if self._stream.seekable() else 0
         try:
             source = Source(self._stream, self._name, self._options)
             self.kind = source.kind
-            for line, key, value, expires_at in source:
+            for line, key, value, expires_at in refusing_blanks(db, source) if db else source:
+                self.lacks_values |= value is NO_VALUE
                 if self._drop_ttl:
                     expires_at = None
                 if expires_at and expires_at <= time.time():
@@ -174,11 +181,11 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl: bool, **given: Any) -> None:
     """Store the items of a file.
 
-    It may be an export, JSON Lines, a JSON array, CSV, TSV, a list of keys, or the output of
+    It may be an export, JSON Lines, a JSON array or map, CSV, TSV, .env, a list of keys, or the output of
     `consul kv export` or `etcdctl get --prefix "" -w json`, and it may be gzipped. - is standard input.
 
     A file is checked to its end before anything is written. A pipe can only be checked as it is written.
-    Keys that exist are overwritten, and none is deleted.
+    Keys that exist are overwritten, unless the file has no value for them, and none is deleted.
     """
     options, name = Options(**given), str(file.name)
     label = "standard input" if name == "<stdin>" else name
@@ -187,7 +194,7 @@ def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl:
         first = reading = Reading(file, name, options, repeats, drop_ttl)
         if dry_run or start is not None:
             with progress("Checking") as report:
-                for _ in first.entries(report):
+                for _ in first.entries(report, None if dry_run else db):
                     pass
             if first.fault:
                 fail(f"{label}, {first.fault} (nothing was written)")
@@ -195,16 +202,18 @@ def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl:
                 file.seek(start)
                 reading = Reading(file, name, options, None, drop_ttl)
         if not dry_run:
-            _write(db, reading, label)
+            _write(db, reading, label, checked=reading is not first)
     for note in first.notes:
         say(f"Note: {note}")
+    if dry_run and first.lacks_values:
+        say("Note: the file has no value for some keys. If the cluster has one, the import is refused.")
     print(f"{'Would import' if dry_run else 'Imported'} {plural(reading.count, 'item')} from {reading.kind}.")
 
 
-def _write(db: CommandClient, reading: Reading, label: str) -> None:
+def _write(db: CommandClient, reading: Reading, label: str, checked: bool) -> None:
     try:
         with progress("Importing") as report:
-            written = db.put_many(reading.entries(report))
+            written = db.put_many(reading.entries(report, None if checked else db))
     except Error as error:
         done = f"the first {plural(error.written, 'item')} went in, and perhaps some more"
         fail(f"{error} ({done}; it is safe to import again)", status_of(error))

@@ -29,6 +29,15 @@ def one_line(message: str) -> str:
     return "".join(c if c.isprintable() else _ESCAPES.get(c) or _escape(c) for c in message)
 
 
+def json_for_a_terminal(lines: bytes) -> bytes:
+    """The same JSON, with escapes for the control characters that it may hold as they are."""
+    import json
+
+    return "".join(
+        c if c.isprintable() or c == "\n" else json.dumps(c)[1:-1] for c in lines.decode()
+    ).encode()
+
+
 def say(message: str) -> None:
     """Tell the user something that is not the command's result."""
     print(one_line(message), file=sys.stderr)

@@ -5,7 +5,7 @@ import io
 import os
 import stat
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,14 +21,14 @@ FORMAT_VERSION = 1
 
 
 def write_export(
-    file: io.BufferedIOBase, bounds: dict[str, bytes], items: Iterable[Item], snapshot: bool = False
+    write: Callable[[bytes], object], bounds: dict[str, bytes], items: Iterable[Item], snapshot: bool = False
 ) -> int:
     first: Json = {"format": FORMAT, "format_version": FORMAT_VERSION}
     first["started_at"] = datetime.now(UTC).isoformat(timespec="seconds")
     first["snapshot"] = snapshot
     for name, bound in bounds.items():
         write_field(first, name, bound)
-    file.write(orjson.dumps(first, option=orjson.OPT_APPEND_NEWLINE))
+    write(orjson.dumps(first, option=orjson.OPT_APPEND_NEWLINE))
     count = 0
     for item in items:
         fields: Json = {}
@@ -36,9 +36,9 @@ def write_export(
         write_field(fields, "value", item.value)
         if item.expires_at:
             fields["expires_at"] = item.expires_at
-        file.write(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))
+        write(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))
         count += 1
-    file.write(orjson.dumps({"done": True, "count": count}, option=orjson.OPT_APPEND_NEWLINE))
+    write(orjson.dumps({"done": True, "count": count}, option=orjson.OPT_APPEND_NEWLINE))
     return count
 
 

@@ -8,14 +8,18 @@ from pathlib import PurePath
 from kvstore.client.errors import BadRequest
 from kvstore.client.items import as_key, as_value
 from kvstore_api.transfer.exports import FORMAT
-from kvstore_api.transfer.json_formats import read_consul, read_etcd, read_json
+from kvstore_api.transfer.json_formats import read_consul, read_etcd, read_json, read_map
+from kvstore_api.transfer.lists import read_env, read_keys
 from kvstore_api.transfer.records import Notes, Options, Record
-from kvstore_api.transfer.tables import SEPARATORS, find_header, read_keys, read_table
+from kvstore_api.transfer.strangers import refuse_markup, refuse_prose
+from kvstore_api.transfer.tables import SEPARATORS, find_header, read_table
 from kvstore_api.transfer.text import Malformed, Text
 
 #: For each value of --format, what it is called and its reader.
 FORMATS = {
     "json": ("JSON", read_json),
+    "map": ("a JSON map", read_map),
+    "env": ("a .env file", read_env),
     "csv": ("a table", read_table),
     "keys": ("a list of keys", read_keys),
     "consul": ("a Consul export", read_consul),
@@ -25,13 +29,25 @@ FORMATS = {
 _EXPORT = re.compile(rf'\{{\s*"format"\s*:\s*"{FORMAT}"')
 _ETCD = re.compile(r'\{\s*("count"\s*:\s*"?\d+"?\s*,\s*)?"(header"\s*:\s*\{[^{}]*"cluster_id"|kvs"\s*:\s*\[)')
 _FIRST_OF_ARRAY = re.compile(r'\[\s*\{((?:[^"{}]+|"(?:[^"\\]+|\\.)*+")*+)')
+_ASSIGNMENT = re.compile(r"\s*(?:export\s+)?[A-Za-z_][\w./-]*\s*=(.*)")
+
+
+def _is_env(text: Text, file: PurePath) -> bool:
+    found = [_ASSIGNMENT.match(line) for _, line in text.sample() if not line.lstrip().startswith("#")]
+    if file.suffix == ".env" or file.name.split(".")[:2] == ["", "env"]:
+        return not found or any(found)
+    # A key in base64 ends with "=" too.
+    values = [each[1] for each in found if each and each[1].strip("= ")]
+    return bool(found and found[0] and values) and sum(map(bool, found)) > len(found) / 2
 
 
 def _detect(text: Text, name: str, options: Options) -> str:
-    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    file = PurePath(name.lower().removesuffix(".gz"))
+    suffix = file.suffix
     head = "\n".join(text.head).lstrip()
     if _EXPORT.match(head):  # whatever name it was given
         return "json"
+    refuse_markup(text)
     if suffix in (".csv", ".tsv", ".tab") or options.separator or options.header:
         return "csv"
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\{|\[\s*[\[\]{\"]", head):
@@ -41,10 +57,13 @@ def _detect(text: Text, name: str, options: Options) -> str:
             return "etcd"
         first = _FIRST_OF_ARRAY.match(head)
         return "consul" if first and re.search(r'"flags"\s*:\s*\d', first[1], re.IGNORECASE) else "json"
+    if not (options.key or options.value) and _is_env(text, file):
+        return "env"
     if options.key or options.value or find_header(text, options):
         return "csv"
     # Whatever else a file holds would pass for a list of keys, so look for signs that it is none.
-    lines = [(number, line) for number, line in enumerate(text.head[:50], text.line) if line.strip()]
+    refuse_prose(text, suffix)
+    lines = text.sample()
     for separator in SEPARATORS + "=":
         having = [number for number, line in lines if separator in line]
         if len(having) > len(lines) / 2:

@@ -1,23 +1,39 @@
-"""JSON Lines, arrays of objects, our own exports, and what Consul and etcd write."""
+"""JSON Lines, arrays of objects, maps, our own exports, and what Consul and etcd write."""
 
 from collections.abc import Iterator
 from typing import Any
 
+from kvstore.client.batches import NO_VALUE
 from kvstore_api.transfer.exports import Framing
 from kvstore_api.transfer.json_scanner import Fields, JsonScanner
-from kvstore_api.transfer.records import Layout, Notes, Options, Record, fold, from_base64
+from kvstore_api.transfer.json_shapes import holds_records, shape_of
+from kvstore_api.transfer.records import (
+    NULL_NOTE,
+    Layout,
+    Notes,
+    Options,
+    Record,
+    Verbatim,
+    fold,
+    from_base64,
+)
 from kvstore_api.transfer.text import Malformed, Text
 
 MAX_LAYOUTS = 1000
+_MAX_LAYOUT_CHARS = 10_000
+
+
+def _elements(scanner: JsonScanner) -> Iterator[tuple[int, Any]]:
+    for _ in scanner.elements():
+        scanner.peek()
+        yield scanner.line, scanner.value()
 
 
 def _values(scanner: JsonScanner) -> Iterator[tuple[int, Any]]:
     """Each value of the file with its line, whether they follow one another or stand in arrays."""
     while start := scanner.peek():
         if start == "[":
-            for _ in scanner.elements():
-                scanner.peek()
-                yield scanner.line, scanner.value()
+            yield from _elements(scanner)
         else:
             yield scanner.line, scanner.value()
             if scanner.peek() == "{":
@@ -31,20 +47,67 @@ def _object(line: int, value: Any) -> Fields:
 
 
 def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    scanner, frame = JsonScanner(text), Framing()
+    scanner = JsonScanner(text)
+    shape = shape_of(scanner, options)
+    if shape == "map":
+        return _map(scanner, notes)
+    values = _wrapped(scanner, notes) if shape == "wrapper" else _values(scanner)
+    return _records(scanner, values, options, notes)
+
+
+def _records(
+    scanner: JsonScanner, values: Iterator[tuple[int, Any]], options: Options, notes: Notes
+) -> Iterator[Record]:
+    frame, line = Framing(), scanner.line
     layouts: dict[tuple[str, ...], Layout] = {}
-    line = text.line
-    for line, value in _values(scanner):
+    for line, value in values:
         names, cells = zip(*fields, strict=True) if (fields := _object(line, value)) else ((), ())
         if (layout := layouts.get(names)) is None:
             if frame.is_marker(line, dict(fields)):
                 continue
-            if len(layouts) == MAX_LAYOUTS:
+            if len(layouts) == MAX_LAYOUTS or sum(map(len, names)) > _MAX_LAYOUT_CHARS:
                 layouts.clear()
             layout = layouts[names] = Layout(names, options, line, notes)
         frame.items += 1
         yield layout.record(scanner.cells(cells), line)
     frame.finish(line)
+
+
+def _wrapped(scanner: JsonScanner, notes: Notes) -> Iterator[tuple[int, Any]]:
+    """The objects of the one array in an object, as web interfaces answer. Pages may follow one another."""
+    while scanner.peek():
+        array = None
+        for name in scanner.members():
+            line = scanner.line
+            if not holds_records(scanner, name):
+                is_null = scanner.cell() == "null"
+                if name != "cursor":
+                    notes.add(line, f"{name[:40]!r} lies outside the records, and is left out")
+                elif not is_null:
+                    notes.add(line, "this is one page of a longer range: `kvstore export` gives all of it")
+            elif array is None:
+                array = name
+                yield from _elements(scanner)
+            else:
+                remedy = "keep one, as `jq .NAME` does, or use --format map to store each under its name"
+                raise Malformed(line, f"both {array[:40]!r} and {name[:40]!r} hold records: {remedy}")
+
+
+def read_map(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
+    return _map(JsonScanner(text), notes)
+
+
+def _map(scanner: JsonScanner, notes: Notes) -> Iterator[Record]:
+    for name in scanner.members():
+        line, value = scanner.line, scanner.cell()
+        if value == "null" and isinstance(value, Verbatim):
+            notes.add(line, NULL_NOTE)
+        try:
+            yield line, name.encode(), value.encode(), None
+        except UnicodeEncodeError:
+            raise Malformed(line, "a string has a lone surrogate, which UTF-8 cannot hold") from None
+    if scanner.peek():
+        raise Malformed(scanner.line, "more follows the map: for JSON Lines, name the key's field with --key")
 
 
 def _base64_field(fields: dict[str, Any], name: str, line: int) -> bytes:
@@ -69,22 +132,24 @@ def read_consul(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
 
 
 def read_etcd(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    scanner = JsonScanner(text)
+    # It leaves an empty value out, just as --keys-only leaves them all out.
+    scanner, has_values = JsonScanner(text), any('"value"' in line for line in text.head)
     while scanner.peek():
         for name in scanner.members():
             if name == "kvs" and scanner.peek() == "[":
-                yield from _etcd_entries(scanner, notes)
+                yield from _etcd_entries(scanner, notes, has_values)
             elif name not in ("header", "kvs", "count", "more"):
                 raise Malformed(scanner.line, f"{name!r} is no part of what `etcdctl get -w json` writes")
             elif scanner.value() is True and name == "more":
                 notes.add(scanner.line, "etcd had more keys than these: was etcdctl run with --limit?")
 
 
-def _etcd_entries(scanner: JsonScanner, notes: Notes) -> Iterator[Record]:
-    for _ in scanner.elements():
-        scanner.peek()
-        line = scanner.line
-        fields = dict(_object(line, scanner.value()))
+def _etcd_entries(scanner: JsonScanner, notes: Notes, has_values: bool) -> Iterator[Record]:
+    for line, entry in _elements(scanner):
+        fields = dict(_object(line, entry))
         if fields.get("lease") not in ("0", None):
             notes.add(line, "the key has an etcd lease, and is imported without an expiry")
-        yield line, _base64_field(fields, "key", line), _base64_field(fields, "value", line), None
+        value = _base64_field(fields, "value", line)
+        if not (has_values := has_values or bool(value)):
+            notes.add(line, "the key has no value: was etcdctl run with --keys-only?")
+        yield line, _base64_field(fields, "key", line), value if has_values else NO_VALUE, None

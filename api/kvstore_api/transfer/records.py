@@ -5,12 +5,16 @@ import math
 import time
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 import orjson
 
-from kvstore_api.transfer.text import Malformed
+from kvstore.client.batches import NO_VALUE
+from kvstore.client.items import MAX_EXPIRES_AT
+from kvstore_api.transfer.text import Malformed, abridged
 
 MAX_NOTES = 50
 
@@ -37,6 +41,14 @@ class Verbatim(str):
     """JSON other than a string, as it was written."""
 
 
+class _Missing(str):
+    """The cell that a short row lacks."""
+
+
+MISSING = _Missing()
+NULL_NOTE = "the value is JSON's null, and is stored as the text null"
+
+
 class Notes:
     """What the user should hear about a file that can be imported: each kind once, with its count."""
 
@@ -58,7 +70,7 @@ class Notes:
 
     def lines(self) -> list[str]:
         return [
-            f"line {self._first[note]}{f' and {count - 1:,} more' if count > 1 else ''}: {note}"
+            f"line {self._first[note]}{f' and {count - 1:,} more' if count > 1 else ''}: {abridged(note)}"
             for note, count in self._counts.items()
         ]
 
@@ -82,8 +94,12 @@ def from_base64(text: str, what: str, line: int) -> bytes:
 class Layout:
     """Which of a record's fields are what."""
 
-    def __init__(self, names: Sequence[str], options: Options, line: int, notes: Notes) -> None:
+    def __init__(
+        self, names: Sequence[str], options: Options, line: int, notes: Notes, keys_alone: bool = False
+    ) -> None:
         self._names = names
+        self._notes = notes
+        self._keys_alone = keys_alone and not options.value
         self._folded = [fold(name) for name in names]
         self._line = line
         self._expires_at = self._ttl = None
@@ -95,26 +111,28 @@ class Layout:
         self._key_base64 = not options.key and self._folded[key] == "key_base64"
         self._value: int | None = None
         self._value_base64 = False
-        if options.key and not options.value:
+        if self._keys_alone or (options.key and not options.value):
             if repeated := [name for name, count in Counter(names).items() if count > 1]:
                 raise Malformed(line, f"{repeated[0]!r} comes twice: rename one, or pick a --value")
             return
         self._value = self._find(options.value) if options.value else self._find("value", "value_base64")
-        keep_all = f"--key {names[key]} stores all but the key as a JSON object"
+        keep_all = f"--key {names[key][:40]} stores all but the key as a JSON object"
         if self._value is None:
             wanted = options.value or "value"
             raise Malformed(
                 line, f"there is no {wanted!r} among {self._listed()}: pick a --value; {keep_all}"
             )
+        used: set[int | None] = {key, self._value}
         if not options.value:
             self._value_base64 = self._folded[self._value] == "value_base64"
             self._expires_at, self._ttl = self._find("expires_at"), self._find("ttl")
-            used = {key, self._value, self._expires_at, self._ttl, self._find("version")}
+            used |= {self._expires_at, self._ttl, self._find("version")}
             if self._find("flags") is not None:
                 remedy = "use --format consul if the values are base64, and --value value if they are not"
                 raise Malformed(line, f"with its 'flags', this may be from Consul: {remedy}")
-            for extra in (name for index, name in enumerate(names) if index not in used):
-                notes.add(line, f"{extra[:40]!r} is left out; {keep_all}")
+        remedy = ", since --value is given" if options.value else f"; {keep_all}"
+        for extra in (name for index, name in enumerate(names) if index not in used):
+            notes.add(line, f"{extra[:40]!r} is left out{remedy}")
 
     def _find(self, *wanted: str) -> int | None:
         exact = [index for index, name in enumerate(self._names) if name in wanted]
@@ -137,11 +155,15 @@ class Layout:
         try:
             key_bytes = from_base64(key, "the key", line) if self._key_base64 else key.encode()
             if self._value is None:
-                return line, key_bytes, self._others(cells), None
+                return line, key_bytes, NO_VALUE if self._keys_alone else self._others(cells), None
             value = cells[self._value]
             value_bytes = from_base64(value, "the value", line) if self._value_base64 else value.encode()
         except (UnicodeEncodeError, orjson.JSONEncodeError):
             raise Malformed(line, "a string has a lone surrogate, which UTF-8 cannot hold") from None
+        if value is MISSING:
+            value_bytes = NO_VALUE
+        elif value == "null" and isinstance(value, Verbatim):
+            self._notes.add(line, NULL_NOTE)
         if self._expires_at is None and self._ttl is None:
             return line, key_bytes, value_bytes, None
         return line, key_bytes, value_bytes, self._deadline(cells, line)
@@ -155,20 +177,40 @@ class Layout:
         return orjson.dumps(fields)
 
     def _deadline(self, cells: Sequence[str], line: int) -> float | None:
-        def seconds(index: int | None, what: str, valid: Callable[[float], bool]) -> float | None:
-            if index is None or (text := cells[index].strip()) in ("", "null"):
-                return None
-            try:
-                number = float(text)
-            except ValueError:
-                number = math.nan
-            if not valid(number):
-                raise Malformed(line, f"{self._names[index]} is {text[:40]!r}, and must be {what}")
-            return number
-
-        # The upper bound catches milliseconds. Zero often means "never", and must not read as "long ago".
-        expires_at = seconds(self._expires_at, "Unix seconds, or empty for never", lambda at: 0 < at < 9e9)
-        ttl = seconds(self._ttl, "seconds above zero, or empty for never", lambda ttl: 0 < ttl < 3e9)
+        expires_at, ttl = (
+            "" if index is None or cells[index].strip() == "null" else cells[index].strip()
+            for index in (self._expires_at, self._ttl)
+        )
         if ttl and expires_at:
             raise Malformed(line, "there is both a ttl and an expires_at: keep one of them")
-        return time.time() + ttl if ttl else expires_at
+        if ttl:
+            if not 0 < _number(ttl) < 3e9:
+                raise Malformed(
+                    line, f"ttl is {ttl[:40]!r}, and must be seconds above zero, or empty for never"
+                )
+            return time.time() + float(ttl)
+        return _moment(expires_at, line) if expires_at else None
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _moment(text: str, line: int) -> float:
+    what = f"expires_at is {text[:40]!r}"
+    if math.isnan(unix_s := _number(text)):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(text.upper().replace(" UTC", "Z"))
+            if moment.tzinfo is None:
+                raise Malformed(
+                    line, f"{what}, which is ambiguous without a time zone: write it as 2030-01-01T00:00Z"
+                )
+            unix_s = moment.timestamp()
+    # The upper bound catches milliseconds. Zero often means "never", and must not read as "long ago".
+    if not 0 < unix_s <= MAX_EXPIRES_AT:
+        forms = "Unix seconds or a time such as 2030-01-01T00:00Z, before the year 2255"
+        raise Malformed(line, f"{what}, and must be {forms}, or empty for never")
+    return unix_s

@@ -6,6 +6,8 @@ import io
 import re
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from typing import Any
 
 #: A format is recognised from this much of the file.
@@ -31,13 +33,19 @@ _NOT_TEXT = {
 _BAD = "\udcff"
 codecs.register_error("kvstore.mark", lambda error: (_BAD, getattr(error, "end", 0)))
 _LINE_END = re.compile(r"\r\n?|\n")
+_LINE = re.compile(r"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]++")
+
+
+def abridged(message: str) -> str:
+    """A message may quote a name of any length. Its cause stands at its start, and its remedy at its end."""
+    return message if len(message) <= 600 else f"{message[:200]}…{message[-300:]}"
 
 
 class Malformed(Exception):
     """The input cannot be read from this line on."""
 
     def __init__(self, line: int, reason: str) -> None:
-        super().__init__(f"line {line}: {reason}")
+        super().__init__(f"line {line}: {abridged(reason)}")
 
 
 class _Rejoined(io.RawIOBase):
@@ -91,36 +99,50 @@ class Text:
             if not self._unpack(self._text.readline, MAX_RECORD_CHARS):
                 raise Malformed(self.line, f"the file ends within the {skip_lines} lines to be skipped")
             self.line += 1
+        #: Taken from the stream for `head`, and not yet read by anybody.
+        self._ahead: str = self._unpack(self._text.read, HEAD_BYTES)
         #: The first lines, to look at. The last of them may be cut short.
-        self.head = _LINE_END.split(head.decode(self._encoding, "replace").lstrip("\ufeff"))[skip_lines:]
+        self.head = _LINE_END.split(self._ahead.replace(_BAD, "\ufffd").lstrip("\ufeff"))
+        self._head_line = self.line
         if self._encoding == "utf-8" and not encoding and b"\0" in head:
             line = head.count(b"\n", 0, head.index(0)) + 1
             raise Malformed(
                 line, "there is a zero byte: if this is text, give its --encoding, such as utf-16-le"
             )
 
+    def sample(self) -> list[tuple[int, str]]:
+        """The first lines that are not blank, with their numbers."""
+        filled = [each for each in enumerate(self.head, self._head_line) if each[1].strip()]
+        return filled[:50] or [(self._head_line, "")]
+
     def lines(self) -> Iterator[str]:
         """Each line, with its line end."""
-        while line := self._read(self._text.readline, MAX_RECORD_CHARS):
-            if len(line) == MAX_RECORD_CHARS:
+        rest = iter(partial(self._unpack, self._text.readline, MAX_RECORD_CHARS), "")
+        ahead, self._ahead = self._ahead + next(rest, ""), ""  # That completes the head's last line.
+        for line in chain(_LINE.findall(ahead), rest):
+            if len(line) >= MAX_RECORD_CHARS:
                 raise Malformed(self.line, "the line is too long to be one item")
+            self._check(line)
             self.line += 1
-            yield line.lstrip("\ufeff")  # files that were joined have a mark each
+            yield line
 
     def chunk(self, chars: int) -> str:
-        chunk = self._read(self._text.read, chars)
+        chunk = self._take(chars)
         if chunk.endswith("\r"):  # split, a CRLF would count as two lines
-            chunk += self._read(self._text.read, 1)
+            chunk += self._take(1)
+        self._check(chunk)
         self.line += count_lines(chunk)
         return chunk
 
-    def _read(self, read: Callable[[int], str], chars: int) -> str:
-        text: str = self._unpack(read, chars)
+    def _take(self, chars: int) -> str:
+        taken, self._ahead = self._ahead[:chars], self._ahead[chars:]
+        return taken or self._unpack(self._text.read, chars)
+
+    def _check(self, text: str) -> None:
         if not text.isascii() and (at := text.find(_BAD)) >= 0:
             name = self._encoding.removesuffix("-sig").upper()
             remedy = "name the file's encoding with --encoding, such as cp1252 for Western European Windows"
             raise Malformed(self.line + count_lines(text, 0, at), f"this is not valid {name}: {remedy}")
-        return text
 
     def _unpack(self, read: Callable[[int], Any], size: int) -> Any:
         try:
