@@ -8,7 +8,7 @@ For a seed to replay a run, node code takes time from `loop` and `wall_us`, take
 from __future__ import annotations
 
 import asyncio
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -51,7 +51,12 @@ class Host:
     counters: Counter[str] = field(default_factory=Counter)
     #: Told each measurement whose spread matters, such as the time that a flush took.
     observe: Callable[[str, float], None] = lambda name, value: None
+    #: The latest things that an operator may want to know of: when, their kind, words, and which slice.
+    events: deque[tuple[float, str, str, bytes | None]] = field(default_factory=lambda: deque(maxlen=50))
     _tasks: dict[asyncio.Task[Any], None] = field(default_factory=dict)
+
+    def record(self, kind: str, text: str, slice_start: bytes | None = None) -> None:
+        self.events.append((self.loop.time(), kind, text, slice_start))
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Run `work` in the background. An exception that escapes it is a bug, and fails the node."""

@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
 from kvstore.admin.lookalikes import Lookalikes
 from kvstore.admin.recovery import Recovery
@@ -27,6 +28,7 @@ from kvstore.placement.evictions import Evictions
 from kvstore.placement.joining import choose_position
 from kvstore.placement.leading import Leading
 from kvstore.placement.local_data import LocalData
+from kvstore.placement.losses import Losses
 from kvstore.placement.merges import Merges
 from kvstore.placement.roles import Roles
 from kvstore.placement.steering import Steering
@@ -128,8 +130,20 @@ class Node:
         surveyor = Surveyor(peers, membership, routes, leading)
         merges = Merges(host, peers, items, replicas, routes)
         evictions = Evictions(host, peers)
+        losses = Losses(host, peers, store)
         self._steering = Steering(
-            host, settings, peers, membership, replicas, routes, surveyor, merges, evictions, roles, leading
+            host,
+            settings,
+            peers,
+            membership,
+            replicas,
+            routes,
+            surveyor,
+            merges,
+            evictions,
+            losses,
+            roles,
+            leading,
         )
         arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
         self._balance = Balance(host, settings, peers, membership, arc, roles)
@@ -166,7 +180,9 @@ class Node:
         snapshots = Snapshots(host, settings, peers, forwarder)
         unpinning = Unpinning(host, settings, contents, replicas)
 
+        self.activity = Activity(host, replicas, traffic)
         self.admin = admin = Admin(
+            host,
             settings,
             peers,
             store,
@@ -178,6 +194,8 @@ class Node:
             timekeeping,
             leading,
             contents.mirrored,
+            losses,
+            self.activity,
         )
         self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
@@ -191,7 +209,7 @@ class Node:
 
         for part in (
             *(membership, replicas, routes, copy_receiver, timekeeping, mender, comparer),
-            *(surveyor, merges, evictions, roles),
+            *(surveyor, merges, evictions, losses, roles),
             *(proposals, reads, ranges, subscriptions, feed),
             *(participant, decisions, coordinator, barrier),
             *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
@@ -259,6 +277,7 @@ class Node:
         self.replicas.found()
 
     def _joined(self) -> None:
+        self.host.record("start", "Started")
         self._lookalikes.start()
         self._scrubber.start()
         self._balance.start()

@@ -231,7 +231,9 @@ class Change(msgspec.Struct, frozen=True, array_like=True, gc=False):
 class Failure(Exception):
     """A request that was not served. `code` is one of the error codes of the HTTP interface."""
 
-    def __init__(self, code: str, message: str) -> None:
+    def __init__(self, code: str, message: str, version: int | None = None) -> None:
         super().__init__(message)
         self.code = code
+        #: The key's own, if a condition on its version failed.
+        self.version = version
         self.message = message

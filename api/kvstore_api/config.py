@@ -7,6 +7,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +16,9 @@ from urllib.parse import unquote_to_bytes
 from kvstore.keys import MAX_KEY_BYTES
 from kvstore.settings import Settings
 from kvstore_api import addresses
+from kvstore_api.durations import seconds_in
 from kvstore_api.textfile import ConfigError, read_toml, refuse_unknown_keys
 
-_SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"": 1, "b": 1} | {
     letter + suffix: base**power
     for power, letter in enumerate("kmgt", 1)
@@ -33,7 +34,10 @@ def _amount(text: str, units: Mapping[str, float], advice: str, least: float) ->
 
 
 def _duration(text: str) -> float:
-    return _amount(text, _SECONDS, "write a duration above zero, such as 500ms, 30s, 5m or 2h", 0.001)
+    with suppress(ValueError):
+        if 0.001 <= (seconds := seconds_in(text)) < 1e23:
+            return seconds
+    raise ValueError("write a duration above zero, such as 500ms, 30s, 5m or 1h30m")
 
 
 def _size(text: str) -> int:

@@ -5,12 +5,19 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from itertools import accumulate
+from itertools import accumulate, product
+from operator import sub
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
+from kvstore.admin.activity import LATENCIES_S, Step
+from kvstore_api.metric_names import COUNTERS, GAUGES, HISTOGRAMS
+
+#: Those by which clients read and write keys, and the statuses that an alert may watch on them.
+_KEY_ROUTES = ("get", "put", "delete", "range", "count", "batch", "txn", "delete_range")
+_WATCHED_STATUSES = (200, 429, 500, 503, 504, 507)
+_HELP = GAUGES | HISTOGRAMS | COUNTERS
 _COUNTS = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 14.0, 20.0)
 
 Numbers = Callable[[], Mapping[str, float]]
@@ -19,7 +26,7 @@ Numbers = Callable[[], Mapping[str, float]]
 class _Histogram:
     """Counts by bucket, as plain numbers."""
 
-    def __init__(self, bounds: tuple[float, ...] = _SECONDS) -> None:
+    def __init__(self, bounds: tuple[float, ...] = LATENCIES_S) -> None:
         self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
         self.total = 0.0
@@ -34,24 +41,36 @@ class Metrics:
     def __init__(self) -> None:
         #: Each is asked for its numbers at every scrape.
         self.gauges: list[Numbers] = []
-        self.counters: list[Numbers] = []
+        self.counters: list[Numbers] = [lambda: dict.fromkeys(COUNTERS, 0)]
         self._answers: defaultdict[tuple[str, int], _Histogram] = defaultdict(_Histogram)
-        self._observed: dict[str, _Histogram] = {}
+        self._answers.update({each: _Histogram() for each in product(_KEY_ROUTES, _WATCHED_STATUSES)})
+        self._observed = {
+            name: _Histogram(LATENCIES_S if "seconds" in name else _COUNTS) for name in HISTOGRAMS
+        }
+        self._stepped = Step((0,) * (len(LATENCIES_S) + 1))
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
     def record(self, route: str, status: int, seconds: float) -> None:
         histogram = self._answers[route, status]
-        histogram.counts[bisect_left(_SECONDS, seconds)] += 1
+        histogram.counts[bisect_left(LATENCIES_S, seconds)] += 1
         histogram.total += seconds
 
     def observe(self, name: str, value: float) -> None:
-        histogram = self._observed.get(name)
-        if histogram is None:
-            histogram = self._observed[name] = _Histogram(_SECONDS if name.endswith("seconds") else _COUNTS)
+        histogram = self._observed[name]
         histogram.counts[bisect_left(histogram.bounds, value)] += 1
         histogram.total += value
+
+    def take_step(self) -> Step:
+        """The requests for keys since the last call."""
+        answers = [
+            (status, each.counts) for (route, status), each in self._answers.items() if route in _KEY_ROUTES
+        ]
+        totals = tuple(map(sum, zip(*(counts for _, counts in answers), strict=True)))
+        failed = sum(sum(counts) for status, counts in answers if status >= 500 or status == 429)
+        before, self._stepped = self._stepped, Step(totals, failed)
+        return Step(tuple(map(sub, totals, before.by_latency)), failed - before.failed)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -65,18 +84,22 @@ class Metrics:
                 yield family(*_named(name), value)
 
     def _requests(self) -> Iterator[Metric]:
-        answers = CounterMetricFamily("kvstore_requests", "Requests answered", labels=["route", "status"])
+        answers = CounterMetricFamily(
+            "kvstore_requests", "HTTP answers, by route and status", labels=["route", "status"]
+        )
         by_route: defaultdict[str, _Histogram] = defaultdict(_Histogram)
         for (route, status), histogram in sorted(self._answers.items()):
             answers.add_metric([route, str(status)], sum(histogram.counts))
             merged = by_route[route]
             merged.counts = [a + b for a, b in zip(merged.counts, histogram.counts, strict=True)]
             merged.total += histogram.total
-        latency = HistogramMetricFamily("kvstore_request_seconds", "Time to answer", labels=["route"])
+        latency = HistogramMetricFamily(
+            "kvstore_request_seconds", "Time from a request's arrival to its answer", labels=["route"]
+        )
         for route, histogram in by_route.items():
             latency.add_metric([route], histogram.buckets(), histogram.total)
         yield from (answers, latency)
 
 
 def _named(name: str) -> tuple[str, str]:
-    return f"kvstore_{name}", name.replace("_", " ").capitalize()
+    return f"kvstore_{name}", _HELP.get(name, "")

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, suppress
 from random import Random
 from typing import Self
 
+from kvstore.admin.activity import STEP_S, Activity
 from kvstore.host import Host
 from kvstore.node import Node, WrongDirectory
 from kvstore.store.store import TABLES
@@ -29,27 +30,6 @@ log = logging.getLogger(__name__)
 
 _LONGEST_DRAIN_S = 5.0
 _PULSE_S = 0.25
-# An alert on a counter misses its first rise unless the counter was there at zero.
-_COUNTED_FROM_ZERO = dict.fromkeys(
-    (
-        "elections",
-        "forwards",
-        "member_changes",
-        "merges",
-        "snapshot_bytes_sent",
-        "splits",
-        "damaged_records_mended",
-        "differences_found",
-        "rollbacks_noticed",
-        "moves_for_traffic",
-        "mirrors_begun_again",
-        "transactions_committed",
-        "transactions_failed",
-        "transaction_conflicts",
-        "snapshots_dropped_for_room",
-    ),
-    0,
-)
 
 
 class Server:
@@ -133,9 +113,9 @@ class Server:
         parts.push_async_callback(self._listener.close)
 
         metrics.gauges += [self.node.gauges, lambda: self._gauges(links)]
-        metrics.counters += [lambda: _COUNTED_FROM_ZERO, lambda: host.counters]
-        metrics.counters.append(lambda: _link_counters(links, reception))
+        metrics.counters += [lambda: host.counters, lambda: _link_counters(links, reception)]
         host.spawn(_measure_loop_delay(metrics))
+        host.spawn(_sample_requests(metrics, self.node.activity))
         metrics.gauges.append(credentials.gauges)
         host.spawn(credentials.remind_of_expiry())
 
@@ -180,6 +160,12 @@ def _link_counters(links: Links, reception: Reception) -> dict[str, float]:
         "peer_dropped_frames": links.dropped_frames,
         "peer_refusals": reception.refusals,
     }
+
+
+async def _sample_requests(metrics: Metrics, activity: Activity) -> None:
+    while True:
+        await asyncio.sleep(STEP_S)
+        activity.add_step(metrics.take_step())
 
 
 async def _measure_loop_delay(metrics: Metrics) -> None:

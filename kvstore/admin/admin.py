@@ -5,15 +5,19 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from kvstore.admin.census import AskReport, Census, NodeReport, ReplicaReport
+from kvstore.admin import activity
+from kvstore.admin.census import AskReport, Census, DiskReport, NodeReport, ReplicaReport
+from kvstore.admin.health import Health
 from kvstore.contents.items import Items
 from kvstore.contents.mirrored import Mirrored
+from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peer, Peers, Unreachable
 from kvstore.placement.evictions import Evict
 from kvstore.placement.leading import Leading
+from kvstore.placement.losses import Excuse, Losses
 from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
@@ -37,6 +41,7 @@ class Admin:
 
     def __init__(
         self,
+        host: Host,
         settings: Settings,
         peers: Peers,
         store: Store,
@@ -48,7 +53,12 @@ class Admin:
         timekeeping: Timekeeping,
         leading: Leading,
         mirrored: Mirrored,
+        losses: Losses,
+        own_activity: activity.Activity,
     ) -> None:
+        self._host = host
+        self._losses = losses
+        self._activity = own_activity
         self._leading = leading
         self._mirrored = mirrored
         self._settings = settings
@@ -65,7 +75,7 @@ class Admin:
 
     def listen(self) -> None:
         self._questions.handle(AskReport, self._answer_tree)
-        self._peers.handle(AskReport, lambda sender, request: self._report())
+        self._peers.handle(AskReport, lambda sender, request: self._report(request))
         self._peers.handle(Leave, self._leave)
 
     async def init(self) -> str:
@@ -117,9 +127,14 @@ class Admin:
             "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
         }
 
-    async def cluster(self) -> dict[str, Any]:
-        census = await self.census()
-        return {"cluster_id": self._peers.cluster_id, **census.to_json()}
+    async def cluster(self, with_activity: bool = False) -> dict[str, Any]:
+        census = await self.census(with_activity)
+        view = census.to_json()
+        health = Health(census, view, self._settings.replace_after_s).to_json()
+        if with_activity:
+            nodes = {node_id: node.activity for node_id, node in census.nodes.items() if node.activity}
+            view["activity"] = activity.to_json(nodes, self._host.wall_us() / 1e6)
+        return {"cluster_id": self._peers.cluster_id, **health, **view}
 
     async def locate(self, key: bytes) -> dict[str, Any]:
         try:
@@ -152,6 +167,9 @@ class Admin:
         if len(self._decommissioned) >= _MAX_REMEMBERED:
             del self._decommissioned[next(iter(self._decommissioned))]
         self._decommissioned[name] = node
+        for other in census.nodes.values():
+            if any(loss.node.id == node.id for loss in other.losses):
+                self._peers.send(other.entry.peer, Excuse(node.id))
         if report and not report.entry.leaving:
             with contextlib.suppress(Unreachable):
                 await self._peers.call(node, Leave(), Done, _TIMEOUT_S)
@@ -170,6 +188,7 @@ class Admin:
     def _resolve(self, name: str, census: Census) -> Peer:
         peers = [*(report.entry.peer for report in census.nodes.values()), *census.silent]
         named = [peer for peer in peers if name in (peer.id, peer.address)]
+        named = named or [loss.node for loss in census.lost if name in (loss.node.id, loss.node.address)][:1]
         if len(named) > 1:
             ids = " and ".join(peer.id for peer in named)
             raise Failure("bad_request", f"nodes {ids} have both had that address; name one by its id")
@@ -177,22 +196,23 @@ class Admin:
             return node
         raise Failure("not_found", "no node has that id or address; `kvstore status` lists them")
 
-    async def census(self) -> Census:
+    async def census(self, with_activity: bool = False) -> Census:
+        ask = AskReport(with_activity)
         try:
-            reports, _ = await ask_ring(self._membership.ring, None, AskReport(), NodeReport, _TIMEOUT_S)
+            reports, _ = await ask_ring(self._membership.ring, None, ask, NodeReport, _TIMEOUT_S)
         except LookupFailed:
-            reports = [self._report()]
+            reports = [self._report(ask)]
         census = Census(reports, self._membership.segments)
         # The tree misses a node that the ring has not taken in yet.
         known = [entry.peer for entry in self._membership.ring.known() if entry.id not in census.nodes]
         if missed := list(dict.fromkeys(census.silent + known)):
-            for call in [self._peers.call(peer, AskReport(), NodeReport, _TIMEOUT_S / 2) for peer in missed]:
+            for call in [self._peers.call(peer, ask, NodeReport, _TIMEOUT_S / 2) for peer in missed]:
                 with contextlib.suppress(Unreachable):
                     reports.append(await call)
             census = Census(reports, self._membership.segments)
         return census
 
-    def _report(self) -> NodeReport:
+    def _report(self, ask: AskReport) -> NodeReport:
         peers, held = self._peers, [self._report_of(replica) for replica in self._replicas]
         version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
         entry, weight, untidy = self._membership.ring.me, self._settings.weight, self._replicas.untidy
@@ -200,7 +220,7 @@ class Admin:
         if peers.level > PREVIOUS_PROTOCOL and not entry.leaving:
             mirrors = [(each, self._mirrored.has(Span.of_prefix(each))) for each in self._settings.mirrors]
             changing_role = entry.zone != self._settings.zone or entry.is_gateway == bool(weight)
-        skew_s = self._timekeeping.skew_s()
+        skew_s, store = self._timekeeping.skew_s(), self._store
         return NodeReport(
             entry,
             weight,
@@ -212,6 +232,9 @@ class Admin:
             skew_s,
             tuple(mirrors),
             changing_role,
+            DiskReport(store.used_bytes, max(store.capacity_bytes, 0), store.room_bytes <= 0),
+            tuple(self._losses.recent()),
+            self._activity.report() if ask.with_activity else None,
         )
 
     def _report_of(self, replica: Replica) -> ReplicaReport:
@@ -233,7 +256,7 @@ class Admin:
         )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:
-        return self._report()
+        return self._report(question)
 
     async def _leave(self, sender: Peer, request: Leave) -> Done:
         await self._membership.rename(leaving=True)

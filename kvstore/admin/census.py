@@ -7,7 +7,9 @@ from typing import Any
 
 import msgspec
 
+from kvstore.admin.activity import NodeActivity
 from kvstore.peers import Message, Peer
+from kvstore.placement.losses import Loss
 from kvstore.placement.target import target_for
 from kvstore.placement.zones import new_positions
 from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION
@@ -16,7 +18,13 @@ from kvstore.slices.descriptor import Descriptor
 
 
 class AskReport(Message, frozen=True):
-    pass
+    with_activity: bool = False
+
+
+class DiskReport(msgspec.Struct, frozen=True, array_like=True):
+    used_bytes: int
+    capacity_bytes: int
+    full: bool
 
 
 class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
@@ -46,6 +54,9 @@ class NodeReport(Message, frozen=True):
     mirrors: tuple[tuple[bytes, bool], ...] = ()
     #: Its entry does not yet say what its options do.
     changing_role: bool = False
+    disk: DiskReport | None = None
+    losses: tuple[Loss, ...] = ()
+    activity: NodeActivity | None = None
 
 
 class Census:
@@ -70,6 +81,15 @@ class Census:
         """Members of slices that did not report."""
         members = {peer.id: peer for replica, _ in self.slices for peer in replica.descriptor.members}
         return [peer for peer in members.values() if peer.id not in self.nodes]
+
+    @property
+    def lost(self) -> list[Loss]:
+        """Nodes that were replaced, and have not come back."""
+        noted = sorted(
+            (loss for node in self.nodes.values() for loss in node.losses), key=lambda loss: loss.at_us
+        )
+        present = {*self.nodes, *(peer.id for peer in self.silent)}
+        return list({loss.node.id: loss for loss in noted if loss.node.id not in present}.values())
 
     @property
     def weights(self) -> dict[RingEntry, float]:
@@ -100,6 +120,10 @@ class Census:
             "settled": self.complete and tidy and not any(each["busy"] for each in slices),
             "upgrade": self._upgrade(),
             "nodes": [*map(self._node, self.nodes.values()), *map(self._silent_node, self.silent)],
+            "lost": [
+                {"id": loss.node.id, "address": loss.node.address, "replaced_at": loss.at_us // 1_000_000}
+                for loss in self.lost
+            ],
             "slices": slices,
         }
 
@@ -169,6 +193,7 @@ class Census:
             "version": node.version,
             "protocol": node.protocol,
             "clock_skew": None if node.clock_skew_s is None else round(node.clock_skew_s, 3),
+            "disk": node.disk and msgspec.structs.asdict(node.disk),
         }
 
     def _silent_node(self, peer: Peer) -> dict[str, Any]:
@@ -186,4 +211,5 @@ class Census:
             "version": None,
             "protocol": None,
             "clock_skew": None,
+            "disk": None,
         }

@@ -79,6 +79,7 @@ class Lookalikes:
                 sender.address,
             )
             self._host.counters["rollbacks_noticed"] += 1
+            self._host.record("repair", "Its data directory was rolled back, and is catching up")
             self._catching_up = True
             self._replicas.forget_all()
             if self._membership.segments > 1:

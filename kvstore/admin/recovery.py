@@ -171,6 +171,7 @@ class Recovery:
         if useless:
             log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
             self._host.counters["slices_recovered"] += not raft.written_off
+            self._host.record("recovery", "Went on without a majority; writes may be lost", held.span.start)
             replica.write_off(useless)
 
     def _refound(self, survivors: Survivors) -> None:
@@ -186,6 +187,7 @@ class Recovery:
         if spans:
             log.warning("founding a range anew; it has lost writes")
             self._host.counters["slices_refounded"] += len(spans)
+            self._host.record("recovery", "Founded a range anew; its writes are lost")
             self._host.counters["slices_recovered"] += len(spans)
             self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
 

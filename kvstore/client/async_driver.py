@@ -3,7 +3,6 @@
 import asyncio
 import io
 import os
-import ssl
 from typing import Any
 
 import aiohttp
@@ -24,6 +23,7 @@ from kvstore.client.steps import (
     T,
     TimedOut,
 )
+from kvstore.client.transport import Transport
 
 
 def _problem(error: Exception, timeout_s: float) -> NotSent | NoAnswer:
@@ -32,6 +32,8 @@ def _problem(error: Exception, timeout_s: float) -> NotSent | NoAnswer:
     if isinstance(error, aiohttp.ClientConnectorError):
         refused = isinstance(error.os_error, ConnectionError) and error.errno
         return NotSent.because(error.os_error, os.strerror(refused) if refused else error.strerror)
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return NotSent(f"cannot connect (the proxy answers {error.status})")
     if isinstance(error, aiohttp.ConnectionTimeoutError):
         return NotSent("cannot connect (timed out)")
     if isinstance(error, TimeoutError):
@@ -52,13 +54,24 @@ async def _send_once(
 class AsyncDriver:
     """Runs plans on the caller's event loop."""
 
-    def __init__(self, tls: ssl.SSLContext | None) -> None:
-        self._tls = tls
+    def __init__(self, transport: Transport) -> None:
+        self._tls, self._proxy = transport
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._http: aiohttp.ClientSession | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._closed = False
 
+    def check_loop(self) -> None:
+        """Its connections and tasks belong to the loop that first used it."""
+        self._loop = self._loop or asyncio.get_running_loop()
+        if self._loop is not asyncio.get_running_loop():
+            raise Error("this AsyncClient belongs to another event loop: make one inside each asyncio.run")
+
     async def close(self) -> None:
+        if self._loop and self._loop.is_closed():  # Its tasks and connections have ended with it.
+            self._closed, self._http = True, None
+            return
+        self.check_loop()
         self._closed = True
         for task in self._tasks:
             task.cancel()
@@ -68,6 +81,7 @@ class AsyncDriver:
 
     async def run(self, plan: Plan[T]) -> T:
         try:
+            self.check_loop()
             step = next(plan)
             while True:
                 try:
@@ -116,11 +130,16 @@ class AsyncDriver:
                 cookie_jar=aiohttp.DummyCookieJar(),
                 middlewares=[_send_once],
             )
+        proxy = self._proxy
+        # Inside a tunnel, the node would get the proxy's password.
+        headers = send.headers | proxy.headers if proxy and send.node.startswith("http:") else send.headers
         async with asyncio.timeout(send.timeout_s):
             response = await self._http.request(
                 send.method,
                 URL(send.node + send.target, encoded=True),
-                headers=send.headers,
+                headers=headers,
+                proxy=f"http://{proxy.address}" if proxy else None,
+                proxy_headers=proxy.headers if proxy else None,
                 data=io.BytesIO(send.body) if send.body and len(send.body) > 1 << 20 else send.body,
                 allow_redirects=False,
                 timeout=aiohttp.ClientTimeout(connect=send.connect_timeout_s),

@@ -6,8 +6,9 @@ from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Iterable, S
 from typing import Self
 
 from kvstore.client import batches
+from kvstore.client.arguments import warns_of_a_lone_bound
 from kvstore.client.async_views import DONE, AsyncTransaction, Runner, iterate, load_all
-from kvstore.client.items import Data, Item, bounds
+from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
 from kvstore.client.layers.space import BoxPages, Place, Points, SpaceLoad, Triple
 from kvstore.client.layers.spread import Buckets, MergedPages, SpreadLoad
@@ -72,7 +73,7 @@ class AsyncSpread:
         key: Data,
         value: Data,
         *,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
     ) -> int:
@@ -80,7 +81,7 @@ class AsyncSpread:
         return await self._run(self._buckets.put(key, value, ttl, if_version, keep_ttl))
 
     async def put_many(
-        self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: float | None = None
+        self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: Duration | None = None
     ) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
         given = entries if isinstance(entries, AsyncIterable) else batches.entries_of(entries)
@@ -90,6 +91,7 @@ class AsyncSpread:
         """Delete a key, and say whether it was there."""
         return await self._run(self._buckets.delete(key, if_version))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -105,6 +107,7 @@ class AsyncSpread:
             self._run, MergedPages(self._buckets, bounds(start, end, prefix), reverse, limit, stale)
         )
 
+    @warns_of_a_lone_bound
     async def count(
         self,
         start: Data | None = None,
@@ -150,12 +153,4 @@ class AsyncSpace:
 
         They come in no useful order. With `stale`, a point that moves meanwhile may show twice or not at all.
         """
-        return self._places(BoxPages(self._points, low, high, stale))
-
-    async def _places(self, pages: BoxPages) -> AsyncIterator[Place]:
-        try:
-            while page := await self._run(pages.next()):
-                for place in page:
-                    yield place
-        finally:
-            await self._run(pages.close())
+        return iterate(self._run, BoxPages(self._points, low, high, stale))

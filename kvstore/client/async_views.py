@@ -6,7 +6,8 @@ from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Generator, 
 from typing import Protocol, Self
 
 from kvstore.client import batches, calls, pages
-from kvstore.client.items import Data, Item, bounds
+from kvstore.client.arguments import warns_of_a_lone_bound
+from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
 from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
@@ -65,6 +66,7 @@ class AsyncTransaction:
         """What `get` gives for each key, in the same order."""
         return await self._run(self._state.get_many(keys))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -80,6 +82,7 @@ class AsyncTransaction:
             self._run, RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -92,6 +95,7 @@ class AsyncTransaction:
         """The keys of a range."""
         return self._keys(RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=True))
 
+    @warns_of_a_lone_bound
     async def count(
         self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
     ) -> int:
@@ -101,7 +105,7 @@ class AsyncTransaction:
         )
 
     def put(
-        self, key: Data, value: Data, *, ttl: float | None = None, keep_ttl: bool = False
+        self, key: Data, value: Data, *, ttl: Duration | None = None, keep_ttl: bool = False
     ) -> Awaitable[None]:
         """Store a value when the transaction commits."""
         self._state.put(key, value, ttl, keep_ttl)
@@ -119,7 +123,7 @@ class AsyncTransaction:
         *,
         min: int | None = None,
         max: int | None = None,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
     ) -> Awaitable[None]:
         """Add to a number without reading it, so that others who change it do not make the function run
         again."""
@@ -164,6 +168,7 @@ class AsyncSnapshot:
         """What `get` gives for each key, in the same order."""
         return await self._run(batches.get_many(self._session, keys, False, self.id))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -178,6 +183,7 @@ class AsyncSnapshot:
             self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -192,6 +198,7 @@ class AsyncSnapshot:
         span = bounds(start, end, prefix)
         return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
 
+    @warns_of_a_lone_bound
     async def count(
         self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
     ) -> int:

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
 import os
+import ssl
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 from weakref import WeakSet
 
-from kvstore.client import batches, calls, pages
+from kvstore.client import batches, calls, mixed_batches, pages
+from kvstore.client.arguments import check_function, warns_of_a_lone_bound
 from kvstore.client.async_driver import AsyncDriver
 from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
 from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction, iterate, load_all
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
-from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Session
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import Run, Runs
+from kvstore.client.transport import transport_of
 
 #: Further calls wait their turn, so that a burst of tasks does not open a connection each.
 CALLS_AT_ONCE = 128
@@ -36,15 +40,18 @@ class AsyncClient:
         endpoints: str | Sequence[str] = DEFAULT_ENDPOINT,
         token: str | None = None,
         *,
-        timeout: float = DEFAULT_TIMEOUT_S,
+        timeout: Duration = DEFAULT_TIMEOUT_S,
         ca_file: str | os.PathLike[str] | None = None,
         discover: bool = True,
+        ssl_context: ssl.SSLContext | None = None,
+        proxy: str | None = None,
     ) -> None:
-        self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
-        self._driver = AsyncDriver(tls_context(ca_file))
+        transport = transport_of(ca_file, ssl_context, proxy)
+        self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
+        self._driver = AsyncDriver(transport)
         self._watches: WeakSet[AsyncWatch] = WeakSet()
         self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
-        self._contenders: WeakSet[Contender] = WeakSet()
+        self._contenders: set[Contender] = set()
         self._turns = asyncio.Semaphore(CALLS_AT_ONCE)
 
     async def __aenter__(self) -> Self:
@@ -72,7 +79,7 @@ class AsyncClient:
         key: Data,
         value: Data,
         *,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
     ) -> int:
@@ -84,7 +91,7 @@ class AsyncClient:
         return await self._run(calls.delete(self._session, key, if_version))
 
     async def update(
-        self, key: Data, change: Callable[[bytes | None], Data], *, ttl: float | None = None
+        self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
     ) -> bytes:
         """Atomically replace a value (None if absent) with `change(value)`, and return the new one."""
         return await self._run(calls.update(self._session, key, change, ttl))
@@ -96,13 +103,13 @@ class AsyncClient:
         *,
         min: int | None = None,
         max: int | None = None,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
     ) -> int:
         """Atomically add to a decimal number, which is 0 if absent, and return the sum."""
         return await self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
-    async def touch(self, key: Data, ttl: float, *, if_version: int | None = None) -> int:
+    async def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
         return await self._run(calls.touch(self._session, key, ttl, if_version))
@@ -110,11 +117,15 @@ class AsyncClient:
     async def transact(self, function: Callable[[AsyncTransaction], Awaitable[T]]) -> T:
         """Apply all that `function` writes at one instant, at which all that it read still held; and return
         its result."""
+        check_function(function, "the transaction")
         runs = Runs(self._session)
         while True:
             run = Run(self._session)
             try:
-                result = await function(AsyncTransaction(self._run, run))
+                running = function(AsyncTransaction(self._run, run))
+                if not inspect.isawaitable(running):
+                    raise TypeError("AsyncClient.transact takes a coroutine function: write async def")
+                result = await running
             except Exception:
                 if await self._run(run.read_one_state()):
                     raise
@@ -123,13 +134,14 @@ class AsyncClient:
                     return result
             await self._run(runs.pause())
 
+    @warns_of_a_lone_bound
     def snapshot(
         self,
         start: Data | None = None,
         end: Data | None = None,
         *,
         prefix: Data | None = None,
-        ttl: float = DEFAULT_TTL_S,
+        ttl: Duration = DEFAULT_TTL_S,
     ) -> AsyncSnapshot:
         """A range as it is at the moment of `async with`. It is renewed while open, and outlives this program
         by `ttl` seconds at most."""
@@ -142,12 +154,13 @@ class AsyncClient:
         return await self._run(batches.get_many(self._session, keys, stale))
 
     async def put_many(
-        self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: float | None = None
+        self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: Duration | None = None
     ) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
         given = entries if isinstance(entries, AsyncIterable) else batches.entries_of(entries)
         return await load_all(self._run, batches.BulkLoad(self._session, ttl), given)
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -163,6 +176,7 @@ class AsyncClient:
             self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -178,6 +192,7 @@ class AsyncClient:
         span = bounds(start, end, prefix)
         return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
 
+    @warns_of_a_lone_bound
     async def count(
         self,
         start: Data | None = None,
@@ -189,6 +204,7 @@ class AsyncClient:
         """The number of keys in a range."""
         return (await self._run(calls.measure(self._session, bounds(start, end, prefix), stale)))[0]
 
+    @warns_of_a_lone_bound
     async def delete_range(
         self,
         start: Data | None = None,
@@ -200,25 +216,40 @@ class AsyncClient:
         """Delete a range, or with `all` every key, and return how many. It is not atomic."""
         return await self._run(calls.delete_range(self._session, bounds(start, end, prefix), all))
 
+    @warns_of_a_lone_bound
     def watch(
         self,
         start: Data | None = None,
         end: Data | None = None,
         *,
         prefix: Data | None = None,
+        key: Data | None = None,
         initial: bool = False,
         cursor: str | None = None,
-        duration: float | None = None,
+        duration: Duration | None = None,
     ) -> AsyncWatch:
-        """Every change to a range, from the moment of `async with`, or of the first `async for`."""
-        follower = Follower(self._session, bounds(start, end, prefix), initial, cursor, duration)
+        """Every change to a range or one `key`, from `async with`, or else from the first `async for`."""
+        follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
         watch = AsyncWatch(self._driver, follower)
         self._watches.add(watch)
         return watch
 
-    def lock(self, name: Data, *, ttl: float = DEFAULT_LOCK_TTL_S, timeout: float | None = None) -> AsyncLock:
+    async def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
+        """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
+
+        Each gets what the method of that name returns, or the error that it would raise.
+        """
+        return await self._run(mixed_batches.run(self._session, operations))
+
+    async def status(self) -> dict[str, Any]:
+        """The cluster's `health`, nodes and slices, as `GET /v1/cluster` gives them."""
+        return await self._run(calls.status(self._session))
+
+    def lock(
+        self, name: Data, *, ttl: Duration = DEFAULT_LOCK_TTL_S, timeout: Duration | None = None
+    ) -> AsyncLock:
         """A lock, for `async with`, which waits for it up to `timeout` seconds or for ever."""
-        self._contenders.add(contender := Contender(self._session, name, ttl, timeout))
+        contender = Contender(self._session, name, ttl, timeout, self._contenders)
         return AsyncLock(self._driver.run, contender)  # Waiters must not use up the turns of other calls.
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> AsyncSpread:
@@ -230,6 +261,7 @@ class AsyncClient:
         return AsyncSpace(self._run, Points(self._session, prefix, bounds))
 
     async def _run(self, plan: Plan[T]) -> T:
+        self._driver.check_loop()
         async with self._turns:
             return await self._driver.run(plan)
 

@@ -9,9 +9,10 @@ from typing import Any, Protocol, TypeVar
 
 import orjson
 
-from kvstore.client.errors import Error, TooLarge, error_of
+from kvstore.client.errors import Error, TooLarge, error_in_json
 from kvstore.client.items import (
     Data,
+    Duration,
     Item,
     Json,
     as_key,
@@ -60,7 +61,7 @@ def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float
     return operation
 
 
-def operation_on(key: bytes, op: str, ttl: float | None = None, if_version: int | None = None) -> Json:
+def operation_on(key: bytes, op: str, ttl: Duration | None = None, if_version: int | None = None) -> Json:
     operation: Json = {"op": op}
     write_field(operation, "key", key)
     if ttl is not None:
@@ -70,7 +71,7 @@ def operation_on(key: bytes, op: str, ttl: float | None = None, if_version: int 
     return operation
 
 
-def add_operation(key: bytes, amount: int, least: int | None, most: int | None, ttl: float | None) -> Json:
+def add_operation(key: bytes, amount: int, least: int | None, most: int | None, ttl: Duration | None) -> Json:
     bounds = {
         name: as_number(bound, name) for name, bound in (("min", least), ("max", most)) if bound is not None
     }
@@ -87,16 +88,17 @@ def run_batch(
     snapshot: str | None = None,
     one_answer: bool = False,
     lenient: bool = False,
+    results: list[Json] | None = None,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
     No two may write the same key: one that is sent again could overtake the other. With `one_answer`, reads
     that an answer has no room for are left with an empty result. With `lenient`, a failed condition is a
-    result too.
+    result too. A caller that brings `results` finds in it what had succeeded before an error.
     """
     attempts = Attempts(session, write=write)
     path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
-    results: list[Json] = [{}] * len(operations)
+    results = results or [{}] * len(operations)
     waiting = list(range(len(operations)))
     doubted: set[int] = set()
     while waiting:
@@ -116,7 +118,7 @@ def run_batch(
             if result["status"] < 300 or result["status"] == 404 or (lenient and result["status"] == 412):
                 results[index] = result
                 continue
-            errors[index] = error = error_of(result["error"]["code"], result["error"]["message"])
+            errors[index] = error = error_in_json(result)
             unknown = error.code in PASSING and error.code not in REFUSED
             if write and (unknown or may_hide_a_write(reply, error)):
                 doubted.add(index)
@@ -139,7 +141,8 @@ def name_operation(error: Error, operations: list[Json]) -> None:
     """A node names an operation by its place in a list, which the SDK's user has never seen."""
     if (found := _PLACE.match(str(error))) and (place := int(found[1])) < len(operations):
         operation = operations[place]
-        what = "a range that was read" if "range" in operation else f"key {read_field(operation, 'key')!r}"
+        is_range = "range" in operation or operation["op"] == "range"
+        what = "a range that was read" if is_range else f"key {read_field(operation, 'key')!r}"
         error.args = (f"{what}: {str(error)[found.end() :]}",)
 
 
@@ -216,7 +219,7 @@ class Load(Protocol[_Taken]):
 class BulkLoad:
     """One `put_many`. Rounds overlap in flight only if they share no key, so each key's writes keep order."""
 
-    def __init__(self, session: Session, ttl: float | None) -> None:
+    def __init__(self, session: Session, ttl: Duration | None) -> None:
         self._session = session
         self._ttl = None if ttl is None else as_seconds(ttl, "ttl")
         self._gathering = _Round()
@@ -227,16 +230,17 @@ class BulkLoad:
     def add(self, entry: Entry) -> bool:
         """Take an entry, and say whether it is time to `send`."""
         if isinstance(entry, Item):
-            raw_key, raw_value, expires_at = entry.key, entry.value, entry.expires_at
+            pair: tuple[Data, Data] = entry.key, entry.value
+            expires_at = entry.expires_at
         else:
-            (raw_key, raw_value), expires_at = as_pair(entry), None
-        key, value = as_key(raw_key), as_value(raw_value)
+            pair, expires_at = as_pair(entry), None
+        key, value = as_key(pair[0]), as_value(pair[1])
         size = len(key) + len(value)
         if self._gathering.entries >= ROUND_KEYS or self._gathering.size + size > ROUND_BYTES:
             self._close_round()
         gathering = self._gathering
         gathering.operations[key] = put_operation(key, value, self._ttl, expires_at)
-        if raw_value is NO_VALUE:
+        if pair[1] is NO_VALUE:
             gathering.operations[key]["if_version"] = 0
         gathering.size += size
         gathering.entries += 1
@@ -294,7 +298,11 @@ class BulkLoad:
 def as_pair(entry: tuple[Data, Data]) -> tuple[Data, Data]:
     if isinstance(entry, (str, bytes)):
         raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
-    return entry
+    try:
+        key, value = entry
+    except (TypeError, ValueError):
+        raise TypeError(f"put_many takes (key, value) pairs or items, not {entry!r:.60}") from None
+    return key, value
 
 
 def entries_of(entries: Entries) -> Iterable[Entry]:

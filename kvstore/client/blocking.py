@@ -4,32 +4,36 @@ from __future__ import annotations
 
 import inspect
 import os
+import ssl
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 from weakref import WeakSet
 
-from kvstore.client import batches, calls, pages
+from kvstore.client import batches, calls, mixed_batches, pages
+from kvstore.client.arguments import check_function, warns_of_a_lone_bound
 from kvstore.client.blocking_driver import BlockingDriver
 from kvstore.client.blocking_layers import Lock, Space, Spread
 from kvstore.client.blocking_views import Snapshot, Transaction, iterate, load_all
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Data, Event, Item, bounds
+from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
-from kvstore.client.session import DEFAULT_TIMEOUT_S, Session, tls_context
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Session
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore.client.steps import T
 from kvstore.client.transactions import Run, Runs
+from kvstore.client.transport import transport_of
 
 
 class Client:
     """A connection to a cluster. Threads and greenlets may share one.
 
     `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
-    all its retries. `ca_file` names the certificates to trust for https, in place of the system's.
+    all its retries. `ca_file` names the certificates to trust for https, in place of the system's, and
+    `ssl_context` gives full control instead. `proxy` is the URL of an HTTP proxy; none is used unless given.
     With `discover`, the client learns the other nodes and sends each key to its leader; turn that off
     behind a load balancer.
 
@@ -42,15 +46,18 @@ class Client:
         endpoints: str | Sequence[str] = DEFAULT_ENDPOINT,
         token: str | None = None,
         *,
-        timeout: float = DEFAULT_TIMEOUT_S,
+        timeout: Duration = DEFAULT_TIMEOUT_S,
         ca_file: str | os.PathLike[str] | None = None,
         discover: bool = True,
+        ssl_context: ssl.SSLContext | None = None,
+        proxy: str | None = None,
     ) -> None:
-        self._session = Session(endpoints, token, timeout, discover, tls=ca_file is not None)
-        self._driver = BlockingDriver(tls_context(ca_file))
+        transport = transport_of(ca_file, ssl_context, proxy)
+        self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
+        self._driver = BlockingDriver(transport)
         self._watches: WeakSet[Watch] = WeakSet()
         self._snapshots: WeakSet[Snapshot] = WeakSet()
-        self._contenders: WeakSet[Contender] = WeakSet()
+        self._contenders: set[Contender] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -77,7 +84,7 @@ class Client:
         key: Data,
         value: Data,
         *,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
     ) -> int:
@@ -92,7 +99,9 @@ class Client:
         """Delete a key, and say whether it was there."""
         return self._driver.run(calls.delete(self._session, key, if_version))
 
-    def update(self, key: Data, change: Callable[[bytes | None], Data], *, ttl: float | None = None) -> bytes:
+    def update(
+        self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
+    ) -> bytes:
         """Atomically replace a value (None if absent) with `change(value)`, and return the new one.
 
         `change` runs again whenever another writer came first. Without `ttl`, the key keeps its expiry.
@@ -106,7 +115,7 @@ class Client:
         *,
         min: int | None = None,
         max: int | None = None,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
     ) -> int:
         """Atomically add to a decimal number, which is 0 if absent, and return the sum.
@@ -115,7 +124,7 @@ class Client:
         """
         return self._driver.run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
-    def touch(self, key: Data, ttl: float, *, if_version: int | None = None) -> int:
+    def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
         return self._driver.run(calls.touch(self._session, key, ttl, if_version))
@@ -127,6 +136,7 @@ class Client:
         It runs again whenever something that it read has changed, so it should do nothing else that lasts.
         Raises `Conflict` if that goes on until the timeout.
         """
+        check_function(function, "the transaction")
         runs = Runs(self._session)
         while True:
             run = Run(self._session)
@@ -143,13 +153,14 @@ class Client:
                     return result
             self._driver.run(runs.pause())
 
+    @warns_of_a_lone_bound
     def snapshot(
         self,
         start: Data | None = None,
         end: Data | None = None,
         *,
         prefix: Data | None = None,
-        ttl: float = DEFAULT_TTL_S,
+        ttl: Duration = DEFAULT_TTL_S,
     ) -> Snapshot:
         """A range as it is now. It is renewed while open, and outlives this program by `ttl` seconds at
         most."""
@@ -162,7 +173,7 @@ class Client:
         """What `get` gives for each key, in the same order. It is not a snapshot."""
         return self._driver.run(batches.get_many(self._session, keys, stale))
 
-    def put_many(self, entries: batches.Entries, *, ttl: float | None = None) -> int:
+    def put_many(self, entries: batches.Entries, *, ttl: Duration | None = None) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many.
 
         An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
@@ -170,6 +181,7 @@ class Client:
         """
         return load_all(self._driver.run, batches.BulkLoad(self._session, ttl), batches.entries_of(entries))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -185,6 +197,7 @@ class Client:
             self._driver.run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -200,6 +213,7 @@ class Client:
         span = bounds(start, end, prefix)
         return iterate(self._driver.run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
 
+    @warns_of_a_lone_bound
     def count(
         self,
         start: Data | None = None,
@@ -211,6 +225,7 @@ class Client:
         """The number of keys in a range."""
         return self._driver.run(calls.measure(self._session, bounds(start, end, prefix), stale))[0]
 
+    @warns_of_a_lone_bound
     def delete_range(
         self,
         start: Data | None = None,
@@ -222,32 +237,47 @@ class Client:
         """Delete a range, or with `all` every key, and return how many. It is not atomic."""
         return self._driver.run(calls.delete_range(self._session, bounds(start, end, prefix), all))
 
+    @warns_of_a_lone_bound
     def watch(
         self,
         start: Data | None = None,
         end: Data | None = None,
         *,
         prefix: Data | None = None,
+        key: Data | None = None,
         initial: bool = False,
         cursor: str | None = None,
-        duration: float | None = None,
+        duration: Duration | None = None,
     ) -> Watch:
-        """Every change to a range from now, or from an event's `cursor`, for `duration` seconds or for ever.
+        """Every change to a range or one `key`, from now or an event's `cursor`, for `duration` or for ever.
 
         With `initial`, the present items come first, as puts.
         """
-        follower = Follower(self._session, bounds(start, end, prefix), initial, cursor, duration)
+        follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
         self._driver.run(follower.stand())
         watch = Watch(self._driver, follower)
         self._watches.add(watch)
         return watch
 
-    def lock(self, name: Data, *, ttl: float = DEFAULT_LOCK_TTL_S, timeout: float | None = None) -> Lock:
+    def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
+        """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
+
+        Each gets what the method of that name returns, or the error that it would raise.
+        """
+        return self._driver.run(mixed_batches.run(self._session, operations))
+
+    def status(self) -> dict[str, Any]:
+        """The cluster's `health`, nodes and slices, as `GET /v1/cluster` gives them."""
+        return self._driver.run(calls.status(self._session))
+
+    def lock(
+        self, name: Data, *, ttl: Duration = DEFAULT_LOCK_TTL_S, timeout: Duration | None = None
+    ) -> Lock:
         """A lock, for a `with` block, which waits for it up to `timeout` seconds or for ever.
 
         It is renewed in the background, and outlives this program by `ttl` seconds at most.
         """
-        self._contenders.add(contender := Contender(self._session, name, ttl, timeout))
+        contender = Contender(self._session, name, ttl, timeout, self._contenders)
         return Lock(self._driver.run, contender)
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> Spread:

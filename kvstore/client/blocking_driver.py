@@ -1,6 +1,5 @@
 """Carries out plans with blocking calls. There is no event loop, so gevent can patch all of it."""
 
-import ssl
 import threading
 import time
 from concurrent.futures import Future
@@ -8,13 +7,14 @@ from typing import Any
 
 from kvstore.client.connections import Connections
 from kvstore.client.steps import Join, Plan, ReadStream, Send, Sleep, Spawn, Step, T
+from kvstore.client.transport import Transport
 
 
 class BlockingDriver:
     """Runs plans on the caller's thread."""
 
-    def __init__(self, tls: ssl.SSLContext | None) -> None:
-        self._connections = Connections(tls)
+    def __init__(self, transport: Transport) -> None:
+        self._connections = Connections(transport)
 
     def close(self) -> None:
         self._connections.close()

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 from kvstore.client import batches
+from kvstore.client.arguments import warns_of_a_lone_bound
 from kvstore.client.blocking_views import Runner, Transaction, iterate, load_all
-from kvstore.client.items import Data, Item, bounds
+from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
 from kvstore.client.layers.space import BoxPages, Place, Points, SpaceLoad, Triple
 from kvstore.client.layers.spread import Buckets, MergedPages, SpreadLoad
@@ -71,14 +72,14 @@ class Spread:
         key: Data,
         value: Data,
         *,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
     ) -> int:
         """Store a value, and return its version."""
         return self._run(self._buckets.put(key, value, ttl, if_version, keep_ttl))
 
-    def put_many(self, entries: batches.Entries, *, ttl: float | None = None) -> int:
+    def put_many(self, entries: batches.Entries, *, ttl: Duration | None = None) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
         return load_all(self._run, SpreadLoad(self._buckets, ttl), batches.entries_of(entries))
 
@@ -86,6 +87,7 @@ class Spread:
         """Delete a key, and say whether it was there."""
         return self._run(self._buckets.delete(key, if_version))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -101,6 +103,7 @@ class Spread:
             self._run, MergedPages(self._buckets, bounds(start, end, prefix), reverse, limit, stale)
         )
 
+    @warns_of_a_lone_bound
     def count(
         self,
         start: Data | None = None,
@@ -144,10 +147,4 @@ class Space:
 
         They come in no useful order. With `stale`, a point that moves meanwhile may show twice or not at all.
         """
-        return self._places(BoxPages(self._points, low, high, stale))
-
-    def _places(self, pages: BoxPages) -> Iterator[Place]:
-        try:
-            yield from iterate(self._run, pages)
-        finally:
-            self._run(pages.close())
+        return iterate(self._run, BoxPages(self._points, low, high, stale))

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Protocol, Self
 
 from kvstore.client import batches, calls, pages
-from kvstore.client.items import Data, Item, bounds
+from kvstore.client.arguments import warns_of_a_lone_bound
+from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
 from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
@@ -48,6 +49,7 @@ class Transaction:
         """What `get` gives for each key, in the same order."""
         return self._run(self._state.get_many(keys))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -63,6 +65,7 @@ class Transaction:
             self._run, RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=False)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -75,13 +78,14 @@ class Transaction:
         """The keys of a range."""
         return self._keys(RangeRead(self._state, bounds(start, end, prefix), reverse, limit, keys_only=True))
 
+    @warns_of_a_lone_bound
     def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
         """The number of keys in a range."""
         return self._run(
             RangeRead(self._state, bounds(start, end, prefix), False, None, keys_only=True).count()
         )
 
-    def put(self, key: Data, value: Data, *, ttl: float | None = None, keep_ttl: bool = False) -> None:
+    def put(self, key: Data, value: Data, *, ttl: Duration | None = None, keep_ttl: bool = False) -> None:
         """Store a value when the transaction commits."""
         self._state.put(key, value, ttl, keep_ttl)
 
@@ -96,7 +100,7 @@ class Transaction:
         *,
         min: int | None = None,
         max: int | None = None,
-        ttl: float | None = None,
+        ttl: Duration | None = None,
     ) -> None:
         """Add to a number without reading it, so that others who change it do not make the function run
         again."""
@@ -139,6 +143,7 @@ class Snapshot:
         """What `get` gives for each key, in the same order."""
         return self._run(batches.get_many(self._session, keys, False, self.id))
 
+    @warns_of_a_lone_bound
     def range(
         self,
         start: Data | None = None,
@@ -153,6 +158,7 @@ class Snapshot:
             self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
         )
 
+    @warns_of_a_lone_bound
     def keys(
         self,
         start: Data | None = None,
@@ -167,6 +173,7 @@ class Snapshot:
         span = bounds(start, end, prefix)
         return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
 
+    @warns_of_a_lone_bound
     def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
         """The number of keys in a range."""
         return (self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+from kvstore.client.arguments import check_function
 from kvstore.client.batches import add_operation, operation_on, put_operation, run_batch
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown
 from kvstore.client.items import (
     Data,
+    Duration,
     Item,
+    Json,
     as_key,
     as_seconds,
     as_value,
@@ -43,7 +46,7 @@ def put(
     session: Session,
     key: Data,
     value: Data,
-    ttl: float | None,
+    ttl: Duration | None,
     if_version: int | None,
     keep_ttl: bool = False,
 ) -> Plan[int]:
@@ -67,7 +70,7 @@ def add(
     amount: int,
     least: int | None,
     most: int | None,
-    ttl: float | None,
+    ttl: Duration | None,
     if_version: int | None,
 ) -> Plan[int]:
     key = as_key(key)
@@ -76,14 +79,14 @@ def add(
     return int(result["value"])
 
 
-def touch(session: Session, key: Data, ttl: float, if_version: int | None) -> Plan[int]:
+def touch(session: Session, key: Data, ttl: Duration, if_version: int | None) -> Plan[int]:
     key = as_key(key)
     operation = operation_on(key, "touch", as_seconds(ttl, "ttl"), if_version)
     (result,) = yield from run_batch(session, key, [operation], write=True)
     return int(result["version"])
 
 
-def ttl_text(ttl: float) -> str:
+def ttl_text(ttl: Duration) -> str:
     return f"{max(as_seconds(ttl, 'ttl'), 1e-6):.6f}"
 
 
@@ -94,8 +97,9 @@ def _condition(version: int | None) -> dict[str, str]:
 
 
 def update(
-    session: Session, key: Data, change: Callable[[bytes | None], Data], ttl: float | None
+    session: Session, key: Data, change: Callable[[bytes | None], Data], ttl: Duration | None
 ) -> Plan[bytes]:
+    check_function(change, "change")
     deadline = session.around.now() + session.timeout_s
     backoff = None
     while True:
@@ -138,6 +142,10 @@ def measure(
         )
     )
     return answer["count"], answer["bytes"]
+
+
+def status(session: Session) -> Plan[Json]:
+    return dict(json_of((yield from session.read("/v1/cluster"))))
 
 
 def delete_range(session: Session, bounds: dict[str, bytes], everything: bool) -> Plan[int]:

@@ -9,9 +9,9 @@ without a lock: each field is replaced whole, and a lost update costs one more h
 import logging
 import math
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import orjson
 
@@ -36,7 +36,10 @@ log = logging.getLogger("kvstore.client")
 
 def parse_endpoints(endpoints: str | Sequence[str], scheme: str) -> list[str]:
     """The nodes' URLs. One that is written without a scheme gets `scheme`."""
-    texts = endpoints.split(",") if isinstance(endpoints, str) else endpoints
+    given = endpoints.split(",") if isinstance(endpoints, str) else endpoints
+    texts = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError(f"endpoints must be a URL or a list of URLs, such as {DEFAULT_ENDPOINT}")
     nodes = [_parse_endpoint(text.strip(), scheme) for text in texts if text.strip()]
     if not nodes:
         raise BadRequest(f"no endpoint is given: name a node, such as {DEFAULT_ENDPOINT}")
@@ -48,12 +51,15 @@ def _parse_endpoint(text: str, scheme: str) -> str:
         raise BadRequest("an endpoint cannot hold a user or a password: pass a token instead")
     try:
         url = urlsplit(text if "://" in text else f"{scheme}://{text}")
-        plain = url.hostname and url.port != 0 and not (url.path.strip("/") or url.query or url.fragment)
+        path = quote(url.path.rstrip("/"), safe="/%:@!$&'()*+;=")
+        plain = url.hostname and url.port != 0 and not (path == "/v1" or url.query or url.fragment)
         if plain and url.scheme in ("http", "https") and text.isprintable() and " " not in text:
-            return f"{url.scheme}://{url.netloc}"
+            return f"{url.scheme}://{url.netloc}{path}"
     except ValueError:
         pass
-    raise BadRequest(f"{text!r} is not an endpoint: write it as http://HOST:PORT or https://HOST:PORT")
+    raise BadRequest(
+        f"{text!r} is not an endpoint: write it as http://HOST:PORT or https://HOST:PORT, without /v1"
+    )
 
 
 def _route_wanted(role: str, key: bytes | None) -> str:
@@ -137,7 +143,8 @@ class ClusterMap:
         """Through a tunnel or a NAT, a node's own address may lead nowhere, or to a stranger. Never
         raises."""
         try:
-            _parse_endpoint(url, "")
+            if urlsplit(_parse_endpoint(url, "")).path:
+                return
             reply: Reply = yield Send(url, "GET", "/healthz", {}, None, 2.0)
             if reply.status == 200 and orjson.loads(reply.body).get("id") == node_id:
                 others = [each for each in self._learnt.items() if each[1] != url][-_MAX_NODES:]

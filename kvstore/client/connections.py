@@ -6,12 +6,21 @@ import ssl
 import threading
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
+from urllib.parse import urlsplit
 
 from kvstore.client.errors import Error
 from kvstore.client.steps import NoAnswer, NotSent, Reply, Send, TimedOut
+from kvstore.client.transport import Transport
 
 #: Idle connections that are kept. More are opened when more threads need them.
 KEPT_CONNECTIONS = 128
+
+
+def _parts(node: str) -> tuple[str, str, str]:
+    """Its scheme, address and path."""
+    scheme, _, rest = node.partition("://")
+    address, slash, path = rest.partition("/")
+    return scheme, address, slash + path
 
 
 def _reason(error: Exception) -> str:
@@ -60,8 +69,8 @@ def _still_open(connection: HTTPConnection) -> bool:
 class Connections:
     """A pool of connections that threads share."""
 
-    def __init__(self, tls: ssl.SSLContext | None) -> None:
-        self._tls = tls
+    def __init__(self, transport: Transport) -> None:
+        self._tls, self._proxy = transport
         self._closed = False
         #: With their nodes, the one that has been idle longest first.
         self._idle: list[tuple[str, HTTPConnection]] = []
@@ -98,8 +107,11 @@ class Connections:
     def _exchange(self, connection: HTTPConnection, send: Send) -> Reply:
         sock = connection.sock
         sock.settimeout(send.timeout_s)
+        target, headers = _parts(send.node)[2] + send.target, send.headers
+        if self._proxy and not isinstance(connection, HTTPSConnection):
+            target, headers = send.node + send.target, headers | self._proxy.headers
         with suppress(ConnectionError, ssl.SSLEOFError):  # a node may refuse a body before it has all of it
-            connection.request(send.method, send.target, send.body, send.headers)
+            connection.request(send.method, target, send.body, headers)
         response = connection.getresponse()
         headers = {name.lower(): value for name, value in response.getheaders()}
         if send.stream and response.status == 200:
@@ -121,16 +133,21 @@ class Connections:
             connection.close()
 
     def _connect(self, send: Send) -> HTTPConnection:
-        scheme, _, address = send.node.partition("://")
+        scheme, address, _ = _parts(send.node)
+        nearest = self._proxy.address if self._proxy else address
         if scheme == "https":
             self._tls = self._tls or ssl.create_default_context()
-            connection: HTTPConnection = HTTPSConnection(address, context=self._tls)
+            connection: HTTPConnection = HTTPSConnection(nearest, context=self._tls)
+            if self._proxy:
+                connection.set_tunnel(
+                    address if urlsplit(send.node).port else f"{address}:443", headers=self._proxy.headers
+                )
         else:
-            connection = HTTPConnection(address)
+            connection = HTTPConnection(nearest)
         connection.timeout = send.connect_timeout_s
         try:
             connection.connect()
-        except (OSError, UnicodeError) as error:
+        except (OSError, UnicodeError, HTTPException) as error:
             connection.close()
             raise NotSent.because(error, _reason(error)) from error
         return connection

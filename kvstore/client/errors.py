@@ -1,5 +1,7 @@
 """What the SDK raises."""
 
+from typing import Any
+
 
 class Error(Exception):
     """The root of the SDK's errors."""
@@ -38,6 +40,8 @@ class ConditionFailed(Error):
     """A condition does not hold, such as the key's version or the bounds of a sum. Nothing was changed."""
 
     code = "condition_failed"
+    #: The version that the key had instead, or 0 if it was absent. None if that was not the cause.
+    version: int | None = None
     #: The places of some operations of a transaction that failed.
     _places: tuple[int, ...] = ()
 
@@ -97,4 +101,13 @@ _BY_CODE = {kind.code: kind for kind in Error.__subclasses__()} | {
 def error_of(code: str, message: str) -> Error:
     error = _BY_CODE.get(code, Error)(message)
     error.code = code
+    return error
+
+
+def error_in_json(result: dict[str, Any]) -> Error:
+    """From the body of an answer, or the result of one operation."""
+    fields = result["error"]
+    error = error_of(fields["code"], fields["message"])
+    if isinstance(error, ConditionFailed):
+        error.version, error._places = result.get("version"), tuple(fields.get("ops", ()))
     return error

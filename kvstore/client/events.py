@@ -12,7 +12,7 @@ import math
 import orjson
 
 from kvstore.client.errors import Error, error_of
-from kvstore.client.items import Event, Json, as_seconds, read_field, target
+from kvstore.client.items import Duration, Event, Json, as_seconds, read_field, target
 from kvstore.client.session import PASSING, Attempts, Session
 from kvstore.client.steps import NoAnswer, Plan, ReadStream, Stream
 
@@ -100,8 +100,10 @@ class Follower:
         bounds: dict[str, bytes],
         initial: bool,
         cursor: str | None,
-        duration_s: float | None,
+        duration_s: Duration | None,
     ) -> None:
+        if not isinstance(cursor, str | None):
+            raise TypeError(f"cursor must be the cursor of an event, not {type(cursor).__name__}")
         self._session = session
         self._bounds = bounds
         self._initial = initial

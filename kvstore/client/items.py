@@ -3,6 +3,7 @@
 import math
 from binascii import a2b_base64, b2a_base64
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Literal
 from urllib.parse import quote, urlencode
 
@@ -14,6 +15,8 @@ MAX_VALUE_BYTES = 4 << 20
 MAX_EXPIRES_AT = 8_993_721_600
 
 Data = str | bytes
+#: A number is seconds.
+Duration = float | timedelta
 Json = dict[str, Any]
 
 
@@ -25,6 +28,17 @@ class Item:
     version: int
     #: Unix seconds, or None if the key does not expire.
     expires_at: float | None = None
+
+    @property
+    def text(self) -> str:
+        """The value as UTF-8. Raises `UnicodeDecodeError`, which is a `ValueError`."""
+        return self.value.decode()
+
+    def json(self) -> Any:
+        """The value as JSON. Raises `json.JSONDecodeError`, which is a `ValueError`."""
+        import json  # orjson would round whole numbers of over 64 bits.
+
+        return json.loads(self.value)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,9 +84,11 @@ def as_value(data: Data) -> bytes:
     return value
 
 
-def as_seconds(seconds: float, what: str) -> float:
+def as_seconds(seconds: Duration, what: str) -> float:
+    if isinstance(seconds, timedelta):
+        seconds = seconds.total_seconds()
     if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
-        raise BadRequest(f"{what} must be a number of seconds above zero, not {seconds!r}")
+        raise BadRequest(f"{what} must be a number of seconds or a timedelta above zero, not {seconds!r}")
     return float(seconds)
 
 
@@ -107,6 +123,14 @@ def bounds(start: Data | None, end: Data | None, prefix: Data | None) -> dict[st
     if found.get("end") == b"":
         raise BadRequest("end is empty, and no key is below that: leave it out to go to the last key")
     return {name: bound for name, bound in found.items() if bound}
+
+
+def watched(start: Data | None, end: Data | None, prefix: Data | None, key: Data | None) -> dict[str, bytes]:
+    if key is None:
+        return bounds(start, end, prefix)
+    if (start, end, prefix) != (None, None, None):
+        raise BadRequest("give a key or bounds, not both")
+    return {"start": as_key(key), "end": as_key(key) + b"\0"}
 
 
 def consistency(stale: bool) -> str | None:

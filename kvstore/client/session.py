@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import copy
 import math
-import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import orjson
 
@@ -23,14 +22,12 @@ from kvstore.client.errors import (
     Error,
     OutcomeUnknown,
     Unavailable,
+    error_in_json,
     error_of,
 )
-from kvstore.client.items import Json, as_seconds
+from kvstore.client.items import Duration, Json, as_seconds
 from kvstore.client.sources import REAL, Sources
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
-
-if TYPE_CHECKING:
-    import ssl
 
 DEFAULT_TIMEOUT_S = 20.0
 #: Just over a node's default request timeout, so that its verdict is heard. It doubles when it runs out.
@@ -51,11 +48,13 @@ class Session:
         self,
         endpoints: str | Sequence[str],
         token: str | None,
-        timeout_s: float,
+        timeout_s: Duration,
         discover: bool,
         tls: bool,
         around: Sources = REAL,
     ) -> None:
+        if not isinstance(token, str | None):
+            raise TypeError(f"the token must be a str, not {type(token).__name__}")
         if token and not (token.isascii() and token.isprintable()):
             raise BadRequest("the token has a line break or another character that a header cannot hold")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -77,20 +76,6 @@ class Session:
         return (yield from Attempts(self).until_answered("GET", target, key))
 
 
-def tls_context(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext | None:
-    if ca_file is None:
-        return None
-    import ssl
-
-    try:
-        context = ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        reason = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
-        raise BadRequest(f"cannot use {os.fspath(ca_file)} as the CA file: {reason}") from None
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # An intermediate authority needs no root.
-    return context
-
-
 class _Document(dict[str, Any]):
     """A JSON answer, in which a missing field is the endpoint's fault."""
 
@@ -109,11 +94,8 @@ def json_of(reply: Reply) -> Json:
 
 def error_in(reply: Reply) -> Error:
     try:
-        error = json_of(reply)["error"]
-        found = error_of(error["code"], error["message"])
-        if isinstance(found, ConditionFailed):
-            found._places = tuple(error.get("ops", ()))
-        return found
+        version = reply.headers.get("kvstore-version", "")
+        return error_in_json(json_of(reply) | {"version": int(version) if version.isdecimal() else None})
     except (Error, KeyError, TypeError):
         # A proxy's own 5xx says nothing of what the node behind it did.
         code = "internal" if reply.status >= 500 else "overloaded" if reply.status == 429 else "error"

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import weakref
 from contextlib import suppress
+from threading import Event
 
 from kvstore.client.calls import ttl_text
-from kvstore.client.errors import Error, SnapshotGone
-from kvstore.client.items import as_seconds, target
+from kvstore.client.errors import Error, SnapshotGone, Unauthenticated, Unavailable
+from kvstore.client.items import Duration, as_seconds, target
 from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep, Spawn
 
@@ -22,16 +23,16 @@ _RELEASE_S = 2.0
 class Lease:
     """Keeps one snapshot standing until it is released, or nothing refers to it."""
 
-    def __init__(self, session: Session, bounds: dict[str, bytes], ttl: float) -> None:
+    def __init__(self, session: Session, bounds: dict[str, bytes], ttl: Duration) -> None:
         self.session = session
         self.ttl_s = as_seconds(ttl, "ttl")
-        self.released = False
+        self._released = Event()
         self._bounds = bounds
         self._id = ""
 
     @property
     def id(self) -> str:
-        if self.released:
+        if self._released.is_set():
             raise SnapshotGone("the snapshot is closed")
         if not self._id:
             raise Error("the snapshot has not been taken; use it in `async with`")
@@ -42,27 +43,34 @@ class Lease:
         self._id = json_of(
             (yield from Attempts(self.session, most_s=most_s).until_answered("POST", path, None, b""))
         )["snapshot"]
-        yield Spawn(_keep(weakref.ref(self), self.session, self._id, self.ttl_s))
+        yield Spawn(_keep(weakref.ref(self), self._released, self.session, self._id, self.ttl_s))
 
     def release(self) -> Plan[None]:
-        if self._id and not self.released:
-            self.released = True
-            with suppress(Error):  # It runs out by itself.
-                yield from Attempts(self.session, most_s=_RELEASE_S).until_answered(
-                    "DELETE", f"/v1/snapshots/{self._id}"
-                )
+        if self._id and not self._released.is_set():
+            self._released.set()
+            yield from _let_go(self.session, self._id)
 
 
-def _keep(lease: weakref.ref[Lease], session: Session, name: str, ttl_s: float) -> Plan[None]:
+def _let_go(session: Session, name: str) -> Plan[None]:
+    with suppress(Error):  # It runs out by itself.
+        yield from Attempts(session, most_s=_RELEASE_S).until_answered("DELETE", f"/v1/snapshots/{name}")
+
+
+def _keep(
+    lease: weakref.ref[Lease], released: Event, session: Session, name: str, ttl_s: float
+) -> Plan[None]:
+    """It also releases a lease that was dropped. A finalizer may run inside any call, so it cannot."""
     path, renew_at = target(f"/v1/snapshots/{name}", ttl=ttl_text(ttl_s)), session.around.now() + ttl_s / 3
-    while not getattr(lease(), "released", True):
+    while not released.is_set():
+        if lease() is None:
+            return (yield from _let_go(session, name))
         if (left_s := renew_at - session.around.now()) > 0:
             yield Sleep(min(left_s, _LOOK_EVERY_S))
             continue
         renew_at = session.around.now() + ttl_s / 3
         try:
             yield from Attempts(session, most_s=max(ttl_s / 3, 1.0)).until_answered("PUT", path, None, b"")
-        except SnapshotGone:
-            return
-        except Error:
+        except (Unavailable, Unauthenticated):
             continue  # The reads will say so, if it stays that way.
+        except Error:  # The snapshot is gone, or the client closed.
+            return

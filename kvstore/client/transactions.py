@@ -15,7 +15,18 @@ import orjson
 
 from kvstore.client import batches, calls
 from kvstore.client.errors import BadRequest, ConditionFailed, Conflict, Error, LockLost
-from kvstore.client.items import Data, Item, Json, as_key, as_seconds, as_value, read_field, read_item, target
+from kvstore.client.items import (
+    Data,
+    Duration,
+    Item,
+    Json,
+    as_key,
+    as_seconds,
+    as_value,
+    read_field,
+    read_item,
+    target,
+)
 from kvstore.client.pages import PAGE_ITEMS, check_limit
 from kvstore.client.session import Attempts, Backoff, Session, json_of
 from kvstore.client.steps import Plan, Sleep
@@ -92,7 +103,7 @@ class Run:
             for key in wanted
         ]
 
-    def put(self, key: Data, value: Data, ttl: float | None, keep_ttl: bool) -> None:
+    def put(self, key: Data, value: Data, ttl: Duration | None, keep_ttl: bool) -> None:
         key, value = as_key(key), as_value(value)
         if keep_ttl and ttl is not None:
             raise BadRequest("keep_ttl leaves the deadline as it is, so give no ttl with it")
@@ -102,7 +113,7 @@ class Run:
     def delete(self, key: Data) -> None:
         self._replace(key := as_key(key), None, batches.operation_on(key, "delete"))
 
-    def add(self, key: Data, amount: int, least: int | None, most: int | None, ttl: float | None) -> None:
+    def add(self, key: Data, amount: int, least: int | None, most: int | None, ttl: Duration | None) -> None:
         self.check_open()
         operation = batches.add_operation(key := as_key(key), amount, least, most, ttl)
         written = self.written.setdefault(key, _Written())

@@ -224,6 +224,7 @@ class Balance:
             return False
         self._host.counters[kind] += 1
         self._host.counters["moves_for_traffic"] += sake == "traffic"
+        self._host.record("balance", f"Took a new position, to even out {sake}")
         log.info("taking a new position in segment %d to even out %s", position.segment, sake)
         await self._membership.rename(position)
         return True

@@ -20,6 +20,7 @@ from enum import Enum
 
 from kvstore.peers import Peer
 from kvstore.placement.evictions import Evictions
+from kvstore.placement.losses import Losses
 from kvstore.placement.target import Target
 from kvstore.placement.zones import safety, zone_of
 from kvstore.raft.leadership import Leadership
@@ -49,9 +50,11 @@ class Mover:
         settings: Settings,
         segments: int,
         evictions: Evictions,
+        losses: Losses,
         counters: Counter[str],
     ) -> None:
         self._counters = counters
+        self._losses = losses
         self._replica = replica
         self._leadership = leadership
         self._settings = settings
@@ -109,6 +112,9 @@ class Mover:
         replica, descriptor = self._replica, self._replica.descriptor
         if self._leadership.can_reconfigure and replica.now_us():  # Its outage must be on record first.
             voters = tuple(voter for voter in descriptor.voters if voter.id in replica.raft.voters)
+            for voter in descriptor.voters:
+                if voter not in voters:
+                    self._losses.announce(voter, voters)
             await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
         return Pause.WAITING
 
@@ -127,6 +133,8 @@ class Mover:
             _ = leadership.hand_over(target.leader) or leadership.hand_over()
             return Pause.WAITING
         self._counters["overdue_voters_removed"] += self.is_overdue(leaver.id)
+        if not (leadership.progress[leaver.id].up or self._evictions.is_evicted(leaver.id)):
+            self._losses.announce(leaver, rest)
         return await self._set_members(rest)
 
     async def _set_members(self, voters: tuple[Peer, ...], learners: tuple[Peer, ...] = ()) -> Pause:

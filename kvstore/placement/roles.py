@@ -83,6 +83,7 @@ class Roles:
             and self._membership.is_member
         ):
             self._host.counters["moves_for_zones"] += 1
+            self._host.record("balance", "Took a new position, to keep copies in different zones")
             log.info(
                 "taking a position in segment %d, to keep copies in different zones", zoning.position.segment
             )

@@ -12,6 +12,7 @@ from kvstore.membership import Membership
 from kvstore.peers import Peers
 from kvstore.placement.evictions import Evictions
 from kvstore.placement.leading import Leading
+from kvstore.placement.losses import Losses
 from kvstore.placement.merges import Merges
 from kvstore.placement.moves import Mover, Pause
 from kvstore.placement.roles import Roles
@@ -73,6 +74,7 @@ class Steering:
         surveyor: Surveyor,
         merges: Merges,
         evictions: Evictions,
+        losses: Losses,
         roles: Roles,
         leading: Leading,
     ) -> None:
@@ -87,6 +89,7 @@ class Steering:
         self._surveyor = surveyor
         self._merges = merges
         self._evictions = evictions
+        self._losses = losses
 
     def take_over(self, replica: Replica, leadership: Leadership) -> None:
         log.info("leading slice %x in term %d", replica.id, replica.raft.term)
@@ -96,6 +99,7 @@ class Steering:
             self._settings,
             self._membership.segments,
             self._evictions,
+            self._losses,
             self._host.counters,
         )
         self._host.spawn(self._steer(_Term(replica, leadership, mover)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from kvstore.host import Host
@@ -92,6 +93,14 @@ class Traffic:
         if not only_writes:
             samples += [each for window in windows for each in window.reads]
         return Rates(samples, sum(window.seconds for window in windows))
+
+    def by_key(self, counts_writes: Callable[[bytes], bool]) -> dict[bytes, float]:
+        """Requests a second, for the keys in the sample."""
+        seconds, counts = sum(window.seconds for window in self._windows), Counter[bytes]()
+        for window in self._windows:
+            for key, count in window.reads + [each for each in window.writes if counts_writes(each[0])]:
+                counts[key] += count
+        return {key: count / seconds for key, count in counts.items()}
 
     def tick(self) -> None:
         window, now = self._open, self._host.loop.time()

@@ -163,6 +163,9 @@ class Comparer:
                 "slice %x differs here from its majority, and is copied anew; check this node's disk",
                 replica.id,
             )
+            self._host.record(
+                "repair", "Differs from its majority, and is copied anew", replica.descriptor.span.start
+            )
             self._replicas.give_up(replica)
             if news.compare.table == "items":
                 with suppress(Damaged):

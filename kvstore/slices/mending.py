@@ -141,6 +141,7 @@ class Mender:
             damage.table,
         )
         self._host.counters["damaged_records_mended"] += len(damage.rows)
+        self._host.record("repair", f"Mended damaged records of the table {damage.table}")
         self._contents.unload(damage.table)
         self._store.excise(damage)
         await self._store.flushed()

@@ -254,6 +254,10 @@ class Replica:
             self._refuse_held()
             if raft.leadership:
                 self._host.counters["elections" if raft.timed_out else "leader_transfers"] += 1
+                how = (
+                    ("election", "Won an election") if raft.timed_out else ("handover", "Took over the lead")
+                )
+                self._host.record(*how, self.descriptor.span.start)
                 self._owner.elected(self, raft.leadership)
         if state and state.applied < raft.commit and not (self.stuck or self.log_damaged):
             self._apply_committed(state)

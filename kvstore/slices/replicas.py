@@ -218,11 +218,26 @@ class Replicas:
     def elected(self, replica: Replica, leadership: Leadership) -> None:
         self._on_elected(replica, leadership)
 
+    def _record_change(self, old: Descriptor, new: Descriptor) -> None:
+        if old.span != new.span:
+            what = ("split", "Split a slice") if old.span.covers(new.span) else ("merge", "Merged two slices")
+            self._host.record(*what, new.span.start)
+        for peer in new.learners:
+            if not old.has_member(peer.id):
+                self._host.record("move", f"Began a copy to {peer.address}", new.span.start)
+        for peer in new.voters:
+            if peer.id in [learner.id for learner in old.learners]:
+                self._host.record("move", f"Finished the copy to {peer.address}", new.span.start)
+        for peer in old.members:
+            if not new.has_member(peer.id):
+                self._host.record("move", f"Removed the replica on {peer.address}", new.span.start)
+
     def reshaped(self, replica: Replica, old: Descriptor, command: Reshape) -> None:
         """Finish a change that `replica` has just applied to its own descriptor."""
         new, leads = replica.descriptor, replica.leadership is not None
         if leads:
             self._host.counters[command.counter] += 1
+            self._record_change(old, new)
             log.debug("slice %x has applied %s", new.id, type(command).__name__)
             for member in old.members:
                 if not new.has_member(member.id):

@@ -146,6 +146,7 @@ class Timekeeping:
                     "the clocks of slice %x have moved by %+.1f s", replica.id, (median_us - offset_us) / 1e6
                 )
                 self._host.counters["clock_steps"] += 1
+                self._host.record("clock", "Most clocks have been set", replica.descriptor.span.start)
                 await replica.decide(SetTime(median_us))
 
     def _answer(self, ask: AskTime) -> TimeIs:

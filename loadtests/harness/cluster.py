@@ -19,6 +19,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -243,7 +244,18 @@ class Cluster:
         self.nodes.append(NodeProcess(self, name, address or self.free_address(), all_flags, list(prefix)))
         return self.nodes[-1]
 
-    def free_address(self) -> str:
+    def free_ports(self, count: int) -> int:
+        """The first of so many in a row, which stay ours as those of `free_address` do."""
+        while True:
+            first = int(self.free_address().rpartition(":")[2])
+            with suppress(OSError):
+                for port in range(first + 1, first + count):
+                    with socket.socket() as probe:  # Without SO_REUSEADDR, it fails on another's holder too.
+                        probe.bind(("127.0.0.1", port))
+                    self.free_address(port)
+                return first
+
+    def free_address(self, port: int = 0) -> str:
         """A loopback port that stays ours until `close`, even while its node is down.
 
         On Linux, a socket that is bound and never listens keeps the port from being handed out, yet
@@ -251,7 +263,7 @@ class Cluster:
         """
         holder = socket.socket()
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
+        holder.bind(("127.0.0.1", port))
         address = f"127.0.0.1:{holder.getsockname()[1]}"
         self._reserved.append(holder)
         if sys.platform != "linux":

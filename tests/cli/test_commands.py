@@ -87,7 +87,7 @@ def test_help_lists_every_command(kv):
 
 def test_status(kv, shared_cluster):
     shown = kv("status", "--slices").stdout
-    assert "3 of 3 nodes up" in shown and "VOTERS" in shown
+    assert shown.startswith("Healthy: 3 of 3 nodes up") and "VOTERS" in shown
     assert all(node.address in shown for node in shared_cluster.nodes)
     assert len(lines(kv("status", "--json"))[0]["nodes"]) == 3
 

@@ -83,6 +83,7 @@ def test_each_kind_reads_the_same_however_it_was_saved(data, options, wanted, no
         ('{"id": 1}\n{"id": 2}\n', "data", "--key"),
         ("key,value,expires_at\na,1,2030-01-01T00:00:00\n", "data", "ambiguous"),
         ("key,value,expires_at\na,1,8999999999\n", "data", "before the year 2255"),
+        ("key\tvalue\na\n", "data", "line 2: the row has 1 of 2 cells"),
         ("key\na,1\n", "data.csv", "line 2: .*under no name"),
     ],
 )
@@ -160,7 +161,6 @@ def test_an_error_is_short_whatever_it_quotes():
         ("{p}new\n\n{p}name\n\n", []),
         ('{{"header":{{"cluster_id":1}},"kvs":[{{"key":"{name64}","version":1}}],"count":1}}', []),
         ("email\n{p}name\n", ["--key", "email"]),
-        ("key\tvalue\n{p}name\n", []),
     ],
 )
 def test_a_file_without_values_never_empties_a_key(kv, db, p, tmp_path, form, options, piped):

@@ -1,10 +1,12 @@
 """`kvstore lock` forks and takes signals, so it runs as a process of its own."""
 
+import fcntl
 import os
 import pty
 import signal
 import subprocess
 import sys
+import termios
 from contextlib import ExitStack
 
 import pytest
@@ -77,32 +79,29 @@ def test_a_lost_lock_ends_the_command(start, db, p):
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
 def test_the_command_ends_before_the_lock_passes_on_whatever_befalls_kvstore(start, db, p, fate):
-    process = start(STUBBORN, "--ttl", "4")
-    command_group = process.stdout.readline() and children_group(process)
+    """`timeout` makes a process group of its own."""
+    process = start("timeout 60 sh -c 'echo $$; exec sleep 60'; true", "--ttl", "4")
+    sleeper = int(process.stdout.readline())
+    assert is_running(sleeper)
     process.send_signal(fate)
     with db.lock(p):
-        assert running_in(command_group) == []
+        assert not is_running(sleeper)
 
 
-def states():
-    """The id, state, parent and group of each process."""
-    for name in filter(str.isdecimal, os.listdir("/proc")):
-        try:
-            with open(f"/proc/{name}/stat") as file:
-                state, parent, group, *_ = file.read().rpartition(")")[2].split()
-        except OSError:
-            continue
-        yield int(name), state, int(parent), int(group)
+def is_running(pid):
+    try:
+        with open(f"/proc/{pid}/stat") as file:
+            return file.read().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
 
 
-def children_group(process):
-    [group] = {group for _, _, parent, group in states() if parent == process.pid}
-    assert len(running_in(group)) == 3
-    return group
-
-
-def running_in(group):
-    return [pid for pid, state, _, each in states() if each == group and state != "Z"]
+def test_the_command_inherits_open_files(start):
+    reading, writing = os.pipe()
+    assert finish(start(f"echo hello > /dev/fd/{writing}", pass_fds=[writing]))[0] == 0
+    assert os.read(reading, 99) == b"hello\n"
+    os.close(reading)
+    os.close(writing)
 
 
 def test_the_command_can_read_the_terminal(start):
@@ -110,8 +109,9 @@ def test_the_command_can_read_the_terminal(start):
     process = start(
         "read word; exit $word",
         stdin=theirs,
-        stdout=theirs,
-        preexec_fn=lambda: os.login_tty(os.open(os.ttyname(0), os.O_RDWR)),
+        stdout=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY),
     )
     os.write(ours, b"9\n")
     assert finish(process)[0] == 9

@@ -19,7 +19,7 @@ class Exchange(BaseHTTPRequestHandler):
         with suppress(OSError):
             (proxy.script.popleft() if proxy.script else proxy.otherwise)(self)
 
-    do_GET = do_PUT = do_POST = do_DELETE = serve
+    do_GET = do_PUT = do_POST = do_DELETE = do_CONNECT = serve
 
     def log_message(self, *_):
         pass

@@ -34,6 +34,7 @@ _STORED_AND_SENT = {
 STORED = _STORED_AND_SENT | {
     "identity": at("kvstore.membership:Identity"),
     "remembered peer": Peer,
+    "lost node": at("kvstore.placement.losses:Loss"),
     "recovery order": at("kvstore.admin.recovery:Order"),
     "ballot": at("kvstore.slices.stored_log:HardState"),
     "slice id": at("kvstore.slices.stored_log:SLICE_ID"),

@@ -22,14 +22,29 @@ COMMANDS = {
     "watch": "kvstore_api.cli.ranges:watch",
     "import": "kvstore_api.cli.files:import_",
     "export": "kvstore_api.cli.files:export",
-    "status": "kvstore_api.cli.membership:status",
+    "status": "kvstore_api.cli.status:status",
     "init": "kvstore_api.cli.membership:init",
     "decommission": "kvstore_api.cli.membership:decommission",
     "simulate": "kvstore_api.cli.simulate:simulate",
     "verify": "kvstore_api.cli.verify:verify",
     "compact": "kvstore_api.cli.compact:compact",
     "recover": "kvstore_api.cli.recover:recover",
+    "completion": "kvstore_api.cli.completion:completion",
 }
+
+#: What other tools call our commands.
+_ELSEWHERE = {
+    **dict.fromkeys(("del", "rm", "remove"), "delete"),
+    **dict.fromkeys(("ls", "list", "scan", "keys"), "range"),
+    **dict.fromkeys(("set", "write"), "put"),
+    **dict.fromkeys(("cat", "read"), "get"),
+    **dict.fromkeys(("health", "members", "member", "info"), "status"),
+    **dict.fromkeys(("backup", "snapshot", "dump"), "export"),
+    "restore": "import",
+    "incr": "add",
+    "agent": "serve",
+}
+_CONNECTION_OPTIONS = ("--endpoint", "--token", "--ca-file", "--timeout")
 
 
 class LazyGroup(click.Group):
@@ -37,6 +52,30 @@ class LazyGroup(click.Group):
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Connection options that come before the command are moved behind it."""
+        at = 0
+        while at < len(args):
+            name, equals, _ = args[at].partition("=")
+            if name not in (*_CONNECTION_OPTIONS, "--discover", "--no-discover"):
+                break
+            at += 2 if name in _CONNECTION_OPTIONS and not equals else 1
+        return super().parse_args(
+            ctx, args[at : at + 1] + args[:at] + args[at + 1 :] if at < len(args) else args[at:]
+        )
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            near = _ELSEWHERE.get(args[0].lower()) or next(
+                iter(get_close_matches(args[0].lower(), COMMANDS)), ""
+            )
+            ctx.fail(f"No such command {args[0]!r}." + f" Did you mean {near!r}?" * bool(near))
+        return super().resolve_command(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
@@ -54,4 +93,7 @@ class LazyGroup(click.Group):
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(VERSION, prog_name="kvstore")
 def main() -> None:
-    """An ordered, replicated key-value store."""
+    """An ordered, replicated key-value store.
+
+    --endpoint, --token, --ca-file and --timeout may come before a command or after it.
+    """

@@ -17,6 +17,7 @@ from kvstore.client.items import Json, as_seconds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
 from kvstore_api.cli.terminal import json_for_a_terminal, say
+from kvstore_api.durations import seconds_in
 
 REFUSED, UNREACHABLE, INTERRUPTED = 1, 3, 130
 
@@ -76,14 +77,12 @@ class Seconds(click.ParamType[float]):
     """An option's time, with or without a unit."""
 
     name = "seconds"
-    _UNITS = (("ms", 0.001), ("s", 1), ("m", 60), ("h", 3600), ("d", 86400), ("", 1))
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        unit, scale = next(each for each in self._UNITS if str(value).endswith(each[0]))
         try:
-            return as_seconds(float(str(value).removesuffix(unit)) * scale, "it")
+            return as_seconds(seconds_in(str(value)), "it")
         except ValueError:
-            self.fail(f"{value!r} is not a time above zero, such as 30, 1.5s, 10m, 2h or 7d", param, ctx)
+            self.fail(f"{value!r} is not a time above zero, such as 30, 1.5s, 1h30m or 7d", param, ctx)
 
 
 def fail(message: str, status: int = REFUSED) -> NoReturn:
@@ -117,6 +116,19 @@ def bounded(command: Command) -> Command:
         click.option("--start", type=Bytes(), metavar="KEY", help="Only keys from this one on."),
         click.option("--end", type=Bytes(), metavar="KEY", help="Only keys below this one."),
     )
+
+
+def prefixed(command: Command) -> Command:
+    """Like `bounded`, and the prefix may also be an argument."""
+    inner = bounded(command)
+
+    @functools.wraps(inner)
+    def run(*arguments: Any, leading: bytes | None, prefix: bytes | None, **options: Any) -> None:
+        if None not in (leading, prefix):
+            raise click.UsageError("give the prefix as an argument or with --prefix, not both")
+        inner(*arguments, prefix=prefix if leading is None else leading, **options)
+
+    return click.argument("leading", metavar="[PREFIX]", type=Bytes(), required=False)(run)
 
 
 def connected(*, lasting: bool = False) -> Callable[[Command], Command]:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import stat
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -31,14 +32,14 @@ _PASSED_ON = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
 )
 @click.option("--wait", type=Seconds(), help="Give up if the lock does not come free in this time.")
 @click.option("--no-wait", is_flag=True, help="Give up at once if the lock is taken.")
-@connected()
+@connected(lasting=True)
 def lock(
     db: CommandClient, key: bytes, command: tuple[str, ...], ttl: float, wait: float | None, no_wait: bool
 ) -> None:
     """Run a command while holding a lock: kvstore lock KEY -- COMMAND...
 
     The command finds the fencing version in KVSTORE_LOCK_VERSION. It is ended before the lock can pass to
-    another, with all the processes of its group. Otherwise the exit status is the command's own.
+    another, with its descendants. Otherwise the exit status is the command's own.
     """
     if wait and no_wait:
         raise click.UsageError("give --wait or --no-wait, not both")
@@ -47,7 +48,6 @@ def lock(
     with (
         ProcessGroup() as group,
         db.lock(key, ttl=ttl, timeout=0 if no_wait else wait) as held,
-        _in_the_foreground(group),
         group,
     ):
         variables = os.environ | {"KVSTORE_LOCK_VERSION": str(held.version)}
@@ -61,15 +61,23 @@ def _supervise(
     contender: Contender, group: ProcessGroup, command: tuple[str, ...], variables: dict[str, str]
 ) -> int | None:
     """The command's status, or None if it had to be ended."""
-    grace_s, signals = contender.ttl_s * _GRACE_SHARE, _catch_signals()
+    signals = _catch_signals()
     group.end_in(lambda: contender.left_s)
-    if contender.left_s <= grace_s:
+    if contender.left_s <= contender.ttl_s * _GRACE_SHARE:
         return None
     try:
-        process = subprocess.Popen(command, env=variables, process_group=group.id)
+        process = group.start(command, variables)
     except OSError as error:
         status = 127 if isinstance(error, FileNotFoundError) else 126
         fail(f"cannot run {command[0]!r}: {error.strerror}", status)
+    with _in_the_foreground(process.pid):
+        return _follow(contender, group, process, signals)
+
+
+def _follow(
+    contender: Contender, group: ProcessGroup, process: subprocess.Popen[bytes], signals: list[int]
+) -> int | None:
+    grace_s = contender.ttl_s * _GRACE_SHARE
     while contender.left_s > grace_s and not _has_ended(process, min(_LOOK_EVERY_S, grace_s / 4)):
         group.end_in(lambda: contender.left_s)
         while signals:
@@ -98,14 +106,16 @@ def _has_ended(process: subprocess.Popen[bytes], within_s: float) -> bool:
 
 
 @contextmanager
-def _in_the_foreground(group: ProcessGroup) -> Iterator[None]:
+def _in_the_foreground(group: int) -> Iterator[None]:
     """Lend the group the terminal, unless the next command of a pipeline may need it."""
     try:
-        lend = os.isatty(1) and os.tcgetpgrp(0) == os.getpgrp()
+        lend = not stat.S_ISFIFO(os.fstat(1).st_mode) and os.tcgetpgrp(0) == os.getpgrp()
     except OSError:
         lend = False
     if lend:
-        os.tcsetpgrp(0, group.id)
+        with suppress(OSError):  # It may have ended already.
+            os.tcsetpgrp(0, group)
+            os.killpg(group, signal.SIGCONT)  # Or have been stopped for reading too soon.
     try:
         yield
     finally:

@@ -5,6 +5,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 
 import click
@@ -15,14 +16,14 @@ from kvstore_api.cli.connection import (
     Bytes,
     CommandClient,
     Seconds,
-    bounded,
     connected,
     json_option,
+    prefixed,
     print_json,
     stale_option,
 )
 from kvstore_api.cli.keys import item_json
-from kvstore_api.cli.terminal import aligned, clip, moment, say, shown, widths_of
+from kvstore_api.cli.terminal import aligned, clip, moment, say, shown, width, widths_of
 
 #: A table's columns are fitted to this many first rows, so that it can be printed as it arrives.
 FITTED_ROWS = 1000
@@ -35,7 +36,7 @@ def _print_exact(null: bool, *fields: bytes) -> None:
 
 
 @click.command("range")
-@bounded
+@prefixed
 @click.option("--limit", type=click.IntRange(0), metavar="N", help="At most this many.")
 @click.option("--reverse", is_flag=True, help="From the last key down.")
 @click.option("--keys-only", is_flag=True, help="No values.")
@@ -98,16 +99,20 @@ def _print_items(items: Iterator[Item]) -> None:
         return say("No keys.")
     header = ["KEY", "VALUE", "VERSION", "EXPIRES" if any(row[3] for row in first) else ""]
     widths = widths_of([header, *first])
-    widths[0] = min(widths[0], columns // 2)  # a longer key is printed whole, and pushes its row aside
-    widths[1] = room = max(16, columns - widths[0] - widths[2] - widths[3] - 6)
+    shared = columns - widths[2] - widths[3] - (6 if header[3] else 4)
+    widths[0] = min(widths[0], max(shared - widths[1], shared * 2 // 3, 3))
+    widths[1] = room = max(5, shared - widths[0])
     if len(first) < FITTED_ROWS:
         widths[1] = min(room, widths_of([header, *first])[1])
     for key, value, *rest in chain([header], first, rows):
+        if width(key) > widths[0]:  # A key is never clipped, so a long one gets a line of its own.
+            print(key)
+            key = ""
         print(aligned([key, clip(value, room), *rest], widths))
 
 
 @click.command()
-@bounded
+@prefixed
 @stale_option
 @json_option
 @connected()
@@ -121,7 +126,7 @@ def count(db: CommandClient, bounds: dict[str, bytes], stale: bool, as_json: boo
 
 
 @click.command()
-@bounded
+@prefixed
 @click.option("--initial", is_flag=True, help="Begin with the present items.")
 @click.option("--cursor", help="Go on from the event that had this cursor in --json.")
 @click.option("--duration", type=Seconds(), help="Stop after this long.")
@@ -163,9 +168,10 @@ def watch(
 def _close_with_pipe(events: Watch) -> None:
     """Let `kvstore watch | head -1` end at once, and not only at the change after."""
     poll = select.poll()
-    poll.register(sys.stdout, select.POLLERR)
-    poll.poll()
-    events.close()
+    with suppress(OSError):  # It is no file.
+        poll.register(sys.stdout, select.POLLERR)
+        poll.poll()
+        events.close()
 
 
 def _event_json(event: Event) -> wire.Json:

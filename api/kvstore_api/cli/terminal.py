@@ -1,9 +1,11 @@
 """Output for people: nothing that a user stored can move the cursor, and tables line up."""
 
+import shutil
 import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
+from itertools import zip_longest
 
 _ESCAPES = {"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"}
 
@@ -69,9 +71,27 @@ def aligned(row: Sequence[str], widths: Sequence[int]) -> str:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """On a terminal, the widest columns give way until it fits, and their cells go on in further lines."""
     widths = widths_of(rows)
+    room = shutil.get_terminal_size().columns - 2 * (len(widths) - 1) if sys.stdout.isatty() else sum(widths)
+    # Words are broken only if the table does not fit otherwise.
+    words = widths_of([[max(cell.split() or [""], key=width) for cell in row] for row in rows])
+    for least in (words, [4] * len(widths)):
+        while sum(widths) > room and (wide := [n for n, each in enumerate(widths) if each > least[n]]):
+            widths[max(wide, key=widths.__getitem__)] -= 1
     for row in rows:
-        print(aligned(row, widths))
+        for line in zip_longest(*map(_folded, row, widths), fillvalue=""):
+            print(aligned(line, widths))
+
+
+def _folded(cell: str, columns: int) -> list[str]:
+    lines = []
+    while width(cell) > columns:
+        fitting = next(count for count in range(columns, 0, -1) if width(cell[:count]) <= columns)
+        end = space if (space := cell.rfind(" ", 1, fitting + 1)) > 0 else fitting
+        lines.append(cell[:end])
+        cell = cell[end:].removeprefix(" ")
+    return [*lines, cell]
 
 
 def plural(count: int, noun: str) -> str:

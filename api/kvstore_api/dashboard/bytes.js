@@ -6,7 +6,7 @@ const escaped = (bytes) => bytes.replace(/[^]/g, (byte) => `\\x${hex(byte)}`);
 
 const toArray = (bytes) => Uint8Array.from(bytes, (byte) => byte.charCodeAt(0));
 
-const fromText = (text) => Array.from(new TextEncoder().encode(text), (n) => String.fromCharCode(n)).join("");
+export const fromText = (text) => Array.from(new TextEncoder().encode(text), (n) => String.fromCharCode(n)).join("");
 
 /** The text that the bytes spell, or null if they are not UTF-8. */
 export function toText(bytes) {
@@ -38,6 +38,9 @@ export const parse = (typed) =>
     digits ? String.fromCharCode(parseInt(digits, 16)) : "\\");
 
 export const forUrl = (bytes) => bytes.replace(/[^\w.~-]/g, (byte) => `%${hex(byte)}`);
+
+export const fromUrl = (text) =>
+  fromText(text).replace(/%([0-9a-f]{2})/gi, (_, digits) => String.fromCharCode(parseInt(digits, 16)));
 
 export function hexDump(bytes) {
   const lines = bytes.match(/[^]{1,16}/g) ?? [];

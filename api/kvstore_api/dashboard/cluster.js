@@ -43,19 +43,22 @@ export function readCluster(answer, before) {
 }
 
 /** How the cluster is doing, as [tone, words]. */
-export function health({ nodes, slices, complete, settled }) {
-  const down = nodes.filter((node) => node.state === "down").length;
+export function health({ health, slices, settled, lost }) {
   const leaderless = slices.filter((slice) => !slice.leader).length;
-  if (!complete) return ["bad", "Some keys are out of reach"];
+  if (health === "unavailable") return ["bad", "Unavailable"];
   if (leaderless) return ["bad", `${counted(leaderless, "slice")} without a leader`];
-  if (down) return ["bad", `${counted(down, "node")} down`];
-  return settled ? ["good", "Settled"] : ["busy", "Settling"];
+  if (health === "under_replicated") return ["busy", "Under-replicated"];
+  if (lost.length) return ["busy", `Healthy, ${counted(lost.length, "node")} lost`];
+  return ["good", settled ? "Healthy" : "Healthy, settling"];
 }
 
 export function drawTables(cluster, chosenKey) {
   const busy = cluster.slices.filter((slice) => slice.busy).length;
   byId("figures").replaceChildren(...figures(cluster));
-  byId("nodes").replaceChildren(...cluster.nodes.map((node) => nodeRow(node, cluster)));
+  byId("nodes").replaceChildren(...cluster.nodes.map((node) => nodeRow(node)), ...cluster.lost.map(lostRow));
+  const zones = new Set(cluster.nodes.map((node) => node.zone).filter(Boolean)).size;
+  byId("node-table").classList.toggle("zoned", zones > 0);
+  byId("zones").textContent = zones ? `in ${counted(zones, "zone")}` : "";
   byId("slices").replaceChildren(...cluster.slices.map((slice) => sliceRow(slice, chosenKey)));
   byId("moves").textContent = busy ? `${counted(busy, "change")} in progress` : "no move in progress";
 }
@@ -66,10 +69,13 @@ function figures({ nodes, slices, replicas, complete }) {
   const total = (name, format) => (complete ? "" : "≥ ") + format(sum(slices.map((slice) => slice[name] ?? 0)));
   const note = (text) => html("small", {}, text);
   const skew = mean ? `${(Math.max(...live.map((node) => node.load)) / mean).toFixed(2)}×` : "–";
+  const liveCopies = (slice) => [slice.leader, ...slice.followers].filter((node) => live.includes(node)).length;
+  const copies = complete ? Math.min(replicas, ...slices.map(liveCopies)) : 0;
   return [
     term("Nodes", whole(live.length), note(`of ${nodes.length} up`)),
     term("Keys", total("keys", whole)),
-    term("Data", total("bytes", size), note(`× ${counted(Math.min(replicas, nodes.length), "replica")}`)),
+    term("Data", total("bytes", size), note("in each copy")),
+    term("Copies", whole(copies), note(`of ${replicas} wanted`)),
     term("Slices", whole(slices.length)),
     term("Heaviest node", skew, note("the mean")),
   ];
@@ -78,19 +84,30 @@ function figures({ nodes, slices, replicas, complete }) {
 const cell = (kind, ...children) => html("td", { class: kind }, ...children);
 const bound = (key, open) => (key ? html("code", { title: show(key) }, show(key)) : html("span", { class: "quiet" }, open));
 
-function nodeRow(node, { heaviest }) {
-  const { position, state } = node;
+function nodeRow(node) {
+  const { state, disk } = node;
   const tone = { up: "good", down: "bad" }[state] ?? "busy";
-  const notes = [node.zone, (node.weight ?? 1) !== 1 && `weight ${node.weight}`, node.mirrors?.length && "mirror"];
+  const notes = [(node.weight ?? 1) !== 1 && `weight ${node.weight}`, node.mirrors?.length && "mirror"];
   const note = html("span", { class: "quiet" }, notes.filter(Boolean).map((text) => ` ${text}`).join(","));
+  const used = disk ? Math.min(1, disk.used_bytes / (disk.capacity_bytes || 1)) : 0;
+  const room = !disk ? "–" : disk.full ? html("span", { class: "state bad" }, "full") : size(Math.max(0, disk.capacity_bytes - disk.used_bytes));
+  const colour = used > 0.8 ? "var(--bad)" : node.colour;
   return html("tr", { title: `id ${node.id}` },
     cell("", badge(node), " ", node.address, note),
     cell("", html("span", { class: `state ${tone}` }, state)),
-    cell("", position ? [html("span", { class: "quiet" }, `${position.segment} · `), bound(position.key, "start")] : "–"),
-    cell("number", state === "down" ? "–" : whole(node.keys)),
-    cell("load", html("div", { "--colour": node.colour, "--share": state === "down" ? 0 : node.load / heaviest })),
-    cell("number", state === "down" ? "–" : size(node.bytes)));
+    cell("zone", node.zone ?? "–"),
+    cell("minor", node.version ?? "–"),
+    cell("number minor", state === "down" ? "–" : whole(node.keys)),
+    cell("number minor", state === "down" ? "–" : size(node.bytes)),
+    cell("load", html("div", { class: "bar", title: `${Math.round(100 * used)}% used`, "--colour": colour, "--share": used })),
+    cell("number", room));
 }
+
+const lostRow = ({ id, address, replaced_at }) =>
+  html("tr", { title: `id ${id}` },
+    cell("", badge({ address }), " ", address),
+    cell("", html("span", { class: "state bad" }, "lost")),
+    html("td", { class: "quiet", colspan: 6 }, `replaced at ${new Date(replaced_at * 1000).toLocaleTimeString("en-GB")}`));
 
 function sliceRow(slice, key) {
   const chosen = key !== undefined && slice.start <= key && (slice.end === null || key < slice.end);
@@ -101,7 +118,7 @@ function sliceRow(slice, key) {
       slice.leader && badge(slice.leader, "leader"),
       slice.followers.map((node) => badge(node)),
       slice.learners.map((node) => badge(node, "learner"))),
-    cell("number", whole(slice.keys ?? 0)),
-    cell("number", size(slice.bytes ?? 0)),
+    cell("number minor", whole(slice.keys ?? 0)),
+    cell("number minor", size(slice.bytes ?? 0)),
     cell("", activity && html("span", { class: `state ${slice.leader ? "busy" : "bad"}` }, activity)));
 }

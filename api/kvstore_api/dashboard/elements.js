@@ -2,10 +2,15 @@
 
 export const byId = (id) => document.getElementById(id);
 
+export const onSubmit = (id, action) =>
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("--")) element.style.setProperty(name, value);
-    else if (name === "onclick") element.addEventListener("click", value);
     else element.setAttribute(name, value);
   }
   element.append(...children.flat().filter(Boolean));

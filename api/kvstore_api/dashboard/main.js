@@ -1,63 +1,96 @@
-// Polls the node, and redraws the page when its answer changes.
+// Signs in, shows the view that the URL names, and polls the cluster.
 
-import { forgetToken, hasToken, request, setToken } from "./api.js";
+import { drawActivity } from "./activity.js";
+import { forgetToken, hasToken, request, rights, setToken } from "./api.js";
 import { drawTables, health, readCluster } from "./cluster.js";
-import { byId } from "./elements.js";
-import { drawFacts, list, startKeys } from "./keys.js";
+import { drawKey, isDirty, openKey, startEditor } from "./editor.js";
+import { byId, html } from "./elements.js";
+import { list, startKeys } from "./keys.js";
+import { here } from "./links.js";
 import { drawRing } from "./ring.js";
 
 const POLL_MS = 2000;
 
 let cluster = null;
 let drawn = "";
-let choice = null;
-let here = null; // this node's address, as its peers know it
+let choice = null; // the open key, with its replicas and its lookup
+let address = null; // this node's, as its peers know it
+let shownUrl = location.hash;
 
 function draw() {
-  if (choice) drawFacts(choice, cluster?.nodes ?? []);
   if (!cluster) return;
-  byId("overview").hidden = false;
-  byId("identity").textContent = `cluster ${cluster.cluster_id.slice(0, 8)}, seen from ${here}`;
+  byId("identity").textContent = `cluster ${cluster.cluster_id.slice(0, 8)}, seen from ${address}`;
+  byId("ring-card").classList.toggle("with-key", Boolean(choice));
   drawTables(cluster, choice?.key);
   drawRing(cluster, choice);
+  drawKey(cluster.nodes);
 }
 
-function report([tone, words], trouble = "") {
+function showView() {
+  const ofKeys = here().ofKeys || !rights.seesCluster;
+  byId("overview").hidden = ofKeys || !cluster;
+  byId("explorer").hidden = !ofKeys;
+  byId("cluster-tab").hidden = !rights.seesCluster;
+  byId("cluster-tab").ariaCurrent = ofKeys ? null : "page";
+  byId("keys-tab").ariaCurrent = ofKeys ? "page" : null;
+  return ofKeys;
+}
+
+function navigate() {
+  if (showView()) {
+    const { prefix, key } = here();
+    if (isDirty() && key !== choice?.key && !confirm("Discard what you have typed?")) {
+      return history.replaceState(null, "", shownUrl);
+    }
+    byId("keys-tab").href = location.hash || "#/keys";
+    list(prefix);
+    openKey(key);
+  }
+  shownUrl = location.hash;
+}
+
+function report([tone, words], trouble = "", notes = []) {
   byId("health").className = `pill ${tone}`;
   byId("health").textContent = words;
   byId("trouble").textContent = trouble;
   byId("trouble").hidden = !trouble;
+  byId("notes").className = `notice ${tone === "good" ? "" : tone}`;
+  byId("notes").hidden = !notes.length;
+  if (byId("notes").textContent !== notes.join("")) byId("notes").replaceChildren(...notes.map((note) => html("li", {}, note)));
   byId("overview").classList.toggle("stale", Boolean(trouble));
 }
 
 function admit(admitted) {
-  if (admitted && byId("main").hidden) list();
-  byId("main").hidden = !admitted;
+  const entering = admitted && byId("main").hidden;
+  byId("main").hidden = byId("tabs").hidden = !admitted;
   byId("sign-in").hidden = admitted;
   byId("forget").hidden = !hasToken();
+  if (entering) navigate();
 }
 
 async function refresh() {
   try {
-    here ??= (await request("status")).address;
-    const answer = await request("cluster");
-    if (JSON.stringify(answer) !== drawn) {
-      cluster = readCluster(answer, cluster);
-      draw();
-      drawn = JSON.stringify(answer);
-    }
-    report(health(cluster));
+    rights.set(await request("token"));
     admit(true);
+    if (!rights.seesCluster) return report(["", "Keys only"]);
+    address ??= (await request("status")).address;
+    const { activity, ...view } = await request("cluster?activity=true");
+    if (JSON.stringify(view) !== drawn) {
+      cluster = readCluster(view, cluster);
+      draw();
+      drawn = JSON.stringify(view);
+    }
+    showView();
+    drawActivity(activity, cluster.nodes);
+    report(health(cluster), "", cluster.notes);
   } catch (error) {
     if (error.status === 401) {
       report(["busy", "Signed out"], hasToken() ? error.message : "");
       forgetToken();
-    } else if (error.status === 403) {
-      report(["busy", "Keys only"], `This token may not see the cluster: ${error.message}`);
+      admit(false);
     } else {
       report(["bad", "No view"], `${error.message}${cluster ? " What follows is its last view." : ""}`);
     }
-    admit(error.status !== 401);
   }
 }
 
@@ -78,8 +111,13 @@ byId("forget").addEventListener("click", () => {
   location.reload();
 });
 
-startKeys((chosen) => {
-  choice = { ...chosen, hops: chosen.place.route ? [here ?? location.host, ...chosen.place.route] : [] };
+addEventListener("hashchange", () => byId("main").hidden || navigate());
+addEventListener("beforeunload", (event) => isDirty() && event.preventDefault());
+
+startKeys();
+startEditor((key, place) => {
+  choice = key === null ? null : { key, hops: place?.route ? [address ?? location.host, ...place.route] : [] };
   draw();
-});
+  return choice?.hops;
+}, () => list());
 poll();

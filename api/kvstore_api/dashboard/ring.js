@@ -96,8 +96,8 @@ function drawLabel(node, oneHost) {
   const anchor = Math.abs(x) < 0.3 ? "middle" : x > 0 ? "start" : "end";
   const name = node.address.replace(oneHost ? /^.*(?=:\d+$)/ : /:7400$/, "");
   return svg("g", { class: `label ${node.state}`, transform: at(middle, RADIUS + 34 + 10 * (1 - Math.abs(x))), "text-anchor": anchor },
-    svg("text", { y: -8 }, shorten(name, LABEL_CHARACTERS)),
-    svg("text", { y: 8, class: "detail" }, node.state === "up" ? size(node.bytes) : node.state));
+    svg("text", { y: -9 }, shorten(name, LABEL_CHARACTERS)),
+    svg("text", { y: 9, class: "detail" }, node.state === "up" ? size(node.bytes) : node.state));
 }
 
 function drawRoute(hops, placed) {

@@ -15,9 +15,9 @@ _PUT_HEADERS = JSON + b'ETag: "%d"\r\n'
 
 def condition_failed(version: int) -> Failure:
     if not version:
-        return Failure("condition_failed", "the key is absent, so nothing changed")
+        return Failure("condition_failed", "the key is absent, so nothing changed", 0)
     message = f"the key is at version {version}, so nothing changed; read it again and retry"
-    return Failure("condition_failed", message)
+    return Failure("condition_failed", message, version)
 
 
 async def get(exchange: Exchange) -> Reply:

@@ -255,7 +255,15 @@ def _operator_paths() -> Schema:
             "get": _operation("locate", "Find a key", _ok("Its replicas, and a route.", "Location"), [_KEY])
         },
         "/v1/status": {"get": _operation("status", "Describe this node", _ok("This node.", "Status"))},
-        "/v1/cluster": {"get": _operation("cluster", "Describe the cluster", _ok("All of it.", "Cluster"))},
+        "/v1/cluster": {
+            "get": _operation(
+                "cluster",
+                "Describe the cluster",
+                _ok("All of it.", "Cluster"),
+                [_query("activity", SWITCH, "Add recent requests, hot ranges and events.")],
+            )
+        },
+        "/v1/token": {"get": _operation("token", "Describe the caller's token", _ok("Its rights.", "Token"))},
         "/v1/init": {
             "post": _operation("init", "Found a cluster", founded, (), ("condition_failed", *_WRITING))
         },
@@ -289,12 +297,11 @@ def _operator_paths() -> Schema:
 @functools.cache
 def document() -> Schema:
     retry = {"Retry-After": {"required": True, "schema": {"type": "integer"}, "description": "Seconds."}}
-    errors = {
-        code: _answer(
-            text, _json("Error"), retry if code in ("conflict", "overloaded", "unavailable") else None
-        )
-        for code, text in _ERRORS.items()
+    version = {
+        "Kvstore-Version": {"schema": {"type": "integer"}, "description": "The key's own, or 0 if absent."}
     }
+    headers = dict.fromkeys(("conflict", "overloaded", "unavailable"), retry) | {"condition_failed": version}
+    errors = {code: _answer(text, _json("Error"), headers.get(code)) for code, text in _ERRORS.items()}
     return {
         "openapi": "3.1.0",
         "info": {"title": "kvstore", "version": VERSION, "description": _INTRODUCTION},

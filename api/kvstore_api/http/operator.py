@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 
 from kvstore.operations import Failure
-from kvstore_api.http import documents, limits, replies
+from kvstore_api.http import documents, limits, parameters, replies
 from kvstore_api.http.entries import decode_json
 from kvstore_api.http.exchange import STOPPING, Exchange
 from kvstore_api.http.replies import Reply
@@ -52,6 +52,12 @@ async def locate(exchange: Exchange) -> Reply:
     return replies.json(documents.of_report(await exchange.service.node.admin.locate(exchange.key)))
 
 
+async def token(exchange: Exchange) -> Reply:
+    own = exchange.token
+    prefixes = None if own.prefixes is None else [prefix.decode() for prefix in own.prefixes]
+    return replies.json({"name": own.name or None, "role": own.role.name.lower(), "prefixes": prefixes})
+
+
 # Positions and slice bounds are users' keys, so a token with prefixes may not see them.
 
 
@@ -62,8 +68,9 @@ async def status(exchange: Exchange) -> Reply:
 
 async def cluster(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
+    with_activity = parameters.switch(exchange.query, "activity")
     await exchange.take_work(limits.WORK_PER_TREE)
-    return replies.json(documents.of_report(await exchange.service.node.admin.cluster()))
+    return replies.json(documents.of_report(await exchange.service.node.admin.cluster(with_activity)))
 
 
 async def init(exchange: Exchange) -> Reply:

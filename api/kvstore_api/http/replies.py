@@ -174,4 +174,7 @@ def error_object(failure: Failure) -> dict[str, object]:
 
 def error(failure: Failure) -> Reply:
     status = STATUS_OF[failure.code]
-    return Reply(status, JSON + _ERROR_HEADERS.get(status, b""), orjson.dumps(error_object(failure)))
+    version = b"" if failure.version is None else b"Kvstore-Version: %d\r\n" % failure.version
+    return Reply(
+        status, JSON + _ERROR_HEADERS.get(status, b"") + version, orjson.dumps(error_object(failure))
+    )

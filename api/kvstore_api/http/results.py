@@ -106,7 +106,8 @@ def _unless_put(result: Result) -> documents.Document:
             return {"status": 200, "deleted": int(result.effect is Effect.DELETED)}
         result = failure_of(result)
     failure = result or Failure("not_found", keys.NOT_FOUND)
-    return {"status": replies.STATUS_OF[failure.code]} | replies.error_object(failure)
+    version = {} if failure.version is None else {"version": failure.version}
+    return {"status": replies.STATUS_OF[failure.code], **version} | replies.error_object(failure)
 
 
 async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Reply:

@@ -138,6 +138,7 @@ SCHEMAS: dict[str, Schema] = {
             "clock_skew": _nullable(_NUMBER),
             "zone": _nullable(TEXT),
             "mirrors": _list(_object({"whole": SWITCH}, binary={"prefix": TEXT})),
+            "disk": _nullable(_object({"used_bytes": _COUNT, "capacity_bytes": _COUNT, "full": SWITCH})),
         },
     ),
     "Slice": _object(
@@ -149,11 +150,45 @@ SCHEMAS: dict[str, Schema] = {
     "Cluster": _object(
         {
             "cluster_id": TEXT,
+            "health": {"enum": ["ok", "under_replicated", "unavailable"]},
+            "notes": _list(TEXT),
             "replicas": _COUNT,
             "settled": SWITCH,
             "upgrade": _nullable(ref("Upgrade")),
             "nodes": _list(ref("Node")),
+            "lost": _list(_object(_NODE | {"replaced_at": _NUMBER})),
             "slices": _list(ref("Slice")),
+        },
+        {"activity": ref("Activity")},
+    ),
+    "Activity": _object(
+        {
+            "step_seconds": _NUMBER,
+            "requests": _list(
+                _object(
+                    {"per_second": _NUMBER, "failed_per_second": _NUMBER}
+                    | dict.fromkeys(("p50_ms", "p99_ms"), _nullable(_NUMBER))
+                )
+            ),
+            "hot": _list(
+                _object(
+                    {"per_second": _NUMBER},
+                    {"key": TEXT, "key_base64": _BASE64, "prefix": TEXT, "prefix_base64": _BASE64},
+                )
+            ),
+            "events": _list(
+                _object(
+                    {"at": _NUMBER, "node": TEXT, "kind": TEXT, "text": TEXT},
+                    {"start": TEXT, "start_base64": _BASE64},
+                )
+            ),
+        }
+    ),
+    "Token": _object(
+        {
+            "name": _nullable(TEXT),
+            "role": {"enum": ["read", "write", "admin"]},
+            "prefixes": _nullable(_list(TEXT)),
         }
     ),
     "Founded": _object({"cluster_id": TEXT}),

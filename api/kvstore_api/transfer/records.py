@@ -41,11 +41,6 @@ class Verbatim(str):
     """JSON other than a string, as it was written."""
 
 
-class _Missing(str):
-    """The cell that a short row lacks."""
-
-
-MISSING = _Missing()
 NULL_NOTE = "the value is JSON's null, and is stored as the text null"
 
 
@@ -134,6 +129,11 @@ class Layout:
         for extra in (name for index, name in enumerate(names) if index not in used):
             notes.add(line, f"{extra[:40]!r} is left out{remedy}")
 
+    @property
+    def last_needed(self) -> int:
+        """The place of the key or the value, whichever comes later."""
+        return max(self._key, self._value or 0)
+
     def _find(self, *wanted: str) -> int | None:
         exact = [index for index, name in enumerate(self._names) if name in wanted]
         loose = [index for index, name in enumerate(self._folded) if name in map(fold, wanted)]
@@ -160,9 +160,7 @@ class Layout:
             value_bytes = from_base64(value, "the value", line) if self._value_base64 else value.encode()
         except (UnicodeEncodeError, orjson.JSONEncodeError):
             raise Malformed(line, "a string has a lone surrogate, which UTF-8 cannot hold") from None
-        if value is MISSING:
-            value_bytes = NO_VALUE
-        elif value == "null" and isinstance(value, Verbatim):
+        if value == "null" and isinstance(value, Verbatim):
             self._notes.add(line, NULL_NOTE)
         if self._expires_at is None and self._ttl is None:
             return line, key_bytes, value_bytes, None

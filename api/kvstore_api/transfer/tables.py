@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Literal, NamedTuple
 
-from kvstore_api.transfer.records import MISSING, Layout, Notes, Options, Record, names_key
+from kvstore_api.transfer.records import Layout, Notes, Options, Record, names_key
 from kvstore_api.transfer.rows import bounded_rows
 from kvstore_api.transfer.text import MAX_RECORD_CHARS, Malformed, Text
 
@@ -118,7 +118,8 @@ def read_table(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
             if not row or not (row[0].strip() or _filled(row)):
                 continue
             if not plain or len(row) != len(names):
-                if len(row) <= named[-1] and ending not in ("\r", "\n"):
+                # Editors trim the empty cells from the end of a row, but leave its line end.
+                if len(row) <= named[layout.last_needed if ending in ("\r", "\n") else -1]:
                     raise Malformed(
                         line, f"the row has {len(row)} of {named[-1] + 1} cells: is the file cut off?"
                     )
@@ -146,4 +147,4 @@ def _fit(
             notes.add(line, f"column {index + 1} has no name in the header, and is left out")
     if len(row) <= named[-1]:
         notes.add(line, "the row has fewer cells than the header, and the missing ones count as empty")
-    return [row[index] if index < len(row) else MISSING for index in named]
+    return [row[index] if index < len(row) else "" for index in named]

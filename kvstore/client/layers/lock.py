@@ -13,11 +13,12 @@ and it never turns true again.
 from __future__ import annotations
 
 import math
+import os
 import threading
 from contextlib import closing, suppress
 
 from kvstore.client import calls, pages, transactions
-from kvstore.client.batches import put_operation
+from kvstore.client.batches import put_operation, run_batch
 from kvstore.client.cluster_map import log
 from kvstore.client.errors import (
     BadRequest,
@@ -30,7 +31,7 @@ from kvstore.client.errors import (
     Unavailable,
 )
 from kvstore.client.events import Follower
-from kvstore.client.items import Data, as_seconds
+from kvstore.client.items import Data, Duration, Json, as_seconds
 from kvstore.client.layers.parameters import as_prefix
 from kvstore.client.session import Backoff, Session
 from kvstore.client.steps import Plan, Sleep, Spawn
@@ -40,6 +41,7 @@ DEFAULT_LOCK_TTL_S = 10.0
 #: The share of a `ttl` that a holder counts on. The rest is for clocks that run at different rates.
 TRUSTED_SHARE = 0.9
 _RENEWALS_IN_A_TTL = 4
+_LONGEST_TTL_S = 366 * 86400
 #: A waiter looks at the queue this often even without an event, since a watch on a mirror can fall silent.
 _LOOK_EVERY_S = 5.0
 #: How soon the renewing notices that it is not needed any more.
@@ -59,6 +61,10 @@ class _Ticket:
         #: The key's value, by which its owner knows it even if the answer to its put was lost.
         self.owner = session.around.secret_bytes(16).hex().encode()
         self.version = 0
+        #: Until its transaction is answered: a put that keeps that from committing.
+        self.recall: Json | None = None
+        #: A forked child has a copy of the ticket, and no right to it.
+        self.pid = os.getpid()
         self.granted = False
         self.ended = False
         self._session = session
@@ -69,6 +75,8 @@ class _Ticket:
 
     @property
     def left_s(self) -> float:
+        if self.pid != os.getpid():
+            return 0.0
         with self._mutex:
             return self._left_s()
 
@@ -99,7 +107,8 @@ class _Ticket:
         self.ended = True
         session = self._session.within(max(self._ttl_s / 2, _LEAST_REQUEST_S))
         with suppress(ConditionFailed):
-            if not self.version:
+            if self.recall:
+                yield from run_batch(session, self.key, [self.recall], write=True, lenient=True)
                 item = yield from calls.get(session, self.key)
                 self.version = item.version if item and item.value == self.owner else 0
             if self.version:
@@ -113,11 +122,19 @@ class _Ticket:
 class Contender:
     """One client's dealings with one lock. After `begin`, `release` is due however `acquire` ends."""
 
-    def __init__(self, session: Session, name: Data, ttl: float, timeout: float | None) -> None:
+    def __init__(
+        self, session: Session, name: Data, ttl: Duration, timeout: Duration | None, active: set[Contender]
+    ) -> None:
+        """It is in `active` from `begin` to `release`."""
         self.ttl_s = as_seconds(ttl, "ttl")
+        if self.ttl_s > _LONGEST_TTL_S:
+            raise BadRequest("the ttl of a lock may be a year at most")
+        self._active = active
         self._session = session
         self._name = as_prefix(name, "lock's name")
-        self._timeout_s = math.inf if timeout is None else timeout and as_seconds(timeout, "timeout")
+        self._timeout_s = (
+            math.inf if timeout in (None, math.inf) else as_seconds(timeout, "timeout") if timeout else 0
+        )
         self._counter, self._queue = self._name + b"/.tickets", self._name + b"/.queue/"
         self._ticket: _Ticket | None = None
         self._in_use = threading.Lock()
@@ -140,6 +157,7 @@ class Contender:
     def begin(self) -> None:
         if not self._in_use.acquire(blocking=False):
             raise Error(f"this object already holds or awaits {self._name!r}: make one for each holder")
+        self._active.add(self)
         self._wanted, self._give_up_at = True, self._session.around.now() + self._timeout_s
 
     def acquire(self) -> Plan[None]:
@@ -160,8 +178,9 @@ class Contender:
         held, ticket = self.left_s > 0, self._ticket
         wanted, self._wanted, self._ticket = self._wanted, False, None
         if wanted:
+            self._active.discard(self)
             self._in_use.release()
-        if ticket:
+        if ticket and ticket.pid == os.getpid():
             if ticket.granted and not held:
                 log.warning("the lock %r was lost before it was released", self._name)
             try:
@@ -207,7 +226,13 @@ class Contender:
             put_operation(self._counter, b"%d" % number, None, None) | {"if_version": version},
             put_operation(ticket.key, ticket.owner, self.ttl_s, None),
         ]
-        ticket.version = (yield from transactions.send(session, operations, ticket.key))[1]["version"]
+        ticket.recall = put_operation(self._counter, last, None, None) | {"if_version": version}
+        try:
+            results = yield from transactions.send(session, operations, ticket.key)
+        except ConditionFailed:
+            ticket.recall = None
+            raise
+        ticket.version, ticket.recall = results[1]["version"], None
         yield Spawn(ticket.keep())
         return ticket
 
@@ -216,11 +241,8 @@ class Contender:
         while ahead := (yield from self._key_ahead(ticket)):
             self._check_time()
             wait_s = min(_LOOK_EVERY_S, max(self._give_up_at - self._session.around.now(), 0.001))
-            follower = Follower(self._bounded(), {"start": ahead, "end": ahead + b"\0"}, False, None, wait_s)
-            with closing(follower), suppress(HistoryLost):
-                yield from follower.stand()
-                if (yield from calls.get(self._bounded(), ahead)):  # Or it went before the watch stood.
-                    yield from follower.next()
+            with suppress(HistoryLost, Unavailable):  # If no node has a watch to spare, looking will do.
+                yield from self._watch(ahead, wait_s)
         if not ticket.ended and ticket.left_s < self.ttl_s / 2:
             yield from ticket.renew(self._bounded())
         if not ticket.left_s:
@@ -228,6 +250,15 @@ class Contender:
             return False
         ticket.granted = True
         return True
+
+    def _watch(self, key: bytes, most_s: float) -> Plan[None]:
+        session = self._session.within(_LEAST_REQUEST_S)
+        with closing(Follower(session, {"start": key, "end": key + b"\0"}, False, None, most_s)) as follower:
+            yield from follower.stand()
+            if item := (yield from calls.get(session, key)):  # Or it went before the watch stood.
+                if item.expires_at is None:  # As after `import --drop-ttl`.
+                    raise BadRequest(f"{key!r} is in the lock's queue and never expires: delete it")
+                yield from follower.next()
 
     def _key_ahead(self, ticket: _Ticket) -> Plan[bytes | None]:
         span = {"start": self._queue + b"0", "end": ticket.key + b"\0"}

@@ -8,7 +8,7 @@ by a few stretches of the curve, which are read from a snapshot and then filtere
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -42,7 +42,7 @@ class Place:
 
 
 def _as_numbers(given: Sequence[float], what: str) -> Point:
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+    if isinstance(given, str | bytes | Set | Mapping) or not isinstance(given, Iterable):
         raise TypeError(f"{what} must be a sequence of numbers, not {type(given).__name__}")
     return tuple(_as_number(number, what) for number in given)
 
@@ -54,7 +54,7 @@ def _as_number(number: object, what: str) -> float:
             raise TypeError(f"{what} must hold numbers, not {type(number).__name__}")
         if isinstance(number, Integral):
             if not -(1 << 63) <= int(number) < 1 << 63:
-                raise BadRequest(f"{what} has an int of more than 64 bits: pass a float")
+                raise BadRequest(f"{what} has an int that does not fit in 64 signed bits: pass a float")
             return int(number)
     if math.isnan(found := float(number)):
         raise BadRequest(f"{what} has NaN, which lies nowhere")
@@ -71,7 +71,7 @@ class Grid:
         for pair in self.bounds:
             if len(pair) != 2 or not 0 < float(pair[1]) - float(pair[0]) < math.inf:
                 raise BadRequest(
-                    f"the bounds of a dimension are two finite numbers, the lower first, not {pair}"
+                    f"a dimension has two finite bounds that differ as floats, the lower first, not {pair}"
                 )
         self.digits = len(self.bounds) * hilbert.BITS // 4
 
@@ -266,13 +266,9 @@ class BoxPages:
             self._scans = [scan for scan in self._scans if not scan.ended]
             read = (points.place_of(entry) for page in pages for entry in page)
             places = [place for place in read if self._holds(place.point)]
-        if not self._scans:
-            yield from self.close()
-        return places
-
-    def close(self) -> Plan[None]:
-        if self._lease:
+        if self._lease and not self._scans:
             yield from self._lease.release()
+        return places
 
     def _holds(self, point: Point) -> bool:
         return all(low <= each <= high for low, each, high in zip(self._low, point, self._high, strict=True))

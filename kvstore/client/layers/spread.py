@@ -9,7 +9,7 @@ from heapq import merge
 
 from kvstore.client import batches, calls
 from kvstore.client.errors import BadRequest
-from kvstore.client.items import Data, Item
+from kvstore.client.items import Data, Duration, Item
 from kvstore.client.layers.parameters import Parameters, as_inner_key, as_prefix
 from kvstore.client.layers.scans import BATCH_ITEMS, Scan, next_pages
 from kvstore.client.pages import check_limit
@@ -19,6 +19,8 @@ from kvstore.client.steps import Join, Plan, Spawn
 DEFAULT_BUCKETS = 16
 _MAX_BUCKETS = 256
 _COUNTS_AT_ONCE = 16
+#: A scan begins with so many items from all buckets together, and then asks for about so many bytes.
+_FIRST_ITEMS, _HELD_BYTES = 256, 4 << 20
 
 
 class Buckets:
@@ -40,7 +42,7 @@ class Buckets:
         return item and self.bare(item)
 
     def put(
-        self, key: Data, value: Data, ttl: float | None, if_version: int | None, keep_ttl: bool
+        self, key: Data, value: Data, ttl: Duration | None, if_version: int | None, keep_ttl: bool
     ) -> Plan[int]:
         stored_key = self._stored_key(key)
         yield from self.parameters.check(write=True)
@@ -89,7 +91,7 @@ class Buckets:
 class SpreadLoad(batches.BulkLoad):
     """One `put_many` into a spread prefix."""
 
-    def __init__(self, buckets: Buckets, ttl: float | None) -> None:
+    def __init__(self, buckets: Buckets, ttl: Duration | None) -> None:
         super().__init__(buckets.session, ttl)
         self._buckets = buckets
 
@@ -116,7 +118,8 @@ class MergedPages:
         self._waiting = {Scan(each, reverse): deque[Item]() for each in buckets.ranges(bounds)}
         count = len(self._waiting)
         # A bucket rarely has twice its share of the first items.
-        self._page_items = min(BATCH_ITEMS // count, 2 * limit // count + 1 if limit else BATCH_ITEMS)
+        self._most_items = min(BATCH_ITEMS // count, 2 * limit // count + 1 if limit else BATCH_ITEMS)
+        self._page_items = min(self._most_items, max(1, _FIRST_ITEMS // count))
 
     def next(self) -> Plan[list[Item]]:
         """The next items, or none at the end."""
@@ -141,9 +144,12 @@ class MergedPages:
         pages = yield from next_pages(self._buckets.session, scans, self._page_items, self._stale)
         for scan, page in zip(scans, pages, strict=True):
             self._waiting[scan].extend(map(self._buckets.bare, page))
+        if sizes := [len(item.value) + 1 for page in pages for item in page]:
+            fitting = _HELD_BYTES * len(sizes) // sum(sizes) // len(self._waiting)
+            self._page_items = min(self._most_items, max(1, fitting))
 
     def _is_low(self, items: deque[Item]) -> bool:
-        return 2 * len(items) < self._page_items and sum(len(item.value) for item in items) < 1 << 18
+        return 2 * len(items) < self._page_items
 
     def _take(self, items: deque[Item], horizon: bytes | None) -> list[Item]:
         run = []

@@ -50,7 +50,7 @@ class LockWorkload:
         sdk = SimulatedClient(self._cluster, Random(random.getrandbits(64)), timeout_s)
         while self.running:
             await asyncio.sleep(random.expovariate(5))
-            contender = Contender(sdk.session, _NAME, self._ttl_s, random.choice([0, 1, 8, 8]))
+            contender = Contender(sdk.session, _NAME, self._ttl_s, random.choice([0, 1, 8, 8]), set())
             contender.begin()
             with suppress(*_EXPECTED):
                 await sdk.run(contender.acquire())

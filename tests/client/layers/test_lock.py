@@ -1,4 +1,5 @@
 import asyncio
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ import pytest
 
 from kvstore import AsyncClient, BadRequest, Client, Error, LockLost, LockTimeout, Unavailable
 from loadtests.harness.cluster import wait_for
-from tests.client.proxy import forward, hang_up, lose_answer
+from tests.client.proxy import forward, hang_up, lose_answer, refuse
 
 
 def queue(db, name):
@@ -150,4 +151,58 @@ def test_misuse(db, p):
         db.lock(p, ttl=1e-5).acquire()
     db.put(p + b"/.tickets", "rubbish")
     with pytest.raises(BadRequest, match="holds no ticket"):
+        db.lock(p).acquire()
+
+
+def test_a_forked_child_neither_holds_nor_releases_its_parents_lock(shared_cluster, p):
+    with Client(shared_cluster.urls) as db, db.lock(p) as lock:
+        if (child := os.fork()) == 0:
+            try:
+                held = lock.held
+                db.close()
+                os._exit(held)
+            finally:
+                os._exit(2)
+        assert os.waitpid(child, 0)[1] == 0
+        assert lock.held and len(queue(db, p)) == 1
+
+
+async def test_a_transaction_that_lands_after_a_cancel_takes_no_place(shared_cluster, proxy, p):
+    sent, cancelled, landed = threading.Event(), threading.Event(), threading.Event()
+
+    def late(exchange):
+        sent.set()
+        cancelled.wait()
+        lose_answer(exchange)
+        landed.set()
+
+    proxy.otherwise = lambda exchange: (late if exchange.path == "/v1/txn" else forward)(exchange)
+    async with AsyncClient(proxy.url, discover=False) as db:
+        waiter = asyncio.create_task(db.lock(p, ttl=600).acquire())
+        await asyncio.to_thread(sent.wait)
+        waiter.cancel()
+        await asyncio.wait([waiter])
+        cancelled.set()
+        await asyncio.to_thread(landed.wait)
+        assert await db.count(prefix=p + b"/.queue/") == 0
+
+
+def test_closing_releases_a_lock_whose_object_is_gone(db, make_client, shared_cluster, p):
+    with make_client(shared_cluster.urls) as other:
+        other.lock(p, ttl=600).acquire()
+    assert queue(db, p) == []
+
+
+def test_a_waiter_does_without_a_watch(db, make_client, proxy, p):
+    busy = refuse(429, "overloaded")
+    proxy.otherwise = lambda exchange: (busy if exchange.path.startswith("/v1/watch") else forward)(exchange)
+    with ThreadPoolExecutor() as pool, db.lock(p):
+        waiting = pool.submit(make_client(proxy.url, discover=False).lock(p).acquire)
+        wait_for(lambda: any("watch" in each.path for each in proxy.seen), "the waiter to ask for a watch")
+    assert waiting.result() is None
+
+
+def test_a_key_in_the_queue_that_never_expires_is_named(db, p):
+    db.put(p + b"/.queue/%020d" % 1, "imported without its deadline")
+    with pytest.raises(BadRequest, match="never expires"):
         db.lock(p).acquire()

@@ -7,6 +7,7 @@ import pytest
 
 from kvstore import BadRequest, Client, Error, Place, TooLarge
 from kvstore.client.layers import space
+from loadtests.harness.cluster import wait_for
 from loadtests.harness.places import Boxes, cities
 
 EARTH = [(-90, 90), (-180, 180)]
@@ -110,7 +111,7 @@ def test_a_box_that_is_left_early_lets_its_snapshot_go(proxy, p, monkeypatch):
         places = db.space(p, EARTH)
         places.put_many((str(n), (0, n), "") for n in range(150))
         next(places.box(*EVERYWHERE))
-        assert [each.command for each in proxy.seen[-3:]] == ["POST", "POST", "DELETE"]
+        wait_for(lambda: proxy.seen[-1].command == "DELETE", "the snapshot to be released")
 
 
 def test_large_values_of_any_bytes(db, p):
@@ -128,7 +129,7 @@ def test_large_values_of_any_bytes(db, p):
         ((0, math.inf), "outside the bounds"),
         ((math.nan, 0), "NaN"),
         ((1, 2, 3), "2 dimensions, and the point has 3"),
-        ((10**400, 0), "more than 64 bits"),
+        ((10**400, 0), "64 signed bits"),
     ],
 )
 def test_bad_points(db, p, point, reason):
@@ -145,7 +146,7 @@ def test_bad_boxes_bounds_and_loads(db, p):
     for bounds in ([(0, 1)], [(0, 1)] * 9, [(0, 1), (1, 1)], [(0, 1), (0, math.inf)], [(0, 1), (0, 1, 2)]):
         with pytest.raises(BadRequest, match="dimension"):
             db.space(p, bounds)
-    for point in ("12", ("1", "2"), 5, (True, 1)):
+    for point in ("12", ("1", "2"), 5, (True, 1), {0: 9, 1: 9}):
         with pytest.raises(TypeError, match="numbers"):
             places.put("a", point)
     with pytest.raises(BadRequest, match="outside") as failure:

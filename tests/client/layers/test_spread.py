@@ -59,7 +59,16 @@ def test_a_scan_is_lazy(db, make_client, proxy, p):
     db.spread(p).put_many((f"{n:05}", "v") for n in range(9000))
     assert next(make_client(proxy.url, discover=False).spread(p).range()).key == b"00000"
     [batch] = [json.loads(each.body) for each in proxy.seen if each.path.startswith("/v1/batch")]
-    assert sum(operation["limit"] for operation in batch["ops"]) <= 4096
+    assert sum(operation["limit"] for operation in batch["ops"]) <= 256
+
+
+def test_a_scan_of_large_values_asks_for_few(db, make_client, proxy, p, monkeypatch):
+    monkeypatch.setattr(spread, "_FIRST_ITEMS", 4)
+    monkeypatch.setattr(spread, "_HELD_BYTES", 10_000)
+    db.spread(p, buckets=4).put_many((f"{n:02}", "v" * 1000) for n in range(60))
+    assert len(list(make_client(proxy.url, discover=False).spread(p, buckets=4).range())) == 60
+    batches = [json.loads(each.body) for each in proxy.seen if each.path.startswith("/v1/batch")]
+    assert {operation["limit"] for batch in batches for operation in batch["ops"]} == {1, 2}
 
 
 def test_other_parameters_and_other_keys_are_refused(db, p):
@@ -112,5 +121,7 @@ def test_bad_arguments(db, p):
         log.put(longest + b"k", "v")
     with pytest.raises(BadRequest, match="key is empty"):
         log.put("", "v")
+    with pytest.raises(BadRequest, match="a range"):
+        list(log.range("b", "a"))
     with pytest.raises(TypeError, match="not keys alone"):
         log.put_many(["ab"])

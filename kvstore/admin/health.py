@@ -1,0 +1,128 @@
+"""How safe the keys are, and in words what is wrong and what the cluster waits for."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from kvstore.admin.census import Census
+from kvstore.slices.descriptor import Descriptor
+
+_NOTABLE_SKEW_S = 1.0
+_MOST_NAMED = 5
+_WORK = {
+    "move": "moving",
+    "split": "splitting",
+    "merge": "merging",
+    "catch-up": "catching up",
+    "handover": "changing leader",
+    "election": "electing a leader",
+}
+
+
+class Health:
+    """Judges one census. `view` is its JSON."""
+
+    def __init__(self, census: Census, view: dict[str, Any], replace_after_s: float) -> None:
+        self._census = census
+        self._view = view
+        self._replace_after_s = replace_after_s
+        self._replicas: int = view["replicas"]
+        self._stranded: list[Descriptor] = []
+        #: The live copies of each slice that has a majority.
+        self._copies: list[int] = []
+        for replica, leader in census.slices:
+            descriptor = replica.descriptor
+            up = [voter.id for voter in descriptor.voters if voter.id in census.nodes]
+            copies = sum(self._has_copy(node_id, descriptor) for node_id in up)
+            if 2 * (len(up) if leader else copies) > len(descriptor.voters):
+                self._copies.append(copies)
+            else:
+                self._stranded.append(descriptor)
+        self._short = [copies for copies in self._copies if copies < self._replicas]
+
+    def to_json(self) -> dict[str, Any]:
+        unavailable = self._stranded or not self._census.complete
+        return {
+            "health": "unavailable" if unavailable else "under_replicated" if self._short else "ok",
+            "notes": [*self._unavailable(), *self._under_replicated(), *self._of_nodes(), *self._of_work()],
+        }
+
+    def _has_copy(self, node_id: str, descriptor: Descriptor) -> bool:
+        """The node may not yet have applied the split or merge that made this slice."""
+        return any(
+            held.whole and not held.forgetful and descriptor.span.start in held.descriptor.span
+            for held in self._census.nodes[node_id].replicas
+        )
+
+    def _unavailable(self) -> Iterator[str]:
+        remedy = "If they are gone for good, see `kvstore recover --help`."
+        if not self._census.complete:
+            yield f"Some keys are on no node that answers. The cluster waits for their nodes. {remedy}"
+        if self._stranded:
+            silent = [
+                peer for peer in self._census.silent if any(peer in each.voters for each in self._stranded)
+            ]
+            awaited = _listed(peer.address for peer in silent) or "sound copies"
+            yield (
+                f"There is no majority for {self._share(len(self._stranded))}, "
+                f"whose keys cannot be read or written. The cluster waits for {awaited}. {remedy}"
+            )
+
+    def _under_replicated(self) -> Iterator[str]:
+        if not self._short:
+            return
+        fewest, down = min(self._short), [peer.address for peer in self._census.silent]
+        where = self._share(len(self._short))
+        yield f"Keys in {where} have only {fewest} of their {self._replicas} copies."
+        lacking = self._replicas - len(self._census.weights)
+        if down:
+            then = (
+                "No other node can take over, so the cluster waits for a restart or a new node."
+                if lacking > 0
+                else f"Other nodes take over once a node has been silent for {self._replace_after_s:g} s."
+            )
+            yield f"There is no answer from {_listed(down)}. {then}"
+        if (to_add := lacking - len(down)) > 0:
+            yield f"The cluster waits for {to_add} more node{'s' * (to_add > 1)} to join."
+
+    def _of_nodes(self) -> Iterator[str]:
+        nodes = self._view["nodes"]
+        for node in self._view["lost"][:_MOST_NAMED]:
+            # By its id, since a new node may have its address.
+            remedy = f"If it is gone for good, `kvstore decommission {node['id']}` clears this note."
+            yield f"A node at {node['address']} went silent within the last day, and was replaced. {remedy}"
+        if full := [node["address"] for node in nodes if node["disk"] and node["disk"]["full"]]:
+            yield f"There is no room for writes on {_listed(full)}. Delete keys, or add disk space or nodes."
+        for node in [each for each in nodes if abs(each["clock_skew"] or 0) >= _NOTABLE_SKEW_S][:_MOST_NAMED]:
+            way = "ahead of" if node["clock_skew"] > 0 else "behind"
+            skew_s = abs(node["clock_skew"])
+            yield f"The clock of {node['address']} is {skew_s:,.0f} s {way} the others'; check NTP."
+        if upgrade := self._view["upgrade"]:
+            awaited = _listed(
+                node["address"] + " (down)" * (node["state"] == "down")
+                for node in nodes
+                if node["id"] in upgrade["waiting_for"]
+            )
+            state = f"it waits for {awaited}" if awaited else "every node runs it, and the slices follow"
+            back = (
+                "Nodes can still go back." if upgrade["reversible"] and awaited else "There is no way back."
+            )
+            yield f"The upgrade to {upgrade['version']} is unfinished: {state}. {back}"
+
+    def _of_work(self) -> Iterator[str]:
+        busy = Counter(each["busy"] for each in self._view["slices"])
+        busy["election"] = 0 if self._stranded else busy["election"]
+        if work := [f"{busy[kind]} {words}" for kind, words in _WORK.items() if busy[kind]]:
+            yield f"Slices at work: {', '.join(work)}."
+
+    def _share(self, count: int) -> str:
+        total = len(self._census.slices)
+        return "the one slice" if total == 1 else f"{count} of {total} slices"
+
+
+def _listed(addresses: Iterable[str]) -> str:
+    names = sorted(addresses)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
