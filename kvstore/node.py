@@ -142,6 +142,7 @@ class Node:
             merges,
             evictions,
             losses,
+            comparer,
             roles,
             leading,
         )

@@ -1,7 +1,7 @@
 """Moving a slice to its target's voters, one change of members at a time.
 
 1. Add the new node as a learner. It gets a copy, and then the log.
-2. Promote it once it has caught up.
+2. Promote it once it has caught up, and its items have been compared with the voters'.
 3. Remove the voter that it replaces, if a majority of the rest have caught up. A leader first hands over.
 
 An overdue voter is replaced in just the same way. It is only dropped without a replacement if a new node has
@@ -27,6 +27,7 @@ from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
 from kvstore.slices.commands import LEAP, SetMembers
+from kvstore.slices.comparing import Comparer
 from kvstore.slices.replica import Replica
 
 log = logging.getLogger("kvstore.slices")
@@ -51,10 +52,12 @@ class Mover:
         segments: int,
         evictions: Evictions,
         losses: Losses,
+        comparer: Comparer,
         counters: Counter[str],
     ) -> None:
         self._counters = counters
         self._losses = losses
+        self._comparer = comparer
         self._replica = replica
         self._leadership = leadership
         self._settings = settings
@@ -94,6 +97,9 @@ class Mover:
                 return await self._set_members(voters)
             if not self._leadership.is_caught_up(learner.id):
                 return Pause.WAITING
+            await self._comparer.check_a_copy(self._replica)
+            if self._replica.leadership is not self._leadership or self._replica.descriptor is not descriptor:
+                return Pause.ACTED
             return await self._set_members((*voters, wanted[learner.id]))
         spare = [
             voter

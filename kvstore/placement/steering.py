@@ -23,6 +23,7 @@ from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
 from kvstore.slices.commands import RaiseLevel
+from kvstore.slices.comparing import Comparer
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -75,6 +76,7 @@ class Steering:
         merges: Merges,
         evictions: Evictions,
         losses: Losses,
+        comparer: Comparer,
         roles: Roles,
         leading: Leading,
     ) -> None:
@@ -90,6 +92,7 @@ class Steering:
         self._merges = merges
         self._evictions = evictions
         self._losses = losses
+        self._comparer = comparer
 
     def take_over(self, replica: Replica, leadership: Leadership) -> None:
         log.info("leading slice %x in term %d", replica.id, replica.raft.term)
@@ -100,6 +103,7 @@ class Steering:
             self._membership.segments,
             self._evictions,
             self._losses,
+            self._comparer,
             self._host.counters,
         )
         self._host.spawn(self._steer(_Term(replica, leadership, mover)))

@@ -15,10 +15,11 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import ClassVar
 
-from kvstore.contents.contents import Contents
+from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
 from kvstore.peers import Message, Peer, Peers, Unreachable
@@ -33,6 +34,7 @@ log = logging.getLogger("kvstore.damage")
 
 _ASK_TIMEOUT_S = 3.0
 _TRIES = 5
+_HURRIED_ROWS = 2000
 
 
 class AskDigest(Message, frozen=True):
@@ -74,10 +76,27 @@ class Comparer:
 
     async def compare(self, replica: Replica, pause_s: float) -> list[str] | None:
         """What is wrong and stays so, in words; or None if the slice or its leader changed before the end."""
+        problems = await self._walk(replica, self._contents.by_key, self._settings.chunk_rows // 2, pause_s)
+        self._host.counters["slices_compared"] += problems == []
+        return problems
+
+    async def check_a_copy(self, replica: Replica) -> None:
+        """Before a learner gets a vote. It lacks any row that the leader has lost, and the two could then
+        outvote the sound replicas.
+
+        Replacing a silent voter cannot wait for this, and two voters cannot tell which of them is right.
+        """
+        members = replica.leadership.progress.values() if replica.leadership else ()
+        if len(replica.descriptor.voters) > 2 and all(progress.up for progress in members):
+            await self._walk(replica, {"items": self._contents.by_key["items"]}, _HURRIED_ROWS, 0)
+
+    async def _walk(
+        self, replica: Replica, tables: Mapping[KeyedName, KeyedTable], rows_at_once: int, pause_s: float
+    ) -> list[str] | None:
         descriptor, leadership, settings = replica.descriptor, replica.leadership, self._settings
         if descriptor.level < AskDigest.since:
             return ["replicas cannot be compared until the upgrade is finished"]
-        for name, keyed in self._contents.by_key.items() if len(descriptor.members) > 1 else ():
+        for name, keyed in tables.items() if len(descriptor.members) > 1 else ():
             rest: Span | None = keyed.rows_of(descriptor.span)
             while rest is not None:
                 rows = rest
@@ -89,7 +108,7 @@ class Comparer:
                     ):
                         return None
                     try:
-                        rest = keyed.table.scan(rows, settings.chunk_rows // 2, settings.chunk_bytes)[1]
+                        rest = keyed.table.scan(rows, rows_at_once, settings.chunk_bytes)[1]
                         problem = await self._compare(
                             replica, Compare(name, Span(rows.start, rest.start) if rest else rows)
                         )
@@ -103,7 +122,6 @@ class Comparer:
                         break
                 if problem:
                     return [problem]
-        self._host.counters["slices_compared"] += 1
         return []
 
     async def _run(self, replica: Replica, leadership: Leadership) -> None:

@@ -30,6 +30,7 @@ from kvstore.serving.proposals import Proposals
 from kvstore.serving.writes import Writer
 from kvstore.sim.run import plan_of, run_seed
 from kvstore.slices import copy_sender, locking, state_machine
+from kvstore.slices.comparing import Comparer
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -208,6 +209,13 @@ def guarding_by_the_clock_alone(patch):
     patch(Run, "require", lambda run, key, version, failure: None)
 
 
+def promoting_an_unchecked_copy(patch):
+    async def trustingly(comparer, replica):
+        pass
+
+    patch(Comparer, "check_a_copy", trustingly)
+
+
 BUGS = {
     bug.__name__: bug
     for bug in (
@@ -234,9 +242,11 @@ BUGS = {
         reading_a_mirror_without_asking,
         counting_a_ttl_from_the_answer,
         guarding_by_the_clock_alone,
+        promoting_an_unchecked_copy,
     )
 }
 ENDINGS = {
+    promoting_an_unchecked_copy: "lose_a_row",
     reshaping_before_the_right_half_stands: "split_with_two_laggards",
     refounding_part_of_a_slice: "disaster",
     taking_a_write_of_any_age: "sleep_over_a_write",

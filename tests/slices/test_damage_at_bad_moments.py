@@ -109,3 +109,23 @@ def test_a_restart_between_excising_and_salvaging_the_log():
         ring.restart(leader)
         ring.restart(away)
         await ring.check()
+
+
+def test_a_row_that_the_leader_has_lost_does_not_spread_by_moves():
+    @story()
+    async def scenario(ring):
+        await ring.grow(3)
+        keys = await ring.load(20)
+        await asyncio.sleep(3)
+        ring.witness.durability.paused = True
+        del ring.leader().disk.tables["items"][keys[7]]
+        for old in ring.followers():
+            ring.add()
+            await asyncio.sleep(0.5)
+            while not (await ring.ask(old, lambda node, old=old: node.admin.decommission(old.id, True)))[
+                "done"
+            ]:
+                await asyncio.sleep(0.5)
+            ring.remove(old)
+        await ring.settle()
+        assert all(keys[7] in machine.disk.tables["items"] for machine in ring.holders(keys[7]))

@@ -226,6 +226,10 @@ class Traps:
         await asyncio.sleep(cluster.settings.defer_s + 1)
         self._durability.paused, cluster.network.spoil = True, spoil
         cluster.counters["rows_lost"] += voters[0].disk.tables["items"].pop(key, None) is not None
+        if len(voters) > 2 and self._random.random() < 0.5:  # A move must not pass the loss on.
+            cluster.add()
+            await asyncio.sleep(1)
+            await cluster.settle()
         await mend_all(cluster, "after the loss")
         await cluster.settle()
         self._durability.paused, cluster.network.spoil = False, None
