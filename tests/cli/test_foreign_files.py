@@ -76,6 +76,7 @@ def test_each_kind_reads_the_same_however_it_was_saved(data, options, wanted, no
         ('{"error": {"code": "unauthenticated"}}', "data.json", "error message"),
         ("# Settings\ndb:\n  host: x\nfeatures:\n  - search\n", "data", "YAML"),
         ("| key | value |\n|---|:-:|\n| a | 1 |\n", "data", "line 2: .*Markdown"),
+        ("```\nkey,value\na,1\n```\n", "data.csv", "Markdown"),
         ("[db]\nhost = x\nport = 1\n", "data", "INI"),
         ("YQ==\nYWI=\n", "data", "--format keys"),
         ("A=1\n\nB='open\n", "data", "line 3: expected NAME=value"),

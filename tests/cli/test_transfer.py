@@ -69,8 +69,15 @@ def test_a_real_etcd_imports_byte_for_byte(kv, db, p, make_cluster, tmp_path):
             dump = subprocess.check_output(
                 ["etcdctl", f"--endpoints={url}", "get", "--prefix", "", "-w", "json"]
             )
+            mistakes = [
+                subprocess.check_output(["etcdctl", f"--endpoints={url}", "get", p + "plain", *options])
+                for options in ([], ["--keys-only"], ["--keys-only", "-w", "json"])
+            ]
         finally:
             etcd.kill()
     (tmp_path / "dump").write_bytes(dump)
     assert "5 items from etcdctl's output" in kv("import", tmp_path / "dump").stdout
+    for mistake in mistakes:
+        (tmp_path / "dump").write_bytes(mistake)
+        assert "would empty" in kv("import", tmp_path / "dump", status=1).stderr
     assert {item.key: item.value for item in db.range(prefix=p)} == stored

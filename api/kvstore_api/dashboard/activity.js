@@ -63,5 +63,5 @@ function eventRow(event, nodes) {
   return html("li", { class: TONES[event.kind] ?? "" },
     html("time", { title: when.toLocaleString() }, isToday ? when.toLocaleTimeString("en-GB") : when.toLocaleDateString()),
     badge(nodes.find((node) => node.id === event.node)),
-    html("span", {}, event.text, start !== null && html("small", {}, start ? `from ${show(start)}` : "first slice")));
+    html("span", {}, event.text, start !== null && html("small", {}, start ? `slice at ${show(start)}` : "first slice")));
 }

@@ -74,7 +74,7 @@ function figures({ nodes, slices, replicas, complete }) {
   return [
     term("Nodes", whole(live.length), note(`of ${nodes.length} up`)),
     term("Keys", total("keys", whole)),
-    term("Data", total("bytes", size), note("in each copy")),
+    term("Data", total("bytes", size), note("a copy")),
     term("Copies", whole(copies), note(`of ${replicas} wanted`)),
     term("Slices", whole(slices.length)),
     term("Heaviest node", skew, note("the mean")),
@@ -99,7 +99,7 @@ function nodeRow(node) {
     cell("minor", node.version ?? "–"),
     cell("number minor", state === "down" ? "–" : whole(node.keys)),
     cell("number minor", state === "down" ? "–" : size(node.bytes)),
-    cell("load", html("div", { class: "bar", title: `${Math.round(100 * used)}% used`, "--colour": colour, "--share": used })),
+    cell("load minor", html("div", { class: "bar", title: `${Math.round(100 * used)}% used`, "--colour": colour, "--share": used })),
     cell("number", room));
 }
 

@@ -13,7 +13,7 @@ _SECTION = re.compile(r"\[\[?[\w .\"-]+\]\]?\s*")
 
 _WHAT = {
     "html": "HTML or XML, perhaps a server's error page",
-    "markdown": "Markdown: save its table as CSV",
+    "markdown": "Markdown: remove any ``` lines, and save a table as CSV",
     "yaml": "YAML: convert it to JSON, as `yq -o json` does",
     "ini": "an INI or TOML file: convert it to JSON",
 }
@@ -26,6 +26,8 @@ def refuse_markup(text: Text) -> None:
     lines = text.sample()
     if _PAGE.match(lines[0][1].lstrip()):
         raise _stranger(lines[0][0], "html")
+    if lines[0][1].startswith("```"):
+        raise _stranger(lines[0][0], "markdown")
     for place, (number, line) in enumerate(lines[1:]):
         # A Markdown table may lie within a quoted cell.
         if "|" in lines[place][1] and _TABLE_RULE.fullmatch(line[:500]):

@@ -234,7 +234,9 @@ class Faults:
         self._durability.paused = True
         for _ in range(random.choice([1, 1, 4])):
             table = random.choice(
-                ["items"] * 6 + ["log", "mirror"] * 3 + [name for name in TABLES if "spare" not in name]
+                ["items"] * 6
+                + ["log", "mirror", "history"] * 3
+                + [name for name in TABLES if "spare" not in name]
             )
             if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
                 self._count("rows_damaged", machine)

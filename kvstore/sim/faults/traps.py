@@ -111,8 +111,13 @@ class Traps:
 
     async def merge_with_a_laggard(self, voters: list[Machine]) -> None:
         """A voter is left behind just as it freezes, or just as the others merge."""
+        for _ in range(3):
+            if (mover := voters[0]).node.replicas.at(_STEM):
+                await self._merge_once(mover)
+                await self._cluster.settle()
+
+    async def _merge_once(self, mover: Machine) -> None:
         cluster, random = self._cluster, self._random
-        mover = voters[0]
         position = mover.node.membership.ring.me.position
         await self._split_at(mover, _STEM + b"5")
         await cluster.settle()
@@ -129,18 +134,34 @@ class Traps:
             return
         cluster.counters["traps_at_a_merge"] += 1
         right = next(each for each in laggard.node.replicas if each.descriptor.frozen)
-        luck, merges = random.random(), cluster.counters["merges"]
-        if luck < 0.45:
+        if random.random() < 0.35:
             with self._cut_off(laggard):
                 await self._outrun(laggard, right)
-        elif luck < 0.8:  # It reports its freeze, and hears no more.
-            while not right.ended and right.raft.stored_generation < right.raft.generation:
-                await asyncio.sleep(0.0005)
-            await asyncio.sleep(1.5 * cluster.network.latency_s(laggard.address, mover.address))
-            with self._cut_off(laggard):
-                await asyncio.sleep(random.choice([1.0, 3.0]))
-        elif await self._wait_for(lambda: cluster.counters["merges"] > merges, 1.0):
-            laggard.process.host.soon(_begin_to_overwrite, right)
+            return
+        # It reports its freeze, and hears no more.
+        while not right.ended and right.raft.stored_generation < right.raft.generation:
+            await asyncio.sleep(0.0005)
+        await asyncio.sleep(1.5 * cluster.network.latency_s(laggard.address, mover.address))
+        with self._cut_off(laggard):
+            await asyncio.sleep(random.choice([1.0, 3.0]))
+            await self._after_a_missed_merge(laggard, right)
+
+    async def _after_a_missed_merge(self, laggard: Machine, frozen: Replica) -> None:
+        """News of the merge comes before its entry. Then the frozen half is spoilt, or the log moves on."""
+        cluster, key = self._cluster, frozen.descriptor.span.start
+        for machine in cluster.running:
+            if (merged := machine.node.replicas.at(key)) and merged.leadership and merged.id != frozen.id:
+                laggard.process.host.soon(laggard.node.routes.learn, merged.route)
+                if self._random.random() < 0.4:
+                    laggard.process.host.soon(_begin_to_overwrite, frozen)
+                    return
+                for _ in range(40):
+                    with suppress(Failure):
+                        await cluster.ask(
+                            machine, lambda node: node.database.write(Put(_STEM + b"6", bytes(80)))
+                        )
+                    await asyncio.sleep(0.05)
+                return
 
     async def _outrun(self, laggard: Machine, frozen: Replica) -> None:
         """Hold elections until they have moved the log past `laggard`. Each puts the thaw off, too."""
