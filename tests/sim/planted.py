@@ -195,14 +195,8 @@ def reading_a_mirror_without_asking(patch):
     patch(Mirror, "_catch_up", at_once)
 
 
-def counting_a_ttl_from_the_answer(patch):
-    renew = lock._Ticket.renew
-
-    def hopefully(ticket, session):
-        yield from renew(ticket, session)
-        ticket._sent_at = session.around.now()
-
-    patch(lock._Ticket, "renew", hopefully)
+def holding_a_lock_past_its_ttl(patch):
+    patch(lock, "TRUSTED_SHARE", 1.3)
 
 
 def guarding_by_the_clock_alone(patch):
@@ -240,7 +234,7 @@ BUGS = {
         taking_a_snapshot_without_a_barrier,
         expiring_a_locked_key,
         reading_a_mirror_without_asking,
-        counting_a_ttl_from_the_answer,
+        holding_a_lock_past_its_ttl,
         guarding_by_the_clock_alone,
         promoting_an_unchecked_copy,
     )
@@ -271,7 +265,7 @@ def is_promising(bug, plan):
         return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
     if bug in OF_TRANSACTIONS:
         return plan.transacts and not (plan.lasting or plan.ending)
-    if bug in (counting_a_ttl_from_the_answer, guarding_by_the_clock_alone):
+    if bug in (holding_a_lock_past_its_ttl, guarding_by_the_clock_alone):
         return plan.locks
     return plan.mirrors or bug is not reading_a_mirror_without_asking
 

@@ -246,11 +246,13 @@ class Traps:
             await cluster.ask(voters[0], lambda node: node.database.write(Put(key, b"<sound>")))
         await asyncio.sleep(cluster.settings.defer_s + 1)
         self._durability.paused, cluster.network.spoil = True, spoil
-        cluster.counters["rows_lost"] += voters[0].disk.tables["items"].pop(key, None) is not None
-        if len(voters) > 2 and self._random.random() < 0.5:  # A move must not pass the loss on.
-            cluster.add()
-            await asyncio.sleep(1)
-            await cluster.settle()
+        holders = [(replica, m) for m in cluster.machines if (replica := m.node.replicas.at(key))]
+        leaders = [machine for replica, machine in holders if replica.leadership]
+        moves = leaders and len(holders) > 2 and self._random.random() < 0.5
+        victim = leaders[0] if moves else voters[0]
+        cluster.counters["rows_lost"] += victim.disk.tables["items"].pop(key, None) is not None
+        if moves:  # Its copies must not pass the loss on.
+            await self._replace(self._random.choice([m for _, m in holders if m is not victim]))
         await mend_all(cluster, "after the loss")
         await cluster.settle()
         self._durability.paused, cluster.network.spoil = False, None
@@ -289,6 +291,17 @@ class Traps:
         self._cluster.network.cuts |= cuts
         yield
         self._cluster.network.cuts -= cuts
+
+    async def _replace(self, old: Machine) -> None:
+        cluster = self._cluster
+        cluster.add(zone=old.settings.zone)
+        await asyncio.sleep(1)
+        for _ in range(240):
+            with suppress(Failure):
+                if (await cluster.ask(old, lambda node: node.admin.decommission(old.id, False)))["done"]:
+                    return cluster.remove(old)
+            await asyncio.sleep(0.5)
+        raise Violation(f"{old.address} was not drained in two minutes")
 
     async def _split_at(self, machine: Machine, key: bytes) -> None:
         await asyncio.sleep(0.1)  # For a node that has just started to take up its ring.
