@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Protocol, TypeVar
@@ -298,11 +298,13 @@ class BulkLoad:
 def as_pair(entry: tuple[Data, Data]) -> tuple[Data, Data]:
     if isinstance(entry, (str, bytes)):
         raise TypeError("put_many takes (key, value) pairs or items, not keys alone")
-    try:
-        key, value = entry
-    except (TypeError, ValueError):
-        raise TypeError(f"put_many takes (key, value) pairs or items, not {entry!r:.60}") from None
-    return key, value
+    if type(entry) is tuple or not isinstance(entry, Mapping | Set):  # Unpacked, a dict gives its names.
+        try:
+            key, value = entry
+            return key, value
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"put_many takes (key, value) pairs or items, not {entry!r:.60}")
 
 
 def entries_of(entries: Entries) -> Iterable[Entry]:

@@ -44,6 +44,8 @@ GUARDED = [
     ("POST", "/v1/init", None, "admin"),
     ("POST", "/v1/decommission", {"node": "nobody"}, "admin"),
     ("POST", "/v1/verify", {"job": "walk"}, "admin"),
+    ("GET", "/v1/cluster?activity=true", None, "read"),
+    ("GET", "/v1/token", None, "read"),
     ("GET", "/metrics", None, "read"),
 ]
 ROLES = ["read", "write", "admin"]
@@ -83,7 +85,7 @@ async def test_every_route_refuses_all_who_may_not_use_it(http):
     for method, target, body, role in GUARDED:
         denied = [({}, 401), (bearer("wrong"), 401)]
         denied += [(bearer(lower), 403) for lower in ROLES[: ROLES.index(role)]]
-        denied += [(bearer("confined"), 403)] if target != "/metrics" else []  # Metrics name no key.
+        denied += [(bearer("confined"), 403)] if target not in ("/metrics", "/v1/token") else []  # No keys.
         for headers, status in denied:
             response = await http.request(method, target, json=body, headers=headers)
             assert response.status == status, (method, target, headers)
@@ -97,6 +99,16 @@ async def test_every_route_refuses_all_who_may_not_use_it(http):
         assert response.status in (200, 201, 404, 410, 412), (method, target)
     for path in OPEN:
         assert (await http.get(path.replace("/static/", "/static/main.js"))).status == 200
+
+
+async def test_a_token_learns_its_own_rights(http):
+    answers = [
+        await (await http.get("/v1/token", headers=bearer(name))).json() for name in ("read", "confined")
+    ]
+    assert answers == [
+        {"name": "read", "role": "read", "prefixes": None},
+        {"name": "confined", "role": "admin", "prefixes": ["ours/"]},
+    ]
 
 
 async def test_a_confined_token_gets_a_refusal_and_never_a_filtered_answer(http):

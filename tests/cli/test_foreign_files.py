@@ -44,7 +44,7 @@ ENV_PAIRS = [("HOST", "db.internal"), ("URL", "http://x/?a=b,key,c"), ("NONE", "
             '{"a": "1",\n"b": 1.50, "c": {"d": [1]}}\n',
             {},
             [("a", "1"), ("b", "1.50"), ("c", '{"d": [1]}')],
-            None,
+            "'c' became one key",
         ),
         ('{"total": 1, "users": [\n{"id":7,"name":"Ada"}]}\n', {"key": "id"}, ADA, "'total' lies outside"),
         ('{"items":[{"key":"a","value":"1","version":5}],"cursor":null}', {}, [("a", "1")], None),
@@ -55,6 +55,11 @@ ENV_PAIRS = [("HOST", "db.internal"), ("URL", "http://x/?a=b,key,c"), ("NONE", "
         ("city/rome 2.8M\n", {}, [("city/rome 2.8M", "")], "the key 'city/rome 2.8M'.*--separator"),
         ("city/rome 2.8M\n", {"header": "key,value", "separator": " "}, [("city/rome", "2.8M")], None),
         ("a/b\nshop\n", {}, [("a/b", ""), ("shop", "")], "also 'shop'.*-w json"),
+        ('{"data":[],"total":0}', {}, [], "'total' lies outside"),
+        ('{"kvs":[{"key":"user","value":"test"}]}', {}, [("user", "test")], None),
+        ("docs/a.md\nimg/[1](2).png\n", {}, [("docs/a.md", ""), ("img/[1](2).png", "")], None),
+        ("#tag\n#foo\na=1\n", {}, [("#tag", ""), ("#foo", ""), ("a=1", "")], None),
+        ("<!-- x -->\nkey|value\na|1\n-|-\n", {}, [("a", "1"), ("-", "-")], "a title"),
         ("YQ==\nYWI=\n", {"format": "keys"}, [("YQ==", ""), ("YWI=", "")], None),
     ],
 )
@@ -77,6 +82,12 @@ def test_each_kind_reads_the_same_however_it_was_saved(data, options, wanted, no
         ("# Settings\ndb:\n  host: x\nfeatures:\n  - search\n", "data", "YAML"),
         ("| key | value |\n|---|:-:|\n| a | 1 |\n", "data", "line 2: .*Markdown"),
         ("```\nkey,value\na,1\n```\n", "data.csv", "Markdown"),
+        ('{"message":"Not Found","documentation_url":"x","status":"404"}', "data", "error message"),
+        ('{"ok":false,"error":"invalid_auth"}', "data", "error message"),
+        ('{"port":80,"servers":[{"host":"a"}]}', "data", "--key.*--format map"),
+        ("password=s3cret #1\n", "app.properties", "most lines have '='"),
+        ("backups/dt=01/a.gz\n", "data", "--format keys"),
+        (bytes(16) + b"\xed\xda\x0c\xed", "snapshot.db", "-w json"),
         ("[db]\nhost = x\nport = 1\n", "data", "INI"),
         ("YQ==\nYWI=\n", "data", "--format keys"),
         ("A=1\n\nB='open\n", "data", "line 3: expected NAME=value"),
@@ -146,7 +157,7 @@ def test_an_error_is_short_whatever_it_quotes():
     name = "n" * 500_000
     for data, options in [
         (f'{{"id": 1, "{name}": 1, "{name}": 2}}', {"key": "id"}),
-        (f'{{"kvs": [], "{name}": 1}}', {}),
+        (f'{{"count": 0, "kvs": [], "{name}": 1}}', {}),
         (f'{{"done": true, "count": "{name}"}}', {}),
     ]:
         with pytest.raises(Malformed) as failure:

@@ -116,6 +116,7 @@ def test_wrong_arguments_are_named(db, make_client):
         (TypeError, "change must be a function", lambda: db.update("a", "value")),
         (TypeError, "must be a function", lambda: db.transact([put])),
         (TypeError, "pairs or items, not", lambda: db.put_many([("a", "b", "c")])),
+        (TypeError, "pairs or items, not", lambda: db.put_many([{"key": "a", "value": "b"}])),
         (TypeError, "cursor must be", lambda: db.watch(cursor=5)),
         (TypeError, "not one", lambda: db.batch(get)),
         (TypeError, "must be a mapping", lambda: db.batch([("get", "a")])),

@@ -199,7 +199,10 @@ def test_creates_edits_and_deletes(cluster, db, visit):
     page.click("#new")
     expect(page.locator("#key")).to_have_value("edit/")
     page.fill("#key", "edit/taken")
-    save(page, "é" + MARKUP)
+    page.fill("#draft", "é" + MARKUP)
+    submit(page, "#prefix", "edit/t")  # Browsing keeps the draft.
+    submit(page, "#prefix", "edit/")
+    save(page)
     expect(page.locator("#outcome")).to_contain_text("that key exists")
     page.fill("#key", "edit/new")
     save(page)
@@ -209,7 +212,9 @@ def test_creates_edits_and_deletes(cluster, db, visit):
     assert [item.text for item in db.range(prefix="edit/")] == ["é" + MARKUP, "old"]
 
     db.touch("edit/new", 3600)
+    page.fill("#key", "edit/typed and not opened")
     page.click("#edit")
+    expect(page.locator("#key")).to_have_value("edit/new")
     page.fill("#draft", "second")
     page.agrees = False
     choose(page, "taken")  # It asks before it drops the draft.

@@ -11,7 +11,7 @@ from tests.sim.planted import BUGS, FIRST_SEEDS, violation_with
 
 def test_seeds_pass_and_reach_the_rare_paths():
     counters = Counter()
-    for seed in range(20):
+    for seed in range(21):
         report = run_seed(seed)
         assert report.violation is None, f"seed {seed}"
         counters += report.counters

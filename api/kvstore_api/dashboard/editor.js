@@ -35,7 +35,7 @@ export function startEditor(opened, written) {
 }
 
 export async function openKey(key) {
-  if (key === (open?.key ?? null) && !draft?.isNew) return;
+  if (key === (open?.key ?? null)) return;
   open?.stop?.abort();
   const opened = (open = key === null ? null : { key });
   byId("key").value = key === null ? "" : show(key);
@@ -63,7 +63,7 @@ async function follow(opened) {
       say("follows its changes");
       read(opened);
     });
-    say("not following its changes; trying again");
+    say(rights.reaches(opened.key) ? "not following its changes; trying again" : "");
     await pause(RETRY_MS);
   } while (!signal.aborted);
 }
@@ -89,6 +89,7 @@ function edit(bytes, version, isNew = false) {
   const { text, escaped } = toDraft(bytes);
   draft = { version, escaped, text, isNew, wasJson: laidOut(text) !== null };
   byId("draft").value = text;
+  if (!isNew) byId("key").value = show(open.key); // Another name may have been typed there, and not opened.
   byId("draft-note").textContent = escaped ? "Write any byte as \\xNN, and a backslash as \\\\." : "";
   tell("");
   drawKey();
@@ -199,7 +200,7 @@ function placeFacts({ place, hops = [] }) {
 
 function valueFact({ item, size: bytes }, overtaken) {
   const warning = overtaken && html("span", { class: "state busy" }, "changed while you edit");
-  if (item.status !== 200) return term("Value", item.status === 404 ? "This key is absent." : item.error.message, warning);
+  if (item.status !== 200) return term("Value", item.status === 404 ? "This key is absent." : item.error.message.replace(/^ops\[0\]: /, ""), warning);
   const expiry = item.expires_at && `expires ${new Date(item.expires_at * 1000).toLocaleString()}`;
   return term("Value", [size(bytes), `version ${item.version}`, expiry].filter(Boolean).join(" · "), warning);
 }

@@ -39,8 +39,8 @@ function showView() {
 function navigate() {
   if (showView()) {
     const { prefix, key } = here();
-    if (isDirty() && key !== choice?.key && !confirm("Discard what you have typed?")) {
-      return history.replaceState(null, "", shownUrl);
+    if (isDirty() && key !== (choice?.key ?? null) && !confirm("Discard what you have typed?")) {
+      return history.pushState(null, "", shownUrl);
     }
     byId("keys-tab").href = location.hash || "#/keys";
     list(prefix);

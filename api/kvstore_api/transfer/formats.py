@@ -28,14 +28,20 @@ FORMATS = {
 
 _EXPORT = re.compile(rf'\{{\s*"format"\s*:\s*"{FORMAT}"')
 _ETCD = re.compile(r'\{\s*("count"\s*:\s*"?\d+"?\s*,\s*)?"(header"\s*:\s*\{[^{}]*"cluster_id"|kvs"\s*:\s*\[)')
+_OF_ETCD = re.compile(r'"(cluster_id|mod_revision|count)"\s*:')
 _FIRST_OF_ARRAY = re.compile(r'\[\s*\{((?:[^"{}]+|"(?:[^"\\]+|\\.)*+")*+)')
-_ASSIGNMENT = re.compile(r"\s*(?:export\s+)?[A-Za-z_][\w./-]*\s*=(.*)")
+#: A key may begin with a "#" too, so one word after it is not enough.
+_COMMENT = re.compile(r"\s*#(?!\w+$)")
+_ASSIGNMENT = re.compile(r"\s*(?:export\s+)?[A-Za-z_]\w*\s*=(.*)")
 
 
 def _is_env(text: Text, file: PurePath) -> bool:
-    found = [_ASSIGNMENT.match(line) for _, line in text.sample() if not line.lstrip().startswith("#")]
+    lines = [line for _, line in text.sample() if not _COMMENT.match(line)]
     if file.suffix == ".env" or file.name.split(".")[:2] == ["", "env"]:
-        return not found or any(found)
+        return not lines or any("=" in line for line in lines)
+    if file.suffix in (".properties", ".ini", ".toml"):  # They look alike, and have other rules.
+        return False
+    found = list(map(_ASSIGNMENT.match, lines))
     # A key in base64 ends with "=" too.
     values = [each[1] for each in found if each and each[1].strip("= ")]
     return bool(found and found[0] and values) and sum(map(bool, found)) > len(found) / 2
@@ -53,7 +59,7 @@ def _detect(text: Text, name: str, options: Options) -> str:
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\{|\[\s*[\[\]{\"]", head):
         if options.key or options.value:
             return "json"
-        if _ETCD.match(head):
+        if _ETCD.match(head) and _OF_ETCD.search(head):
             return "etcd"
         first = _FIRST_OF_ARRAY.match(head)
         return "consul" if first and re.search(r'"flags"\s*:\s*\d', first[1], re.IGNORECASE) else "json"
@@ -94,5 +100,6 @@ class Source:
                 as_key(key)
                 as_value(value)
             except BadRequest as error:
-                raise Malformed(line, str(error)) from None
+                named = f" (key {key[:60].decode(errors='replace')!r})" * bool(key)
+                raise Malformed(line, f"{error}{named}") from None
             yield record

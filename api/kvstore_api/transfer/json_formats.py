@@ -1,6 +1,7 @@
 """JSON Lines, arrays of objects, maps, our own exports, and what Consul and etcd write."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from kvstore.client.batches import NO_VALUE
@@ -21,6 +22,7 @@ from kvstore_api.transfer.text import Malformed, Text
 
 MAX_LAYOUTS = 1000
 _MAX_LAYOUT_CHARS = 10_000
+_LEASES_NAMED = 10
 
 
 def _elements(scanner: JsonScanner) -> Iterator[tuple[int, Any]]:
@@ -50,9 +52,21 @@ def read_json(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
     scanner = JsonScanner(text)
     shape = shape_of(scanner, options)
     if shape == "map":
-        return _map(scanner, notes)
-    values = _wrapped(scanner, notes) if shape == "wrapper" else _values(scanner)
-    return _records(scanner, values, options, notes)
+        return _map(scanner, notes, guessed=True)
+    if shape == "wrapper":
+        return _or_a_map(_records(scanner, _wrapped(scanner, notes), options, notes))
+    return _records(scanner, _values(scanner), options, notes)
+
+
+def _or_a_map(records: Iterator[Record]) -> Iterator[Record]:
+    """A map of settings may have an array of objects among them."""
+    try:
+        yield from islice(records, 1)
+    except Malformed as error:
+        if "--format map" not in str(error):
+            error.args = (f"{error}; or store each of the file's own names as a key with --format map",)
+        raise
+    yield from records
 
 
 def _records(
@@ -82,7 +96,10 @@ def _wrapped(scanner: JsonScanner, notes: Notes) -> Iterator[tuple[int, Any]]:
             if not holds_records(scanner, name):
                 is_null = scanner.cell() == "null"
                 if name != "cursor":
-                    notes.add(line, f"{name[:40]!r} lies outside the records, and is left out")
+                    notes.add(
+                        line,
+                        f"{name[:40]!r} lies outside the records, and is left out; --format map keeps it",
+                    )
                 elif not is_null:
                     notes.add(line, "this is one page of a longer range: `kvstore export` gives all of it")
             elif array is None:
@@ -94,14 +111,18 @@ def _wrapped(scanner: JsonScanner, notes: Notes) -> Iterator[tuple[int, Any]]:
 
 
 def read_map(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
-    return _map(JsonScanner(text), notes)
+    return _map(JsonScanner(text), notes, guessed=False)
 
 
-def _map(scanner: JsonScanner, notes: Notes) -> Iterator[Record]:
+def _map(scanner: JsonScanner, notes: Notes, guessed: bool) -> Iterator[Record]:
     for name in scanner.members():
         line, value = scanner.line, scanner.cell()
         if value == "null" and isinstance(value, Verbatim):
             notes.add(line, NULL_NOTE)
+        elif guessed and isinstance(value, Verbatim) and value[0] in "[{":
+            guessed = False  # Once is enough.
+            remedy = "if it holds records, take them out first, as jq does"
+            notes.add(line, f"the file is read as a map, so {name[:40]!r} became one key; {remedy}")
         try:
             yield line, name.encode(), value.encode(), None
         except UnicodeEncodeError:
@@ -145,11 +166,14 @@ def read_etcd(text: Text, options: Options, notes: Notes) -> Iterator[Record]:
 
 
 def _etcd_entries(scanner: JsonScanner, notes: Notes, has_values: bool) -> Iterator[Record]:
+    leased = 0
     for line, entry in _elements(scanner):
         fields = dict(_object(line, entry))
+        key, value = _base64_field(fields, "key", line), _base64_field(fields, "value", line)
         if fields.get("lease") not in ("0", None):
-            notes.add(line, "the key has an etcd lease, and is imported without an expiry")
-        value = _base64_field(fields, "value", line)
+            leased += 1  # The whole file is one line, so the first few are named.
+            named = f": {key[:100].decode(errors='replace')!r}" * (leased <= _LEASES_NAMED)
+            notes.add(line, f"the key has an etcd lease, and is imported without an expiry{named}")
         if not (has_values := has_values or bool(value)):
             notes.add(line, "the key has no value: was etcdctl run with --keys-only?")
-        yield line, _base64_field(fields, "key", line), value if has_values else NO_VALUE, None
+        yield line, key, value if has_values else NO_VALUE, None

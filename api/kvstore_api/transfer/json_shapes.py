@@ -12,18 +12,9 @@ from kvstore_api.transfer.text import Malformed
 Shape = Literal["records", "map", "wrapper"]
 
 _MEMBERS_TO_LOOK_AT = 10_000
-_OF_AN_ERROR = {
-    "error",
-    "errors",
-    "message",
-    "detail",
-    "code",
-    "status",
-    "title",
-    "type",
-    "path",
-    "timestamp",
-}
+_MOST_IN_AN_ERROR = 12
+#: Under these names, even an empty array is taken for the records.
+_OF_RECORDS = ("items", "data", "results", "records", "rows")
 
 
 def shape_of(scanner: JsonScanner, options: Options) -> Shape:
@@ -46,11 +37,18 @@ def shape_of(scanner: JsonScanner, options: Options) -> Shape:
         more_follows = scanner.peek() in ("{", "[")
     if more_follows or not names or names == {"done", "count"} or (options.key and not wraps):
         return "records"
-    if names <= _OF_AN_ERROR and names & {"error", "errors", "message", "detail"}:
+    if not wraps and _seems_an_error(names):
         raise Malformed(scanner.line, "this seems to be a server's error message; if not, use --format map")
     if wraps:
         return "wrapper"
     return "records" if options.value or names & {"value", "value_base64"} else "map"
+
+
+def _seems_an_error(names: set[str]) -> bool:
+    explained = names & {"message", "detail"} and (
+        len(names) == 1 or names & {"status", "statuscode", "code"}
+    )
+    return len(names) <= _MOST_IN_AN_ERROR and bool(explained or names & {"error", "errors"})
 
 
 def holds_records(scanner: JsonScanner, name: str) -> bool:
@@ -58,4 +56,4 @@ def holds_records(scanner: JsonScanner, name: str) -> bool:
     if scanner.peek() != "[":
         return False
     first = scanner.after_bracket()
-    return first == "{" or (first == "]" and name == "items")
+    return first == "{" or (first == "]" and name in _OF_RECORDS)

@@ -1,13 +1,14 @@
 """Files that are no data to import. Their lines would pass for keys, so each is refused by name."""
 
 import re
+from itertools import pairwise
 
 from kvstore_api.transfer.text import Malformed, Text
 
-_PAGE = re.compile(r"<(!doctype|!--|\?xml|html|head|body)", re.IGNORECASE)
-_TAG = re.compile(r"<[A-Za-z][\w:-]*(\s[^<>]*)?>.*</[\w:-]+>", re.DOTALL)
+_PAGE = re.compile(r"<(!doctype|\?xml|html|head|body)", re.IGNORECASE)
+_TAG = re.compile(r"<(!--|[A-Za-z][\w:-]*(\s[^<>]*)?>).*</[\w:-]+>", re.DOTALL)
 _TABLE_RULE = re.compile(r"\s*\|?(\s*:?-+:?\s*\|)+(\s*:?-+:?)?\s*")
-_MARKDOWN = re.compile(r"```|#{2,6} \w|.*\]\(\S+\)")
+_MARKDOWN = re.compile(r"```|#{1,6} \w|.*\]\(\S+\)")
 _YAML = re.compile(r"""\s*(- |-$|[\w./"'-]+:(\s|$))""")
 _SECTION = re.compile(r"\[\[?[\w .\"-]+\]\]?\s*")
 
@@ -28,11 +29,11 @@ def refuse_markup(text: Text) -> None:
         raise _stranger(lines[0][0], "html")
     if lines[0][1].startswith("```"):
         raise _stranger(lines[0][0], "markdown")
-    for place, (number, line) in enumerate(lines[1:]):
-        # A Markdown table may lie within a quoted cell.
-        if "|" in lines[place][1] and _TABLE_RULE.fullmatch(line[:500]):
-            if not any('"' in above for _, above in lines[: place + 1]):
-                raise _stranger(number, "markdown")
+    # Only right under the first line with a bar, and not within a quoted cell.
+    for (_, line), (number, below) in pairwise(lines):
+        if "|" in line and "--" in below and _TABLE_RULE.fullmatch(below[:500]):
+            raise _stranger(number, "markdown")
+        if "|" in line or '"' in line:
             return
 
 
@@ -43,9 +44,12 @@ def refuse_prose(text: Text, suffix: str) -> None:
     signs = {
         "html": _TAG.match("\n".join(lines).lstrip()),
         "ini": any(map(_SECTION.fullmatch, lines)) and any("=" in line for line in lines),
-        "markdown": any(map(_MARKDOWN.match, lines)),
         "yaml": lines[0].strip() == "---"
-        or sum(bool(_YAML.match(line)) for line in content) > len(content) / 2,
+        or (
+            sum(bool(_YAML.match(line)) for line in content) > len(content) / 2
+            and any(" " in line.rstrip() for line in content)
+        ),
+        "markdown": sum(bool(_MARKDOWN.match(line)) for line in lines) > 1,
     }
     if kind := _BY_SUFFIX.get(suffix) or next((kind for kind, sign in signs.items() if sign), None):
         raise _stranger(number, kind)

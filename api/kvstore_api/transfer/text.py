@@ -28,6 +28,7 @@ _NOT_TEXT = {
     b"\xfd7zXZ\0": "compressed with xz: pipe it through `xz -dc`",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: pipe it through `zstd -dc`",
 }
+_BOLT = b"\xed\xda\x0c\xed"
 
 # A decoder works ahead of the lines, so it marks bad bytes, and the line that holds the mark is refused.
 _BAD = "\udcff"
@@ -92,6 +93,10 @@ class Text:
         for magic, what in _NOT_TEXT.items():
             if head.startswith(magic):
                 raise Malformed(1, f"this is {what}")
+        if head[16:20] == _BOLT:
+            raise Malformed(
+                1, "this is a snapshot of etcd: import the output of `etcdctl get -w json` instead"
+            )
         self._encoding = _encoding_of(head, encoding)
         whole = io.BufferedReader(_Rejoined(head, stream), HEAD_BYTES)
         self._text = io.TextIOWrapper(whole, self._encoding, "kvstore.mark", newline="")
