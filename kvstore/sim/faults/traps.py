@@ -248,7 +248,7 @@ class Traps:
         self._durability.paused, cluster.network.spoil = True, spoil
         holders = [(replica, m) for m in cluster.machines if (replica := m.node.replicas.at(key))]
         leaders = [machine for replica, machine in holders if replica.leadership]
-        moves = leaders and len(holders) > 2 and self._random.random() < 0.5
+        moves = leaders and len(holders) == cluster.settings.replicas and self._random.random() < 0.5
         victim = leaders[0] if moves else voters[0]
         cluster.counters["rows_lost"] += victim.disk.tables["items"].pop(key, None) is not None
         if moves:  # Its copies must not pass the loss on.
