@@ -131,8 +131,9 @@ class _RunningWatch:
     async def follow(self, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         if cursor is not None:
             self._resume(cursor)
-        elif initial:
-            self._cursor.unsent = self._span
+        else:
+            self._require_cluster()
+            self._cursor.unsent = self._span if initial else None
         self._parts = await self._survey(from_now=cursor is None)
         if self._cursor.unsent is not None and self._cursor.began is None:
             self._cursor.began = self._cursor.seen.within(self._span)
@@ -158,12 +159,18 @@ class _RunningWatch:
         finally:
             self._cancel_polls()
 
+    def _require_cluster(self) -> None:
+        """A cursor names its cluster. A mirror has its keys from the disk before its node knows that name."""
+        self._forwarder.require_cluster()
+        if not self._cursor.cluster_id:
+            raise Failure("unavailable", "this node was still starting; try again")
+
     def _resume(self, encoded: bytes) -> None:
         try:
             cursor = msgspec.msgpack.decode(encoded, type=Cursor)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             raise Failure("bad_request", "the cursor is not the id of an event of a watch") from None
-        self._forwarder.require_cluster()  # Without a cluster, no cursor can be judged.
+        self._require_cluster()
         if not (self._span.empty or cursor.span.covers(self._span)):
             raise Failure("bad_request", "the cursor belongs to a watch of other keys")
         if cursor.cluster_id != self._cursor.cluster_id:  # As after a restore from an export.

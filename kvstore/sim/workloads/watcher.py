@@ -29,7 +29,6 @@ class Watcher:
         self._span = span
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
-        self._on_a_mirror = False
         #: When it last began anew, until it has synced.
         self._began_at: float | None = None
         #: Kept, or the garbage collector would close an abandoned one at a time that no seed decides.
@@ -56,7 +55,6 @@ class Watcher:
 
     async def _stream(self) -> None:
         machine = self._random.choice(self._cluster.machines)
-        self._on_a_mirror = bool(machine.settings.mirrors)
         if self._cursor is None:
             self._began_at = self._cluster.clock.now
         stream = machine.node.database.watch(self._span, self._cursor, initial=True)
@@ -109,9 +107,6 @@ class Watcher:
         counters = self._cluster.counters
         if counters["squeezes"] or counters["history_rows_damaged"]:
             return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
-        cluster = self._cluster
-        if self._on_a_mirror and (cluster.network.cuts or len(cluster.running) < len(cluster.machines)):
-            return  # It has only its own history then, which a restart ends. Beginning anew needs no replica.
         seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
         oldest = min(version for _, version in seen.runs(self._span))
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
