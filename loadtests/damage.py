@@ -91,7 +91,9 @@ class Run:
         data = path.read_bytes()
         if kind == "journal":
             records = (node.data_dir / "journal").read_bytes()
-            starts = [at for at in range(0, len(records), PAGE_BYTES) if records.startswith(records[:16], at)]
+            half = chance.choice([0, len(records) // 2])
+            epoch = records[half : half + 16]
+            starts = [at for at in range(half, len(records), PAGE_BYTES) if records.startswith(epoch, at)]
             flip(
                 node.data_dir / "journal",
                 chance.choice([starts[-1], chance.choice(starts)]) + chance.randrange(80),

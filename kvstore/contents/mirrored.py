@@ -46,7 +46,7 @@ class Mirrored:
         for key, _ in rows:
             self.table.put(key, None)
         if rows or rest:
-            self._store.flush(everything=True)  # Scans slow down on deletes that wait in memory.
+            self._store.checkpoint()  # Scans slow down on deletes that wait in memory.
         return bool(rows or rest)
 
     def fill(self, gap: Span, rows: list[Row], clock_us: int, unsettled: list[Span]) -> None:

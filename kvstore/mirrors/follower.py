@@ -168,7 +168,7 @@ class Follower:
 
     async def _copy(self, gap: Span) -> None:
         if self._sweep(gap):
-            return await self._store.flushed()
+            return await self._store.checkpointed()
         reply = await self._ask(AskItems(gap), ItemsAre)
         if self._mirrored.seen.throughout(reply.span) == 0 and not self._sweep(reply.span):
             self._host.counters["mirror_pages_copied"] += 1

@@ -127,7 +127,8 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         protocol=PREVIOUS_PROTOCOL if random.random() < 0.1 else PROTOCOL,
     )
     cluster.flush_s = random.choice([0.0005, 0.004, 0.02])
-    cluster.journal_bytes = random.choice([16 << 10, 256 << 10])
+    cluster.journal_bytes = random.choice([32 << 10, 256 << 10])
+    cluster.checkpoint_factor = random.choice([1, 5, 30])
     latency_s = random.choice([0.0003, 0.003, 0.015])
     cluster.network.latency_s = lambda source, target: latency_s
     cluster.network.streams = random.random() < 0.5

@@ -119,7 +119,7 @@ class CopyReceiver:
             while rest is not None:
                 rest = self._drop_others(keyed, rest, kept)
                 if rest is not None:
-                    await self._store.flushed()
+                    await self._store.checkpointed()
                     if replica.ended or replica.state is not state or copy.begun != chunk.number + 1:
                         return ChunkStored(False)
             for key, value in part.rows:
@@ -128,7 +128,7 @@ class CopyReceiver:
         replica.save()
         if chunk.ending and not self._finish(replica, chunk.ending):
             return ChunkStored(False)
-        await self._store.flushed()
+        await self._store.checkpointed()
         return ChunkStored(True)
 
     def _finish(self, replica: Replica, ending: CopyEnd) -> bool:

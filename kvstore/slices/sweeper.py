@@ -37,5 +37,5 @@ class Sweeper:
                 keyed.replace(row_key, value, None)
             more |= rest is not None
         if more:
-            self._store.flush(everything=True)  # Scans slow down on deletes that wait in memory.
+            self._store.checkpoint()  # Scans slow down on deletes that wait in memory.
         return more

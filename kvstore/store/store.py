@@ -4,10 +4,14 @@ A flush always takes every change to the urgent tables, which hold what Raft mus
 promises anything, and mostly just appends those to the disk's journal. The other tables can be rebuilt from
 the log, so only now and then does a flush commit everything. The disk thus holds the whole state of one
 instant and the log of a later one.
+
+Nearly all those commits are *checkpoints*, which run beside the appends, so that the log does not wait for
+them. The others keep the log from getting ahead of a change, such as a new descriptor.
 """
 
 from __future__ import annotations
 
+import asyncio
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +26,7 @@ from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore.store.checksums import CheckedRows, Damage, Damaged
 from kvstore.store.resident import ResidentTable, spare_name
 from kvstore.store.table import ROW_OVERHEAD, Table
-from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, TableChanges
+from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, Done, TableChanges
 
 _URGENT = ("node", "ballots", "log")
 _DEFERRED = (
@@ -44,7 +48,9 @@ _RESIDENT = ("node", "ballots", "slices", "horizon")
 #: All that a disk must have.
 TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
-#: The log waits for each commit of everything, and so do the slowest requests, so those are kept small.
+#: A larger checkpoint writes fewer pages for each change, but the loop stands still while it is sorted.
+_CHECKPOINT_BYTES = 4 << 20
+#: Until the upgrade from format 1 has ended, the log waits for each commit, so those are kept small.
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
@@ -96,10 +102,15 @@ class Store:
         self._disk = disk
         self._settings = settings
         self._urgent = [self.tables[name] for name in _URGENT]
+        self._deferred = [self.tables[name] for name in _DEFERRED]
         self._all = list(self.tables.values())
         self._after_urgent: list[Callable[[], None]] = []
         self._after_everything: list[Callable[[], None]] = []
         self._wanted = self._everything_wanted = self._running = self._closed = False
+        self._checkpoint_wanted = False
+        #: When the checkpoint that is under way began, and what it has taken.
+        self._checkpoint_at: float | None = None
+        self._checkpoint_bytes = 0
         #: Whether the next flush is to write even if no table has changed.
         self._forced = False
         self._began_at: float | None = None
@@ -115,7 +126,10 @@ class Store:
         self._measure()
 
     def flush(self, done: Callable[[], None] | None = None, everything: bool = False) -> None:
-        """Flush the urgent tables soon, or `everything`, and then call `done`."""
+        """Flush the urgent tables soon, or `everything`, and then call `done`.
+
+        With `everything`, no later change to the urgent tables reaches the disk before all the rest.
+        """
         if done:
             (self._after_everything if everything else self._after_urgent).append(done)
         self._everything_wanted |= everything
@@ -125,10 +139,19 @@ class Store:
             self._host.soon(self._begin)
 
     async def flushed(self) -> None:
-        """Wait until everything written so far is on disk."""
-        done = self._host.loop.create_future()
-        self.flush(lambda: None if done.done() else done.set_result(None), everything=True)
-        await done
+        """Flush `everything`, and wait until it is on disk."""
+        self.flush(everything=True)
+        await self._stored()
+
+    def checkpoint(self) -> None:
+        """Commit everything soon, without holding up the log."""
+        self._checkpoint_wanted = True
+        if self._checkpoint_at is None:
+            self.flush()
+
+    async def checkpointed(self) -> None:
+        self.checkpoint()
+        await self._stored()
 
     def once_stored(self, done: Callable[[], None]) -> None:
         """Call `done` when everything written so far is on disk, without hurrying that."""
@@ -168,7 +191,7 @@ class Store:
         if now - self._everything_at >= self._settings.defer_s:
             self._everything_at = now
             if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
-                self.flush(everything=True)
+                self.checkpoint()
         if self._can_add_checksums() and not self._running:
             self.flush(everything=True)
         if self.flush_s > QUICK_FLUSH_S and not self._running and now - self._flushed_at >= _RETIME_EVERY_S:
@@ -179,11 +202,13 @@ class Store:
 
     @property
     def stalled_s(self) -> float:
-        return 0.0 if self._began_at is None else self._host.loop.time() - self._began_at
+        """How long the oldest write that is under way has taken."""
+        return max(self._since(self._began_at), self._since(self._checkpoint_at))
 
     @property
     def stalled(self) -> bool:
-        return self.stalled_s > _STALLED_S
+        """Whether the log has been waiting for the disk too long."""
+        return self._since(self._began_at) > _STALLED_S
 
     @property
     def congested(self) -> bool:
@@ -195,6 +220,14 @@ class Store:
         """How many more bytes of keys and values this node can take just now."""
         room = min(self.capacity_bytes - self.used_bytes, self._growth_bytes)
         return (room - self._unmeasured_bytes - self._backlog_bytes()) // _COPIES - self.reserved_bytes
+
+    def _since(self, moment: float | None) -> float:
+        return 0.0 if moment is None else self._host.loop.time() - moment
+
+    def _stored(self) -> asyncio.Future[None]:
+        done = self._host.loop.create_future()
+        self.once_stored(lambda: None if done.done() else done.set_result(None))
+        return done
 
     def _note_damage(self, table: str, near: bytes) -> None:
         if len(self.damage) < _MAX_DAMAGE:  # The rest will be met again.
@@ -219,7 +252,7 @@ class Store:
             self.tables["node"].put(_SUMMING, msgspec.msgpack.encode(progress))
 
     def _backlog_bytes(self) -> int:
-        return self._taken_bytes + sum(map(_WAITING_BYTES, self._all))
+        return self._checkpoint_bytes + self._taken_bytes + sum(map(_WAITING_BYTES, self._all))
 
     def _measure(self) -> None:
         self.used_bytes, freed, free = self._disk.usage()
@@ -235,69 +268,118 @@ class Store:
     def _begin(self) -> None:
         if self._closed:
             return
-        waiters, self._after_urgent = self._after_urgent, []
-        everything = self._everything_wanted or self._backlog_bytes() >= self._defer_bytes
-        if everything:
-            self._defer_bytes = self._host.random.randint(*_DEFERRED_BYTES)
-            for prepare in self.before_everything:
-                prepare()
-            self._add_checksums()
-            while self._excisions:
-                damage, self._forced = self._excisions.pop(), True
-                self._disk.excise(damage.table, damage.near, damage.rows)
-            waiters += self._after_everything
-            self._after_everything, self._everything_at = [], self._host.loop.time()
-        self._wanted = self._everything_wanted = False
-        due = self._all if everything else self._urgent
-        if any(table.changed for table in due) or self._forced or (everything and self._taken_bytes):
-            number, counts = self.flushes.begin()
-            self.tables["node"].put(_FLUSHES, counts)
-            tables = [table for table in due if table.changed]
-            self._taken_bytes += sum([ROW_OVERHEAD + table.waiting_bytes for table in tables])
-            self._forced = False
-            self._began_at = self._host.loop.time()
-            self._write(
-                [each for table in tables for each in table.take_changes()],
-                everything,
-                waiters,
-                number,
-            )
+        if self._checkpoint_at is None:
+            in_background = self._disk.can_checkpoint and not self.lacks_checksums
+            everything = self._everything_wanted or self._commit_is_due(in_background)
+        elif self._everything_wanted:
+            self._running, self._began_at = False, self._began_at or self._host.loop.time()
+            return  # The checkpoint's end begins it again.
         else:
+            everything = in_background = False
+        in_background &= everything and not self._everything_wanted
+        waiters, self._after_urgent = self._after_urgent, []
+        later = self._prepare_everything() if everything else []
+        self._wanted = self._everything_wanted = False
+        self._began_at = None
+        due = self._all if everything else self._urgent
+        if not (any(table.changed for table in due) or self._forced or (everything and self._taken_bytes)):
+            self._finish(waiters + later)
+            return
+        number, counts = self.flushes.begin()
+        self.tables["node"].put(_FLUSHES, counts)
+        self._forced, self._began_at = False, self._host.loop.time()
+        changes, rest = self._take(self._urgent), self._take(self._deferred) if everything else []
+        if everything:
+            self._checkpoint_bytes, self._taken_bytes = self._taken_bytes, 0
+            for table in self._all:
+                table.commit_begins()
+
+        def flushed() -> None:
+            self.flushes.now = number
+            self._time_flush()
+            if in_background:
+                self._checkpoint_at = self._host.loop.time()
+                self._write(self._disk.checkpoint, rest, partial(self._end_checkpoint, later))
+            elif everything:
+                self._empty_overlays()
+                waiters.extend(later)
             self._finish(waiters)
 
+        if everything and not in_background:
+            self._write(self._disk.commit, changes + rest, flushed)
+        else:
+            self._write(self._disk.append, changes, flushed)
+
+    def _commit_is_due(self, in_background: bool) -> bool:
+        if not in_background:
+            return self._checkpoint_wanted or self._backlog_bytes() >= self._defer_bytes
+        return (
+            self._checkpoint_wanted
+            or self._disk.journal_is_filling
+            or self._backlog_bytes() >= _CHECKPOINT_BYTES
+        )
+
+    def _prepare_everything(self) -> list[Callable[[], None]]:
+        """Returns those who wait for the commit that is about to begin."""
+        self._defer_bytes = self._host.random.randint(*_DEFERRED_BYTES)
+        for prepare in self.before_everything:
+            prepare()
+        self._add_checksums()
+        while self._excisions:
+            damage, self._forced = self._excisions.pop(), True
+            self._disk.excise(damage.table, damage.near, damage.rows)
+        waiters, self._after_everything = self._after_everything, []
+        self._checkpoint_wanted, self._everything_at = False, self._host.loop.time()
+        return waiters
+
+    def _take(self, tables: list[Table]) -> list[TableChanges]:
+        changes = []
+        for table in tables:
+            if table.changed:
+                self._taken_bytes += ROW_OVERHEAD + table.waiting_bytes
+                changes += table.take_changes()
+        return changes
+
     def _write(
-        self, changes: list[TableChanges], everything: bool, waiters: list[Callable[[], None]], number: int
+        self,
+        write: Callable[[list[TableChanges], Done], None],
+        changes: list[TableChanges],
+        done: Callable[[], None],
     ) -> None:
+        """A full disk is tried again and again, and any other failure ends the node."""
+
         def written(failure: DiskFailed | None) -> None:
             if failure is None:
-                self.flushes.now = number
-                self._time_flush()
-                if everything:
-                    self._empty_overlays()
-                self._finish(waiters)
+                done()
             elif isinstance(failure, DiskFull):
                 self._host.counters["commits_without_room"] += 1
-                self._host.later(0.5, self._write, changes, everything, waiters, number)
+                self._host.later(0.5, self._write, write, changes, done)
             else:
                 self._host.fail(failure)
 
         if not self._closed:
-            (self._disk.commit if everything else self._disk.append)(
-                changes, partial(self._host.run, written)
-            )
+            write(changes, partial(self._host.run, written))
 
     def _time_flush(self) -> None:
         times_s = self._flush_times_s
-        times_s.append(self.stalled_s)
+        times_s.append(self._since(self._began_at))
         self._host.observe("flush_seconds", times_s[-1])
         self.flush_s = max(times_s[-1], sorted(times_s)[len(times_s) // 2])
         self._began_at, self._flushed_at = None, self._host.loop.time()
 
+    def _end_checkpoint(self, waiters: list[Callable[[], None]]) -> None:
+        self._checkpoint_at = None
+        self._empty_overlays()
+        for done in waiters:
+            done()
+        if self._wanted or self._checkpoint_wanted:
+            self.flush()
+
     def _empty_overlays(self) -> None:
         for table in self._all:
             table.changes_stored()
-        self._unmeasured_bytes += self._taken_bytes
-        self._taken_bytes = 0
+        self._unmeasured_bytes += self._checkpoint_bytes
+        self._checkpoint_bytes = 0
         if self._unmeasured_bytes > 1 << 19:
             self._measure()
 

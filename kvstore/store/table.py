@@ -33,6 +33,8 @@ class Table:
         self._sorted: list[bytes] = []
         self._unsorted: list[bytes] = []
         self._cleared: list[tuple[bytes, bytes]] = []
+        #: What appends have taken since the last commit of everything began, and so is not part of it.
+        self._appended: list[dict[bytes, bytes | None]] = []
 
     def get(self, key: bytes) -> bytes | None:
         overlay = self._overlay
@@ -140,13 +142,21 @@ class Table:
             for key, value in sorted(self._waiting.items())
         ]
         changes = TableChanges(self.name, self._cleared, rows)
+        self._appended.append(self._waiting)
         self._waiting, self._cleared, self.waiting_bytes = {}, [], 0
         return [changes]
 
+    def commit_begins(self) -> None:
+        """It has all the changes that were taken so far."""
+        self._appended = []
+
     def changes_stored(self) -> None:
+        """That commit has ended."""
         self.stored.summed_below, self._discarded = (
             self.summing_below,
             [Span(*each) for each in self._cleared],
         )
-        self._overlay = dict(self._waiting)
-        self._sorted, self._unsorted = [], list(self._waiting)
+        self._overlay = {}
+        for changes in (*self._appended, self._waiting):
+            self._overlay.update(changes)
+        self._sorted, self._unsorted = [], list(self._overlay)

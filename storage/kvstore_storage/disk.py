@@ -39,7 +39,7 @@ Done = Callable[[DiskFailed | None], None]
 
 
 class Disk(Protocol):
-    """Use it from one thread, with one commit or append under way at a time."""
+    """Use it from one thread. One write is under way at a time, but appends may go on beside a checkpoint."""
 
     #: The format that the directory is marked with.
     format: int
@@ -68,6 +68,20 @@ class Disk(Protocol):
 
     def append(self, changes: Sequence[TableChanges], done: Done) -> None:
         """As durable as `commit` and quicker, but reads may miss it until the next commit or reopening."""
+
+    def checkpoint(self, changes: Sequence[TableChanges], done: Done) -> None:
+        """Commit `changes`, which must be of tables that take no appends, and all that is appended so far.
+
+        After a failure it may be called again at any time, even during an append.
+        """
+
+    @property
+    def can_checkpoint(self) -> bool:
+        """False until the first commit in format 2."""
+
+    @property
+    def journal_is_filling(self) -> bool:
+        """If so, a checkpoint should begin, since an append that finds no room waits for a commit."""
 
     def usage(self) -> Usage: ...
 

@@ -18,7 +18,7 @@ class JournalFile(Protocol):
 
     def read_all(self) -> bytes: ...
 
-    def read_start(self, size: int) -> bytes: ...
+    def read(self, size: int, offset: int) -> bytes: ...
 
     def write(self, data: bytes, offset: int) -> None:
         """Return once `data` is durable. A crash meanwhile may store any of its sectors."""
@@ -36,8 +36,8 @@ class FlushedFile:
     def read_all(self) -> bytes:
         return self.path.read_bytes()
 
-    def read_start(self, size: int) -> bytes:
-        return os.pread(self._file, size, 0)
+    def read(self, size: int, offset: int) -> bytes:
+        return os.pread(self._file, size, offset)
 
     def write(self, data: bytes, offset: int) -> None:
         if os.pwrite(self._file, data, offset) < len(data):

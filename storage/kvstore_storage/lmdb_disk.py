@@ -1,4 +1,4 @@
-"""Tables in LMDB. The event loop reads; one thread writes, and flushes every commit and append in full."""
+"""Tables in LMDB. The event loop reads, one thread commits, and another writes the journal."""
 
 from __future__ import annotations
 
@@ -6,20 +6,21 @@ import asyncio
 import errno
 import mmap
 import os
-import queue
 import shutil
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import lmdb
 
 from kvstore_storage import directory, structure
-from kvstore_storage.directory import FORMAT, DirectoryRefused
+from kvstore_storage.directory import FORMAT, PREVIOUS_FORMAT, DirectoryRefused
 from kvstore_storage.disk import WIDEST_LOOK, DiskFailed, DiskFull, Done, Row, TableChanges, Usage
-from kvstore_storage.journal import Journal
+from kvstore_storage.journal import Journal, Mark, Record
+from kvstore_storage.journaled import JournaledDisk
+from kvstore_storage.worker import Worker
 
 #: Address space for the file to grow into. The map grows when half of this is used up.
 _SPARE_MAP_BYTES = 256 << 20
@@ -45,9 +46,6 @@ _NONSENSE = (
     MemoryError,
 )
 
-#: The changes, whether the journal may take them, and whom to tell.
-_Job = tuple[Sequence[TableChanges], bool, Done, asyncio.AbstractEventLoop]
-
 
 def _excise(cursor: lmdb.Cursor[bytes], near: bytes, rows: Sequence[Row]) -> None:
     if cursor.set_range(near) or cursor.last():
@@ -60,7 +58,7 @@ def _excise(cursor: lmdb.Cursor[bytes], near: bytes, rows: Sequence[Row]) -> Non
                 return
 
 
-class LmdbDisk:
+class LmdbDisk(JournaledDisk):
     """The real `Disk`: one data directory, locked for as long as this is open."""
 
     def __init__(self, path: Path, tables: Sequence[str], checked: bool = False) -> None:
@@ -68,6 +66,7 @@ class LmdbDisk:
 
         With `checked`, every page is looked at first, as it is for a suspect.
         """
+        super().__init__()
         self._path = path
         self._damage: Exception | None = None
         self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
@@ -94,23 +93,23 @@ class LmdbDisk:
             self._opened = opened.pop_all()
         # Renewed after every commit, so it never keeps pages from being reused.
         self._reader = self._env.begin()
-        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._closed = False
-        self._writer = threading.Thread(target=self._write_jobs, name="lmdb-writer", daemon=True)
-        self._writer.start()
+        self._appender = Worker("journal", self._attempt)
+        self._committer = Worker("lmdb", self._attempt)
 
     def close(self) -> None:
-        """Wait for a commit under way, whose `done` is not called, and release the directory."""
+        """Wait for the writes under way, whose `done` is not called, and release the directory."""
         if self._closed:
             return
         self._closed = True
-        self._jobs.put(None)
-        self._writer.join()
+        self._appender.close()
+        self._committer.close()
         self._reader.abort()
         self._excisions = []  # They belong with a commit that will now never come.
-        if self._journal.changes and not self._damage:
-            with suppress(lmdb.Error):  # They are safe where they are, and the next opening tries again.
-                self._commit([])
+        # The journal's records are safe where they are, and the next opening tries again.
+        with suppress(lmdb.Error, OSError, DirectoryRefused):
+            if not self._damage:
+                self._replay(again=self._busy)
         self._opened.close()
 
     def compact(self) -> None:
@@ -135,9 +134,6 @@ class LmdbDisk:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
             self.close()
-
-    def raise_format(self) -> None:
-        self._wanted_format = FORMAT
 
     def get(self, table: str, key: bytes) -> bytes | None:
         try:
@@ -196,12 +192,6 @@ class LmdbDisk:
                 max_bytes -= len(key) + len(value)
         return rows, True
 
-    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._begin(changes, False, done)
-
-    def append(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._begin(changes, True, done)
-
     def usage(self) -> Usage:
         """A node asks every second, so this also ends it if a reader has met damage and carried on."""
         if self._file_size() < self._file_bytes:
@@ -236,25 +226,36 @@ class LmdbDisk:
             raise self.broken("the name of a table is garbled")
         self._tables = {name: self._env.open_db(name.encode()) for name in tables}
         self._marks = self._env.open_db(_MARKS.encode())
-        with self._env.begin() as transaction:
-            self._journal = Journal.in_directory(self._path, transaction.get(_MARK, None, self._marks))
-        opened.callback(self._journal.close)
+        self._journal = self._read_journal()
+        opened.callback(lambda: self._journal.close())
         os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
-        if self._journal.changes:
-            self._commit([])
+        self._replay()
 
-    def _begin(self, changes: Sequence[TableChanges], to_journal: bool, done: Done) -> None:
-        """No write is under way now, which is the only time at which the map can be resized."""
-        loop = asyncio.get_running_loop()
-        if self._map_is_full or not to_journal:
-            try:
-                self._grow_map()
-            except OSError as error:
-                loop.call_soon(
-                    done, DiskFull(f"no address space is left to map {self._path}: {error.strerror}")
-                )
-                return
-        self._jobs.put((changes, to_journal, done, loop))
+    def _read_journal(self) -> Journal:
+        with self._env.begin() as transaction:
+            return Journal.in_directory(self._path, transaction.get(_MARK, None, self._marks))
+
+    def _replay(self, again: bool = False) -> None:
+        """Commit what the journal holds. Read it `again` if a write has ended unnoticed."""
+        if again:
+            journal, self._journal = self._journal, self._read_journal()
+            journal.close()
+        if changes := self._journal.changes:
+            self._commit(changes, mark := self._journal.mark_after_all(self.format > PREVIOUS_FORMAT))
+            self._journal.start_over(mark)
+
+    def _begin_record(self, record: Record, done: Done) -> None:
+        self._appender.begin(partial(self._journal.write, record), done)
+
+    def _begin_commit(self, changes: Sequence[TableChanges], mark: Mark, done: Done) -> None:
+        """No commit is under way now, which is the only time at which the map can be resized."""
+        try:
+            self._grow_map()
+        except OSError as error:
+            failure = DiskFull(f"no address space is left to map {self._path}: {error.strerror}")
+            asyncio.get_running_loop().call_soon(done, failure)
+        else:
+            self._committer.begin(partial(self._commit, changes, mark), partial(self._committed, done))
 
     def _grow_map(self) -> None:
         mapped = self._env.info()["map_size"]
@@ -283,42 +284,29 @@ class LmdbDisk:
         code = error.errno if isinstance(error, OSError) else getattr(error, "code", 0)
         return code in (errno.ENOSPC, errno.EDQUOT) or self._free_bytes() < _NEARLY_FULL_BYTES
 
-    def _write_jobs(self) -> None:
-        while job := self._jobs.get():
-            changes, to_journal, done, loop = job
-            failure: DiskFailed | None = None
-            committed = False
-            try:
-                committed = self._write(changes, to_journal)
-            except _NONSENSE as error:
-                failure = DiskFailed(str(self.broken(str(error))))
-            except Exception as error:
-                self._map_is_full = isinstance(error, lmdb.MapFullError)
-                kind = DiskFull if self._map_is_full or self._is_full(error) else DiskFailed
-                if kind is DiskFailed and isinstance(error, lmdb.Error):
-                    structure.suspect(self._path)
-                failure = kind(f"cannot write to {self._path}: {error}")
-            del job, changes
-            if not self._closed:
-                loop.call_soon_threadsafe(self._finished, done, committed, failure)
+    def _attempt(self, write: Callable[[], None]) -> DiskFailed | None:
+        try:
+            if self.format < self._wanted_format:  # Only one write is under way in the old format.
+                directory.write_format(self._path, self._lock, FORMAT)
+                self.format = FORMAT
+            write()
+        except _NONSENSE as error:
+            return DiskFailed(str(self.broken(str(error))))
+        except Exception as error:
+            if map_is_full := isinstance(error, lmdb.MapFullError):
+                self._map_is_full = True
+            kind = DiskFull if map_is_full or self._is_full(error) else DiskFailed
+            if kind is DiskFailed and isinstance(error, lmdb.Error):
+                structure.suspect(self._path)
+            return kind(f"cannot write to {self._path}: {error}")
+        return None
 
-    def _write(self, changes: Sequence[TableChanges], to_journal: bool) -> bool:
-        """Make `changes` durable, and say whether that took a commit."""
-        if self.format < self._wanted_format:
-            directory.write_format(self._path, self._lock, FORMAT)
-            self.format = FORMAT
-        if to_journal and self._journal.append(changes):
-            return False
-        self._commit(changes)
-        return True
-
-    def _commit(self, changes: Sequence[TableChanges]) -> None:
-        mark = self._journal.next_mark()
+    def _commit(self, changes: Sequence[TableChanges], mark: Mark) -> None:
         with self._env.begin(write=True) as transaction:
-            transaction.put(_MARK, mark, db=self._marks)
+            transaction.put(_MARK, bytes(mark), db=self._marks)
             for name, near, damaged in self._excisions:
                 _excise(transaction.cursor(self._tables[name]), near, damaged)
-            for name, cleared, rows in (*self._journal.changes, *changes):
+            for name, cleared, rows in changes:
                 table = self._tables[name]
                 cursor = transaction.cursor(table)
                 for start, end in cleared:
@@ -330,16 +318,13 @@ class LmdbDisk:
                         transaction.delete(key, db=table)
                     else:
                         cursor.put(key, value)
-        self._journal.start_over(mark)
         self._excisions = []
         if self._file_size() < (size := self._full_size()):  # Or each start would take it for cut short.
             with suppress(OSError):
                 os.truncate(self._path / structure.DATA_FILE, size)
 
-    def _finished(self, done: Done, committed: bool, failure: DiskFailed | None) -> None:
-        if self._closed:
-            return
-        if committed:
+    def _committed(self, done: Done, failure: DiskFailed | None) -> None:
+        if failure is None:
             try:
                 self._reader.abort()
                 self._reader = self._env.begin()

@@ -120,8 +120,8 @@ async def test_a_batch_begins_no_round_after_its_time(ring, connect):
     http = await connect(server := await ring.add(request_timeout=0.2))
     while (await http.put("/v1/kv/a", data="start")).status >= 500:
         pass
-    write = server._disk._write
-    server._disk._write = lambda *job: time.sleep(0.01) or write(*job)
+    write = server._disk._journal.write
+    server._disk._journal.write = lambda record: time.sleep(0.01) or write(record)
     ops = [
         op
         for n in range(50)
@@ -187,14 +187,11 @@ async def test_at_the_quota_writes_stop_and_resume_once_there_is_room(ring, conn
 async def test_a_node_whose_disk_fails_stops_and_the_others_carry_on(ring, connect, monkeypatch):
     await ring.start(3)
     broken = ring.servers[0]
-    write = type(broken._disk)._write
 
-    def fail_one(disk, *job):
-        if disk is broken._disk:
-            raise OSError(5, "Input/output error")
-        return write(disk, *job)
+    def fail(record):
+        raise OSError(5, "Input/output error")
 
-    monkeypatch.setattr(type(broken._disk), "_write", fail_one)
+    monkeypatch.setattr(broken._disk._journal, "write", fail)
     http = await connect(ring.servers[1])
     attempt = asyncio.ensure_future(http.put("/v1/kv/a", data="1"))
     assert "Input/output error" in str(await broken.failure)

@@ -40,7 +40,7 @@ def _die_after(steps: list[str]) -> None:
         setattr(owner, attribute, tapped)
 
     tap(os, "rename", "rename")
-    tap(Journal, "append", "append")
+    tap(Journal, "write", "append")
     tap(LmdbDisk, "_commit", "commit")
 
 

@@ -130,7 +130,7 @@ async def test_an_older_copy_of_one_file_is_refused(disk, crash, name):
 
 
 async def test_a_replay_without_room_says_so_and_loses_nothing(disk, crash, monkeypatch):
-    def full(disk, changes):
+    def full(disk, changes, mark):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     await write(disk.append, [(b"a", b"1")])

@@ -68,6 +68,7 @@ class Cluster:
         #: For the disks of machines that are added from now on.
         self.flush_s = 0.002
         self.journal_bytes = JOURNAL_BYTES
+        self.checkpoint_factor = 1.0
         #: The speed of a link, and that of those between particular addresses. Only streams have one.
         self.bytes_per_s = math.inf
         self.narrow_links: dict[tuple[str, str], float] = {}
@@ -102,6 +103,7 @@ class Cluster:
         disk = VirtualDisk(
             Random(self.random.getrandbits(64)), self.flush_s, self.journal_bytes, self.counters
         )
+        disk.checkpoint_factor = self.checkpoint_factor
         machine = Machine(own, disk, *self._boot(own, disk))
         self.machines.append(machine)
         self._start(machine)

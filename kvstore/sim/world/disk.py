@@ -1,12 +1,13 @@
 """A virtual disk: tables in memory stand for LMDB, and the real journal runs over a virtual file.
 
 A write takes time. A commit that a crash interrupts is stored whole or not at all, and an append may be torn.
+If both are under way, either may end first, or outlive a crash without the other.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from random import Random
 from typing import NamedTuple
@@ -17,12 +18,15 @@ from kvstore.operations import Row
 from kvstore.sim.world.clock import VirtualLoop
 from kvstore.sim.world.file import VirtualFile
 from kvstore.store.store import TABLES
-from kvstore_storage import FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
-from kvstore_storage.journal import Journal
+from kvstore_storage import PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.journal import Journal, Mark, Record
+from kvstore_storage.journaled import JournaledDisk
 
 _LONGEST_KEY = 1500
 #: Room for 64 small records. Every start reads the whole file, so the real 4 MiB would slow each seed.
 JOURNAL_BYTES = 256 << 10
+#: `checkpoint_factor` applies to so much of a flush, so that it does not turn a slow disk into a dead one.
+_LONGEST_SCALED_S = 0.01
 
 
 class _Journaled:
@@ -48,7 +52,7 @@ class Image(NamedTuple):
     format: int
 
 
-class VirtualDisk:
+class VirtualDisk(JournaledDisk):
     """One machine's `Disk`, which outlives its processes."""
 
     def __init__(
@@ -58,9 +62,12 @@ class VirtualDisk:
         journal_bytes: int = JOURNAL_BYTES,
         counters: Counter[str] | None = None,
     ) -> None:
+        super().__init__()
         self.tables: dict[str, SortedDict[bytes, bytes]] = {name: SortedDict() for name in TABLES}
         #: The mean time of a commit.
         self.flush_s = flush_s
+        #: A commit beside which appends may go on takes so many times as long.
+        self.checkpoint_factor = 1.0
         #: While set, every flush takes exactly `flush_s`.
         self.steady = False
         self.size = 1 << 40
@@ -71,9 +78,10 @@ class VirtualDisk:
         self._random = random
         self._loop: VirtualLoop | None = None
         self._counters: Counter[str] = Counter() if counters is None else counters
-        #: The changes being written, and whether the journal may take them.
-        self._under_way: tuple[Sequence[TableChanges], bool] | None = None
-        #: When the last write that was begun ends.
+        #: What is being written.
+        self._record: Record | None = None
+        self._commit: tuple[Sequence[TableChanges], Mark] | None = None
+        #: When all the writes that were begun have ended.
         self.busy_until = 0.0
         self._excisions: list[tuple[str, Row]] = []
         self._file = VirtualFile()
@@ -87,17 +95,21 @@ class VirtualDisk:
         self._indexed = 0
 
     def attach(self, loop: VirtualLoop) -> None:
-        """Serve a new process. The last one's unfinished write may have reached the disk, or part of it."""
-        torn = self._under_way is not None and not self.full and self._interrupt(*self._under_way)
-        self._excisions = []
-        written = len(self._journal.changes)
-        self._journal = self._open_journal()
-        if torn and len(self._journal.changes) < written:
-            self._counters["journal_records_torn"] += 1
-        if self._journal.changes:
+        """Serve a new process. The last one's unfinished writes may have reached the disk, even in part."""
+        self._counters["crashes_during_a_checkpoint"] += bool(self._commit and self._journal.sealed_changes)
+        if self._commit and not self.full and self._random.random() < 0.3:
+            self._store_commit(*self._commit)
+        if self._record and not self.full:
+            self._interrupt(self._record)
+        self._excisions, self._record, self._commit = [], None, None
+        self._journal, self._journaled, self._indexed = self._open_journal(), {}, 0
+        if changes := self._journal.changes:
             self._counters["journal_replays"] += 1
-            self._commit(())
-        self._loop, self._under_way, self._wanted_format = loop, None, self.format
+            self._counters["journal_replays_of_both_halves"] += bool(self._journal.sealed_changes)
+            self._store_commit(changes, mark := self._journal.mark_after_all(self.format > PREVIOUS_FORMAT))
+            self._journal.start_over(mark)
+        self._loop, self._wanted_format, self.busy_until = loop, self.format, 0.0
+        self._abandon_writes()
 
     def image(self) -> Image:
         tables = {name: dict(rows) for name, rows in self.tables.items()}
@@ -110,11 +122,8 @@ class VirtualDisk:
             len(key) + len(value) for rows in image.tables.values() for key, value in rows.items()
         )
         self._file.write(image.journal, 0)
-        self._mark, self.format, self._under_way = image.mark, image.format, None
+        self._mark, self.format, self._record, self._commit = image.mark, image.format, None, None
         self._journal, self._journaled, self._indexed = self._open_journal(), {}, 0
-
-    def raise_format(self) -> None:
-        self._wanted_format = FORMAT
 
     def durable(self, table: str, key: bytes) -> bytes | None:
         """What a restart would find, if the write under way were lost."""
@@ -168,61 +177,70 @@ class VirtualDisk:
             stored[key + b"\0"] = stored.pop(key)
             self._used += 1
 
-    def commit(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._begin(changes, False, done)
-
     def append(self, changes: Sequence[TableChanges], done: Done) -> None:
-        self._begin(changes, True, done)
+        super().append(changes, done)
+        if self._record is None and self._mark:  # Before the first commit, the journal takes nothing.
+            self._counters["journal_overflows"] += 1
 
     def usage(self) -> Usage:
         return Usage(self._used, 0, self.size - self._used)
 
-    def _begin(self, changes: Sequence[TableChanges], to_journal: bool, done: Done) -> None:
+    def _begin_record(self, record: Record, done: Done) -> None:
         def finish() -> None:
-            self._under_way = None
-            if not self.full and not (to_journal and self._append(changes)):
-                self._commit(changes)
+            self._record = None
+            if not self.full:
+                self._journal.write(record)
+
+        if self._record is not None:
+            raise RuntimeError("a journal takes one record at a time")
+        self._record = record
+        self._take_time(1, finish, done)
+
+    def _begin_commit(self, changes: Sequence[TableChanges], mark: Mark, done: Done) -> None:
+        def finish() -> None:
+            self._commit = None
+            if not self.full:
+                self._store_commit(changes, mark)
+
+        if self._commit is not None:
+            raise RuntimeError("LMDB takes one commit at a time")
+        self._commit = changes, mark
+        self._take_time(self.checkpoint_factor if self._journal.sealed_changes else 1, finish, done)
+
+    def _take_time(self, factor: float, finish: Callable[[], None], done: Done) -> None:
+        def end() -> None:
+            finish()
             done(DiskFull("the virtual disk is full") if self.full else None)
 
-        if self._loop is None or self._under_way is not None:
-            raise RuntimeError("a disk takes one write at a time, from the process attached to it")
-        self._under_way, self.format = (changes, to_journal), self._wanted_format
+        if self._loop is None:
+            raise RuntimeError("a disk takes writes only from the process attached to it")
+        self.format = self._wanted_format
         took_s = self.flush_s if self.steady else self._random.expovariate(1 / self.flush_s)
-        self.busy_until = self._loop.clock.now + took_s
-        self._loop.call_later(took_s, finish)
+        took_s += (factor - 1) * min(took_s, _LONGEST_SCALED_S)
+        self.busy_until = max(self.busy_until, self._loop.clock.now + took_s)
+        self._loop.call_later(took_s, end)
 
     def _open_journal(self) -> Journal:
         return Journal(self._file, self._mark, self._journal_bytes, self._epochs.randbytes)
 
-    def _interrupt(self, changes: Sequence[TableChanges], to_journal: bool) -> bool:
-        """Store as much of a write as a crash let through, and say whether that was only some sectors."""
+    def _interrupt(self, record: Record) -> None:
+        """Store as much of a record as a crash let through."""
         luck = self._random.random()
         whole, torn = luck < 0.3, luck >= 0.6
-        if to_journal and (whole or torn):
+        if whole or torn:
             with self._file.tearing(self._random if torn else None):
-                if self._append(changes):
-                    return torn
-        if whole:
-            self._commit(changes)
-        return False
+                self._journal.write(record)
+        if torn and self._file.read(len(record.data), record.offset) != record.data:
+            self._counters["journal_records_torn"] += 1
 
-    def _append(self, changes: Sequence[TableChanges]) -> bool:
-        fitted = self._journal.append(changes)
-        if not fitted and self._mark:  # Before the first commit, the journal takes nothing.
-            self._counters["journal_overflows"] += 1
-        return fitted
-
-    def _commit(self, changes: Sequence[TableChanges]) -> None:
-        self._mark = self._journal.next_mark()
+    def _store_commit(self, changes: Sequence[TableChanges], mark: Mark) -> None:
         cuts = [
             TableChanges(table, [], [(key, None)])
             for table, (key, value) in self._excisions
             if self.tables[table].get(key) == value
         ]
-        self._store((*cuts, *self._journal.changes, *changes))
-        self._excisions = []
-        self._journal.start_over(self._mark)
-        self._journaled, self._indexed = {}, 0
+        self._store((*cuts, *changes))
+        self._mark, self._excisions, self._journaled, self._indexed = bytes(mark), [], {}, 0
 
     def _store(self, changes: Sequence[TableChanges]) -> None:
         for name, cleared, rows in changes:

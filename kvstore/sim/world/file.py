@@ -30,8 +30,8 @@ class VirtualFile:
     def read_all(self) -> bytes:
         return bytes(self._data)
 
-    def read_start(self, size: int) -> bytes:
-        return bytes(self._data[:size])
+    def read(self, size: int, offset: int) -> bytes:
+        return bytes(self._data[offset : offset + size])
 
     def write(self, data: bytes, offset: int) -> None:
         if self._tear is None:
