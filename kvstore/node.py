@@ -149,7 +149,7 @@ class Node:
         arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
         self._balance = Balance(host, settings, peers, membership, arc, roles)
 
-        admission = Admission(host, settings, peers, store, contents)
+        admission = Admission(host, settings, peers, store, contents, replicas.prefetcher)
         self._lock_queue = queue = LockQueue(host, contents.locks)
         proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
         reads = ReplicaReads(host, peers, contents, replicas, routes, queue, traffic)
@@ -160,7 +160,7 @@ class Node:
         self._follower = follower = Follower(
             host, settings, peers, store, contents.mirrored, routes, forwarder
         )
-        mirror = Mirror(host, contents.mirrored, follower)
+        mirror = Mirror(host, contents.mirrored, follower, store.reading)
 
         reader = Reader(host, routes, forwarder, reads, mirror)
         writer = Writer(host, settings, peers, routes, forwarder)

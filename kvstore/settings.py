@@ -55,6 +55,8 @@ class Settings:
     check_step_s: float = 0.5
     #: How long applied entries may wait in memory for a larger, sorted commit.
     defer_s: float = 1.0
+    #: How long readers may keep one turn of the loop waiting for the disk.
+    read_share_s: float = 0.05
     #: How long answers to idempotent requests and the history for watches are kept.
     memory_s: float = 300.0
     history_bytes: int = 128 << 20

@@ -42,7 +42,7 @@ def awake(cluster: Cluster) -> Iterator[None]:
 
 
 @main.command("keys")
-@click.option("--few", type=click.IntRange(1000), default=1_000_000)
+@click.option("--few", type=click.IntRange(1000), default=50_000)
 @click.option("--many", type=click.IntRange(1000, 10**9 - 1000), default=10_000_000)
 @click.option("--rounds", type=click.IntRange(1, 99), default=5)
 @click.option("--seconds", type=click.IntRange(1, 600), default=5)
@@ -60,6 +60,7 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
                 load(cluster.nodes, wrk.pairs(range(keys)))
                 report.note(f"loaded at {keys / (time.monotonic() - began):,.0f} keys a second")
         rates: defaultdict[tuple[str, int], list[float]] = defaultdict(list)
+        tails_ms: defaultdict[int, list[float]] = defaultdict(list)
         for round in range(rounds):
             report.heading(f"Round {round + 1}")
             for work, (keys, cluster) in product(wrk.WORKS, rings.items()):
@@ -68,6 +69,12 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
                     result = wrk.measure(work, targets, [node.pid for node in cluster.nodes], seconds)
                 report.check(not result.errors, f"{work:5}{keys:12,} keys {result}")
                 rates[work, keys].append(result.per_second)
+            for keys, cluster in rings.items():
+                target = Target(cluster.nodes[round % 3].address, range(keys))
+                with awake(cluster):
+                    result = wrk.measure("put", [target], [node.pid for node in cluster.nodes], seconds, 1)
+                report.check(not result.errors, f"put1 {keys:12,} keys {result}")
+                tails_ms[keys].append(result.p99_ms)
 
         report.heading(f"From {few:,} to {many:,} keys, median of the rounds")
         for work in wrk.WORKS:
@@ -75,6 +82,9 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
             series = f"{median(rates[work, few]):,.0f} to {median(rates[work, many]):,.0f} a second"
             kept = f"keeps {median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})"
             report.check(median(shares) >= 0.75, f"{work:5}{series}: {kept}, at least 75%")
+        growth = median(map(truediv, tails_ms[many], tails_ms[few]))
+        series = f"{median(tails_ms[few]):.1f} to {median(tails_ms[many]):.1f} ms"
+        report.check(growth <= 2, f"one client's put has a p99 of {series}: {growth:.2f} times, at most 2")
         report.check(
             memory.peak_mb < 300, f"a node's private memory reached {memory.peak_mb:.0f} MB (under 300)"
         )
@@ -123,7 +133,7 @@ def grow(cluster: Cluster, size: int, keys: int) -> None:
     "--connections",
     multiple=True,
     type=click.IntRange(2, 500),
-    default=(21, 168),
+    default=(21, 63),
     help="For each node. Repeatable.",
 )
 @click.option("--rounds", type=click.IntRange(1, 99), default=5)

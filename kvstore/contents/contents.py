@@ -51,6 +51,7 @@ class Contents:
         self, host: Host, settings: Settings, store: Store, on_changes: Callable[[list[Change]], None]
     ) -> None:
         """`on_changes` is told the changes of each log entry as it is applied."""
+        self.reading = store.reading
         self.items = Items(store)
         self.answers = Answers(store)
         self.history = History(host, store, settings, on_changes)

@@ -39,7 +39,7 @@ class Items:
     def __init__(self, store: Store) -> None:
         self.table = store.tables["items"]
         self.tally = Tally(store, self.table)
-        self._pager = Pager(self.table, self.tally.past_expired)
+        self._pager = Pager(self.table, store.reading, self.tally.past_expired)
         #: Keyed by deadline and key. The value is the item's size.
         self._deadlines = store.tables["deadlines"]
         #: No deadline is earlier than this, so a store without any pays nothing for them.

@@ -7,12 +7,15 @@ from typing import Protocol
 
 from kvstore.keys import Span
 from kvstore.operations import HEADER, Page, Row, Scan
+from kvstore.store.pace import Pace
 
 #: A record's deadline, if it has none.
 NEVER = bytes(8)
 # One step of a read stops after this much, found or skipped, so that it never holds up the loop.
 STEP_ROWS = 12_000
 STEP_BYTES = 8 << 20
+#: After each part of a step, it also stops if the disk has taken too long.
+_PART_BYTES = 256 << 10
 
 
 def is_live(record: bytes, now_us: int) -> bool:
@@ -33,15 +36,17 @@ class Pager:
     def __init__(
         self,
         rows: Rows,
+        pace: Pace,
         past_expired: Callable[[Span, bool, int], Span | None] = lambda span, reverse, now_us: span,
     ) -> None:
         """`past_expired` may skip keys at the beginning of a walk that it knows to have expired."""
         self._rows = rows
+        self._pace = pace
         self._past_expired = past_expired
 
     def count(self, span: Span, now_us: int) -> tuple[int, int, Span | None]:
         """The live keys and their bytes in the first part of `span`, and what is left to count."""
-        rows, rest = self._rows.scan(span, STEP_ROWS, STEP_BYTES)
+        rows, rest = self._scan(span, STEP_ROWS, STEP_BYTES, False)
         sizes = [len(key) + len(record) - HEADER.size for key, record in rows if is_live(record, now_us)]
         return len(sizes), sum(sizes), rest
 
@@ -53,12 +58,27 @@ class Pager:
         max_bytes = STEP_BYTES if scan.keys_only else min(scan.max_bytes, STEP_BYTES)
         limit = min(scan.limit, STEP_ROWS)
         if all_live:
-            rows, rest = self._rows.scan(part, limit, max_bytes, scan.reverse)
+            rows, rest = self._scan(part, limit, max_bytes, scan.reverse)
         else:
             rows, rest = self._live_rows(part, limit, max_bytes, scan.reverse, now_us)
         if scan.keys_only:
             rows = [(key, record[: HEADER.size]) for key, record in rows]
         return Page(rows, self._rest(scan, part, rest))
+
+    def _scan(self, span: Span, limit: int, max_bytes: int, reverse: bool) -> tuple[list[Row], Span | None]:
+        rows: list[Row] = []
+        while True:
+            part, rest = self._rows.scan(span, limit - len(rows), min(max_bytes, _PART_BYTES), reverse)
+            rows += part
+            if rest is None or len(rows) >= limit:
+                return rows, rest
+            size = sum([len(key) + len(record) for key, record in part])
+            if not _PART_BYTES <= size < max_bytes or self._pace.is_spent():
+                return rows, rest
+            span, max_bytes = rest, max_bytes - size
+
+    def _goes_on(self, seen: int, seen_bytes: int, most_rows: int) -> bool:
+        return not seen or (seen < most_rows and seen_bytes < STEP_BYTES and not self._pace.is_spent())
 
     def _live_rows(
         self, span: Span, limit: int, max_bytes: int, reverse: bool, now_us: int
@@ -66,10 +86,10 @@ class Pager:
         """As `Table.scan`, but it hurries past expired keys, of which a great many may wait for removal."""
         rest: Span | None = span
         seen, seen_bytes, batch = 0, 0, limit
-        while rest and seen < STEP_ROWS and seen_bytes < STEP_BYTES:
+        while rest and self._goes_on(seen, seen_bytes, STEP_ROWS):
             if (rest := self._past_expired(rest, reverse, now_us)) is None:
                 break
-            rows, rest = self._rows.scan(rest, batch, max_bytes, reverse)
+            rows, rest = self._scan(rest, batch, max_bytes, reverse)
             if live := [row for row in rows if is_live(row[1], now_us)]:
                 return live[:limit], rest if len(live) <= limit else span.after(live[limit - 1][0], reverse)
             seen, batch = seen + batch, min(4 * batch, 1024)
@@ -81,7 +101,7 @@ class Pager:
         rest: Span | None = part
         found_bytes = seen = seen_bytes = 0
         batch = 1
-        while rest is not None and seen < STEP_ROWS // 4 and seen_bytes < STEP_BYTES:
+        while rest is not None and self._goes_on(seen, seen_bytes, STEP_ROWS // 4):
             if (rest := self._past_expired(rest, scan.reverse, now_us)) is None:
                 break
             rows, rest = self._rows.scan(rest, batch, 1 << 20, scan.reverse)

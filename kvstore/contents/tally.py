@@ -31,6 +31,7 @@ class Tally:
 
     def __init__(self, store: Store, items: Table) -> None:
         self._items = items
+        self._new_pace = store.new_pace
         self._table = store.tables["tally"]
         # A run whose row is damaged falls to the one before it, which must then be counted again.
         stored = self._table.stored
@@ -133,6 +134,7 @@ class Tally:
                 yield key, len(key) + len(record) - HEADER.size
 
     def _save(self) -> None:
+        pace, uncut = self._new_pace(), []
         for start in self._changed:
             run = bisect_left(self._starts, start)
             keys, size = self._keys[run], self._sizes[run]
@@ -142,14 +144,17 @@ class Tally:
                 continue
             count = 1
             if keys > _RUN_KEYS or (size > _RUN_BYTES and keys > 1):
-                with suppress(Damaged):
-                    count = self._cut(run)
+                if pace.is_spent():
+                    uncut.append(start)
+                else:
+                    with suppress(Damaged):
+                        count = self._cut(run)
             for part in range(run, run + count):
                 self._table.put(
                     _MARK + self._starts[part],
                     _COUNTS.pack(max(0, self._keys[part]), max(0, self._sizes[part])),
                 )
-        self._changed.clear()
+        self._changed = dict.fromkeys(uncut)
 
     def _cut(self, run: int) -> int:
         """Replace a run that has outgrown its bounds by half-full ones, and return how many."""

@@ -17,6 +17,7 @@ from kvstore.operations import Failure, Page, Scan
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.mirroring import Rounds
 from kvstore.store.checksums import Damaged
+from kvstore.store.pace import Pace
 from kvstore.watches.subscriptions import Follow, Followed
 
 _MOST_BYTES = 4 << 20
@@ -34,11 +35,12 @@ class _Reader(NamedTuple):
 class Mirror:
     """Readers of one slice that come together share a round trip."""
 
-    def __init__(self, host: Host, mirrored: Mirrored, follower: Follower) -> None:
+    def __init__(self, host: Host, mirrored: Mirrored, follower: Follower, pace: Pace) -> None:
         self._host = host
         self._mirrored = mirrored
         self._follower = follower
-        self._pager = Pager(mirrored.table)
+        self._pace = pace
+        self._pager = Pager(mirrored.table, pace)
         self._coalescer = Coalescer(host, self._catch_up)
 
     def has(self, span: Span) -> bool:
@@ -50,6 +52,7 @@ class Mirror:
         if not (self._follower.spans and self.has(first := Span(keys[0], keys[0] + b"\0"))):
             return None
         spans = self._follower.spans if stale else await self._current(self._rounds(first, began_at))
+        await self._pace.turn()
         span = next((each for each in spans if keys[0] in each), None)
         if span is None or not self.has(first):
             return None
@@ -59,7 +62,7 @@ class Mirror:
         with suppress(Damaged):
             for key in keys[: None if end is None else bisect_left(keys, end)]:
                 records.append(record := self._mirrored.table.get(key))
-                if (size := size + len(record or b"")) >= _MOST_BYTES:
+                if (size := size + len(record or b"")) >= _MOST_BYTES or self._pace.is_spent():
                     break
         self._host.counters["reads_from_a_mirror"] += len(records)
         return records or None
@@ -74,6 +77,7 @@ class Mirror:
         with suppress(Damaged):
             for each in [None] if scan.stale else rounds:
                 current += await asyncio.shield(each) if each else [EVERYTHING]
+                await self._pace.turn()
                 first = scan.span.without(current)[:: -1 if scan.reverse else 1][:1]
                 # As far as the first key that is not known to be current.
                 within = scan.span.beyond(first[0], not scan.reverse) if first else scan.span

@@ -13,6 +13,7 @@ from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.settings import Settings
 from kvstore.slices.commands import Operations, Unpin
+from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.replica import Replica
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
@@ -41,13 +42,20 @@ class Admission:
     """Judges by the state of the node and of one replica."""
 
     def __init__(
-        self, host: Host, settings: Settings, peers: Peers, store: Store, contents: Contents
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        store: Store,
+        contents: Contents,
+        prefetcher: Prefetcher,
     ) -> None:
         self._host = host
         self._settings = settings
         self._peers = peers
         self._store = store
         self._contents = contents
+        self._prefetcher = prefetcher
 
     def refusal_by_age(self, dated_ms: int) -> Message | None:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
@@ -56,7 +64,9 @@ class Admission:
         return TooOld() if self._peers.level >= TooOld.since else Busy()
 
     def is_busy(self, leadership: Leadership) -> bool:
-        return leadership.congested or leadership.writes_held or self._store.congested
+        return (
+            leadership.congested or leadership.writes_held or self._store.congested or self._prefetcher.busy
+        )
 
     @property
     def knows_of_damage(self) -> bool:
@@ -81,6 +91,8 @@ class Admission:
             for place, each in enumerate(operations[:_MOST_LOOKED_AT]):
                 if each is None or isinstance(each, Get | CheckRange) or (wanted := each.if_version or 0) < 1:
                     continue
+                if self._store.reading.is_spent():
+                    break
                 record = self._contents.items.table.get(each.key)
                 if record and (version := HEADER.unpack_from(record)[0]) > wanted:
                     self._host.counters["transactions_outdated"] += 1

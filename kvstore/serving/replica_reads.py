@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
-from kvstore.contents.items import in_unix_time
+from kvstore.contents.items import Items, in_unix_time
 from kvstore.contents.paging import Pager, is_live
 from kvstore.contents.pins import PinnedRows
 from kvstore.host import Host
@@ -109,6 +109,7 @@ class ReplicaReads:
         self._contents = contents
         self._items = contents.items
         self._locks = contents.locks
+        self._pace = contents.reading
         self._replicas = replicas
         self._routes = routes
         self._queue = queue
@@ -124,7 +125,9 @@ class ReplicaReads:
         replica = self._replicas.holding(point)
         if replica is None or not (stale or await replica.reads.catch_up()):
             return None
-        # Catching up may have split, frozen or ended it.
+        if self._pace.is_spent():
+            await self._pace.turn()
+        # Waiting may have split, frozen or ended it.
         if (span := replica.serving) is None or not point.is_in(span):
             return None
         state = replica.known_state
@@ -153,6 +156,7 @@ class ReplicaReads:
                 if (
                     key not in ready.span
                     or size >= _REPLY_BYTES
+                    or (records and self._pace.is_spent())
                     or (records and heeds_locks and self.is_locked(key))
                 ):
                     break
@@ -170,7 +174,7 @@ class ReplicaReads:
 
     async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
         def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
-            page = (Pager(ready.pinned) if ready.pinned else self._items).page(scan, ready.span, ready.now_us)
+            page = self._pager(ready).page(scan, ready.span, ready.now_us)
             self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
             self._note_read(sum(map(len, map(itemgetter(1), page.rows))))
             if offset_us := ready.offset_us:
@@ -182,9 +186,7 @@ class ReplicaReads:
     async def _count(self, count: Count) -> Counted | Described | Refused:
         def look(ready: Readable) -> tuple[Counted, Footprint]:
             span = count.span & ready.span
-            keys, size, rest = (Pager(ready.pinned) if ready.pinned else self._items).count(
-                span, ready.now_us
-            )
+            keys, size, rest = self._pager(ready).count(span, ready.now_us)
             left = Span(rest.start, count.span.end) if rest else count.span.beyond(span)
             return Counted(keys, size, left), Footprint(ranges=[span])
 
@@ -223,6 +225,9 @@ class ReplicaReads:
                 if not await self._queue.wait(self._queue.change_of(holder), give_up_at):
                     break
         return self._routes.describe(point)
+
+    def _pager(self, ready: Readable) -> Pager | Items:
+        return Pager(ready.pinned, self._pace) if ready.pinned else self._items
 
     def _note_read(self, size: int) -> None:
         """After each burst, reads wait until its replies have left."""

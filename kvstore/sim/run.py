@@ -120,6 +120,7 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         chunk_rows=random.choice([4, 4, 16]),
         chunk_bytes=random.choice([600, 1 << 20]),
         defer_s=random.choice([0.1, 1.0]),
+        read_share_s=0.001,
         check_every_s=random.choice([8.0, 600.0, 600.0]),
         check_step_s=0.05,
         saved_bytes=random.choice([500, 1 << 30, 1 << 30]),
@@ -129,6 +130,7 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
     cluster.flush_s = random.choice([0.0005, 0.004, 0.02])
     cluster.journal_bytes = random.choice([32 << 10, 256 << 10])
     cluster.checkpoint_factor = random.choice([1, 5, 30])
+    cluster.miss_s = random.choice([0, 0, 0.002])
     latency_s = random.choice([0.0003, 0.003, 0.015])
     cluster.network.latency_s = lambda source, target: latency_s
     cluster.network.streams = random.random() < 0.5

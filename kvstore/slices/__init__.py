@@ -6,7 +6,8 @@ to make is for `placement` to decide.
 
 The way of a command:
 
-1. The leader's `Replica.propose` adds it to the log, and Raft commits it.
+1. The leader's `Replica.propose` adds it to the log, and Raft commits it. Meanwhile `prefetching` reads
+   its keys from disk.
 2. Every replica's `advance` hands it to `state_machine`, which changes keys, or makes a new descriptor.
    `edits` has what each operation does; `locking` and `pinning` have the commands of transactions and
    snapshots.

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -18,7 +19,7 @@ from kvstore.operations import Outcome, Verdict
 from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
-from kvstore.raft.messages import Append, RaftMessage
+from kvstore.raft.messages import Append, Appended, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
@@ -35,6 +36,7 @@ from kvstore.slices.commands import (
     Writes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
+from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state import ReplicaState
@@ -75,6 +77,7 @@ class Owner(Protocol):
     #: How often its directory has been found rolled back.
     rollbacks: int
     lead_alone_from: float
+    prefetcher: Prefetcher
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
 
@@ -195,6 +198,7 @@ class Replica:
             self.end_hold()
         entry = LogEntry(self.raft.term, self.now_us(), command)
         self.reads.note_proposal(leadership.propose(entry), entry, self.known_state.offset_us)
+        self._owner.prefetcher.fetch(command)
         if done:
             give_up_at = self._host.loop.time() + self._settings.request_timeout_s
             self._proposals.append(_AwaitedEntry(self.log.last, give_up_at, done))
@@ -230,10 +234,16 @@ class Replica:
             self.propose(command, done)
 
     def receive(self, sender: Peer, message: RaftMessage) -> None:
-        if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
-            return  # The leader will notice, and send them again.
-        self._contacts.setdefault(sender.id, sender)
-        self._step(self.raft.receive, sender.id, message)
+        prefetcher = self._owner.prefetcher
+        if isinstance(message, Append):
+            if message.entries and prefetcher.full:
+                return
+            for entry in message.entries:
+                prefetcher.fetch(entry.command)
+        if isinstance(message, (Append, Appended)):
+            prefetcher.then(partial(self._receive, sender, message))
+        else:
+            self._receive(sender, message)
 
     def tick(self) -> None:
         self.leaderless_ticks = 0 if self.raft.leader else self.leaderless_ticks + 1
@@ -338,7 +348,7 @@ class Replica:
             if not self.ended:
                 self._step(done)
 
-        self._store.flush(flushed)
+        self._store.flush(partial(self._owner.prefetcher.then, flushed) if self.raft.leadership else flushed)
 
     def empty_entry(self) -> LogEntry:
         return LogEntry(self.raft.term, self.now_us(), Writes([]))
@@ -360,6 +370,13 @@ class Replica:
 
     def ticks_in(self, seconds: float) -> int:
         return int(seconds / self._settings.tick_s)
+
+    def _receive(self, sender: Peer, message: RaftMessage) -> None:
+        if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
+            return  # The leader will notice, and send them again.
+        if not self.ended:
+            self._contacts.setdefault(sender.id, sender)
+            self._step(self.raft.receive, sender.id, message)
 
     def _step(self, call: Callable[..., None], *arguments: object) -> None:
         """Call into Raft, and then `advance`."""

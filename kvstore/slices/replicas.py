@@ -25,6 +25,7 @@ from kvstore.slices import state_machine
 from kvstore.slices.commands import LEAP, Merge, Reshape, Split
 from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
 from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against
+from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
 from kvstore.slices.state import CopyProgress, ReplicaState
@@ -59,6 +60,7 @@ class Replicas:
         self._contents = contents
         self._on_elected = on_elected
         self._on_reshaped = on_reshaped
+        self.prefetcher = Prefetcher(host, store)
         #: The node is about to stop, and should lead nothing.
         self.stopping = False
         #: Until then, by the loop's time, a replica that is its slice's only voter must not lead.

@@ -12,7 +12,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32
 
 from kvstore.keys import Span
 from kvstore.operations import Row
@@ -76,6 +77,10 @@ class CheckedRows:
         if crc32(value, crc32(key, self._seed)) != _RESIDUE:
             raise self.damaged(key)
         return value[:-_SIZE]
+
+    def touch(self, key: bytes) -> None:
+        """Have the system cache what a `get` of it would read."""
+        self._disk.get(self.name, key)
 
     def scan(self, span: Span, limit: int, max_bytes: int, reverse: bool) -> tuple[list[Row], bool]:
         """As `Disk.scan`."""

@@ -24,6 +24,7 @@ from kvstore.host import Host
 from kvstore.lineage import FlushCount
 from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore.store.checksums import CheckedRows, Damage, Damaged
+from kvstore.store.pace import Pace
 from kvstore.store.resident import ResidentTable, spare_name
 from kvstore.store.table import ROW_OVERHEAD, Table
 from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, Done, TableChanges
@@ -101,6 +102,8 @@ class Store:
         self._host = host
         self._disk = disk
         self._settings = settings
+        #: For clients' reads.
+        self.reading = self.new_pace()
         self._urgent = [self.tables[name] for name in _URGENT]
         self._deferred = [self.tables[name] for name in _DEFERRED]
         self._all = list(self.tables.values())
@@ -124,6 +127,13 @@ class Store:
         leap = host.random.randrange(_MOST_LEAP)
         self.flushes = FlushCount.resume(self.tables["node"].get(_FLUSHES), leap)
         self._measure()
+
+    @property
+    def misses(self) -> int:
+        return self._disk.misses
+
+    def new_pace(self) -> Pace:
+        return Pace(self._host, self._disk, self._settings.read_share_s)
 
     def flush(self, done: Callable[[], None] | None = None, everything: bool = False) -> None:
         """Flush the urgent tables soon, or `everything`, and then call `done`.

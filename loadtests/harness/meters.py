@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from loadtests.harness.cluster import Cluster, NodeProcess
+from loadtests.harness.report import Report
 
 MB = 1_000_000
 
@@ -35,6 +36,20 @@ def counters(nodes: Iterable[NodeProcess]) -> Counter[str]:
             if name.startswith("kvstore_") and name.endswith("_total"):
                 total[name.removeprefix("kvstore_").removesuffix("_total")] += int(value)
     return total
+
+
+def check_calm(report: Report, cluster: Cluster, elections_before: int) -> None:
+    def longest_delay_s(node: NodeProcess) -> float:
+        samples = {
+            name: value for name, value in node.metrics().items() if "loop_delay_seconds_bucket" in name
+        }
+        return float(max(samples, key=samples.__getitem__).split('"')[1])
+
+    elections = counters(cluster.nodes)["elections"] - elections_before
+    delay_s = max(map(longest_delay_s, cluster.nodes))
+    report.check(
+        not elections, f"{elections} elections; no sampled delay of an event loop was over {delay_s} s"
+    )
 
 
 class MemoryMeter:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from loadtests.harness.wrk import Result
 
-_COLOURS = {"kvstore": "#2f6fde", "etcd": "#e09a2d", "ceiling": "#b9c0cc"}
-_SYSTEMS = {"ceiling": "bare aiohttp and LMDB, one copy"}
+_COLOURS = {"kvstore": "#2f6fde", "etcd": "#e09a2d", "etcd-grpc": "#a5641a", "ceiling": "#b9c0cc"}
+_SYSTEMS = {"etcd": "etcd, JSON", "etcd-grpc": "etcd, gRPC", "ceiling": "bare aiohttp and LMDB, one copy"}
 _WORKS = {"scan": "scan of 100", "get1": "get", "put1": "put", "txn": "transaction"}
 _PANELS = (
     ("Requests a second (higher is better)", ("put", "get", "scan", "txn"), "per_second", "{:,.0f}"),
@@ -42,6 +42,6 @@ def draw(medians: dict[str, dict[str, Result]], file: Path) -> None:
         axes.margins(x=0.2)
         axes.invert_yaxis()
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "kvstore"}):
         figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})

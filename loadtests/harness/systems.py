@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import NamedTuple
@@ -42,7 +43,7 @@ def find_etcd() -> str:
 
 
 @contextmanager
-def etcd(cluster: Cluster, keys: int) -> Iterator[Running]:
+def etcd(cluster: Cluster, keys: int, dialect: str = "etcd") -> Iterator[Running]:
     """Three members with etcd's default settings."""
     members = {f"etcd{n}": (cluster.free_address(), cluster.free_address()) for n in range(3)}
     peers = ",".join(f"{name}=http://{peer}" for name, (_, peer) in members.items())
@@ -72,7 +73,7 @@ def etcd(cluster: Cluster, keys: int) -> Iterator[Running]:
             rows = pairs(range(first, min(keys, first + _ETCD_TRANSACTION_OPS)))
             puts = [{"request_put": {"key": _base64(key), "value": _base64(value)}} for key, value in rows]
             _ask(addresses[0], "/v3/kv/txn", orjson.dumps({"success": puts}))
-        yield Running(addresses, pids, "etcd")
+        yield Running(addresses, pids, dialect)
 
 
 @contextmanager
@@ -84,7 +85,7 @@ def ceiling(cluster: Cluster, keys: int) -> Iterator[Running]:
         yield Running([address] * 3, [pid])
 
 
-SYSTEMS = {"kvstore": kvstore, "etcd": etcd, "ceiling": ceiling}
+SYSTEMS = {"kvstore": kvstore, "etcd": etcd, "etcd-grpc": partial(etcd, dialect="grpc"), "ceiling": ceiling}
 
 
 @contextmanager

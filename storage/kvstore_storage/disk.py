@@ -44,6 +44,14 @@ class Disk(Protocol):
     #: The format that the directory is marked with.
     format: int
 
+    @property
+    def read_s(self) -> float:
+        """The time that reads have taken so far."""
+
+    @property
+    def misses(self) -> int:
+        """It rises whenever a page was not in memory."""
+
     def raise_format(self) -> None:
         """Mark the directory with the newest format, for good, before the next commit or append."""
 

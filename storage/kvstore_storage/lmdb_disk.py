@@ -6,12 +6,14 @@ import asyncio
 import errno
 import mmap
 import os
+import resource
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from time import perf_counter
 
 import lmdb
 
@@ -67,6 +69,7 @@ class LmdbDisk(JournaledDisk):
         With `checked`, every page is looked at first, as it is for a suspect.
         """
         super().__init__()
+        self.read_s = 0.0
         self._path = path
         self._damage: Exception | None = None
         self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
@@ -135,13 +138,21 @@ class LmdbDisk(JournaledDisk):
             shutil.rmtree(draft, ignore_errors=True)
             self.close()
 
+    @property
+    def misses(self) -> int:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+
     def get(self, table: str, key: bytes) -> bytes | None:
+        began = perf_counter()
         try:
             return self._reader.get(key, None, self._tables[table])
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error
+        finally:
+            self.read_s += perf_counter() - began
 
     def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
+        began = perf_counter()
         try:
             cursor = self._reader.cursor(self._tables[table])
             after = list(islice(cursor.iternext(), count)) if cursor.set_range(key) else []
@@ -151,6 +162,8 @@ class LmdbDisk(JournaledDisk):
             return list(islice(cursor.iterprev(), count))[::-1] if found else [], after
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error
+        finally:
+            self.read_s += perf_counter() - began
 
     def excise(self, table: str, near: bytes, rows: Sequence[Row]) -> None:
         self._excisions.append((table, near, rows))
@@ -163,10 +176,13 @@ class LmdbDisk(JournaledDisk):
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
     ) -> tuple[list[Row], bool]:
+        began = perf_counter()
         try:
             return self._scan(table, start, end, reverse, limit, max_bytes)
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error
+        finally:
+            self.read_s += perf_counter() - began
 
     def _scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int

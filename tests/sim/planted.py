@@ -36,6 +36,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.steady import SteadyClock
 from kvstore.transactions.decisions import Decisions
+from kvstore_storage.journal import Journal
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
 MOST_SEEDS = 10_000
@@ -47,6 +48,13 @@ def answering_before_the_flush(patch):
         replica._host.loop.call_soon(lambda: replica.ended or (done(), replica.advance()))
 
     patch(Replica, "after_flush", after_flush)
+
+
+def voiding_appends_beside_a_checkpoint(patch):
+    def drop_both(journal, mark):
+        journal.start_over(mark)
+
+    patch(Journal, "drop_sealed", drop_both)
 
 
 def reading_without_the_read_index(patch):
@@ -237,6 +245,7 @@ BUGS = {
         holding_a_lock_past_its_ttl,
         guarding_by_the_clock_alone,
         promoting_an_unchecked_copy,
+        voiding_appends_beside_a_checkpoint,
     )
 }
 ENDINGS = {

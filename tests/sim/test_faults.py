@@ -24,6 +24,8 @@ def test_seeds_pass_and_reach_the_rare_paths():
         "crashes_during_split",
         "locks_granted",
         "guards_refused",
+        "crashes_during_a_checkpoint",
+        "journal_replays_of_both_halves",
     ]
     assert [name for name in rare if not counters[name]] == []
 

@@ -3,12 +3,13 @@
 import asyncio
 import errno
 import shutil
-from contextlib import closing
+import threading
+from contextlib import closing, contextmanager
 from random import Random
 
 import pytest
 
-from kvstore_storage import DirectoryRefused, LmdbDisk, TableChanges
+from kvstore_storage import DirectoryRefused, DiskFull, LmdbDisk, TableChanges
 
 BLOCK = 4096
 
@@ -153,3 +154,84 @@ async def test_a_torn_record_stays_dropped_when_the_next_one_fills_its_holes(dis
     with open(again / "journal", "r+b") as journal:
         journal.write(first_sector)  # The second crash stored all the other sectors.
     assert reopened(again) == {b"committed": b"0"}
+
+
+@pytest.fixture
+async def halved(disk):
+    disk.raise_format()
+    await write(disk.commit, [])
+    assert disk.can_checkpoint
+    return disk
+
+
+@contextmanager
+def held_commits(monkeypatch):
+    """Commits of open disks that begin in this block end only after it."""
+    gate, commit = threading.Event(), LmdbDisk._commit
+
+    def slow(disk, *arguments):
+        assert threading.current_thread().name != "lmdb" or gate.wait(60)
+        commit(disk, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LmdbDisk, "_commit", slow)
+        try:
+            yield
+        finally:
+            gate.set()
+
+
+def begin(method, rows):
+    done = asyncio.get_running_loop().create_future()
+    method([TableChanges("t", (), rows)], done.set_result)
+    return done
+
+
+async def test_appends_go_on_beside_a_checkpoint_and_survive_a_crash_in_it(halved, crash, monkeypatch):
+    model = rows_of(halved)
+    for turn in (b"0", b"1", b"2"):  # So each half is sealed in its turn.
+        await write(halved.append, [(b"both", b"sealed" + turn), (b"sealed", turn)])
+        with held_commits(monkeypatch):
+            checkpoint = begin(halved.checkpoint, [(b"deferred", turn)])
+            await write(halved.append, [(b"both", turn)])
+            model |= {b"both": turn, b"sealed": turn}
+            assert reopened(crash()) == model and not checkpoint.done()
+        assert await checkpoint is None
+        model[b"deferred"] = turn
+        assert reopened(crash()) == model
+
+
+async def test_an_append_that_does_not_fit_waits_for_the_checkpoint(halved, crash, monkeypatch):
+    await write(halved.append, [(b"a", b"old")])
+    with held_commits(monkeypatch):
+        checkpoint = begin(halved.checkpoint, [])
+        await write(halved.append, [(b"b", b"1")])
+        large = begin(halved.append, [(b"a", value := bytes(3 << 20))])
+    assert await asyncio.gather(checkpoint, large) == [None, None]
+    assert reopened(crash()) == rows_of(halved) == {b"a": value, b"b": b"1", b"committed": b"0"}
+
+
+async def test_a_sealed_half_that_has_lost_its_last_record_is_refused(halved, crash, monkeypatch):
+    await write(halved.append, [(b"a", b"1")])
+    await write(halved.append, [(b"b", b"2")])
+    with held_commits(monkeypatch):
+        checkpoint = begin(halved.checkpoint, [])
+        await write(halved.append, [(b"c", b"3")])
+        spoil(crashed := crash(), BLOCK + 30)
+    await checkpoint
+    with pytest.raises(DirectoryRefused, match="damaged"):
+        LmdbDisk(crashed, ["t"])
+
+
+async def test_a_checkpoint_without_room_loses_nothing_and_can_be_tried_again(halved, crash, monkeypatch):
+    def full(disk, changes, mark):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    await write(halved.append, [(b"a", b"1")])
+    with monkeypatch.context() as patch:
+        patch.setattr(LmdbDisk, "_commit", full)
+        assert isinstance(await begin(halved.checkpoint, [(b"deferred", b"1")]), DiskFull)
+    await write(halved.append, [(b"a", b"2")])
+    assert reopened(crash()) == {b"a": b"2", b"committed": b"0"}
+    await write(halved.checkpoint, [(b"deferred", b"1")])
+    assert reopened(crash()) == {b"a": b"2", b"committed": b"0", b"deferred": b"1"}

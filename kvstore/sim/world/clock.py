@@ -93,6 +93,9 @@ class Clock:
                 if loop.dead:
                     timer.drop()
                     continue
+                if loop.stalled is not None:
+                    loop.stalled.append(timer)
+                    continue
                 if loop.held is not None:
                     loop.held.append(timer)
                     continue
@@ -131,6 +134,8 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         self.dead = False
         #: While the process is paused, what came due.
         self.held: list[_Timer] | None = None
+        #: The same, while it waits for a read from its disk.
+        self.stalled: list[_Timer] | None = None
         #: How much time this process's clock has missed.
         self._behind_s = 0.0
         #: While its clock stands still: since when, and its timers with the time that each has left.
@@ -152,6 +157,16 @@ class VirtualLoop(asyncio.AbstractEventLoop):
             stopped, self._stopped, self._stopped_at = self._stopped, [], None
             for left_s, timer in stopped:
                 self._set(left_s, timer)
+
+    def stall(self, seconds: float) -> None:
+        """Run nothing for so long. It neither ends a pause nor is ended with one."""
+
+        def go_on() -> None:
+            self.clock._ready.extend(self.stalled or [])
+            self.stalled = None
+
+        self.stalled = []
+        self.clock.new_loop().call_later(seconds, go_on)
 
     def time(self) -> float:
         return (self.clock.now if self._stopped_at is None else self._stopped_at) - self._behind_s

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from sortedcontainers import SortedDict
 
 from kvstore.operations import Row
+from kvstore.sim.world.cache import PageCache
 from kvstore.sim.world.clock import VirtualLoop
 from kvstore.sim.world.file import VirtualFile
 from kvstore.store.store import TABLES
@@ -23,6 +24,7 @@ from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
 
 _LONGEST_KEY = 1500
+_ROWS_A_PAGE = 10
 #: Room for 64 small records. Every start reads the whole file, so the real 4 MiB would slow each seed.
 JOURNAL_BYTES = 256 << 10
 #: `checkpoint_factor` applies to so much of a flush, so that it does not turn a slow disk into a dead one.
@@ -70,6 +72,7 @@ class VirtualDisk(JournaledDisk):
         self.checkpoint_factor = 1.0
         #: While set, every flush takes exactly `flush_s`.
         self.steady = False
+        self.cache = PageCache()
         self.size = 1 << 40
         #: While set, commits fail for want of room.
         self.full = False
@@ -110,6 +113,15 @@ class VirtualDisk(JournaledDisk):
             self._journal.start_over(mark)
         self._loop, self._wanted_format, self.busy_until = loop, self.format, 0.0
         self._abandon_writes()
+        self.cache.attach(loop)
+
+    @property
+    def read_s(self) -> float:
+        return self.cache.read_s
+
+    @property
+    def misses(self) -> int:
+        return self.cache.misses
 
     def image(self) -> Image:
         tables = {name: dict(rows) for name, rows in self.tables.items()}
@@ -140,6 +152,8 @@ class VirtualDisk(JournaledDisk):
         return self.tables[table].get(key)
 
     def get(self, table: str, key: bytes) -> bytes | None:
+        if self.cache.miss_s and table == "items":
+            self.cache.read(key)
         return self.tables[table].get(key)
 
     def scan(
@@ -147,9 +161,12 @@ class VirtualDisk(JournaledDisk):
     ) -> tuple[list[tuple[bytes, bytes]], bool]:
         stored = self.tables[table]
         rows: list[tuple[bytes, bytes]] = []
+        cold = self.cache.miss_s and table == "items"
         for key in stored.irange(start, end, inclusive=(True, False), reverse=reverse) if stored else ():
             if len(rows) >= limit or max_bytes <= 0:
                 return rows, False
+            if cold:
+                self.cache.read(key, _ROWS_A_PAGE)
             rows.append((key, stored[key]))
             max_bytes -= len(key) + len(stored[key])
         return rows, True

@@ -1,0 +1,121 @@
+"""Bringing the records that log entries will read into memory, before those entries are committed.
+
+Applying an entry cannot pause, and may read thousands of records. So they are read beforehand, at a `Pace`,
+and whatever could commit the entry here waits for that. To Raft this looks like a slow network or disk.
+Heartbeats and votes do not wait.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from kvstore.host import Host
+from kvstore.keys import Span
+from kvstore.operations import CheckRange
+from kvstore.slices.commands import Command, Decide, Expire, Prepare, Writes
+from kvstore.slices.locking import MAX_RANGE_KEYS, MAX_SEEN_BYTES
+from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
+
+#: With so many keys waiting, a leader takes no more writes; and with so many, a follower no more entries.
+_BUSY_KEYS = 4000
+_FULL_KEYS = 20_000
+#: What a range counts as.
+_RANGE_KEYS = 100
+#: While nothing has come from the disk, only one key in so many is tried.
+_SAMPLE = 8
+
+
+class _Fetch(NamedTuple):
+    #: It yields whenever its share of the turn is spent.
+    steps: Iterator[bool]
+    keys: int
+
+
+def _reads_of(command: Command) -> tuple[list[bytes], list[Span]]:
+    if isinstance(command, Writes):
+        return [write.key for write in command.writes], []
+    if isinstance(command, (Prepare, Decide)):
+        operations = [each for each in command.operations if each is not None]
+        keys = [each.key for each in operations if not isinstance(each, CheckRange)]
+        return keys, [each.span for each in operations if isinstance(each, CheckRange)]
+    return command.keys if isinstance(command, Expire) else [], []
+
+
+class Prefetcher:
+    """One queue for all of a node's slices, since they share its disk."""
+
+    def __init__(self, host: Host, store: Store) -> None:
+        self._host = host
+        self._items = store.tables["items"]
+        self._store = store
+        self._misses = store.misses
+        self._pace = store.new_pace()
+        self._queue: deque[_Fetch | Callable[[], None]] = deque()
+        self._working = False
+        self._keys = 0
+
+    @property
+    def busy(self) -> bool:
+        return self._keys > _BUSY_KEYS
+
+    @property
+    def full(self) -> bool:
+        return self._keys > _FULL_KEYS
+
+    def fetch(self, command: Command) -> None:
+        keys, spans = _reads_of(command)
+        if spans or (keys and (self._queue or not self._seem_cached(keys))):
+            self._keys += (count := len(keys) + _RANGE_KEYS * len(spans))
+            self._queue.append(_Fetch(self._steps(keys, spans), count))
+            if not self._working:
+                self._work()
+
+    def then(self, callback: Callable[[], None]) -> None:
+        """Call it after all that has been asked for so far."""
+        if self._queue:
+            self._queue.append(callback)
+        else:
+            callback()
+
+    def _seem_cached(self, keys: list[bytes]) -> bool:
+        for key in keys[::_SAMPLE]:
+            self._items.stored.touch(key)
+            if (misses := self._store.misses) != self._misses:
+                self._misses = misses
+                return False
+        return True
+
+    def _work(self) -> None:
+        self._working, queue = True, self._queue
+        while queue:
+            if not isinstance(first := queue[0], _Fetch):
+                queue.popleft()
+                first()
+            elif next(first.steps, False):
+                self._host.soon(self._work)
+                return
+            else:
+                queue.popleft()
+                self._keys -= first.keys
+        self._working = False
+
+    def _steps(self, keys: list[bytes], spans: list[Span]) -> Iterator[bool]:
+        touch, is_spent = self._items.stored.touch, self._pace.is_spent
+        for key in keys:
+            if is_spent():
+                yield True
+            touch(key)
+        rows_left, bytes_left = MAX_RANGE_KEYS, MAX_SEEN_BYTES
+        with suppress(Damaged):  # The state machine looks for itself.
+            for span in spans:
+                rest: Span | None = span
+                while rest and rows_left > 0 and bytes_left > 0:
+                    if is_spent():
+                        yield True
+                    rows, rest = self._items.scan(rest, 1000, 256 << 10)
+                    rows_left -= max(1, len(rows))
+                    bytes_left -= sum([len(record) for _, record in rows])

@@ -1,0 +1,40 @@
+"""Keeping reads from holding up the event loop when data is not in memory.
+
+LMDB is read on the loop, where a page that the system has not cached takes as long as the disk does. Some
+thousands of those in a row would silence a leader's heartbeats. So work that reads much stops when it has had
+its share, and goes on in the next turn.
+"""
+
+from __future__ import annotations
+
+import asyncio
+
+from kvstore.host import Host
+from kvstore_storage import Disk
+
+
+class Pace:
+    """The share of one kind of work."""
+
+    def __init__(self, host: Host, disk: Disk, share_s: float) -> None:
+        self._host = host
+        self._disk = disk
+        self._share_s = share_s
+        self._until_s = disk.read_s + share_s
+        self._resting = False
+
+    def is_spent(self) -> bool:
+        """If so, there is a new share for callbacks that are scheduled from now on."""
+        if self._disk.read_s < self._until_s:
+            return False
+        if not self._resting:
+            self._resting = True
+            self._host.soon(self._renew)
+        return True
+
+    async def turn(self) -> None:
+        while self.is_spent():
+            await asyncio.sleep(0)
+
+    def _renew(self) -> None:
+        self._resting, self._until_s = False, self._disk.read_s + self._share_s

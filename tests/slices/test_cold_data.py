@@ -1,0 +1,77 @@
+"""Data that is not in memory: each key costs 2 ms, during which its node does nothing else."""
+
+import asyncio
+
+import pytest
+
+from kvstore.keys import Span
+from kvstore.operations import CheckRange, Failure, Get, Item, Outcome, Put, Scan
+from tests.story import story
+
+KEYS = 1500
+VALUE = b"v" * 2000
+
+
+async def many_gets(database, keys):
+    assert all(item.value == VALUE for item in await asyncio.gather(*map(database.get, keys)))
+
+
+async def a_batch_of_gets(database, keys):
+    assert {type(result) for result in await database.batch(list(map(Get, keys)))} == {Item}
+
+
+async def a_batch_of_puts(database, keys):
+    assert {type(result) for result in await database.batch([Put(key, b"new") for key in keys])} == {Outcome}
+
+
+async def a_page(database, keys):
+    assert [key for key, _ in (await database.scan(Scan(Span(), KEYS))).rows] == keys
+
+
+async def a_transaction(database, keys):
+    assert not (await database.transact([Put(key, b"new") for key in keys], b"")).failures
+
+
+async def a_checked_range(database, keys):
+    verdict = await database.transact([CheckRange(Span(b"k", b"l"), bytes(16)), Put(b"k", b"")], b"")
+    assert [place for place, _ in verdict.failures] == [0]
+
+
+async def chill(cluster, nodes):
+    await cluster.grow(nodes)
+    keys = await cluster.load(KEYS, value=VALUE)
+    await asyncio.sleep(3)
+    for machine in cluster.machines:
+        machine.disk.cache.miss_s, machine.disk.cache.keeps_s = 0.002, 600
+    return keys
+
+
+@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize(
+    "work", [many_gets, a_batch_of_gets, a_batch_of_puts, a_page, a_transaction, a_checked_range]
+)
+def test_reading_from_the_disk_never_stops_a_node_for_long(work, nodes):
+    @story(balance_min_bytes=1 << 30, balance_min_rate=1e9, request_timeout_s=10.0)
+    async def _(cluster):
+        keys = await chill(cluster, nodes)
+        leader, elections = cluster.leader(), cluster.counters["elections"]
+        await cluster.ask(leader, lambda node: work(node.database, keys))
+        await asyncio.sleep(4)
+        assert leader.disk.cache.read_s > 0.29
+        assert max(machine.disk.cache.longest_stall_s for machine in cluster.machines) < 0.15
+        assert cluster.counters["elections"] == elections
+        await cluster.check()
+
+
+def test_a_leader_refuses_writes_that_the_disk_could_not_serve_in_time():
+    @story(balance_min_bytes=1 << 30, balance_min_rate=1e9, request_timeout_s=1.0)
+    async def _(cluster):
+        await chill(cluster, 3)
+        leader = cluster.leader()
+        puts = [Put(b"new%d" % number, b"") for number in range(5000)]
+        assert await cluster.fails(cluster.ask(leader, lambda node: node.database.transact(puts, b"")))
+        with pytest.raises(Failure, match="too many writes"):
+            await cluster.put(leader, b"refused", b"")
+        await asyncio.sleep(15)
+        assert await cluster.get(leader, b"refused") is None
+        await cluster.put(leader, b"later", b"")
