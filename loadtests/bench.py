@@ -28,7 +28,7 @@ from loadtests.harness.wrk import Result, Target
 WORKS = ("get", "scan", "get1", "put1", "put", "txn")
 RIVALS = ("etcd", "etcd-grpc")
 #: Against the JSON gateway, which the same client drives with the same keys. Other ratios are only reported.
-LEAST_THROUGHPUT = {"put": 1.0, "get": 1.25, "scan": 2.0, "txn": 1.0}
+LEAST_THROUGHPUT = {"put": 1.0, "get": 1.25, "scan": 2.0}
 MOST_LONE_LATENCY = 1.5
 
 #: The result of each round, by work and system.

@@ -23,7 +23,7 @@ _METHODS = {"get": "Range", "scan": "Range", "put": "Put", "txn": "Txn"}
 _HEADERS = ("-H", "content-type: application/grpc", "-H", "te: trailers")
 _KEYS_A_NODE = 3
 _ABSENT = 5 * 10**8
-_FAILED_CALLS = re.compile(r'^grpc_server_handled_total\{grpc_code="(?!OK|Canceled)\w+".*\} (\S+)$', re.M)
+_FAILED_CALLS = re.compile(r'^grpc_server_handled_total\{grpc_code="(?!OK)\w+".*\} (\S+)$', re.M)
 
 
 def require_h2load() -> None:
@@ -78,7 +78,7 @@ def run(
     """As `wrk.run`. One answer for each key is checked first."""
     senders = list(targets) * min(_KEYS_A_NODE, connections // len(targets))
     with tempfile.TemporaryDirectory() as directory, ExitStack() as running:
-        errors, commands = -_failed_calls(targets), []
+        failed_before, errors, commands = _failed_calls(targets), 0, []
         for place, target in enumerate(senders):
             body = Path(directory, f"{place}.body")
             body.write_bytes(_body(work, random.choice(target.keys[:-SCAN_KEYS])))
@@ -99,6 +99,8 @@ def run(
     rows = [line.split() for log in logs for line in log.splitlines()]
     if len(rows) < 2:
         raise ConnectionError(f"no {work} was answered in {seconds} s")
-    errors += _failed_calls(targets) + sum(row[1] != "200" for row in rows)
+    # The end of a run cuts off one call on each connection.
+    errors += max(0, _failed_calls(targets) - failed_before - connections)
+    errors += sum(row[1] != "200" for row in rows)
     cuts_ms = quantiles([int(row[2]) / 1e3 for row in rows], n=100)
     return Result(len(rows), errors, len(rows) / seconds, cuts_ms[49], cuts_ms[98], cpu_us / len(rows))

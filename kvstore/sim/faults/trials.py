@@ -123,12 +123,13 @@ class Trials:
         puts = [Put(b"n%04d" % number, b"") for number in range(chunks * cluster.settings.chunk_rows)]
         await self._demand(lambda node: node.database.batch(puts), "nothing is wrong")
         newcomer = cluster.add(weight=4.0)
-        newcomer.disk.flush_s, newcomer.disk.steady = flush_s, True
+        newcomer.disk.flush_s, newcomer.disk.steady, newcomer.disk.checkpoint_factor = flush_s, True, 1
         await asyncio.sleep(3)
         longest_s = 0.0
+        copied: set[int] = set()  # With so short a log, one may need another copy while the next is made.
         for _ in range(200):
-            copying = [replica for replica in newcomer.node.replicas if not replica.whole]
-            if not copying:
+            copied.update(replica.id for replica in newcomer.node.replicas if replica.whole)
+            if copied.issuperset(replica.id for replica in newcomer.node.replicas):
                 cluster.counters["trials_of_an_interrupted_copy"] += longest_s > 0
                 return
             longest_s += await self._interrupt(newcomer, random.randrange(3))
