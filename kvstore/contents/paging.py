@@ -73,7 +73,8 @@ class Pager:
             if rest is None or len(rows) >= limit:
                 return rows, rest
             size = sum([len(key) + len(record) for key, record in part])
-            if not _PART_BYTES <= size < max_bytes or self._pace.is_spent():
+            # The disk counts checksums too, so a full part may seem a little short.
+            if not _PART_BYTES // 2 <= size < max_bytes or self._pace.is_spent():
                 return rows, rest
             span, max_bytes = rest, max_bytes - size
 

@@ -52,7 +52,8 @@ class Mirror:
         if not (self._follower.spans and self.has(first := Span(keys[0], keys[0] + b"\0"))):
             return None
         spans = self._follower.spans if stale else await self._current(self._rounds(first, began_at))
-        await self._pace.turn()
+        if not await self._pace.turn():
+            return None
         span = next((each for each in spans if keys[0] in each), None)
         if span is None or not self.has(first):
             return None
@@ -77,7 +78,8 @@ class Mirror:
         with suppress(Damaged):
             for each in [None] if scan.stale else rounds:
                 current += await asyncio.shield(each) if each else [EVERYTHING]
-                await self._pace.turn()
+                if not await self._pace.turn():
+                    break
                 first = scan.span.without(current)[:: -1 if scan.reverse else 1][:1]
                 # As far as the first key that is not known to be current.
                 within = scan.span.beyond(first[0], not scan.reverse) if first else scan.span
@@ -96,7 +98,7 @@ class Mirror:
         keys = size = 0
         rest: Span | None = span
         with suppress(Damaged):
-            while rest is not None and self.has(rest):
+            while rest is not None and await self._pace.turn() and self.has(rest):
                 more_keys, more_size, rest = self._pager.count(rest, _NEVER_US)
                 keys, size = keys + more_keys, size + more_size
                 await asyncio.sleep(0)

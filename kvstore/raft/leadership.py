@@ -161,15 +161,18 @@ class Leadership:
             self._prompt_transferee()
         return bool(fit)
 
-    def yield_to_quicker(self) -> None:
+    def yield_to_quicker(self, acks_wait: bool = False) -> None:
         """Hand over if another voter's disk is far better. The margin keeps the lead from coming back.
 
         An idle voter may not know yet that its disk is slow too, so it must also have shown itself quicker.
+        It cannot while `acks_wait` behind this member's own reads.
         """
         own_s = self._own.environment.flush_s()
         if own_s > 2 * QUICK_FLUSH_S and not self.transferee:
             for voter, progress in self.progress.items():
-                better = progress.times_ahead >= 3 and not keeps_up(own_s / 2, progress.flush_s)
+                better = (acks_wait or progress.times_ahead >= 3) and not keeps_up(
+                    own_s / 2, progress.flush_s
+                )
                 if better and self.hand_over(voter):
                     return
 

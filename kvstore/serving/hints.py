@@ -1,4 +1,4 @@
-"""Telling a client where to send its next request for a key. `docs/http.md` has the headers."""
+"""Telling a client where to send its next request for a key. See `docs/cluster-routes.md`."""
 
 from __future__ import annotations
 

@@ -125,8 +125,8 @@ class ReplicaReads:
         replica = self._replicas.holding(point)
         if replica is None or not (stale or await replica.reads.catch_up()):
             return None
-        if self._pace.is_spent():
-            await self._pace.turn()
+        if self._pace.is_spent() and not await self._pace.turn():
+            return None
         # Waiting may have split, frozen or ended it.
         if (span := replica.serving) is None or not point.is_in(span):
             return None

@@ -23,8 +23,9 @@ from kvstore.store.store import Store
 #: With so many keys waiting, a leader takes no more writes; and with so many, a follower no more entries.
 _BUSY_KEYS = 4000
 _FULL_KEYS = 20_000
+_BUSY_LAG_S = 0.5
 #: What a range counts as.
-_RANGE_KEYS = 100
+_RANGE_KEYS = 500
 #: While nothing has come from the disk, only one key in so many is tried.
 _SAMPLE = 8
 
@@ -33,6 +34,7 @@ class _Fetch(NamedTuple):
     #: It yields whenever its share of the turn is spent.
     steps: Iterator[bool]
     keys: int
+    asked_at: float
 
 
 def _reads_of(command: Command) -> tuple[list[bytes], list[Span]]:
@@ -59,8 +61,14 @@ class Prefetcher:
         self._keys = 0
 
     @property
+    def lag_s(self) -> float:
+        """How long the oldest entry has waited."""
+        first = self._queue[0] if self._queue else None
+        return self._host.loop.time() - first.asked_at if isinstance(first, _Fetch) else 0.0
+
+    @property
     def busy(self) -> bool:
-        return self._keys > _BUSY_KEYS
+        return self._keys > _BUSY_KEYS or self.lag_s > _BUSY_LAG_S
 
     @property
     def full(self) -> bool:
@@ -70,7 +78,7 @@ class Prefetcher:
         keys, spans = _reads_of(command)
         if spans or (keys and (self._queue or not self._seem_cached(keys))):
             self._keys += (count := len(keys) + _RANGE_KEYS * len(spans))
-            self._queue.append(_Fetch(self._steps(keys, spans), count))
+            self._queue.append(_Fetch(self._steps(keys, spans), count, self._host.loop.time()))
             if not self._working:
                 self._work()
 

@@ -363,10 +363,11 @@ class Replica:
 
     def can_lead(self) -> bool:
         wary = len(self.raft.voters) == 1 and self._host.loop.time() < self._owner.lead_alone_from
-        return not (self._owner.stopping or self._store.stalled or self.stuck or wary)
+        stalled = self._store.is_stalled(in_checkpoints=not self.whole)  # A copy waits for those.
+        return not (self._owner.stopping or stalled or self.stuck or wary)
 
     def flush_s(self) -> float:
-        return self._store.flush_s
+        return max(self._store.flush_s, self._owner.prefetcher.lag_s)
 
     def ticks_in(self, seconds: float) -> int:
         return int(seconds / self._settings.tick_s)
@@ -396,7 +397,7 @@ class Replica:
         if raft.leadership and not self.can_lead():
             raft.leadership.hand_over()
         elif raft.leadership:
-            raft.leadership.yield_to_quicker()
+            raft.leadership.yield_to_quicker(self._owner.prefetcher.busy)
         if self.state and raft.whole:
             self._truncate_log(self.state)
 

@@ -215,10 +215,9 @@ class Store:
         """How long the oldest write that is under way has taken."""
         return max(self._since(self._began_at), self._since(self._checkpoint_at))
 
-    @property
-    def stalled(self) -> bool:
-        """Whether the log has been waiting for the disk too long."""
-        return self._since(self._began_at) > _STALLED_S
+    def is_stalled(self, in_checkpoints: bool) -> bool:
+        """Whether the log has waited too long for the disk; or, if that matters too, a checkpoint."""
+        return (self.stalled_s if in_checkpoints else self._since(self._began_at)) > _STALLED_S
 
     @property
     def congested(self) -> bool:
@@ -295,9 +294,7 @@ class Store:
         if not (any(table.changed for table in due) or self._forced or (everything and self._taken_bytes)):
             self._finish(waiters + later)
             return
-        number, counts = self.flushes.begin()
-        self.tables["node"].put(_FLUSHES, counts)
-        self._forced, self._began_at = False, self._host.loop.time()
+        number = self._count_flush() if not in_background or self._has_urgent_changes() else None
         changes, rest = self._take(self._urgent), self._take(self._deferred) if everything else []
         if everything:
             self._checkpoint_bytes, self._taken_bytes = self._taken_bytes, 0
@@ -305,8 +302,9 @@ class Store:
                 table.commit_begins()
 
         def flushed() -> None:
-            self.flushes.now = number
-            self._time_flush()
+            if number is not None:
+                self.flushes.now = number
+                self._time_flush()
             if in_background:
                 self._checkpoint_at = self._host.loop.time()
                 self._write(self._disk.checkpoint, rest, partial(self._end_checkpoint, later))
@@ -315,10 +313,21 @@ class Store:
                 waiters.extend(later)
             self._finish(waiters)
 
-        if everything and not in_background:
+        if number is None:
+            flushed()
+        elif everything and not in_background:
             self._write(self._disk.commit, changes + rest, flushed)
         else:
             self._write(self._disk.append, changes, flushed)
+
+    def _has_urgent_changes(self) -> bool:
+        return self._forced or any(table.changed for table in self._urgent)
+
+    def _count_flush(self) -> int:
+        number, counts = self.flushes.begin()
+        self.tables["node"].put(_FLUSHES, counts)
+        self._forced, self._began_at = False, self._host.loop.time()
+        return number
 
     def _commit_is_due(self, in_background: bool) -> bool:
         if not in_background:

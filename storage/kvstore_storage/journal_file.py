@@ -40,8 +40,10 @@ class FlushedFile:
         return os.pread(self._file, size, offset)
 
     def write(self, data: bytes, offset: int) -> None:
-        if os.pwrite(self._file, data, offset) < len(data):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        while (written := os.pwrite(self._file, data, offset)) < len(data):  # The next try gives the cause.
+            if not written:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            data, offset = data[written:], offset + written
         if sys.platform == "darwin":  # There, O_DSYNC leaves the data in the drive's cache.
             fcntl.fcntl(self._file, fcntl.F_FULLFSYNC)
 

@@ -1,6 +1,7 @@
 """Data that is not in memory: each key costs 2 ms, during which its node does nothing else."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
@@ -75,3 +76,53 @@ def test_a_leader_refuses_writes_that_the_disk_could_not_serve_in_time():
         await asyncio.sleep(15)
         assert await cluster.get(leader, b"refused") is None
         await cluster.put(leader, b"later", b"")
+
+
+async def offer(cluster, machine, request, times):
+    """Ten a second, whether or not the earlier ones have been answered."""
+    tasks = []
+    for number in range(times):
+        tasks.append(asyncio.ensure_future(cluster.ask(machine, partial(request, number))))
+        await asyncio.sleep(0.1)
+    return await asyncio.gather(*tasks)
+
+
+def ten_puts(number, node):
+    return node.database.batch([Put(b"n%d-%d" % (number, each), b"") for each in range(10)])
+
+
+def ten_gets(number, node):
+    return asyncio.gather(*(node.database.get(b"n%d-%d" % (number, each)) for each in range(10)))
+
+
+def test_a_leader_that_reads_too_slowly_hands_over():
+    @story(balance_min_rate=1e9)
+    async def _(cluster):
+        await cluster.grow(3)
+        leader = cluster.leader()
+        leader.disk.cache.miss_s, leader.disk.cache.keeps_s = 0.02, 600
+        batches = await offer(cluster, cluster.followers()[0], ten_puts, 100)
+        assert {type(result) for batch in batches for result in batch} == {Outcome}
+        assert cluster.leader() is not leader
+
+
+def test_gets_that_are_too_many_for_one_disk_go_to_other_replicas():
+    @story(balance_min_rate=1e9)
+    async def _(cluster):
+        await cluster.grow(3)
+        leader = cluster.leader()
+        leader.disk.cache.miss_s = 0.02
+        assert await offer(cluster, leader, ten_gets, 150) == [[None] * 10] * 150
+
+
+def test_a_long_batch_lets_other_readers_in():
+    @story(balance_min_bytes=1 << 30, balance_min_rate=1e9)
+    async def _(cluster):
+        keys = await chill(cluster, 1)
+        only = cluster.leader()
+        gets = list(map(Get, keys))
+        batch = asyncio.ensure_future(cluster.ask(only, lambda node: node.database.batch(gets, True)))
+        await asyncio.sleep(0.3)
+        value, took_s = await cluster.timed(cluster.get(only, keys[0]))
+        assert value == VALUE and took_s < 0.4 and not batch.done()
+        await batch

@@ -12,7 +12,7 @@ from kvstore.contents.items import Items
 from kvstore.contents.labels import label, labels_of
 from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import HEADER
+from kvstore.operations import HEADER, Scan
 from kvstore.settings import Settings
 from kvstore.sim.world.clock import Clock
 from kvstore.sim.world.disk import VirtualDisk
@@ -124,3 +124,16 @@ def test_a_frontier_is_the_highest_version_of_each_key(raises, probes):
 @given(keys | st.binary(min_size=1, max_size=5), st.binary(max_size=3), spans)
 def test_an_answer_belongs_to_the_same_slice_as_its_key(key, request_id, span):
     assert (label(key, request_id) in labels_of(span)) == (key in span)
+
+
+def test_a_page_of_small_rows_with_checksums_is_read_in_one_step():
+    machine = Machine()
+    machine.store.raise_format()
+    machine.flush()
+    machine.flush()
+    items = Items(machine.store)
+    for number in range(6000):
+        items.overwrite(b"k%06d" % number, HEADER.pack(1, 0) + bytes(100))
+    machine.flush()
+    assert not machine.store.lacks_checksums
+    assert len(items.page(Scan(Span(), 5000), Span(), 0).rows) == 5000
