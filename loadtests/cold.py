@@ -11,14 +11,13 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle, islice
-from pathlib import Path
 
 import click
 import orjson
 
 from loadtests.harness import wrk
 from loadtests.harness.cluster import Cluster, NodeProcess
-from loadtests.harness.meters import check_calm, counters
+from loadtests.harness.meters import check_calm, counters, page_faults
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
 from loadtests.harness.traffic import load
@@ -76,12 +75,6 @@ def chill(cluster: Cluster) -> None:
     for node in cluster.nodes:
         node.wait_ready()
     cluster.wait_settled()
-
-
-def page_faults(cluster: Cluster) -> int:
-    """Those that went to the disk."""
-    stats = (Path(f"/proc/{node.pid}/stat").read_text() for node in cluster.nodes)
-    return sum(int(stat.rpartition(")")[2].split()[9]) for stat in stats)
 
 
 def single_keys(report: Report, cluster: Cluster, work: str, keys: int, seconds: int) -> None:

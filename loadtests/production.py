@@ -1,4 +1,4 @@
-"""Follows docs/operations.md on hosts in network namespaces, with the shipped unit and configuration.
+"""Follows the operators' docs on hosts in network namespaces, with the shipped unit and configuration.
 
 The page's commands run as printed, except that addresses, the group and absolute paths are replaced,
 and that this script stands in for pip, useradd and systemctl.
@@ -33,8 +33,9 @@ PROGRAMS = Path(sys.executable).parent
 
 
 def printed(heading: str, number: int = 0) -> str:
-    """A block of commands from the page."""
-    section = (CHECKOUT / "docs/operations.md").read_text().partition(f"### {heading}\n")[2]
+    """A block of commands from the pages."""
+    pages = [(CHECKOUT / f"docs/{name}.md").read_text() for name in ("install", "maintenance", "recovery")]
+    section = "".join(pages).partition(f"## {heading}\n")[2]
     return str(re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[number])
 
 

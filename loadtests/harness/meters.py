@@ -20,6 +20,12 @@ def cpu_seconds(pids: Iterable[int]) -> float:
     return sum(int(row[11]) + int(row[12]) for row in rows) / os.sysconf("SC_CLK_TCK")
 
 
+def page_faults(cluster: Cluster) -> int:
+    """Those that went to the disk."""
+    stats = (Path(f"/proc/{node.pid}/stat").read_text() for node in cluster.nodes)
+    return sum(int(stat.rpartition(")")[2].split()[9]) for stat in stats)
+
+
 def private_bytes(pid: int) -> int:
     """Resident memory, without the pages of mapped files. Zero for a process that has ended."""
     try:

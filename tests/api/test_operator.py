@@ -57,7 +57,7 @@ async def test_metrics_count_requests_and_have_all_that_the_alerts_and_the_manua
     assert samples["kvstore_keys",] == 1 and samples["kvstore_flush_seconds_count",] > 0
 
     present = {name.removesuffix("_bucket") for name, *_ in samples}
-    for file in ("config/alerts.yml", "docs/operations.md"):
+    for file in ("config/alerts.yml", "docs/monitoring.md"):
         named = {
             name.removesuffix("_bucket") for name in re.findall(r"kvstore_\w+", (ROOT / file).read_text())
         }
@@ -74,11 +74,12 @@ async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is
         assert (await http.get(f"/static/{name}")).status == 404
 
 
-async def test_the_commands_of_the_http_page_work(server):
-    page = (ROOT / "docs/http.md").read_text().replace("http://127.0.0.1:7400", server.url)
+async def test_the_commands_of_the_http_pages_work(server):
+    pages = [(ROOT / f"docs/{name}.md").read_text() for name in ("http", "transactions", "snapshots")]
+    page = "".join(pages).replace("http://127.0.0.1:7400", server.url)
     blocks = re.findall(r"^```sh\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     script = "set -eo pipefail; curl() { command curl -sf --noproxy '*' \"$@\"; echo; }\n"
-    script += "".join(block for block in blocks if "curl -N" not in block)
+    script += "".join(blocks)
     shell = await asyncio.create_subprocess_exec("bash", "-c", script, stdout=asyncio.subprocess.PIPE)
     answers = (await shell.communicate())[0].splitlines()
     assert shell.returncode == 0, answers[-1]

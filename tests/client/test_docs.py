@@ -25,22 +25,55 @@ def url(tmp_path_factory):
         yield cluster.start(1).urls[0]
 
 
-@pytest.mark.parametrize("page", ["../README.md", "python.md", "recipes.md", "layers.md"])
-def test_python_examples(page, url):
+def run_python(page, url):
     source = examples(page, "python").replace("http://127.0.0.1:7400", url)
     done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr) == (0, "")
 
 
-def test_shell_examples(url, tmp_path):
-    (tmp_path / "example.jsonl").write_text(examples("command-line.md", "json"))
-    script = f'kvstore() {{ "$PYTHON" -m kvstore_api "$@"; }}\n{examples("command-line.md", "sh")}'
+def run_shell(script, url, directory):
+    script = re.sub(r"http://127.0.0.1:740\d", url, script).replace("/tmp/", "")
+    commands = 'kvstore() { "$PYTHON" -m kvstore_api "$@"; }; curl() { command curl -sf --noproxy "*" "$@"; }'
     done = subprocess.run(
-        ["bash", "-euo", "pipefail", "-c", script + "kvstore import example.jsonl"],
-        cwd=tmp_path,
+        ["bash", "-euo", "pipefail", "-c", f"{commands}\n{script}"],
+        cwd=directory,
         env=os.environ | {"KVSTORE_ENDPOINT": url, "PYTHON": sys.executable},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         timeout=120,
     )
     assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", ["../README", "python", "recipes", "tuple-keys", "locks", "spread", "spaces"]
+)
+def test_python_examples(page, url):
+    run_python(f"{page}.md", url)
+
+
+def test_shell_examples(url, tmp_path):
+    (tmp_path / "example.jsonl").write_text(examples("import-export.md", "json"))
+    script = "".join(examples(f"{page}.md", "sh") for page in ("command-line", "locks", "import-export"))
+    run_shell(script + "kvstore import example.jsonl", url, tmp_path)
+
+
+def test_the_tutorial(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        url = cluster.start(1).urls[0]
+        output = run_shell(examples("tutorial.md", "sh").replace(" 100000 ", " 100 "), url, tmp_path)
+        assert b"put\tcity/rome" in output and b"account/bob\t30" in output and output.endswith(b"3.7M")
+        run_python("tutorial.md", url)
+
+
+def test_links_lead_somewhere():
+    broken = []
+    for page in [*DOCS.glob("*.md"), *DOCS.parent.glob("*.md"), DOCS.parent / "loadtests/README.md"]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor and target.exists() else []
+            anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-").lower() for each in headings]
+            if not target.exists() or anchor not in ["", *anchors]:
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
