@@ -19,6 +19,8 @@ from loadtests.harness.scratch import scratch_cluster
 
 NODES = 16
 MOST_HOPS = 4
+#: A second. Unlike an idle node's CPU time, this does not depend on the machine.
+MOST_IDLE_BYTES = 5000
 DELAY_S = 0.04
 #: The slow sweep of the longest stretch: eight nodes, one in every third finger round of two seconds.
 SWEEP_S = 60
@@ -62,14 +64,14 @@ def hops(report: Report) -> None:
         locate_all(report, cluster, keys)
         check_forwards(report, cluster, keys[::3])
         time.sleep(5)
+        sent = counters(cluster.nodes)["peer_sent_bytes"]
         began, before = time.monotonic(), [cpu_seconds([node.pid]) for node in cluster.nodes]
         time.sleep(30)
         used = [cpu_seconds([node.pid]) - was for node, was in zip(cluster.nodes, before, strict=True)]
         shares = [seconds / (time.monotonic() - began) for seconds in used]
-        text = (
-            f"an idle node uses {fmean(shares):.2%} of a core, and the busiest {max(shares):.2%} (under 2%)"
-        )
-        report.check(max(shares) < 0.02, text)
+        sent = (counters(cluster.nodes)["peer_sent_bytes"] - sent) / NODES / (time.monotonic() - began)
+        report.note(f"an idle node uses {fmean(shares):.2%} of a core, and the busiest {max(shares):.2%}")
+        report.check(sent < MOST_IDLE_BYTES, f"it sends {sent:,.0f} bytes a second ({MOST_IDLE_BYTES:,})")
 
 
 def check_forwards(report: Report, cluster: Cluster, keys: list[str]) -> None:

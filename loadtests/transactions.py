@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from http.client import HTTPConnection
+from operator import truediv
 from statistics import median
 
 import click
@@ -41,15 +42,25 @@ def timed(connection: HTTPConnection, method: str, target: str, body: bytes) -> 
 
 
 def one_client(report: Report, cluster: Cluster) -> None:
+    def flushes() -> float:
+        return sum(node.metrics()["kvstore_flush_seconds_count"] for node in cluster.nodes)
+
+    def cost(method: str, target: str, body: bytes) -> tuple[float, float]:
+        before = flushes()
+        return median(timed(connection, method, target, body) for _ in range(200)), flushes() - before
+
     report.heading("One client, which asks the leader of its first key")
     ratios = []
     with closing(HTTPConnection(leader_of(cluster, LOW).address, timeout=10)) as connection:
         for _ in range(5):
-            put = median(timed(connection, "PUT", f"/v1/kv/{LOW}", b"1") for _ in range(200))
-            both = median(timed(connection, "POST", "/v1/txn", BOTH) for _ in range(200))
-            ratios.append(both / put)
-            report.note(f"a put {put * 1e3:.2f} ms, a transaction across two slices {both * 1e3:.2f} ms")
-    report.check(median(ratios) <= 3, f"it takes {median(ratios):.2f} times as long as a put (at most 3)")
+            put, both = cost("PUT", f"/v1/kv/{LOW}", b"1"), cost("POST", "/v1/txn", BOTH)
+            ratios.append(list(map(truediv, both, put)))
+            report.note(
+                f"a put {put[0] * 1e3:.2f} ms, a transaction across two slices {both[0] * 1e3:.2f} ms"
+            )
+    in_time, in_flushes = map(median, zip(*ratios, strict=True))
+    report.note(f"it takes {in_time:.2f} times as long as a put")
+    report.check(in_flushes <= 3, f"it takes {in_flushes:.2f} times as many flushes (at most 3)")
 
 
 async def crowd(seconds: float, call: Callable[[int], Awaitable[object]]) -> list[int]:
