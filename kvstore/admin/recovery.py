@@ -2,7 +2,7 @@
 
 The order is stored on each stopped survivor. Once running, a survivor counts only the other survivors with a
 whole copy as voters of such a slice. Raft then elects the one with the best log, which removes the other
-voters by an ordinary entry. No log or descriptor is ever edited by hand, so two survivors cannot both win.
+voters by an ordinary entry. No descriptor is ever edited by hand, so two survivors cannot both win.
 
 A range with no voter left is *founded anew*, which ends every replica that overlaps it. So that is refused
 while any of them may be the last copy of something. `survivors` has the rules for both.

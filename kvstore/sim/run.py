@@ -150,7 +150,11 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
     faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
     faults.landmarks += LANDMARKS * transacts + locks.LANDMARKS * plan.locks
-    contenders = locks.LockWorkload(cluster, witness, own_random()) if plan.locks else None
+    contenders = (
+        locks.LockWorkload(cluster, witness, own_random(), lambda: workload.clocks_are_right)
+        if plan.locks
+        else None
+    )
     nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watcher = Watcher(cluster, witness, own_random(), span)

@@ -30,6 +30,7 @@ from kvstore.slices.commands import (
     Finish,
     LogEntry,
     Reshape,
+    SetMembers,
     SetPin,
     SetTime,
     Thaw,
@@ -313,6 +314,8 @@ class Replica:
         if not self.raft.written_off:
             self.raft.heed(self.raft.term + LEAP)  # They may have used terms that nobody here has seen.
         self.raft.written_off += voters
+        with suppress(Damaged):
+            self._drop_move_to_the_lost()
         self._configure(self.descriptor)
 
     def forget(self) -> None:
@@ -371,6 +374,17 @@ class Replica:
 
     def ticks_in(self, seconds: float) -> int:
         return int(seconds / self._settings.tick_s)
+
+    def _drop_move_to_the_lost(self) -> None:
+        """An entry that leaves only voters who are written off would end the last copy, once committed."""
+        raft, log = self.raft, self.log
+        for index in range(max(raft.commit, log.base.index) + 1, log.last.index + 1):
+            command = log.entry(index).command
+            if isinstance(command, SetMembers) and all(
+                peer.id in raft.written_off for peer in command.voters
+            ):
+                log.cut_after(index - 1)
+                return
 
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
         if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):

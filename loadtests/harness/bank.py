@@ -1,6 +1,8 @@
 """Transfers between accounts through the SDK, and audits of their total: by transaction, by snapshot and by
 export."""
 
+import gzip
+import json
 import random
 import subprocess
 import sys
@@ -97,12 +99,15 @@ class Exporter:
             return
         file = self._cluster.directory / f"export{self.outcomes.total()}.jsonl.gz"
         done = _command("export", str(file), "--endpoint", ",".join(self._cluster.urls))
-        outcome = (
-            "failed" if done.returncode else "a snapshot" if "one instant" in done.stderr else "only a scan"
-        )
+        outcome = "failed" if done.returncode else "a snapshot" if _is_snapshot(file) else "only a scan"
         self.outcomes[outcome] += 1
         self.files += [file] * (outcome == "a snapshot")
         self._due_at = time.monotonic() + _EXPORT_EVERY_S
+
+
+def _is_snapshot(export: Path) -> bool:
+    with gzip.open(export) as lines:
+        return bool(json.loads(next(lines))["snapshot"])
 
 
 def _command(*arguments: str) -> subprocess.CompletedProcess[str]:

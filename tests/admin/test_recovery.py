@@ -7,6 +7,7 @@ import pytest
 from kvstore.admin.recovery import Order
 from kvstore.keys import Span
 from kvstore.operations import Failure
+from kvstore.slices.commands import SetMembers
 from tests.story import story
 
 
@@ -194,4 +195,21 @@ def test_a_survivor_with_a_longer_log_but_half_a_copy_does_not_block_recovery():
         for survivor in (whole, half):
             await recover(ring, survivor, Order(ids(lost)))
         await ring.settle()
+        assert await ring.keys() == keys
+
+
+def test_the_last_survivor_is_not_removed_by_an_entry_that_it_had_not_applied():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        keys = await ring.load(20)
+        survivor, leading = ring.followers()[0], ring.replica(ring.leader())
+        staying = tuple(peer for peer in leading.descriptor.voters if peer.id != survivor.id)
+        leading.propose(SetMembers(leading.descriptor.generation, staying, ()))
+        await ring.until(lambda: ring.replica(survivor).log.last == leading.log.last)
+        lost = [machine for machine in ring.machines if machine is not survivor]
+        for machine in lost:
+            ring.remove(machine)
+        await recover(ring, survivor, Order(ids(lost)))
+        await asyncio.sleep(10)
         assert await ring.keys() == keys

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from random import Random
 from typing import Any
@@ -27,13 +27,18 @@ _EXPECTED = Unavailable, OutcomeUnknown, Conflict, StorageFull
 class LockWorkload:
     """Checks at each grant that nobody else counts on the lock, and at the end that fencing held."""
 
-    def __init__(self, cluster: Cluster, witness: Witness, random: Random) -> None:
+    def __init__(
+        self, cluster: Cluster, witness: Witness, random: Random, clocks_are_right: Callable[[], bool]
+    ) -> None:
         self.running = True
         self._cluster = cluster
         self._witness = witness
         self._random = random
         self._ttl_s = random.choice([0.7, 1.5, 4.0])
+        self._clocks_are_right = clocks_are_right
         self._last_holder: Contender | None = None
+        #: How many outages of whole slices there had been when that one began to contend.
+        self._outages = 0
 
     def clients(self) -> list[Coroutine[Any, Any, None]]:
         return [self._client() for _ in range(3)]
@@ -52,16 +57,20 @@ class LockWorkload:
             await asyncio.sleep(random.expovariate(5))
             contender = Contender(sdk.session, _NAME, self._ttl_s, random.choice([0, 1, 8, 8]), set())
             contender.begin()
+            outages = self._cluster.counters["times_resumed"]
             with suppress(*_EXPECTED):
                 await sdk.run(contender.acquire())
-                self._note_grant(contender)
+                self._note_grant(contender, outages)
                 await self._hold(sdk, contender)
             await sdk.run(contender.release())
 
-    def _note_grant(self, contender: Contender) -> None:
+    def _note_grant(self, contender: Contender, outages: int) -> None:
         self._cluster.counters["locks_granted"] += 1
         last, self._last_holder = self._last_holder, contender
-        if last and last.left_s:
+        # Only wall clocks can say how long an outage was, so wrong ones may then expire a key early.
+        misjudged = self._cluster.counters["times_resumed"] > self._outages and not self._clocks_are_right()
+        self._outages = outages
+        if last and last.left_s and not misjudged:
             raise Violation(
                 f"the lock went to {contender.version} while {last.version} had {last.left_s:.3f} s"
             )
