@@ -21,7 +21,8 @@ from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.commands import Writes
-from kvstore.slices.replica import Decided, Fate, Replica
+from kvstore.slices.fates import Decided, Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged

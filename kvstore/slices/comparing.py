@@ -26,7 +26,8 @@ from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.settings import Settings
 from kvstore.slices.commands import Compare
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.fates import Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.store.checksums import Damaged
 

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import asyncio
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from enum import Enum
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import msgspec
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.operations import Outcome, Verdict
 from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
@@ -37,37 +34,20 @@ from kvstore.slices.commands import (
     Writes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
+from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state import ReplicaState
 from kvstore.slices.state_machine import Applied
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
+from kvstore.slices.truncating import Truncator
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 # Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
 _DEFER_FINISH_S = 0.01
-_TRUNCATE_ENTRIES = 2000
-
-
-class Fate(Enum):
-    """What became of a proposal that has no outcomes."""
-
-    NEVER_APPLIED = 0
-    UNKNOWN = 1
-
-
-#: What became of a proposal.
-Decided = list[Outcome] | Verdict | Fate
-_Done = Callable[[Decided], None]
-
-
-class _AwaitedEntry(NamedTuple):
-    entry_id: EntryId
-    give_up_at: float
-    done: _Done
 
 
 class Owner(Protocol):
@@ -126,16 +106,15 @@ class Replica:
         self.thaws = 0
         self.thawed_at = 0.0
         #: While the slice holds, the proposals that wait.
-        self.held: list[tuple[Command, _Done | None]] | None = None
+        self.held: list[tuple[Command, OnDecided | None]] | None = None
         self._contacts: dict[str, Peer] = {}
-        self._proposals: deque[_AwaitedEntry] = deque()
-        self._stored_applied = self._storing_applied = 0
+        self._awaited = AwaitedEntries()
+        self._truncator = Truncator(settings, store, self.log, self.raft, state.applied if state else 0)
         self._replicating = self._announcing = self._deferring = False
         self._leadership: Leadership | None = None
         if state:
             self._take_state(state)
             self.raft.stored_generation = state.descriptor.generation
-            self._stored_applied = self._storing_applied = state.applied
             if state.whole and not state.applied_term:  # Release 0.1 did not store it.
                 with suppress(Damaged, LookupError):
                     state.applied_term = self.log.id_at(state.applied).term
@@ -185,7 +164,7 @@ class Replica:
     def contact(self, node_id: str) -> Peer | None:
         return self._contacts.get(node_id)
 
-    def propose(self, command: Command, done: _Done | None = None) -> None:
+    def propose(self, command: Command, done: OnDecided | None = None) -> None:
         """Add `command` to the log, if this replica leads. It goes out with all the others of this turn."""
         leadership = self.raft.leadership
         if leadership is None or leadership.transferee:
@@ -202,7 +181,7 @@ class Replica:
         self._owner.prefetcher.fetch(command)
         if done:
             give_up_at = self._host.loop.time() + self._settings.request_timeout_s
-            self._proposals.append(_AwaitedEntry(self.log.last, give_up_at, done))
+            self._awaited.add(self.log.last, give_up_at, done)
         if isinstance(command, Finish) and not self.reads.asked_since_prepare:
             # Nobody waits for it, and its flush would hold up the next entry, which can take it along.
             self._deferring = True
@@ -248,9 +227,7 @@ class Replica:
 
     def tick(self) -> None:
         self.leaderless_ticks = 0 if self.raft.leader else self.leaderless_ticks + 1
-        now = self._host.loop.time()
-        while self._proposals and self._proposals[0].give_up_at < now:
-            self._proposals.popleft().done(Fate.UNKNOWN)
+        self._awaited.abandon_overdue(self._host.loop.time())
         self.reads.tick()
         self.stuck = False  # It tries once more.
         self._step(self._tick_raft)
@@ -413,7 +390,7 @@ class Replica:
         elif raft.leadership:
             raft.leadership.yield_to_quicker(self._owner.prefetcher.busy)
         if self.state and raft.whole:
-            self._truncate_log(self.state)
+            self._truncator.truncate(self.state.applied)
 
     def _apply_committed(self, state: ReplicaState) -> None:
         while self.raft.whole and state.applied < self.raft.commit:
@@ -429,7 +406,7 @@ class Replica:
                     self.distrust_log()
                 return
             self.log.release(before[0] + 1)
-            self._settle(EntryId(before[0] + 1, entry.term), outcomes)
+            self._awaited.settle(EntryId(before[0] + 1, entry.term), outcomes)
 
     def _replicate_soon(self) -> None:
         if not self._replicating:
@@ -471,14 +448,6 @@ class Replica:
             self._owner.reshaped(self, old, command)
         return []
 
-    def _settle(self, entry_id: EntryId, outcomes: Applied) -> None:
-        """Answer the proposal that became this entry, and those of earlier terms, which now never can."""
-        proposals = self._proposals
-        while proposals and proposals[0].entry_id.term < entry_id.term:
-            proposals.popleft().done(Fate.NEVER_APPLIED)
-        if proposals and proposals[0].entry_id == entry_id:
-            proposals.popleft().done(Fate.NEVER_APPLIED if outcomes is None else outcomes)
-
     def _refuse_held(self) -> None:
         held, self.held = self.held, None
         for _, done in held or ():
@@ -487,8 +456,7 @@ class Replica:
 
     def _abandon_proposals(self) -> None:
         self._refuse_held()
-        while self._proposals:
-            self._proposals.popleft().done(Fate.UNKNOWN)
+        self._awaited.abandon()
 
     def _take_state(self, state: ReplicaState) -> None:
         raft = self.raft
@@ -519,24 +487,3 @@ class Replica:
 
         self._save(state)
         self._store.flush(stored, everything=True)
-
-    def _truncate_log(self, state: ReplicaState) -> None:
-        """Drop entries whose effects are on disk, unless a member lacks them and there is room to wait."""
-        log = self.log
-        if self._storing_applied == self._stored_applied < state.applied:
-            self._storing_applied = state.applied
-            self._store.once_stored(self._note_stored)
-        limit = min(self._stored_applied, log.base.index + _TRUNCATE_ENTRIES)
-        if self.raft.leadership:
-            limit = min(limit, self.raft.leadership.kept_after)
-        if limit <= log.base.index:
-            return
-        index = max(log.base.index, min(limit, self.raft.replicated))
-        allowed = min(self._settings.log_bytes, self._store.capacity_bytes // 16)
-        while index < limit and log.weight_after(index) > allowed:
-            index += 1
-        if index > log.base.index:
-            log.start_after(log.id_at(index))
-
-    def _note_stored(self) -> None:
-        self._stored_applied = self._storing_applied

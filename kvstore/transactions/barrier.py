@@ -21,7 +21,8 @@ from kvstore.serving.admission import Busy
 from kvstore.serving.forwarding import Refused
 from kvstore.serving.replica_reads import SNAPSHOT_GONE
 from kvstore.slices.commands import RenewPin, SetPin, Unpin, Writes
-from kvstore.slices.replica import Decided, Fate, Replica
+from kvstore.slices.fates import Decided, Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.transactions.leaders import Reached, led_at

@@ -20,7 +20,8 @@ from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Undecided
 from kvstore.slices.commands import Decide, Operations, Prepare, Writes
 from kvstore.slices.descriptor import Described
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.fates import Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged

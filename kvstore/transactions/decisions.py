@@ -17,7 +17,8 @@ from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Peers
 from kvstore.serving.forwarding import Forwarder
 from kvstore.slices.commands import Forget, Writes
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.fates import Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.transactions.leaders import is_led, led_at, tell_each

@@ -16,7 +16,8 @@ from kvstore.serving.forwarding import Forwarder, Need, Refused
 from kvstore.serving.lock_queue import Claim, LockQueue
 from kvstore.serving.proposals import Undecided
 from kvstore.slices.commands import Finish, Operations
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.fates import Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.transactions import pieces

@@ -13,7 +13,8 @@ from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.settings import Settings
 from kvstore.slices.commands import Forget, Unpin
-from kvstore.slices.replica import Fate, Replica
+from kvstore.slices.fates import Fate
+from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.store.checksums import Damaged, unless_damaged
 from kvstore.transactions.leaders import is_led
