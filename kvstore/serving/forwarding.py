@@ -208,8 +208,9 @@ class Delivery:
             if route is None or self._rounds % 3 == 0:
                 self._routes.search(point, thorough=True)
             await asyncio.sleep(min(0.002 * 2 ** min(self._rounds, 6), 0.1, self.left_s))
+        lacking = "none" if self._need is Need.NEAREST else "no majority"
         raise Failure(
-            "unavailable", f"no majority of this key's replicas answered ({self._trouble}); try again"
+            "unavailable", f"{lacking} of this key's replicas answered ({self._trouble}); try again"
         )
 
     async def wait_for_same_target(self) -> None:
