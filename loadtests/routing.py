@@ -120,21 +120,23 @@ def near(report: Report) -> None:
             )
 
         def measure(when: str) -> tuple[int, float]:
+            """How many fingers in use are far, and how often a lookup crosses between the groups."""
             far, found = far_fingers("near"), locate_all(report, cluster, keys)
             trips = [[fronts[node], *route, fronts[node]] for node, route, _ in found]
             crossings = fmean(sum((a in west) != (b in west) for a, b in pairwise(trip)) for trip in trips)
             mean_ms = 1000 * fmean(took_s for _, _, took_s in found)
             report.note(f"{when}: a lookup crosses {crossings:.2f} times; /v1/locate takes {mean_ms:.1f} ms")
-            return far, mean_ms
+            return far, crossings
 
         locate_all(report, cluster, keys)  # Opens the links, so that neither measurement pays for that.
         distance.delay_s = DELAY_S
-        far_before, before_ms = measure("as the delay begins")
+        far_before, crossed_before = measure("as the delay begins")
         time.sleep(SWEEP_S)
-        far_after, after_ms = measure(f"{SWEEP_S} s later")
+        far_after, crossed_after = measure(f"{SWEEP_S} s later")
         text = f"fingers in use that are far: {far_before} before, {far_after} after"
         report.check(far_after < min(far_before, far_fingers("exact")), text)
-        report.check(after_ms < before_ms, f"latency changes by {after_ms / before_ms - 1:+.0%} (must fall)")
+        change = crossed_after / crossed_before - 1
+        report.check(change < 0, f"a lookup's crossings change by {change:+.0%} (must fall)")
 
 
 SCENARIOS = {scenario.__name__: scenario for scenario in (hops, near)}

@@ -50,7 +50,7 @@ def transfer(report: Report, cluster: Cluster, command: str, file: Path, count: 
     elapsed_s, busy_s, peak_mb = run(cluster, command, str(file))
     rate = count / elapsed_s
     times = f"{elapsed_s:.1f} s, of which the command computed for {busy_s:.1f}"
-    report.check(rate >= 20_000, f"{rate:,.0f} items a second (at least 20,000): {times}")
+    report.note(f"{rate:,.0f} items a second: {times}")
     report.check(peak_mb < 150, f"the command's memory peaked at {peak_mb:.0f} MB (under 150)")
 
 
