@@ -1,13 +1,14 @@
 """Clients that read large answers slowly, or not at all, or in crowds."""
 
 import asyncio
+import gc
 import weakref
 
 import pytest
 
 from kvstore.operations import Failure
 from kvstore.serving.scans import Scanner
-from kvstore_api.http import limits, turns
+from kvstore_api.http import limits, results, turns
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
 tls_too = pytest.mark.usefixtures("with_and_without_tls")
@@ -117,6 +118,27 @@ async def test_a_batch_of_gets_takes_a_turn_and_keeps_no_values_that_it_refused(
     service.queued_bytes += limits.MEMORY_BYTES
     assert (await (await http.post("/v1/batch", data=BATCH)).json())["results"][0]["status"] == 429
     assert seen[0].__traceback__ is None
+
+
+async def test_a_batch_keeps_no_values_that_it_read_and_then_had_no_room_to_send(server, http, monkeypatch):
+    class Results(list):
+        """Unlike a list, it can be referred to weakly."""
+
+    await http.put("/v1/kv/large", data=LARGE)
+    send, sent = results.send, []
+
+    def traced(exchange, found):
+        server._service.queued_bytes += limits.MEMORY_BYTES
+        sent.append(weakref.ref(found := Results(found)))
+        return send(exchange, found)
+
+    monkeypatch.setattr(results, "send", traced)
+    gc.disable()  # A collection would hide a cycle.
+    try:
+        assert (await (await http.post("/v1/batch", data=BATCH)).json())["results"][0]["status"] == 429
+        assert sent[0]() is None
+    finally:
+        gc.enable()
 
 
 async def test_an_idle_watch_keeps_none_of_its_last_page(server, http, next_event, monkeypatch):

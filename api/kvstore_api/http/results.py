@@ -68,6 +68,7 @@ async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = 
             exchange.hold_bytes(len(reply.body), refusable and value_bytes > 0)
             return reply
     except Failure as failure:
+        failure.__traceback__ = None  # Through this frame it would hold the values until the next collection.
         kept = [failure if isinstance(result, Item | PageResult) else result for result in results]
         return replies.json({"results": _documents(kept)})
     return await _send_in_parts(exchange, results)
