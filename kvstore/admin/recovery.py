@@ -19,15 +19,18 @@ from typing import ClassVar
 import msgspec
 
 from kvstore.admin.admin import Admin
-from kvstore.admin.survivors import Survivors, lacks_majority
+from kvstore.admin.survivors import Survivors
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.slices.commands import LEAP
+from kvstore.slices.descriptor import Descriptor, lacks_majority
+from kvstore.slices.dropping import is_proof_against, logged_changes
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.recovery")
@@ -81,6 +84,7 @@ class Recovery:
         self._table = store.tables["node"]
         stored = self._table.get(_ORDER)
         self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
+        replicas.lost = self.order.lost
 
     def listen(self) -> None:
         self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))
@@ -93,8 +97,8 @@ class Recovery:
             known = [replica.descriptor, *([heard.descriptor] if heard else [])]
             out = [*lost, *(node_id for slice_id, node_id in forgetful if slice_id == replica.id)]
             out += [replica.raft.me] * replica.raft.forgetful
-            return any(
-                each.id == replica.id and lacks_majority(each, out) and any(map(each.has_member, lost))
+            return bool(self._proof_in_doubt(replica, lost)) or any(
+                each.id == replica.id and lacks_majority(each.voters, out) and any(map(each.has_member, lost))
                 for each in known
             )
 
@@ -106,7 +110,7 @@ class Recovery:
         return [span for span in held if any(map(span.overlaps, refound)) and span.without(refound)]
 
     async def store(self, order: Order) -> None:
-        self.order = order
+        self.order, self._replicas.lost = order, order.lost
         self._table.put(_ORDER, msgspec.msgpack.encode(order))
         await self._store.flushed()
 
@@ -129,9 +133,10 @@ class Recovery:
             if self._catch_up(survivors):
                 continue
             known = [*remembered, *(peer for each in survivors.descriptors for peer in each.members)]
-            absent = {peer.id: peer for peer in known if peer.id not in (*census.nodes, *lost)}
+            absent = survivors.silent(known)
             if absent and (refound or (self.stranded(lost) and self._host.loop.time() < patient_until)):
-                self._say_who_is_awaited(list(absent.values()), bool(refound))
+                waits = f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
+                self._say_who_is_awaited(absent, "no range is founded anew" if refound else waits)
             if refound and not absent:
                 self._refound(survivors)
                 refound = ()
@@ -139,8 +144,25 @@ class Recovery:
             if not absent or self._host.loop.time() >= patient_until:
                 for replica in stranded:
                     if replica.whole and replica.descriptor in whole:
-                        self._write_off(replica, survivors)
-            await self.store(Order(lost if stranded or refound else (), refound))
+                        self._write_off(replica, survivors, lost)
+            unfinished = stranded or refound or any(self._may_strand(each, lost) for each in self._replicas)
+            await self.store(Order(lost if unfinished else (), refound))
+
+    def _proof_in_doubt(self, replica: Replica, lost: Collection[str]) -> Descriptor | None:
+        """A later descriptor that would have ended this whole replica, were its majority not lost."""
+        held = replica.descriptor
+        route = self._routes.find(Point(held.span.start))
+        if route and replica.whole and is_proof_against(route.descriptor, held, replica.raft.me):
+            return route.descriptor if lacks_majority(route.descriptor.voters, lost) else None
+        return None
+
+    def _may_strand(self, replica: Replica, lost: Collection[str]) -> bool:
+        """Whether a change in its log would leave its slice without a majority, once committed."""
+        try:
+            changes = logged_changes(replica.log, replica.raft.commit)
+            return any(lacks_majority(change.voters, lost) for _, change in changes)
+        except Damaged:
+            return True
 
     async def _remembered_by_all(self) -> list[Peer]:
         nodes = [node.entry.peer for node in (await self._admin.census()).nodes.values()]
@@ -157,13 +179,17 @@ class Recovery:
             self._replicas.learn_committed(descriptor)
         return before != [replica.descriptor for replica in self._replicas]
 
-    def _write_off(self, replica: Replica, survivors: Survivors) -> None:
+    def _write_off(self, replica: Replica, survivors: Survivors, lost: Collection[str]) -> None:
         held, raft = replica.descriptor, replica.raft
         if survivors.superseded(held):
             self._complain(
                 f"slice {held.id:x} is not recovered from here, since another node has a newer copy of some "
                 "of it; if the rest stays unavailable, give this node --refound for the slice's whole range"
             )
+            return
+        later = self._proof_in_doubt(replica, lost)
+        if later and not later.has_member(raft.me) and (silent := survivors.silent(later.members)):
+            self._say_who_is_awaited(silent, f"slice {held.id:x}, which has moved on, is not recovered here")
             return
         useless = [
             each for each in survivors.useless_voters(held) if each not in (raft.me, *raft.written_off)
@@ -191,10 +217,9 @@ class Recovery:
             self._host.counters["slices_recovered"] += len(spans)
             self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
 
-    def _say_who_is_awaited(self, absent: list[Peer], refounding: bool) -> None:
+    def _say_who_is_awaited(self, absent: list[Peer], what: str) -> None:
         """Any of them may hold a newer copy, or the last."""
         names = ", ".join(sorted(f"{peer.id} at {peer.address}" for peer in absent))
-        what = "no range is founded anew" if refounding else f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
         self._complain(f"{what} until these nodes answer or are given as --lost: {names}")
 
     def _complain(self, text: str) -> None:

@@ -6,15 +6,12 @@ only start from the newest copy that is left of each key.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from kvstore.admin.census import Census, ReplicaReport
 from kvstore.keys import Span
-from kvstore.slices.descriptor import Descriptor
-
-
-def lacks_majority(descriptor: Descriptor, lost: Collection[str]) -> bool:
-    return sum(voter.id not in lost for voter in descriptor.voters) <= len(descriptor.voters) // 2
+from kvstore.peers import Peer
+from kvstore.slices.descriptor import Descriptor, lacks_majority
 
 
 class Survivors:
@@ -28,7 +25,7 @@ class Survivors:
         ]
         self._whole = [(node_id, replica.descriptor) for node_id, replica in self._replicas if replica.whole]
         newest = (replica.descriptor for replica, _ in census.slices)
-        self._working = [each for each in newest if not lacks_majority(each, lost)]
+        self._working = [each for each in newest if not lacks_majority(each.voters, lost)]
 
     @property
     def descriptors(self) -> list[Descriptor]:
@@ -38,6 +35,11 @@ class Survivors:
     def forgetful(self) -> list[tuple[int, str]]:
         """The slice and the node of each replica whose vote counts only if no voter is missing."""
         return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.forgetful]
+
+    def silent(self, peers: Iterable[Peer]) -> list[Peer]:
+        """Those that neither answered nor are lost, each once."""
+        accounted = {*self._census.nodes, *self._lost}
+        return list({peer.id: peer for peer in peers if peer.id not in accounted}.values())
 
     def superseded(self, held: Descriptor) -> list[Span]:
         """The parts of `held` for which a later descriptor has a majority, or a whole copy."""

@@ -80,7 +80,8 @@ class Raft(Member):
         self.generation = generation
         self.written_off = [voter for voter in voters if voter in self.written_off]
         self.voters = [voter for voter in voters if voter not in self.written_off]
-        self.learners = learners
+        # A learner may have applied entries that only the voters who are written off had.
+        self.learners = [] if self.written_off else learners
         self._votes = None
         if self.leadership:
             self.leadership.members_changed()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import msgspec
 
 from kvstore.keys import Natural, Span
@@ -46,6 +48,10 @@ class Descriptor(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     def has_member(self, node_id: str) -> bool:
         return any(member.id == node_id for member in self.members)
+
+
+def lacks_majority(voters: Collection[Peer], lost: Collection[str]) -> bool:
+    return sum(voter.id not in lost for voter in voters) <= len(voters) // 2
 
 
 class Route(msgspec.Struct, frozen=True, array_like=True, gc=False):

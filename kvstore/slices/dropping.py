@@ -6,25 +6,36 @@ It does so on *proof*: a descriptor of a later generation that holds the replica
   caught up, except in a recovery. Or
 - is of another slice. The replica was absorbed by a merge, or an operator had its range founded anew.
 
-The proof may come from the node's own log or from any peer, since every descriptor was once true. Two things
-keep it from coming too early:
+The proof may come from the node's own log or from any peer, since every descriptor was once true. Three
+things keep it from coming too early:
 
 - A node that has not applied a split yet would drop both halves on proof about the left. So the left half
   makes no new descriptor until the right has committed an entry of its own; see `placement.splits`.
 - A frozen replica stays while its left neighbour on this node may still apply the merge.
+- While a recovery is ordered, a whole replica stays if the proof's own majority is lost, since it may be the
+  last copy. For the same reason it takes nobody's word that such a removal in its log is committed. If a
+  newer copy is left, that is recovered, and makes a proof that counts.
 
 `Replicas` then ends the replica and keeps the proof, and `sweeper` deletes the keys that no replica claims.
 
-Keys are given up in two other ways. An operator's `--refound` ends this node's replicas of that range. And a
-replica lets a leader's copy overwrite it, if the log can no longer
-catch it up. It then lacks a committed entry, which a majority without it has. See `copy_receiver`. It also
-asks for that if its keys are damaged and another replica has shown that it has them; see `mending` and
-`comparing`.
+Keys are given up in three other ways:
+
+- An operator's `--refound` ends this node's replicas of that range.
+- A learner ends when it finds that its slice was recovered without it.
+- A replica lets a leader's copy overwrite it, if the log can no longer catch it up. It then lacks a committed
+  entry, which a majority without it has. See `copy_receiver`. It also asks for that if its keys are damaged
+  and another replica has shown that it has them; see `mending` and `comparing`.
 """
 
 from __future__ import annotations
 
-from kvstore.slices.descriptor import Descriptor
+from collections.abc import Collection, Iterator
+
+from kvstore.raft.messages import RaftMessage
+from kvstore.raft.raft import Raft
+from kvstore.slices.commands import LEAP, SetMembers
+from kvstore.slices.descriptor import Descriptor, lacks_majority
+from kvstore.slices.stored_log import StoredLog
 
 
 def is_proof_against(proof: Descriptor, held: Descriptor, node_id: str) -> bool:
@@ -37,3 +48,32 @@ def is_proof_against(proof: Descriptor, held: Descriptor, node_id: str) -> bool:
 def is_needed_for_a_merge(held: Descriptor, left: Descriptor | None) -> bool:
     """Whether `left`, this node's replica of the slice that `held` is frozen for, may yet absorb it."""
     return bool(held.frozen and left and left.generation <= held.frozen.left_generation)
+
+
+def missed_a_recovery(raft: Raft, message: RaftMessage) -> bool:
+    """Whether `message` comes from a slice that was recovered without this learner.
+
+    What it has applied may have been undone, so it must start again with a copy.
+    """
+    return (
+        message.generation > raft.generation + LEAP // 2
+        and message.term > raft.log.last.term + LEAP // 2
+        and raft.generation > 0
+        and raft.me not in raft.voters
+    )
+
+
+def logged_changes(log: StoredLog, commit: int) -> Iterator[tuple[int, SetMembers]]:
+    """The changes of members that are not known to be committed, by index. Raises `Damaged`."""
+    for index in range(max(commit, log.base.index) + 1, log.last.index + 1):
+        if isinstance(command := log.entry(index).command, SetMembers):
+            yield index, command
+
+
+def removal_in_doubt(log: StoredLog, commit: int, node_id: str, lost: Collection[str]) -> int | None:
+    """The index of a logged entry that would remove this node, and leave the slice without a majority."""
+    for index, change in logged_changes(log, commit):
+        stays = any(peer.id == node_id for peer in change.voters + change.learners)
+        if not stays and lacks_majority(change.voters, lost):
+            return index
+    return None

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Protocol
 
 import msgspec
+from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
@@ -16,7 +17,7 @@ from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
-from kvstore.raft.messages import Append, Appended, RaftMessage
+from kvstore.raft.messages import Append, Appended, AskVote, RaftMessage, Vote
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
@@ -27,13 +28,13 @@ from kvstore.slices.commands import (
     Finish,
     LogEntry,
     Reshape,
-    SetMembers,
     SetPin,
     SetTime,
     Thaw,
     Writes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
+from kvstore.slices.dropping import logged_changes, removal_in_doubt
 from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
@@ -58,6 +59,7 @@ class Owner(Protocol):
     #: How often its directory has been found rolled back.
     rollbacks: int
     lead_alone_from: float
+    lost: tuple[str, ...]
     prefetcher: Prefetcher
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
@@ -284,7 +286,7 @@ class Replica:
 
     def learn_committed(self, entry_id: EntryId) -> None:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
-        self._step(self.raft.learn_committed, entry_id)
+        self._step(lambda: self.raft.learn_committed(self._short_of_removal(entry_id)))
 
     def write_off(self, voters: list[str]) -> None:
         """Count these voters no longer. Only a recovery does this."""
@@ -354,21 +356,33 @@ class Replica:
 
     def _drop_move_to_the_lost(self) -> None:
         """An entry that leaves only voters who are written off would end the last copy, once committed."""
-        raft, log = self.raft, self.log
-        for index in range(max(raft.commit, log.base.index) + 1, log.last.index + 1):
-            command = log.entry(index).command
-            if isinstance(command, SetMembers) and all(
-                peer.id in raft.written_off for peer in command.voters
-            ):
-                log.cut_after(index - 1)
+        raft = self.raft
+        for index, change in logged_changes(self.log, raft.commit):
+            if all(peer.id in raft.written_off for peer in change.voters):
+                raft.heed(raft.term + 1)  # A leader's log must not shrink within its term.
+                self.log.cut_after(index - 1)
+                self._abandon_proposals()
                 return
+
+    def _short_of_removal(self, committed: EntryId) -> EntryId:
+        """How much to believe of another member's word on what is committed. `dropping` has the reason."""
+        if self._owner.lost and committed.index > self.raft.commit and self.log.has(committed):
+            index = removal_in_doubt(self.log, self.raft.commit, self.raft.me, self._owner.lost)
+            if index and index <= committed.index:
+                return self.log.id_at(index - 1)
+        return committed
 
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
         if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
             return  # The leader will notice, and send them again.
         if not self.ended:
             self._contacts.setdefault(sender.id, sender)
-            self._step(self.raft.receive, sender.id, message)
+            self._step(self._deliver, sender.id, message)
+
+    def _deliver(self, sender_id: str, message: RaftMessage) -> None:
+        if self._owner.lost and isinstance(message, AskVote | Vote):
+            message = replace(message, committed=self._short_of_removal(message.committed))
+        self.raft.receive(sender_id, message)
 
     def _step(self, call: Callable[..., None], *arguments: object) -> None:
         """Call into Raft, and then `advance`."""

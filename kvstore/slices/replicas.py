@@ -23,8 +23,8 @@ from kvstore.raft.messages import Append, AskVote, Heartbeat, RaftMessage
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
 from kvstore.slices.commands import LEAP, Merge, Reshape, Split
-from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
-from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against
+from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route, lacks_majority
+from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against, missed_a_recovery
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
@@ -65,6 +65,8 @@ class Replicas:
         self.stopping = False
         #: Until then, by the loop's time, a replica that is its slice's only voter must not lead.
         self.lead_alone_from = 0.0
+        #: The nodes that an operator has declared lost, until the recovery is over.
+        self.lost: tuple[str, ...] = ()
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
         self.rollbacks = int(store.tables["node"].get(_ROLLBACKS) or b"0")
@@ -153,7 +155,7 @@ class Replicas:
             replica.forget()
 
     def disown(self, replica: Replica) -> None:
-        """End a replica that a rollback has brought back, and whose slice has gone on without it."""
+        """End a replica whose slice has gone on without it: after a rollback here, or after a recovery."""
         self._end(replica, replica.descriptor)
 
     def new_slice_id(self) -> int:
@@ -171,7 +173,11 @@ class Replicas:
         """Draw the conclusions from a descriptor, wherever it comes from."""
         self.learn_committed(descriptor)
         for replica in self._in_order:
-            if self._may_drop(replica, descriptor):
+            if not self._may_drop(replica, descriptor):
+                continue
+            if replica.whole and lacks_majority(descriptor.voters, self.lost):
+                self._host.counters["replicas_kept_for_recovery"] += 1
+            else:
                 self._end(replica, descriptor)
 
     def learn_committed(self, descriptor: Descriptor) -> None:
@@ -314,10 +320,12 @@ class Replicas:
         self._starts = [replica.descriptor.span.start for replica in self._in_order]
 
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
+        replica = self._by_id.get(message.group_id)
         if isinstance(message, Append | Heartbeat | AskVote):
+            if replica and missed_a_recovery(replica.raft, message):
+                self._host.counters["learners_left_behind"] += 1
+                self.disown(replica)
             replica = self.admit(message.group_id, message.generation, sender)
-        else:
-            replica = self._by_id.get(message.group_id)
         if replica:
             replica.receive(sender, message)
 

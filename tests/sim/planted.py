@@ -120,6 +120,11 @@ def refounding_part_of_a_slice(patch):
     patch(Survivors, "objection_to_founding", lenient)
 
 
+def dropping_a_last_copy_in_a_recovery(patch):
+    patch("kvstore.slices.replicas.lacks_majority", lambda voters, lost: False)
+    patch(Replica, "_short_of_removal", lambda replica, committed: committed)
+
+
 def taking_a_write_of_any_age(patch):
     patch(Writer, "is_too_old", lambda writer, arrived_at: False)
     patch(SteadyClock, "age_s", lambda clock, reading_ms: 0)
@@ -231,6 +236,7 @@ BUGS = {
         mixing_up_the_answers_of_a_shared_entry,
         reshaping_before_the_right_half_stands,
         refounding_part_of_a_slice,
+        dropping_a_last_copy_in_a_recovery,
         taking_a_write_of_any_age,
         giving_up_on_a_late_request,
         leading_with_a_slow_disk,
@@ -252,6 +258,7 @@ ENDINGS = {
     promoting_an_unchecked_copy: "lose_a_row",
     reshaping_before_the_right_half_stands: "split_with_two_laggards",
     refounding_part_of_a_slice: "disaster",
+    dropping_a_last_copy_in_a_recovery: "disaster",
     taking_a_write_of_any_age: "sleep_over_a_write",
     giving_up_on_a_late_request: "all_disks_slow",
     leading_with_a_slow_disk: "one_disk_slow",

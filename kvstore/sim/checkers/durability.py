@@ -59,9 +59,15 @@ class Durability:
         self._last_writes: dict[bytes, _Write] = {}
         #: From the newest to the oldest, without those that a newer one covers.
         self._descriptors: list[Descriptor] = []
+        self._every_descriptor: set[Descriptor] = set()
 
     def newest(self, key: bytes) -> Descriptor:
         return next(each for each in self._descriptors if key in each.span)
+
+    def successors(self, held: Descriptor) -> list[Descriptor]:
+        """All later descriptors that there ever were for any of its keys, in no order."""
+        later = (each for each in self._every_descriptor if each.generation > held.generation)
+        return [each for each in later if each.span.overlaps(held.span)]
 
     def is_deleted(self, key: bytes) -> bool:
         return self._last_writes[key].change.value is None
@@ -71,6 +77,7 @@ class Durability:
         self.check([change.key])
 
     def note_descriptor(self, new: Descriptor) -> None:
+        self._every_descriptor.add(new)
         kept = [
             old
             for old in self._descriptors

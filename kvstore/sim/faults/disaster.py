@@ -12,12 +12,16 @@ from kvstore.operations import Failure, Item, Put, Scan, item_of
 from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.checkers.mirrors import wait_for_mirrors
 from kvstore.sim.faults.faults import Faults
+from kvstore.sim.faults.moments import Moment, report_moments
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads.workload import FIXED_KEYS
 from kvstore.sim.world.cluster import Cluster, Machine
+from kvstore.slices.commands import Merge, SetMembers
+from kvstore.slices.descriptor import Descriptor, lacks_majority
 
 _ORDER_TAKES_S = 8.0
 _ROUNDS_OF_ORDERS = 4
+_RENAMES = 8
 
 
 class Disaster:
@@ -34,20 +38,35 @@ class Disaster:
         if len(cluster.storing) < 2:
             return
         cluster.counters["disasters"] += 1
-        if random.random() < 0.7:
+        luck = random.random()
+        if luck < 0.7:
             await self._unsettle()
+        caught = await self._stop_one_in_a_change() if luck > 0.4 and len(cluster.storing) > 2 else None
         self._durability.promised = False
         members = [machine for machine in cluster.storing if machine.node.membership.identity]
-        lost = random.sample(members, random.randint((len(members) + 1) // 2, len(members) - 1))
+        laggard, key = caught or (None, b"")
+        others = [machine for machine in members if machine is not laggard]
+        if laggard and random.random() < 0.7:
+            lost = [machine for machine in others if self._durability.newest(key).has_member(machine.id)]
+        else:
+            lost = random.sample(others, random.randint((len(members) + 1) // 2, len(members) - 1))
         lost += [machine for machine in cluster.storing if machine not in members]
+        lost_ids = tuple(machine.id for machine in lost)
         for machine in lost:
             cluster.remove(machine)
         for machine in cluster.machines:
             machine.disk.flush_s = cluster.flush_s
-            cluster.restart(machine)
-        await asyncio.sleep(2)
-        expected = self._what_is_left()
-        await self._recover(tuple(machine.id for machine in lost))
+            # One that runs on can tell the laggard of the routes that it has heard.
+            if machine is laggard or not (laggard and machine.up):
+                cluster.restart(machine)
+        if laggard:
+            expected = self._what_is_left() + self._outdated_last_copies(laggard, lost_ids)
+            await self._give(laggard, Order(lost_ids))
+            await asyncio.sleep(_ORDER_TAKES_S)
+        else:
+            await asyncio.sleep(2)
+            expected = self._what_is_left()
+        await self._recover(lost_ids)
         for _ in lost[: max(0, cluster.settings.replicas - len(cluster.storing))]:
             cluster.add()
         await cluster.settle()
@@ -76,6 +95,58 @@ class Disaster:
             await self._write_through(random.choice(cluster.machines))
             await asyncio.sleep(random.choice([0.05, 0.5, 2.5]))
 
+    async def _stop_one_in_a_change(self) -> tuple[Machine, bytes] | None:
+        """Stop a follower that has logged a merge or its own removal, and let the others go on without it.
+
+        Returns it, and the first key of that slice.
+        """
+        cluster, random, loop = self._cluster, self._random, asyncio.get_running_loop()
+        aims = random.choice([[Moment.MEMBERS_LOGGED], [Moment.MEMBERS_LOGGED, Moment.MERGE_LOGGED]])
+        delay_s = random.choice([0, 1.5 * cluster.flush_s])
+        caught: list[tuple[Machine, bytes]] = []
+
+        def strike(moment: Moment, machine: Machine, descriptor: Descriptor) -> None:
+            replica = machine.node.replicas.get(descriptor.id)
+            if moment not in aims or replica is None or replica.leadership:
+                return
+            change = replica.log.entry(replica.log.last.index).command
+            staying = change.voters + change.learners if isinstance(change, SetMembers) else ()
+            if isinstance(change, Merge) or (staying and all(peer.id != machine.id for peer in staying)):
+                aims.clear()
+                caught.append((machine, descriptor.span.start))
+                loop.call_later(delay_s, cluster.crash, machine)
+
+        for machine in cluster.running:
+            report_moments(machine, strike)
+        for _ in range(_RENAMES):
+            if cluster.running and not caught:
+                await self._faults.rename(random.choice(cluster.running))
+                await asyncio.sleep(1)
+        aims.clear()
+        if not caught:
+            return None
+        cluster.counters["disasters_in_a_change"] += 1
+        await asyncio.sleep(delay_s + random.choice([0.1, 1.0]))
+        for machine in cluster.running:
+            await self._write_through(machine)
+        return caught[0]
+
+    def _outdated_last_copies(self, machine: Machine, lost: tuple[str, ...]) -> list[Item]:
+        """The items of its replicas that missed a change, where no later majority or whole copy is left.
+
+        They are safe only on a node that has its order before it hears from the others.
+        """
+        whole = [each.descriptor for m in self._cluster.machines for each in m.node.replicas if each.whole]
+        items: list[Item] = []
+        for replica in machine.node.replicas:
+            later = self._durability.successors(replica.descriptor)
+            gone = all(lacks_majority(each.voters, lost) and each not in whole for each in later)
+            if later and gone and replica.whole and machine.id in replica.raft.voters:
+                self._cluster.counters["outdated_last_copies"] += 1
+                rows = machine.node.contents.items.table.walk(replica.descriptor.span)
+                items += (item_of(*row) for row in rows)
+        return [item for item in items if not item.expires_us]
+
     async def _write_through(self, machine: Machine) -> None:
         puts = [Put(key, b"before the disaster") for key in (b"a", *FIXED_KEYS[::3], b"z")]
         with suppress(Failure):
@@ -85,13 +156,17 @@ class Disaster:
         """The items of the last generation's whole replicas. A learner's count only if no voter has one."""
         of_voters: list[Item] = []
         of_learners: list[Item] = []
+        about_to_catch_up = set()
         for machine in self._cluster.machines:
             for replica in machine.node.replicas:
                 held = replica.descriptor
                 rows = machine.node.contents.items.table.walk(held.span) if replica.whole else ()
                 items = [item_of(*row) for row in rows if self._durability.newest(row[0]) == held]
                 (of_voters if machine.id in replica.raft.voters else of_learners).extend(items)
-        voted = {self._durability.newest(item.key).id for item in of_voters}
+                newest = self._durability.newest(held.span.start)
+                if replica.whole and machine.id in replica.raft.voters and replica.log.has(newest.made_by):
+                    about_to_catch_up.add(held.id)
+        voted = {self._durability.newest(item.key).id for item in of_voters} | about_to_catch_up
         items = of_voters + [
             item for item in of_learners if self._durability.newest(item.key).id not in voted
         ]
