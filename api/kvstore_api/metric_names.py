@@ -65,7 +65,7 @@ COUNTERS = {
     "replicas_given_up": "Replicas emptied here to be copied anew",
     "replicas_superseded_by_snapshot": "Outdated replicas here that gave way to another slice's copy",
     "replicas_kept_for_recovery": "Times that a replica was kept because its successors' majority is lost",
-    "learners_left_behind": "Copies without a vote that were dropped because they had missed a recovery",
+    "replicas_left_behind": "Replicas that were dropped because they had missed a recovery",
     "frozen_replicas_kept": "Times that a frozen replica was kept because a merge may still need it",
     "frozen_replicas_skipped_ahead": "Frozen replicas here that caught up without a copy of their keys",
     "messages_to_ended_replicas": "Raft messages that came for a replica that was already dropped",

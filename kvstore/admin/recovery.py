@@ -4,6 +4,9 @@ The order is stored on each stopped survivor. Once running, a survivor counts on
 whole copy as voters of such a slice. Raft then elects the one with the best log, which removes the other
 voters by an ordinary entry. No descriptor is ever edited by hand, so two survivors cannot both win.
 
+A survivor may hold a copy that it knows to be *outdated*. That is kept, in case it is the last. But it is
+recovered only once every node has answered or is declared lost, and none has anything newer.
+
 A range with no voter left is *founded anew*, which ends every replica that overlaps it. So that is refused
 while any of them may be the last copy of something. `survivors` has the rules for both.
 """
@@ -36,6 +39,7 @@ from kvstore.store.store import Store
 log = logging.getLogger("kvstore.recovery")
 
 _ORDER = b"recovery"
+_OUTDATED = b"outdated"
 # Long enough to meet the other nodes, and to hear if a replica here is merely out of date.
 _LOOK_AROUND_S = 3.0
 #: How long voters are not written off while a node is silent. It may only be stopped, to be given its order.
@@ -85,6 +89,10 @@ class Recovery:
         stored = self._table.get(_ORDER)
         self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
         replicas.lost = self.order.lost
+        stored = self._table.get(_OUTDATED)
+        #: The slice and the generation of each replica here that has been found outdated. It is stored, since
+        #: the nodes that showed this may be silent after a restart.
+        self._outdated = msgspec.msgpack.decode(stored, type=list[tuple[int, int]]) if stored else []
 
     def listen(self) -> None:
         self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))
@@ -119,7 +127,7 @@ class Recovery:
             self._host.spawn(self._carry_out())
 
     async def _carry_out(self) -> None:
-        patient_until = self._host.loop.time() + _AWAIT_SILENT_S
+        silent_since: dict[str, float] = {}
         # A recovered log may hold a split, whose other half is stranded in its turn.
         while self.order != Order():
             await asyncio.sleep(_LOOK_AROUND_S)
@@ -133,18 +141,24 @@ class Recovery:
             if self._catch_up(survivors):
                 continue
             known = [*remembered, *(peer for each in survivors.descriptors for peer in each.members)]
+            for replica in self._replicas:
+                known += proof.members if (proof := self._proof_in_doubt(replica, lost)) else ()
             absent = survivors.silent(known)
-            if absent and (refound or (self.stranded(lost) and self._host.loop.time() < patient_until)):
+            now = self._host.loop.time()
+            silent_since = {peer.id: silent_since.get(peer.id, now) for peer in absent}
+            patient = any(now - since < _AWAIT_SILENT_S for since in silent_since.values())
+            self._note_outdated(survivors, lost)
+            if absent and (refound or (patient and self.stranded(lost))):
                 waits = f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
                 self._say_who_is_awaited(absent, "no range is founded anew" if refound else waits)
             if refound and not absent:
                 self._refound(survivors)
                 refound = ()
             stranded = self.stranded(lost, survivors.forgetful)
-            if not absent or self._host.loop.time() >= patient_until:
+            if not patient:
                 for replica in stranded:
                     if replica.whole and replica.descriptor in whole:
-                        self._write_off(replica, survivors, lost)
+                        self._write_off(replica, survivors, absent)
             unfinished = stranded or refound or any(self._may_strand(each, lost) for each in self._replicas)
             await self.store(Order(lost if unfinished else (), refound))
 
@@ -155,6 +169,17 @@ class Recovery:
         if route and replica.whole and is_proof_against(route.descriptor, held, replica.raft.me):
             return route.descriptor if lacks_majority(route.descriptor.voters, lost) else None
         return None
+
+    def _note_outdated(self, survivors: Survivors, lost: Collection[str]) -> None:
+        outdated = []
+        for replica in self._replicas:
+            held, proof = replica.descriptor, self._proof_in_doubt(replica, lost)
+            removed = proof and not proof.has_member(replica.raft.me)
+            if removed or survivors.superseded(held) or (held.id, held.generation) in self._outdated:
+                outdated.append((held.id, held.generation))
+        if outdated != self._outdated:
+            self._outdated = outdated
+            self._table.put(_OUTDATED, msgspec.msgpack.encode(outdated))
 
     def _may_strand(self, replica: Replica, lost: Collection[str]) -> bool:
         """Whether a change in its log would leave its slice without a majority, once committed."""
@@ -179,7 +204,7 @@ class Recovery:
             self._replicas.learn_committed(descriptor)
         return before != [replica.descriptor for replica in self._replicas]
 
-    def _write_off(self, replica: Replica, survivors: Survivors, lost: Collection[str]) -> None:
+    def _write_off(self, replica: Replica, survivors: Survivors, absent: list[Peer]) -> None:
         held, raft = replica.descriptor, replica.raft
         if survivors.superseded(held):
             self._complain(
@@ -187,9 +212,10 @@ class Recovery:
                 "of it; if the rest stays unavailable, give this node --refound for the slice's whole range"
             )
             return
-        later = self._proof_in_doubt(replica, lost)
-        if later and not later.has_member(raft.me) and (silent := survivors.silent(later.members)):
-            self._say_who_is_awaited(silent, f"slice {held.id:x}, which has moved on, is not recovered here")
+        if absent and (held.id, held.generation) in self._outdated:
+            self._say_who_is_awaited(
+                absent, f"slice {held.id:x} is not recovered from its outdated copy here"
+            )
             return
         useless = [
             each for each in survivors.useless_voters(held) if each not in (raft.me, *raft.written_off)
@@ -198,7 +224,8 @@ class Recovery:
             log.warning("recovering slice %x without its majority; it may have lost writes", held.id)
             self._host.counters["slices_recovered"] += not raft.written_off
             self._host.record("recovery", "Went on without a majority; writes may be lost", held.span.start)
-            replica.write_off(useless)
+            # A learner that is silent may have applied more than is left. The log may yet give it a vote.
+            replica.write_off(useless + [peer.id for peer in survivors.silent(held.learners)])
 
     def _refound(self, survivors: Survivors) -> None:
         """Found all the ordered ranges anew, or none."""
@@ -209,13 +236,16 @@ class Recovery:
             log.error("--refound is refused, and only --lost applies: %s", objection)
             self._host.counters["refoundings_refused"] += 1
             return
+        if not spans:
+            holders = ", ".join(survivors.holders_of_newer(self.order.refound, self._peers.me.id))
+            log.error("nothing is founded here, since %s has a better copy", holders or "another node")
+            return
         newest = max((each.generation for each in survivors.descriptors), default=0)
-        if spans:
-            log.warning("founding a range anew; it has lost writes")
-            self._host.counters["slices_refounded"] += len(spans)
-            self._host.record("recovery", "Founded a range anew; its writes are lost")
-            self._host.counters["slices_recovered"] += len(spans)
-            self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
+        log.warning("founding a range anew; it has lost writes")
+        self._host.counters["slices_refounded"] += len(spans)
+        self._host.record("recovery", "Founded a range anew; its writes are lost")
+        self._host.counters["slices_recovered"] += len(spans)
+        self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
 
     def _say_who_is_awaited(self, absent: list[Peer], what: str) -> None:
         """Any of them may hold a newer copy, or the last."""

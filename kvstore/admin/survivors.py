@@ -25,7 +25,11 @@ class Survivors:
         ]
         self._whole = [(node_id, replica.descriptor) for node_id, replica in self._replicas if replica.whole]
         newest = (replica.descriptor for replica, _ in census.slices)
-        self._working = [each for each in newest if not lacks_majority(each.voters, lost)]
+        self._working = [
+            each
+            for each in newest
+            if not lacks_majority(each.voters, lost) and len(self.useless_voters(each)) < len(each.voters)
+        ]
 
     @property
     def descriptors(self) -> list[Descriptor]:
@@ -48,6 +52,17 @@ class Survivors:
             for other in (*self._working, *(descriptor for _, descriptor in self._whole))
             if other.generation > held.generation and other.span.overlaps(held.span)
         ]
+
+    def holders_of_newer(self, spans: Collection[Span], founder: str) -> list[str]:
+        """The addresses of the other nodes that have the newest whole copies of these keys."""
+        newest = [replica.descriptor for replica, _ in self._census.slices]
+        return sorted(
+            {
+                self._census.nodes[node_id].entry.address
+                for node_id, held in self._whole
+                if node_id != founder and held in newest and any(map(held.span.overlaps, spans))
+            }
+        )
 
     def useless_voters(self, held: Descriptor) -> list[str]:
         """Those that are lost, and those without a whole copy. Their logs could only block an election."""

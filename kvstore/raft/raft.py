@@ -51,7 +51,7 @@ class Raft(Member):
         self.leadership: Leadership | None = None
         #: Whether the last campaign was for want of a leader, and not a handover or a new group's first.
         self.timed_out = False
-        #: Voters that do not count, by an operator's order. This gives up Raft's guarantee.
+        #: Members that do not count, by an operator's order. This gives up Raft's guarantee.
         self.written_off: list[str] = []
         self._random = random
         self._pre_votes: dict[str, Vote] = {}
@@ -78,7 +78,7 @@ class Raft(Member):
     def configure(self, generation: int, voters: list[str], learners: list[str]) -> None:
         """Take the members that the entry just applied has made."""
         self.generation = generation
-        self.written_off = [voter for voter in voters if voter in self.written_off]
+        self.written_off = [member for member in voters + learners if member in self.written_off]
         self.voters = [voter for voter in voters if voter not in self.written_off]
         # A learner may have applied entries that only the voters who are written off had.
         self.learners = [] if self.written_off else learners

@@ -21,7 +21,7 @@ things keep it from coming too early:
 Keys are given up in three other ways:
 
 - An operator's `--refound` ends this node's replicas of that range.
-- A learner ends when it finds that its slice was recovered without it.
+- A replica ends when it finds that its slice was recovered without it.
 - A replica lets a leader's copy overwrite it, if the log can no longer catch it up. It then lacks a committed
   entry, which a majority without it has. See `copy_receiver`. It also asks for that if its keys are damaged
   and another replica has shown that it has them; see `mending` and `comparing`.
@@ -31,8 +31,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
+from kvstore.raft.log import EntryId
 from kvstore.raft.messages import RaftMessage
-from kvstore.raft.raft import Raft
 from kvstore.slices.commands import LEAP, SetMembers
 from kvstore.slices.descriptor import Descriptor, lacks_majority
 from kvstore.slices.stored_log import StoredLog
@@ -50,17 +50,14 @@ def is_needed_for_a_merge(held: Descriptor, left: Descriptor | None) -> bool:
     return bool(held.frozen and left and left.generation <= held.frozen.left_generation)
 
 
-def missed_a_recovery(raft: Raft, message: RaftMessage) -> bool:
-    """Whether `message` comes from a slice that was recovered without this learner.
+def missed_a_recovery(held: Descriptor, last: EntryId, message: RaftMessage) -> bool:
+    """Whether `message` comes from a slice that was recovered without this replica, whose log ends in `last`.
 
-    What it has applied may have been undone, so it must start again with a copy.
+    What it has applied may have been undone, so it must start again with a copy. A frozen one may still be
+    needed for a merge.
     """
-    return (
-        message.generation > raft.generation + LEAP // 2
-        and message.term > raft.log.last.term + LEAP // 2
-        and raft.generation > 0
-        and raft.me not in raft.voters
-    )
+    leapt = message.generation > held.generation + LEAP // 2 and message.term > last.term + LEAP // 2
+    return leapt and not held.frozen
 
 
 def logged_changes(log: StoredLog, commit: int) -> Iterator[tuple[int, SetMembers]]:

@@ -288,11 +288,11 @@ class Replica:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
         self._step(lambda: self.raft.learn_committed(self._short_of_removal(entry_id)))
 
-    def write_off(self, voters: list[str]) -> None:
-        """Count these voters no longer. Only a recovery does this."""
+    def write_off(self, members: list[str]) -> None:
+        """Count these members no longer. Only a recovery does this."""
         if not self.raft.written_off:
             self.raft.heed(self.raft.term + LEAP)  # They may have used terms that nobody here has seen.
-        self.raft.written_off += voters
+        self.raft.written_off += members
         with suppress(Damaged):
             self._drop_move_to_the_lost()
         self._configure(self.descriptor)

@@ -322,8 +322,8 @@ class Replicas:
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
         replica = self._by_id.get(message.group_id)
         if isinstance(message, Append | Heartbeat | AskVote):
-            if replica and missed_a_recovery(replica.raft, message):
-                self._host.counters["learners_left_behind"] += 1
+            if replica and replica.state and missed_a_recovery(replica.descriptor, replica.log.last, message):
+                self._host.counters["replicas_left_behind"] += 1
                 self.disown(replica)
             replica = self.admit(message.group_id, message.generation, sender)
         if replica:

@@ -205,4 +205,4 @@ def test_a_learner_that_is_ahead_of_the_last_voter_starts_again(misses_the_recov
         await asyncio.sleep(5)
         await ring.grow(1)
         assert [await ring.keys(machine) for machine in (survivor, learner)] == [keys, keys]
-        assert ring.counters["learners_left_behind"] == misses_the_recovery
+        assert ring.counters["replicas_left_behind"] == misses_the_recovery
