@@ -1,4 +1,4 @@
-"""Fills one node's disk, and offers a cluster up to ten times the load that it can serve."""
+"""Fills one node's disk, and offers a cluster eleven times the load that it can serve."""
 
 import asyncio
 import random

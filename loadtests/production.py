@@ -224,7 +224,7 @@ def restore_and_recover(report: Report, site: Site) -> None:
         node.kill()
     report.check(survivor.request("GET", "/v1/kv/greeting").status == 503, "without a majority, 503")
     survivor.stop()
-    commands = printed("Recover from a lost majority").replace("runuser -u kvstore -- ", "")
+    commands = printed("3. Tell every survivor").replace("runuser -u kvstore -- ", "")
     site.shell(
         commands.replace("/var/lib/kvstore", str(survivor.data_dir)).replace("--lost NODE_ID", options)
     )

@@ -39,6 +39,17 @@ def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
         assert db.put("key0", "new") > before[0].version
 
 
+def test_a_dry_run_lists_a_lost_node_that_shared_no_slice_with_the_survivor(kv, make_cluster):
+    survivor, lost = make_cluster("--replicas", "1").start(2).nodes
+    own_id, lost_id = survivor.id, lost.id
+    lost.kill()
+    survivor.stop()
+    stored = (survivor.data_dir / "data.mdb").read_bytes()
+    listed = kv("recover", "--data-dir", survivor.data_dir, "--dry-run").stdout
+    assert f"{lost_id}  {lost.address}" in listed and own_id not in listed
+    assert (survivor.data_dir / "data.mdb").read_bytes() == stored
+
+
 def test_recover_names_the_transactions_that_may_be_torn(capsys):
     part = Prepared(b"1", b"a", Span(b"k"), [], [], [(b"k%d" % n, 1, None) for n in range(5)], 0)
     only_reads = Prepared(b"2", b"b", Span(b"k"), [b"m"], [], [], 0)
@@ -53,6 +64,7 @@ def test_recover_names_the_transactions_that_may_be_torn(capsys):
 @pytest.mark.parametrize(
     ("arguments", "status", "cause"),
     [
+        ([], 2, "name each lost node"),
         (["--lost", "node2"], 2, "not a node id"),
         (["--lost", "0" * 16, "--refound", "b", "a"], 2, "START below END"),
         (["--lost", "0" * 16], 1, "not a kvstore data directory"),

@@ -26,7 +26,6 @@ from kvstore_storage import LmdbDisk
     "--lost",
     metavar="NODE_ID",
     multiple=True,
-    required=True,
     help="A node that is gone for good. Repeat it for each.",
 )
 @click.option(
@@ -36,7 +35,11 @@ from kvstore_storage import LmdbDisk
     multiple=True,
     help="On one survivor: found anew a range with no voter left. Percent-encode keys; '' is open.",
 )
-@click.option("--dry-run", is_flag=True, help="Only say which ranges would be affected.")
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Only say which ranges would be affected. Without --lost, list the nodes' ids.",
+)
 def recover(
     data_dir: Path, lost: tuple[str, ...], refound: tuple[tuple[str, str], ...], dry_run: bool
 ) -> None:
@@ -44,6 +47,8 @@ def recover(
 
     Run it on every surviving node, while that node is stopped, and then start the node again.
     """
+    if not lost and (refound or not dry_run):
+        raise click.UsageError("name each lost node with --lost; --dry-run by itself lists their ids")
     if malformed := [name for name in lost if not re.fullmatch("[0-9a-f]{16}", name)]:
         raise click.UsageError(f"--lost {malformed[0]!r} is not a node id; `kvstore status` lists them")
     spans = tuple(Span(unquote_to_bytes(start), unquote_to_bytes(end) or None) for start, end in refound)
@@ -71,7 +76,11 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
         )
     order = Order(tuple(dict.fromkeys(node.recovery.order.lost + lost)), refound)
     members = {peer.id: peer for replica in node.replicas for peer in replica.descriptor.members}
-    known = {*members, *(peer.id for peer in node.membership.remembered())}
+    known = members | {peer.id: peer for peer in node.membership.remembered()}
+    if not lost:
+        others = [f"  {peer.id}  {peer.address}" for peer in known.values() if peer.id != node.peers.me.id]
+        click.echo("\n".join(["This node knows of these others:", *sorted(others)]))
+        return
     for name in lost:
         if name not in known:
             click.echo(f"This node has never heard of {name}. Check that id.")
