@@ -69,8 +69,8 @@ def connected(node: NodeProcess, tls: ssl.SSLContext | None, count: int) -> Iter
         yield clients
 
 
-def read_all(clients: list[socket.socket], until: bytes, timeout_s: float = 120) -> Counter[str]:
-    """How the clients' streams ended."""
+def read_all(clients: list[socket.socket], until: bytes, timeout_s: float = 900) -> Counter[str]:
+    """How the clients' streams ended. The timeout is only a bound, which a slow machine must not reach."""
     ends: Counter[str] = Counter()
     tails = dict.fromkeys(clients, b"")
     deadline = time.monotonic() + timeout_s
@@ -119,7 +119,10 @@ def send_crowd(report: Report, cluster: Cluster, name: str, wait_for_cut: bool) 
         report.check(memory.peak_mb < MEMORY_BOUND_MB and counted <= MEMORY_BYTES, f"{name}: {figures}")
         report.check(node.request("PUT", "/v1/kv/other", b"1").status < 300, "  a small put is served")
         if ends is not None:
-            report.check(ends["served"] == crowd.clients, f"  {ends['served']} got every item")
+            report.check(
+                ends["served"] == crowd.clients,
+                f"  {ends['served']} got every item, and {ends['turned away']} were turned away",
+            )
         elif wait_for_cut:
             began = time.monotonic()
             with suppress(TimeoutError):

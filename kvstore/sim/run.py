@@ -157,7 +157,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     )
     nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
-    watcher = Watcher(cluster, witness, own_random(), span)
+    watcher = Watcher(cluster, witness, own_random(), span, lambda: workload.clocks_are_right)
     cluster.add()
     await asyncio.sleep(0.5)
     await workload.load_fixed_keys()

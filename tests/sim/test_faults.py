@@ -31,7 +31,7 @@ def test_seeds_pass_and_reach_the_rare_paths():
 
 
 # Those that failed in an earlier simulator mean something else now, and live on as scripted tests.
-@pytest.mark.parametrize("seed", [492, 1203, 1223, 1233, 1279, 1283, 1461, 2198, 3029])
+@pytest.mark.parametrize("seed", [492, 1203, 1223, 1233, 1279, 1283, 1461, 2198, 3029, 3482])
 def test_a_seed_that_once_failed_passes(seed):
     assert run_seed(seed).violation is None
 

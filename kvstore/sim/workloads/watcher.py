@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
 from random import Random
 
 import msgspec
@@ -20,13 +21,21 @@ _SILENCE_S = 6.0
 class Watcher:
     """Follows a span through any node, checks each event, and keeps a copy."""
 
-    def __init__(self, cluster: Cluster, witness: Witness, random: Random, span: Span) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        witness: Witness,
+        random: Random,
+        span: Span,
+        clocks_are_right: Callable[[], bool],
+    ) -> None:
         #: While set, it hangs up on sound streams, and dawdles before it resumes.
         self.fickle = True
         self._cluster = cluster
         self._witness = witness
         self._random = random
         self._span = span
+        self._clocks_are_right = clocks_are_right
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
         #: When it last began anew, until it has synced.
@@ -74,13 +83,19 @@ class Watcher:
         if machine.process is process:
             await self._cluster.ask(machine, lambda node: stream.aclose())
 
+    def _may_show_another_deadline(self, made: Change, shown: Change) -> bool:
+        """An initial item shows its last deadline, and by the wall clocks as they are now."""
+        if (shown.key, shown.expires_us) in self._witness.touches:
+            return True
+        initial = self._began_at is not None and shown.value is not None
+        expires = made.expires_us or any(key == shown.key for key, _ in self._witness.touches)
+        return bool(initial and expires and shown.expires_us and not self._clocks_are_right())
+
     def _take(self, change: Change) -> None:
         self._cluster.counters["watch_events"] += 1
         applied = self._witness.changes.get(change.key, {})
         made = applied[change.version][0] if change.version in applied else None
-        if (
-            made and (change.key, change.expires_us) in self._witness.touches
-        ):  # A present item shows its last deadline.
+        if made and self._may_show_another_deadline(made, change):
             made = msgspec.structs.replace(made, expires_us=change.expires_us)
         if change.key not in self._span or made != change:
             raise Violation(f"a watch of {self._span} gave {change}, which is no change of its keys")
