@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from typing import NoReturn, Protocol
-
-from msgspec.structs import replace
+from typing import Protocol
 
 from kvstore.keys import Span
 from kvstore.operations import (
@@ -15,11 +13,9 @@ from kvstore.operations import (
     Operation,
     Outcome,
     Page,
-    Put,
     Scan,
     Verdict,
     Write,
-    is_of_protocol_1,
 )
 from kvstore.serving.batches import Batches, Result
 from kvstore.serving.ranges import Ranges
@@ -36,8 +32,6 @@ class Upgrading(Protocol):
 
     @property
     def finished(self) -> bool: ...
-
-    async def refuse(self) -> NoReturn: ...
 
 
 class Database:
@@ -69,16 +63,10 @@ class Database:
         self._upgrade = upgrade
 
     def get(self, key: bytes, stale: bool = False, snapshot: bytes = b"") -> Awaitable[Item | None]:
-        if not snapshot:
-            return self._reader.get(key, stale)
-        return self._reader.get_from(snapshot, key) if self._upgrade.finished else self._upgrade.refuse()
+        return self._reader.get_from(snapshot, key) if snapshot else self._reader.get(key, stale)
 
     def write(self, write: Write) -> Awaitable[Outcome]:
-        if self._upgrade.finished or is_of_protocol_1(write):
-            return self._writer.write(write)
-        if isinstance(write, Put) and write.if_version is not None and write.if_version >= 0:
-            return self._keep_ttl_by_naming_it(write)
-        return self._upgrade.refuse()
+        return self._writer.write(write)
 
     def batch(
         self,
@@ -88,27 +76,14 @@ class Database:
         snapshot: bytes = b"",
     ) -> Awaitable[list[Result]]:
         """Each operation's result. Those on one key apply in order; the batch is not atomic."""
-        if not self._upgrade.finished and (
-            snapshot
-            or any(
-                each.snapshot if isinstance(each, Scan) else not is_of_protocol_1(each) for each in operations
-            )
-        ):
-            return self._upgrade.refuse()
         return self._batches.run(operations, stale, hold_bytes, snapshot)
 
     def scan(self, scan: Scan) -> Awaitable[Page]:
-        return (
-            self._upgrade.refuse()
-            if scan.snapshot and not self._upgrade.finished
-            else self._scanner.scan(scan)
-        )
+        return self._scanner.scan(scan)
 
     def count(self, span: Span, stale: bool = False, snapshot: bytes = b"") -> Awaitable[tuple[int, int]]:
         """How many keys `span` holds, and the bytes of those keys and their values."""
-        if not snapshot:
-            return self._ranges.count(span, stale)
-        return self._ranges.count_in(snapshot, span) if self._upgrade.finished else self._upgrade.refuse()
+        return self._ranges.count_in(snapshot, span) if snapshot else self._ranges.count(span, stale)
 
     def delete_range(self, span: Span) -> Awaitable[int]:
         return self._ranges.delete(span)
@@ -121,25 +96,11 @@ class Database:
 
     def transact(self, operations: Sequence[Operation], request_id: bytes = b"") -> Awaitable[Verdict]:
         """All the operations at one instant, or none."""
-        return (
-            self._transactions.run(operations, request_id)
-            if self._upgrade.finished
-            else self._upgrade.refuse()
-        )
+        return self._transactions.run(operations, request_id)
 
     def take_snapshot(self, span: Span, ttl_us: int) -> Awaitable[Snapshot]:
-        return self._snapshots.take(span, ttl_us) if self._upgrade.finished else self._upgrade.refuse()
+        return self._snapshots.take(span, ttl_us)
 
     def renew_snapshot(self, snapshot: Snapshot, ttl_us: int) -> Awaitable[None]:
         """With a `ttl_us` of zero, let it go."""
-        return self._snapshots.renew(snapshot, ttl_us) if self._upgrade.finished else self._upgrade.refuse()
-
-    async def _keep_ttl_by_naming_it(self, put: Put) -> Outcome:
-        """The SDK's `update` must work during an upgrade too. Until its end no deadline changes without the
-        version."""
-        item = await self._reader.get(put.key)
-        if self._upgrade.finished:
-            return await self._writer.write(put)
-        return await self._writer.write(
-            replace(put, keep_ttl=False, expires_us=item.expires_us if item else 0)
-        )
+        return self._snapshots.renew(snapshot, ttl_us)

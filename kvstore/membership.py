@@ -20,6 +20,7 @@ from kvstore.ring.questions import Questions
 from kvstore.ring.ring import Ring
 from kvstore.settings import Settings
 from kvstore.store.store import Store
+from kvstore_storage import FORMAT
 
 log = logging.getLogger("kvstore.node")
 
@@ -61,16 +62,14 @@ class ClusterIs(Message, frozen=True):
     segments: int = 0
     #: Itself and those that it knows, once it is on the ring.
     members: tuple[RingEntry, ...] = ()
-    level: int = PREVIOUS_PROTOCOL
+    level: int = 1
 
 
 class AskNode(Message, frozen=True):
     from_strangers: ClassVar[bool] = True
-    since: ClassVar[int] = 2
 
 
 class NodeIs(Message, frozen=True):
-    since: ClassVar[int] = 2
     node_id: str
     address: str
 
@@ -97,7 +96,7 @@ class Membership:
         self.identity = read_identity(store)
         # A new id is told to no slice and no ring before it is stored.
         me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
-        level = PROTOCOL if store.in_newest_format else PREVIOUS_PROTOCOL
+        level = PROTOCOL if store.format == FORMAT else PREVIOUS_PROTOCOL
         self.peers = Peers(host, me, "", level, settings.protocol, store.flushes)
         self.peers.listening = False
         self._on_founding = on_founding
@@ -125,7 +124,6 @@ class Membership:
                 "this node is in no cluster yet; "
                 + (
                     "start a node of its --join list, or run `kvstore init`"
-                    + "; with weight 0 it also waits for an upgrade to finish" * (not self._settings.weight)
                     if self._settings.join
                     else "try again shortly"
                 ),
@@ -139,12 +137,6 @@ class Membership:
     @property
     def segments(self) -> int:
         return self.identity.segments if self.identity else self._settings.replicas
-
-    @property
-    def zone(self) -> str:
-        """The previous release would drop it from the entries that it passes on, so it waits for the
-        upgrade."""
-        return self._settings.zone if self.peers.level > PREVIOUS_PROTOCOL else ""
 
     def remembered(self) -> list[Peer]:
         """Nodes that this one has met in its cluster. Some may be long gone."""
@@ -199,7 +191,7 @@ class Membership:
                 identity,
                 position=position or entry.position,
                 leaving=leaving or entry.leaving,
-                zone=self.zone,
+                zone=self._settings.zone,
             )
             self.ring.rename(entry)
 
@@ -228,8 +220,6 @@ class Membership:
     async def _join(self, choose_position: _ChoosePosition) -> None:
         while True:
             replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
-            if not self._settings.weight:  # The previous release knows no gateways.
-                replies = [reply for reply in replies if reply.level > PREVIOUS_PROTOCOL]
             if replies and not self._founding:
                 cluster = self._host.random.choice(replies)
                 self.peers.cluster_id = cluster.cluster_id
@@ -282,7 +272,9 @@ class Membership:
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me
         await self._save(
-            Identity(cluster_id, segments, RingEntry(me.id, me.address, position, 0, zone=self.zone))
+            Identity(
+                cluster_id, segments, RingEntry(me.id, me.address, position, 0, zone=self._settings.zone)
+            )
         )
 
     async def _save(self, identity: Identity, **changes: object) -> RingEntry:

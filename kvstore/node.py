@@ -202,7 +202,7 @@ class Node:
         self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
         self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
-        self._upgrade = Upgrade(host, peers, store, membership, replicas, admin)
+        self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         self.database = Database(
             reader, writer, batches, scanner, ranges, watches, transactions, snapshots, self._upgrade
@@ -279,13 +279,13 @@ class Node:
 
     def _joined(self) -> None:
         self.host.record("start", "Started")
+        self._upgrade.start()
         self._lookalikes.start()
         self._scrubber.start()
         self._balance.start()
         self._roles.start()
         self._zone_planner.start()
         self.recovery.start()
-        self._upgrade.start()
         self._tick()
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:

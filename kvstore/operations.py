@@ -88,10 +88,6 @@ Write = Put | Delete | Add | Touch | Check
 Operation = Write | Get | CheckRange
 
 
-def is_of_protocol_1(write: Write | Get) -> bool:
-    return not write.keep_ttl if isinstance(write, Put) else isinstance(write, Delete | Get)
-
-
 class Effect(IntEnum):
     CREATED = 0
     REPLACED = 1

@@ -46,8 +46,8 @@ class Message(msgspec.Struct, frozen=True, array_like=True, tag=True, gc=False):
     lane: ClassVar[Lane] = Lane.CONTROL
     #: Whether nodes of another cluster, or of none yet, may send it.
     from_strangers: ClassVar[bool] = False
-    #: The first protocol that has it. To a node that speaks an older one it is not sent, and a call fails.
-    since: ClassVar[int] = 1
+    #: The oldest protocol still spoken that has it. To an older node it is not sent, and a call fails.
+    since: ClassVar[int] = PREVIOUS_PROTOCOL
 
 
 class DataMessage(Message, frozen=True):
@@ -70,20 +70,17 @@ class AskAfterCall(Message, frozen=True):
     """It queues behind the request, and its answer behind the reply. So it tells lost from slow."""
 
     lane: ClassVar[Lane] = Lane.DATA
-    since: ClassVar[int] = 2
     number: int
 
 
 class CallState(Message, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
-    since: ClassVar[int] = 2
     at_work: bool
 
 
 class Superseded(Message, frozen=True):
     """Your frames are dropped, because another process with your id had got further. See `lineage`."""
 
-    since: ClassVar[int] = 2
     process: int
     #: Of that other one.
     flushes: Natural
@@ -115,8 +112,8 @@ class Frame(msgspec.Struct, Generic[E], frozen=True, array_like=True, gc=False):
     cluster_id: str
     addressee: str
     envelopes: list[E]
-    #: The sender's level and steady clock. Protocol 1 has no such fields, and would take them for an error.
-    level: int = PREVIOUS_PROTOCOL
+    #: The sender's level and steady clock.
+    level: int = 1
     reading_ms: int = 0
     #: Its `FlushCount`.
     past: Past = ()
@@ -397,8 +394,6 @@ class Peers:
                     parts, calls, size = [], [], 0
 
     def _frame(self, node_id: str, parts: list[msgspec.Raw]) -> bytes:
-        if self.level == PREVIOUS_PROTOCOL:
-            return _encode((self.cluster_id, node_id, parts))
         reading_ms, count = self.clock.reading_ms(), self._flushes
         return _encode(Frame(self.cluster_id, node_id, parts, self.level, reading_ms, count.past, count.now))
 

@@ -18,7 +18,7 @@ from kvstore.peers import Done, Message, Peer, Peers, Unreachable
 from kvstore.placement.evictions import Evict
 from kvstore.placement.leading import Leading
 from kvstore.placement.losses import Excuse, Losses
-from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
+from kvstore.release import PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
 from kvstore.settings import Settings
@@ -217,7 +217,7 @@ class Admin:
         version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
         entry, weight, untidy = self._membership.ring.me, self._settings.weight, self._replicas.untidy
         mirrors, changing_role = list[tuple[bytes, bool]](), False
-        if peers.level > PREVIOUS_PROTOCOL and not entry.leaving:
+        if not entry.leaving:
             mirrors = [(each, self._mirrored.has(Span.of_prefix(each))) for each in self._settings.mirrors]
             changing_role = entry.zone != self._settings.zone or entry.is_gateway == bool(weight)
         skew_s, store = self._timekeeping.skew_s(), self._store

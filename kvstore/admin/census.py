@@ -12,7 +12,6 @@ from kvstore.peers import Message, Peer
 from kvstore.placement.losses import Loss
 from kvstore.placement.target import target_for
 from kvstore.placement.zones import new_positions
-from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION
 from kvstore.ring.position import RingEntry
 from kvstore.slices.descriptor import Descriptor
 
@@ -45,10 +44,9 @@ class NodeReport(Message, frozen=True):
     weight: float
     untidy: bool
     replicas: list[ReplicaReport]
-    # The previous release sends none of these.
-    version: str = PREVIOUS_VERSION
-    protocol: int = PREVIOUS_PROTOCOL
-    level: int = PREVIOUS_PROTOCOL
+    version: str = "0.1.0"
+    protocol: int = 1
+    level: int = 1
     clock_skew_s: float | None = None
     #: Each prefix that it mirrors, and whether it has all the keys yet.
     mirrors: tuple[tuple[bytes, bool], ...] = ()

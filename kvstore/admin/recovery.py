@@ -17,7 +17,6 @@ import asyncio
 import logging
 from collections.abc import Collection
 from contextlib import suppress
-from typing import ClassVar
 
 import msgspec
 
@@ -54,13 +53,12 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
 
 
 class AskRemembered(Message, frozen=True):
-    since: ClassVar[int] = 2
+    pass
 
 
 class Remembered(Message, frozen=True):
     """The nodes that the sender has met. In a large ring, only its neighbours know of a node that is down."""
 
-    since: ClassVar[int] = 2
     peers: list[Peer]
 
 

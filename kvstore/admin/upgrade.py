@@ -11,23 +11,23 @@ and all that a node stores or sends can be read by that release.
 
 Only a node at the new level makes or sends anything that the previous release cannot read. So by steps 2
 and 3, none of that ever lies in a directory that the previous release would open.
+
+A directory that is older still is marked with the previous format as its node starts. That release links to
+none of today's nodes, so its whole cluster must have been stopped. Its slices' levels rise by step 4.
 """
 
 from __future__ import annotations
 
 import asyncio
 import logging
-from typing import NoReturn
 
 from kvstore.admin.admin import Admin
-from kvstore.admin.census import Census
 from kvstore.host import Host
-from kvstore.membership import Membership
-from kvstore.operations import Failure
 from kvstore.peers import Peers
-from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL, VERSION
+from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, VERSION
 from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
+from kvstore_storage import FORMAT, PREVIOUS_FORMAT
 
 log = logging.getLogger("kvstore.upgrade")
 
@@ -39,12 +39,7 @@ _FRESH_S = 3.0
 class Upgrade:
     """Notices that the last node has been upgraded, and marks this node's directory from then on."""
 
-    def __init__(
-        self, host: Host, peers: Peers, store: Store, membership: Membership, replicas: Replicas, admin: Admin
-    ) -> None:
-        self._membership = membership
-        self._census: asyncio.Task[Census] | None = None
-        self._census_at = 0.0
+    def __init__(self, host: Host, peers: Peers, store: Store, replicas: Replicas, admin: Admin) -> None:
         self._host = host
         self._peers = peers
         self._store = store
@@ -55,24 +50,13 @@ class Upgrade:
     def finished(self) -> bool:
         return self._peers.level > PREVIOUS_PROTOCOL
 
-    async def refuse(self) -> NoReturn:
-        """Fail a request that needs this release on every node, and name one that lacks it."""
-        if self._census is None or (
-            self._census.done() and self._host.loop.time() > self._census_at + _FRESH_S
-        ):
-            self._membership.require_cluster()
-            self._census, self._census_at = self._host.spawn(self._admin.census()), self._host.loop.time()
-        census = await asyncio.shield(self._census)
-        older = [
-            node.entry.peer for node in census.nodes.values() if node.protocol < PROTOCOL
-        ] + census.silent
-        advice = f"upgrade {older[0].address}" if older else "the upgrade is about to finish, so try again"
-        raise Failure("unavailable", f"this needs release {VERSION} on every node; {advice}")
-
     def listen(self) -> None:
         self._peers.on_level_raised.append(self._mark_directory)
 
     def start(self) -> None:
+        if self._store.format < PREVIOUS_FORMAT:
+            log.warning("this directory now needs release %s or later", PREVIOUS_VERSION)
+            self._store.raise_format(PREVIOUS_FORMAT)
         self._host.spawn(self._wait_for_every_node())
 
     async def _wait_for_every_node(self) -> None:
@@ -88,4 +72,4 @@ class Upgrade:
 
     def _mark_directory(self) -> None:
         log.info("this cluster needs release %s or later on every node", VERSION)
-        self._store.raise_format()
+        self._store.raise_format(FORMAT)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import asyncio
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 from kvstore.admin.admin import Admin
 from kvstore.host import Host
@@ -26,13 +26,11 @@ _MENDED = ("damaged_records_mended", "replicas_given_up")
 
 
 class Verify(Message, frozen=True):
-    since: ClassVar[int] = 2
     job: str
     discard: bool
 
 
 class Verified(Message, frozen=True):
-    since: ClassVar[int] = 2
     busy: bool
     compared: list[Span]
     #: Records that it has mended, and replicas that it has had copied anew, since the job began.
@@ -87,7 +85,7 @@ class Verification:
                 answers.append(answer := await call)
                 problems += [f"{node.address}: {problem}" for problem in answer.problems]
             except Unreachable:
-                problems.append(f"{node.address} was not checked: it is down, or runs an older release")
+                problems.append(f"{node.address} was not checked: it does not answer")
         left = EVERYTHING.without(span for answer in answers for span in answer.compared)
         copying = any(not replica.whole for node in census.nodes.values() for replica in node.replicas)
         # Where something is wrong already, a slice without a leader may stay so.

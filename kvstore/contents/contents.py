@@ -25,7 +25,6 @@ from kvstore.store.table import Table
 
 #: These names are sent with a copy, so a new one needs a new protocol.
 KeyedName = Literal["items", "answers", "prepared", "decisions", "pins", "saved"]
-TABLES_OF_PROTOCOL_1 = ("items", "answers")
 _MOST_DIGESTED = 20_000
 
 

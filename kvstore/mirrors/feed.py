@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import ClassVar
 
 import msgspec
 
@@ -27,12 +26,10 @@ _MOST_DUE = 64
 
 
 class AskItems(Message, frozen=True):
-    since: ClassVar[int] = 2
     span: Span
 
 
 class ItemsAre(DataMessage, frozen=True):
-    since: ClassVar[int] = 2
     route: Route
     #: The first part of what was asked for. `rows` are all its keys, with any that are due to expire.
     span: Span
@@ -43,7 +40,6 @@ class ItemsAre(DataMessage, frozen=True):
 
 
 class AskChanges(Message, frozen=True):
-    since: ClassVar[int] = 2
     span: Span
     after: VersionMap
     #: Whether to wait for a change, if there is none.
@@ -51,7 +47,6 @@ class AskChanges(Message, frozen=True):
 
 
 class ChangesAre(DataMessage, frozen=True):
-    since: ClassVar[int] = 2
     route: Route
     #: The slice's part of what was asked for.
     span: Span

@@ -15,7 +15,6 @@ from kvstore.mirrors.feed import AskChanges, AskItems, ChangesAre, ItemsAre
 from kvstore.mirrors.recent import Recent
 from kvstore.operations import Failure
 from kvstore.peers import Peers
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
@@ -73,7 +72,7 @@ class Follower:
         with suppress(Damaged):
             if self._unwanted and not self._store.congested and not self._sweep(self._unwanted[-1]):
                 self._unwanted.pop()
-        if self.spans and self._peers.level > PREVIOUS_PROTOCOL:
+        if self.spans:
             self.recent.trim()
             self._follow_slices()
 

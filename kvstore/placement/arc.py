@@ -131,7 +131,7 @@ class Arc:
         self._membership = membership
         self._data = data
         self._traffic = traffic
-        #: A node of weight 0 has an arc until an upgrade is finished.
+        #: A node of weight 0 has an arc until it has become a gateway.
         self._weight = settings.weight or 1.0
         self.measures_s = traffic.measures_s
         self._promised: tuple[list[RingEntry], float] = [], 0.0

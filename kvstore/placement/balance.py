@@ -22,7 +22,6 @@ from kvstore.membership import Membership
 from kvstore.peers import Peers, Unreachable
 from kvstore.placement.arc import ASK_TIMEOUT_S, Arc, AskShare, AskToHold, Granted, Load, loads_of
 from kvstore.placement.roles import Roles
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.ring.position import Position
 from kvstore.settings import Settings
 
@@ -152,7 +151,7 @@ class Balance:
             return
         mean = max(totals.stored_bytes, sum(each.size for each in seen)) / totals.weight
         rate = max(totals.rate, sum(each.rate for each in seen))
-        heeded = rate >= self._settings.balance_min_rate and self._peers.level > PREVIOUS_PROTOCOL
+        heeded = rate >= self._settings.balance_min_rate
         self._mean_rate = rate / totals.weight if heeded else 0.0
         uneven_since, self._uneven_since = self._uneven_since, math.inf
         if self._mean_rate and not (view.mine.measured and view.before.measured):

@@ -7,13 +7,11 @@ admin    Excuse   to those who have the note, when an operator decommissions tha
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import ClassVar
 
 import msgspec
 
 from kvstore.host import Host
 from kvstore.peers import Message, Peer, Peers
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.store.store import Store
 
 _ROW = b"losses"
@@ -28,12 +26,10 @@ class Loss(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Lost(Message, frozen=True):
-    since: ClassVar[int] = 2
     node: Peer
 
 
 class Excuse(Message, frozen=True):
-    since: ClassVar[int] = 2
     node_id: str
 
 
@@ -66,6 +62,5 @@ class Losses:
         return [loss for loss in self.recent() if loss.node.id != node_id]
 
     def _keep(self, losses: list[Loss]) -> None:
-        if self._peers.level > PREVIOUS_PROTOCOL:
-            self._store.tables["node"].put(_ROW, msgspec.msgpack.encode(losses[-_MOST_KEPT:]))
-            self._store.flush()
+        self._store.tables["node"].put(_ROW, msgspec.msgpack.encode(losses[-_MOST_KEPT:]))
+        self._store.flush()

@@ -169,7 +169,7 @@ class Merges:
         left = replica.descriptor
         if left.generation != intent.left_generation or not can_reshape(replica, self._routes):
             return
-        if not request.absorb or not _are_alike(left, request.right):
+        if not request.absorb or not _are_alike(left, request.right) or left.level < self._peers.level:
             replica.propose(SetMembers(left.generation, left.voters, left.learners))
         elif _all_stored(replica, leadership):
             self._absorb(replica, request)
@@ -177,8 +177,6 @@ class Merges:
     def _absorb(self, left: Replica, request: AskMerge) -> None:
         """The right half's time is read from its replica here, so that both are of the same instant."""
         right, generation = self._replicas.get(request.right.id), left.descriptor.generation
-        if left.descriptor.level == 1:
-            left.propose(Merge(generation, request.right, request.right_clock_us))
-        elif right and right.whole and right.descriptor == request.right and right.now_us() and left.now_us():
+        if right and right.whole and right.descriptor == request.right and right.now_us() and left.now_us():
             now_us = max(request.right_clock_us, right.now_us())
             left.propose(Merge(generation, request.right, now_us, right.known_state.offset_us))

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from typing import ClassVar
 
 from kvstore.host import Host
 from kvstore.keys import Natural
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer, Peers
 from kvstore.placement.joining import choose_position
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.ring.position import Position
 from kvstore.settings import Settings
 
@@ -21,7 +19,6 @@ log = logging.getLogger("kvstore.balance")
 class Zoning(Message, frozen=True):
     """What a census says of the zones. `admin.zoning` sends it to every node."""
 
-    since: ClassVar[int] = 2
     #: Whether nodes must keep to their segments.
     confined: bool
     #: The most `zones.safety` that a slice can have.
@@ -58,12 +55,6 @@ class Roles:
 
     async def _take_role(self) -> None:
         settings, membership = self._settings, self._membership
-        if self._peers.level == PREVIOUS_PROTOCOL and (
-            settings.zone or settings.mirrors or not settings.weight
-        ):
-            log.warning("--zone, --mirror and --weight 0 take effect once the upgrade is finished")
-        while self._peers.level == PREVIOUS_PROTOCOL:
-            await asyncio.sleep(1)
         ring = membership.ring
         if ring.me.zone != settings.zone:
             await membership.rename()

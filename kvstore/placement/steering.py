@@ -161,10 +161,7 @@ class Steering:
         if pause := await term.mover.step(target, survey.entries):
             return pause
         # In a ring that every node holds whole, one slice keeps batches large and transactions short.
-        if (
-            replica.descriptor.level > 1
-            and self._membership.ring.totals().holders > self._membership.segments
-        ):
+        if self._membership.ring.totals().holders > self._membership.segments:
             others = [voter.id for voter in target.voters if voter.id != self._peers.me.id]
             if self._leading.step(
                 replica, term.leadership, {each: survey.answers[each].leading for each in others}

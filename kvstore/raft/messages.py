@@ -77,7 +77,6 @@ class HeartbeatReply(RaftMessage, frozen=True):
 
 
 class Vouch(RaftMessage, frozen=True):
-    since: ClassVar[int] = 2
     #: A majority without any forgetful member has confirmed this round, or else every voter has.
     round: int
     last_index: Natural

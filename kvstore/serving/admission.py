@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import ClassVar
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
@@ -30,8 +29,6 @@ class Busy(Message, frozen=True):
 
 class TooOld(Message, frozen=True):
     """The leader did nothing, because the writes may be repeats whose answers it has forgotten."""
-
-    since: ClassVar[int] = 2
 
 
 def weight_of(write: Write | Get) -> int:
@@ -61,7 +58,7 @@ class Admission:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
             return None
         self._host.counters["proposals_too_old"] += 1
-        return TooOld() if self._peers.level >= TooOld.since else Busy()
+        return TooOld()
 
     def is_busy(self, leadership: Leadership) -> bool:
         return (

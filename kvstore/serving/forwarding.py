@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from enum import Enum
 from functools import partial
-from typing import ClassVar, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from kvstore.host import Host
 from kvstore.keys import Point
@@ -32,7 +32,6 @@ _UNMEASURED_S = 0.05
 class Refused(Message, frozen=True):
     """A `Failure` that no other replica would spare the request."""
 
-    since: ClassVar[int] = 2
     code: Literal["conflict", "overloaded", "snapshot_gone", "storage_full", "unavailable"]
     message: str
 

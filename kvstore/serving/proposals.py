@@ -15,7 +15,7 @@ from kvstore.contents.footprint import Footprint
 from kvstore.contents.labels import label
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
-from kvstore.operations import Add, Effect, Outcome, Put, Write, is_of_protocol_1
+from kvstore.operations import Add, Effect, Outcome, Put, Write
 from kvstore.peers import DataMessage, Message, Peer, Peers, Reply
 from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.coalescing import Coalescer
@@ -31,7 +31,7 @@ from kvstore.store.checksums import Damaged
 class Propose(DataMessage, frozen=True):
     #: In key order, and all of one slice.
     writes: list[Write]
-    #: What the receiver's steady clock read before the oldest of them reached the sender, or zero.
+    #: What the receiver's steady clock read before the oldest of them reached the sender.
     dated_ms: int = 0
     #: If they have met a transaction's lock before: how long they may queue for their keys.
     wait_ms: Natural = 0
@@ -74,7 +74,6 @@ class Proposals:
         self._routes = routes
         self._admission = admission
         self._queue = queue
-        self._clock = peers.clock
         #: The key and request id of each write that is in a log and undecided, and what ends with that.
         self._under_way: dict[tuple[bytes, bytes], asyncio.Event] = {}
         self._coalescer = Coalescer(host, self._propose)
@@ -84,9 +83,6 @@ class Proposals:
 
     def _receive(self, sender: Peer, request: Propose) -> Reply:
         writes = request.writes
-        if not request.dated_ms:  # Its sender has only protocol 1, so it may at least not have waited here.
-            dated_ms = self._clock.on_clock_of(self._peers.me.id, self._clock.earliest_arrival())
-            request = Propose(writes, dated_ms or 0)
         if request.wait_ms and writes and not self._queue.idle:
             return self._take_in_turn(sender, request)
         if writes and writes[0].request_id and all(map(self._is_repeat, writes)):
@@ -183,9 +179,7 @@ class Proposals:
             return self._elsewhere(writes)
         if refusal := admission.refusal_by_age(proposal.dated_ms):
             return refusal
-        if admission.is_busy(leadership) or (
-            replica.descriptor.level == 1 and not all(map(is_of_protocol_1, writes))
-        ):
+        if admission.is_busy(leadership):
             return Busy()
         if weight_ahead + proposal.weight <= leadership.room_bytes():
             return [True] * len(writes)

@@ -72,7 +72,6 @@ class Writer:
     ) -> None:
         self._host = host
         self._settings = settings
-        self._peers = peers
         self._routes = routes
         self._forwarder = forwarder
         self._clock = peers.clock
@@ -188,10 +187,9 @@ class Writer:
         return [pending for pending in unsent if pending.key not in by_key]
 
     async def date_for(self, delivery: Delivery, peer: Peer, key: bytes, arrived_at: float) -> int | None:
-        """`arrived_at` on the peer's steady clock, or zero for an older release. None if it cannot be had."""
-        dated_ms = self._clock.on_clock_of(peer.id, arrived_at)
-        if dated_ms is not None or self._peers.level < TooOld.since:
-            return dated_ms or 0
+        """`arrived_at` on the peer's steady clock. None if it cannot be had."""
+        if (dated_ms := self._clock.on_clock_of(peer.id, arrived_at)) is not None:
+            return dated_ms
         try:
             await delivery.call(peer, Find(Point(key)), LATE_S)  # Any reply brings a reading.
         except Unreachable:

@@ -164,7 +164,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     mirrors = [random.choice(MIRRORS) for _ in range(plan.mirrors)]
     for _ in range(plan.nodes - 1):
         cluster.add(mirrors=mirrors.pop() if mirrors and random.random() < 0.15 else ())
-    for prefixes in mirrors if cluster.settings.protocol == PROTOCOL else ():
+    for prefixes in mirrors:
         cluster.add(weight=0, mirrors=prefixes)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 

@@ -93,14 +93,14 @@ class Merge(Reshape, frozen=True, tag=7):
 
 
 class RaiseLevel(Reshape, frozen=True, tag=8):
-    """From here on, the log may hold what only protocol `level` knows. Protocol 1 does not know this."""
+    """From here on, the log may hold what only protocol `level` knows."""
 
     counter: ClassVar[str] = "levels_raised"
     level: Natural
 
 
 class SetTime(_Command, frozen=True, tag=9):
-    """See `timekeeping`. Protocol 1 does not know this."""
+    """See `timekeeping`."""
 
     offset_us: int
     #: If the whole slice was down: the time that it goes on from.
@@ -108,13 +108,13 @@ class SetTime(_Command, frozen=True, tag=9):
 
 
 class Compare(_Command, frozen=True, tag=10):
-    """Each replica takes a digest of these rows; see `comparing`. Protocol 1 does not know this."""
+    """Each replica takes a digest of these rows; see `comparing`."""
 
     table: KeyedName
     rows: Span
 
 
-# Protocol 1 knows none of the following. `transactions` says what they are for.
+# `transactions` says what the following are for.
 
 #: A transaction's operations, each in its place, with None for those that other slices see to.
 Operations = list[Operation | None]
@@ -213,7 +213,7 @@ class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A command, as Raft carries it."""
 
     term: Natural
-    #: The slice's time on the leader, or zero if it does not know. At level 1 that is its wall clock.
+    #: The slice's time on the leader, or zero if it does not know.
     time_us: Natural
     command: Command
 

@@ -17,7 +17,6 @@ import logging
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import ClassVar
 
 from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.host import Host
@@ -39,18 +38,15 @@ _HURRIED_ROWS = 2000
 
 
 class AskDigest(Message, frozen=True):
-    since: ClassVar[int] = 2
     slice_id: Natural
     index: Natural
 
 
 class DigestIs(Message, frozen=True):
-    since: ClassVar[int] = 2
     digest: bytes | None
 
 
 class Differs(Message, frozen=True):
-    since: ClassVar[int] = 2
     slice_id: Natural
     index: Natural
     compare: Compare
@@ -95,8 +91,6 @@ class Comparer:
         self, replica: Replica, tables: Mapping[KeyedName, KeyedTable], rows_at_once: int, pause_s: float
     ) -> list[str] | None:
         descriptor, leadership, settings = replica.descriptor, replica.leadership, self._settings
-        if descriptor.level < AskDigest.since:
-            return ["replicas cannot be compared until the upgrade is finished"]
         for name, keyed in tables.items() if len(descriptor.members) > 1 else ():
             rest: Span | None = keyed.rows_of(descriptor.span)
             while rest is not None:

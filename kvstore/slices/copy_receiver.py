@@ -47,7 +47,7 @@ class CopyReceiver:
             return OfferAnswered(False)
 
     async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
-        if chunk.checksum not in (None, checksum_of(chunk.parts, chunk.ending)):
+        if chunk.checksum != checksum_of(chunk.parts, chunk.ending):
             self._host.counters["chunks_damaged"] += 1
             return ChunkStored(False)
         try:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from kvstore.contents.contents import TABLES_OF_PROTOCOL_1, Contents, KeyedName, KeyedTable
+from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -116,12 +116,7 @@ class _Transfer:
         self._peers = peers
         self._contents = contents
         self._span = span = replica.descriptor.span
-        self._level = peers.level
-        self._walks = [
-            _Walk(name, keyed, span)
-            for name, keyed in contents.by_key.items()
-            if self._level > 1 or name in TABLES_OF_PROTOCOL_1
-        ]
+        self._walks = [_Walk(name, keyed, span) for name, keyed in contents.by_key.items()]
         self._history_from = labels_through(0, 0).start
 
     @property
@@ -131,7 +126,6 @@ class _Transfer:
             self._replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
             and self._span.covers(self._replica.descriptor.span)
-            and self._level == self._peers.level
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)
         )

@@ -79,7 +79,7 @@ class Chunk(Message, frozen=True):
     ending: CopyEnd | None
     #: How many chunks just before this one went unanswered. It makes up for them.
     unanswered: Natural = 0
-    #: By `checksum_of`. Release 0.1 sends none.
+    #: By `checksum_of`.
     checksum: int | None = None
 
 

@@ -18,7 +18,6 @@ from __future__ import annotations
 import asyncio
 import logging
 from contextlib import suppress
-from typing import ClassVar
 
 from kvstore.contents.contents import Contents, KeyedName
 from kvstore.contents.version_map import VersionMap
@@ -44,7 +43,6 @@ _DISPENSABLE = ("answers", "pins", "saved")
 
 
 class AskRows(Message, frozen=True):
-    since: ClassVar[int] = 2
     slice_id: Natural
     generation: Natural
     table: KeyedName
@@ -54,7 +52,6 @@ class AskRows(Message, frozen=True):
 
 
 class RowsAre(DataMessage, frozen=True):
-    since: ClassVar[int] = 2
     rows: list[Row] | None = None
     changed: bool = False
 

@@ -140,7 +140,7 @@ class Replica:
 
     def now_us(self) -> int:
         """The slice's time, or zero if that is not known yet. `clock_us` is only what its last entry said."""
-        return self.time.now_us() if self.descriptor.level > 1 else self._host.wall_us()
+        return self.time.now_us()
 
     @property
     def whole(self) -> bool:

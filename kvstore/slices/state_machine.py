@@ -68,7 +68,7 @@ def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: R
     """Give `state` its next descriptor, unless `command` comes too late. Says whether it did."""
     if (new := next_descriptor(state.descriptor, EntryId(state.applied, entry.term), command)) is None:
         return False
-    if isinstance(command, Merge) and new.level > 1:
+    if isinstance(command, Merge) and new.level > 1:  # A log from release 0.1 may still hold a merge.
         _align_times(state, contents, max(state.clock_us, entry.time_us), command)
     elif isinstance(command, Split):
         contents.require_loaded()

@@ -12,8 +12,6 @@ Wall clocks count for two things only, and then by the voters' median, so that o
   serves nothing before that.
 - Users see deadlines as Unix time, which is the slice's time plus its *offset*. When the median has moved,
   the leader commits a new offset. That moves no deadline, only what it is called.
-
-A slice of level 1 goes by its leader's wall clock instead.
 """
 
 from __future__ import annotations
@@ -21,7 +19,6 @@ from __future__ import annotations
 import asyncio
 import logging
 from contextlib import suppress
-from typing import ClassVar
 
 from kvstore.contents.items import Items
 from kvstore.host import Host
@@ -44,7 +41,6 @@ _WORTH_A_WARNING_S = 2.0
 
 
 class AskTime(Message, frozen=True):
-    since: ClassVar[int] = 2
     slice_id: Natural
     #: A merge may put a slice's time forward, so readings compare only within a generation.
     generation: Natural
@@ -52,7 +48,6 @@ class AskTime(Message, frozen=True):
 
 
 class TimeIs(Message, frozen=True):
-    since: ClassVar[int] = 2
     #: Zero if it has no reading for that generation.
     now_us: Natural
     #: Its wall clock, and how far that was ahead of the slice's time when it last knew. None if it cannot
@@ -106,8 +101,7 @@ class Timekeeping:
     async def _keep(self, replica: Replica, leadership: Leadership) -> None:
         while replica.leadership is leadership:
             had_reading = replica.time.now_us()
-            if replica.descriptor.level >= AskTime.since:
-                await self._compare(replica, leadership)
+            await self._compare(replica, leadership)
             await asyncio.sleep(_EVERY_S if had_reading else 0.05)
 
     async def _compare(self, replica: Replica, leadership: Leadership) -> None:

@@ -2,7 +2,7 @@
 
 A damaged key looks absent, and can send a search astray. So a read also checks the rows beside what it found.
 
-Release 0.1 wrote no checksums. Rows get theirs in key order once the directory has the new format, and
+Release 0.1 wrote no checksums. Rows get theirs in key order once the directory has left format 1, and
 `summed_below` says how far that has come.
 """
 

@@ -11,7 +11,7 @@ from kvstore.keys import Span
 from kvstore.operations import Row
 from kvstore.store.checksums import TOP, CheckedRows
 from kvstore.store.table import Table
-from kvstore_storage import FORMAT, Disk, TableChanges
+from kvstore_storage import CHECKED_FORMAT, Disk, TableChanges
 
 log = logging.getLogger("kvstore.store")
 
@@ -62,10 +62,14 @@ class ResidentTable(Table):
 
     @property
     def changed(self) -> bool:
-        return bool(self._waiting) or self._to_rewrite or (not self._summed and self._disk.format == FORMAT)
+        return (
+            bool(self._waiting)
+            or self._to_rewrite
+            or (not self._summed and self._disk.format >= CHECKED_FORMAT)
+        )
 
     def take_changes(self) -> list[TableChanges]:
-        if not self._summed and self._disk.format == FORMAT:
+        if not self._summed and self._disk.format >= CHECKED_FORMAT:
             self._summed = self._to_rewrite = True
         rows = sorted((self._overlay if self._to_rewrite else self._waiting).items())
         cleared = [(b"", TOP)] * self._to_rewrite

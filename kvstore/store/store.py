@@ -27,7 +27,7 @@ from kvstore.store.checksums import CheckedRows, Damage, Damaged
 from kvstore.store.pace import Pace
 from kvstore.store.resident import ResidentTable, spare_name
 from kvstore.store.table import ROW_OVERHEAD, Table
-from kvstore_storage import FORMAT, Disk, DiskFailed, DiskFull, Done, TableChanges
+from kvstore_storage import CHECKED_FORMAT, Disk, DiskFailed, DiskFull, Done, TableChanges
 
 _URGENT = ("node", "ballots", "log")
 _DEFERRED = (
@@ -51,7 +51,7 @@ TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
 #: A larger checkpoint writes fewer pages for each change, but the loop stands still while it is sorted.
 _CHECKPOINT_BYTES = 4 << 20
-#: Until the upgrade from format 1 has ended, the log waits for each commit, so those are kept small.
+#: Until all rows have checksums, the log waits for each commit, so those are kept small.
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
@@ -168,12 +168,12 @@ class Store:
         self._after_everything.append(done)
 
     @property
-    def in_newest_format(self) -> bool:
-        return self._disk.format == FORMAT
+    def format(self) -> int:
+        return self._disk.format
 
-    def raise_format(self) -> None:
+    def raise_format(self, number: int) -> None:
         """Mark the directory soon, and before anything that is written from now on reaches it."""
-        self._disk.raise_format()
+        self._disk.raise_format(number)
         self._forced = True
         self.flush()
 
@@ -245,12 +245,12 @@ class Store:
     def _can_add_checksums(self) -> bool:
         return (
             self.lacks_checksums
-            and self.in_newest_format
+            and self.format >= CHECKED_FORMAT
             and self._growth_bytes > 4 * self._settings.chunk_bytes
         )
 
     def _add_checksums(self) -> None:
-        """To some more of the rows that were written in the previous format."""
+        """To some more of the rows that were written in format 1."""
         if self._can_add_checksums():
             rows_left = self._settings.chunk_rows
             for table in self.large:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import asyncio
 from dataclasses import dataclass, field
-from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 from kvstore.contents.contents import Contents
@@ -42,25 +41,21 @@ _TOO_MANY = Refused(
 class AskToTake(Message, frozen=True):
     """Answered once the slice could afford a hold. So no slice holds while another is down or resting."""
 
-    since: ClassVar[int] = 2
     span: Span
 
 
 class MayTake(Message, frozen=True):
-    since: ClassVar[int] = 2
     #: The slice's part of the span.
     span: Span
     leader: Peer
 
 
 class AskHold(Message, frozen=True):
-    since: ClassVar[int] = 2
     name: bytes
     span: Span
 
 
 class Holding(Message, frozen=True):
-    since: ClassVar[int] = 2
     #: The attempt and the home of each prepared part that writes.
     prepared: list[tuple[bytes, bytes]]
     #: The committed attempts whose home is here.
@@ -68,17 +63,14 @@ class Holding(Message, frozen=True):
 
 
 class AskPin(Message, frozen=True):
-    since: ClassVar[int] = 2
     step: SetPin
 
 
 class LeaveHold(Message, frozen=True):
-    since: ClassVar[int] = 2
     name: bytes
 
 
 class AskRenew(Message, frozen=True):
-    since: ClassVar[int] = 2
     name: bytes
     span: Span
     #: Zero lets the snapshot go.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import ClassVar
 
 from kvstore.keys import Point, Span
 from kvstore.peers import Message
@@ -15,13 +14,12 @@ from kvstore.slices.replicas import Replicas
 class Reached(Message, frozen=True):
     """A request for a span has been carried out for this first part of it."""
 
-    since: ClassVar[int] = 2
     span: Span
 
 
 def is_led(replica: Replica) -> bool:
     """Whether this node may propose the commands of transactions and snapshots to it."""
-    return bool(replica.leadership and replica.serving and replica.descriptor.level > 1 and replica.now_us())
+    return bool(replica.leadership and replica.serving and replica.now_us())
 
 
 def led_at(replicas: Replicas, point: Point) -> Replica | None:

@@ -5,7 +5,7 @@ Any request may be answered with `Described`, `Busy` or `Refused`, and then noth
 
 from __future__ import annotations
 
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import msgspec
 
@@ -21,7 +21,6 @@ CONFLICT = Refused(
 
 
 class Transact(DataMessage, frozen=True):
-    since: ClassVar[int] = 2
     operations: Annotated[list[Operation], msgspec.Meta(min_length=1)]
     request_id: Annotated[bytes, msgspec.Meta(max_length=32)]
     #: As in `Propose`.
@@ -33,25 +32,21 @@ class Transact(DataMessage, frozen=True):
 class AskPrepare(DataMessage, frozen=True):
     """It is never sent again in doubt, since a part that came twice could be applied twice."""
 
-    since: ClassVar[int] = 2
     step: Prepare
     wait_ms: Natural
 
 
 class Judged(DataMessage, frozen=True):
-    since: ClassVar[int] = 2
     verdict: Verdict
 
 
 class AskFinish(Message, frozen=True):
-    since: ClassVar[int] = 2
     attempt: bytes
     span: Span
     commit: bool
 
 
 class AskDecision(Message, frozen=True):
-    since: ClassVar[int] = 2
     home: bytes
     attempt: bytes
     #: Whether "not yet" must be told from "never", which may cost a log entry.
@@ -59,6 +54,5 @@ class AskDecision(Message, frozen=True):
 
 
 class DecisionIs(Message, frozen=True):
-    since: ClassVar[int] = 2
     #: None if it has not committed so far.
     committed: bool | None

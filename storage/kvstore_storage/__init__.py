@@ -9,12 +9,13 @@ Invariant: when `done` is called, the changes are flushed. A write is stored who
 Read `disk.py` first, which is all that a node sees, and then `journaled.py`.
 """
 
-from kvstore_storage.directory import FORMAT, PREVIOUS_FORMAT, DirectoryRefused
+from kvstore_storage.directory import CHECKED_FORMAT, FORMAT, PREVIOUS_FORMAT, DirectoryRefused
 from kvstore_storage.disk import WIDEST_LOOK, Disk, DiskFailed, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.lmdb_disk import LmdbDisk
 from kvstore_storage.structure import FileDamaged
 
 __all__ = [
+    "CHECKED_FORMAT",
     "FORMAT",
     "PREVIOUS_FORMAT",
     "WIDEST_LOOK",

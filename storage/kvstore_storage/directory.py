@@ -7,9 +7,11 @@ import os
 from pathlib import Path
 
 #: The newest format. It rises by one, with a tested migration, in each release that changes what is stored.
-FORMAT = 2
+FORMAT = 3
 #: A new directory starts in this format, since its node may join a cluster whose upgrade is not finished.
-PREVIOUS_FORMAT = 1
+PREVIOUS_FORMAT = 2
+#: The format that brought checksums, the spare tables and the journal's halves.
+CHECKED_FORMAT = 2
 _FORMAT_FILE = "FORMAT"
 _DRAFT_FILE = "FORMAT.new"
 

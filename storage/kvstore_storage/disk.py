@@ -52,8 +52,8 @@ class Disk(Protocol):
     def misses(self) -> int:
         """It rises whenever a page was not in memory."""
 
-    def raise_format(self) -> None:
-        """Mark the directory with the newest format, for good, before the next commit or append."""
+    def raise_format(self, number: int) -> None:
+        """Mark the directory with at least this format, for good, before the next commit or append."""
 
     def get(self, table: str, key: bytes) -> bytes | None: ...
 

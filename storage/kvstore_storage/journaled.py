@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kvstore_storage.directory import FORMAT, PREVIOUS_FORMAT
+from kvstore_storage.directory import CHECKED_FORMAT
 from kvstore_storage.disk import DiskFailed, Done, TableChanges
 from kvstore_storage.journal import Journal, Mark, Record
 
@@ -42,8 +42,8 @@ class JournaledDisk(ABC):
     def journal_is_filling(self) -> bool:
         return self._journal.is_filling
 
-    def raise_format(self) -> None:
-        self._wanted_format = FORMAT
+    def raise_format(self, number: int) -> None:
+        self._wanted_format = max(self._wanted_format, number)
 
     def append(self, changes: Sequence[TableChanges], done: Done) -> None:
         if (record := self._journal.record_of(changes)) is None:
@@ -93,7 +93,7 @@ class JournaledDisk(ABC):
         if is_checkpoint:
             journaled, mark = journal.sealed_changes, journal.mark_after_sealed()
         else:
-            journaled, mark = journal.changes, journal.mark_after_all(self._wanted_format > PREVIOUS_FORMAT)
+            journaled, mark = journal.changes, journal.mark_after_all(self._wanted_format >= CHECKED_FORMAT)
 
         def committed(failure: DiskFailed | None) -> None:
             if failure is None:

@@ -8,6 +8,7 @@ import mmap
 import os
 import resource
 import shutil
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -18,7 +19,7 @@ from time import perf_counter
 import lmdb
 
 from kvstore_storage import directory, structure
-from kvstore_storage.directory import FORMAT, PREVIOUS_FORMAT, DirectoryRefused
+from kvstore_storage.directory import CHECKED_FORMAT, DirectoryRefused
 from kvstore_storage.disk import WIDEST_LOOK, DiskFailed, DiskFull, Done, Row, TableChanges, Usage
 from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
@@ -75,6 +76,8 @@ class LmdbDisk(JournaledDisk):
         self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
         self._file_bytes = 0
         self._map_is_full = False
+        #: Both threads may find the format unmarked, and neither may write before it is.
+        self._marking = threading.Lock()
         with ExitStack() as opened:
             self._lock, self.format = directory.claim(path)
             self._wanted_format = self.format
@@ -257,7 +260,7 @@ class LmdbDisk(JournaledDisk):
             journal, self._journal = self._journal, self._read_journal()
             journal.close()
         if changes := self._journal.changes:
-            self._commit(changes, mark := self._journal.mark_after_all(self.format > PREVIOUS_FORMAT))
+            self._commit(changes, mark := self._journal.mark_after_all(self.format >= CHECKED_FORMAT))
             self._journal.start_over(mark)
 
     def _begin_record(self, record: Record, done: Done) -> None:
@@ -302,9 +305,10 @@ class LmdbDisk(JournaledDisk):
 
     def _attempt(self, write: Callable[[], None]) -> DiskFailed | None:
         try:
-            if self.format < self._wanted_format:  # Only one write is under way in the old format.
-                directory.write_format(self._path, self._lock, FORMAT)
-                self.format = FORMAT
+            with self._marking:
+                if self.format < (wanted := self._wanted_format):
+                    directory.write_format(self._path, self._lock, wanted)
+                    self.format = wanted
             write()
         except _NONSENSE as error:
             return DiskFailed(str(self.broken(str(error))))

@@ -284,10 +284,10 @@ async def test_a_node_that_is_too_old_or_too_new_is_told_the_release_that_it_nee
     old, new = await start(), await start()
     old.peers.protocol = old.peers.level = PREVIOUS_PROTOCOL
     assert await certainly_unsent(old.call(new.me.address))
-    assert f"no link to {new.me.address}: it needs protocol 2" in caplog.text
-    assert "upgrade this node to release 0.2.0" in caplog.text
+    assert f"no link to {new.me.address}: it needs protocol 3" in caplog.text
+    assert "upgrade this node to release 0.3.0" in caplog.text
     assert await certainly_unsent(new.call(old.me.address))
-    assert "it speaks protocol 1, and this node needs 2; upgrade it to release 0.2.0" in caplog.text
+    assert "it speaks protocol 2, and this node needs 3; upgrade it to release 0.3.0" in caplog.text
 
 
 async def test_open_links_of_the_older_protocol_end_when_the_level_rises(start, monkeypatch):

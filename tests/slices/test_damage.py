@@ -183,13 +183,17 @@ def test_a_lone_node_serves_its_other_keys_and_drops_the_damaged_one_only_on_ord
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_released_rows_get_their_checksums_through_writes_and_crashes(seed):
+def test_released_rows_get_their_checksums_through_writes_and_crashes(seed, monkeypatch):
+    monkeypatch.setattr("kvstore.sim.world.disk.PREVIOUS_FORMAT", 1)
+    monkeypatch.setattr("kvstore.admin.upgrade.PREVIOUS_FORMAT", 1)
+
     @story(protocol=PREVIOUS_PROTOCOL, chunk_rows=8)
     async def _(ring):
         await ring.grow(3)
         keys, random = await ring.load(300), Random(seed)
         await asyncio.sleep(2)
         assert all(audit(machine.disk).unchecked >= 300 for machine in ring.machines)
+        monkeypatch.undo()
         for machine in ring.machines:
             ring.restart(machine, protocol=PROTOCOL)
         for _ in range(8):

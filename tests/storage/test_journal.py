@@ -158,7 +158,6 @@ async def test_a_torn_record_stays_dropped_when_the_next_one_fills_its_holes(dis
 
 @pytest.fixture
 async def halved(disk):
-    disk.raise_format()
     await write(disk.commit, [])
     assert disk.can_checkpoint
     return disk

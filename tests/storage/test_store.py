@@ -18,6 +18,7 @@ from kvstore.sim.world.clock import Clock
 from kvstore.sim.world.disk import VirtualDisk
 from kvstore.sim.world.network import VirtualNetwork
 from kvstore.store.store import Store
+from kvstore_storage import FORMAT
 
 keys = st.lists(st.sampled_from(b"\0ab\xff"), min_size=1, max_size=3).map(bytes)
 spans = st.builds(Span, keys | st.just(b""), keys | st.none())
@@ -128,7 +129,7 @@ def test_an_answer_belongs_to_the_same_slice_as_its_key(key, request_id, span):
 
 def test_a_page_of_small_rows_with_checksums_is_read_in_one_step():
     machine = Machine()
-    machine.store.raise_format()
+    machine.store.raise_format(FORMAT)
     machine.flush()
     machine.flush()
     items = Items(machine.store)

@@ -11,7 +11,6 @@ from kvstore.operations import (
     CheckRange,
     Delete,
     Effect,
-    Failure,
     Get,
     Put,
     Scan,
@@ -20,7 +19,7 @@ from kvstore.operations import (
 )
 from kvstore.release import PREVIOUS_PROTOCOL
 from tests.story import story
-from tests.transactions.stories import background, locked, puts, stuck, three_slices, transact
+from tests.transactions.stories import background, contents_of, locked, puts, stuck, three_slices, transact
 
 KEYS = b"a", b"k", b"z"
 
@@ -281,23 +280,14 @@ def test_a_watch_that_begins_during_a_commit_sees_each_write_once():
         assert seen == [b"z", b"zz"]
 
 
-def test_until_an_upgrade_is_finished_what_is_new_names_a_node_but_update_keeps_a_deadline():
+def test_transactions_and_snapshots_work_while_an_upgrade_is_unfinished():
     @story(protocol=PREVIOUS_PROTOCOL)
     async def _(ring):
-        await ring.grow(3)
-        new = ring.machines[0]
+        await three_slices(ring)
         for machine in ring.machines[:2]:
             ring.restart(machine, protocol=PREVIOUS_PROTOCOL + 1)
-        await ring.settle()
-        for ask in (
-            lambda db: db.transact([Get(b"k")]),
-            lambda db: db.batch([Add(b"k", 1)]),
-            lambda db: db.take_snapshot(Span(), 1),
-        ):
-            with pytest.raises(Failure, match=f"upgrade {ring.machines[2].address}"):
-                await ring.ask(new, lambda node, ask=ask: ask(node.database))
-        version = (await ring.put(new, b"k", b"1", ttl_us=5_000_000)).version
-        await ring.put(new, b"k", b"2", if_version=version, keep_ttl=True)
-        assert await ring.get(new, b"k") == b"2"
-        await asyncio.sleep(6)
-        assert await ring.get(new, b"k") is None
+        assert (await ring.settle())["upgrade"]
+        for via in ring.machines:
+            assert not (await transact(ring, *[Add(key, 1) for key in (b"a", b"k", b"z")], via=via)).failures
+        snapshot = await ring.ask(ring.machines[0], lambda node: node.database.take_snapshot(Span(), 10**7))
+        assert await contents_of(ring, snapshot) == {b"a": b"3", b"k": b"3", b"z": b"3"}

@@ -45,7 +45,7 @@ _Release = Annotated[str, msgspec.Meta(max_length=32)]
 
 # These two are maps, so that every release can read the protocol numbers of any other.
 class Challenge(msgspec.Struct):
-    #: The oldest protocol that the sender speaks. Release 0.1 links only if this is its own.
+    #: The oldest protocol that the sender speaks.
     protocol: int
     nonce: bytes = b""
     #: The newest, if it speaks more than one; and the release that brought the oldest.

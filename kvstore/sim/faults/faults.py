@@ -77,8 +77,6 @@ class Faults:
         self._lost: list[str] = []
         self._rotten: Machine | None = None
         self._rotted: set[tuple[str, bytes]] = set()
-        #: Only nodes of this release can tell each other that a clock stood still.
-        self._clocks_may_stop = cluster.settings.protocol == PROTOCOL
 
     # Processes.
 
@@ -124,7 +122,7 @@ class Faults:
         loop = machine.process.loop
         if machine.up and loop.held is None:
             self._count("pauses", machine)
-            clock_stops = self._clocks_may_stop and self._random.random() < 0.3
+            clock_stops = self._random.random() < 0.3
             self._workload.clocks_are_right &= not clock_stops
             loop.pause(clock_stops)
             await self._a_while()

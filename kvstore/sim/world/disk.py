@@ -19,7 +19,7 @@ from kvstore.sim.world.cache import PageCache
 from kvstore.sim.world.clock import VirtualLoop
 from kvstore.sim.world.file import VirtualFile
 from kvstore.store.store import TABLES
-from kvstore_storage import PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
+from kvstore_storage import CHECKED_FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
 from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
 
@@ -109,7 +109,7 @@ class VirtualDisk(JournaledDisk):
         if changes := self._journal.changes:
             self._counters["journal_replays"] += 1
             self._counters["journal_replays_of_both_halves"] += bool(self._journal.sealed_changes)
-            self._store_commit(changes, mark := self._journal.mark_after_all(self.format > PREVIOUS_FORMAT))
+            self._store_commit(changes, mark := self._journal.mark_after_all(self.format >= CHECKED_FORMAT))
             self._journal.start_over(mark)
         self._loop, self._wanted_format, self.busy_until = loop, self.format, 0.0
         self._abandon_writes()
