@@ -98,8 +98,9 @@ class Database:
         """All the operations at one instant, or none."""
         return self._transactions.run(operations, request_id)
 
-    def take_snapshot(self, span: Span, ttl_us: int) -> Awaitable[Snapshot]:
-        return self._snapshots.take(span, ttl_us)
+    def take_snapshot(self, span: Span, ttl_us: int, token: str = "") -> Awaitable[Snapshot]:
+        """`token` is the name of the one whose share of the limit it takes."""
+        return self._snapshots.take(span, ttl_us, token)
 
     def renew_snapshot(self, snapshot: Snapshot, ttl_us: int) -> Awaitable[None]:
         """With a `ttl_us` of zero, let it go."""

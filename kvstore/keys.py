@@ -70,6 +70,10 @@ class Span(msgspec.Struct, frozen=True, array_like=True, gc=False):
             rest = Span(done.end, self.end)
         return None if rest.empty else rest
 
+    def before(self, rest: Span | None) -> Span:
+        """What a forward walk of this span has passed when it has `rest` left."""
+        return Span(self.start, rest.start) if rest else self
+
     def after(self, key: bytes, reverse: bool = False) -> Span | None:
         """What a walk of this span has left once it has passed `key`, or None if nothing."""
         return self.beyond(Span(key, key + b"\0"), reverse)

@@ -44,6 +44,7 @@ from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
+from kvstore.serving.relaying import Relayer
 from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
@@ -52,7 +53,9 @@ from kvstore.slices.comparing import Comparer
 from kvstore.slices.copy_receiver import CopyReceiver
 from kvstore.slices.copy_sender import CopySender
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.dropping import Dropper
 from kvstore.slices.expiry import Expiry
+from kvstore.slices.fetching import Fetcher
 from kvstore.slices.forgetting import Forgetting
 from kvstore.slices.mending import Mender
 from kvstore.slices.replica import Replica
@@ -115,10 +118,12 @@ class Node:
         )
         self.routes = routes = RouteCache(host, peers, membership, replicas)
         copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
-        copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas)
-        self._timekeeping = timekeeping = Timekeeping(host, peers, items, replicas)
-        self._scrubber = scrubber = Scrubber(host, settings, store, items)
-        mender = Mender(host, peers, store, contents, replicas, scrubber)
+        dropper = Dropper(host, peers, contents, replicas, routes)
+        copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas, dropper)
+        self._timekeeping = timekeeping = Timekeeping(host, peers, store, items, replicas)
+        self._scrubber = scrubber = Scrubber(host, settings, store, contents)
+        fetcher = Fetcher(host, peers, contents, replicas)
+        mender = Mender(host, store, contents, replicas, scrubber, fetcher)
         self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)
         sweeper = Sweeper(settings, store, contents, replicas)
         expiry = Expiry(host, settings, items, replicas)
@@ -128,7 +133,7 @@ class Node:
         leading = Leading(host, settings, replicas, traffic)
         self._roles = roles = Roles(host, settings, peers, membership)
         surveyor = Surveyor(peers, membership, routes, leading)
-        merges = Merges(host, peers, items, replicas, routes)
+        merges = Merges(host, peers, items, replicas, routes, timekeeping)
         evictions = Evictions(host, peers)
         losses = Losses(host, peers, store)
         self._steering = Steering(
@@ -149,7 +154,7 @@ class Node:
         arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
         self._balance = Balance(host, settings, peers, membership, arc, roles)
 
-        admission = Admission(host, settings, peers, store, contents, replicas.prefetcher)
+        admission = Admission(host, settings, peers, store, contents, replicas.prefetcher, timekeeping)
         self._lock_queue = queue = LockQueue(host, contents.locks)
         proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
         reads = ReplicaReads(host, peers, contents, replicas, routes, queue, traffic)
@@ -177,7 +182,7 @@ class Node:
             host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
         )
         transactions = Transactions(peers.clock, forwarder, writer)
-        barrier = Barrier(host, peers, contents, replicas, routes)
+        barrier = Barrier(host, peers, contents, replicas, routes, timekeeping)
         snapshots = Snapshots(host, settings, peers, forwarder)
         unpinning = Unpinning(host, settings, contents, replicas)
 
@@ -194,12 +199,13 @@ class Node:
             routes,
             timekeeping,
             leading,
+            merges,
             contents.mirrored,
             losses,
             self.activity,
         )
         self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
-        self.recovery = Recovery(host, peers, store, membership, replicas, routes, admin)
+        self.recovery = Recovery(host, peers, store, contents, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
         self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
@@ -209,16 +215,16 @@ class Node:
         )
 
         for part in (
-            *(membership, replicas, routes, copy_receiver, timekeeping, mender, comparer),
+            *(membership, replicas, routes, dropper, copy_receiver, timekeeping, fetcher, comparer),
             *(surveyor, merges, evictions, losses, roles),
-            *(proposals, reads, ranges, subscriptions, feed),
+            *(Relayer(peers, routes, host.counters), proposals, reads, ranges, subscriptions, feed),
             *(participant, decisions, coordinator, barrier),
             *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
         ):
             part.listen()
         self._ticking = (
             *(contents, replicas, copy_sender, history, timekeeping, mender, sweeper, expiry, forgetting),
-            *(routes, traffic, subscriptions, follower, participant, decisions, unpinning, store),
+            *(dropper, routes, traffic, subscriptions, follower, participant, decisions, unpinning, store),
         )
 
     @property

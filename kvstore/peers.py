@@ -14,7 +14,7 @@ import functools
 import math
 import operator
 from collections.abc import Awaitable, Callable, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import msgspec
 
@@ -101,6 +101,7 @@ class MalformedFrame(Exception):
 
 
 E = TypeVar("E")
+T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 #: What may be awaited is a future or a coroutine.
 Reply = Message | Awaitable[Message]
@@ -155,16 +156,25 @@ def wire_type(kind: type[Message]) -> Any:
 
 
 @functools.cache
-def _decoder() -> msgspec.msgpack.Decoder[Any]:
+def _decoders() -> tuple[msgspec.msgpack.Decoder[Any], msgspec.msgpack.Decoder[Any]]:
+    """For a frame, and for one message."""
     any_message: Any = functools.reduce(operator.or_, map(wire_type, _subclasses(Message)))
-    return msgspec.msgpack.Decoder(Frame[tuple[int, any_message]])
+    return msgspec.msgpack.Decoder(Frame[tuple[int, any_message]]), msgspec.msgpack.Decoder(any_message)
+
+
+def _decode(decoder: msgspec.msgpack.Decoder[T], data: bytes) -> T:
+    try:
+        return decoder.decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise MalformedFrame(str(error)) from error
 
 
 def decode_frame(frame: bytes) -> Frame[Envelope]:
-    try:
-        return _decoder().decode(frame)  # type: ignore[no-any-return]
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise MalformedFrame(str(error)) from error
+    return cast("Frame[Envelope]", _decode(_decoders()[0], frame))
+
+
+def decode_message(message: bytes) -> Message:
+    return cast(Message, _decode(_decoders()[1], message))
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -209,7 +219,7 @@ class Peers:
         self._outbox: dict[tuple[str, str, Lane, int], list[Envelope]] = {}
         self._heard_at: dict[str, str] = {}
         self.handle(AskAfterCall, lambda sender, ask: CallState((sender.id, ask.number) in self._at_work))
-        _decoder.cache_clear()  # Modules with more messages may have been imported since.
+        _decoders.cache_clear()  # Modules with more messages may have been imported since.
 
     def handle(self, kind: type[M], handler: Callable[[Peer, M], Reply | None]) -> None:
         """Have `handler` take each message of `kind`. For a call, what it returns is the reply."""

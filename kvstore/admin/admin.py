@@ -18,6 +18,7 @@ from kvstore.peers import Done, Message, Peer, Peers, Unreachable
 from kvstore.placement.evictions import Evict
 from kvstore.placement.leading import Leading
 from kvstore.placement.losses import Excuse, Losses
+from kvstore.placement.merges import Merges
 from kvstore.release import PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
@@ -52,6 +53,7 @@ class Admin:
         routes: RouteCache,
         timekeeping: Timekeeping,
         leading: Leading,
+        merges: Merges,
         mirrored: Mirrored,
         losses: Losses,
         own_activity: activity.Activity,
@@ -60,6 +62,7 @@ class Admin:
         self._losses = losses
         self._activity = own_activity
         self._leading = leading
+        self._merges = merges
         self._mirrored = mirrored
         self._settings = settings
         self._peers = peers
@@ -252,7 +255,8 @@ class Admin:
             leads_term,
             caught_up,
             raft.forgetful,
-            self._leading.is_spread(replica),
+            self._leading.is_spread(replica) or self._merges.stays_apart(replica),
+            max(replica.clock_us, replica.time.now_us()),
         )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:

@@ -35,8 +35,9 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     leads_term: int
     all_caught_up: bool
     forgetful: bool = False
-    #: Its writes are so many that it keeps its leader and its start.
+    #: It keeps its leader and its start: its writes are many, or its time is not its neighbour's.
     spread: bool = False
+    time_us: int = 0
 
 
 class NodeReport(Message, frozen=True):

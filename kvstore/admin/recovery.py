@@ -22,15 +22,17 @@ import msgspec
 
 from kvstore.admin.admin import Admin
 from kvstore.admin.survivors import Survivors
+from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
+from kvstore.operations import HEADER
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.slices.commands import LEAP
 from kvstore.slices.descriptor import Descriptor, lacks_majority
-from kvstore.slices.dropping import is_proof_against, logged_changes
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.retiring import is_proof_against, logged_changes
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
@@ -70,6 +72,7 @@ class Recovery:
         host: Host,
         peers: Peers,
         store: Store,
+        contents: Contents,
         membership: Membership,
         replicas: Replicas,
         routes: RouteCache,
@@ -78,6 +81,7 @@ class Recovery:
         self._host = host
         self._peers = peers
         self._store = store
+        self._contents = contents
         self._membership = membership
         self._replicas = replicas
         self._routes = routes
@@ -130,6 +134,7 @@ class Recovery:
         while self.order != Order():
             await asyncio.sleep(_LOOK_AROUND_S)
             remembered = await self._remembered_by_all()
+            least_us = await self._highest_version(self.order.refound)
             # Only a replica that is older than the census acts on it, or two could write each other off.
             whole = [replica.descriptor for replica in self._replicas if replica.whole]
             census = await self._admin.census()
@@ -149,9 +154,10 @@ class Recovery:
             if absent and (refound or (patient and self.stranded(lost))):
                 waits = f"recovery waits up to {_AWAIT_SILENT_S:.0f} s"
                 self._say_who_is_awaited(absent, "no range is founded anew" if refound else waits)
-            if refound and not absent:
-                self._refound(survivors)
+            if refound and not absent and least_us is not None:
+                self._refound(survivors, least_us)
                 refound = ()
+            self._name_last_parts(survivors)
             stranded = self.stranded(lost, survivors.forgetful)
             if not patient:
                 for replica in stranded:
@@ -161,7 +167,7 @@ class Recovery:
             await self.store(Order(lost if unfinished else (), refound))
 
     def _proof_in_doubt(self, replica: Replica, lost: Collection[str]) -> Descriptor | None:
-        """A later descriptor that would have ended this whole replica, were its majority not lost."""
+        """A later descriptor that has retired this whole replica, and whose own majority is lost."""
         held = replica.descriptor
         route = self._routes.find(Point(held.span.start))
         if route and replica.whole and is_proof_against(route.descriptor, held, replica.raft.me):
@@ -195,6 +201,21 @@ class Recovery:
                 remembered += (await call).peers
         return nodes + remembered
 
+    async def _highest_version(self, spans: Collection[Span]) -> int | None:
+        """Of the keys and prepared writes here. None while damage hides some."""
+        items, highest = self._contents.items.table, 0
+        with suppress(Damaged):
+            for span in spans:
+                writes = [write for part in self._contents.locks.within(span) for write in part.writes]
+                highest = max([highest, *(version for _, version, _ in writes)])
+                rest: Span | None = span
+                while rest is not None:
+                    rows, rest = items.scan(rest, 2000, 1 << 20)
+                    highest = max([highest, *(HEADER.unpack_from(record)[0] for _, record in rows)])
+                    await asyncio.sleep(0.001)
+            return highest
+        return None
+
     def _catch_up(self, survivors: Survivors) -> bool:
         """Apply the entries here that others know to be committed, and say whether that changed a slice."""
         before = [replica.descriptor for replica in self._replicas]
@@ -202,13 +223,18 @@ class Recovery:
             self._replicas.learn_committed(descriptor)
         return before != [replica.descriptor for replica in self._replicas]
 
+    def _name_last_parts(self, survivors: Survivors) -> None:
+        for held in (replica.descriptor for replica in self._replicas if replica.whole):
+            if (superseded := survivors.superseded(held)) and held.span.without(superseded):
+                self._complain(
+                    f"slice {held.id:x} is not recovered from here, since another node has a newer copy of "
+                    "some of it; if the rest stays unavailable, give this node --refound for the slice's "
+                    "whole range"
+                )
+
     def _write_off(self, replica: Replica, survivors: Survivors, absent: list[Peer]) -> None:
         held, raft = replica.descriptor, replica.raft
         if survivors.superseded(held):
-            self._complain(
-                f"slice {held.id:x} is not recovered from here, since another node has a newer copy of some "
-                "of it; if the rest stays unavailable, give this node --refound for the slice's whole range"
-            )
             return
         if absent and (held.id, held.generation) in self._outdated:
             self._say_who_is_awaited(
@@ -225,7 +251,7 @@ class Recovery:
             # A learner that is silent may have applied more than is left. The log may yet give it a vote.
             replica.write_off(useless + [peer.id for peer in survivors.silent(held.learners)])
 
-    def _refound(self, survivors: Survivors) -> None:
+    def _refound(self, survivors: Survivors, least_us: int) -> None:
         """Found all the ordered ranges anew, or none."""
         # A replica here must be named whole, even if part of it lives on elsewhere.
         elsewhere = [span for replica in self._replicas for span in survivors.superseded(replica.descriptor)]
@@ -243,7 +269,12 @@ class Recovery:
         self._host.counters["slices_refounded"] += len(spans)
         self._host.record("recovery", "Founded a range anew; its writes are lost")
         self._host.counters["slices_recovered"] += len(spans)
-        self._replicas.found(spans, generation=max(self._host.wall_us(), newest + LEAP))
+        generation = max(self._host.wall_us(), newest + LEAP)
+        timed = [each.descriptor.span for each in self._replicas if each.clock_us]
+        if not all(any(map(span.overlaps, timed)) for span in spans):
+            # Where nothing is left of a slice, the others' time is the best guess at what it had reached.
+            least_us = max(least_us, survivors.latest_time_us)
+        self._replicas.found(spans, generation, least_us)
 
     def _say_who_is_awaited(self, absent: list[Peer], what: str) -> None:
         """Any of them may hold a newer copy, or the last."""

@@ -36,6 +36,10 @@ class Survivors:
         return [replica.descriptor for _, replica in self._replicas]
 
     @property
+    def latest_time_us(self) -> int:
+        return max((replica.time_us for _, replica in self._replicas), default=0)
+
+    @property
     def forgetful(self) -> list[tuple[int, str]]:
         """The slice and the node of each replica whose vote counts only if no voter is missing."""
         return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.forgetful]

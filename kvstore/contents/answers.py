@@ -33,6 +33,13 @@ class Answers:
     def overwrite(self, label: bytes, new: bytes | None) -> None:
         self.table.put(label, new)
 
+    def check(self, rows: Span) -> Span:
+        """No account is kept of these, so only comparing replicas shows that one is lost."""
+        return rows
+
+    def recount(self, rows: Span) -> None:
+        pass
+
     def recall(self, label: bytes) -> Outcome | None:
         if (answer := self.table.get(label)) is None:
             return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from hashlib import blake2b
 from itertools import islice
@@ -42,6 +42,15 @@ class KeyedTable(Protocol):
     def overwrite(self, key: bytes, new: bytes | None, /) -> None:
         """The same, for a row that has not been read."""
 
+    def check(self, rows: Span, /) -> Span:
+        """Raise `Damaged` if the table's own account shows that one of these is missing or out of date.
+
+        Returns the last stretch that it read for that, which may reach further.
+        """
+
+    def recount(self, rows: Span, /) -> None:
+        """These have been mended or given up for lost, so make the account fit them."""
+
 
 class Contents:
     """All that one node keeps of its slices' keys."""
@@ -55,7 +64,7 @@ class Contents:
         self.answers = Answers(store)
         self.history = History(host, store, settings, on_changes)
         self.locks = Locks(store)
-        self.decisions = CachedTable(store.tables["decisions"], Decision)
+        self.decisions = CachedTable(store, "decisions", Decision)
         self.pins = Pins(store)
         self.saved = Saved(store)
         self.mirrored = Mirrored(store)
@@ -67,16 +76,16 @@ class Contents:
             "pins": self.pins,
             "saved": self.saved,
         }
-        self._cached = self.locks, self.decisions, self.pins
+        self.cached = self.locks, self.decisions, self.pins
         #: False while damage hides some locks, decisions or pins. No replica here can serve then.
-        self.loaded = all(table.loaded for table in self._cached)
+        self.loaded = all(table.loaded for table in self.cached)
 
     def tick(self) -> None:
         if not self.loaded:
-            for table in self._cached:
+            for table in self.cached:
                 if not table.loaded:
                     table.load()
-            self.loaded = all(table.loaded for table in self._cached)
+            self.loaded = all(table.loaded for table in self.cached)
 
     def require_loaded(self) -> None:
         if not self.loaded:
@@ -84,9 +93,22 @@ class Contents:
 
     def unload(self, name: str) -> None:
         """Rows of this table are about to be cut out of the disk, so what is in memory must be read anew."""
-        for table in self._cached:
+        for table in self.cached:
             if table.table.name == name:
-                self.loaded = table.loaded = False
+                self.loaded = False
+                table.unload()
+
+    def check(self, keys: Span) -> Iterator[None]:
+        """Read all the rows of these keys, a step at a time. Raises `Damaged` unless they are sound."""
+        rest: Span | None = keys
+        while rest is not None:
+            self.items.check(run := self.items.tally.run_at(rest.start))
+            rest = rest.beyond(run)
+            yield
+        for keyed in (each for each in self.by_key.values() if each is not self.items):
+            keyed.check(rest := keyed.rows_of(keys))
+            while rest := keyed.table.scan(rest, 1000, 1 << 20)[1]:
+                yield
 
     def digest(self, name: KeyedName, rows: Span, keys: Span) -> bytes | None:
         """Of the first of these rows that belong to `keys`. None if one is damaged."""

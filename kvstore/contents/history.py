@@ -1,8 +1,8 @@
 """Recent changes, for watches that start in the past.
 
 One record holds all the changes of one log entry, under the slice's clock after that entry. So
-writing is an append, and a split or a merge touches nothing. Records are committed facts: one that
-outlives its replica is harmless, and ages out like the others.
+writing is an append, and a split or a merge touches nothing. A record may outlive its replica, and ages
+out like the others. If a recovery has undone it, it lies in an `Outage` and is passed over.
 """
 
 from __future__ import annotations
@@ -129,17 +129,20 @@ class History:
         """The same, entry by entry."""
         reached = min(seen for _, seen in after.runs(span))
         found: list[Clocked] = []
-        budget = self._settings.chunk_bytes
+        budget, outages = self._settings.chunk_bytes, self.outages_of(span)
         for label, value in self.table.walk(labels_through(reached, through_us)):
             version = _LABEL.unpack(label)[0]
             if budget <= 0 and version > reached and not self._in_an_outage(span, reached):
                 return found, reached
             reached, budget = version, budget - len(value) - ROW_OVERHEAD
             record = _decode_record(value)
-            if record.span.overlaps(span) and (
-                changes := news_in(_decode_changes(record.changes), version, span, after)
-            ):
-                found.append((version, changes))
+            if record.span.overlaps(span):
+                changes = news_in(_decode_changes(record.changes), version, span, after)
+                for outage in outages:
+                    if outage.after_us < version < outage.until_us:  # A recovery has undone these.
+                        changes = [change for change in changes if change.key not in outage.span]
+                if changes:
+                    found.append((version, changes))
         return found, through_us
 
     def excerpt(self, rows: list[Row], span: Span) -> list[Row]:

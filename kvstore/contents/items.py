@@ -56,20 +56,27 @@ class Items:
 
     def replace(self, key: bytes, old: bytes | None, new: bytes | None) -> None:
         self.table.put(key, new)
-        keys = size = until_us = 0
+        keys = size = digest = until_us = 0
         if old is not None:
-            keys, size = -1, HEADER.size - len(key) - len(old)
-            if (deadline := old[8:16]) != NEVER:
-                self._deadlines.put(deadline + key, None)
+            version, due_us = HEADER.unpack_from(old)
+            keys, size, digest = -1, HEADER.size - len(key) - len(old), -version - due_us
+            if due_us:
+                self._deadlines.put(_NUMBER.pack(due_us) + key, None)
         if new is not None:
+            version, due_us = HEADER.unpack_from(new)
             new_size = len(key) + len(new) - HEADER.size
-            keys, size, until_us = keys + 1, size + new_size, FOR_EVER_US
-            if (deadline := new[8:16]) != NEVER:
-                self._deadlines.put(deadline + key, _NUMBER.pack(new_size))
-                (until_us,) = _NUMBER.unpack(deadline)
-                self._earliest_us = min(self._earliest_us, until_us)
-        if keys or size or (old and new and old[8:16] != NEVER):
-            self.tally.add(key, keys, size, until_us)
+            keys, size, digest = keys + 1, size + new_size, digest + version + due_us
+            until_us = due_us or FOR_EVER_US
+            if due_us:
+                self._deadlines.put(_NUMBER.pack(due_us) + key, _NUMBER.pack(new_size))
+                self._earliest_us = min(self._earliest_us, due_us)
+        self.tally.add(key, keys, size, digest, until_us)
+
+    def check(self, rows: Span) -> Span:
+        return self.tally.check(rows)
+
+    def recount(self, rows: Span) -> None:
+        self.tally.recount(rows)
 
     def overwrite(self, key: bytes, record: bytes | None) -> None:
         if (old := self.table.get(key)) != record:
@@ -84,8 +91,8 @@ class Items:
         return self._deadlines.scan(EVERYTHING, most, 1 << 30)[1] is None
 
     def reindex(self, run: Span) -> None:
-        """Count one run of the tally anew, and put back any of its deadlines that the index has lost."""
-        self.tally.recount(run)
+        """Check one run of the tally, and put back any of its deadlines that the index has lost."""
+        self.tally.check(run)
         for key, record in self.table.walk(run):
             if (deadline := record[8:16]) != NEVER and self._deadlines.get(deadline + key) is None:
                 self._deadlines.put(deadline + key, _NUMBER.pack(len(key) + len(record) - HEADER.size))

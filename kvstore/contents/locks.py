@@ -85,10 +85,9 @@ class Locks(CachedTable[Prepared]):
     """The prepared parts. Each reserves room for its writes, since its commit cannot be refused."""
 
     def __init__(self, store: Store) -> None:
-        self._store = store
         #: Each is told the attempt of every part that ends or changes.
         self.on_change: list[Callable[[bytes], None]] = []
-        super().__init__(store.tables["prepared"], Prepared)
+        super().__init__(store, "prepared", Prepared)
 
     def cut(self, slice_span: Span, at: bytes) -> None:
         """For a split: give each half its own locks."""

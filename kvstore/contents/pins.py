@@ -47,7 +47,7 @@ class Pins(CachedTable[Pin]):
     def __init__(self, store: Store) -> None:
         #: Rises with each pin that ends, which may leave saved records that nobody needs.
         self.removals = 0
-        super().__init__(store.tables["pins"], Pin)
+        super().__init__(store, "pins", Pin)
 
     def cut(self, slice_span: Span, at: bytes) -> None:
         """For a split: give each half its own pins."""
@@ -82,6 +82,13 @@ class Saved:
 
     def overwrite(self, row_key: bytes, new: bytes | None) -> None:
         self.replace(row_key, self.table.get(row_key), new)
+
+    def check(self, rows: Span) -> Span:
+        """No account is kept of these, so only comparing replicas shows that one is lost."""
+        return rows
+
+    def recount(self, rows: Span) -> None:
+        pass
 
     def any_in(self, keys: Span) -> bool:
         return self.size > 0 and next(self.table.walk(labels_of(keys)), None) is not None

@@ -15,7 +15,7 @@ Invariants:
 
 - Each row is its key as of the clock in `Mirrored.seen`. Both reach the disk together.
 - A mirror never judges a lock or a deadline. The replica names the keys for which either is in doubt, and a
-  linearizable read of those is forwarded as on any other node.
+  linearizable read of those is forwarded as on any other node. So is one that would show a deadline.
 - Whatever a mirror cannot serve is forwarded, so a mirror that lags or is damaged costs time and no data.
 
 Read `follower.py` first. `feed` is the replica's side, `mirror` serves reads and watches, and `recent` is the

@@ -13,7 +13,7 @@ from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.mirrors.follower import Follower
-from kvstore.operations import Failure, Page, Scan
+from kvstore.operations import HEADER, Failure, Page, Scan
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.mirroring import Rounds
 from kvstore.store.checksums import Damaged
@@ -23,6 +23,11 @@ from kvstore.watches.subscriptions import Follow, Followed
 _MOST_BYTES = 4 << 20
 #: By this time no key has expired. Those that do are removed by the replicas' changes.
 _NEVER_US = 0
+
+
+def _has_deadline(record: bytes | None) -> bool:
+    """If so, its `expires_at` may have moved with the clocks since, and a condition on that would fail."""
+    return bool(record and HEADER.unpack_from(record)[1])
 
 
 class _Reader(NamedTuple):
@@ -51,6 +56,9 @@ class Mirror:
         """Those of the first of the sorted `keys`."""
         if not (self._follower.spans and self.has(first := Span(keys[0], keys[0] + b"\0"))):
             return None
+        with suppress(Damaged):
+            if not stale and _has_deadline(self._mirrored.table.get(keys[0])):
+                return None
         spans = self._follower.spans if stale else await self._current(self._rounds(first, began_at))
         if not await self._pace.turn():
             return None
@@ -62,7 +70,9 @@ class Mirror:
         records, size = list[bytes | None](), 0
         with suppress(Damaged):
             for key in keys[: None if end is None else bisect_left(keys, end)]:
-                records.append(record := self._mirrored.table.get(key))
+                if _has_deadline(record := self._mirrored.table.get(key)) and not stale:
+                    break
+                records.append(record)
                 if (size := size + len(record or b"")) >= _MOST_BYTES or self._pace.is_spent():
                     break
         self._host.counters["reads_from_a_mirror"] += len(records)
@@ -84,8 +94,11 @@ class Mirror:
                 # As far as the first key that is not known to be current.
                 within = scan.span.beyond(first[0], not scan.reverse) if first else scan.span
                 if within and self.has(within):
+                    page = self._pager.page(scan, within, _NEVER_US, all_live=True)
+                    if not scan.stale and any(_has_deadline(record) for _, record in page.rows):
+                        break
                     self._host.counters["reads_from_a_mirror"] += 1
-                    return self._pager.page(scan, within, _NEVER_US, all_live=True)
+                    return page
                 if any(map(scan.span.overlaps, current)):
                     break  # The later slices cannot vouch for its first key.
         return None

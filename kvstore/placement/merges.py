@@ -26,7 +26,8 @@ from kvstore.slices.descriptor import Descriptor, MergeIntent
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.slices.state_machine import SAME_TIME_US
+from kvstore.slices.slice_time import SAME_TIME_US
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store.checksums import Damaged
 
 #: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
@@ -37,6 +38,8 @@ _FLUSHES = 6
 _MAX_PAUSE_S = 3600
 _ASK_TIMEOUT_S = 0.5
 _MOST_DEADLINES = 20_000
+#: A reading that is further than this ahead of what its leader has said is about to be overruled.
+_LONGEST_WAY_US = 250_000
 
 
 class AskFitness(Message, frozen=True):
@@ -53,6 +56,8 @@ class AskMerge(Message, frozen=True):
     right_clock_us: Natural
     #: If False, the left is asked to decline for good.
     absorb: bool
+    #: The right half's time on its leader.
+    right_now_us: Natural = 0
 
 
 def _are_alike(left: Descriptor, right: Descriptor) -> bool:
@@ -74,8 +79,15 @@ class Merges:
     """Both leaders' parts in a merge: the right's, which leads it, and the left's, which answers."""
 
     def __init__(
-        self, host: Host, peers: Peers, items: Items, replicas: Replicas, routes: RouteCache
+        self,
+        host: Host,
+        peers: Peers,
+        items: Items,
+        replicas: Replicas,
+        routes: RouteCache,
+        timekeeping: Timekeeping,
     ) -> None:
+        self._timekeeping = timekeeping
         self._host = host
         self._peers = peers
         self._items = items
@@ -101,7 +113,7 @@ class Merges:
         left_leader = left.contact(left.raft.leader)
         if not (left_leader and _are_alike(left.descriptor, right) and self._is_fit(replica)):
             return False
-        if not self._can_align_times(left, replica):
+        if not (left.now_us() and replica.now_us()) or self.stays_apart(replica):
             return False
         intent = MergeIntent(left.id, left.descriptor.generation)
         try:
@@ -111,6 +123,15 @@ class Merges:
         if not (answer.fit and replica.descriptor is right and self._is_fit(replica)):
             return False
         await replica.decide(Freeze(right.generation, intent))
+        return True
+
+    def stays_apart(self, right: Replica) -> bool:
+        """If the halves' times differ, the merge's one entry would look at every deadline of the node."""
+        left = self._replicas.holding(Point(right.descriptor.span.start, below=True))
+        if left is None or not right.leadership or abs(left.now_us() - right.now_us()) <= SAME_TIME_US / 2:
+            return False
+        with suppress(Damaged):
+            return not self._items.has_deadlines_up_to(_MOST_DEADLINES)
         return True
 
     async def conclude(self, replica: Replica, leadership: Leadership) -> None:
@@ -131,20 +152,11 @@ class Merges:
                 self._routes.search(edge, thorough=True)
                 return
             elif waited_s > patience_s or _all_stored(replica, leadership):
-                request = AskMerge(right, replica.clock_us, absorb=waited_s <= patience_s)
+                request = AskMerge(right, replica.clock_us, waited_s <= patience_s, replica.now_us())
                 for voter in right.voters:
                     self._peers.send(voter, request)
             await asyncio.sleep(pause_s)
             pause_s = min(1.5 * pause_s, 0.1)
-
-    def _can_align_times(self, left: Replica, right: Replica) -> bool:
-        """If the halves' times differ, the merge's one entry moves every deadline of the earlier half."""
-        earlier, later = sorted((left, right), key=Replica.now_us)
-        if later.now_us() - earlier.now_us() <= SAME_TIME_US / 2:
-            return earlier.now_us() > 0
-        with suppress(Damaged):
-            return earlier.now_us() > 0 and self._items.has_deadlines_up_to(_MOST_DEADLINES)
-        return False
 
     def _is_fit(self, replica: Replica) -> bool:
         leadership = replica.leadership
@@ -164,7 +176,18 @@ class Merges:
     def _answer(self, sender: Peer, request: AskMerge) -> None:
         intent = request.right.frozen
         replica = self._replicas.get(intent.left_id) if intent else None
-        if not (intent and replica and (leadership := replica.leadership)):
+        if not (intent and replica):
+            return
+        if not (leadership := replica.leadership):
+            right, leader = self._replicas.get(request.right.id), replica.contact(replica.raft.leader)
+            # The two leaders may not reach each other, and the right half's keys wait for this.
+            if (
+                leader
+                and right
+                and not request.absorb
+                and sender.id == right.raft.leader != self._peers.me.id
+            ):
+                self._peers.send(leader, request)
             return
         left = replica.descriptor
         if left.generation != intent.left_generation or not can_reshape(replica, self._routes):
@@ -172,11 +195,17 @@ class Merges:
         if not request.absorb or not _are_alike(left, request.right) or left.level < self._peers.level:
             replica.propose(SetMembers(left.generation, left.voters, left.learners))
         elif _all_stored(replica, leadership):
-            self._absorb(replica, request)
+            self._host.spawn(self._absorb(replica, request))
 
-    def _absorb(self, left: Replica, request: AskMerge) -> None:
-        """The right half's time is read from its replica here, so that both are of the same instant."""
-        right, generation = self._replicas.get(request.right.id), left.descriptor.generation
-        if right and right.whole and right.descriptor == request.right and right.now_us() and left.now_us():
-            now_us = max(request.right_clock_us, right.now_us())
-            left.propose(Merge(generation, request.right, now_us, right.known_state.offset_us))
+    async def _absorb(self, left: Replica, request: AskMerge) -> None:
+        """A merge stamps one half's deadlines anew, so the left's time must not be behind, nor the right's
+        ahead. That one is read from its replica here, so that both are of the same instant."""
+        held = left.descriptor
+        if not (await self._timekeeping.confirm(left) and can_reshape(left, self._routes)):
+            return
+        right = self._replicas.get(request.right.id)
+        if left.descriptor is held and right and right.whole and right.descriptor == request.right:
+            now_us = right.now_us()
+            if now_us and now_us - (request.right_now_us or now_us) < _LONGEST_WAY_US:
+                now_us = max(request.right_clock_us, now_us)
+                left.propose(Merge(held.generation, request.right, now_us, right.known_state.offset_us))

@@ -90,12 +90,24 @@ class Mover:
         missing.sort(key=lambda peer: -self._safety((*voters, peer), entries))
         if descriptor.learners:
             learner = descriptor.learners[0]
-            full = self._leadership.progress[learner.id].out_of_room
-            # A learner without room gives way to a split, after which less may be asked of it, or to another.
-            if learner.id not in wanted or (full and (target.split_points or self._untried(missing))):
+            progress, caught_up = (
+                self._leadership.progress[learner.id],
+                self._leadership.is_caught_up(learner.id),
+            )
+            # One that has filled up must give its keys back. With a vote, it would stop the slice's puts.
+            filled = progress.overflowed or (
+                caught_up and progress.room_bytes <= 0 < self._leadership.room_bytes()
+            )
+            full = filled or progress.out_of_room
+            # One without room gives way to a split, after which less may be asked of it, or to another.
+            if (
+                learner.id not in wanted
+                or filled
+                or (full and (target.split_points or self._untried(missing)))
+            ):
                 self._full = [*self._full[-8:], learner.id] if full else self._full
                 return await self._set_members(voters)
-            if not self._leadership.is_caught_up(learner.id):
+            if not caught_up:
                 return Pause.WAITING
             await self._comparer.check_a_copy(self._replica)
             if self._replica.leadership is not self._leadership or self._replica.descriptor is not descriptor:
@@ -121,7 +133,8 @@ class Mover:
             for voter in descriptor.voters:
                 if voter not in voters:
                     self._losses.announce(voter, voters)
-            await replica.decide(SetMembers(descriptor.generation, voters, (), LEAP))
+            missed = max(0, replica.proof.generation - descriptor.generation) if replica.proof else 0
+            await replica.decide(SetMembers(descriptor.generation, voters, (), missed + LEAP))
         return Pause.WAITING
 
     async def _remove_one_of(

@@ -167,7 +167,7 @@ class Steering:
                 replica, term.leadership, {each: survey.answers[each].leading for each in others}
             ):
                 return Pause.WAITING
-        if self._leading.is_spread(replica):
+        if self._leading.is_spread(replica) or self._merges.stays_apart(replica):
             return Pause.CONTENT
         if target.merges_left:
             return Pause.ACTED if await self._merges.begin(replica) else Pause.WAITING

@@ -31,6 +31,9 @@ class Environment(Protocol):
 
     def can_lead(self) -> bool: ...
 
+    def wants_copy(self) -> bool:
+        """Whether the owner cannot go on from its state, though that is whole."""
+
     def flush_s(self) -> float:
         """How long a flush takes just now."""
 

@@ -17,10 +17,12 @@ class Progress:
     match: int = 0
     #: While it is unknown where the logs agree, only empty appends are sent.
     probing: bool = True
-    #: The log no longer reaches back far enough for it. The owner sends copies, and sets the next four.
+    #: The log no longer reaches back far enough for it. The owner sends copies, and sets the next five.
     needs_copy: bool = False
     offered_at: float = 0.0
     out_of_room: bool = False
+    #: It took a part of a copy, and then had no room for more.
+    overflowed: bool = False
     #: Its copy cannot gain on the writers unless they wait.
     holds_writes: bool = False
     #: Set while the end of its copy is on its way: the log must be kept from here on.

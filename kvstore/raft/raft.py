@@ -16,7 +16,7 @@ from typing import Any
 
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId, Log
-from kvstore.raft.member import ELECTION_TICKS, Environment, Member
+from kvstore.raft.member import ELECTION_TICKS, HEARTBEAT_TICKS, Environment, Member
 from kvstore.raft.messages import (
     Append,
     Appended,
@@ -68,6 +68,15 @@ class Raft(Member):
     def awaits_vouching(self) -> bool:
         """Whether the leader that it hears may be one that it has helped to depose, and forgotten."""
         return self.forgetful and not self._vouched_index
+
+    @property
+    def hears_leader(self) -> bool:
+        """Whether it has missed no heartbeat."""
+        return bool(self.leader) and self._silent_ticks <= HEARTBEAT_TICKS + 1
+
+    @property
+    def _takes_entries(self) -> bool:
+        return self.whole and not self.environment.wants_copy()
 
     def forget(self) -> None:
         """The disk has lost something, or may have."""
@@ -186,7 +195,7 @@ class Raft(Member):
     def report(self, round: int = 0) -> None:
         """Tell the leader how this member is, in answer to a heartbeat or unasked."""
         if self.leader and not self.leadership:
-            stored, environment = self.stored_generation if self.whole else 0, self.environment
+            stored, environment = self.stored_generation if self._takes_entries else 0, self.environment
             fitness = environment.room_bytes(), environment.can_lead(), int(environment.flush_s() * 1000)
             self.environment.send(
                 self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness, self.awaits_vouching)
@@ -203,7 +212,7 @@ class Raft(Member):
         log, index = self.log, append.previous.index
         if self.awaits_vouching:
             return
-        if not self.whole:
+        if not self._takes_entries:
             self.environment.send(sender, Mismatch(*self.stamp, index, 0))
         elif index < log.base.index:
             self.acknowledge(self.commit)

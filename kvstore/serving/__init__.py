@@ -2,7 +2,7 @@
 
 Any node takes any request. `forwarding` finds it a replica: this node's, a cached one, or one looked up on
 the ring. A replica that cannot serve a request does nothing, and answers `Described` with where to try
-instead.
+instead. A leader that does not answer is reached through a follower, by `relaying`.
 
     asking node                           replica
     `writes`    Propose    ---------->    `proposals`       the leader makes one log entry of many

@@ -7,13 +7,26 @@ from contextlib import suppress
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
-from kvstore.operations import HEADER, CheckRange, Effect, Get, Outcome, Put, Verdict, Write
+from kvstore.operations import (
+    HEADER,
+    Add,
+    CheckRange,
+    Delete,
+    Effect,
+    Get,
+    Operation,
+    Outcome,
+    Put,
+    Verdict,
+    Write,
+)
 from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.settings import Settings
-from kvstore.slices.commands import Operations, Unpin
+from kvstore.slices.commands import Operations, Unpin, has_ttl
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.replica import Replica
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD
@@ -46,6 +59,7 @@ class Admission:
         store: Store,
         contents: Contents,
         prefetcher: Prefetcher,
+        timekeeping: Timekeeping,
     ) -> None:
         self._host = host
         self._settings = settings
@@ -53,12 +67,17 @@ class Admission:
         self._store = store
         self._contents = contents
         self._prefetcher = prefetcher
+        self._timekeeping = timekeeping
 
     def refusal_by_age(self, dated_ms: int) -> Message | None:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
             return None
         self._host.counters["proposals_too_old"] += 1
         return TooOld()
+
+    async def may_stamp(self, replica: Replica, operations: Iterable[Operation | None]) -> bool:
+        """Whether the leader's time is fit for the deadlines that these give, if they give any."""
+        return not has_ttl(operations) or await self._timekeeping.confirm(replica)
 
     def is_busy(self, leadership: Leadership) -> bool:
         return (
@@ -95,6 +114,22 @@ class Admission:
                     self._host.counters["transactions_outdated"] += 1
                     return Verdict([], [(place, Outcome(Effect.OUTDATED, version))])
         return None
+
+    def room_needed(self, operations: Operations, tidies: bool) -> int:
+        """For one slice's operations of a transaction, which `tidies` if it deletes a key in any slice.
+
+        Such a one may use the room that it frees here, and may change a number that exists.
+        """
+        weight, get = 0, self._contents.items.table.get
+        deleted = {each.key for each in operations if isinstance(each, Delete)} if tidies else set()
+        with suppress(Damaged):
+            weight -= sum([ROW_OVERHEAD + len(key) + len(record) for key in deleted if (record := get(key))])
+        for each in operations:
+            with suppress(Damaged):
+                if isinstance(each, Add) and tidies and get(each.key):
+                    continue
+            weight += weight_of(each) if isinstance(each, Put | Add) else 0
+        return max(0, weight)
 
     def makes_room(self, replica: Replica) -> bool:
         """A snapshot is dropped before a write is refused. Says whether saved records are on their way

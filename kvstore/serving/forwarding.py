@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import math
+from collections.abc import Iterable
+from contextlib import suppress
 from enum import Enum
 from functools import partial
 from typing import Literal, TypeVar
@@ -12,6 +15,7 @@ from kvstore.keys import Point
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.serving.relaying import Relay, Unrelayed
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Descriptor, Route
 from kvstore.slices.route_cache import Find, RouteCache
@@ -23,7 +27,8 @@ LATE_S = 1.0
 _SIGN_OF_LIFE_S = 0.5
 #: So this is what a silent replica costs. One that is at work is given all the time that there is.
 ATTEMPT_S = LATE_S + _SIGN_OF_LIFE_S
-_SUSPICION_S = 3.0
+#: A node that has not answered is asked again this often, while there are requests that it could serve.
+_PROBE_EVERY_S = 0.5
 _SEARCH_S = 0.5
 _MAX_SUSPECTS = 1024
 _UNMEASURED_S = 0.05
@@ -63,7 +68,7 @@ class Forwarder:
         self._peers = peers
         self._membership = membership
         self._routes = routes
-        #: Nodes that lately did not answer, and until when they are tried last.
+        #: Nodes that are tried last, since they have not answered; and when each may next be probed.
         self._suspects: dict[str, float] = {}
 
     def delivery(self, need: Need, began_at: float | None = None, extra_s: float = 0.0) -> Delivery:
@@ -115,12 +120,41 @@ class Forwarder:
     def suspect(self, node_id: str) -> None:
         if len(self._suspects) >= _MAX_SUSPECTS:
             self._suspects.clear()
-        self._suspects[node_id] = self._host.loop.time() + _SUSPICION_S
+        self._suspects.setdefault(node_id, 0.0)
+
+    def acquit(self, node_id: str) -> None:
+        self._suspects.pop(node_id, None)
+
+    def suspects_among(self, voters: Iterable[Peer]) -> list[str]:
+        """Those that have not answered. It has them probed, so that no client's request need find out."""
+        found = [voter for voter in voters if voter.id in self._suspects] if self._suspects else []
+        for voter in found:
+            if self._suspects[voter.id] <= (now := self._host.loop.time()):
+                self._suspects[voter.id] = now + _PROBE_EVERY_S
+                self._host.spawn(self._probe(voter))
+        return [voter.id for voter in found]
 
     def suspects_all(self, descriptor: Descriptor) -> bool:
-        return bool(self._suspects) and all(
-            self._suspects.get(voter.id, 0) > self._host.loop.time() for voter in descriptor.voters
-        )
+        return len(self.suspects_among(descriptor.voters)) == len(descriptor.voters)
+
+    def unreached_by_way_of(self, peer: Peer, descriptor: Descriptor) -> list[str]:
+        """The voters to which `peer` should relay a request for the leader."""
+        if not self._suspects or peer.id == self._peers.me.id or self._peers.level < Relay.since:
+            return []
+        return [voter for voter in self.suspects_among(descriptor.voters) if voter != peer.id]
+
+    async def call_leader(self, leader: Peer, point: Point, request: Message, timeout_s: float) -> Message:
+        """Ask once, through another voter if `leader` does not answer this node. Raises `Unreachable`."""
+        if leader.id in self._suspects and (route := self._routes.find(point)):
+            relay = self.best(route, Need.LEADER, [leader.id, self._peers.me.id])
+            if relay and (unreached := self.unreached_by_way_of(relay, route.descriptor)):
+                leader, request = relay, Relay.of(request, point, unreached, timeout_s)
+        return await self._peers.call(leader, request, Message, timeout_s)
+
+    async def _probe(self, peer: Peer) -> None:
+        with suppress(Unreachable):
+            await self._peers.call(peer, Find(Point(b"")), Described, ATTEMPT_S)
+            self.acquit(peer.id)
 
     def best(self, route: Route, need: Need, tried: list[str]) -> Peer | None:
         """The most promising of the voters of `route` that have not been `tried`."""
@@ -128,7 +162,8 @@ class Forwarder:
             for voter in route.descriptor.voters:
                 if voter.id == route.leader:
                     return voter
-        me, now, ring = self._peers.me.id, self._host.loop.time(), self._membership.ring
+        me, ring = self._peers.me.id, self._membership.ring
+        suspects = self.suspects_among(route.descriptor.voters)
         if need is Need.NEAREST and not route.descriptor.has_member(me):
             for voter in route.descriptor.voters:
                 ring.keep_timed(voter)
@@ -136,7 +171,7 @@ class Forwarder:
         def rank(voter: Peer) -> tuple[bool, bool, bool, float]:
             round_trip_s = ring.round_trip_s(voter.id)
             return (
-                self._suspects.get(voter.id, 0) > now,
+                voter.id in suspects,
                 need is Need.LEADER or voter.id != me,
                 need is Need.NEAREST or voter.id != route.leader,
                 _UNMEASURED_S if round_trip_s is None else round_trip_s,
@@ -183,11 +218,11 @@ class Delivery:
         """How long a leader may wait for locks, and still have time to commit and to answer."""
         return max(0, int((self.left_s - self._margin_s) * 1000))
 
-    async def target(self, point: Point) -> tuple[Descriptor, Peer]:
-        """Whom to ask next, and for which slice. Raises `Failure` when time is up."""
+    async def target(self, point: Point, rounds: float = math.inf) -> tuple[Descriptor, Peer]:
+        """Whom to ask next, and for which slice. Raises `Failure` once time or `rounds` are up."""
         self._forwarder.require_cluster()
         self._point = point
-        while self.left_s > 0:
+        while self.left_s > 0 and self._rounds < rounds:
             route = self._routes.find(point)
             if not self._searched and (route is None or self._forwarder.suspects_all(route.descriptor)):
                 self._searched = True
@@ -216,12 +251,21 @@ class Delivery:
         self._tried.pop()
         await asyncio.sleep(min(0.02, self.left_s))
 
+    def relayed_to(self, peer: Peer) -> list[str]:
+        """The leaders that `peer` may stand in for."""
+        if self._need is Need.LEADER and self._descriptor:
+            return self._forwarder.unreached_by_way_of(peer, self._descriptor)
+        return []
+
     async def call(self, peer: Peer, request: Message, late_s: float) -> Message:
         """The peer's reply, whatever it is. Raises `Unreachable`; before `late_s`, only if the link fails."""
         if peer.id != self._peers.me.id:
             self._host.counters["forwards"] += 1
+        unreached = [] if isinstance(request, Find) else self.relayed_to(peer)
+        if unreached and self._point:
+            request = Relay.of(request, self._point, unreached, self.left_s)
         try:
-            on_late = partial(self._check_on, peer)
+            on_late = partial(self._check_on, peer, [peer.id, *unreached])
             reply = await self._peers.call(peer, request, Message, self.left_s, late_s, on_late)
         except Unreachable as error:
             self._trouble = str(error)
@@ -230,14 +274,18 @@ class Delivery:
             if self._point and not self._routes.replica_at(self._point):
                 self._routes.search(self._point, thorough=True)
             raise
+        self._forwarder.acquit(peer.id)
+        if isinstance(reply, Unrelayed):
+            self._trouble = reply.reason
+            raise Unreachable(reply.reason, True)
         if isinstance(reply, Described):
             self._trouble = f"{peer.address} cannot serve it now"
             if reply.route:
                 self._routes.learn(reply.route)
         return reply
 
-    def _check_on(self, peer: Peer, reply: asyncio.Future[Message]) -> None:
-        """End the wait for a late `reply` if the peer is silent, or no longer leads where it must."""
+    def _check_on(self, peer: Peer, leaders: list[str], reply: asyncio.Future[Message]) -> None:
+        """End the wait for a late `reply` if the peer is silent, or needs a leader not in `leaders`."""
 
         def judge(asked: asyncio.Future[Described]) -> None:
             if reply.done():
@@ -246,7 +294,7 @@ class Delivery:
                 self._given_up_on.append(peer.id)
                 reply.set_exception(Unreachable(f"{peer.address}: no answer in time", True))
             elif self._need is Need.LEADER and (
-                (route := asked.result().route) is None or route.leader != peer.id
+                (route := asked.result().route) is None or route.leader not in leaders
             ):
                 reply.set_exception(Unreachable(f"{peer.address} no longer leads", True))
             else:

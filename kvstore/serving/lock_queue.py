@@ -4,6 +4,9 @@ Locks are in the state machine, which never waits: it voids a step that meets on
 waiting happens here, in the leader's memory, before the entry is proposed. Claims are granted in the order
 that they came, unless they have nothing to do with each other, so small transactions cannot starve a large
 one.
+
+A part that has stood for long is *stalled*: it may be waiting for a slice that is down. An attempt that holds
+locks never waits for such a one, or its own keys would be down too.
 """
 
 from __future__ import annotations
@@ -30,6 +33,8 @@ class Claim:
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     #: It has lost its place, and its sender must ask anew.
     dismissed: bool = False
+    #: Whether its attempt holds locks elsewhere.
+    holding: bool = False
 
 
 class LockQueue:
@@ -43,6 +48,8 @@ class LockQueue:
         self._changes: dict[bytes, asyncio.Event] = {}
         #: The parts whose `Finish` is in the log already, so that whatever is proposed now comes after it.
         self._finishing: list[Prepared] = []
+        #: The attempts of those parts.
+        self.stalled: set[bytes] = set()
         locks.on_change.append(self._wake)
 
     @property
@@ -58,11 +65,11 @@ class LockQueue:
         return self._count
 
     @contextmanager
-    def claim(self, replica: Replica, footprint: Footprint) -> Iterator[Claim]:
+    def claim(self, replica: Replica, footprint: Footprint, holding: bool = False) -> Iterator[Claim]:
         """A place in the queue. Keep it until the keys are locked, or the entry that needs them is
         proposed."""
         claims = self._claims.setdefault(replica, [])
-        claims.append(claim := Claim(footprint))
+        claims.append(claim := Claim(footprint, holding=holding))
         self._count += 1
         try:
             yield claim
@@ -77,10 +84,10 @@ class LockQueue:
         self, replica: Replica, claim: Claim, give_up_at: float, attempt: bytes = b""
     ) -> bool | None:
         """True once nothing is in the claim's way, and False if time runs out. None if the slice changes, or
-        the claim is dismissed."""
+        the claim is dismissed, or it is `holding` and meets a stalled part."""
         leadership, revision = replica.leadership, replica.revision
         while replica.leadership is leadership and replica.revision == revision and (span := replica.serving):
-            if claim.dismissed:
+            if claim.dismissed or (claim.holding and self.stalled_in_way(replica, claim.footprint, attempt)):
                 break
             parts = [part for part in self._locks.within(span) if part not in self._finishing]
             now_us = max(replica.clock_us + 1, replica.now_us())
@@ -99,6 +106,19 @@ class LockQueue:
             if not await self.wait(event, give_up_at):
                 return False
         return None
+
+    def stalled_in_way(self, replica: Replica, footprint: Footprint, attempt: bytes = b"") -> Prepared | None:
+        if not (self.stalled and (span := replica.serving)):
+            return None
+        parts = (part for part in self._locks.within(span) if part.attempt in self.stalled - {attempt})
+        return next((part for part in parts if part.blocks(footprint, replica.now_us())), None)
+
+    async def outwait_stalled(self, replica: Replica, footprint: Footprint, give_up_at: float) -> bool:
+        """Wait, with no claim, until no stalled part is in the way. False if time runs out."""
+        while part := self.stalled_in_way(replica, footprint):
+            if not await self.wait(self.change_of(part), give_up_at):
+                return False
+        return True
 
     @contextmanager
     def finishing(self, parts: list[Prepared]) -> Iterator[None]:

@@ -7,7 +7,7 @@ its own answer. `Described` means that nothing was done, and says where to try i
 from __future__ import annotations
 
 import asyncio
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple
 
 from kvstore.contents.answers import Answers
@@ -133,6 +133,8 @@ class Proposals:
     async def _propose(self, proposals: list[_Proposal]) -> None:
         """Make one entry of all that may enter the log, and answer every proposal."""
         replica = self._replicas.get(proposals[0].slice_id)
+        if replica and not await self._admission.may_stamp(replica, chain(*[p.writes for p in proposals])):
+            replica = None
         taken: list[tuple[_Proposal, list[bool]]] = []
         weight = 0
         for proposal in proposals:

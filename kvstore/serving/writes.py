@@ -201,7 +201,8 @@ class Writer:
             reply = await delivery.call(peer, Find(Point(key)), LATE_S)
         except Unreachable:
             return False
-        return isinstance(reply, Described) and reply.route is not None and reply.route.leader == peer.id
+        route = reply.route if isinstance(reply, Described) else None
+        return route is not None and route.leader in (peer.id, *delivery.relayed_to(peer))
 
     async def _propose(
         self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float, waits: bool

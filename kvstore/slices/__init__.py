@@ -11,8 +11,7 @@ The way of a command:
 2. Every replica's `advance` hands it to `state_machine`, which changes keys, or makes a new descriptor.
    `edits` has what each operation does; `locking` and `pinning` have the commands of transactions and
    snapshots.
-3. After a new descriptor, `Replicas.reshaped` creates a split's right half, or ends a merged or removed
-   replica.
+3. After a new descriptor, `Replicas.reshaped` creates a split's right half, or ends a merged one.
 4. `fates` answers the proposer. Once the entry's effects are on disk, `truncating` drops it from the log.
 
 A member that the log can no longer catch up gets a *copy*; `copying` has that protocol. A read asks
@@ -24,7 +23,7 @@ Invariants:
 - A descriptor is only ever made by a committed entry, so any descriptor, from anyone, was once true. For any
   one key, generations only rise.
 - The replicas of one node never overlap.
-- A replica's keys are given up only on proof that they are not needed. `dropping` says who may, and when.
+- A replica's keys are given up only on the word of a live replica that holds them. See `dropping`.
 
 Read `descriptor.py` first, then `commands.py`, which says where a new command goes, and then `replica.py`.
 """

@@ -194,6 +194,10 @@ Command = (
 )
 
 
+def has_ttl(operations: Iterable[Operation | None]) -> bool:
+    return any(getattr(each, "ttl_us", 0) for each in operations)
+
+
 def earliest_deadline_us(operations: Iterable[Operation | None], now_us: int, offset_us: int) -> int:
     """No key that these write, if proposed at `now_us`, expires sooner. Zero if none gets a deadline."""
     earliest = 0

@@ -5,7 +5,7 @@ For one stretch of rows after another:
     the log      Compare     each replica takes a digest of the rows as it applies this
     leader       AskDigest
     each member  DigestIs
-    leader       Differs     to one that differs from a majority of the voters, and must get a copy
+    leader       Differs     to one that differs from a majority of the voters, and asks for a copy
 
 If there are differences and no majority, the leader says so and changes nothing.
 """
@@ -179,7 +179,4 @@ class Comparer:
             self._host.record(
                 "repair", "Differs from its majority, and is copied anew", replica.descriptor.span.start
             )
-            self._replicas.give_up(replica)
-            if news.compare.table == "items":
-                with suppress(Damaged):
-                    self._contents.items.tally.recount(news.compare.rows)
+            replica.unsound = True

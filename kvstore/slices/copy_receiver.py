@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
+from contextlib import suppress
+
 from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents, KeyedTable
@@ -10,11 +13,17 @@ from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.settings import Settings
 from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, checksum_of
+from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.dropping import Dropper
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.state import CopyProgress, ReplicaState
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
+
+#: After this the offer is refused, and the leader makes another.
+_AWAIT_WORD_S = 1.0
+_MOST_CAUTION = 16.0
 
 
 class CopyReceiver:
@@ -28,6 +37,7 @@ class CopyReceiver:
         store: Store,
         contents: Contents,
         replicas: Replicas,
+        dropper: Dropper,
     ) -> None:
         self._host = host
         self._settings = settings
@@ -35,16 +45,22 @@ class CopyReceiver:
         self._store = store
         self._contents = contents
         self._replicas = replicas
+        self._dropper = dropper
+        #: It rises with each copy that turns out not to fit, so that the same one is not tried for ever.
+        self._caution = 1.0
 
     def listen(self) -> None:
         self._peers.handle(OfferCopy, self._answer_offer)
         self._peers.handle(Chunk, self._answer_chunk)
 
-    def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
-        try:
-            return self._consider(sender, offer)
-        except Damaged:
-            return OfferAnswered(False)
+    async def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
+        give_up_at = self._host.loop.time() + _AWAIT_WORD_S
+        with suppress(Damaged):
+            while self._host.loop.time() < give_up_at:
+                if answer := self._consider(sender, offer):
+                    return answer
+                await asyncio.sleep(0.01)
+        return OfferAnswered(False)
 
     async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
         if chunk.checksum != checksum_of(chunk.parts, chunk.ending):
@@ -55,7 +71,8 @@ class CopyReceiver:
         except Damaged:  # The leader starts again, and by then the damaged rows are gone.
             return ChunkStored(False)
 
-    def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
+    def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered | None:
+        """None while it waits for word that the keys here may be given up."""
         descriptor = offer.descriptor
         replica = self._replicas.admit(descriptor.id, descriptor.generation, sender)
         if replica is None or not replica.raft.heed(offer.term) or replica.raft.awaits_vouching:
@@ -64,26 +81,54 @@ class CopyReceiver:
         # If the log here holds a split, apply it now. The copy will not bring the other half.
         replica.learn_committed(descriptor.made_by)
         refusal = OfferAnswered(False, None, replica.state.descriptor if replica.state else None)
-        if (
-            replica.ended
-            or raft.leadership
-            or (raft.whole and (raft.commit >= offer.base.index or replica.log.has(offer.base)))
-            or raft.generation > descriptor.generation
-            or self._skip_ahead(replica, offer)
-        ):
+        if replica.ended or replica.retired or raft.leadership or raft.generation > descriptor.generation:
             return refusal
-        store = self._store
-        growth = offer.size - self._contents.items.measure(descriptor.span)[1]
-        if growth > 0 and (1.5 * growth > store.capacity_bytes - store.used_bytes or store.room_bytes <= 0):
+        if raft.whole and not replica.wants_copy():
+            can_follow = raft.commit >= offer.base.index or replica.log.has(offer.base)
+            if can_follow or self._skip_ahead(replica, offer):
+                return refusal
+        if not self._has_room_for(offer):
             self._host.counters["snapshots_refused_for_room"] += 1
             return OfferAnswered(False, out_of_room=True)
         copy = replica.state.copy if replica.state else None
-        repeated = copy is not None and copy.transfer == offer.transfer
-        if not repeated and not self._replicas.claim(
-            replica, descriptor, CopyProgress(offer.transfer, offer.term)
-        ):
-            return refusal
+        if copy is None or copy.transfer != offer.transfer:
+            if (rivals := self._replicas.rivals(replica, descriptor)) is None:
+                return refusal
+            words = [self._dropper.has_word(rival, for_good=True) for rival in rivals]
+            if not all([*words, not replica.whole or self._dropper.has_word(replica, for_good=False)]):
+                return None
+            self._begin(replica, rivals, offer)
         return OfferAnswered(True, replica.log.id_at(raft.commit))
+
+    def _has_room_for(self, offer: OfferCopy) -> bool:
+        """A learner must also have room for its log and history, since a full voter stops all puts."""
+        store, items, span = self._store, self._contents.items, offer.descriptor.span
+        growth = max(
+            1.5 * (offer.size - items.measure(span)[1]), offer.disk_bytes - items.tally.disk_bytes(span)
+        )
+        if growth <= 0:
+            return True
+        if not self._votes_in(offer.descriptor):
+            spare = min(self._settings.history_bytes + self._settings.log_bytes, store.capacity_bytes // 5)
+            growth = self._caution * growth + spare
+        return growth <= store.capacity_bytes - store.used_bytes and store.room_bytes > 0
+
+    def _votes_in(self, descriptor: Descriptor) -> bool:
+        return any(voter.id == self._peers.me.id for voter in descriptor.voters)
+
+    def _begin(self, replica: Replica, rivals: list[Replica], offer: OfferCopy) -> None:
+        """It keeps the slice's time, in case the range must be founded anew from half a copy."""
+        self._host.counters["replicas_given_up"] += replica.wants_copy()
+        for rival in rivals:
+            self._host.counters["replicas_superseded_by_snapshot"] += 1
+            self._replicas.end(rival, offer.descriptor)
+        applied, copy = (
+            replica.state.applied if replica.state else 0,
+            CopyProgress(offer.transfer, offer.term),
+        )
+        state = ReplicaState(offer.descriptor, applied, offer.time_us, False, copy, offer.offset_us)
+        state.wall_lead_us = self._host.wall_us() - offer.time_us if offer.time_us else 0
+        self._replicas.install(replica, state)
 
     def _skip_ahead(self, replica: Replica, offer: OfferCopy) -> bool:
         """Catch a frozen replica up without a copy, and say whether it was one.
@@ -109,6 +154,10 @@ class CopyReceiver:
             or chunk.number - chunk.unanswered > copy.stored
         ):
             return ChunkStored(False)
+        if self._store.room_bytes <= 0 and not self._votes_in(state.descriptor):
+            self._host.counters["copies_that_overflowed"] += 1
+            self._caution = min(2 * self._caution, _MOST_CAUTION)
+            return ChunkStored(False, out_of_room=True)
         copy.begun = chunk.number + 1
         replica.save()
         for part in chunk.parts:
@@ -140,6 +189,7 @@ class CopyReceiver:
             self._contents.history.note_outage(outage.span, outage.after_us, outage.until_us)
         state = ReplicaState(ending.descriptor, ending.applied.index, ending.clock_us)
         state.offset_us = state.wall_lead_us = ending.offset_us
+        self._caution = 1.0
         self._replicas.install(replica, state, ending.applied)
         replica.raft.acknowledge(ending.applied.index)
         return True

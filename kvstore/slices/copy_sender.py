@@ -12,6 +12,7 @@ from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
 from kvstore.host import Host
 from kvstore.keys import Span
+from kvstore.operations import HEADER
 from kvstore.peers import Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.progress import Progress
@@ -42,6 +43,10 @@ def _size(parts: list[Part]) -> int:
     return sum([len(key) + len(value or b"") for part in parts for key, value in part.rows])
 
 
+def _head(value: bytes | None) -> bytes:
+    return value[: HEADER.size] if value else b""
+
+
 class _Walk:
     """One table's share of a copy: the rows not reached yet, and the keys changed behind those."""
 
@@ -49,7 +54,10 @@ class _Walk:
         span = keyed.rows_of(keys)
         self.table = keyed.table
         self._rows_of = keyed.rows_of
-        self.changed: dict[bytes, None] = {}
+        self._check = keyed.check
+        self._checked: Span | None = None
+        #: How each row began when it changed, to notice if the disk loses it before it is sent.
+        self.changed: dict[bytes, bytes] = {}
         self._name = name
         self._span = span
         self._rest: Span | None = span
@@ -60,12 +68,12 @@ class _Walk:
 
     def tap(self, key: bytes) -> None:
         if key in self._span and (self._rest is None or key < self._rest.start):
-            self.changed[key] = None
+            self.changed[key] = _head(self.table.get(key))
 
     def narrow(self, keys: Span) -> None:
         self._span = span = self._rows_of(keys)
         self._rest = self._rest & span if self._rest and self._rest.overlaps(span) else None
-        self.changed = {key: None for key in self.changed if key in span}
+        self.changed = {key: head for key, head in self.changed.items() if key in span}
 
     def take(self, limit: int, max_bytes: int) -> list[Part]:
         again: list[tuple[bytes, bytes | None]] = []
@@ -75,14 +83,18 @@ class _Walk:
                 break
             again.append((key, value := self.table.get(key)))
             size += len(key) + len(value or b"")
-        for key, _ in again:
-            del self.changed[key]
+        for key, value in again:
+            if self.changed.pop(key) != _head(value):
+                self._check(Span(key, key + b"\0"))
         parts = [Part(self._name, again)]
         if (span := self._rest) is not None and size <= _FULL_BYTES:
             rows, self._rest = self.table.scan(span, limit, max_bytes)
-            parts.append(
-                Part(self._name, list(rows), Span(span.start, self._rest.start) if self._rest else span)
-            )
+            passed = span.before(self._rest)
+            if not (self._rest and self._checked and self._checked.covers(passed)):
+                self._checked = self._check(
+                    passed
+                )  # So a stretch is checked as the walk enters and leaves it.
+            parts.append(Part(self._name, list(rows), passed))
         return parts
 
     def give_back(self, parts: list[Part]) -> None:
@@ -91,7 +103,7 @@ class _Walk:
             if part.table == self._name and part.span:
                 self._rest = Span(part.span.start, self._span.end)
             elif part.table == self._name:
-                self.changed.update(dict.fromkeys(key for key, _ in part.rows))
+                self.changed = {key: _head(value) for key, value in part.rows} | self.changed
 
 
 class _Transfer:
@@ -125,6 +137,7 @@ class _Transfer:
         return (
             self._replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
+            and not self._replica.unsound
             and self._span.covers(self._replica.descriptor.span)
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)
@@ -151,7 +164,9 @@ class _Transfer:
         replica, member = self._replica, self._member
         raft, descriptor = replica.raft, replica.descriptor
         size = self._contents.items.measure(descriptor.span)[1]
-        offer = OfferCopy(self._host.random.getrandbits(62), raft.term, descriptor, replica.log.base, size)
+        disk_bytes = self._contents.items.tally.disk_bytes(descriptor.span)
+        transfer, times = self._host.random.getrandbits(62), (replica.now_us(), replica.known_state.offset_us)
+        offer = OfferCopy(transfer, raft.term, descriptor, replica.log.base, size, *times, disk_bytes)
         answer = await self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, _INQUIRE_AFTER_S)
         if answer.out_of_room and not self.progress.out_of_room:
             log.warning("%s has no room for slice %x, of %d bytes", member.address, replica.id, size)
@@ -194,6 +209,7 @@ class _Transfer:
                 await asyncio.sleep(_RETRY_S)
                 continue
             unanswered = 0
+            self.progress.overflowed |= answer.out_of_room
             if ending or not answer.stored:
                 counters["snapshots_sent" if answer.stored else "snapshots_broken"] += 1
                 return

@@ -1,7 +1,7 @@
 """Copying a slice to a member that the log can no longer catch up. Raft's paper calls this a snapshot.
 
     leader   OfferCopy       the descriptor, and an id for this transfer
-    member   OfferAnswered   if it accepts, it is not whole from here on
+    member   OfferAnswered   if it accepts, it is not whole from here on; `dropping` says when it may
     leader   Chunk           the next rows, and again those that have changed behind them
     member   ChunkStored     once they are on its disk; then the next chunk follows
 
@@ -9,6 +9,9 @@ The leader holds no read transaction and no copy. It walks the live tables a chu
 the keys that change behind it, and sends those again. The chunk that leaves nothing to send is true
 of the leader's state at that instant, and names the log entry to go on from. So the log need not be
 kept for the length of the transfer.
+
+Rows are held against the tally as they leave, so one that the leader's disk has lost stops the copy until it
+is mended.
 
 The receiver overwrites its rows in place. It is marked not whole before the first of them changes
 and whole with the last, so after a crash in between it serves nothing.
@@ -42,6 +45,11 @@ class OfferCopy(Message, frozen=True, tag="OfferSnapshot"):
     #: The leader's log goes on from here.
     base: EntryId
     size: int
+    #: The slice's time and its offset. Release 0.2 sends nothing from here on.
+    time_us: Natural = 0
+    offset_us: int = 0
+    #: What `size` comes to on a disk.
+    disk_bytes: int = 0
 
 
 class OfferAnswered(Message, frozen=True):
@@ -89,3 +97,4 @@ def checksum_of(parts: list[Part], ending: CopyEnd | None) -> int:
 
 class ChunkStored(Message, frozen=True):
     stored: bool
+    out_of_room: bool = False

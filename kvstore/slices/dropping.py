@@ -1,76 +1,196 @@
-"""Who may drop a replica's keys, and when. Only the node that holds them does, and never on another's order.
+"""When a replica may give its keys up: only on the present word of a live replica that holds all of them, is
+at least as new, and has just checked them. Only the node that holds the keys decides that.
 
-It does so on *proof*: a descriptor of a later generation that holds the replica's first key, and
+    giver    AskHeld   to the voters of each part of its span, until one says yes
+    holder   Held      once it has read all its rows of that part, and found none damaged or missing
 
-- is of the same slice, but without this node. It was removed: a voter only once a majority of the rest had
-  caught up, except in a recovery. Or
-- is of another slice. The replica was absorbed by a merge, or an operator had its range founded anew.
+A replica gives its keys up for one of two reasons:
 
-The proof may come from the node's own log or from any peer, since every descriptor was once true. Three
-things keep it from coming too early:
+- It has *retired*, since a later descriptor shows that it was removed, absorbed by a merge, or left out of a
+  recovery. `retiring` has that proof. It takes no more part in its slice, but it may be the last copy. So it
+  ends only once every part has a holder of a later generation. `sweeper` then deletes the keys.
+- Its slice's leader offers a copy to overwrite it, because the log cannot catch it up, or because its rows
+  are wrong. See `copy_receiver`.
 
-- A node that has not applied a split yet would drop both halves on proof about the left. So the left half
-  makes no new descriptor until the right has committed an entry of its own; see `placement.splits`.
-- A frozen replica stays while its left neighbour on this node may still apply the merge.
-- While a recovery is ordered, a whole replica stays if the proof's own majority is lost, since it may be the
-  last copy. For the same reason it takes nobody's word that such a removal in its log is committed. If a
-  newer copy is left, that is recovered, and makes a proof that counts.
+No two replicas can give up for each other. In the first case the holder is strictly newer. In the second it
+takes a leader's offer in the present term, and no replica accepts one while it leads.
 
-`Replicas` then ends the replica and keeps the proof, and `sweeper` deletes the keys that no replica claims.
-
-Keys are given up in three other ways:
-
-- An operator's `--refound` ends this node's replicas of that range.
-- A replica ends when it finds that its slice was recovered without it.
-- A replica lets a leader's copy overwrite it, if the log can no longer catch it up. It then lacks a committed
-  entry, which a majority without it has. See `copy_receiver`. It also asks for that if its keys are damaged
-  and another replica has shown that it has them; see `mending` and `comparing`.
+The one exception is an operator's `--refound`, which ends replicas of its own node and keeps their keys.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+import asyncio
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import ClassVar
+from weakref import WeakKeyDictionary
 
-from kvstore.raft.log import EntryId
-from kvstore.raft.messages import RaftMessage
-from kvstore.slices.commands import LEAP, SetMembers
-from kvstore.slices.descriptor import Descriptor, lacks_majority
-from kvstore.slices.stored_log import StoredLog
+from kvstore.contents.contents import Contents
+from kvstore.host import Host
+from kvstore.keys import Natural, Point, Span
+from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.slices.descriptor import Described, Route, lacks_majority
+from kvstore.slices.replica import Replica
+from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
+from kvstore.store.checksums import Damaged
 
+log = logging.getLogger("kvstore.slices")
 
-def is_proof_against(proof: Descriptor, held: Descriptor, node_id: str) -> bool:
-    """Whether `proof` shows that `held` was absorbed, or that `node_id` was removed from it."""
-    if proof.generation <= held.generation or held.span.start not in proof.span:
-        return False
-    return proof.id != held.id or not proof.has_member(node_id)
+#: A word counts for so long after it was asked for.
+_PRESENT_S = 3.0
+_ASK_TIMEOUT_S = 1.0
+_ASK_AGAIN_S = 0.2
+_WORTH_A_WARNING_S = 60.0
+_MAX_CHECKS = 64
 
-
-def is_needed_for_a_merge(held: Descriptor, left: Descriptor | None) -> bool:
-    """Whether `left`, this node's replica of the slice that `held` is frozen for, may yet absorb it."""
-    return bool(held.frozen and left and left.generation <= held.frozen.left_generation)
-
-
-def missed_a_recovery(held: Descriptor, last: EntryId, message: RaftMessage) -> bool:
-    """Whether `message` comes from a slice that was recovered without this replica, whose log ends in `last`.
-
-    What it has applied may have been undone, so it must start again with a copy. A frozen one may still be
-    needed for a merge.
-    """
-    leapt = message.generation > held.generation + LEAP // 2 and message.term > last.term + LEAP // 2
-    return leapt and not held.frozen
-
-
-def logged_changes(log: StoredLog, commit: int) -> Iterator[tuple[int, SetMembers]]:
-    """The changes of members that are not known to be committed, by index. Raises `Damaged`."""
-    for index in range(max(commit, log.base.index) + 1, log.last.index + 1):
-        if isinstance(command := log.entry(index).command, SetMembers):
-            yield index, command
+#: A generation and an applied index. Of two replicas of one key, the one with the greater is the newer.
+_Age = tuple[Natural, Natural]
 
 
-def removal_in_doubt(log: StoredLog, commit: int, node_id: str, lost: Collection[str]) -> int | None:
-    """The index of a logged entry that would remove this node, and leave the slice without a majority."""
-    for index, change in logged_changes(log, commit):
-        stays = any(peer.id == node_id for peer in change.voters + change.learners)
-        if not stays and lacks_majority(change.voters, lost):
-            return index
-    return None
+class AskHeld(Message, frozen=True):
+    since: ClassVar[int] = 3
+    #: A check that began for this inquiry answers all its repeats.
+    inquiry: int
+    span: Span
+    least: _Age
+
+
+class Held(Message, frozen=True):
+    since: ClassVar[int] = 3
+    #: The first part of the span. None while it is still being checked.
+    span: Span | None
+
+
+@dataclass
+class _Inquiry:
+    """One replica's search for the word."""
+
+    name: int
+    revision: int
+    for_good: bool
+    began_at: float
+    wanted_at: float
+    #: When the last round began in which every part had a holder.
+    confirmed_at: float | None = None
+    #: Those that have said yes or are checking. They are asked first.
+    holders: set[str] = field(default_factory=set)
+
+
+class Dropper:
+    """Both sides of `AskHeld`. It ends the retired replicas."""
+
+    def __init__(
+        self, host: Host, peers: Peers, contents: Contents, replicas: Replicas, routes: RouteCache
+    ) -> None:
+        self._host = host
+        self._peers = peers
+        self._contents = contents
+        self._replicas = replicas
+        self._routes = routes
+        self._inquiries: WeakKeyDictionary[Replica, _Inquiry] = WeakKeyDictionary()
+        self._checks: dict[tuple[int, int, Span], asyncio.Task[bool]] = {}
+
+    def listen(self) -> None:
+        self._peers.handle(AskHeld, self._answer)
+
+    def tick(self) -> None:
+        for replica in self._replicas:
+            self._end_if_safe(replica)
+
+    def has_word(self, replica: Replica, for_good: bool) -> bool:
+        """Whether `replica` may give its keys up now: `for_good`, or to be copied. If not, it asks."""
+        if self._peers.level < AskHeld.since:  # Release 0.2 cannot be asked, so its own rule holds.
+            proof = replica.proof
+            return not (proof and replica.whole and lacks_majority(proof.voters, self._replicas.lost))
+        now, inquiry = self._peers.clock.now(), self._inquiries.get(replica)
+        if inquiry is None or inquiry.revision != replica.revision or for_good > inquiry.for_good:
+            name = self._host.random.getrandbits(62)
+            inquiry = self._inquiries[replica] = _Inquiry(name, replica.revision, for_good, now, now)
+            self._host.spawn(self._inquire(replica, inquiry))
+        inquiry.wanted_at = now
+        return inquiry.confirmed_at is not None and now - inquiry.confirmed_at < _PRESENT_S
+
+    def _end_if_safe(self, replica: Replica) -> None:
+        if (proof := replica.proof) and not replica.ended and self.has_word(replica, for_good=True):
+            self._replicas.end(replica, proof)
+
+    async def _inquire(self, replica: Replica, inquiry: _Inquiry) -> None:
+        clock, warned = self._peers.clock, False
+        while self._inquiries.get(replica) is inquiry:
+            began_at = clock.now()
+            if replica.revision != inquiry.revision or began_at - inquiry.wanted_at > _PRESENT_S:
+                del self._inquiries[replica]
+                return
+            if (unheld := await self._first_unheld(replica, inquiry)) is None:
+                inquiry.confirmed_at = began_at
+                self._end_if_safe(replica)
+            elif replica.proof and not inquiry.holders:
+                self._host.counters["replicas_kept_for_recovery"] += 1
+                if not warned and began_at - inquiry.began_at > _WORTH_A_WARNING_S:
+                    warned = True
+                    log.warning("an outdated copy of slice %x stays until a newer one answers", replica.id)
+                    self._host.record("repair", "Keeps an outdated copy, which may be the last", unheld.start)
+            await asyncio.sleep(_ASK_AGAIN_S)
+
+    async def _first_unheld(self, replica: Replica, inquiry: _Inquiry) -> Span | None:
+        state = replica.known_state
+        generation, rest = state.descriptor.generation, state.descriptor.span
+        least = (generation + 1, 0) if inquiry.for_good else (generation, state.applied)
+        while held := await self._ask_voters(inquiry, AskHeld(inquiry.name, rest, least)):
+            if (left := rest.beyond(held)) is None:
+                return None
+            rest = left
+        return rest
+
+    async def _ask_voters(self, inquiry: _Inquiry, ask: AskHeld) -> Span | None:
+        point = Point(ask.span.start)
+        route = self._routes.find(point)
+        for voter in self._in_order(route, inquiry) if route else ():
+            self._peers.send(voter, Described(route))  # It may not have heard that this is committed.
+            with suppress(Unreachable):
+                reply = await self._peers.call(voter, ask, Message, _ASK_TIMEOUT_S)
+                if isinstance(reply, Held):
+                    inquiry.holders.add(voter.id)
+                    return reply.span
+                if isinstance(reply, Described) and reply.route:
+                    self._routes.learn(reply.route)
+            inquiry.holders.discard(voter.id)
+        self._routes.search(point, thorough=True)
+        return None
+
+    def _in_order(self, route: Route, inquiry: _Inquiry) -> list[Peer]:
+        others = [voter for voter in route.descriptor.voters if voter.id != self._peers.me.id]
+        return sorted(others, key=lambda voter: (voter.id not in inquiry.holders, voter.id != route.leader))
+
+    async def _answer(self, sender: Peer, ask: AskHeld) -> Message:
+        if replica := self._holder(ask):
+            span = ask.span & replica.descriptor.span
+            if (check := self._checks.get(name := (ask.inquiry, replica.id, span))) is None:
+                if len(self._checks) >= _MAX_CHECKS:
+                    self._checks.pop(next(iter(self._checks))).cancel()
+                check = self._checks[name] = self._host.spawn(self._is_sound(span))
+            await asyncio.wait([check], timeout=_ASK_TIMEOUT_S / 4)
+            if not check.done():
+                return Held(None)
+            if check.cancelled() or not check.result():
+                self._checks.pop(name, None)  # By the next question it may have been mended.
+            elif self._holder(ask) is replica and replica.descriptor.span.covers(span):
+                return Held(span)
+        return self._routes.describe(Point(ask.span.start))
+
+    def _holder(self, ask: AskHeld) -> Replica | None:
+        replica = self._replicas.at(ask.span.start)
+        if replica is None or not replica.whole or replica.stuck or replica.wants_copy():
+            return None
+        return replica if (replica.descriptor.generation, replica.known_state.applied) >= ask.least else None
+
+    async def _is_sound(self, span: Span) -> bool:
+        try:
+            for _ in self._contents.check(span):
+                await asyncio.sleep(0.002)
+        except Damaged:
+            return False
+        return True

@@ -67,7 +67,12 @@ def finish(
     edit = Edit(state, contents, records, time_us)
     for part, its_writes in zip(parts, writes, strict=True):
         for key, version, record in its_writes:
-            if (old := records[key]) is None or HEADER.unpack_from(old)[0] < version:
+            # Release 0.2 skips a write that does not raise the key's version.
+            if (
+                state.descriptor.level > 2
+                or not (old := records[key])
+                or HEADER.unpack_from(old)[0] < version
+            ):
                 edit.change(key, record, version)
         edit.close()
         contents.locks.remove(part)

@@ -104,6 +104,13 @@ class ReadIndex:
             self._host.spawn(self._serve_readers())
         return reader
 
+    async def commits(self) -> bool:
+        """On a leader: whether a majority follows it, and commits all that has been proposed so far."""
+        raft, last = self._raft, self._raft.log.last.index
+        return await self.catch_up() and await self._until(
+            lambda: True if raft.commit >= last else None, self._timeout_ticks
+        )
+
     def answer(self, asker: str, request: AskReadIndex) -> ReadAt | asyncio.Task[ReadAt]:
         raft = self._raft
         # A voter that asks in this term has itself confirmed the leader, after its readers arrived.

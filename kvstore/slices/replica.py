@@ -9,7 +9,6 @@ from functools import partial
 from typing import Protocol
 
 import msgspec
-from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
@@ -17,7 +16,7 @@ from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
-from kvstore.raft.messages import Append, Appended, AskVote, RaftMessage, Vote
+from kvstore.raft.messages import Append, Appended, RaftMessage
 from kvstore.raft.raft import Raft
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
@@ -28,16 +27,17 @@ from kvstore.slices.commands import (
     Finish,
     LogEntry,
     Reshape,
+    SetMembers,
     SetPin,
     SetTime,
     Thaw,
     Writes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
-from kvstore.slices.dropping import logged_changes, removal_in_doubt
 from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
+from kvstore.slices.retiring import logged_changes
 from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state import ReplicaState
 from kvstore.slices.state_machine import Applied
@@ -59,12 +59,13 @@ class Owner(Protocol):
     #: How often its directory has been found rolled back.
     rollbacks: int
     lead_alone_from: float
-    lost: tuple[str, ...]
     prefetcher: Prefetcher
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
 
     def reshaped(self, replica: Replica, old: Descriptor, command: Reshape) -> None: ...
+
+    def removed(self, replica: Replica, proof: Descriptor) -> None: ...
 
 
 class Replica:
@@ -100,6 +101,12 @@ class Replica:
         self.ended = False
         #: Whether damage keeps it from applying the next committed entry.
         self.stuck = False
+        #: While it is stuck: whether the rows that it needs have since changed on the other replicas.
+        self.outrun = False
+        #: Whether its rows are wrong in a way that only a copy can mend.
+        self.unsound = False
+        #: That it has been removed or replaced. See `retiring`.
+        self.proof: Descriptor | None = None
         self.log_damaged = False
         #: The last few that `Compare` entries have asked for, by their index.
         self.digests: dict[int, bytes] = {}
@@ -140,12 +147,18 @@ class Replica:
 
     def now_us(self) -> int:
         """The slice's time, or zero if that is not known yet. `clock_us` is only what its last entry said."""
-        return self.time.now_us()
+        leadership = self.raft.leadership
+        return self.time.now_us() if leadership is None or self.time.found_by is leadership else 0
 
     @property
     def whole(self) -> bool:
         """Whether it has all its keys. It has not while it waits for a copy."""
         return self.raft.whole
+
+    @property
+    def retired(self) -> bool:
+        """Whether it takes no part in its slice. A recovery calls it back."""
+        return self.proof is not None and not self.raft.written_off
 
     @property
     def leadership(self) -> Leadership | None:
@@ -161,7 +174,7 @@ class Replica:
         """The keys that this replica can be read for, if any."""
         state = self.state
         fit = state and self.raft.whole and state.applied >= self.raft.commit and not state.descriptor.frozen
-        return state.descriptor.span if state and fit and self._contents.loaded else None
+        return state.descriptor.span if state and fit and self._contents.loaded and not self.unsound else None
 
     def contact(self, node_id: str) -> Peer | None:
         return self._contacts.get(node_id)
@@ -275,7 +288,7 @@ class Replica:
     def install(self, state: ReplicaState, base: EntryId | None = None) -> None:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
-        self.digests, self.stuck = {}, False
+        self.digests, self.stuck, self.outrun, self.unsound = {}, False, False, False
         if base:
             state.applied_term = base.term
             self.raft.heed(base.term)
@@ -286,7 +299,13 @@ class Replica:
 
     def learn_committed(self, entry_id: EntryId) -> None:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
-        self._step(lambda: self.raft.learn_committed(self._short_of_removal(entry_id)))
+        self._step(self.raft.learn_committed, entry_id)
+
+    def retire(self, proof: Descriptor) -> None:
+        self.proof = proof
+        if self.retired:
+            self._abandon_proposals()
+            self.raft.follow("")
 
     def write_off(self, members: list[str]) -> None:
         """Count these members no longer. Only a recovery does this."""
@@ -333,7 +352,7 @@ class Replica:
         self._store.flush(partial(self._owner.prefetcher.then, flushed) if self.raft.leadership else flushed)
 
     def empty_entry(self) -> LogEntry:
-        return LogEntry(self.raft.term, self.now_us(), Writes([]))
+        return LogEntry(self.raft.term, 0, Writes([]))
 
     def remembered(self) -> None:
         self._host.counters["forgetful_replicas_caught_up"] += 1
@@ -346,7 +365,10 @@ class Replica:
     def can_lead(self) -> bool:
         wary = len(self.raft.voters) == 1 and self._host.loop.time() < self._owner.lead_alone_from
         stalled = self._store.is_stalled(in_checkpoints=not self.whole)  # A copy waits for those.
-        return not (self._owner.stopping or stalled or self.stuck or wary)
+        return not (self._owner.stopping or stalled or self.stuck or self.unsound or self.retired or wary)
+
+    def wants_copy(self) -> bool:
+        return self.unsound or (self.stuck and self.outrun)
 
     def flush_s(self) -> float:
         return max(self._store.flush_s, self._owner.prefetcher.lag_s)
@@ -364,25 +386,13 @@ class Replica:
                 self._abandon_proposals()
                 return
 
-    def _short_of_removal(self, committed: EntryId) -> EntryId:
-        """How much to believe of another member's word on what is committed. `dropping` has the reason."""
-        if self._owner.lost and committed.index > self.raft.commit and self.log.has(committed):
-            index = removal_in_doubt(self.log, self.raft.commit, self.raft.me, self._owner.lost)
-            if index and index <= committed.index:
-                return self.log.id_at(index - 1)
-        return committed
-
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
-        if isinstance(message, Append) and message.entries and (self._store.congested or self.stuck):
+        hindered = self._store.congested or (self.stuck and not self.outrun)
+        if isinstance(message, Append) and message.entries and hindered:
             return  # The leader will notice, and send them again.
-        if not self.ended:
+        if not (self.ended or self.retired):
             self._contacts.setdefault(sender.id, sender)
-            self._step(self._deliver, sender.id, message)
-
-    def _deliver(self, sender_id: str, message: RaftMessage) -> None:
-        if self._owner.lost and isinstance(message, AskVote | Vote):
-            message = replace(message, committed=self._short_of_removal(message.committed))
-        self.raft.receive(sender_id, message)
+            self._step(self.raft.receive, sender.id, message)
 
     def _step(self, call: Callable[..., None], *arguments: object) -> None:
         """Call into Raft, and then `advance`."""
@@ -411,6 +421,8 @@ class Replica:
             before = state.applied, state.applied_term
             try:
                 entry = self.log.entry(state.applied + 1)
+                if isinstance(entry.command, SetMembers) and self._stops_at(state, entry, entry.command):
+                    return
                 state.applied, state.applied_term = state.applied + 1, entry.term
                 outcomes = self._apply(state, entry)
             except Damaged as error:
@@ -419,8 +431,21 @@ class Replica:
                 if error.table == "log":
                     self.distrust_log()
                 return
+            self.outrun = False
             self.log.release(before[0] + 1)
             self._awaited.settle(EntryId(before[0] + 1, entry.term), outcomes)
+
+    def _stops_at(self, state: ReplicaState, entry: LogEntry, change: SetMembers) -> bool:
+        """It never applies its own removal, and forgets that that is committed. `retiring` says why."""
+        new = state_machine.next_descriptor(state.descriptor, EntryId(state.applied + 1, entry.term), change)
+        if new is None or new.has_member(self.raft.me):
+            return False
+        if leadership := self.raft.leadership:
+            leadership.announce_commit()
+            self.raft.follow("")
+        self.raft.commit = state.applied
+        self._owner.removed(self, new)
+        return True
 
     def _replicate_soon(self) -> None:
         if not self._replicating:
@@ -444,11 +469,7 @@ class Replica:
         ):
             self.digests = dict([*self.digests.items(), (state.applied, digest)][-4:])
         if not isinstance(command, Reshape):
-            outcomes = state_machine.apply(state, self._contents, entry)
-            resumed = isinstance(command, SetTime) and command.resumed_us and outcomes is not None
-            if resumed and self.leadership and entry.term == self.raft.term:
-                self.time.hear(state.clock_us)
-            return outcomes
+            return state_machine.apply(state, self._contents, entry)
         if state_machine.reshape(state, self._contents, entry, command):
             if self.time.now_us():
                 self.time.hear(state.clock_us)  # A merge may have put it forward.
@@ -456,9 +477,8 @@ class Replica:
                 self.thaws, self.thawed_at = self.thaws + 1, self._host.loop.time()
             if leadership := self.raft.leadership:
                 leadership.announce_commit()
-            if state.descriptor.has_member(self.raft.me):
-                self._take_state(state)
-                self._save_shape(state)
+            self._take_state(state)
+            self._save_shape(state)
             self._owner.reshaped(self, old, command)
         return []
 
@@ -474,7 +494,7 @@ class Replica:
 
     def _take_state(self, state: ReplicaState) -> None:
         raft = self.raft
-        self.state = state
+        self.state, self.proof = state, None
         self.revision += 1
         leader = self._contacts.get(raft.leader)
         self._contacts = {

@@ -23,12 +23,12 @@ from kvstore.raft.messages import Append, AskVote, Heartbeat, RaftMessage
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
 from kvstore.slices.commands import LEAP, Merge, Reshape, Split
-from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route, lacks_majority
-from kvstore.slices.dropping import is_needed_for_a_merge, is_proof_against, missed_a_recovery
+from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
-from kvstore.slices.state import CopyProgress, ReplicaState
+from kvstore.slices.retiring import is_needed_for_a_merge, is_proof_against, missed_a_recovery
+from kvstore.slices.state import ReplicaState
 from kvstore.slices.stored_log import read_hard_state
 from kvstore.store.store import Store
 
@@ -117,8 +117,11 @@ class Replicas:
         ]
         return [gap for gap in gaps if not gap.empty]
 
-    def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1) -> None:
-        """Make a slice of each span, from whatever keys this node has there, with it as the only voter."""
+    def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1, least_us: int = 0) -> None:
+        """Make a slice of each span, from whatever keys this node has there, with it as the only voter.
+
+        Its versions are above `least_us`.
+        """
         former = list(self)
         for span in spans:
             descriptor = Descriptor(
@@ -129,23 +132,24 @@ class Replicas:
             wall_us, states = self._host.wall_us(), [replica.known_state for replica in ended]
             times = [(max(each.clock_us, wall_us - each.wall_lead_us), each.offset_us) for each in states]
             clock_us, offset_us = max(times, default=(wall_us, 0))
+            clock_us = max(clock_us, least_us)
             for replica in ended:
-                if not replica.ended:
-                    self._end(replica, descriptor)
+                if not replica.ended:  # Its slice may live on elsewhere, and need this node again.
+                    held = replica.descriptor
+                    self.end(replica, descriptor if held.span.start in span else held)
             self._contents.history.lost.advance(span, clock_us)
             for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in span]:
                 self._contents.pins.remove(pin)  # The keys may not be all that the snapshot had.
+            self._drop_applied_writes(span)
             # It campaigns at its next tick, once the node is on the ring.
             state = ReplicaState(
                 descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us
             )
             self._create(state, clock_us, campaign=False, is_new=True)
 
-    def give_up(self, replica: Replica) -> None:
-        """Its keys are wrong, and another replica's are known to be right. So wait for a copy."""
-        self._host.counters["replicas_given_up"] += 1
-        replica.raft.follow("")
-        self.install(replica, ReplicaState(replica.descriptor, replica.known_state.applied, 0, whole=False))
+    def abandon_copy(self, replica: Replica) -> None:
+        """Have the copy that is overwriting it start again."""
+        self.install(replica, replace(replica.known_state, copy=None))
 
     def forget_all(self) -> None:
         """The directory was rolled back. That concerns even slices of which it now knows nothing."""
@@ -155,8 +159,20 @@ class Replicas:
             replica.forget()
 
     def disown(self, replica: Replica) -> None:
-        """End a replica whose slice has gone on without it: after a rollback here, or after a recovery."""
-        self._end(replica, replica.descriptor)
+        """Retire a replica whose slice has gone on without it: after a rollback here, or after a recovery."""
+        replica.retire(replica.proof or replica.descriptor)
+
+    def removed(self, replica: Replica, proof: Descriptor) -> None:
+        replica.retire(proof)
+        self._on_reshaped(proof)
+
+    def end(self, replica: Replica, proof: Descriptor) -> None:
+        """Its keys become leftovers, unless another replica claims them. `dropping` says when it may end."""
+        self._host.counters["replicas_ended"] += 1
+        replica.end(proof)
+        del self._by_id[replica.id]
+        self.untidy = True
+        self._changed(proof)
 
     def new_slice_id(self) -> int:
         return self._host.random.getrandbits(62) + 1
@@ -173,12 +189,10 @@ class Replicas:
         """Draw the conclusions from a descriptor, wherever it comes from."""
         self.learn_committed(descriptor)
         for replica in self._in_order:
-            if not self._may_drop(replica, descriptor):
-                continue
-            if replica.whole and lacks_majority(descriptor.voters, self.lost):
-                self._host.counters["replicas_kept_for_recovery"] += 1
-            else:
-                self._end(replica, descriptor)
+            if self._is_replaced(replica, descriptor) and not (
+                replica.proof and replica.proof.generation >= descriptor.generation
+            ):
+                replica.retire(descriptor)
 
     def learn_committed(self, descriptor: Descriptor) -> None:
         """Apply the entry that made `descriptor`, if it is in a log here."""
@@ -193,30 +207,24 @@ class Replicas:
             self._peers.send(sender, Described(replica.route))  # It was given up for lost, and has come back.
             return None
         ended_by = replica.log.ended_by if replica else read_hard_state(self._store, slice_id).ended_by
+        if replica and replica.retired:
+            ended_by = replica.proof
         if ended_by and generation <= ended_by.generation:
             self._host.counters["messages_to_ended_replicas"] += 1
             self._peers.send(sender, Described(Route(ended_by)))
             return None
         if replica is None and len(self._by_id) - len(self._in_order) < _MAX_BLANK:
             replica = self._by_id[slice_id] = self._new_replica(slice_id)
-        return replica
+        return None if replica and replica.retired else replica
 
-    def claim(self, replica: Replica, descriptor: Descriptor, copy: CopyProgress) -> bool:
-        """Give `replica` the keys of `descriptor`, for a copy to overwrite, unless others need them."""
-        rivals = [
-            other
-            for other in self
-            if other is not replica and other.descriptor.span.overlaps(descriptor.span)
-        ]
-        if not all(self._may_drop(rival, descriptor, overwritten=replica) for rival in rivals):
-            self._host.counters["snapshots_refused_for_overlap"] += 1
-            return False
-        for rival in rivals:
-            self._host.counters["replicas_superseded_by_snapshot"] += 1
-            self._end(rival, descriptor)
-        old = replica.state
-        self.install(replica, ReplicaState(descriptor, old.applied if old else 0, 0, whole=False, copy=copy))
-        return True
+    def rivals(self, replica: Replica, descriptor: Descriptor) -> list[Replica] | None:
+        """The others that must end before `replica` takes the keys of `descriptor`. None if one must stay."""
+        overlapping = [each for each in self if each.descriptor.span.overlaps(descriptor.span)]
+        rivals = [each for each in overlapping if each is not replica]
+        if all(self._is_replaced(rival, descriptor, overwritten=replica) for rival in rivals):
+            return rivals
+        self._host.counters["snapshots_refused_for_overlap"] += 1
+        return None
 
     def install(self, replica: Replica, state: ReplicaState, base: EntryId | None = None) -> None:
         replica.install(state, base)
@@ -225,6 +233,14 @@ class Replicas:
 
     def elected(self, replica: Replica, leadership: Leadership) -> None:
         self._on_elected(replica, leadership)
+
+    def _drop_applied_writes(self, span: Span) -> None:
+        """Half a copy may hold a prepared part beside items that have had its writes, and later ones."""
+        locks, get = self._contents.locks, self._contents.items.table.get
+        for part in locks.within(span):
+            ahead = [each for each in part.writes if each[1] > int.from_bytes((get(each[0]) or b"")[:8])]
+            if ahead != part.writes:
+                locks.put(replace(part, writes=ahead))
 
     def _record_change(self, old: Descriptor, new: Descriptor) -> None:
         if old.span != new.span:
@@ -255,21 +271,20 @@ class Replicas:
                 replica.known_state, descriptor=state_machine.right_half(old, command), applied=BIRTH.index
             )
             self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.raft.forgetful)
+            if replica.unsound and (half := self.get(command.right_id)):
+                half.unsound = True
         elif isinstance(command, Merge):
             right = self._by_id.get(command.right.id)
             if right is None or right.state is None or right.descriptor != command.right:
                 raise RuntimeError(
                     f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
                 )
-            whole = right.whole
-            self._end(right, new)
-            if not whole:  # Only a directory that release 0.1 wrote can hold such a one.
+            whole = right.whole and not right.unsound
+            self.end(right, new)
+            if not whole:  # It was unsound, or release 0.1 wrote the directory.
                 self._host.counters["merges_of_a_half_that_is_not_whole"] += 1
-                self.install(replica, ReplicaState(new, replica.known_state.applied, 0, whole=False))
-        if new.has_member(self._peers.me.id):
-            self._changed(new)
-        else:
-            self._end(replica, new)
+                self.install(replica, replace(replica.known_state, whole=False))
+        self._changed(new)
 
     def _create(self, state: ReplicaState, now_us: int, campaign: bool, is_new: bool) -> None:
         """Unless it `is_new`, this node may have made the replica before, and forgotten."""
@@ -287,8 +302,8 @@ class Replicas:
         if campaign and not replica.raft.leader:
             replica.raft.campaign()
 
-    def _may_drop(self, replica: Replica, proof: Descriptor, overwritten: Replica | None = None) -> bool:
-        """`dropping` has the reasons. A left neighbour that is about to be `overwritten` applies no merge."""
+    def _is_replaced(self, replica: Replica, proof: Descriptor, overwritten: Replica | None = None) -> bool:
+        """`retiring` has the reasons. A left neighbour that is about to be `overwritten` applies no merge."""
         held = replica.descriptor
         if replica.ended or not is_proof_against(proof, held, self._peers.me.id):
             return False
@@ -303,13 +318,6 @@ class Replicas:
             slice_id, state, self, self._host, self._settings, self._peers, self._store, self._contents
         )
 
-    def _end(self, replica: Replica, proof: Descriptor) -> None:
-        self._host.counters["replicas_ended"] += 1
-        replica.end(proof)
-        del self._by_id[replica.id]
-        self.untidy = True
-        self._changed(proof)
-
     def _changed(self, descriptor: Descriptor) -> None:
         self._index()
         self._on_reshaped(descriptor)
@@ -323,8 +331,9 @@ class Replicas:
         replica = self._by_id.get(message.group_id)
         if isinstance(message, Append | Heartbeat | AskVote):
             if replica and replica.state and missed_a_recovery(replica.descriptor, replica.log.last, message):
-                self._host.counters["replicas_left_behind"] += 1
+                self._host.counters["replicas_left_behind"] += not replica.proof
                 self.disown(replica)
+                return
             replica = self.admit(message.group_id, message.generation, sender)
         if replica:
             replica.receive(sender, message)

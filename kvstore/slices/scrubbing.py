@@ -1,6 +1,6 @@
 """Reading all of a node's rows, slowly and all the time, so that damage is met while it can still be mended.
 
-On the way it makes good whatever the tally and the index of deadlines have lost.
+On the way it holds the items against the tally, and makes good whatever the index of deadlines has lost.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 
-from kvstore.contents.items import Items
+from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Row
@@ -21,11 +21,12 @@ from kvstore.store.table import Table
 class Scrubber:
     """Makes one pass after another."""
 
-    def __init__(self, host: Host, settings: Settings, store: Store, items: Items) -> None:
+    def __init__(self, host: Host, settings: Settings, store: Store, contents: Contents) -> None:
         self._host = host
         self._settings = settings
         self._store = store
-        self._items = items
+        self._contents = contents
+        self._items = contents.items
         self.passes = 0
         #: It does not pause until it has made so many.
         self._hurry_until = 0
@@ -49,6 +50,9 @@ class Scrubber:
                     await self._store.flushed()
             for large in self._store.large:
                 await self._scrub(large)
+            for keyed in self._contents.cached:
+                with suppress(Damaged):
+                    keyed.check(EVERYTHING)
             self.passes += 1
             self._host.counters["scrub_passes"] += 1
             await self._rest(self._settings.check_every_s)
@@ -64,7 +68,7 @@ class Scrubber:
                 await asyncio.sleep(0.01)
                 continue
             with suppress(Damaged):
-                self._reindex(table, rows)
+                self._reindex(table, rows, unread.before(rest))
             if rest is not None:
                 await (self._rest(self._settings.check_step_s) if limit == most else asyncio.sleep(0))
             limit = min(most, 2 * limit)
@@ -77,12 +81,16 @@ class Scrubber:
         start = rest.start if damage is None else damage.span.end
         return None if start is None else Span(max(start, rest.start) + b"\0" * bool(damage))
 
-    def _reindex(self, table: Table, rows: list[Row]) -> None:
+    def _reindex(self, table: Table, rows: list[Row], passed: Span) -> None:
         if table.name == "deadlines":
             self._items.drop_stale_deadlines(rows)
         elif table.name == "items":
-            for run in dict.fromkeys(self._items.tally.run_at(key) for key, _ in rows):
-                self._items.reindex(run)
+            rest: Span | None = passed
+            while rest is not None:
+                rest = rest.beyond(run := self._items.tally.run_at(rest.start))
+                if run.start in passed:
+                    with suppress(Damaged):
+                        self._items.reindex(run)
 
     async def _rest(self, seconds: float) -> None:
         until = self._host.loop.time() + seconds

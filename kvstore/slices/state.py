@@ -33,7 +33,7 @@ class ReplicaState(msgspec.Struct, array_like=True):
     wall_lead_us: int = 0
     #: That of the entry `applied`, in case the log loses it.
     applied_term: int = 0
-    #: The slice's time as this replica last stored it, which it does while the node has keys with deadlines.
+    #: The slice's time as a leader last told it. It is stored while the node has keys with deadlines.
     reached_us: int = 0
 
     def serves(self, span: Span) -> bool:

@@ -30,10 +30,11 @@ from kvstore.slices.commands import (
 )
 from kvstore.slices.descriptor import BIRTH, Descriptor
 from kvstore.slices.edits import Edit, effect_of, failed_condition
+from kvstore.slices.slice_time import SAME_TIME_US
 from kvstore.slices.state import ReplicaState
 
-#: The halves of a merge count as having the same time if they differ by no more than this.
-SAME_TIME_US = 250_000
+#: What a slice of level 2 takes for the same time in a merge.
+_ROUGHLY_SAME_US = 250_000
 _LOCKED = Outcome(Effect.LOCKED, 0)
 
 
@@ -165,9 +166,10 @@ def _set_time(state: ReplicaState, contents: Contents, command: SetTime) -> list
 def _align_times(state: ReplicaState, contents: Contents, left_us: int, merge: Merge) -> None:
     """Versions must rise, so a merged slice has the later time. The other half's deadlines move up."""
     ahead_us = merge.right_clock_us - left_us
-    if ahead_us < -SAME_TIME_US:
+    same_us = SAME_TIME_US if state.descriptor.level > 2 else _ROUGHLY_SAME_US
+    if ahead_us < -same_us:
         _postpone(contents, merge.right.span, -ahead_us)
-    elif ahead_us > SAME_TIME_US:
+    elif ahead_us > same_us:
         _postpone(contents, state.descriptor.span, ahead_us)
         state.offset_us = merge.right_offset_us
         state.wall_lead_us -= ahead_us

@@ -39,7 +39,7 @@ class Damage(NamedTuple):
 
     table: str
     near: bytes
-    #: As they are on disk.
+    #: As they are on disk. There are none if the span is distrusted: some row is missing or out of date.
     rows: list[Row]
     #: Whatever keys they had lie in here.
     span: Span
@@ -53,6 +53,8 @@ class CheckedRows:
         self.name = name
         #: Rows with lower keys have checksums. None if all have.
         self.summed_below: bytes | None = None
+        #: Where rows are known to be missing or out of date. Reads there fail, as they do on damage.
+        self.distrusted: list[Span] = []
         self._disk = disk
         self._on_damage = on_damage
         self._seed = crc32(name.encode())
@@ -68,6 +70,8 @@ class CheckedRows:
         return (row[0], row[1][:-_SIZE]) if self._is_summed(row[0]) else row
 
     def get(self, key: bytes) -> bytes | None:
+        if self.distrusted:
+            self._require_trusted(Span(key, key + b"\0"))
         value = self._disk.get(self.name, key)
         if self.summed_below is not None and key >= self.summed_below:
             return value
@@ -85,6 +89,10 @@ class CheckedRows:
     def scan(self, span: Span, limit: int, max_bytes: int, reverse: bool) -> tuple[list[Row], bool]:
         """As `Disk.scan`."""
         stored, whole = self._disk.scan(self.name, span.start, span.end, reverse, limit, max_bytes)
+        if self.distrusted:
+            rest = None if whole else span.after(stored[-1][0], reverse)
+            for passed in span.without([rest] if rest else []):
+                self._require_trusted(passed)
         if self.summed_below == b"":
             return stored, whole
         if self.summed_below is None:
@@ -108,6 +116,11 @@ class CheckedRows:
         self._on_damage(self.name, near)
         return Damaged(self.name)
 
+    def distrust(self, span: Span) -> Damaged:
+        if span not in self.distrusted:
+            self.distrusted.append(span)
+        return self.damaged(span.start)
+
     def examine(self, near: bytes) -> Damage | None:
         """The damage at `near`, if it is still there. Raises if no rows are to blame for it."""
         for count in (2, 8, WIDEST_LOOK):
@@ -120,7 +133,7 @@ class CheckedRows:
             if not bad:
                 if (before and before[-1][0] >= near) or (after and after[0][0] < near):
                     raise self._disk.broken(f"searches in the table {self.name} go astray")
-                return None
+                return next((Damage(self.name, near, [], it) for it in self.distrusted if near in it), None)
             low, high = bad[0] - 1, bad[-1] + 1
             if (low >= 0 or len(before) < count) and (high < len(rows) or len(after) < count):
                 keys = [key for _, key in astray]
@@ -128,6 +141,11 @@ class CheckedRows:
                 end = max([rows[high][0], *(key + b"\0" for key in keys)]) if high < len(rows) else None
                 return Damage(self.name, near, [rows[place] for place in bad], Span(start, end))
         raise self._disk.broken(f"a long run of records in the table {self.name} makes no sense")
+
+    def _require_trusted(self, span: Span) -> None:
+        for distrusted in self.distrusted:
+            if distrusted.overlaps(span):
+                raise self.damaged(distrusted.start)
 
     def _is_summed(self, key: bytes) -> bool:
         return self.summed_below is None or key < self.summed_below

@@ -12,6 +12,7 @@ them. The others keep the log from getting ahead of a change, such as a new desc
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +29,8 @@ from kvstore.store.pace import Pace
 from kvstore.store.resident import ResidentTable, spare_name
 from kvstore.store.table import ROW_OVERHEAD, Table
 from kvstore_storage import CHECKED_FORMAT, Disk, DiskFailed, DiskFull, Done, TableChanges
+
+log = logging.getLogger("kvstore.store")
 
 _URGENT = ("node", "ballots", "log")
 _DEFERRED = (
@@ -364,6 +367,7 @@ class Store:
         write: Callable[[list[TableChanges], Done], None],
         changes: list[TableChanges],
         done: Callable[[], None],
+        is_retry: bool = False,
     ) -> None:
         """A full disk is tried again and again, and any other failure ends the node."""
 
@@ -371,8 +375,10 @@ class Store:
             if failure is None:
                 done()
             elif isinstance(failure, DiskFull):
+                if not is_retry:
+                    log.error("%s; nothing is stored until there is room", failure)
                 self._host.counters["commits_without_room"] += 1
-                self._host.later(0.5, self._write, write, changes, done)
+                self._host.later(0.5, self._write, write, changes, done, True)
             else:
                 self._host.fail(failure)
 

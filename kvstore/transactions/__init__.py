@@ -4,6 +4,7 @@ A transaction comes whole. Its *home* is the slice of its first key, and that sl
 If all its keys are at home, it is one `Decide` entry. Otherwise each *attempt* is a two-phase commit:
 
     asking node   Transact     to the home's leader, whom any repeat reaches too
+    coordinator   AskReady     to all that it will ask while it holds a lock, if there are any
     coordinator   AskPrepare   to each other slice in turn, from the highest keys down
     their logs    Prepare      judge the conditions, lock the keys, give the writes versions and keep them
     home's log    Decide       judge and apply its own operations, and record the decision, in one entry
@@ -22,6 +23,8 @@ Invariants:
 - A decision stays until every part is finished. A part that is prepared after that finds none, and is
   dropped.
 - An attempt only waits for keys below those that it holds, so there is no deadlock.
+- It never holds a lock while it waits for a slice that is down, or for a part that may be waiting for one. It
+  aborts instead, and the next attempt waits with nothing in hand.
 - A locked key neither changes nor expires.
 - Locks and decisions lie under their keys, and go wherever those go. A split cuts the parts that it divides.
 - The answer belongs to the request id, and is remembered by the same entry that decides. So a repeat that

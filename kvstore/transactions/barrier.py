@@ -8,6 +8,7 @@ and a leader that has been deposed commits none. Takers that come during a hold 
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
@@ -24,6 +25,7 @@ from kvstore.slices.fates import Decided, Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.transactions.leaders import Reached, led_at
 
 #: A hold ends by itself after this long, so a taker that dies or waits for a silent slice stalls nobody.
@@ -31,10 +33,15 @@ HOLD_S = 0.2
 #: The share of a slice's time that holds may take, and how much of that it may save up.
 _SHARE = 0.1
 _MOST_SAVED_S = 2 * HOLD_S
-#: Open in one slice.
+#: Open in one slice: of one token, and of all.
 MAX_SNAPSHOTS = 256
+_MAX_OF_ALL = 4 * MAX_SNAPSHOTS
+#: A snapshot's name has so many bytes of its own, and then its owner's.
+NAME_BYTES = 16
 _TOO_MANY = Refused(
-    "overloaded", f"a slice has {MAX_SNAPSHOTS} open snapshots; let some go, or wait until they run out"
+    "overloaded",
+    f"a slice has {MAX_SNAPSHOTS} open snapshots of this token, or {_MAX_OF_ALL} in all; "
+    "let some go, or wait until they run out",
 )
 
 
@@ -42,6 +49,7 @@ class AskToTake(Message, frozen=True):
     """Answered once the slice could afford a hold. So no slice holds while another is down or resting."""
 
     span: Span
+    owner: bytes = b""
 
 
 class MayTake(Message, frozen=True):
@@ -100,8 +108,15 @@ class Barrier:
     """Acts for the slices that this node leads."""
 
     def __init__(
-        self, host: Host, peers: Peers, contents: Contents, replicas: Replicas, routes: RouteCache
+        self,
+        host: Host,
+        peers: Peers,
+        contents: Contents,
+        replicas: Replicas,
+        routes: RouteCache,
+        timekeeping: Timekeeping,
     ) -> None:
+        self._timekeeping = timekeeping
         self._host = host
         self._peers = peers
         self._contents = contents
@@ -123,9 +138,9 @@ class Barrier:
         if (replica := led_at(self._replicas, point)) and (lack_s := HOLD_S - self._saved_s(replica)) > 0:
             self._host.counters["snapshots_that_waited_for_a_rest"] += 1
             await asyncio.sleep(lack_s / _SHARE)
-        if (replica := led_at(self._replicas, point)) is None:
+        if (replica := await self._confirmed_at(point)) is None:
             return self._routes.describe(point)
-        if self._count_snapshots(replica) >= MAX_SNAPSHOTS:
+        if self._is_full(replica, request.owner):
             return _TOO_MANY
         return MayTake(request.span & replica.descriptor.span, self._peers.me)
 
@@ -139,7 +154,7 @@ class Barrier:
             hold = self._begin(replica)
         else:
             return Busy()
-        if self._count_snapshots(replica) + len(hold.takers) >= MAX_SNAPSHOTS:
+        if self._is_full(replica, request.name[NAME_BYTES:], hold.takers):
             self._leave(hold, request.name)
             return Busy()
         hold.takers.add(request.name)
@@ -187,7 +202,7 @@ class Barrier:
 
     async def _renew(self, sender: Peer, request: AskRenew) -> Message:
         point = Point(request.span.start)
-        if replica := led_at(self._replicas, point):
+        if replica := await self._confirmed_at(point):
             name, span = request.name, request.span & replica.descriptor.span
             fate = await replica.decide(
                 RenewPin(name, span, request.ttl_us) if request.ttl_us else Unpin([name], span)
@@ -195,6 +210,12 @@ class Barrier:
             if isinstance(fate, list):
                 return SNAPSHOT_GONE if fate and fate[0].effect is Effect.CONDITION_FAILED else Reached(span)
         return self._routes.describe(point)
+
+    async def _confirmed_at(self, point: Point) -> Replica | None:
+        """A pin has a deadline too."""
+        replica = led_at(self._replicas, point)
+        confirmed = replica and await self._timekeeping.confirm(replica)
+        return replica if confirmed and replica is led_at(self._replicas, point) else None
 
     def _leave_all(self, name: bytes) -> None:
         for hold in list(self._holds.values()):
@@ -221,5 +242,8 @@ class Barrier:
             return _MOST_SAVED_S
         return min(_MOST_SAVED_S, (self._host.loop.time() - spent_until) * _SHARE)
 
-    def _count_snapshots(self, replica: Replica) -> int:
-        return len({pin.name for pin in self._contents.pins.within(replica.descriptor.span)})
+    def _is_full(self, replica: Replica, owner: bytes, takers: Iterable[bytes] = ()) -> bool:
+        names = {pin.name for pin in self._contents.pins.within(replica.descriptor.span)}.union(takers)
+        return (
+            len(names) >= _MAX_OF_ALL or [name[NAME_BYTES:] for name in names].count(owner) >= MAX_SNAPSHOTS
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -13,7 +14,7 @@ from kvstore.contents.locks import Decision
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Get, Verdict
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Done, Message, Peer, Peers, Unreachable
 from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.forwarding import LATE_S, Forwarder, Need, Refused
 from kvstore.serving.lock_queue import LockQueue
@@ -28,11 +29,13 @@ from kvstore.store.checksums import Damaged
 from kvstore.transactions import pieces
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.leaders import led_at
-from kvstore.transactions.messages import CONFLICT, AskPrepare, Judged, Transact
+from kvstore.transactions.messages import CONFLICT, AskPrepare, AskReady, Judged, Stalled, Transact
 from kvstore.transactions.participant import refusal_for_room
 
 #: Another slice's answer may take this much longer than the time for waiting, so that it can name the cause.
 _GRACE_S = 0.25
+#: Enough to find a leader that has just changed, and far too few to sit out an election.
+_ROUNDS_WITH_LOCKS = 2
 _UNSETTLED = Refused("unavailable", "the slices of these keys kept changing or did not answer; try again")
 
 
@@ -48,6 +51,8 @@ class _Attempt:
     #: Where parts are prepared, or may be.
     spans: list[Span] = field(default_factory=list)
     writes: bool = False
+    #: Whether the transaction deletes a key.
+    tidies: bool = False
 
 
 class Coordinator:
@@ -102,14 +107,18 @@ class Coordinator:
         """Each of the methods below gives None if it is worth another attempt."""
         counters = self._host.counters
         while (replica := led_at(self._replicas, Point(span.start))) and replica.leadership:
+            if not await self._admission.may_stamp(replica, request.operations) or not replica.leadership:
+                break
             if self._queue.full or self._decisions.full or self._admission.is_busy(replica.leadership):
                 return Busy()
             if replica.descriptor.span.covers(span):
                 step = Decide(span, request.request_id, list(request.operations))
-                reply = await self._decide(replica, step, request.dated_ms, give_up_at)
+                reply = await self._decide(replica, step, request, give_up_at)
             else:
                 counters["attempts_across_slices"] += 1
-                reply = await self._commit_in_two_phases(replica, request, give_up_at)
+                reply = await self._wait_until_ready(replica, list(request.operations), give_up_at)
+                if isinstance(reply, Done):
+                    reply = await self._commit_in_two_phases(replica, request, give_up_at)
             if isinstance(reply, Judged):
                 counters["transactions_failed" if reply.verdict.failures else "transactions_committed"] += 1
             elif reply == CONFLICT:
@@ -135,12 +144,52 @@ class Coordinator:
                 return Judged(verdict) if verdict else CONFLICT
         return Undecided()
 
+    async def _wait_until_ready(
+        self, home: Replica, operations: Operations, give_up_at: float
+    ) -> Message | None:
+        """`Done` once all slices can take part that an attempt would ask while it holds a lock."""
+        leadership, held, asked = home.leadership, home.descriptor, []
+        own, left = pieces.cut(operations, held.span.end or b"")
+        if self._queue.stalled and not await self._queue.outwait_stalled(home, Footprint.of(own), give_up_at):
+            return CONFLICT
+        try:
+            while any(left) and self._peers.level >= AskReady.since:
+                top = Point(pieces.hull(left).end, below=True)
+                descriptor, _ = await self._forwarder.delivery_until(Need.LEADER, give_up_at).target(top)
+                left, part = pieces.cut(left, descriptor.span.start)
+                asked.append(part)
+        except Failure as failure:
+            return Refused("unavailable", failure.message)
+        # The first to be asked is waited for with no lock.
+        replies = [self._host.spawn(self._ask_ready(part, give_up_at)) for part in asked[1:]]
+        for reply in await asyncio.gather(*replies) if replies else ():
+            if not isinstance(reply, Done):
+                return reply
+        return Done() if home.leadership is leadership and home.descriptor is held else None
+
+    async def _ask_ready(self, part: Operations, give_up_at: float) -> Message | None:
+        delivery, span = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S), pieces.hull(part)
+        try:
+            while True:
+                descriptor, peer = await delivery.target(Point(span.end, below=True))
+                if not descriptor.span.covers(span):
+                    return None
+                with suppress(Unreachable):
+                    ask = AskReady(pieces.without_values(part), self._ms_until(give_up_at))
+                    if isinstance(reply := await delivery.call(peer, ask, LATE_S), Done | Refused):
+                        return reply
+        except Failure as failure:
+            return Refused("unavailable", failure.message)
+
+    def _ms_until(self, moment: float) -> int:
+        return max(0, int((moment - self._host.loop.time()) * 1000))
+
     async def _commit_in_two_phases(
         self, home: Replica, request: Transact, give_up_at: float
     ) -> Message | None:
         reign, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
         with self._decisions.new_attempt() as name:
-            attempt = _Attempt(name, list(request.operations))
+            attempt = _Attempt(name, list(request.operations), tidies=pieces.deletes(request.operations))
             first = pieces.hull(attempt.left).start
             reply = await self._prepare_all(attempt, first, home_span, give_up_at)
             earlier, decision = (
@@ -157,7 +206,7 @@ class Coordinator:
                     step = Decide(
                         pieces.hull(attempt.left), request.request_id, attempt.left, told, reign, decision
                     )
-                reply = await self._decide(home, step, request.dated_ms, give_up_at, name)
+                reply = await self._decide(home, step, request, give_up_at, name)
         verdict = reply.verdict if isinstance(reply, Judged) else None
         if verdict and decision and not (verdict.failures or verdict.repeated):
             self._decisions.commit(decision)
@@ -176,7 +225,7 @@ class Coordinator:
             try:
                 reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)
             except Failure as failure:
-                return Refused("unavailable", failure.message)
+                return None if attempt.spans else Refused("unavailable", failure.message)
             if not isinstance(reply, Judged) or reply.verdict.failures:
                 return reply
         return Judged(Verdict([]))
@@ -184,20 +233,24 @@ class Coordinator:
     async def _prepare_last(
         self, attempt: _Attempt, first: bytes, span: Span, home_end: bytes, give_up_at: float
     ) -> Message | None:
-        """Prepare what is left in the last slice of `span`."""
+        """Prepare what is left in the last slice of `span`. With locks in hand, it waits for no leader."""
         delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
+        holding = bool(attempt.spans) and self._peers.level >= Stalled.since
+        rounds = _ROUNDS_WITH_LOCKS if holding else math.inf
         while True:
-            descriptor, peer = await delivery.target(Point(span.end, below=True))
+            descriptor, peer = await delivery.target(Point(span.end, below=True), rounds)
             below, part = pieces.cut(attempt.left, max(descriptor.span.start, home_end))
             read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
             step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes)
-            wait_ms = max(0, int((give_up_at - self._host.loop.time()) * 1000))
+            request = AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, holding)
             try:
-                reply = await delivery.call(peer, AskPrepare(step, wait_ms), LATE_S)
+                reply = await delivery.call(peer, request, LATE_S)
             except Unreachable as error:
                 if not error.maybe_delivered:
                     continue
                 reply = Undecided()
+            if holding and isinstance(reply, Busy | Stalled):
+                return None
             if isinstance(reply, Busy):
                 await delivery.wait_for_same_target()
             elif isinstance(reply, Refused):
@@ -215,11 +268,11 @@ class Coordinator:
                 return reply
 
     async def _decide(
-        self, home: Replica, step: Decide, dated_ms: int, give_up_at: float, attempt: bytes = b""
+        self, home: Replica, step: Decide, request: Transact, give_up_at: float, attempt: bytes = b""
     ) -> Message | None:
         if not self._queue.idle or self._admission.knows_of_damage:
             footprint = Footprint.of(step.operations)
-            with self._queue.claim(home, footprint) as claim:
+            with self._queue.claim(home, footprint, holding=bool(attempt)) as claim:
                 if not (turn := await self._queue.turn(home, claim, give_up_at, attempt)):
                     return None if turn is None else CONFLICT
             if self._admission.meets_damage(footprint.keys):
@@ -228,8 +281,8 @@ class Coordinator:
         if step.request_id:  # The answer keeps the values that are read, so even a get needs some room.
             remembered = sum([weight_of(each) for each in step.operations if isinstance(each, Get)])
             remembered += step.earlier.read_bytes if step.earlier else 0
-        if refusal := self._admission.refusal_by_age(dated_ms) or refusal_for_room(
-            self._admission, home, step.operations, remembered
+        if refusal := self._admission.refusal_by_age(request.dated_ms) or refusal_for_room(
+            self._admission, home, step.operations, pieces.deletes(request.operations), remembered
         ):
             return refusal
         fate = await home.decide(step)

@@ -5,7 +5,7 @@ Any request may be answered with `Described`, `Busy` or `Refused`, and then noth
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import msgspec
 
@@ -13,7 +13,7 @@ from kvstore.keys import Natural, Span
 from kvstore.operations import Operation, Verdict
 from kvstore.peers import DataMessage, Message
 from kvstore.serving.forwarding import Refused
-from kvstore.slices.commands import Prepare
+from kvstore.slices.commands import Operations, Prepare
 
 CONFLICT = Refused(
     "conflict", "other transactions held these keys until the timeout, and nothing was applied; try again"
@@ -34,6 +34,23 @@ class AskPrepare(DataMessage, frozen=True):
 
     step: Prepare
     wait_ms: Natural
+    #: Whether the transaction deletes a key, and whether the attempt holds locks in other slices.
+    tidies: bool = False
+    holding: bool = False
+
+
+class AskReady(DataMessage, frozen=True):
+    """Answered with `Done` once the slice has shown that it commits, and no stalled part is in the way."""
+
+    since: ClassVar[int] = 3
+    operations: Annotated[Operations, msgspec.Meta(min_length=1)]
+    wait_ms: Natural
+
+
+class Stalled(Message, frozen=True):
+    """An attempt that holds locks would have had to wait for a stalled part. Nothing was done."""
+
+    since: ClassVar[int] = 3
 
 
 class Judged(DataMessage, frozen=True):

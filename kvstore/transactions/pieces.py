@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from kvstore.keys import Span
 from kvstore.operations import Add, CheckRange, Delete, Operation, Put, Touch, Verdict, xor
-from kvstore.serving.admission import weight_of
 from kvstore.slices.commands import Operations
 
 
@@ -24,8 +23,13 @@ def writes(operations: Sequence[Operation | None]) -> bool:
     return any(isinstance(each, (Put, Delete, Add, Touch)) for each in operations)
 
 
-def room_for(operations: Operations) -> int:
-    return sum([weight_of(each) for each in operations if isinstance(each, (Put, Add))])
+def deletes(operations: Sequence[Operation | None]) -> bool:
+    return Delete in map(type, operations)
+
+
+def without_values(operations: Operations) -> Operations:
+    """Operations that take the same locks."""
+    return [Delete(each.key) if isinstance(each, Put) else each for each in operations if each is not None]
 
 
 def cut(operations: Operations, at: bytes) -> tuple[Operations, Operations]:

@@ -16,6 +16,7 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from hashlib import blake2b
+from typing import Annotated
 
 import msgspec
 
@@ -23,11 +24,13 @@ from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peers
+from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.settings import Settings
 from kvstore.slices.commands import SetPin
 from kvstore.transactions.barrier import (
     HOLD_S,
+    NAME_BYTES,
     AskHold,
     AskPin,
     AskRenew,
@@ -39,6 +42,7 @@ from kvstore.transactions.barrier import (
 from kvstore.transactions.leaders import tell_each
 from kvstore.transactions.messages import AskDecision, DecisionIs
 
+OWNER_BYTES = 8
 _NO_INSTANT = (
     "the slices could not all be held at one instant, as they are changing, slow or far apart; try again"
 )
@@ -49,11 +53,14 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
 
     secret: bytes
     span: Span
+    #: A digest of the name of the token that took it, or empty.
+    owner: Annotated[bytes, msgspec.Meta(max_length=OWNER_BYTES)] = b""
 
     @property
     def name(self) -> bytes:
         """What its pins are called. With another span it is another snapshot, so a span cannot be forged."""
-        return blake2b(msgspec.msgpack.encode((self.secret, self.span)), digest_size=16).digest()
+        named = msgspec.msgpack.encode((self.secret, self.span))
+        return blake2b(named, digest_size=NAME_BYTES).digest() + self.owner
 
 
 class Snapshots:
@@ -65,12 +72,15 @@ class Snapshots:
         self._peers = peers
         self._forwarder = forwarder
 
-    async def take(self, span: Span, ttl_us: int) -> Snapshot:
+    async def take(self, span: Span, ttl_us: int, token: str) -> Snapshot:
         loop, random = self._host.loop, self._host.random
+        # Release 0.2 would look for its pins under another name.
+        is_owned = token and self._peers.level > PREVIOUS_PROTOCOL
+        owner = blake2b(token.encode(), digest_size=OWNER_BYTES).digest() if is_owned else b""
         began_at = loop.time()
         while loop.time() < began_at + self._settings.request_timeout_s - 2 * HOLD_S:
-            snapshot = Snapshot(random.randbytes(16), span)
-            if await self._try(snapshot, await self._find_leaders(span, began_at), ttl_us, began_at):
+            snapshot = Snapshot(random.randbytes(16), span, owner)
+            if await self._try(snapshot, await self._find_leaders(span, owner, began_at), ttl_us, began_at):
                 self._host.counters["snapshots_taken"] += 1
                 return snapshot
             self._host.counters["snapshots_begun_again"] += 1
@@ -82,12 +92,14 @@ class Snapshots:
         name = snapshot.name
         await tell_each(self._forwarder, snapshot.span, lambda rest: AskRenew(name, rest, ttl_us))
 
-    async def _find_leaders(self, span: Span, began_at: float) -> list[MayTake]:
+    async def _find_leaders(self, span: Span, owner: bytes, began_at: float) -> list[MayTake]:
         slices: list[MayTake] = []
         rest = None if span.empty else span
         while rest is not None:
             slices.append(
-                await self._forwarder.ask(Point(rest.start), AskToTake(rest), MayTake, Need.LEADER, began_at)
+                await self._forwarder.ask(
+                    Point(rest.start), AskToTake(rest, owner), MayTake, Need.LEADER, began_at
+                )
             )
             rest = rest.beyond(slices[-1].span)
         return slices
@@ -119,7 +131,7 @@ class Snapshots:
         self, slices: list[MayTake], requests: Sequence[Message], timeout_s: float
     ) -> Sequence[object]:
         calls = [
-            self._peers.call(each.leader, ask, Message, timeout_s)
+            self._forwarder.call_leader(each.leader, Point(each.span.start), ask, timeout_s)
             for each, ask in zip(slices, requests, strict=True)
         ]
         return await asyncio.gather(*calls, return_exceptions=True)

@@ -51,14 +51,15 @@ class Unpinning:
         if any(pin.until_us <= replica.now_us() for pin in pins):
             self._host.counters["snapshots_run_out"] += 1
             await replica.decide(Unpin([], span))
-        elif self._tidy_at.get(replica) != state:
-            if await self._drop_unneeded(replica):
-                self._tidy_at[replica] = state
-        elif (
-            pins
-            and self._saved.size > min(self._settings.saved_bytes, leadership.room_bytes())
-            and self._saved.any_in(span)
-        ):
+            return
+        # Only what the present pins need counts against the limit. Other pins may come and go meanwhile.
+        if self._tidy_at.get(replica) != state:
+            if not await self._drop_unneeded(replica):
+                return
+            self._tidy_at[replica] = state
+        pins = [pin for pin in self._pins.within(span) if pin in pins]
+        allowed = min(self._settings.saved_bytes, leadership.room_bytes())
+        if pins and self._saved.size > allowed and self._saved.any_in(span):
             log.warning(
                 "the oldest snapshot of slice %x is dropped, as snapshots have saved too much", replica.id
             )

@@ -10,7 +10,16 @@ Read `disk.py` first, which is all that a node sees, and then `journaled.py`.
 """
 
 from kvstore_storage.directory import CHECKED_FORMAT, FORMAT, PREVIOUS_FORMAT, DirectoryRefused
-from kvstore_storage.disk import WIDEST_LOOK, Disk, DiskFailed, DiskFull, Done, TableChanges, Usage
+from kvstore_storage.disk import (
+    WIDEST_LOOK,
+    Disk,
+    DiskFailed,
+    DiskFull,
+    Done,
+    TableChanges,
+    Usage,
+    disk_bytes_for,
+)
 from kvstore_storage.lmdb_disk import LmdbDisk
 from kvstore_storage.structure import FileDamaged
 
@@ -28,4 +37,5 @@ __all__ = [
     "LmdbDisk",
     "TableChanges",
     "Usage",
+    "disk_bytes_for",
 ]

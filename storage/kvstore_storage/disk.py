@@ -8,6 +8,17 @@ from typing import NamedTuple, Protocol
 Row = tuple[bytes, bytes]
 #: The most that `around` is asked for.
 WIDEST_LOOK = 64
+_PAGE_BYTES, _USABLE_BYTES = 4096, 4072
+#: LMDB's own, and a checksum.
+_ROW_HEADER_BYTES = 14
+
+
+def disk_bytes_for(rows: int, row_bytes: int) -> int:
+    """What so many rows of this size take. A page holds at least two, and a larger one gets whole pages."""
+    row_bytes += _ROW_HEADER_BYTES
+    if (in_a_page := _USABLE_BYTES // row_bytes) >= 2:
+        return rows * _PAGE_BYTES // in_a_page
+    return rows * _PAGE_BYTES * -(-row_bytes // _USABLE_BYTES)
 
 
 class DiskFailed(Exception):

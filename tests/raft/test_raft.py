@@ -92,6 +92,9 @@ class Machine:
     def room_bytes(self):
         return 1 << 30
 
+    def wants_copy(self):
+        return False
+
     def can_lead(self):
         return True
 

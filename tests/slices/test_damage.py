@@ -30,6 +30,13 @@ def flip(machine, key, table="items"):
     rows[key] = bytes([rows[key][0] ^ 1]) + rows[key][1:]
 
 
+def lose_row(machine, key, unnoticed=False):
+    """If `unnoticed`, the tally loses it too, so that only a comparison can tell."""
+    del machine.disk.tables["items"][key]
+    if unnoticed:
+        machine.node.contents.items.recount(Span())
+
+
 def garble_key(machine, key):
     machine.disk.tables["items"][key + b"x"] = machine.disk.tables["items"].pop(key)
 
@@ -152,7 +159,7 @@ def test_a_missing_row_is_found_by_comparing(leads):
     @story(check_every_s=20, check_step_s=0.01)
     async def _(ring):
         keys = await loaded(ring)
-        del (ring.leader() if leads else ring.followers()[0]).disk.tables["items"][keys[7]]
+        lose_row(ring.leader() if leads else ring.followers()[0], keys[7], unnoticed=True)
         await asyncio.sleep(30)
         await all_is_sound(ring, keys)
         assert ring.counters["replicas_given_up"] == 1
@@ -163,7 +170,7 @@ def test_without_a_majority_nothing_is_changed():
     async def _(ring):
         keys = await loaded(ring)
         for machine, key in zip(ring.machines[:2], keys, strict=False):
-            del machine.disk.tables["items"][key]
+            lose_row(machine, key, unnoticed=True)
         (problem,) = (await verify(ring))["problems"]
         assert "no majority agrees" in problem and ring.counters["replicas_given_up"] == 0
 

@@ -15,7 +15,7 @@ def test_a_row_that_is_damaged_during_a_copy_is_not_lost():
         ring.witness.durability.paused = True
         victim = ring.followers()[0]
         ring.slow_down(victim, 0.1)
-        victim.process.host.run(victim.node.replicas.give_up, ring.replica(victim))  # Any copy will do.
+        ring.replica(victim).unsound = True  # Any copy will do.
         await ring.until(lambda: (copy := ring.replica(victim).state.copy) and copy.stored > 5)
         flip(victim, keys[7])
         await ring.until(lambda: ring.replica(victim).whole)

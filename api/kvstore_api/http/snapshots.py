@@ -20,7 +20,7 @@ async def take(exchange: Exchange) -> Reply:
     exchange.token.check_span(span)
     await _refuse_body(exchange)
     await exchange.take_work(limits.WORK_PER_TREE)
-    snapshot = await exchange.service.node.database.take_snapshot(span, ttl_us)
+    snapshot = await exchange.service.node.database.take_snapshot(span, ttl_us, exchange.token.name)
     return Reply(201, replies.JSON, orjson.dumps({"snapshot": handles.encode(snapshot)}))
 
 

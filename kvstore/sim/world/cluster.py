@@ -15,6 +15,7 @@ from kvstore.operations import Failure
 from kvstore.peers import decode_frame
 from kvstore.ring.tree import Branch
 from kvstore.serving.proposals import Propose
+from kvstore.serving.relaying import Relay
 from kvstore.settings import Settings
 from kvstore.sim.violation import Violation
 from kvstore.sim.world.clock import Clock
@@ -50,7 +51,7 @@ class Machine:
 def _may_repeat(frame: bytes) -> bool:
     """A link delivers at most once. Only the messages that carry a client's write depend on that."""
     return not any(
-        isinstance(message, Propose | Branch | Transact | AskPrepare)
+        isinstance(message, Propose | Branch | Transact | AskPrepare | Relay)
         for _, message in decode_frame(frame).envelopes
     )
 
