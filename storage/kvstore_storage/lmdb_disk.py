@@ -280,7 +280,9 @@ class LmdbDisk(JournaledDisk):
         mapped = self._env.info()["map_size"]
         if self._map_is_full or mapped - self._file_size() < _SPARE_MAP_BYTES // 2:
             more = max(_SPARE_MAP_BYTES, mapped // 8)
-            mmap.mmap(-1, more, prot=0).close()  # LMDB does not survive a resize that fails, so try it out.
+            # LMDB does not survive a resize that fails, so try it out. Like LMDB's map, a private one without
+            # access takes only address space. A shared one would be refused if it were larger than memory.
+            mmap.mmap(-1, more, flags=mmap.MAP_PRIVATE, prot=0).close()
             self._reader.abort()
             self._env.set_mapsize(mapped + more)
             self._reader, self._map_is_full = self._env.begin(), False

@@ -125,3 +125,16 @@ async def test_a_file_whose_table_has_lost_its_name_is_refused(tmp_path):
     (tmp_path / "data.mdb").write_bytes((tmp_path / "data.mdb").read_bytes().replace(b"things", b"thinks"))
     with pytest.raises(DirectoryRefused, match="name of a table"):
         LmdbDisk(tmp_path, ["things"])
+
+
+async def test_the_map_grows_by_more_than_the_machine_has_memory(disk, monkeypatch):
+    memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    monkeypatch.setattr(lmdb_disk, "_SPARE_MAP_BYTES", 8 * memory_bytes)  # Well beyond its swap too.
+    assert await commit(disk, [(b"e", b"")]) is None
+    assert keys(disk) == (b"bcde", True)
+
+
+async def test_a_map_that_cannot_grow_refuses_the_commit_and_is_still_read(disk, monkeypatch):
+    monkeypatch.setattr(lmdb_disk, "_SPARE_MAP_BYTES", 1 << 62)
+    assert isinstance(await commit(disk, [(b"e", b"")]), DiskFull)
+    assert keys(disk) == (b"bcd", True)
