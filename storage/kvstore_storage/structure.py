@@ -7,12 +7,14 @@ LMDB sees the file. A node thus never crashes on it twice.
 
 from __future__ import annotations
 
+import os
 import re
 import struct
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
-from lmdb.verify import VerifyError, verify
+from lmdb.verify import VerifyError, _Verifier
 
 from kvstore_storage.directory import DirectoryRefused
 
@@ -39,14 +41,24 @@ def suspect(directory: Path) -> None:
         (directory / _SUSPECT_FILE).touch(0o600)
 
 
+class _Checker(_Verifier):
+    """LMDB's own gives up after 200 findings, harmless or not. This one ends at the first that matters."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        super().__init__(file, os.fstat(file.fileno()).st_size)  # type: ignore[no-untyped-call]
+
+    def err(self, msg: str) -> None:
+        if not _HARMLESS.search(msg):
+            raise VerifyError(msg)
+
+
 def check(directory: Path) -> None:
     """Read every page, without LMDB's help, and raise `FileDamaged` unless all fit together."""
-    try:
-        problems: list[str] = verify(str(directory / DATA_FILE), subdir=False)  # type: ignore[no-untyped-call]
-    except (VerifyError, struct.error, LookupError, ValueError, RecursionError, MemoryError) as error:
-        problems = [str(error)]
-    if problems := [each for each in problems if not _HARMLESS.search(each)]:
-        raise FileDamaged(directory, ascii(problems[0][:200]).strip("'"))
+    with open(directory / DATA_FILE, "rb") as file:
+        try:
+            _Checker(file).verify()  # type: ignore[no-untyped-call]
+        except (VerifyError, struct.error, LookupError, ValueError, RecursionError, MemoryError) as error:
+            raise FileDamaged(directory, ascii(str(error)[:200]).strip("'")) from None
 
 
 def check_if_suspect(directory: Path, anyway: bool) -> None:
