@@ -25,6 +25,7 @@ from kvstore_api.http.router import Router
 from kvstore_api.link.outgoing import Links
 from kvstore_api.metrics import Metrics
 from kvstore_storage import DirectoryRefused, DiskFailed, LmdbDisk
+from kvstore_storage.structure import CheckObserver, unobserved
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +41,14 @@ class Server:
     url: str
     node: Node
 
-    def __init__(self, config: Config, on_failure: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        on_failure: Callable[[], None] = lambda: None,
+        check_observer: CheckObserver = unobserved,
+    ) -> None:
         self.config = config
+        self._check_observer = check_observer
         self._on_failure = on_failure
         #: Gets the error that the node cannot go on from, if one comes.
         self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
@@ -89,7 +96,7 @@ class Server:
             addresses.split(config.listen)[0], port.getsockname()[1], config.join
         )
         self.url = f"{'https' if config.tls_cert else 'http'}://{self.address}"
-        self._disk = LmdbDisk(config.data_dir, TABLES)
+        self._disk = LmdbDisk(config.data_dir, TABLES, observer=self._check_observer)
         parts.callback(self._disk.close)
 
         metrics = Metrics()

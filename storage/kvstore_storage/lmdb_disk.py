@@ -23,6 +23,7 @@ from kvstore_storage.directory import CHECKED_FORMAT, DirectoryRefused
 from kvstore_storage.disk import WIDEST_LOOK, DiskFailed, DiskFull, Done, Row, TableChanges, Usage
 from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
+from kvstore_storage.structure import CheckObserver
 from kvstore_storage.worker import Worker
 
 #: Address space for the file to grow into. The map grows when half of this is used up.
@@ -64,10 +65,17 @@ def _excise(cursor: lmdb.Cursor[bytes], near: bytes, rows: Sequence[Row]) -> Non
 class LmdbDisk(JournaledDisk):
     """The real `Disk`: one data directory, locked for as long as this is open."""
 
-    def __init__(self, path: Path, tables: Sequence[str], checked: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        tables: Sequence[str],
+        checked: bool = False,
+        observer: CheckObserver = structure.unobserved,
+    ) -> None:
         """Open or create the data directory at `path`, or raise `DirectoryRefused`.
 
-        With `checked`, every page is looked at first, as it is for a suspect.
+        With `checked`, every page is looked at first, as it is for a suspect. Any such check runs under
+        `observer`.
         """
         super().__init__()
         self.read_s = 0.0
@@ -83,8 +91,8 @@ class LmdbDisk(JournaledDisk):
             self._wanted_format = self.format
             opened.callback(os.close, self._lock)
             try:
-                structure.check_if_suspect(path, checked)
-                self._open(tables, opened)
+                structure.check_if_suspect(path, checked, observer)
+                self._open(tables, opened, observer)
             except _NONSENSE as error:
                 raise self.broken(str(error)) from error
             except (lmdb.Error, OSError) as error:
@@ -93,7 +101,7 @@ class LmdbDisk(JournaledDisk):
                     and (path / structure.DATA_FILE).exists()
                     and not self._is_full(error)
                 ):
-                    structure.check(path)
+                    structure.check(path, observer)
                 advice = "; the disk is full: free some space, and keep this directory" * self._is_full(error)
                 raise DirectoryRefused(f"cannot open the database in {path}: {error}{advice}") from error
             self._opened = opened.pop_all()
@@ -224,7 +232,7 @@ class LmdbDisk(JournaledDisk):
         file_bytes = page_bytes * (self._env.info()["last_pgno"] + 1)
         return Usage(used, max(0, file_bytes - used), self._free_bytes())
 
-    def _open(self, tables: Sequence[str], opened: ExitStack) -> None:
+    def _open(self, tables: Sequence[str], opened: ExitStack, observer: CheckObserver) -> None:
         size = self._file_size() + _SPARE_MAP_BYTES
         self._env = lmdb.open(
             str(self._path), lib_version=_ENGINE, map_size=size, max_dbs=32, mode=0o600, readahead=False
@@ -233,7 +241,7 @@ class LmdbDisk(JournaledDisk):
         if self._env.max_key_size() < _LONGEST_KEY:
             raise lmdb.Error(f"this build takes keys of only {self._env.max_key_size()} bytes")
         if self._file_size() < self._full_size():
-            structure.check(self._path)
+            structure.check(self._path, observer)
         with self._env.begin() as transaction:
             names = [
                 key.rstrip(b"\0").decode(errors="replace")

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 # For peers, refusals and the node's own files.
 _SPARE_FILES = 640
+_ENDING_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
 @click.command()
@@ -47,6 +48,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     import uvloop
 
     from kvstore.node import WrongDirectory
+    from kvstore_api.checks import CheckInterrupted
     from kvstore_api.crashes import explain_crashes
     from kvstore_storage import DirectoryRefused
 
@@ -61,6 +63,9 @@ def serve(file: Path | None, **flags: Any) -> None:
         _raise_file_limit(config.max_connections + _SPARE_FILES)
         explain_crashes(config.data_dir)
         uvloop.run(_run(config))
+    except CheckInterrupted:
+        systemd.notify("STOPPING=1")
+        log.info("stopping; the next start checks the file again")
     except (AddressUnavailable, ConfigError, DirectoryRefused, WrongDirectory) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
@@ -75,7 +80,9 @@ serve.params += [
 
 
 async def _run(config: Config) -> None:
+    from kvstore_api.checks import Checks
     from kvstore_api.server import Server
+    from kvstore_storage.structure import DATA_FILE
 
     def reload() -> None:
         try:
@@ -86,9 +93,14 @@ async def _run(config: Config) -> None:
 
     loop = asyncio.get_running_loop()
     ending = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, ending.set)
-    async with Server(config, _end_at_once) as server:
+    checks = Checks(config.data_dir / DATA_FILE)
+    for number in _ENDING_SIGNALS:  # A check keeps the loop from running any handler of its own.
+        signal.signal(number, lambda *_: checks.interrupt())
+    async with Server(config, _end_at_once, checks.observe) as server:
+        for number in _ENDING_SIGNALS:
+            loop.add_signal_handler(number, ending.set)
+        if checks.interrupted:
+            ending.set()
         loop.add_signal_handler(signal.SIGHUP, reload)
         # Requests make few cycles, so collecting rarely, and never what is loaded by now, saves pauses.
         gc.freeze()
