@@ -66,6 +66,30 @@ async def test_watches_are_limited_and_a_closed_one_makes_room(ring, connect, re
     assert (await http.get("/v1/watch?prefix=a&start=b")).status == 200
 
 
+async def test_one_token_cannot_take_the_watches_that_others_need(ring, connect, until, tmp_path):
+    names = "abcdef"
+    tokens = tmp_path / "tokens.toml"
+    tokens.write_text("".join(f'[[token]]\nname = "{n}"\nsecret = "{n}"\nrole = "read"\n' for n in names))
+    server = await ring.add(max_watches=10, tokens_file=tokens)
+    http = await connect(server)
+
+    async def take_all(name):
+        taken, headers = [], {"Authorization": f"Bearer {name}"}
+        while (response := await http.get("/v1/watch", headers=headers)).status == 200:
+            taken.append(response)
+        assert response.status == 429
+        return taken
+
+    held = {name: await take_all(name) for name in names}
+    assert [len(each) for each in held.values()] == [10, 4, 2, 1, 1, 0]
+
+    for name in names[1:]:
+        for response in held[name]:
+            response.close()
+    await until(lambda: server._service.watches == 10)
+    assert (len(await take_all("a")), len(await take_all("f"))) == (0, 4)
+
+
 @pytest.mark.usefixtures("with_and_without_tls")
 async def test_a_slow_reader_is_cut_off_and_resumes_without_a_gap(
     server, http, send_raw, until, next_event, monkeypatch

@@ -15,7 +15,7 @@ from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http import connection, limits
 from kvstore_api.http.connection import Connection
-from kvstore_api.http.limits import WorkQueue
+from kvstore_api.http.limits import WatchPlaces, WorkQueue
 from kvstore_api.http.replies import Stream
 from kvstore_api.http.turns import Turns
 from kvstore_api.metrics import Metrics
@@ -37,18 +37,23 @@ class Service:
     closed: str | None = "this node is starting; try again shortly"
     #: Set when a shutdown begins, a moment before `closed`.
     leaving: bool = False
-    watches: int = 0
     requests: int = 0
     queued_bytes: int = 0
     work: WorkQueue = field(init=False)
     read_pages: Turns = field(init=False)
     watch_pages: Turns = field(init=False)
+    watch_places: WatchPlaces = field(init=False)
 
     def __post_init__(self) -> None:
         patience_s = min(2.0, self.config.request_timeout / 2)
         self.work = WorkQueue(limits.WORK, patience_s)
         self.read_pages = Turns(limits.READ_PAGES, patience_s)
         self.watch_pages = Turns(limits.WATCH_PAGES, None)
+        self.watch_places = WatchPlaces(self.config.max_watches)
+
+    @property
+    def watches(self) -> int:
+        return self.watch_places.used
 
     def cluster_id(self) -> str:
         """Empty until the node is in a cluster. One that it is only trying to join does not count."""

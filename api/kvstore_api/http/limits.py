@@ -8,7 +8,7 @@ Memory is budgeted so that bodies on their way in or out cannot pile up.
 from __future__ import annotations
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
 
 from kvstore.operations import Failure
@@ -32,10 +32,39 @@ MAX_BATCH_BYTES = 16 << 20
 MAX_TRANSACTION_BYTES = 8 << 20
 MAX_BATCH_OPERATIONS = 10_000
 MAX_PAGE_ITEMS = 10_000
+_LEAST_RESERVE = 8
 
 
 def overloaded(shortage: str) -> Failure:
     return Failure("overloaded", f"this node has {shortage}; try again shortly, or another node")
+
+
+class WatchPlaces:
+    """Counts open watches by their token's name. Above `most` lies a reserve, for tokens that have few.
+
+    A token may draw on the reserve while it has fewer watches than are left there. So it takes half of what it
+    finds at most, and a token without any watch is refused only when the whole reserve is gone.
+    """
+
+    def __init__(self, most: int) -> None:
+        self.used = 0
+        self._most = most
+        self._with_reserve = most + max(most // 4, _LEAST_RESERVE)
+        self._held: Counter[str] = Counter()
+
+    def take(self, name: str) -> None:
+        if self.used >= self._most and self._held[name] >= min(self._most, self._with_reserve - self.used):
+            raise Failure(
+                "overloaded", f"this node has its {self._most} watches; use another, or raise --max-watches"
+            )
+        self._held[name] += 1
+        self.used += 1
+
+    def give_back(self, name: str) -> None:
+        self.used -= 1
+        self._held[name] -= 1
+        if not self._held[name]:
+            del self._held[name]
 
 
 class WorkQueue:

@@ -28,10 +28,8 @@ async def watch(exchange: Exchange) -> Reply:
     span = ranges.permitted_span(exchange)
     cursor = _cursor(exchange)
     initial = parameters.switch(exchange.query, "initial") and cursor is None
-    if service.watches >= (most := service.config.max_watches):
-        raise Failure("overloaded", f"this node has its {most} watches; use another, or raise --max-watches")
     stream = None
-    service.watches += 1
+    service.watch_places.take(exchange.token.name)
     try:
         async with (
             Interruptible(exchange),
@@ -54,7 +52,7 @@ async def watch(exchange: Exchange) -> Reply:
             raise
         return stream.end(b"event: error\ndata: %b\n\n" % orjson.dumps(replies.error_object(failure)))
     finally:
-        service.watches -= 1
+        service.watch_places.give_back(exchange.token.name)
 
 
 def _cursor(exchange: Exchange) -> bytes | None:
