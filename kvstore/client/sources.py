@@ -8,10 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-# On Linux, `time.monotonic` stands still while the machine is suspended, and a lock runs out meanwhile.
-_steady: Callable[[], float] = (
-    partial(time.clock_gettime, time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.monotonic
-)
+# On these two, `time.monotonic` stands still while the machine sleeps, and a lock runs out meanwhile.
+_steady: Callable[[], float]
+if sys.platform == "linux":
+    _steady = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+elif sys.platform == "darwin":
+    _steady = partial(time.clock_gettime, time.CLOCK_MONOTONIC)
+else:
+    _steady = time.monotonic
 
 
 @dataclass(frozen=True, slots=True)

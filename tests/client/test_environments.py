@@ -2,12 +2,16 @@
 
 import asyncio
 import inspect
+import runpy
 import subprocess
 import sys
+import time
+
+import pytest
 
 import kvstore
 from kvstore import AsyncClient, Client, keys
-from kvstore.client import items
+from kvstore.client import items, sources
 
 
 def run_python(source, *arguments):
@@ -42,6 +46,15 @@ def test_both_clients_have_the_same_methods():
     assert face(Client) == face(AsyncClient)
     assert all(getattr(kvstore, name).__name__ == name for name in kvstore.__all__)
     assert (items.MAX_KEY_BYTES, items.MAX_VALUE_BYTES) == (keys.MAX_KEY_BYTES, keys.MAX_VALUE_BYTES)
+
+
+@pytest.mark.parametrize(("platform", "clock"), [("linux", "CLOCK_BOOTTIME"), ("darwin", "CLOCK_MONOTONIC")])
+def test_a_lock_is_timed_by_a_clock_that_runs_while_the_machine_sleeps(monkeypatch, platform, clock):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        patch.setattr(time, clock, "the clock that runs on", raising=False)
+        patch.setattr(time, "clock_gettime", {"the clock that runs on": 7.0}.get)
+        assert runpy.run_path(sources.__file__)["REAL"].now() == 7.0
 
 
 GEVENT = """
