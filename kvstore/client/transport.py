@@ -54,6 +54,8 @@ def _proxy_at(text: str) -> Proxy:
         url = urlsplit(text if isinstance(text, str) and text.isprintable() and " " not in text else "")
         if url.scheme == "http" and url.hostname and url.port != 0 and not url.path.strip("/"):
             user, _, address = url.netloc.rpartition("@")
+            if url.port is None:  # Or `http.client` would take 443 on the way to a node with TLS.
+                address = address.removesuffix(":") + ":80"
             secret = b64encode(unquote_to_bytes(user)).decode()
             return Proxy(address, {"Proxy-Authorization": f"Basic {secret}"} if user else {})
     # It may hold a password, so it is not quoted.

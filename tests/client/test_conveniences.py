@@ -202,3 +202,25 @@ async def test_an_ssl_context_directly_and_through_a_tunnel(ring, make_client, p
             make_client(node.url, ssl_context=context, proxy=proxy.url, timeout=1).put("a", "2")
 
     await asyncio.to_thread(use)
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.parametrize(
+    ("url", "meant"),
+    [
+        ("http://proxy.invalid", ("proxy.invalid", 80)),
+        ("http://ada:pass@proxy.invalid:/", ("proxy.invalid", 80)),
+        ("http://proxy.invalid:3128", ("proxy.invalid", 3128)),
+    ],
+)
+def test_a_proxy_is_at_port_80_unless_it_names_another(make_client, monkeypatch, scheme, url, meant):
+    class Dialed(Exception):
+        pass
+
+    def look_up(host, port, *_, **__):
+        raise Dialed(host, port)
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    with pytest.raises(Dialed) as dialed:
+        make_client(f"{scheme}://node.invalid:7400", proxy=url, discover=False).get("a")
+    assert dialed.value.args == meant
