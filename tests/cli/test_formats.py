@@ -177,7 +177,7 @@ GOOD = '{"key": "a", "value": "1"}\n'
         (GOOD + '{"key": "a", "key": "b", "value": ""}', "line 2: there is both"),
         (GOOD + '{"key": "\\ud800", "value": ""}', "line 2: .*surrogate"),
         (GOOD + '{"key": "b", "value_base64": "a b"}', "line 2: .*not base64"),
-        (GOOD + '{"key": "b", "value": ' + "[" * 5000, "line 2: .*recursion"),
+        (GOOD + '{"key": "b", "value": ' + "[" * 1_000_000, "line 2: .*recursion"),
         (GOOD + "5", "line 2: expected a JSON object"),
         ('{"key": "a", "flags": 0, "value": "MDA3"}', "line 1: .*--format consul"),
         (CLEAN["consul"][:-3], "line 4: .*cut off"),
