@@ -14,7 +14,7 @@ import trustme
 
 from kvstore import BadRequest, OutcomeUnknown, StorageFull
 from loadtests.harness.cluster import wait_for
-from tests.client.proxy import Proxy, lose_answer, refuse
+from tests.client.proxy import Proxy, hang_up, lose_answer, refuse
 
 NGINX = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
 pytestmark = pytest.mark.skipif(not NGINX, reason="needs nginx")
@@ -44,13 +44,14 @@ def nginx(tmp_path, make_cluster):
         kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
         paths = "".join(f"{kind}_temp_path {tmp_path};" for kind in kinds)
         main = f"daemon off; master_process off; pid {tmp_path}/pid; events {{}}"
+        main += f" error_log {tmp_path}/error.log;"
         (tmp_path / "nginx.conf").write_text(f"{main} http {{ access_log off; {paths}\n{site} }}")
-        command = [NGINX, "-e", "stderr", "-p", tmp_path, "-c", "nginx.conf"]
+        command = [NGINX, "-e", tmp_path / "error.log", "-p", tmp_path, "-c", "nginx.conf"]
         process = running.enter_context(subprocess.Popen(command))
         running.callback(process.kill)
 
         def listening():
-            assert process.poll() is None
+            assert process.poll() is None, (tmp_path / "error.log").read_text()
             with socket.create_connection(("127.0.0.1", address.partition(":")[2])):
                 return True
 
@@ -98,6 +99,30 @@ def test_the_shipped_file_passes_everything_on_unchanged(nginx, make_cluster, ma
     assert db.count(b"\xff" * 1023, b"\xff" * 1025, prefix=b"\xff" * 1023) == 1
     version = db.put("large", bytes(4 << 20))
     assert (db.get("large").version, db.get("large").value) == (version, bytes(4 << 20))
+
+
+@pytest.mark.parametrize(("with_root", "status"), [(False, 502), (True, 200)])
+def test_nginx_needs_the_root_above_an_intermediate(nginx, make_cluster, tmp_path, with_root, status):
+    root, node, signer = trustme.CA(), tmp_path / "node.pem", tmp_path / "signer.pem"
+    intermediate = root.create_child_ca()
+    intermediate.cert_pem.write_to_path(signer)
+    issued = intermediate.issue_cert("127.0.0.1", "kvstore")
+    issued.private_key_and_cert_chain_pem.write_to_path(node)
+    (tmp_path / "ca.pem").write_bytes(signer.read_bytes() + root.cert_pem.bytes() * with_root)
+    root.configure_trust(trust := ssl.create_default_context())
+    flags = f"--tls-cert={node}", f"--tls-key={node}", f"--tls-ca={signer}"
+    cluster = make_cluster(*flags, tls=trust).start(1)
+    site = re.sub(r".*\bssl_certificate.*", "", SHIPPED).replace(" ssl;", ";")
+    assert status_of(nginx(site, cluster.nodes[0].address), "GET", "/healthz") == status
+
+
+@pytest.mark.parametrize(
+    ("site", "logged"), [(NAIVE, True), (without_tls(SHIPPED), False)], ids=["naive", "ours"]
+)
+def test_by_default_nginx_logs_the_key_of_a_request_that_fails(nginx, proxy, tmp_path, site, logged):
+    proxy.otherwise = hang_up
+    assert status_of(nginx(site, proxy.url.removeprefix("http://")), "GET", "/v1/kv/hush") == 502
+    assert ("hush" in (tmp_path / "error.log").read_text()) == logged
 
 
 def test_with_a_slash_nginx_deletes_another_key_unless_the_sdk_asks(nginx, make_client, db, proxy, p):
