@@ -6,6 +6,7 @@ from importlib import import_module
 import click
 
 from kvstore.release import VERSION
+from kvstore_api.cli.unix import UNIX_COMMANDS, is_unix, stand_in
 
 COMMANDS = {
     "serve": "kvstore_api.cli.serve:serve",
@@ -80,6 +81,8 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        if cmd_name in UNIX_COMMANDS and not is_unix():
+            return stand_in(cmd_name)
         module, _, attribute = COMMANDS[cmd_name].partition(":")
         gc.disable()  # Modules make no garbage, and searching them for some slows both start and exit.
         try:

@@ -12,6 +12,7 @@ from kvstore_api.cli.connection import CommandClient, connected, fail
 from kvstore_api.cli.membership import POLL_S
 from kvstore_api.cli.progress import progress
 from kvstore_api.cli.terminal import one_line, plural
+from kvstore_api.cli.unix import is_unix, needs_unix
 
 
 @click.command()
@@ -29,6 +30,8 @@ def verify(db: CommandClient, data_dir: Path | None, discard: bool) -> None:
         _verify_cluster(db, discard)
     elif discard:
         raise click.UsageError("--discard is for a running cluster; leave --data-dir out")
+    elif not is_unix():
+        raise needs_unix("verify --data-dir")
     else:
         _verify_directory(data_dir)
 
