@@ -3,6 +3,8 @@
 import asyncio
 import io
 import os
+from collections.abc import Coroutine
+from contextlib import suppress
 from typing import Any
 
 import aiohttp
@@ -24,6 +26,36 @@ from kvstore.client.steps import (
     TimedOut,
 )
 from kvstore.client.transport import Transport
+
+#: How long a task that has been cancelled stays for its clean-up, however often it is cancelled again.
+CLEAN_UP_S = 2.0
+#: A loop refers to its tasks only weakly.
+_sheltered: set[asyncio.Task[Any]] = set()
+
+
+async def shelter(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]] = _sheltered) -> T:
+    """Do a clean-up in a task of its own, which goes on if the caller is cancelled.
+
+    anyio cancels a task again at every `await`, so in the caller's task no request would get out. Such a
+    caller also stays a little, since the loop may end as soon as it has left.
+    """
+
+    def forget(task: asyncio.Task[T]) -> None:
+        among.discard(task)
+        if not task.cancelled():
+            task.exception()  # Its caller may have left.
+
+    loop, caller = asyncio.get_running_loop(), asyncio.current_task()
+    stay_until = loop.time() + (CLEAN_UP_S if caller and caller.cancelling() else 0)
+    among.add(task := loop.create_task(work))
+    task.add_done_callback(forget)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        while not task.done() and (left_s := stay_until - loop.time()) > 0:
+            with suppress(asyncio.CancelledError):
+                await asyncio.wait([task], timeout=left_s)
+        raise
 
 
 def _problem(error: Exception, timeout_s: float) -> NotSent | NoAnswer:
@@ -59,6 +91,7 @@ class AsyncDriver:
         self._loop: asyncio.AbstractEventLoop | None = None
         self._http: aiohttp.ClientSession | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
+        self._clean_ups: set[asyncio.Task[Any]] = set()
         self._closed = False
 
     def check_loop(self) -> None:
@@ -72,12 +105,18 @@ class AsyncDriver:
             self._closed, self._http = True, None
             return
         self.check_loop()
+        if self._clean_ups:
+            await asyncio.wait(self._clean_ups)
         self._closed = True
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         if self._http:
             await self._http.close()
+
+    async def clean_up(self, work: Coroutine[Any, Any, T]) -> T:
+        """Shelter `work` from cancellation, and keep the connections open until it is done."""
+        return await shelter(work, self._clean_ups)
 
     async def run(self, plan: Plan[T]) -> T:
         try:

@@ -7,6 +7,7 @@ from typing import Self
 
 from kvstore.client import batches
 from kvstore.client.arguments import warns_of_a_lone_bound
+from kvstore.client.async_driver import AsyncDriver
 from kvstore.client.async_views import DONE, AsyncTransaction, Runner, iterate, load_all
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
@@ -17,8 +18,8 @@ from kvstore.client.layers.spread import Buckets, MergedPages, SpreadLoad
 class AsyncLock:
     """From `AsyncClient.lock`. `async with` acquires and releases it. Each task needs one of its own."""
 
-    def __init__(self, run: Runner, contender: Contender) -> None:
-        self._run = run
+    def __init__(self, driver: AsyncDriver, contender: Contender) -> None:
+        self._driver = driver
         self._contender = contender
 
     async def __aenter__(self) -> Self:
@@ -42,14 +43,14 @@ class AsyncLock:
         """Wait for the lock. Raises `LockTimeout`."""
         self._contender.begin()
         try:
-            await self._run(self._contender.acquire())
+            await self._driver.run(self._contender.acquire())
         except BaseException:
             await self.release()
             raise
 
     async def release(self) -> bool:
         """Let the lock go, and say whether it was held until now."""
-        return await self._run(self._contender.release())
+        return await self._driver.clean_up(self._driver.run(self._contender.release()))
 
     def guard(self, tx: AsyncTransaction) -> Awaitable[None]:
         """Let a transaction commit only if the lock is still held. Otherwise `transact` raises `LockLost`."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Generator, Iterable
-from typing import Protocol, Self
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Coroutine, Generator, Iterable
+from typing import Any, Protocol, Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
+from kvstore.client.async_driver import AsyncDriver
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
 from kvstore.client.steps import Plan, T
@@ -14,7 +15,7 @@ from kvstore.client.transactions import RangeRead, Run
 
 
 class Runner(Protocol):
-    def __call__(self, plan: Plan[T], /) -> Awaitable[T]: ...
+    def __call__(self, plan: Plan[T], /) -> Coroutine[Any, Any, T]: ...
 
 
 class _Done:
@@ -139,7 +140,8 @@ class AsyncSnapshot:
     """The keys of a range as they were at one instant, from `AsyncClient.snapshot`. A read without bounds has
     them all."""
 
-    def __init__(self, run: Runner, lease: Lease) -> None:
+    def __init__(self, run: Runner, driver: AsyncDriver, lease: Lease) -> None:
+        self._driver = driver
         self._run = run
         self._lease = lease
         self._session = lease.session
@@ -158,7 +160,7 @@ class AsyncSnapshot:
 
     async def close(self) -> None:
         """Let it go."""
-        await self._run(self._lease.release())
+        await self._driver.clean_up(self._run(self._lease.release()))
 
     async def get(self, key: Data) -> Item | None:
         """The key's item, or None if it was absent."""

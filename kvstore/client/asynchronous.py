@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, mixed_batches, pages
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
-from kvstore.client.async_driver import AsyncDriver
+from kvstore.client.async_driver import AsyncDriver, shelter
 from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
 from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction, iterate, load_all
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
@@ -62,6 +62,9 @@ class AsyncClient:
 
     async def close(self) -> None:
         """End the watches and snapshots, release the locks, and close the connections."""
+        await shelter(self._close())
+
+    async def _close(self) -> None:
         for watch in list(self._watches):
             await watch.close()
         for snapshot in list(self._snapshots):
@@ -146,7 +149,7 @@ class AsyncClient:
         """A range as it is at the moment of `async with`. It is renewed while open, and outlives this program
         by `ttl` seconds at most."""
         lease = Lease(self._session, bounds(start, end, prefix), ttl)
-        self._snapshots.add(snapshot := AsyncSnapshot(self._run, lease))
+        self._snapshots.add(snapshot := AsyncSnapshot(self._run, self._driver, lease))
         return snapshot
 
     async def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
@@ -250,7 +253,7 @@ class AsyncClient:
     ) -> AsyncLock:
         """A lock, for `async with`, which waits for it up to `timeout` seconds or for ever."""
         contender = Contender(self._session, name, ttl, timeout, self._contenders)
-        return AsyncLock(self._driver.run, contender)  # Waiters must not use up the turns of other calls.
+        return AsyncLock(self._driver, contender)  # Waiters must not use up the turns of other calls.
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> AsyncSpread:
         """A prefix whose keys are placed by hash, so that rising keys are written to many nodes."""
