@@ -3,8 +3,8 @@
 Python's own handlers run only between bytecodes, which a faulting instruction never gets back to. So this one
 is given to the C library directly. It never returns.
 
-SIGABRT has two meanings. LMDB aborts when it meets nonsense, but systemd's watchdog sends the same signal to a
-node that hangs, which says nothing about its file. Only the sender tells them apart.
+SIGABRT has two meanings. LMDB aborts when it meets nonsense, but systemd's watchdog sends the same signal to
+a node that hangs, which says nothing about its file. Only the sender tells them apart.
 """
 
 from __future__ import annotations

@@ -1,5 +1,6 @@
 """What makes a node check every page at its next start, and how it behaves meanwhile."""
 
+import ctypes
 import mmap
 import signal
 import socket
@@ -56,10 +57,11 @@ def systemd(node):
         yield lambda: channel.recv(999).decode().splitlines()
 
 
-def test_a_kill_by_the_watchdog_makes_no_suspect(node, systemd):
+@pytest.mark.parametrize("call", ["kill", "sigqueue"])
+def test_a_kill_by_the_watchdog_makes_no_suspect(node, systemd, call):
     node.start(wait=False)
     assert "READY=1" in systemd()
-    node.signal(signal.SIGABRT)
+    assert getattr(ctypes.CDLL(None), call)(node.pid, int(signal.SIGABRT), None) == 0
     assert node.process.wait(60) == 1
     assert not (node.data_dir / "SUSPECT").exists()
     assert "watchdog" in node.log() and "damaged" not in node.log()

@@ -42,8 +42,8 @@ def overloaded(shortage: str) -> Failure:
 class WatchPlaces:
     """Counts open watches by their token's name. Above `most` lies a reserve, for tokens that have few.
 
-    A token may draw on the reserve while it has fewer watches than are left there. So it takes half of what it
-    finds at most, and a token without any watch is refused only when the whole reserve is gone.
+    A token may draw on the reserve while it has fewer watches than are left there. So it takes at most half
+    of what it finds, rounded up, and a token without any watch is refused only when the reserve is gone.
     """
 
     def __init__(self, most: int) -> None:
