@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable
-from typing import Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from msgspec.structs import replace
 
@@ -71,12 +71,32 @@ class AskToHold(Message, frozen=True):
     """Asks the predecessor to join no other move, since it is about to inherit."""
 
 
+class AskToInherit(Message, frozen=True):
+    """Asks the successor to slide down to `position`, since the asker is about to leave its arc."""
+
+    since: ClassVar[int] = 3
+    position: Position
+    by_rate: bool
+
+
 class Granted(Message, frozen=True):
     granted: bool
     position: Position | None = None
     #: Of the keys that change hands.
     size: int = 0
     rate: int = 0
+
+
+class Inheritance(NamedTuple):
+    """What becomes of the arc of a node that renames itself."""
+
+    #: Where the successor's part begins. None if the predecessor takes it all.
+    position: Position | None
+    #: The highest load that an heir ends up with.
+    peak: float
+    #: The requests a second that the predecessor gains, and the successor.
+    lower_rate: int
+    upper_rate: int
 
 
 class _Gauge(Protocol):
@@ -185,6 +205,22 @@ class Arc:
             return Granted(False)
         rate = int(sum(map(self._traffic.rates().size, given)))
         return Granted(True, position, sum(map(self._data.size, given)), rate)
+
+    def inheritance(self, before: Load, after: Load | None, by_rate: bool) -> Inheritance:
+        """The most even division of this arc that its keys allow, if the successor is to have a part."""
+        pieces, rates = self._pieces(), self._traffic.rates()
+        gauge: _Gauge = rates if by_rate else self._data
+        lower: list[Span] = [span for _, span in pieces]
+        upper: list[Span] = []
+        position, peak = None, 0.0
+        if after:
+            total = before.size + sum(map(gauge.size, lower)) + after.size
+            wanted = int(total * before.weight / (before.weight + after.weight)) - before.size
+            if position := _position_after(max(0, wanted), pieces, gauge):
+                lower, upper = _divided(pieces, position)
+                peak = (after.size + sum(map(gauge.size, upper))) / after.weight
+        peak = max(peak, (before.size + sum(map(gauge.size, lower))) / before.weight)
+        return Inheritance(position, peak, int(sum(map(rates.size, lower))), int(sum(map(rates.size, upper))))
 
     def _pieces(self) -> Pieces:
         me = self._ring.me

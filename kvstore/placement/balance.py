@@ -1,9 +1,13 @@
 """Evening out load, which is the bytes in a node's arc over its weight, by changing positions.
 
-A light node *renames* itself to a key inside a heavy node's arc, and its predecessor inherits its own. That
+A light node *renames* itself to a key inside a heavy node's arc, and its neighbours inherit its own. That
 crosses any distance in one step, but is coarse. So a node also *slides* its position, the
 boundary with its predecessor, to their joint median. Data follows by itself, as the slices' leaders
 steer toward the new ring. A node takes part in one move at a time, and only when it holds its arc.
+
+Every move leaves all nodes that take part lighter, by a margin, than the heaviest of them was. That is judged
+by cuts at real keys, since a large value cannot be divided, and never counts on a later move. So the ring's
+loads, sorted from the highest, fall in dictionary order with each move, and every ring comes to rest.
 
 A busy node sheds requests by the same two moves, and those come first. A move for bytes may then not leave
 any node busier than the busiest that takes part was. So the two kinds never undo each other, and bytes even
@@ -19,8 +23,18 @@ from typing import NamedTuple
 
 from kvstore.host import Host
 from kvstore.membership import Membership
-from kvstore.peers import Peers, Unreachable
-from kvstore.placement.arc import ASK_TIMEOUT_S, Arc, AskShare, AskToHold, Granted, Load, loads_of
+from kvstore.peers import Peer, Peers, Unreachable
+from kvstore.placement.arc import (
+    ASK_TIMEOUT_S,
+    Arc,
+    AskShare,
+    AskToHold,
+    AskToInherit,
+    Granted,
+    Inheritance,
+    Load,
+    loads_of,
+)
 from kvstore.placement.roles import Roles
 from kvstore.ring.position import Position
 from kvstore.settings import Settings
@@ -35,6 +49,8 @@ _BUSY_ENOUGH = 1.08
 _RATE_NOISE = 0.12
 #: Below this, a node must seem too busy in two measurements that do not overlap.
 _SURELY_TOO_BUSY = 1.5
+#: A rename leaves each heir below this part of the load that it relieves.
+_HEIRS_MARGIN = 0.9
 
 
 def worth_sliding(one: float, other: float, mean: float, nodes: int) -> bool:
@@ -45,15 +61,15 @@ def worth_sliding(one: float, other: float, mean: float, nodes: int) -> bool:
 
 
 def worth_renaming(heavy: Load, mine: Load, before: Load, after: Load | None, mean: float) -> bool:
+    """An estimate, as if loads could be cut anywhere."""
     if (heavy.size / (heavy.weight + mine.weight)) > 0.75 * heavy.load:
         return False  # This node is too small to make a difference there.
     if heavy.load > 1.5 * (mine.size + before.size) / before.weight:
         return True
     if after is None:
         return False
-    # A slide will then share the inheritance with the successor.
     shared = (before.size + mine.size + after.size) / (before.weight + after.weight)
-    return heavy.load > 1.3 * mean and shared < 0.9 * heavy.load
+    return heavy.load > 1.3 * mean and shared < _HEIRS_MARGIN * heavy.load
 
 
 def size_to_claim(heavy: Load, weight: float, mean: float) -> int:
@@ -71,20 +87,32 @@ class _View(NamedTuple):
 
     mine: Load
     before: Load
+    #: None unless it is free for a move.
     after: Load | None
     #: Those that are not neighbours.
     others: list[Load]
 
     @property
     def by_rate(self) -> _View:
-        after = self.after and self.after.by_rate
+        after = self.after.by_rate if self.after and self.after.measured else None
         others = [each.by_rate for each in self.others if each.busy]
         return _View(self.mine.by_rate, self.before.by_rate, after, others)
 
-    def rename_target(self, mean: float) -> Load | None:
-        heavy = max((each for each in self.others if each.still), key=lambda each: each.load, default=None)
-        after = self.after if self.after and self.after.still else None
-        return heavy if heavy and worth_renaming(heavy, self.mine, self.before, after, mean) else None
+    def rename_targets(self, mean: float) -> list[Load]:
+        """The heaviest first. It may have nothing that it can give, as when it holds one large value."""
+        worthy = [
+            each
+            for each in self.others
+            if each.still and worth_renaming(each, self.mine, self.before, self.after, mean)
+        ]
+        return sorted(worthy, key=lambda each: -each.load)
+
+
+class _Rename(NamedTuple):
+    heavy: Load
+    #: The part of its arc that `heavy` has promised.
+    share: Granted
+    inheritance: Inheritance
 
 
 class Balance:
@@ -107,6 +135,7 @@ class Balance:
     def start(self) -> None:
         """Call this once the node has a ring."""
         self._arc.start()
+        self._peers.handle(AskToInherit, self._inherit)
         self._host.spawn(self._publish())
         self._host.spawn(self._run())
 
@@ -123,10 +152,11 @@ class Balance:
             # With no more nodes than replicas, every node holds everything wherever it stands.
             if ring.totals().holders > self._membership.segments and self._arc.load().still:
                 loads = await loads_of(self._peers, ring.known())
-                mine = self._arc.load()
+                if not (mine := self._arc.load()).still:
+                    continue
                 self._arc.moving = True
                 try:
-                    if mine.still and (view := self._view(mine, loads)):
+                    if view := self._view(mine, loads):
                         await self._consider(view, [mine, *loads])
                 except Unreachable as error:
                     log.debug("a move fell through: %s", error)
@@ -142,6 +172,7 @@ class Balance:
         by_id = {each.entry.id: each for each in loads}
         before = by_id.pop(ring.predecessor.id, None) if ring.predecessor else None
         after = by_id.pop(ring.successors[0].id, None) if ring.successors else None
+        after = after if after and after.still else None
         return _View(mine, before, after, list(by_id.values())) if before and before.still else None
 
     async def _consider(self, view: _View, seen: list[Load]) -> None:
@@ -163,13 +194,12 @@ class Balance:
 
     async def _even_out_requests(self, view: _View, my_bytes: int, uneven_since: float) -> bool:
         mine, before, mean = view.mine, view.before, self._mean_rate
-        heavy = view.rename_target(mean)
-        if heavy and heavy.load > _TOO_BUSY * mean and 2 * my_bytes < before.room_bytes:
-            share = await self._ask(before, AskToHold()) and await self._ask(
-                heavy, AskShare(size_to_claim(heavy, mine.weight, mean), mine.weight, by_rate=True)
-            )
-            if share and 2 * share.size < mine.room_bytes:
-                return await self._move(share.position, "renames", "traffic")
+        heavy = [each for each in view.rename_targets(mean) if each.load > _TOO_BUSY * mean]
+        if 2 * my_bytes < before.room_bytes:
+            roomy = view if view.after and 2 * my_bytes < view.after.room_bytes else view._replace(after=None)
+            rename = await self._plan_rename(roomy, heavy, mean, by_rate=True)
+            if rename and 2 * rename.share.size < mine.room_bytes:
+                return await self._rename(view, rename, by_rate=True)
         taker, giver = sorted((mine, before), key=lambda each: each.load)
         if giver.busy and giver.load > _TOO_BUSY * mean and giver.load - taker.load > _RATE_NOISE * mean:
             now = self._host.loop.time()
@@ -185,13 +215,10 @@ class Balance:
 
     async def _even_out_bytes(self, view: _View, mean: float, nodes: int) -> None:
         mine, before, least = view.mine, view.before, self._settings.balance_min_bytes
-        heavy = view.rename_target(mean)
-        if heavy and heavy.size >= least and self._can_take(before, mine.rate, mine):
-            share = await self._ask(before, AskToHold()) and await self._ask(
-                heavy, AskShare(size_to_claim(heavy, mine.weight, mean), mine.weight)
-            )
-            if share and self._can_take(mine, share.rate - mine.rate, heavy):
-                await self._move(share.position, "renames", "bytes")
+        heavy = [each for each in view.rename_targets(mean) if each.size >= least]
+        rename = await self._plan_rename(view, heavy, mean, by_rate=False)
+        if rename and self._can_take(mine, rename.share.rate - mine.rate, rename.heavy):
+            await self._rename(view, rename, by_rate=False)
         elif max(mine.size, before.size) >= least and worth_sliding(mine.load, before.load, mean, nodes):
             taker, giver = sorted((mine, before), key=lambda each: each.load)
             if (share := await self._slide(view, by_rate=False)) and self._can_take(taker, share.rate, giver):
@@ -204,6 +231,49 @@ class Balance:
         most = max(_BUSY_ENOUGH * self._mean_rate, *(each.rate / each.weight for each in (taker, giver)))
         return giver.measured and (taker.rate + rate) / taker.weight <= most
 
+    async def _plan_rename(
+        self, view: _View, targets: list[Load], mean: float, by_rate: bool
+    ) -> _Rename | None:
+        """With the first target that grants a share. It grants only a cut that lowers its own peak."""
+        choices = self._inheritances(view, by_rate) if targets else []
+        weight = view.mine.weight
+        for heavy in targets:
+            inheritance = next((each for each in choices if each.peak < _HEIRS_MARGIN * heavy.load), None)
+            request = AskShare(size_to_claim(heavy, weight, mean), weight, by_rate=by_rate)
+            if inheritance and (share := await self._ask(heavy, request)):
+                return _Rename(heavy, share, inheritance)
+        return None
+
+    def _inheritances(self, view: _View, by_rate: bool) -> list[Inheritance]:
+        """The ways to leave this node's arc: to the predecessor alone, or else to both neighbours."""
+        mine, before, after = view.mine, view.before, view.after
+        choices = [self._arc.inheritance(before, None, by_rate)]
+        if after and self._peers.level >= AskToInherit.since:
+            shared = self._arc.inheritance(before, after, by_rate)
+            if shared.position and (by_rate or self._can_take(after, shared.upper_rate, mine)):
+                choices.append(shared)
+        return [each for each in choices if by_rate or self._can_take(before, each.lower_rate, mine)]
+
+    async def _rename(self, view: _View, rename: _Rename, by_rate: bool) -> bool:
+        if not (self._may_take(rename.share.position) and await self._ask(view.before, AskToHold())):
+            return False
+        position = rename.inheritance.position
+        if position and not (view.after and await self._ask(view.after, AskToInherit(position, by_rate))):
+            return False
+        return await self._move(rename.share.position, "renames", "traffic" if by_rate else "bytes")
+
+    async def _inherit(self, sender: Peer, request: AskToInherit) -> Granted:
+        before = self._membership.ring.predecessor
+        if not (before and before.id == sender.id and self._arc.load().still):
+            return Granted(False)
+        self._arc.moving = True
+        try:
+            return Granted(
+                await self._move(request.position, "slides", "traffic" if request.by_rate else "bytes")
+            )
+        finally:
+            self._arc.moving = False
+
     async def _slide(self, view: _View, by_rate: bool) -> Granted | None:
         mine, before = view.mine, view.before
         if before.load > mine.load:
@@ -211,15 +281,18 @@ class Balance:
         share = self._arc.cut(before.size, before.weight, False, by_rate)
         return share if share.granted and await self._ask(before, AskToHold()) else None
 
-    async def _ask(self, other: Load, request: AskShare | AskToHold) -> Granted | None:
+    async def _ask(self, other: Load, request: AskShare | AskToHold | AskToInherit) -> Granted | None:
         answer = await self._peers.call(other.entry.peer, request, Granted, ASK_TIMEOUT_S)
         return answer if answer.granted else None
 
-    async def _move(self, position: Position | None, kind: str, sake: str) -> bool:
+    def _may_take(self, position: Position | None) -> bool:
         me = self._membership.ring.me
-        if not (position and me.takes_slices) or (
-            self._roles.confined and position.segment != me.position.segment
-        ):
+        if not (position and me.takes_slices):
+            return False
+        return not self._roles.confined or position.segment == me.position.segment
+
+    async def _move(self, position: Position | None, kind: str, sake: str) -> bool:
+        if not (position and self._may_take(position)):
             return False
         self._host.counters[kind] += 1
         self._host.counters["moves_for_traffic"] += sake == "traffic"
