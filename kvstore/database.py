@@ -8,6 +8,9 @@ from typing import Protocol
 from kvstore.keys import Span
 from kvstore.operations import (
     Change,
+    CheckRange,
+    DeadlineChecking,
+    Failure,
     Get,
     Item,
     Operation,
@@ -66,6 +69,8 @@ class Database:
         return self._reader.get_from(snapshot, key) if snapshot else self._reader.get(key, stale)
 
     def write(self, write: Write) -> Awaitable[Outcome]:
+        if write.if_version is not None:
+            self._refuse_what_is_new([write])
         return self._writer.write(write)
 
     def batch(
@@ -76,6 +81,7 @@ class Database:
         snapshot: bytes = b"",
     ) -> Awaitable[list[Result]]:
         """Each operation's result. Those on one key apply in order; the batch is not atomic."""
+        self._refuse_what_is_new(operations)
         return self._batches.run(operations, stale, hold_bytes, snapshot)
 
     def scan(self, scan: Scan) -> Awaitable[Page]:
@@ -96,6 +102,7 @@ class Database:
 
     def transact(self, operations: Sequence[Operation], request_id: bytes = b"") -> Awaitable[Verdict]:
         """All the operations at one instant, or none."""
+        self._refuse_what_is_new(operations)
         return self._transactions.run(operations, request_id)
 
     def take_snapshot(self, span: Span, ttl_us: int, token: str = "") -> Awaitable[Snapshot]:
@@ -105,3 +112,22 @@ class Database:
     def renew_snapshot(self, snapshot: Snapshot, ttl_us: int) -> Awaitable[None]:
         """With a `ttl_us` of zero, let it go."""
         return self._snapshots.renew(snapshot, ttl_us)
+
+    def _refuse_what_is_new(self, operations: Sequence[Operation | Scan]) -> None:
+        """A replica of release 0.2.0 would ignore a condition on a deadline, and differ from the others.
+
+        The SDK knows this refusal by the field's name, as it does that of an older node.
+        """
+        if self._upgrade.finished:
+            return
+        for place, each in enumerate(operations):
+            if isinstance(each, CheckRange) and each.with_deadlines:
+                field = "with_deadlines"
+            elif isinstance(each, DeadlineChecking) and each.if_expires_at is not None:
+                field = "if_expires_at"
+            else:
+                continue
+            raise Failure(
+                "bad_request",
+                f"ops[{place}]: {field} needs release 0.3.0 on every node; until then, leave it out",
+            )

@@ -33,12 +33,16 @@ class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     expires_us: Natural = 0
     #: Leave the key's deadline as it is.
     keep_ttl: bool = False
+    #: As in `Check`.
+    if_expires_at: float | None = None
 
 
 class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     key: Key
     if_version: int | None = None
     request_id: _RequestId = b""
+    #: As in `Check`.
+    if_expires_at: float | None = None
 
 
 class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
@@ -68,6 +72,9 @@ class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
     key: Key
     if_version: int
     request_id: _RequestId = b""
+    #: The deadline that the key must have, or zero for none. It counts only beside an `if_version`, which may
+    #: be `PRESENT`. It is in seconds, as reads show it, since a far one does not convert back exactly.
+    if_expires_at: float | None = None
 
 
 class Get(msgspec.Struct, frozen=True, array_like=True, tag=5, gc=False):
@@ -80,12 +87,16 @@ class CheckRange(msgspec.Struct, frozen=True, array_like=True, tag=6, gc=False):
     span: Span
     #: None in a piece of a range, whose digest is then its result.
     digest: bytes | None
+    #: Whether the digest goes on with the keys' `deadlines_digest`.
+    with_deadlines: bool = False
 
 
 #: What goes through a slice's log by itself.
 Write = Put | Delete | Add | Touch | Check
 #: What a transaction is made of.
 Operation = Write | Get | CheckRange
+#: Those that may have an `if_expires_at`.
+DeadlineChecking = Put | Delete | Check
 
 
 class Effect(IntEnum):
@@ -106,6 +117,9 @@ class Effect(IntEnum):
     LOCKED = 11
     #: A transaction's `if_version` has been passed. The key's version is at least the outcome's.
     OUTDATED = 12
+    #: The versions are as required, but the deadline of the key, or of a key in the range, is not.
+    DEADLINE_CHANGED = 13
+    RANGE_DEADLINE_CHANGED = 14
 
 
 #: Those that mean that a condition failed, or that would fail a transaction.
@@ -117,6 +131,8 @@ FAILED = frozenset(
         Effect.RANGE_CHANGED,
         Effect.TOO_LARGE,
         Effect.OUTDATED,
+        Effect.DEADLINE_CHANGED,
+        Effect.RANGE_DEADLINE_CHANGED,
     )
 )
 
@@ -175,8 +191,17 @@ def range_digest(rows: Iterable[Row]) -> bytes:
     return digest.to_bytes(16)
 
 
+def deadlines_digest(rows: Iterable[Row]) -> bytes:
+    """Of the keys that expire, and their deadlines in Unix time. Pieces combine by `xor` here too."""
+    digest = 0
+    for key, record in rows:
+        if deadline_us := HEADER.unpack_from(record)[1]:
+            digest ^= int.from_bytes(blake2b(deadline_us.to_bytes(8) + key, digest_size=16).digest())
+    return digest.to_bytes(16)
+
+
 def xor(one: bytes, other: bytes) -> bytes:
-    return (int.from_bytes(one) ^ int.from_bytes(other)).to_bytes(16)
+    return (int.from_bytes(one) ^ int.from_bytes(other)).to_bytes(max(len(one), len(other)))
 
 
 class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):

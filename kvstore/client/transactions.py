@@ -1,6 +1,8 @@
 """`transact`: a function reads without locks, and its writes are sent with all that it read as their
 conditions.
 
+A touch leaves the version, so each deadline that the function was shown is a condition too.
+
 If one of those fails, the function runs again. It may therefore read a state that never was, so an exception
 that it raises is let through only once its reads have been checked.
 """
@@ -14,7 +16,15 @@ from dataclasses import dataclass, field
 import orjson
 
 from kvstore.client import batches, calls
-from kvstore.client.errors import BadRequest, ConditionFailed, Conflict, Error, LockLost
+from kvstore.client.errors import (
+    BadRequest,
+    ConditionFailed,
+    Conflict,
+    Error,
+    LockLost,
+    OutcomeUnknown,
+    TooLarge,
+)
 from kvstore.client.items import (
     Data,
     Duration,
@@ -33,17 +43,51 @@ from kvstore.client.steps import Plan, Sleep
 
 _KEYS_ONLY_PAGE_ITEMS = 10_000
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
+#: A cluster refuses these, by name, until all its nodes have release 0.3.0.
+_DEADLINE_FIELDS = ("if_expires_at", "with_deadlines")
+#: A node of release 0.2.0 counts those fields toward this limit, and refuses a longer body unread.
+_MAX_BODY_BYTES = 8 << 20
 
 
 def send(session: Session, operations: list[Json], near: bytes | None) -> Plan[list[Json]]:
     """One transaction, as it is."""
+    return (yield from _post(_attempts_for(session, operations), orjson.dumps({"ops": operations}), near))
+
+
+def _send_as_understood(session: Session, operations: list[Json], near: bytes) -> Plan[None]:
+    """Without the conditions on deadlines, if the cluster is too old for them.
+
+    Both forms go under one Idempotency-Key, so the second also settles an attempt that was left in doubt.
+    """
+    attempts, body = _attempts_for(session, operations), orjson.dumps({"ops": operations})
+    try:
+        yield from _post(attempts, body, near)
+        return
+    except (BadRequest, TooLarge, OutcomeUnknown) as error:
+        too_long = isinstance(error, TooLarge) and len(body) > _MAX_BODY_BYTES
+        if not (too_long or any(name in str(error) for name in _DEADLINE_FIELDS)):
+            raise
+    plain = [{name: each[name] for name in each if name not in _DEADLINE_FIELDS} for each in operations]
+    yield from _post(attempts, orjson.dumps({"ops": plain}), near)
+
+
+def _attempts_for(session: Session, operations: list[Json]) -> Attempts:
     attempts = Attempts(session, write=any(each.get("op") not in ("get", "check") for each in operations))
     attempts.needs_leader = True
-    body, headers = orjson.dumps({"ops": operations}), {"Content-Type": "application/json"}
+    return attempts
+
+
+def _post(attempts: Attempts, body: bytes, near: bytes | None) -> Plan[list[Json]]:
+    headers = {"Content-Type": "application/json"}
     results: list[Json] = json_of(
         (yield from attempts.until_answered("POST", "/v1/txn", near, body, headers))
     )["results"]
     return results
+
+
+def _unchanged(item: Item | None) -> Json:
+    """The conditions that a key is still as it was read."""
+    return {"if_version": item.version, "if_expires_at": item.expires_at or 0} if item else {"if_version": 0}
 
 
 @dataclass
@@ -77,6 +121,8 @@ class Run:
         self.written: dict[bytes, _Written] = {}
         #: Of each page that was read, with a key at or near its start.
         self.tags: dict[str, bytes] = {}
+        #: Those of the pages whose deadlines the function could see.
+        self.tags_with_deadlines: set[str] = set()
         self._read: dict[bytes, Item | None] = {}
         #: Keys that must have a version for it to commit, and what to raise if one has not.
         self._required: dict[bytes, tuple[int, Callable[[], LockLost]]] = {}
@@ -130,13 +176,13 @@ class Run:
         self._ended = True
         if not self.written:
             return (yield from self.read_one_state())
-        operations, versions = [], {key: item.version if item else 0 for key, item in self._read.items()}
+        operations, unchecked = [], dict(self._read)
         for key, written in self.written.items():
             first, *others = written.operations
-            if key in versions and first["op"] != "add":  # An add may fail for reasons of its own.
-                first = first | {"if_version": versions.pop(key)}
+            if key in unchecked and first["op"] != "add":  # An add may fail for reasons of its own.
+                first = first | _unchanged(unchecked.pop(key))
             operations += [first, *others]
-        operations += self._checks(versions)
+        operations += self._checks(unchecked)
         try:
             yield from self._send(operations)
         except LockLost:
@@ -163,7 +209,7 @@ class Run:
         required = [batches.operation_on(key, "check", None, each[0]) for key, each in self._required.items()]
         failures = [failure for _, failure in self._required.values()]
         try:
-            yield from send(self.session, operations + required, first_key)
+            yield from _send_as_understood(self.session, operations + required, first_key)
         except Error as error:
             if isinstance(error, ConditionFailed) and max(error._places, default=-1) >= len(operations):
                 raise failures[max(error._places) - len(operations)]() from None
@@ -177,12 +223,15 @@ class Run:
         needed = "keep_ttl" in operation or any(each["op"] == "add" for each in earlier)
         self.written[key] = _Written(True, value, [], [*earlier, operation] if needed else [operation])
 
-    def _checks(self, versions: dict[bytes, int]) -> list[Json]:
-        checks = [batches.operation_on(key, "check", None, version) for key, version in versions.items()]
-        return checks + [{"op": "check", "range": tag} for tag in self.tags]
+    def _checks(self, read: dict[bytes, Item | None]) -> list[Json]:
+        checks = [batches.operation_on(key, "check") | _unchanged(item) for key, item in read.items()]
+        for tag in self.tags:
+            check: Json = {"op": "check", "range": tag}
+            checks.append(check | {"with_deadlines": True} if tag in self.tags_with_deadlines else check)
+        return checks
 
     def _still_holds(self) -> Plan[bool]:
-        checks = self._checks({key: item.version if item else 0 for key, item in self._read.items()})
+        checks = self._checks(self._read)
         if checks or self._required:
             try:
                 yield from self._send(checks)
@@ -246,6 +295,8 @@ class RangeRead:
             start = max(bounds.get("start", b""), bounds.get("prefix", b""))
             page = json_of((yield from run.session.read(path, self._passed or start)))
             run.tags[page["tag"]] = start
+            if not self._keys_only:
+                run.tags_with_deadlines.add(page["tag"])
             rows = [
                 Item(read_field(row, "key"), b"", 0) if self._keys_only else read_item(row)
                 for row in page["items"]

@@ -14,6 +14,7 @@ from kvstore.operations import (
     PRESENT,
     Add,
     Change,
+    DeadlineChecking,
     Delete,
     Effect,
     Outcome,
@@ -29,19 +30,21 @@ _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 _CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
 
 
-def failed_condition(wanted: int, record: bytes | None) -> Outcome | None:
-    current = HEADER.unpack_from(record)[0] if record else 0
-    return (
-        None
-        if wanted == current or (wanted == PRESENT and current)
-        else Outcome(Effect.CONDITION_FAILED, current)
-    )
+def failed_condition(write: Write, record: bytes | None, offset_us: int) -> Outcome | None:
+    """For a write that has an `if_version`."""
+    current, due_us = HEADER.unpack_from(record) if record else (0, 0)
+    if write.if_version != current and not (write.if_version == PRESENT and current):
+        return Outcome(Effect.CONDITION_FAILED, current)
+    if not isinstance(write, DeadlineChecking) or write.if_expires_at is None:
+        return None
+    shown = as_unix_us(due_us, offset_us) / 1e6 if due_us else 0
+    return None if write.if_expires_at == shown else Outcome(Effect.DEADLINE_CHANGED, current)
 
 
 def effect_of(
     write: Write, old: bytes | None, version: int, now_us: int, offset_us: int
 ) -> tuple[Outcome, bytes | None]:
-    """The outcome and the new record, apart from `if_version`. If nothing changes, the record is `old`
+    """The outcome and the new record, apart from conditions. If nothing changes, the record is `old`
     itself."""
     if isinstance(write, Put):
         due_us = 0

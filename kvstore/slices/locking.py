@@ -24,6 +24,7 @@ from kvstore.operations import (
     Row,
     Touch,
     Verdict,
+    deadlines_digest,
     range_digest,
 )
 from kvstore.slices.commands import Decide, Finish, LogEntry, Operations, Prepare, Step
@@ -169,12 +170,16 @@ class _Trial:
             if self._rows_left < 0 or self._bytes_left < 0:
                 return
             if is_live(record, self._now_us):
-                rows.append((key, record[:8]))
-        digest = range_digest(rows)
+                rows.append((key, record[: HEADER.size]))
+        digest = versions = range_digest(rows)
+        if check.with_deadlines:
+            digest += deadlines_digest((key, in_unix_time(header, self._offset_us)) for key, header in rows)
         if check.digest is None:
             self._results[place] = digest
         elif check.digest == digest:
             self._results[place] = Outcome(Effect.KEPT, 0)
+        elif check.digest.startswith(versions):
+            self._failures.append((place, Outcome(Effect.RANGE_DEADLINE_CHANGED, 0)))
         else:
             self._failures.append((place, Outcome(Effect.RANGE_CHANGED, 0)))
 
@@ -204,7 +209,9 @@ class _Trial:
                 self._results[place] = old and in_unix_time(old, self._offset_us)
                 continue
             outcome = (
-                None if operation.if_version is None else failed_condition(operation.if_version, before[key])
+                None
+                if operation.if_version is None
+                else failed_condition(operation, before[key], self._offset_us)
             )
             if outcome is None:
                 # All of a key's writes share one version, since nobody can see what lies between them.

@@ -110,7 +110,7 @@ def _write(
             outcomes.append(_LOCKED)
             continue
         old = edit.live(key)
-        outcome = None if write.if_version is None else failed_condition(write.if_version, old)
+        outcome = None if write.if_version is None else failed_condition(write, old, offset_us)
         if outcome is None:
             outcome, new = effect_of(write, old, edit.version + 1, now_us, offset_us)
             if new is not old:

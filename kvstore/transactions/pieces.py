@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from kvstore.keys import Span
 from kvstore.operations import Add, CheckRange, Delete, Operation, Put, Touch, Verdict, xor
 from kvstore.slices.commands import Operations
@@ -39,8 +41,8 @@ def cut(operations: Operations, at: bytes) -> tuple[Operations, Operations]:
     above: Operations = []
     for each in operations:
         if isinstance(each, CheckRange) and each.span.start < at and at in each.span:
-            below.append(CheckRange(Span(each.span.start, at), each.digest))
-            above.append(CheckRange(Span(at, each.span.end), None))
+            below.append(replace(each, span=Span(each.span.start, at)))
+            above.append(replace(each, span=Span(at, each.span.end), digest=None))
         else:
             is_below = each is None or (each.span.start if isinstance(each, CheckRange) else each.key) < at
             below.append(each if is_below else None)
@@ -53,5 +55,5 @@ def carry_down(below: Operations, verdict: Verdict) -> tuple[Operations, Verdict
     below, results = list(below), list(verdict.results)
     for place, (each, result) in enumerate(zip(below, results, strict=True)):
         if isinstance(each, CheckRange) and isinstance(result, bytes) and each.digest:
-            below[place], results[place] = CheckRange(each.span, xor(each.digest, result)), None
+            below[place], results[place] = replace(each, digest=xor(each.digest, result)), None
     return below, Verdict(results, [], verdict.read_bytes)

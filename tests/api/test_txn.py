@@ -1,8 +1,17 @@
 """Transactions, their operations in batches, tags, snapshots and `synced`, over HTTP."""
 
+import io
+
+import orjson
 import pytest
 
+from kvstore.keys import Span
+from kvstore_api.http import handles
+
 PUT = {"op": "put", "key": "a", "value": "1"}
+TAG = handles.encode(handles.Tag(Span.of_prefix(b"p/"), bytes(16), 0, bytes(16)))
+#: Of the empty prefix `p/`, as release 0.2.0 gives it.
+RELEASED_TAG = "4wKADZOSxAJwL8QCcDDEEAAAAAAAAAAAAAAAAAAAAAAA"
 
 
 @pytest.fixture
@@ -61,10 +70,20 @@ async def test_a_failed_condition_names_its_operations_and_applies_nothing(run, 
         ({"op": "range", "prefix": "a"}, 400),
         ({"op": "swap", "key": "b"}, 400),
         (PUT | {"keep_ttl": True, "ttl": 1}, 400),
+        (PUT | {"if_expires_at": -1}, 400),
+        (PUT | {"if_expires_at": "1"}, 400),
+        (PUT | {"if_expires_at": 1.8e12}, 400),
+        (PUT | {"if_expires_at": 1, "if_version": 0}, 400),
+        ({"op": "touch", "key": "b", "ttl": 1, "if_expires_at": 0}, 400),
+        ({"op": "check", "key": "b", "if_expires_at": None}, 400),
+        ({"op": "check", "key": "b", "if_version": 0, "with_deadlines": True}, 400),
+        ({"op": "check", "range": TAG, "if_expires_at": 0}, 400),
+        ({"op": "check", "range": TAG, "with_deadlines": 1}, 400),
+        ({"op": "check", "range": RELEASED_TAG, "with_deadlines": True}, 400),
         (PUT | {"key": "k" * 1025}, 414),
         (PUT | {"value": "v" * ((4 << 20) + 1)}, 413),
     ],
-    ids=range(12),
+    ids=range(22),
 )
 async def test_a_bad_operation_is_named_and_nothing_is_applied(run, http, op, status):
     found, error = await run(PUT, op)
@@ -198,3 +217,67 @@ async def test_synced_comes_once_after_the_initial_items(run, http, next_event, 
     assert [(await next_event(early))[0] for _ in seen][-1] == "synced"
     await http.put("/v1/kv/later")
     assert [(await next_event(each))[0] for each in (events, late, late)] == ["put", "ready", "put"]
+
+
+@pytest.mark.parametrize("path", ["/v1/txn", "/v1/batch"])
+@pytest.mark.parametrize(
+    "op",
+    [
+        {"op": "check", "key": "a"},
+        {"op": "delete", "key": "a"},
+        PUT,
+        PUT | {"keep_ttl": True},
+        PUT | {"expires_at": 8e9},
+    ],
+    ids=range(5),
+)
+async def test_if_expires_at_asks_for_the_deadline_that_a_read_shows(run, op, path):
+    async def refusal(**conditions):
+        answer = await run(op | conditions, path=path)
+        status, error = answer if isinstance(answer, tuple) else (answer[0]["status"], answer[0].get("error"))
+        assert status == (412 if error else 200)
+        return error and error["message"]
+
+    assert "the key is absent" in await refusal(if_expires_at=0)
+    await run(PUT)
+    assert not await refusal(if_expires_at=0)
+    _, before = await run(PUT | {"ttl": 100}, {"op": "get", "key": "a"})
+    _, after = await run({"op": "touch", "key": "a", "ttl": 200}, {"op": "get", "key": "a"})
+    for stale in (0, before["expires_at"]):
+        assert "deadline" in await refusal(if_expires_at=stale, if_version=after["version"])
+    assert "is at version" in await refusal(if_expires_at=after["expires_at"], if_version=1 << 52)
+    assert not await refusal(if_expires_at=after["expires_at"])
+
+
+async def test_a_range_check_heeds_deadlines_only_if_it_is_asked_to(run, http):
+    await run(PUT | {"ttl": 100})
+    check = {"op": "check", "range": (await read(http, "/v1/range?tag=true"))["tag"]}
+    strict = check | {"with_deadlines": True}
+    assert await run(strict, {"op": "check", "range": RELEASED_TAG}) == [{"status": 200}] * 2
+    await run({"op": "touch", "key": "a", "ttl": 200})
+    status, error = await run(check, strict)
+    assert (status, error["ops"]) == (412, [1]) and "a deadline in the tagged page" in error["message"]
+    await run(PUT)
+    assert "the keys of the tagged page" in (await run(strict))[1]["message"]
+
+
+async def test_a_repeat_without_its_condition_on_a_deadline_gets_the_first_answer(run):
+    await run(PUT)
+    headers = {"Idempotency-Key": "k"}
+    first = await run(PUT | {"if_expires_at": 0}, headers=headers)
+    assert first[0]["status"] == 200 and await run(PUT, headers=headers) == first
+
+
+@pytest.mark.parametrize(("over", "status"), [(0, 412), (1000, 413)])
+async def test_conditions_on_deadlines_do_not_count_toward_the_size_of_a_transaction(http, over, status):
+    def body(*ops):
+        return orjson.dumps({"ops": ops})
+
+    check = {"op": "check", "key": "b", "if_version": 1}
+    plain = body(*[check, {"op": "check", "range": RELEASED_TAG}] * 50)
+    conditions = [
+        check | {"if_expires_at": 1790000000.123456},
+        {"op": "check", "range": TAG, "with_deadlines": True},
+    ]
+    padded = body(*conditions * 50) + b" " * ((8 << 20) - len(plain) + over)
+    assert (await http.post("/v1/txn", data=io.BytesIO(padded))).status == status

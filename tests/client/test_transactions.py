@@ -1,6 +1,7 @@
 """`transact`, `snapshot`, `add`, `touch` and `synced`, through both clients."""
 
 import asyncio
+import json
 import time
 from random import Random
 
@@ -8,6 +9,7 @@ import pytest
 
 from kvstore import AsyncClient, BadRequest, Client, ConditionFailed, Conflict, Error, SnapshotGone
 from kvstore.client import transactions
+from tests.client.proxy import forward, lose_answer, refuse
 
 
 @pytest.fixture
@@ -171,3 +173,74 @@ def test_an_error_names_the_key_and_not_a_place_in_the_request(plain, p):
 
     with pytest.raises(ConditionFailed, match=f"^key b'{p.decode()}b': the value is 0"):
         plain.transact(overdraw)
+
+
+@pytest.mark.parametrize(
+    ("read", "runs"),
+    [
+        (lambda tx, p: tx.get_many([p, p + b"absent"]), 2),
+        (lambda tx, p: list(tx.range(prefix=p)), 2),
+        (lambda tx, p: list(tx.keys(prefix=p)), 1),
+        (lambda tx, p: tx.count(prefix=p), 1),
+    ],
+    ids=["get_many", "range", "keys", "count"],
+)
+def test_a_touch_runs_the_function_again_if_it_could_see_the_deadline(plain, p, read, runs):
+    plain.put(p, "1", ttl=100)
+    seen = []
+
+    def function(tx):
+        seen.append(read(tx, p))
+        if len(seen) == 1:
+            plain.touch(p, 1000)
+        tx.delete(p)
+
+    plain.transact(function)
+    assert len(seen) == runs and plain.get(p) is None
+
+
+def as_release_0_2_0(exchange):
+    """It knows no condition on a deadline, and allows no bytes for one."""
+    field = next(
+        (name for name in ("if_expires_at", "with_deadlines") if name.encode() in exchange.body), None
+    )
+    if len(exchange.body) > 8 << 20:
+        refuse(413, "too_large")(exchange)
+    elif field:
+        message = f"the body is not as expected: Object contains unknown field `{field}` - at `$.ops[0]`"
+        exchange.answer(400, json.dumps({"error": {"code": "bad_request", "message": message}}).encode())
+    else:
+        forward(exchange)
+
+
+@pytest.mark.parametrize("read", [lambda tx, p: tx.get(p), lambda tx, p: next(tx.range(prefix=p))])
+@pytest.mark.parametrize("first_answer_lost", [False, True])
+def test_transact_works_through_an_older_node(plain, proxy, p, read, first_answer_lost):
+    plain.put(p, "1", ttl=100)
+    proxy.otherwise = as_release_0_2_0
+
+    def function(tx):
+        tx.put(p, read(tx, p).value + b"1")
+        proxy.script += [lose_answer] * first_answer_lost
+
+    with Client(proxy.url, discover=False) as db:
+        db.transact(function)
+    assert plain.get(p).value == b"11"
+
+
+def test_a_transaction_that_just_fits_an_older_node_still_does(plain, proxy, p):
+    plain.put_many({p + b"%03d" % n: "1" for n in range(100)}, ttl=100)
+    proxy.otherwise = as_release_0_2_0
+
+    def write(size):
+        def function(tx):
+            tx.get_many([p + b"%03d" % n for n in range(100)])
+            for n in range(9):
+                tx.put(p + b"large%d" % n, "v" * size)
+
+        db.transact(function)
+        return len(proxy.seen[-1].body)
+
+    with Client(proxy.url, discover=False) as db:
+        assert (8 << 20) - 9 < write(((8 << 20) - write(0)) // 9) <= 8 << 20
+    assert len(proxy.seen[-2].body) > 8 << 20 and plain.delete_range(prefix=p) == 109

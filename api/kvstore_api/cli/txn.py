@@ -8,8 +8,7 @@ import msgspec
 
 from kvstore.client.items import Json
 from kvstore_api.cli.connection import CommandClient, connected, fail, print_json
-
-_MOST_BYTES = 8 << 20
+from kvstore_api.http import limits
 
 
 class _Body(msgspec.Struct, forbid_unknown_fields=True):
@@ -27,7 +26,9 @@ def txn(db: CommandClient, file: BinaryIO) -> None:
     """
     if file.isatty():
         raise click.UsageError("give the transaction as a FILE, or through a pipe")
-    if len(text := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+    most = limits.MAX_TRANSACTION_BYTES + limits.MAX_UNCOUNTED_BYTES
+    text = file.read(most + 1)
+    if len(text) > most or len(text) - limits.uncounted_bytes(text) > limits.MAX_TRANSACTION_BYTES:
         fail("a transaction has at most 8 MiB; split it")
     try:
         operations = msgspec.json.decode(text.removeprefix(codecs.BOM_UTF8), type=_Body).ops

@@ -13,8 +13,10 @@ from msgspec import UNSET, UnsetType
 
 from kvstore.keys import MAX_KEY_BYTES, MAX_VALUE_BYTES
 from kvstore.operations import (
+    ABSENT,
     LEAST_NUMBER,
     MOST_NUMBER,
+    PRESENT,
     Add,
     Check,
     Delete,
@@ -35,6 +37,9 @@ Version = Annotated[int, msgspec.Meta(ge=0, lt=parameters.VERSION_CEILING)]
 
 #: The start of the year 2255. A deadline in milliseconds by mistake is far past it.
 MAX_EXPIRES_AT = 8_993_721_600
+#: No read shows a later deadline.
+MAX_IF_EXPIRES_AT = (1 << 53) / 1e6
+_ShownDeadline = Annotated[float, msgspec.Meta(ge=0, le=MAX_IF_EXPIRES_AT)]
 
 
 class _EntryJson(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
@@ -52,6 +57,7 @@ class _GetJson(_KeyedJson, tag="get"):
 
 class _DeleteJson(_KeyedJson, tag="delete"):
     if_version: Version | None = None
+    if_expires_at: _ShownDeadline | None = None
 
 
 class _PutJson(_KeyedJson, tag="put"):
@@ -61,6 +67,7 @@ class _PutJson(_KeyedJson, tag="put"):
     ttl: float | None = None
     expires_at: Annotated[float, msgspec.Meta(gt=0, le=MAX_EXPIRES_AT)] | None = None
     keep_ttl: bool | None = None
+    if_expires_at: _ShownDeadline | None = None
 
 
 class _AddJson(_KeyedJson, tag="add", kw_only=True):
@@ -78,7 +85,9 @@ class _TouchJson(_KeyedJson, tag="touch", kw_only=True):
 
 class CheckJson(_KeyedJson, tag="check"):
     if_version: Version | None = None
+    if_expires_at: _ShownDeadline | None = None
     range: str | None = None
+    with_deadlines: bool | None = None
 
 
 class RangeJson(_EntryJson, tag="range"):
@@ -128,8 +137,8 @@ def decode_json(body: bytes, shape: type[T], example: str) -> T:
         raise bad_request(f"the body is not as expected: {reason}. Send JSON such as {example}") from None
 
 
-async def take_body(exchange: Exchange, most: int, what: str) -> bytes:
-    body = await exchange.body(most, what)
+async def take_body(exchange: Exchange, most: int, what: str, spare: int = 0) -> bytes:
+    body = await exchange.body(most, what, spare)
     # Parsing is much of the work, so the operations are counted beforehand, by their braces.
     count = min(body.count(b"{"), limits.MAX_BATCH_OPERATIONS)
     await exchange.take_work(count * limits.WORK_PER_OPERATION + len(body) // limits.BYTES_PER_WORK)
@@ -174,11 +183,7 @@ def read(
             if isinstance(entry, _GetJson):
                 operations.append(Get(key))
             elif isinstance(entry, CheckJson):
-                if entry.if_version is None:
-                    raise bad_request(
-                        "a check of a key needs if_version, which is 0 for a key that is absent"
-                    )
-                operations.append(Check(key, entry.if_version))
+                operations.append(_check(entry, key))
             else:
                 if read_only:
                     token.check_role(TokenRole.WRITE)
@@ -199,9 +204,28 @@ def at_place(place: int, failure: Failure) -> Failure:
     return Failure(failure.code, f"ops[{place}]: {failure.message}")
 
 
+def _if_version(entry: _PutJson | _DeleteJson | CheckJson) -> int | None:
+    """A condition on the deadline is judged only beside one on the version."""
+    if entry.if_version == ABSENT and entry.if_expires_at:
+        raise bad_request(
+            "if_version 0 asks for an absent key, which has no deadline; leave if_expires_at out"
+        )
+    return PRESENT if entry.if_version is None and entry.if_expires_at is not None else entry.if_version
+
+
+def _check(entry: CheckJson, key: bytes) -> Check:
+    if entry.with_deadlines is not None:
+        raise bad_request("with_deadlines is for a check of a range; for a key, give if_expires_at")
+    if (if_version := _if_version(entry)) is None:
+        raise bad_request(
+            "a check of a key needs if_version, which is 0 for a key that is absent, or if_expires_at"
+        )
+    return Check(key, if_version, b"", entry.if_expires_at)
+
+
 def _write(entry: _DeleteJson | _AddJson | _TouchJson, key: bytes, request_id: bytes) -> Write:
     if isinstance(entry, _DeleteJson):
-        return Delete(key, entry.if_version, request_id)
+        return Delete(key, _if_version(entry), request_id, entry.if_expires_at)
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
     if isinstance(entry, _TouchJson):
         return Touch(key, ttl_us, entry.if_version, request_id)
@@ -221,16 +245,19 @@ def _put(entry: _PutJson, key: bytes, request_id: bytes) -> Put:
         value = _from_base64("value", entry.value, entry.value_base64)
     if len(value) > MAX_VALUE_BYTES:
         raise Failure("too_large", f"a value has at most {MAX_VALUE_BYTES} bytes; send less")
+    if_expires_at = entry.if_expires_at
+    if_version = entry.if_version if if_expires_at is None else _if_version(entry)
     if entry.keep_ttl:
         if entry.ttl is not None or entry.expires_at is not None:
             raise bad_request("keep_ttl leaves the deadline as it is, so give no other with it")
-        return Put(key, value, entry.if_version, request_id, keep_ttl=True)
+        return Put(key, value, if_version, request_id, 0, 0, True, if_expires_at)
     if entry.expires_at is None:
         ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
-        return Put(key, value, entry.if_version, request_id, ttl_us)
+        return Put(key, value, if_version, request_id, ttl_us, 0, False, if_expires_at)
     if entry.ttl is not None:
         raise bad_request("give ttl or expires_at, not both")
-    return Put(key, value, entry.if_version, request_id, 0, max(1, round(entry.expires_at * 1e6)))
+    expires_us = max(1, round(entry.expires_at * 1e6))
+    return Put(key, value, if_version, request_id, 0, expires_us, False, if_expires_at)
 
 
 def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:

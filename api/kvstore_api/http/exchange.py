@@ -104,8 +104,8 @@ class Exchange:
             raise limits.overloaded("too many bytes queued")
         service.queued_bytes, self.held_bytes = others + amount, amount
 
-    async def body(self, most: int, what: str) -> bytes:
-        """The whole body. One that is cut off, stalls or has over `most` bytes is a `Failure`."""
+    async def body(self, most: int, what: str, spare: int = 0) -> bytes:
+        """The whole body. One that is cut off, stalls or has over `most + spare` bytes is a `Failure`."""
         request = self.request
         headers, content = request.headers, request.content
         if "Content-Encoding" in headers and headers["Content-Encoding"].lower() != "identity":
@@ -115,7 +115,7 @@ class Exchange:
         if content.is_eof() and content.total_bytes <= min(most, limits.SMALL_BYTES):
             return content.read_nowait()
         too_large = f"{what} has at most {most} bytes; send less"
-        if (request.content_length or 0) > most:
+        if (request.content_length or 0) > most + spare:
             raise Failure("too_large", too_large)
         # A refusal should come before the upload, but only bytes that have come may crowd others out.
         self.hold_bytes(request.content_length or 0)
@@ -132,7 +132,7 @@ class Exchange:
                 allowed_s = began + connection.STALL_S + len(body) / limits.SMALL_BYTES - loop.time()
                 async with asyncio.timeout(min(connection.STALL_S, allowed_s)):
                     body += await content.readany()
-                if len(body) > most:
+                if len(body) > most + spare:
                     raise Failure("too_large", too_large)
                 self.hold_bytes(len(body))
             if self.identify() != self.token:

@@ -23,6 +23,8 @@ class Tag(msgspec.Struct, frozen=True, array_like=True):
     span: Span
     digest: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
     keys: Natural
+    #: The `deadlines_digest`. Empty in a tag from release 0.2.0.
+    deadlines: Annotated[bytes, msgspec.Meta(max_length=16)] = b""
 
 
 H = TypeVar("H", Tag, Snapshot)

@@ -33,6 +33,14 @@ MAX_TRANSACTION_BYTES = 8 << 20
 MAX_BATCH_OPERATIONS = 10_000
 MAX_PAGE_ITEMS = 10_000
 _LEAST_RESERVE = 8
+#: What conditions on deadlines add to a transaction, by a name in its JSON. A tag has grown by their digest.
+#: The SDK adds them by itself, so they must not make a transaction too large that fits without them.
+_UNCOUNTED_BYTES = {b'"if_expires_at"': 40, b'"with_deadlines"': 24, b'"range"': 24}
+MAX_UNCOUNTED_BYTES = 48 * MAX_BATCH_OPERATIONS
+
+
+def uncounted_bytes(transaction: bytes) -> int:
+    return sum(size * transaction.count(name) for name, size in _UNCOUNTED_BYTES.items())
 
 
 def overloaded(shortage: str) -> Failure:

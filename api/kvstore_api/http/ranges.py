@@ -12,7 +12,7 @@ import orjson
 from msgspec.structs import replace
 
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Failure, Page, Scan, range_digest
+from kvstore.operations import Failure, Page, Scan, deadlines_digest, range_digest
 from kvstore_api.http import documents, handles, limits, parameters, replies, snapshots
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
@@ -71,7 +71,12 @@ class PageRequest:
         items = documents.of_rows(page.rows, whole.keys_only, bool(whole.delimiter))
         document = {"items": items, "cursor": None if page.rest is None else _cursor(whole, page.rest)}
         if self.tagged:
-            tag = handles.Tag(page.covered(self.wanted), range_digest(page.rows), len(page.rows))
+            tag = handles.Tag(
+                page.covered(self.wanted),
+                range_digest(page.rows),
+                len(page.rows),
+                deadlines_digest(page.rows),
+            )
             document["tag"] = handles.encode(tag)
         return document
 

@@ -38,6 +38,15 @@ def failure_of(outcome: Outcome) -> Failure:
             message = (
                 "the keys of the tagged page have changed, so nothing was applied; read it again and retry"
             )
+        case Effect.DEADLINE_CHANGED:
+            message = (
+                "the key's deadline is not that of if_expires_at, so nothing changed; read it again and retry"
+            )
+            return Failure("condition_failed", message, outcome.version)
+        case Effect.RANGE_DEADLINE_CHANGED:
+            message = (
+                "a deadline in the tagged page has changed, so nothing was applied; read it again and retry"
+            )
         case Effect.OUTDATED:
             message = "the key has a newer version, so nothing was applied; read it again and retry"
         case Effect.TOO_LARGE:

@@ -65,6 +65,16 @@ _RANGE_OPTIONS = {
 }
 _PAGE_FIELDS = {"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}
 _CONDITION = {"if_version": _VERSION | {"description": "The version that the key must have; 0 for absent."}}
+_CONDITIONS = _CONDITION | {
+    "if_expires_at": {
+        "type": "number",
+        "minimum": 0,
+        "maximum": entries.MAX_IF_EXPIRES_AT,
+        "description": "The expires_at that the key must have; 0 for none. Alone, the key must also exist.",
+    }
+}
+_WITH_DEADLINES = SWITCH | {"description": "Also require that no deadline in the page has changed."}
+_NULL = {"type": "null"}
 _DEADLINE = {"type": "number", "exclusiveMinimum": 0, "maximum": entries.MAX_EXPIRES_AT}
 _ITEM_FIELDS = {"value": TEXT, "value_base64": _BASE64, "expires_at": _NUMBER}
 _PROBLEM = _object(
@@ -83,17 +93,21 @@ SCHEMAS: dict[str, Schema] = {
     "Prefix": _object({}, binary={"prefix": TEXT}),
     "Page": _object(_PAGE_FIELDS, {"tag": TEXT}),
     "Put": _operation(
-        "put", _CONDITION | {"ttl": TTL, "expires_at": _DEADLINE, "keep_ttl": SWITCH}, {"value": TEXT}
+        "put", _CONDITIONS | {"ttl": TTL, "expires_at": _DEADLINE, "keep_ttl": SWITCH}, {"value": TEXT}
     )
     | {"not": _object({"ttl": _NUMBER, "expires_at": _NUMBER})},
     "Get": _operation("get", {}, {}),
-    "Delete": _operation("delete", _CONDITION, {}),
+    "Delete": _operation("delete", _CONDITIONS, {}),
     "Add": _operation(
         "add", _CONDITION | {"min": _INTEGER, "max": _INTEGER, "ttl": TTL}, {}, {"amount": _INTEGER}
     ),
     "Touch": _operation("touch", _CONDITION, {}, {"ttl": TTL}),
-    "Check": _operation("check", {"range": {"type": "null"}}, {}, _CONDITION),
-    "CheckRange": _object({"op": {"const": "check"}, "range": TEXT}, {"if_version": {"type": "null"}})
+    "Check": _operation("check", _CONDITIONS | {"range": _NULL, "with_deadlines": _NULL}, {})
+    | {"anyOf": [_object({name: schema}) for name, schema in _CONDITIONS.items()]},
+    "CheckRange": _object(
+        {"op": {"const": "check"}, "range": TEXT},
+        dict.fromkeys(_CONDITIONS, _NULL) | {"with_deadlines": _nullable(_WITH_DEADLINES)},
+    )
     | _CLOSED,
     "Range": _object({"op": {"const": "range"}}, _RANGE_OPTIONS) | _CLOSED,
     "Batch": _operations("Range"),

@@ -22,9 +22,7 @@ from kvstore_api.http.replies import Reply
 async def run(exchange: Exchange) -> Reply:
     parameters.refuse_conditions(exchange.request)
     idempotency_key = parameters.idempotency_key(exchange.request)
-    operations = read(
-        exchange, await entries.take_body(exchange, limits.MAX_TRANSACTION_BYTES, "a transaction")
-    )
+    operations = read(exchange, await _take_body(exchange))
     if len(operations) > 1000:
         await asyncio.sleep(0)
     request_id = _request_id(exchange, idempotency_key, operations) if idempotency_key else b""
@@ -51,6 +49,14 @@ async def run(exchange: Exchange) -> Reply:
     return await results.send(exchange, found, refusable=False)
 
 
+async def _take_body(exchange: Exchange) -> bytes:
+    most, what = limits.MAX_TRANSACTION_BYTES, "a transaction"
+    body = await entries.take_body(exchange, most, what, limits.MAX_UNCOUNTED_BYTES)
+    if len(body) > most and len(body) - limits.uncounted_bytes(body) > most:
+        raise Failure("too_large", f"{what} has at most {most} bytes; send less")
+    return body
+
+
 def read(exchange: Exchange, body: bytes) -> list[Operation]:
     keys_left = MAX_RANGE_KEYS
 
@@ -58,15 +64,19 @@ def read(exchange: Exchange, body: bytes) -> list[Operation]:
         nonlocal keys_left
         if isinstance(entry, entries.RangeJson):
             raise bad_request("range is for batches; read the page with tag=true, and check its tag here")
-        if (entry.key, entry.key_base64, entry.if_version) != (UNSET, UNSET, None):
-            raise bad_request("a check has either a range, or a key and if_version")
+        if (entry.key, entry.key_base64, entry.if_version, entry.if_expires_at) != (UNSET, UNSET, None, None):
+            raise bad_request("a check has either a range, or a key with if_version or if_expires_at")
         tag = handles.decode((entry.range or "").encode(), handles.Tag, "tag")
         exchange.token.check_span(tag.span)
         if (keys_left := keys_left - tag.keys) < 0:
             raise Failure(
                 "too_large", f"the ranges of a transaction may hold {MAX_RANGE_KEYS} keys together; split it"
             )
-        return CheckRange(tag.span, tag.digest)
+        if not entry.with_deadlines:
+            return CheckRange(tag.span, tag.digest)
+        if len(tag.deadlines) != len(tag.digest):
+            raise bad_request("with_deadlines needs a tag from release 0.3.0 or later; read the page again")
+        return CheckRange(tag.span, tag.digest + tag.deadlines, with_deadlines=True)
 
     return entries.read(exchange, body, "a transaction", None, check_of)
 

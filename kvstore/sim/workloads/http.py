@@ -22,6 +22,7 @@ from kvstore.keys import Span
 from kvstore.node import Node
 from kvstore.operations import (
     ABSENT,
+    PRESENT,
     Change,
     Check,
     Delete,
@@ -205,15 +206,18 @@ def _operations(request: Send) -> list[Put | Delete | Touch | Check | Get]:
             continue
         identity = request_id(request.headers["Idempotency-Key"], entry["op"], writes_of[key])
         writes_of[key] += 1
+        if (if_expires_at := entry.get("if_expires_at")) is not None and if_version is None:
+            if_version = PRESENT
         if entry["op"] == "delete":
-            operations.append(Delete(key, if_version, identity))
+            operations.append(Delete(key, if_version, identity, if_expires_at))
         elif entry["op"] == "check":
-            operations.append(Check(key, if_version))
+            operations.append(Check(key, if_version, b"", if_expires_at))
         elif entry["op"] == "touch":
             operations.append(Touch(key, math.ceil(entry["ttl"] * 1e6), if_version, identity))
         else:
             ttl_us, expires_us = math.ceil(entry.get("ttl", 0) * 1e6), round(entry.get("expires_at", 0) * 1e6)
-            operations.append(Put(key, read_field(entry, "value"), if_version, identity, ttl_us, expires_us))
+            value = read_field(entry, "value")
+            operations.append(Put(key, value, if_version, identity, ttl_us, expires_us, False, if_expires_at))
     return operations
 
 
@@ -230,9 +234,10 @@ def _document(result: Result) -> Json:
             return {"status": 201 if result.effect is Effect.CREATED else 200, "version": result.version}
         if result.effect is Effect.KEPT:
             return {"status": 200, "version": result.version}
-        if result.effect not in (Effect.CONDITION_FAILED, Effect.OUTDATED):
+        if result.effect not in (Effect.CONDITION_FAILED, Effect.OUTDATED, Effect.DEADLINE_CHANGED):
             return {"status": 200, "deleted": int(result.effect is Effect.DELETED)}
         found = f"is at version {result.version}" if result.version else "is absent"
+        found = "has another deadline" if result.effect is Effect.DEADLINE_CHANGED else found
         result = Failure("condition_failed", f"the key {found}, so nothing changed")
     failure = result or Failure("not_found", "there is no such key")
     return {"status": STATUS_OF[failure.code], "error": {"code": failure.code, "message": failure.message}}
