@@ -41,6 +41,10 @@ class Request:
     #: The version that the answer gave for each key that it wrote, and the sum that it gave.
     versions: dict[bytes, int] = field(default_factory=dict)
     total: int = 0
+    #: For each key whose deadline it required, how many touches had led to that deadline.
+    deadlines: dict[bytes, int] = field(default_factory=dict)
+    #: For each key that it touches, which touch of the key that is, from 1.
+    touches: dict[bytes, int] = field(default_factory=dict)
 
 
 def check(requests: list[Request], changes: dict[bytes, list[Change]]) -> None:
@@ -72,6 +76,9 @@ def check(requests: list[Request], changes: dict[bytes, list[Change]]) -> None:
         seen_versions = [
             (key, version) for (key, _, _), version in zip(reads, known, strict=True) if version is not None
         ]
+        # A touch leaves the version, so a deadline counts as a key of its own, with the touches as versions.
+        seen_versions += [(b"deadline of " + key, number) for key, number in request.deadlines.items()]
+        writes += [(b"deadline of " + key, number) for key, number in request.touches.items()]
         history.append(Transaction(request.name, request.call, request.end, seen_versions, writes))
     if problem := serializability.check(history):
         raise Violation(f"the history is not strictly serializable: {problem}")

@@ -2,13 +2,14 @@
 slices.
 
 *Registers* are written again and again. *Members* of a range are written once, and may be deleted once.
-*Leases* are written once, and expire unless they are touched in time. *Counters* are added to.
+*Leases* are written once, and expire unless their one owner touches them in time. *Counters* are added to.
 """
 
 from __future__ import annotations
 
 import asyncio
 import math
+from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from itertools import count
@@ -18,9 +19,11 @@ from typing import Any, TypeVar
 from kvstore.keys import Span
 from kvstore.node import Node
 from kvstore.operations import (
+    HEADER,
     Add,
     Check,
     CheckRange,
+    DeadlineChecking,
     Delete,
     Effect,
     Failure,
@@ -33,6 +36,7 @@ from kvstore.operations import (
     Scan,
     Touch,
     Verdict,
+    deadlines_digest,
     item_of,
     range_digest,
 )
@@ -66,6 +70,9 @@ class TransactionWorkload:
         #: Those whose writes were acknowledged, and that nobody has tried to delete.
         self._members: list[bytes] = []
         self._lease: Item | None = None
+        #: For each lease, how many touches are acknowledged, and how many were when it was last read.
+        self._touches: Counter[bytes] = Counter()
+        self._touches_read: Counter[bytes] = Counter()
         self._requests: list[Request] = []
         #: The keys and versions that were given as reasons for a failure, without a read at one instant.
         self._outdated: list[tuple[bytes, int]] = []
@@ -80,6 +87,7 @@ class TransactionWorkload:
             self._plain_read: 6,
             self._plain_write: 4,
             self._use_a_lease: 4,
+            self._race_a_touch: 3,
             self._use_a_snapshot: 2,
         }
         self._kinds = list(shares), [share * random.choice([0.2, 1, 1, 3]) for share in shares.values()]
@@ -191,6 +199,32 @@ class TransactionWorkload:
             if not await self._transact([guard, *map(self._put, self._some_registers(1))]):
                 return
 
+    async def _race_a_touch(self) -> None:
+        """Writes on the condition that a lease has the deadline that it read, which a touch is moving."""
+        random, key = self._random, b"w%04d" % next(self._events)
+        await self._transact([Put(key, self._put(key).value, ttl_us=1_000_000)])
+        for _ in range(3):
+            if (lease := await self._get(key)) is None:
+                return
+            self._touches_read[key] = self._touches[key]
+            page = Page([(key, HEADER.pack(lease.version, lease.expires_us))], None)
+            digest = range_digest(page.rows) + deadlines_digest(page.rows)
+            guard: Operation = (
+                Check(key, lease.version, if_expires_at=lease.expires_us / 1e6)
+                if random.random() < 0.5
+                else CheckRange(Span(key, key + b"\0"), digest, with_deadlines=True)
+            )
+            touch = Touch(key, 1_000_000, lease.version)
+            for result in await asyncio.gather(
+                self._write_soon(guard, page), self._write_soon(touch), return_exceptions=True
+            ):
+                if isinstance(result, BaseException):
+                    raise result  # After a touch in doubt, the touches can no longer be counted.
+
+    async def _write_soon(self, guard: Operation, page: Page | None = None) -> None:
+        await asyncio.sleep(self._random.choice([0, 0.01, 0.05]))
+        await self._transact([guard, *map(self._put, self._some_registers(1))], page)
+
     async def _use_a_snapshot(self) -> None:
         random, request = self._random, self._request("snapshot")
         span = random.choice([Span(), Span(), Span(b"k", b"q"), Span(b"l"), Span(b"c", b"m10")])
@@ -253,8 +287,12 @@ class TransactionWorkload:
         for each in operations:
             if isinstance(each, CheckRange):
                 request.ranges.append((each.span, self._versions_in(page)))
+                if each.with_deadlines:
+                    request.deadlines |= {key: self._touches_read[key] for key in self._versions_in(page)}
             elif not isinstance(each, Get) and each.if_version is not None:
                 request.reads.append((each.key, each.if_version, None))
+                if isinstance(each, DeadlineChecking) and each.if_expires_at is not None:
+                    request.deadlines[each.key] = self._touches_read[each.key]
         request.puts = {each.key: each.value for each in operations if isinstance(each, Put)}
         request.deletes = [each.key for each in operations if isinstance(each, Delete)]
         request.counter = next((each.key for each in operations if isinstance(each, Add)), None)
@@ -281,7 +319,11 @@ class TransactionWorkload:
                 if outcome.effect is Effect.OUTDATED and outcome.version > (failed.if_version or math.inf):
                     self._outdated.append((failed.key, outcome.version))
                     continue
-                if outcome.effect is not Effect.CONDITION_FAILED or outcome.version == failed.if_version:
+                right_version = outcome.version == failed.if_version
+                by_deadline = right_version and failed.key in request.deadlines
+                if outcome.effect is not (
+                    Effect.DEADLINE_CHANGED if by_deadline else Effect.CONDITION_FAILED
+                ) or (right_version and not by_deadline):
                     raise Violation(f"{failed} failed with {outcome}")
                 self._answered(
                     Request(
@@ -299,6 +341,9 @@ class TransactionWorkload:
             elif isinstance(operation, Put | Delete | Add) and isinstance(result, Outcome):
                 request.versions[operation.key] = result.version
                 request.total = result.number or request.total
+            elif isinstance(operation, Touch):
+                self._touches[operation.key] += 1
+                request.touches[operation.key] = self._touches[operation.key]
 
     def _request(self, kind: str) -> Request:
         call = next(self._events)
