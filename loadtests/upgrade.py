@@ -1,13 +1,13 @@
 """Upgrade a loaded ring of five from the last release to this checkout, a node at a time.
 
-Clients of the released SDK run throughout. Needs git, this repository's history, and pip.
+Clients of every released SDK run throughout. Needs git, this repository's history, and pip.
 """
 
 import hashlib
 import re
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import click
@@ -16,7 +16,7 @@ import kvstore
 from kvstore.release import PROTOCOL
 from kvstore_storage import FORMAT
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
-from loadtests.harness.release import COMMIT, Release, installed, venv_option
+from loadtests.harness.release import COMMITS, LAST, Release, installed, venvs_option
 from loadtests.harness.released_clients import check_clients, released_clients
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
@@ -182,17 +182,19 @@ def upgrade_ring(report: Report, cluster: Cluster, rollout: Rollout, cargo: Carg
 
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.option("--keys", type=click.IntRange(1024, 1_000_000), default=6400)
-@click.option("--rate", type=click.IntRange(1, 2000), default=100, help="Calls a second, at most.")
-@venv_option
-def main(keys: int, rate: int, venv: Path | None) -> None:
-    with reporting() as report:
-        report.heading(f"Installing the release, commit {COMMIT}, and starting five nodes of it")
-        with installed(venv) as release, scratch_cluster(report, *FLAGS.split()) as cluster:
+@click.option("--rate", type=click.IntRange(1, 2000), default=100, help="Plain calls a second, at most.")
+@venvs_option
+def main(keys: int, rate: int, venvs: Path | None) -> None:
+    with reporting() as report, ExitStack() as environments:
+        report.heading(f"Installing releases {', '.join(COMMITS)}, and starting five nodes of {LAST}")
+        releases = [environments.enter_context(installed(version, venvs)) for version in COMMITS]
+        release = releases[-1]
+        with scratch_cluster(report, *FLAGS.split()) as cluster:
             rollout = Rollout(report, cluster, release)
             rollout.start_released(5)
             with kvstore.Client(cluster.urls) as client:
                 cargo = Cargo(client, keys)
-                with released_clients(release, cluster, rate) as seen:
+                with released_clients(releases, cluster, rate) as seen:
                     cluster.wait_settled(SETTLE_S)
                     upgrade_ring(report, cluster, rollout, cargo)
 

@@ -1,4 +1,4 @@
-"""The last release, installed from this repository's history into an environment of its own."""
+"""The releases, each installed from this repository's history into an environment of its own."""
 
 import subprocess
 import sys
@@ -9,20 +9,24 @@ from pathlib import Path
 
 import click
 
-#: Change it with each release, and then run `python -m tests.compatibility.record`.
-COMMIT = "ffa1343"
+#: Oldest first. Add each release, and then run `python -m tests.compatibility.record`.
+COMMITS = {"0.1.0": "ffa1343", "0.2.0": "3255c8c"}
+LAST = list(COMMITS)[-1]
 _ROOT = Path(__file__).resolve().parents[2]
 
-venv_option = click.option(
-    "--venv",
+venvs_option = click.option(
+    "--venvs",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Install the release here and keep it, or use the one that is here.",
+    help="Install the releases under this folder and keep them, or use those that are there.",
 )
 
 
 class Release:
-    def __init__(self, venv: Path) -> None:
+    def __init__(self, version: str, venv: Path) -> None:
+        self.version = version
         self.venv = venv
+        #: And snapshots, locks, `add` and `touch`, which came with them.
+        self.has_transactions = version != "0.1.0"
         # Isolated, or the working directory and PYTHONPATH would put today's code in the release's place.
         self.python = [str(venv / "bin" / "python"), "-I"]
         #: Its `kvstore` command.
@@ -35,19 +39,18 @@ class Release:
 
 
 @contextmanager
-def installed(venv: Path | None = None) -> Iterator[Release]:
-    """The release, in `venv` or else in an environment that ends with the block."""
+def installed(version: str, venvs: Path | None = None) -> Iterator[Release]:
+    """The release, under `venvs` or else in an environment that ends with the block."""
     with tempfile.TemporaryDirectory(prefix="kvstore-release-") as scratch:
-        venv = (venv or Path(scratch, "venv")).absolute()
-        if not (venv / "bin" / "kvstore").exists():
+        release = Release(version, Path(venvs or scratch, version).absolute())
+        if not (release.venv / "bin" / "kvstore").exists():
             source = Path(scratch, "source.tar.gz")
-            _run("git", "-C", _ROOT, "archive", "--prefix=kvstore/", "--output", source, COMMIT)
-            _run(sys.executable, "-m", "venv", venv)
-            _run(*Release(venv).python, "-m", "pip", "install", "--quiet", source)
-        yield Release(venv)
-
-
-def _run(*command: str | Path) -> None:
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise click.ClickException(f"cannot install the release, commit {COMMIT}:\n{done.stderr[-2000:]}")
+            for command in (
+                ["git", "-C", _ROOT, "archive", "--prefix=kvstore/", "--output", source, COMMITS[version]],
+                [sys.executable, "-m", "venv", release.venv],
+                [*release.python, "-m", "pip", "install", "--quiet", source],
+            ):
+                done = subprocess.run(command, capture_output=True, text=True)
+                if done.returncode:
+                    raise click.ClickException(f"cannot install release {version}:\n{done.stderr[-2000:]}")
+        yield release

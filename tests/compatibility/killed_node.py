@@ -1,9 +1,7 @@
-"""Has the release fill a small data directory, kills it, and notes what it had answered."""
+"""Has the last release fill a small data directory, kills it, and notes what it had answered."""
 
 import json
-import lzma
 import subprocess
-import tarfile
 import tempfile
 from base64 import b64encode
 from contextlib import closing
@@ -13,18 +11,20 @@ from pathlib import Path
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.release import Release
 from loadtests.harness.traffic import batch, pages
+from tests.compatibility.directories import PORTS, YEAR_2001, YEAR_2200, Clock, pack
 
 #: The value of the last writes, which must reach the journal and not LMDB.
 ONLY_IN_JOURNAL = b"written just before the kill"
-#: The node's clock starts in 2001, so that a deadline an hour on has passed on whatever day a test runs.
-_IN_2001 = """
-import time
-from kvstore_api.cli import main
-now, started = time.time_ns, time.time_ns()
-time.time_ns = lambda: now() - started + 10**18
-main()
+LOCK = "lock/report"
+#: The release's own SDK takes the lock, and dies with it.
+_HOLD_LOCK = f"""
+import os, sys, kvstore
+lock = kvstore.Client(sys.argv[1]).lock({LOCK!r}, ttl=24 * 3600)
+lock.acquire()
+print(lock.version, flush=True)
+os._exit(0)
 """
-_YEAR_2200 = 7258118400
+_90_YEARS_S = 90 * 365 * 24 * 3600
 _SCANS = ("prefix=city/&limit=7", "prefix=city/&limit=7&reverse=true", "delimiter=/&limit=2")
 _ATTEMPTS = 5
 
@@ -55,6 +55,10 @@ def send(node: NodeProcess, method: str, target: str, body: str | None, headers:
     return [answer.status, document["error"]["code"] if "error" in document else document]
 
 
+def transact(node: NodeProcess, *ops: dict) -> list:
+    return send(node, "POST", "/v1/txn", json.dumps({"ops": ops}), {})
+
+
 def is_only_in_journal(directory: Path) -> bool:
     journal, database = ((directory / name).read_bytes() for name in ("journal", "data.mdb"))
     return ONLY_IN_JOURNAL in journal and ONLY_IN_JOURNAL not in database
@@ -64,54 +68,100 @@ def record(release: Release, folder: Path) -> dict:
     """Write `directory.tar.xz` and `export.jsonl` into `folder`, and return the release's answers."""
     for _ in range(_ATTEMPTS):  # A node commits every second, which may fall just before the kill.
         with tempfile.TemporaryDirectory() as scratch, Cluster(Path(scratch)) as cluster:
-            cluster.program = [*release.python, "-c", _IN_2001]
-            node = cluster.add()
-            answers = _fill_and_kill(release, node, folder / "export.jsonl")
+            clock = Clock(YEAR_2001)
+            cluster.program = clock.program(release.python)
+            node = cluster.add(address=cluster.free_address(PORTS[0]))
+            answers = _fill_and_kill(release, node, folder / "export.jsonl") | {"killed at": clock.now_s()}
             if is_only_in_journal(node.data_dir):
-                _pack(node.data_dir, folder / "directory.tar.xz")
+                pack(folder / "directory.tar.xz", node.data_dir, [node.data_dir])
                 return answers
     raise RuntimeError("the node committed its journal before every kill")
 
 
-def _fill_and_kill(release: Release, node: NodeProcess, export: Path) -> dict:
-    remembered = []
+class _Writes:
+    """Writes to one node, and the requests and answers of those that it must remember."""
 
-    def remember(method: str, key: str, body: str | None = None, **conditions: str) -> None:
+    def __init__(self, node: NodeProcess) -> None:
+        self.remembered: list[dict] = []
+        self._node = node
+
+    def put(self, key: str, value: str, **fields: float) -> int:
+        return batch(self._node, [{"op": "put", "key": key, "value": value, **fields}])[0]["version"]
+
+    def remember(self, method: str, key: str, body: str | None = None, **conditions: str) -> None:
         headers = {name.replace("_", "-"): value for name, value in conditions.items()}
-        request = [method, f"/v1/kv/{key}", body, headers | {"Idempotency-Key": f"id-{len(remembered)}"}]
-        remembered.append({"request": request, "answer": send(node, *request)})
+        self._remember(method, f"/v1/kv/{key}", body, headers)
 
-    def put(key: str, value: str, **fields: float) -> int:
-        return batch(node, [{"op": "put", "key": key, "value": value, **fields}])[0]["version"]
+    def remember_ops(self, route: str, *ops: dict) -> None:
+        self._remember("POST", f"/v1/{route}", json.dumps({"ops": ops}), {})
 
-    _, first_id = read_watch(node, "", None)
+    def _remember(self, method: str, target: str, body: str | None, headers: dict) -> None:
+        request = [method, target, body, headers | {"Idempotency-Key": f"id-{len(self.remembered)}"}]
+        self.remembered.append({"request": request, "answer": send(self._node, *request)})
+
+
+def _write_items(node: NodeProcess, writes: _Writes) -> None:
     batch(node, [{"op": "put", "key": f"city/{number:02}", "value": str(number**3)} for number in range(20)])
     binary = b64encode(b"\xff\x00\x80").decode()
     batch(node, [{"op": "put", "key_base64": binary, "value_base64": binary}])
-    put("odd/empty", "")
-    put("odd/longer than a page", "0123456789" * 500)
-    put("deadline/far", "stays", expires_at=_YEAR_2200)
-    put("deadline/met", "expired while the node ran", ttl=0.05)
+    writes.put("odd/empty", "")
+    writes.put("odd/longer than a page", "0123456789" * 500)
+    writes.put("deadline/far", "stays", expires_at=YEAR_2200)
+    writes.put("deadline/met", "expired while the node ran", ttl=0.05)
     wait_for(lambda: node.metrics().get("kvstore_expiry_entries_total"), "the key to expire")
-    remember("PUT", "answer/created", "first")
-    remember("PUT", "city/03", "replaced")
-    remember("DELETE", "city/04")
-    remember("DELETE", "answer/absent")
-    remember("PUT", "answer/created", "refused", If_None_Match="*")
-    # After these, each of the writes above would get another answer if it were applied again.
+
+
+def _write_answers(node: NodeProcess, writes: _Writes) -> None:
+    """Each of these writes would get another answer, or change a key, if it were applied again."""
+    writes.remember("PUT", "answer/created", "first")
+    writes.remember("PUT", "city/03", "replaced")
+    writes.remember("DELETE", "city/04")
+    writes.remember("DELETE", "answer/absent")
+    writes.remember("PUT", "answer/created", "refused", If_None_Match="*")
+    writes.remember_ops("batch", {"op": "add", "key": "account/ada", "amount": 100})
+    writes.remember_ops("txn", *_transfer(30), {"op": "delete", "key": "city/05"})
+    writes.remember_ops("txn", *_transfer(1), {"op": "check", "key": "answer/created", "if_version": 0})
+    writes.put("deadline/touched", "outlives its first deadline", ttl=3600)
+    writes.remember_ops("batch", {"op": "touch", "key": "deadline/touched", "ttl": _90_YEARS_S})
     batch(node, [{"op": "delete", "key": "answer/created"}])
+
+
+def _transfer(amount: int) -> list[dict]:
+    return [
+        {"op": "add", "key": "account/ada", "amount": -amount, "min": 0},
+        {"op": "add", "key": "account/bob", "amount": amount},
+    ]
+
+
+def _write_to_journal(node: NodeProcess, writes: _Writes) -> int:
+    """Returns the last version."""
+    writes.put("journal/far", ONLY_IN_JOURNAL.decode(), expires_at=YEAR_2200)
+    writes.remember("PUT", "journal/remembered", ONLY_IN_JOURNAL.decode())
+    writes.remember_ops("txn", *_transfer(5))
+    writes.remember_ops("batch", {"op": "touch", "key": "city/18", "ttl": _90_YEARS_S})
+    batch(node, [{"op": "delete", "key": "city/19"}])
+    return writes.put("city/00", ONLY_IN_JOURNAL.decode())
+
+
+def _fill_and_kill(release: Release, node: NodeProcess, export: Path) -> dict:
+    writes = _Writes(node)
+    _, first_id = read_watch(node, "", None)
+    _write_items(node, writes)
+    # From here on it saves old records: some in LMDB, and some only in the journal.
+    snapshot = send(node, "POST", "/v1/snapshots?ttl=86400", None, {})[1]["snapshot"]
+    in_snapshot = list(pages(node, snapshot=snapshot))
+    _write_answers(node, writes)
     _, middle_id = read_watch(node, "", None)
-    middle = put("answer/absent", "present")
+    middle = writes.put("answer/absent", "present")
     subprocess.run([*release.program, "export", export, "--endpoint", node.url], check=True)
     export.chmod(0o644)
     exported = list(pages(node))
-    put("deadline/passed", "expires while the node is down", ttl=3600)
+    lock_version = int(subprocess.check_output([*release.python, "-c", _HOLD_LOCK, node.url]))
+    tags = {prefix: node.get(f"/v1/range?prefix={prefix}&tag=true")["tag"] for prefix in ("odd/", "city/")}
+    writes.put("deadline/passed", "expires while the node is down", ttl=3600)
     wait_for(lambda: b"while the node is down" in (node.data_dir / "data.mdb").read_bytes(), "a commit")
 
-    put("journal/far", ONLY_IN_JOURNAL.decode(), expires_at=_YEAR_2200)
-    remember("PUT", "journal/remembered", ONLY_IN_JOURNAL.decode())
-    batch(node, [{"op": "delete", "key": "city/19"}])
-    last = put("city/00", ONLY_IN_JOURNAL.decode())
+    last = _write_to_journal(node, writes)
     cursors = {}
     for scan in _SCANS:
         target = f"/v1/range?{scan}&cursor={node.get(f'/v1/range?{scan}')['cursor']}"
@@ -122,19 +172,13 @@ def _fill_and_kill(release: Release, node: NodeProcess, export: Path) -> dict:
         "last version": last,
         "items": list(pages(node)),
         "exported": exported,
-        "remembered": remembered,
+        "remembered": writes.remembered,
         "cursors": cursors,
         "events": events,
         "first version after each watch id": {first_id: events[0][1]["version"], middle_id: middle},
+        "snapshot": {"id": snapshot, "items": in_snapshot},
+        "tags": {"unchanged": tags["odd/"], "changed": tags["city/"]},
+        "lock version": lock_version,
     }
     node.kill()
     return answers
-
-
-def _pack(directory: Path, archive: Path) -> None:
-    with tarfile.open(archive, "w:xz", preset=9 | lzma.PRESET_EXTREME) as tar:
-        for path in sorted(directory.iterdir()):
-            entry = tarfile.TarInfo(path.name)  # With no owner and no date.
-            entry.size = path.stat().st_size
-            with path.open("rb") as file:
-                tar.addfile(entry, file)

@@ -1,4 +1,4 @@
-"""Write `released/` anew from the release that `loadtests/harness/release.py` names. Once a release."""
+"""Write the last release's folder of `released/`. Once a release."""
 
 import json
 import subprocess
@@ -6,15 +6,15 @@ from pathlib import Path
 
 import click
 
-from loadtests.harness.release import installed, venv_option
-from tests.compatibility import killed_node
+from loadtests.harness.release import COMMITS, LAST, installed, venvs_option
+from tests.compatibility import killed_cluster, killed_node
+from tests.compatibility.directories import RELEASED
 
-RELEASED = Path(__file__).parent / "released"
 _COLUMNS = 110
 
 
-def read(name: str):
-    return json.loads((RELEASED / f"{name}.json").read_text())
+def read(version: str, name: str):
+    return json.loads((RELEASED / version / f"{name}.json").read_text())
 
 
 def _readable(value, indent: str = "", taken: int = 0) -> str:
@@ -31,16 +31,20 @@ def _readable(value, indent: str = "", taken: int = 0) -> str:
 
 
 @click.command(help=__doc__)
-@venv_option
-def main(venv: Path | None) -> None:
-    with installed(venv) as release:
-        records = {
-            name: json.loads(subprocess.check_output(release.command(f"tests.compatibility.{name}")))
-            for name in ("surface", "shapes")
-        }
-        records["answers"] = killed_node.record(release, RELEASED)
+@click.option("--cluster-of", type=click.Choice(list(COMMITS)), help="Record only this release's cluster.")
+@venvs_option
+def main(cluster_of: str | None, venvs: Path | None) -> None:
+    with installed(cluster_of or LAST, venvs) as release:
+        folder = RELEASED / release.version
+        folder.mkdir(exist_ok=True)
+        records = {"cluster": killed_cluster.record(release, folder)}
+        if not cluster_of:
+            records["answers"] = killed_node.record(release, folder)
+            for name in ("surface", "shapes"):
+                command = release.command(f"tests.compatibility.{name}")
+                records[name] = json.loads(subprocess.check_output(command))
     for name, record in records.items():
-        (RELEASED / f"{name}.json").write_text(_readable(record) + "\n")
+        (folder / f"{name}.json").write_text(_readable(record) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What nodes send and store, against the release's record; and that each rule for it can fail."""
+"""What nodes send and store, against the last release's record; and that each rule for it can fail."""
 
 import struct
 from copy import deepcopy
@@ -9,11 +9,12 @@ import msgspec
 import pytest
 
 from kvstore.admin import census
+from loadtests.harness.release import LAST
 from tests.compatibility import shapes
 from tests.compatibility.record import read
 from tests.compatibility.shape_rules import violations
 
-RELEASED = read("shapes")
+RELEASED = read(LAST, "shapes")
 
 
 def test_messages_and_records_differ_from_the_releases_only_as_allowed():

@@ -1,4 +1,4 @@
-"""What users rely on, against the release's record; and that each kind of loss is noticed."""
+"""What users rely on, against each release's record; and that each kind of loss is noticed."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -13,14 +13,14 @@ from kvstore_api.http.openapi import document
 from kvstore_api.http.router import ROUTES
 from kvstore_api.server import Server
 from kvstore_api.tokens import TokenRole
+from loadtests.harness.release import COMMITS, LAST
 from tests.compatibility import surface
 from tests.compatibility.record import read
 
-RELEASED = read("surface")
 
-
-async def test_nothing_that_was_released_has_gone_away():
-    assert surface.losses(RELEASED, await surface.describe()) == []
+@pytest.mark.parametrize("version", COMMITS)
+async def test_nothing_that_was_released_has_gone_away(version):
+    assert surface.losses(read(version, "surface"), await surface.describe()) == []
 
 
 async def test_losses_are_noticed_in_every_part_of_the_product(monkeypatch):
@@ -33,7 +33,7 @@ async def test_losses_are_noticed_in_every_part_of_the_product(monkeypatch):
     put = replace(ROUTES["/v1/kv/"]["PUT"], parameters=(), role=TokenRole.ADMIN)
     monkeypatch.setitem(ROUTES["/v1/kv/"], "PUT", put)
     monkeypatch.setattr(Server, "_gauges", lambda self, links: {})
-    assert set(surface.losses(RELEASED, await surface.describe())) >= {
+    assert set(surface.losses(read(LAST, "surface"), await surface.describe())) >= {
         "python Event is gone",
         "python TooLarge lost: is a BadRequest",
         "python Client.count is gone",
