@@ -6,8 +6,7 @@ it. Messages find themselves, and so does whatever a record holds in a typed fie
 
 from pkgutil import resolve_name as at
 
-from kvstore import peers
-from kvstore.peers import Message, Peer, wire_type
+from kvstore.peers import Frame, Message, Peer, wire_type
 from kvstore.release import PROTOCOL
 from kvstore.ring.questions import Questions
 from kvstore.store.store import TABLES
@@ -53,9 +52,8 @@ SENT = _STORED_AND_SENT | {
     "handshake challenge": at("kvstore_api.link.handshake:Challenge"),
     "handshake answer": at("kvstore_api.link.handshake:Answer"),
     "handshake peer": Peer,
+    "frame": Frame,
 }
-if hasattr(peers, "Frame"):  # In protocol 1 it is a plain tuple.
-    SENT["frame"] = peers.Frame
 
 #: Each question that is put to a tree of nodes, and its answer.
 QUESTIONS = {

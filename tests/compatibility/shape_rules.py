@@ -22,9 +22,10 @@ def violations(released: dict, today: dict) -> list[str]:
             elif number and today[number] == released[number]:
                 found.append(f"{what}, so the {number} must rise to {released[number] + 1}")
     for message, since in today["since"].items():
-        due = released["since"].get(message, released["protocol"] + 1)
+        # No older protocol than the release's is spoken any more.
+        due = released["protocol"] + (message not in released["since"])
         if since != due:
-            found.append(f"{message} has since = {since}, but came with protocol {due}")
+            found.append(f"{message} has since = {since}, and must have {due}")
     return found
 
 

@@ -130,8 +130,7 @@ def describe(describer: Describer | None = None) -> dict:
         "protocol": places.PROTOCOL,
         "format": places.FORMAT,
         **shapes,
-        # Protocol 1 has no such attribute.
-        "since": {f"message {tag}": getattr(messages[tag], "since", 1) for tag in sorted(messages)},
+        "since": {f"message {tag}": messages[tag].since for tag in sorted(messages)},
         "structs": dict(sorted(describer.structs.items())),
     }
     return json.loads(json.dumps(description))  # As it would be read from a file: no tuples.

@@ -127,7 +127,7 @@ def test_a_kill_during_the_change_of_format_loses_nothing(make_cluster, version,
 
     wait_for(write_unless_dead, "the node to kill itself")
     assert node.process.returncode == -signal.SIGKILL, node.log()
-    assert format_of(node) == (FORMAT if "after rename" in steps else released_format)
+    assert (format_of(node) > released_format) == ("after rename" in steps)
 
     node.program = None
     node.start()

@@ -103,24 +103,32 @@ def test_a_number_rises_once_for_each_release(number, step):
     assert violation.startswith(f"the {number} is")
 
 
+def next_release():
+    """A description that differs from the release's only in its numbers."""
+    protocol, since = RELEASED["protocol"] + 1, dict.fromkeys(RELEASED["since"], RELEASED["protocol"])
+    return deepcopy(RELEASED) | {"protocol": protocol, "format": RELEASED["format"] + 1, "since": since}
+
+
 @pytest.mark.parametrize(("group", "label"), [("sent", "message Append"), ("stored", "table items")])
 def test_a_message_or_a_table_may_not_go_away(group, label):
-    today = deepcopy(RELEASED) | {"protocol": RELEASED["protocol"] + 1, "format": RELEASED["format"] + 1}
+    today = next_release()
     del today[group][label]
     (violation,) = violations(RELEASED, today)
     assert violation.startswith(f"{label} is gone")
 
 
-def test_a_message_must_name_the_protocol_that_brought_it():
+def test_a_message_must_name_the_oldest_spoken_protocol_that_has_it():
     released = RELEASED["protocol"]
 
     def with_message(label, since, protocol=released + 1):
-        today = deepcopy(RELEASED) | {"protocol": protocol}
+        today = next_release() | {"protocol": protocol}
         today["sent"].setdefault(label, "none")
         today["since"][label] = since
         return violations(RELEASED, today)
 
     assert with_message("message New", released + 1) == []
     assert "has since" in with_message("message New", released)[0]
+    assert with_message("message Append", released) == []
+    assert "has since" in with_message("message Append", released - 1)[0]
     assert "has since" in with_message("message Append", released + 1)[0]
     assert "must rise" in with_message("message New", released + 1, protocol=released)[0]
