@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
 
@@ -108,12 +109,22 @@ def test_the_releases_export_can_be_imported(make_cluster, version, answers):
     ]
 
 
-@pytest.mark.parametrize("moment", dying_node.MOMENTS)
-def test_a_kill_during_the_change_of_format_loses_nothing(make_cluster, version, answers, moment):
-    node = on_released_directory(make_cluster(), version)
-    released_format, steps = format_of(node), " ".join(dying_node.MOMENTS[moment])
-    if released_format == FORMAT and "rename" in steps:
-        pytest.skip("the format is still the release's")
+def test_a_kill_during_the_change_of_format_loses_nothing(make_cluster, version, answers):
+    """The moments run side by side, since a lone node spends most of each start waiting for peers."""
+    changes = read(version, "shapes")["format"] < FORMAT
+    moments = [
+        name for name, steps in dying_node.MOMENTS.items() if changes or "rename" not in " ".join(steps)
+    ]
+    nodes = {moment: on_released_directory(make_cluster(), version) for moment in moments}
+    with ThreadPoolExecutor(len(nodes)) as pool:
+        runs = {moment: pool.submit(check_kill, node, moment, answers) for moment, node in nodes.items()}
+    for moment, run in runs.items():
+        if error := run.exception():
+            raise AssertionError(f"with a kill at {moment!r}") from error
+
+
+def check_kill(node, moment, answers):
+    released_format, steps = format_of(node), dying_node.MOMENTS[moment]
     node.program = [sys.executable, dying_node.__file__, moment]
     node.start(wait=False)
     keys, acknowledged = (f"new/{number}" for number in count()), {}
