@@ -24,6 +24,7 @@ from kvstore.sim.faults.traps import TRAPS, Traps
 from kvstore.sim.faults.trials import TRIALS, Trials
 from kvstore.sim.violation import Violation
 from kvstore.sim.workloads import locks
+from kvstore.sim.workloads.deadlines import DeadlineWorkload
 from kvstore.sim.workloads.liveness import Liveness
 from kvstore.sim.workloads.transactions import LANDMARKS, TransactionWorkload
 from kvstore.sim.workloads.watcher import Watcher
@@ -150,14 +151,11 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
     faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
     faults.landmarks += LANDMARKS * transacts + locks.LANDMARKS * plan.locks
-    contenders = (
-        locks.LockWorkload(cluster, witness, own_random(), lambda: workload.clocks_are_right)
-        if plan.locks
-        else None
-    )
+    contenders = locks.LockWorkload(cluster, witness, own_random()) if plan.locks else None
+    deadlines = DeadlineWorkload(cluster, durability, own_random())
     nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
-    watcher = Watcher(cluster, witness, own_random(), span, lambda: workload.clocks_are_right)
+    watcher = Watcher(cluster, witness, own_random(), span)
     cluster.add()
     await asyncio.sleep(0.5)
     await workload.load_fixed_keys()
@@ -168,8 +166,11 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         cluster.add(weight=0, mirrors=prefixes)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
-    liveness = Liveness(cluster, durability, workload, own_random())
-    works = [*workload.clients(few=transacts), *(transactions.clients() if transacts else ()), liveness.run()]
+    works = [*workload.clients(few=transacts), Liveness(cluster, durability, workload, own_random()).run()]
+    if transacts:
+        works += [*transactions.clients(), Liveness(cluster, durability, transactions, own_random()).run()]
+    if random.random() < 0.5:
+        works.append(deadlines.run())
     works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
     watching = asyncio.create_task(watcher.run())
@@ -180,12 +181,14 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
-    workload.running = transactions.running = watcher.fickle = False
+    workload.running = transactions.running = deadlines.running = watcher.fickle = False
     if contenders:
         contenders.running = False
     await asyncio.gather(striking, *clients)
 
     await faults.verify()
+    if workload.has_ballast:
+        await cluster.come_to_rest()
     await _check_settled(cluster, witness, watcher)
     await workload.read_everything()
     workload.check()
@@ -195,7 +198,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     watching.cancel()
 
     if plan.ending == "disaster":
-        await Disaster(cluster, faults, durability, own_random()).run()
+        await Disaster(cluster, faults, witness, own_random()).run()
     elif plan.ending:
         trials, traps = Trials(cluster, workload.keys, own_random()), Traps(cluster, durability, own_random())
         await (trials if plan.ending in TRIALS else traps).run(plan.ending)

@@ -107,7 +107,8 @@ class Coordinator:
         """Each of the methods below gives None if it is worth another attempt."""
         counters = self._host.counters
         while (replica := led_at(self._replicas, Point(span.start))) and replica.leadership:
-            if not await self._admission.may_stamp(replica, request.operations) or not replica.leadership:
+            may_stamp = await self._admission.may_stamp(replica, request.operations)
+            if not (may_stamp and replica.leadership and span.start in replica.descriptor.span):
                 break
             if self._queue.full or self._decisions.full or self._admission.is_busy(replica.leadership):
                 return Busy()

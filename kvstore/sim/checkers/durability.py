@@ -55,6 +55,8 @@ class Durability:
         self.promised = True
         #: Set while a disk has lost data that is about to be copied back.
         self.paused = False
+        #: The nodes whose disks were damaged. They are taken to hold what they should, until that is mended.
+        self.damaged: list[str] = []
         self._cluster = cluster
         self._last_writes: dict[bytes, _Write] = {}
         #: From the newest to the oldest, without those that a newer one covers.
@@ -115,9 +117,9 @@ class Durability:
             may_be_lost = max(0, (len(voters) - 1) // 2 - (len(voters) - len(left)))
             holders = []
             for node_id in left:
-                if node_id not in states:
+                if node_id not in states and node_id not in self.damaged:
                     states[node_id] = [state for state in stored_states(machines[node_id]) if state.whole]
-                if _holds(machines[node_id], states[node_id], write):
+                if node_id in self.damaged or _holds(machines[node_id], states[node_id], write):
                     holders.append(machines[node_id].address)
                     if len(holders) > may_be_lost:
                         break

@@ -8,6 +8,7 @@ from kvstore.operations import HEADER, Change, Item, Row, item_of
 from kvstore.raft.leadership import Leadership
 from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.sim.checkers.durability import Durability
+from kvstore.sim.checkers.last_copies import LastCopies
 from kvstore.sim.checkers.phases import count_phases
 from kvstore.sim.checkers.zones import Moves, check_zones
 from kvstore.sim.violation import Violation
@@ -35,6 +36,7 @@ class Witness:
         self.touches: set[tuple[bytes, int]] = set()
         self.durability = Durability(cluster)
         self._cluster = cluster
+        self._last_copies = LastCopies(cluster)
         self._moves = Moves(cluster)
         self._elections: set[tuple[int, int]] = set()
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
@@ -51,6 +53,16 @@ class Witness:
 
         Returns all the items.
         """
+        items = self.check_replicas()
+        latest = (changes[max(changes)][0] for _, changes in sorted(self.changes.items()))
+        # A stored deadline is in its slice's time, which a merge may move.
+        wanted = [(c.key, c.value, c.version, c.expires_us > 0) for c in latest if c.value is not None]
+        if [(item.key, item.value, item.version, item.expires_us > 0) for item in items] != wanted:
+            raise Violation("the stored items are not the last changes that were applied")
+        return items
+
+    def check_replicas(self) -> list[Item]:
+        """The part of that which holds even after a recovery has undone writes."""
         nodes = [machine.node for machine in self._cluster.running]
         check_zones(self._cluster)
         copies = min(self._cluster.settings.replicas, sum(bool(node.settings.weight) for node in nodes))
@@ -78,11 +90,6 @@ class Witness:
             for gap in node.replicas.unclaimed():
                 if any(_rows_of(node, gap).values()):
                     raise Violation(f"{node.peers.me.address} keeps leftovers in {gap}")
-        latest = (changes[max(changes)][0] for _, changes in sorted(self.changes.items()))
-        # A stored deadline is in its slice's time, which a merge may move.
-        wanted = [(c.key, c.value, c.version, c.expires_us > 0) for c in latest if c.value is not None]
-        if [(item.key, item.value, item.version, item.expires_us > 0) for item in items] != wanted:
-            raise Violation("the stored items are not the last changes that were applied")
         return items
 
     def _attach(self, machine: Machine) -> None:

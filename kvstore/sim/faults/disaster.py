@@ -9,8 +9,8 @@ from random import Random
 from kvstore.admin.recovery import Order
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure, Item, Put, Scan, item_of
-from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.checkers.mirrors import wait_for_mirrors
+from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.faults.faults import Faults
 from kvstore.sim.faults.moments import Moment, report_moments
 from kvstore.sim.violation import Violation
@@ -22,15 +22,17 @@ from kvstore.slices.descriptor import Descriptor, lacks_majority
 _ORDER_TAKES_S = 8.0
 _ROUNDS_OF_ORDERS = 4
 _RENAMES = 8
+_HOUR_US = 3600 * 10**6
 
 
 class Disaster:
     """Starts on a settled ring. Whatever a surviving member of a key's slice holds must come back."""
 
-    def __init__(self, cluster: Cluster, faults: Faults, durability: Durability, random: Random) -> None:
+    def __init__(self, cluster: Cluster, faults: Faults, witness: Witness, random: Random) -> None:
         self._cluster = cluster
         self._faults = faults
-        self._durability = durability
+        self._witness = witness
+        self._durability = witness.durability
         self._random = random
 
     async def run(self) -> None:
@@ -38,10 +40,16 @@ class Disaster:
         if len(cluster.storing) < 2:
             return
         cluster.counters["disasters"] += 1
+        if random.random() < 0.4:  # The slices' time is then ahead of the wall clocks, for good.
+            for machine in cluster.machines:
+                machine.process.skew_us -= _HOUR_US
+            await asyncio.sleep(2)
         luck = random.random()
         if luck < 0.7:
             await self._unsettle()
         caught = await self._stop_one_in_a_change() if luck > 0.4 and len(cluster.storing) > 2 else None
+        if not caught and len(cluster.storing) > 2 and random.random() < 0.4:
+            caught = await self._stop_one_in_a_copy()
         self._durability.promised = False
         members = [machine for machine in cluster.storing if machine.node.membership.identity]
         laggard, key = caught or (None, b"")
@@ -61,7 +69,8 @@ class Disaster:
                 cluster.restart(machine)
         if laggard:
             expected = self._what_is_left() + self._outdated_last_copies(laggard, lost_ids)
-            await self._give(laggard, Order(lost_ids))
+            if random.random() < 0.5:  # Otherwise it runs without an order at first.
+                await self._give(laggard, Order(lost_ids))
             await asyncio.sleep(_ORDER_TAKES_S)
         else:
             await asyncio.sleep(2)
@@ -75,8 +84,37 @@ class Disaster:
         expected = [item for item in expected if not self._durability.is_deleted(item.key)]
         if missing := [item.key for item in expected if found.get(item.key, 0) < item.version]:
             raise Violation(f"recovery lost {missing}, of which a copy was left")
+        await self._check_writes(found)
         await asyncio.sleep(8)  # For a mirror to hear that what it has seen is undone.
         await wait_for_mirrors(cluster)
+        await cluster.settle()
+        self._witness.check_replicas()
+
+    async def _check_writes(self, found: dict[bytes, int]) -> None:
+        """A transaction across the recovered ring applies whole, and raises every version."""
+        cluster, keys = self._cluster, self._random.sample(sorted(found), min(len(found), 40))
+        puts = [Put(key, b"after the disaster") for key in (b"0", *keys)]
+        for _ in range(10):
+            with suppress(Failure):
+                await cluster.ask(cluster.machines[0], lambda node: node.database.transact(puts, b"after"))
+                break
+        else:
+            raise Violation("a recovered ring takes no transaction")
+        now = await self._scan()
+        if back := [key for key in keys if now.get(key, 0) <= found[key]]:
+            raise Violation(f"after a recovery, a transaction did not raise the versions of {back}")
+
+    async def _stop_one_in_a_copy(self) -> tuple[Machine, bytes] | None:
+        """Stop a node that has a part of a copy. Returns it, and the first key of that slice."""
+        cluster, machine = self._cluster, self._cluster.add()
+        for _ in range(2000):
+            await asyncio.sleep(0.005)
+            for replica in machine.node.replicas:
+                if (copy := replica.known_state.copy) and copy.stored > 2:
+                    cluster.counters["disasters_in_a_copy"] += 1
+                    cluster.crash(machine)
+                    return machine, replica.descriptor.span.start
+        return None
 
     async def _unsettle(self) -> None:
         """Leave nodes behind while slices change, so that the survivors know different things."""
@@ -132,10 +170,7 @@ class Disaster:
         return caught[0]
 
     def _outdated_last_copies(self, machine: Machine, lost: tuple[str, ...]) -> list[Item]:
-        """The items of its replicas that missed a change, where no later majority or whole copy is left.
-
-        They are safe only on a node that has its order before it hears from the others.
-        """
+        """The items of its replicas that missed a change, where no later majority or whole copy is left."""
         whole = [each.descriptor for m in self._cluster.machines for each in m.node.replicas if each.whole]
         items: list[Item] = []
         for replica in machine.node.replicas:

@@ -51,7 +51,7 @@ async def mend_all(cluster: Cluster, job: str) -> None:
                 return
             found, runs = found | {"done": False}, runs + 1
         await asyncio.sleep(0.5)
-    raise Violation(f"damage to one node was not mended: {found}")
+    raise Violation(f"damage was not mended: {found}")
 
 
 class Faults:
@@ -75,12 +75,12 @@ class Faults:
         self._lasting_share = lasting_share
         self._leaving: list[Machine] = []
         self._lost: list[str] = []
-        self._rotten: Machine | None = None
+        self._rotten: list[Machine] = []
         self._rotted: set[tuple[str, bytes]] = set()
 
     # Processes.
 
-    async def crash(self, machine: Machine) -> None:
+    async def crash(self, machine: Machine, eagerness: int = 1) -> None:
         if not machine.up:
             return
         self._count("crashes", machine)
@@ -94,15 +94,29 @@ class Faults:
             elif unstored and replica.descriptor.made_by == BIRTH:
                 self._count("crashes_during_split")
         self._cluster.crash(machine, silently=self._random.random() < 0.4)
-        await self._a_while()
+        await self._a_while(eagerness)
         if machine in self._cluster.machines and not machine.up:
             # A node can find its cluster from a new address only if some other keeps its own.
             moves = self._random.random() < 0.1 and len(self._cluster.running) > 0
             self._cluster.restart(machine, self._cluster.new_address() if moves else None)
 
     async def power_cut(self, _: Machine) -> None:
+        """A clock may be wrong when its machine comes back."""
         self._count("power_cuts")
+        for machine in self._cluster.machines if self._random.random() < 0.4 else ():
+            if self._random.random() < 0.4:
+                await self.jump_clock(machine)
         await asyncio.gather(*map(self.crash, self._cluster.machines))
+
+    async def crash_slice(self, machine: Machine) -> None:
+        """Stop a majority of one of its slices, and leave the others to bear that."""
+        if replicas := list(machine.node.replicas):
+            self._count("slices_crashed", machine)
+            voters = self._random.choice(replicas).raft.voters
+            victims = self._random.sample(voters, (len(voters) + 1) // 2)
+            await asyncio.gather(
+                *[self.crash(m, eagerness=3) for m in self._cluster.machines if m.id in victims]
+            )
 
     async def crash_zone(self, machine: Machine) -> None:
         self._count("zones_crashed", machine)
@@ -122,8 +136,9 @@ class Faults:
         loop = machine.process.loop
         if machine.up and loop.held is None:
             self._count("pauses", machine)
-            clock_stops = self._random.random() < 0.3
-            self._workload.clocks_are_right &= not clock_stops
+            clock_stops = self._random.random() < 0.5
+            if clock_stops:
+                self._cluster.wrong_clocks.add(machine.id)
             loop.pause(clock_stops)
             await self._a_while()
             loop.resume()
@@ -145,7 +160,7 @@ class Faults:
         self._count("clock_jumps", machine)
         skew_us = int(self._random.choice([0.5, 30, 3600]) * self._random.uniform(-1e6, 1e6))
         machine.process.skew_us = skew_us
-        self._workload.clocks_are_right = False
+        self._cluster.wrong_clocks.add(machine.id)
 
     # The network.
 
@@ -161,6 +176,14 @@ class Faults:
 
     async def cut_links(self, _: Machine) -> None:
         await self._cut([pair for pair in self._pairs() if self._random.random() < 0.25])
+
+    async def part_leaders(self, machine: Machine) -> None:
+        """Cut the one link between it and a node that leads, so that every slice keeps its majority."""
+        leaders = [m for m in self._cluster.running if any(each.leadership for each in m.node.replicas)]
+        if others := [each.address for each in leaders if each is not machine]:
+            self._count("leaders_parted", machine)
+            other = self._random.choice(others)
+            await self._cut([(machine.address, other), (other, machine.address)], eagerness=3)
 
     async def deafen(self, machine: Machine) -> None:
         """It hears the leader of one of its slices no more, or those of all."""
@@ -222,20 +245,26 @@ class Faults:
             self._cluster.restart(machine, quota_bytes=None)
 
     async def rot(self, machine: Machine) -> None:
-        """Damage a few rows, on one machine of the run only, and only where others have the same keys."""
-        self._rotten = machine = self._rotten or machine
-        node, disk, random = machine.node, machine.disk, self._random
+        """Damage a few rows, on at most two machines of the run, and only where another has the same keys.
+
+        The log is damaged on the first alone, since two logs may be all that hold a committed entry.
+        """
+        random = self._random
+        if machine not in self._rotten and len(self._rotten) == 2:
+            machine = random.choice(self._rotten)
+        node, disk = machine.node, machine.disk
         if node.store.lacks_checksums or not self._durability.may_lose(machine) or self._leaving:
             return
-        if not node.ready or machine not in self._cluster.machines:
+        if not node.ready or machine not in self._cluster.machines or (self._lost and self._rotten):
             return
-        self._durability.paused = True
+        if machine not in self._rotten:
+            self._cluster.counters["second_machines_damaged"] += len(self._rotten)
+            self._rotten.append(machine)
+            self._durability.damaged.append(machine.id)
+        tables = ["items"] * 6 + ["answers", "mirror", "history"] * 3 + ["log"] * 3
+        tables += [name for name in TABLES if "spare" not in name]
         for _ in range(random.choice([1, 1, 4])):
-            table = random.choice(
-                ["items"] * 6
-                + ["log", "mirror", "history"] * 3
-                + [name for name in TABLES if "spare" not in name]
-            )
+            table = random.choice([name for name in tables if name != "log" or machine is self._rotten[0]])
             if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
                 self._count("rows_damaged", machine)
                 self._cluster.counters["history_rows_damaged"] += table == "history"
@@ -246,7 +275,7 @@ class Faults:
     async def lose(self, machine: Machine) -> None:
         """Lose a node for good, provided that this is a minority of every slice, and start an empty one."""
         cluster = self._cluster
-        if self._rotten not in (None, machine):
+        if self._rotten not in ([], [machine]):
             return
         if machine not in cluster.machines or self._leaving or not self._durability.may_lose(machine):
             return
@@ -312,7 +341,7 @@ class Faults:
         """If anything was damaged, have the cluster find and mend what no read has met yet."""
         if self._rotted:
             await mend_all(self._cluster, "after the faults")
-            self._durability.paused = False
+            self._durability.damaged.clear()
 
     def finish_upgrade(self) -> None:
         self._cluster.settings = replace(self._cluster.settings, protocol=PROTOCOL)
@@ -352,15 +381,16 @@ class Faults:
             await asyncio.sleep(1)
         raise Violation(f"node {node_id} was not decommissioned in time: {await cluster.view()}")
 
-    async def _cut(self, cuts: list[tuple[str, str]]) -> None:
+    async def _cut(self, cuts: list[tuple[str, str]], eagerness: int = 1) -> None:
         self._count("partitions")
         log.info("cut: %s", ", ".join(f"{source} to {target}" for source, target in cuts))
         self._cluster.network.cuts.update(cuts)
-        await self._a_while()
+        await self._a_while(eagerness)
         self._cluster.network.cuts.difference_update(cuts)
 
-    async def _a_while(self) -> None:
-        if self._random.random() < self._lasting_share:
+    async def _a_while(self, eagerness: int = 1) -> None:
+        """With `eagerness`, it is so many times as likely to last."""
+        if self._random.random() < eagerness * self._lasting_share:
             self._count("lasting_faults")
             await asyncio.sleep(self._random.uniform(17, 25))
         else:

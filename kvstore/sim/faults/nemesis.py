@@ -71,7 +71,9 @@ class Nemesis:
         self._upgrading = cluster.settings.protocol < PROTOCOL
         shares: dict[Fault, int] = {
             faults.crash: 6,
-            faults.power_cut: 1,
+            faults.power_cut: 2,
+            faults.crash_slice: 2,
+            faults.part_leaders: 3,
             faults.stop: 2,
             faults.pause: 4,
             faults.stampede: 3,
@@ -83,7 +85,7 @@ class Nemesis:
             faults.narrow_links: 2,
             faults.slow_disk: 3,
             faults.squeeze: 2,
-            faults.rot: 3,
+            faults.rot: 5,
             faults.lose: 3,
             faults.join: 2,
             faults.decommission: 2,
@@ -132,6 +134,8 @@ class Nemesis:
         shares: dict[Fault, int] = {
             faults.crash: 6,
             faults.deafen: 3,
+            faults.part_leaders: 3,
+            faults.rot: 1,
             faults.leave_behind: 2,
             faults.lose: 3,
             faults.slow_disk: 2,

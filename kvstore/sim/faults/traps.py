@@ -7,6 +7,7 @@ check judge it, as they do the rest of the run.
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -15,8 +16,9 @@ from random import Random
 from msgspec.structs import replace
 
 from kvstore.client.errors import Error
+from kvstore.keys import MAX_VALUE_BYTES
 from kvstore.node import Node
-from kvstore.operations import Failure, Get, Item, Put
+from kvstore.operations import Failure, Get, Item, Outcome, Put
 from kvstore.ring.position import Position
 from kvstore.serving.batches import Result
 from kvstore.sim.checkers.durability import Durability
@@ -34,6 +36,7 @@ TRAPS = (
     "merge_with_a_laggard",
     "roll_back_a_voter",
     "lose_a_row",
+    "damage_widely",
     "sleep_over_a_write",
     "expire_under_wrong_clocks",
 )
@@ -53,6 +56,10 @@ def _begin_to_overwrite(frozen: Replica) -> None:
     """Release 0.1 could do this to a frozen replica, so a directory may still hold such a one."""
     if not frozen.ended:
         frozen.install(replace(frozen.known_state, whole=False))
+
+
+def _write(put: Put, node: Node) -> Awaitable[Outcome]:
+    return node.database.write(put)
 
 
 def _batch(gets: list[Get], node: Node) -> Awaitable[list[Result]]:
@@ -233,7 +240,7 @@ class Traps:
         self._durability.paused = False
 
     async def lose_a_row(self, voters: list[Machine]) -> None:
-        """A disk loses a row, unseen by checksums. The copy that mends it is at first spoilt in transit."""
+        """A disk loses a write, unseen by checksums. Copies follow, and are at first spoilt in transit."""
         cluster, key, spoilt = self._cluster, _STEM + b"3", list[bytes]()
 
         def spoil(frame: bytes) -> bytes:
@@ -242,20 +249,72 @@ class Traps:
                 return frame.replace(b"<sound>", b"<wrong>")
             return frame
 
-        with suppress(Failure):
-            await cluster.ask(voters[0], lambda node: node.database.write(Put(key, b"<sound>")))
-        await asyncio.sleep(cluster.settings.defer_s + 1)
+        async def put(value: bytes) -> None:
+            with suppress(Failure):
+                await cluster.ask(voters[0], lambda node: node.database.write(Put(key, value)))
+            await asyncio.sleep(cluster.settings.defer_s + 1)
+
+        await mend_all(
+            cluster, "before the loss"
+        )  # Rows of an older release are not in the tally's digests yet.
+        await put(b"<older>")
+        older = {machine: machine.disk.tables["items"].get(key) for machine in voters}
+        await put(b"<sound>")
         self._durability.paused, cluster.network.spoil = True, spoil
         holders = [(replica, m) for m in cluster.machines if (replica := m.node.replicas.at(key))]
         leaders = [machine for replica, machine in holders if replica.leadership]
-        moves = leaders and len(holders) == cluster.settings.replicas and self._random.random() < 0.5
-        victim = leaders[0] if moves else voters[0]
-        cluster.counters["rows_lost"] += victim.disk.tables["items"].pop(key, None) is not None
-        if moves:  # Its copies must not pass the loss on.
-            await self._replace(self._random.choice([m for _, m in holders if m is not victim]))
+        sequel = self._random.choice(["", "move", "catch up"])
+        victim = leaders[0] if leaders and sequel else voters[0]
+        other, rows = (
+            self._random.choice([m for _, m in holders if m is not victim]),
+            victim.disk.tables["items"],
+        )
+        if sequel == "catch up":
+            cluster.crash(other)
+            await asyncio.sleep(0.5)
+            await self._outgrow_the_log(victim)
+        cluster.counters["rows_lost"] += rows.pop(key, None) is not None
+        if (row := older.get(victim)) and self._random.random() < 0.5:
+            rows[key] = row
+        if sequel == "catch up":
+            cluster.restart(other)
+            await asyncio.sleep(3)
+        elif sequel and len(holders) == cluster.settings.replicas:
+            await self._replace(other)
         await mend_all(cluster, "after the loss")
         await cluster.settle()
         self._durability.paused, cluster.network.spoil = False, None
+
+    async def damage_widely(self, voters: list[Machine]) -> None:
+        """More neighbouring values than fit in one message are damaged on one node. They stay writable."""
+        cluster, keys = self._cluster, [b"%b7%d" % (_STEM, number) for number in range(5)]
+        cluster.bytes_per_s = math.inf
+        with suppress(Failure):
+            for key in keys:
+                await cluster.ask(voters[0], partial(_write, Put(key, bytes(MAX_VALUE_BYTES))))
+        await cluster.come_to_rest()
+        await cluster.settle()
+        await asyncio.sleep(cluster.settings.defer_s + 1)
+        victim = self._random.choice([each for each in cluster.machines if each.node.replicas.at(keys[0])])
+        self._durability.damaged.append(victim.id)
+        for key in filter(victim.disk.tables["items"].__contains__, keys):
+            victim.disk.damage("items", key, self._random)
+        cluster.counters["traps_of_wide_damage"] += 1
+        for _ in range(10):
+            with suppress(Failure):
+                await cluster.ask(victim, partial(_write, Put(keys[0], b"")))
+                break
+        else:
+            raise Violation(f"{keys[0]!r} cannot be written, though only {victim.address} is damaged")
+        await mend_all(cluster, "after the wide damage")
+
+    async def _outgrow_the_log(self, machine: Machine) -> None:
+        for number in range(12):
+            with suppress(Failure):
+                await self._cluster.ask(
+                    machine, partial(_write, Put(b"%b4%02d" % (_STEM, number), bytes(200)))
+                )
+        await asyncio.sleep(self._cluster.settings.defer_s + 0.3)
 
     async def expire_under_wrong_clocks(self, voters: list[Machine]) -> None:
         """A minority's clocks jump, or all do, while slices change and a node restarts. A `ttl` is kept."""

@@ -6,11 +6,11 @@ import asyncio
 from contextlib import suppress
 from itertools import combinations, cycle, permutations
 from random import Random
+from typing import Protocol
 
 from kvstore.operations import Failure
 from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.violation import Violation
-from kvstore.sim.workloads.workload import Workload
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.network import can_carry
 from kvstore.sim.world.weather import Weather
@@ -22,10 +22,21 @@ _LOOK_EVERY_S = 0.05
 _AFTERMATH_S = 2.0
 
 
+class Probed(Protocol):
+    """A workload whose keys are tried, so that the tries enter its history."""
+
+    running: bool
+
+    @property
+    def keys(self) -> list[bytes]: ...
+
+    async def write_and_read(self, key: bytes, machine: Machine) -> None: ...
+
+
 class Liveness:
     """Picks a key now and then, and tries it for as long as some majority of its voters stays healthy."""
 
-    def __init__(self, cluster: Cluster, durability: Durability, workload: Workload, random: Random) -> None:
+    def __init__(self, cluster: Cluster, durability: Durability, workload: Probed, random: Random) -> None:
         self._cluster = cluster
         self._durability = durability
         self._workload = workload
@@ -35,7 +46,8 @@ class Liveness:
     async def run(self) -> None:
         while self._workload.running:
             await asyncio.sleep(self._random.uniform(0.1, 0.6))
-            key = self._random.choice(self._workload.keys)
+            keys = self._workload.keys
+            key = self._random.choice([key for key in keys if self._homes_of(key)] or keys)
             voters = self._durability.newest(key).voters
             fit = [machine for machine in self._cluster.machines if self._is_healthy(machine, key)]
             majorities = [
@@ -54,6 +66,8 @@ class Liveness:
                 self._given_up = True
                 await trying  # So that its write enters the history.
                 return
+            if not all(self._reaches_home(key, home) for home in self._homes_of(key)):
+                began_at = clock.now
             if clock.now - began_at > SERVES_WITHIN_S:
                 names = [machine.address for machine in majority]
                 raise Violation(
@@ -83,6 +97,29 @@ class Liveness:
             and all(self._are_connected(*pair) for pair in permutations(machines, 2))
         )
 
+    def _homes_of(self, key: bytes) -> set[bytes]:
+        """The first keys of the transactions that have it locked."""
+        holders = [machine.node for machine in self._cluster.running if machine.node.replicas.at(key)]
+        parts = [part for node in holders for part in node.contents.locks.rows.values()]
+        return {part.home for part in parts if part.footprint.covers(key)}
+
+    def _reaches_home(self, key: bytes, home: bytes) -> bool:
+        """Whether that slice's leader has a healthy majority, of which the key's leader reaches one."""
+        fit = [machine for machine in self._cluster.machines if self._is_healthy(machine, home)]
+        leaders = self._leaders_of(home)
+        near = [each for each in fit if leaders and all(self._can_talk(each, leader) for leader in leaders)]
+        return (
+            set(leaders) <= set(near)
+            and 2 * len(near) > len(self._durability.newest(home).voters)
+            and all(any(self._can_talk(asker, each) for each in near) for asker in self._leaders_of(key))
+        )
+
+    def _leaders_of(self, key: bytes) -> list[Machine]:
+        return [m for m in self._cluster.running if (held := m.node.replicas.at(key)) and held.leadership]
+
+    def _can_talk(self, one: Machine, other: Machine) -> bool:
+        return one is other or (self._are_connected(one, other) and self._are_connected(other, one))
+
     def _is_healthy(self, machine: Machine, key: bytes) -> bool:
         """A voter that waits for a copy is not, since a copy takes as long as the data is large.
 
@@ -95,7 +132,7 @@ class Liveness:
             and not (disk.full or disk.flush_s > self._cluster.flush_s)
             and disk.busy_until < self._cluster.clock.now + _AFTERMATH_S
             and machine.node.ready
-            and bool(replica and replica.whole and not replica.raft.forgetful)
+            and bool(replica and replica.whole and not (replica.wants_copy() or replica.raft.forgetful))
             and any(voter.id == machine.id for voter in self._durability.newest(key).voters)
         )
 

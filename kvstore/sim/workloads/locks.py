@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
 from random import Random
 from typing import Any
@@ -13,6 +13,7 @@ from kvstore.client.layers.lock import Contender
 from kvstore.client.transactions import Run
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
+from kvstore.sim.workloads.deadlines import may_expire_early
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster
 
@@ -27,15 +28,12 @@ _EXPECTED = Unavailable, OutcomeUnknown, Conflict, StorageFull
 class LockWorkload:
     """Checks at each grant that nobody else counts on the lock, and at the end that fencing held."""
 
-    def __init__(
-        self, cluster: Cluster, witness: Witness, random: Random, clocks_are_right: Callable[[], bool]
-    ) -> None:
+    def __init__(self, cluster: Cluster, witness: Witness, random: Random) -> None:
         self.running = True
         self._cluster = cluster
         self._witness = witness
         self._random = random
         self._ttl_s = random.choice([0.7, 1.5, 4.0])
-        self._clocks_are_right = clocks_are_right
         self._last_holder: Contender | None = None
         #: How many outages of whole slices there had been when that one began to contend.
         self._outages = 0
@@ -67,8 +65,7 @@ class LockWorkload:
     def _note_grant(self, contender: Contender, outages: int) -> None:
         self._cluster.counters["locks_granted"] += 1
         last, self._last_holder = self._last_holder, contender
-        # Only wall clocks can say how long an outage was, so wrong ones may then expire a key early.
-        misjudged = self._cluster.counters["times_resumed"] > self._outages and not self._clocks_are_right()
+        misjudged = may_expire_early(self._cluster, self._witness.durability, _NAME + b"/", self._outages)
         self._outages = outages
         if last and last.left_s and not misjudged:
             raise Violation(

@@ -44,7 +44,7 @@ from kvstore.sim.checkers import transactions
 from kvstore.sim.checkers.transactions import Request
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
-from kvstore.sim.world.cluster import Cluster
+from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.transactions.snapshots import Snapshot
 
 T = TypeVar("T")
@@ -94,6 +94,24 @@ class TransactionWorkload:
 
     def clients(self) -> list[Coroutine[Any, Any, None]]:
         return [self._client() for _ in range(4)]
+
+    @property
+    def keys(self) -> list[bytes]:
+        return self._registers
+
+    async def write_and_read(self, key: bytes, machine: Machine) -> None:
+        """A plain put and a plain get, through `machine`. A refusal for want of room counts as an answer."""
+        put = Put(key, self._put(key).value, request_id=b"p%d" % next(self._events))
+
+        async def send(node: Node) -> Verdict:
+            return Verdict([await node.database.write(put)])
+
+        try:
+            await self._perform([put], send, False, machine=machine)
+        except Failure as failure:
+            if failure.code != "storage_full":
+                raise
+        await self._get(key, machine)
 
     def check(self) -> None:
         changes = {
@@ -262,9 +280,9 @@ class TransactionWorkload:
 
     # Asking, and taking note.
 
-    async def _get(self, key: bytes) -> Item | None:
+    async def _get(self, key: bytes, machine: Machine | None = None) -> Item | None:
         request = self._request("get")
-        item = await self._ask(lambda node: node.database.get(key))
+        item = await self._ask(lambda node: node.database.get(key), machine)
         request.reads.append((key, item.version, item.value) if item else (key, 0, None))
         self._answered(request)
         return item
@@ -282,6 +300,7 @@ class TransactionWorkload:
         send: Callable[[Node], Awaitable[Verdict]],
         repeatable: bool,
         page: Page | None = None,
+        machine: Machine | None = None,
     ) -> bool:
         request, clock = self._request("transaction"), self._cluster.clock
         for each in operations:
@@ -300,7 +319,7 @@ class TransactionWorkload:
         give_up_at, in_doubt = clock.now + _RETRY_FOR_S, False
         while True:
             try:
-                verdict = await self._ask(send)
+                verdict = await self._ask(send, machine)
                 break
             except Failure as failure:
                 in_doubt |= failure.code == "outcome_unknown"
@@ -353,8 +372,8 @@ class TransactionWorkload:
         request.end, request.applied = next(self._events), True
         self._requests.append(request)
 
-    async def _ask(self, request: Callable[[Node], Awaitable[T]]) -> T:
-        return await self._cluster.ask(self._random.choice(self._cluster.machines), request)
+    async def _ask(self, request: Callable[[Node], Awaitable[T]], machine: Machine | None = None) -> T:
+        return await self._cluster.ask(machine or self._random.choice(self._cluster.machines), request)
 
     async def _page(self, scan: Scan) -> Page:
         return await self._ask(lambda node: node.database.scan(scan))

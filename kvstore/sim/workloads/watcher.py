@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
 from random import Random
 
 import msgspec
@@ -27,7 +26,6 @@ class Watcher:
         witness: Witness,
         random: Random,
         span: Span,
-        clocks_are_right: Callable[[], bool],
     ) -> None:
         #: While set, it hangs up on sound streams, and dawdles before it resumes.
         self.fickle = True
@@ -35,7 +33,6 @@ class Watcher:
         self._witness = witness
         self._random = random
         self._span = span
-        self._clocks_are_right = clocks_are_right
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
         #: When it last began anew, until it has synced.
@@ -89,7 +86,10 @@ class Watcher:
             return True
         initial = self._began_at is not None and shown.value is not None
         expires = made.expires_us or any(key == shown.key for key, _ in self._witness.touches)
-        return bool(initial and expires and shown.expires_us and not self._clocks_are_right())
+        # A merge may move it by as much as the halves' times differed.
+        slightly = self._cluster.counters["merges"] and abs(shown.expires_us - made.expires_us) < 500_000
+        moved = self._cluster.wrong_clocks or self._cluster.counters["clock_steps"] or slightly
+        return bool(initial and expires and shown.expires_us and moved)
 
     def _take(self, change: Change) -> None:
         self._cluster.counters["watch_events"] += 1

@@ -29,7 +29,7 @@ from kvstore.sim.checkers.linearizability import Operation, check
 from kvstore.sim.checkers.scans import as_reads
 from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.violation import Violation
-from kvstore.sim.workloads import locks, transactions
+from kvstore.sim.workloads import deadlines, locks, transactions
 from kvstore.sim.workloads.sdk import SimulatedClient
 from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.sim.world.network import EPOCH_US
@@ -38,7 +38,8 @@ T = TypeVar("T")
 
 #: Written once, before any fault, so that every read of them has one right answer.
 FIXED_KEYS = [b"m%02d" % number for number in range(30)]
-_OTHERS_LETTERS = transactions.LETTERS + locks.LETTERS
+_BALLAST = b"gs"
+_OTHERS_LETTERS = transactions.LETTERS + locks.LETTERS + deadlines.LETTERS + _BALLAST
 _RETRY_FOR_S = 3.0
 #: A new leader may have heard the time only through a storm, or have resumed it through a slow disk.
 _LATE_EXPIRY_S = 4.0
@@ -51,8 +52,6 @@ class Workload:
         half = random.choice([2, 4, 8])
         self.keys = [b"%c%02d" % (letter, number) for letter in b"az" for number in range(half)]
         self.history: dict[bytes, list[Operation]] = {key: [] for key in self.keys}
-        #: Cleared once a clock has jumped or stood still. `traps` checks deadlines under those.
-        self.clocks_are_right = True
         self.running = True
         self._cluster = cluster
         self._witness = witness
@@ -65,6 +64,11 @@ class Workload:
         #: Where the bulk of the data lies. With much of it in one slice, that one is copied far more slowly.
         stem = random.choice([b"b", b"y", b"y"])
         self._fixed = FIXED_KEYS + [b"%b%03d" % (stem, n) for n in range(random.choice([0, 0, 0, 300]))]
+        #: Values that no client touches, and that weigh on copies, room and balance. Most runs have none.
+        sizes = random.choice([[]] * 6 + [[1_100_000], [2100] * 60, [300_000, 40_000, 300_000]])
+        letter = random.choice(_BALLAST)
+        self._ballast = [Put(b"%c%02d" % (letter, n), bytes(size)) for n, size in enumerate(sizes)]
+        self.has_ballast = bool(sizes)
         self._expiring_share = random.choice([0, 0, 0.15])
         kinds = (
             self._get,
@@ -80,7 +84,7 @@ class Workload:
         self._kinds = kinds, [random.uniform(0.2, 1) * share for share in (30, 25, 12, 5, 8, 3, 0.7, 4, 5)]
 
     async def load_fixed_keys(self) -> None:
-        puts = [Put(key, key * 5) for key in self._fixed]
+        puts = [Put(key, key * 5) for key in self._fixed] + self._ballast
         if not all(
             isinstance(each, Outcome) for each in await self._ask(lambda node: node.database.batch(puts))
         ):
@@ -311,7 +315,7 @@ class Workload:
 
     def _note_item(self, item: Item, call: float) -> None:
         self._note_version(item.value, item.version)
-        if self.clocks_are_right and 0 < item.expires_us < EPOCH_US + (call - _LATE_EXPIRY_S) * 1e6:
+        if not self._cluster.wrong_clocks and 0 < item.expires_us < EPOCH_US + (call - _LATE_EXPIRY_S) * 1e6:
             raise Violation(f"{item} was read after its deadline")
 
     def _note_version(self, value: bytes, version: int) -> None:

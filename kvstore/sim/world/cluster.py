@@ -25,6 +25,8 @@ from kvstore.transactions.messages import AskPrepare, Transact
 
 T = TypeVar("T")
 
+_ROUNDS_TO_REST = 40
+
 
 @dataclass(eq=False)
 class Machine:
@@ -80,6 +82,10 @@ class Cluster:
         #: A machine that is added gets one of these, unless it is given a zone.
         self.zones: list[str] = []
         self.machines: list[Machine] = []
+        #: When each was taken away for good.
+        self.removed: list[tuple[float, Machine]] = []
+        #: The nodes whose wall clock has jumped, as it also does when a frozen machine wakes.
+        self.wrong_clocks: set[str] = set()
         #: Each is shown every node before it starts.
         self.on_start: list[Callable[[Machine], None]] = []
         self._addresses = 0
@@ -128,6 +134,7 @@ class Cluster:
     def remove(self, machine: Machine) -> None:
         self.crash(machine)
         self.machines.remove(machine)
+        self.removed.append((self.clock.now, machine))
 
     async def ask(self, machine: Machine, request: Callable[[Node], Awaitable[T]], timeout_s: float = 0) -> T:
         """Run `request` inside a node's process. If that never answers, the outcome is unknown."""
@@ -179,6 +186,15 @@ class Cluster:
             if view["settled"] and len(view["nodes"]) == len(self.running):
                 return view
         raise Violation(f"the ring of {len(self.running)} did not settle within {within_s:.0f} s: {view}")
+
+    async def come_to_rest(self) -> None:
+        """Wait until no node has taken a new position for some rounds of balancing."""
+        for _ in range(_ROUNDS_TO_REST):
+            moves = self.moves()
+            await asyncio.sleep(3 * self.settings.balance_every_s)
+            if self.moves() == moves:
+                return
+        raise Violation(f"the ring of {len(self.running)} never comes to rest")
 
     def moves(self) -> int:
         return sum(self.counters[name] for name in ("renames", "slides", "moves_for_zones"))

@@ -19,7 +19,15 @@ from kvstore.sim.world.cache import PageCache
 from kvstore.sim.world.clock import VirtualLoop
 from kvstore.sim.world.file import VirtualFile
 from kvstore.store.store import TABLES
-from kvstore_storage import CHECKED_FORMAT, PREVIOUS_FORMAT, DiskFull, Done, TableChanges, Usage
+from kvstore_storage import (
+    CHECKED_FORMAT,
+    PREVIOUS_FORMAT,
+    DiskFull,
+    Done,
+    TableChanges,
+    Usage,
+    disk_bytes_for,
+)
 from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
 
@@ -29,6 +37,12 @@ _ROWS_A_PAGE = 10
 JOURNAL_BYTES = 256 << 10
 #: `checkpoint_factor` applies to so much of a flush, so that it does not turn a slow disk into a dead one.
 _LONGEST_SCALED_S = 0.01
+
+
+def _size(key: bytes, value: bytes) -> int:
+    """As in LMDB, a large value takes whole pages."""
+    size = len(key) + len(value)
+    return size if size < 2000 else disk_bytes_for(1, size)
 
 
 class _Journaled:
@@ -130,9 +144,7 @@ class VirtualDisk(JournaledDisk):
     def restore(self, image: Image) -> None:
         """Call this while no process runs."""
         self.tables = {name: SortedDict(rows) for name, rows in image.tables.items()}
-        self._used = sum(
-            len(key) + len(value) for rows in image.tables.values() for key, value in rows.items()
-        )
+        self._used = sum(_size(key, value) for rows in image.tables.values() for key, value in rows.items())
         self._file.write(image.journal, 0)
         self._mark, self.format, self._record, self._commit = image.mark, image.format, None, None
         self._journal, self._journaled, self._indexed = self._open_journal(), {}, 0
@@ -192,7 +204,7 @@ class VirtualDisk(JournaledDisk):
             stored[key] = bytes(value)
         else:
             stored[key + b"\0"] = stored.pop(key)
-            self._used += 1
+            self._used += _size(key + b"\0", bytes(value)) - _size(key, bytes(value))
 
     def append(self, changes: Sequence[TableChanges], done: Done) -> None:
         super().append(changes, done)
@@ -267,9 +279,9 @@ class VirtualDisk(JournaledDisk):
                 if not 0 < len(key) <= _LONGEST_KEY:
                     raise ValueError(f"LMDB takes no key of {len(key)} bytes")
                 if (old := table.get(key)) is not None:
-                    self._used -= len(key) + len(old)
+                    self._used -= _size(key, old)
                 if value is not None:
                     table[key] = value
-                    self._used += len(key) + len(value)
+                    self._used += _size(key, value)
                 elif old is not None:
                     del table[key]
