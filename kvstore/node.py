@@ -148,6 +148,7 @@ class Node:
             evictions,
             losses,
             comparer,
+            timekeeping,
             roles,
             leading,
         )

@@ -67,7 +67,7 @@ class Unheard(Message, frozen=True):
 
 
 class AskAfterCall(Message, frozen=True):
-    """It queues behind the request, and its answer behind the reply. So it tells lost from slow."""
+    """It queues behind the request, and its answer behind a large reply. So it tells lost from slow."""
 
     lane: ClassVar[Lane] = Lane.DATA
     number: int
@@ -219,6 +219,7 @@ class Peers:
         self._outbox: dict[tuple[str, str, Lane, int], list[Envelope]] = {}
         self._heard_at: dict[str, str] = {}
         self.handle(AskAfterCall, lambda sender, ask: CallState((sender.id, ask.number) in self._at_work))
+        self.handle(Done, lambda sender, echo: echo)
         _decoders.cache_clear()  # Modules with more messages may have been imported since.
 
     def handle(self, kind: type[M], handler: Callable[[Peer, M], Reply | None]) -> None:
@@ -315,8 +316,13 @@ class Peers:
 
         def told(state: asyncio.Future[CallState]) -> None:
             if wait.number in self._calls and not state.exception() and not state.result().at_work:
-                self._host.counters["calls_found_lost"] += 1
-                self._give_up(wait.number, "the request or its answer was lost", True)
+                # A small reply may still be on the other lane. Whatever answers this comes behind it.
+                echo = self.call(wait.peer, Done(), Done, left_s)
+                echo.add_done_callback(functools.partial(self._host.run, give_up))
+
+        def give_up(echo: asyncio.Future[Done]) -> None:
+            self._host.counters["calls_found_lost"] += wait.number in self._calls
+            self._give_up(wait.number, "the request or its answer was lost", True)
 
         timer = self._host.later(min(left_s, _INQUIRE_EVERY_S), self._ask_after, wait)
         self._calls[wait.number] = call._replace(timer=timer)

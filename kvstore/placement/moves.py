@@ -28,7 +28,9 @@ from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
 from kvstore.slices.commands import LEAP, SetMembers
 from kvstore.slices.comparing import Comparer
+from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
+from kvstore.slices.timekeeping import Timekeeping
 
 log = logging.getLogger("kvstore.slices")
 
@@ -53,11 +55,13 @@ class Mover:
         evictions: Evictions,
         losses: Losses,
         comparer: Comparer,
+        timekeeping: Timekeeping,
         counters: Counter[str],
     ) -> None:
         self._counters = counters
         self._losses = losses
         self._comparer = comparer
+        self._timekeeping = timekeeping
         self._replica = replica
         self._leadership = leadership
         self._settings = settings
@@ -110,7 +114,7 @@ class Mover:
             if not caught_up:
                 return Pause.WAITING
             await self._comparer.check_a_copy(self._replica)
-            if self._replica.leadership is not self._leadership or self._replica.descriptor is not descriptor:
+            if not (await self._timekeeping.tell(self._replica, learner) and self._still_has(descriptor)):
                 return Pause.ACTED
             return await self._set_members((*voters, wanted[learner.id]))
         spare = [
@@ -151,6 +155,9 @@ class Mover:
         if leaver.id == me:
             _ = leadership.hand_over(target.leader) or leadership.hand_over()
             return Pause.WAITING
+        descriptor = self._replica.descriptor
+        if not (await self._timekeeping.confirm(self._replica) and self._still_has(descriptor)):
+            return Pause.WAITING
         self._counters["overdue_voters_removed"] += self.is_overdue(leaver.id)
         if not (leadership.progress[leaver.id].up or self._evictions.is_evicted(leaver.id)):
             self._losses.announce(leaver, rest)
@@ -162,6 +169,10 @@ class Mover:
         log.info("slice %x is to have voters %s and learners %s", replica.id, *names)
         await replica.decide(SetMembers(replica.descriptor.generation, voters, learners))
         return Pause.ACTED
+
+    def _still_has(self, descriptor: Descriptor) -> bool:
+        leads = self._replica.leadership is self._leadership
+        return leads and self._replica.descriptor is descriptor and self._leadership.can_reconfigure
 
     def _safety(self, voters: Iterable[Peer], entries: Mapping[str, RingEntry]) -> int:
         """A silent voter's zone is unknown, and is taken to be its own."""

@@ -28,6 +28,7 @@ from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.timekeeping import Timekeeping
 
 log = logging.getLogger("kvstore.slices")
 
@@ -77,6 +78,7 @@ class Steering:
         evictions: Evictions,
         losses: Losses,
         comparer: Comparer,
+        timekeeping: Timekeeping,
         roles: Roles,
         leading: Leading,
     ) -> None:
@@ -93,6 +95,7 @@ class Steering:
         self._evictions = evictions
         self._losses = losses
         self._comparer = comparer
+        self._timekeeping = timekeeping
 
     def take_over(self, replica: Replica, leadership: Leadership) -> None:
         log.info("leading slice %x in term %d", replica.id, replica.raft.term)
@@ -104,6 +107,7 @@ class Steering:
             self._evictions,
             self._losses,
             self._comparer,
+            self._timekeeping,
             self._host.counters,
         )
         self._host.spawn(self._steer(_Term(replica, leadership, mover)))

@@ -188,7 +188,9 @@ class CopyReceiver:
         for outage in ending.outages:
             self._contents.history.note_outage(outage.span, outage.after_us, outage.until_us)
         state = ReplicaState(ending.descriptor, ending.applied.index, ending.clock_us)
-        state.offset_us = state.wall_lead_us = ending.offset_us
+        offered = replica.known_state
+        state.offset_us = ending.offset_us
+        state.wall_lead_us = offered.wall_lead_us if offered.clock_us else ending.offset_us
         self._caution = 1.0
         self._replicas.install(replica, state, ending.applied)
         replica.raft.acknowledge(ending.applied.index)

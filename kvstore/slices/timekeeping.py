@@ -14,6 +14,8 @@ nothing, so in doubt keys expire late.
 - A leader whose machine was frozen is behind, and cannot know that. So it stamps a deadline only once a
   majority has said, after the write arrived, that it is not ahead. If a majority is ahead the leader catches
   up, and otherwise those that are ahead are overruled. No later majority can then be ahead of the stamp.
+- So that this outlasts a change of voters, a learner is told the time before it gets a vote, and the time is
+  confirmed before a voter is removed.
 
 Users see deadlines as Unix time, which is the slice's time plus its *offset*. When the median of the voters'
 wall clocks has moved, the leader commits a new offset. That changes each `expires_at`, but no key's lifetime.
@@ -24,6 +26,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -31,7 +34,7 @@ from weakref import WeakKeyDictionary
 from kvstore.contents.items import Items
 from kvstore.host import Host
 from kvstore.keys import Natural
-from kvstore.peers import Message, Peers, Reply
+from kvstore.peers import Message, Peer, Peers, Reply, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.slices.commands import SetTime
@@ -114,7 +117,9 @@ class _Term:
 
     def are_close(self, answers: _Answers) -> bool:
         leads = [answer.lead_us for answer in answers.values()]
-        return len(leads) >= self.replica.raft.majority and max(leads) - min(leads) < _CLOSE_US
+        if len(leads) < self.replica.raft.majority or max(leads) - min(leads) > _CLOSE_US:
+            return False
+        return any(answer.has_reading for answer in answers.values())
 
 
 def _median(heard: list[int], voters: int, otherwise: int) -> int:
@@ -154,6 +159,15 @@ class Timekeeping:
                 term.confirming = True
                 self._host.spawn(self._confirm_for_waiters(term))
         return await asyncio.shield(term.next) and term.lasts
+
+    async def tell(self, replica: Replica, learner: Peer) -> bool:
+        """Have a learner that is about to get a vote take the leader's reading. Says whether it did."""
+        ask = AskTime(replica.id, replica.descriptor.generation, replica.now_us(), replica.raft.term, True)
+        with suppress(Unreachable):
+            return (
+                ask.now_us > 0 and (await self._peers.call(learner, ask, TimeIs, _ASK_TIMEOUT_S)).now_us > 0
+            )
+        return False
 
     def skew_s(self) -> float:
         """How far this node's wall clock is ahead of the median of the nodes that it shares slices with."""

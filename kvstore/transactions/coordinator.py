@@ -120,6 +120,8 @@ class Coordinator:
                 reply = await self._wait_until_ready(replica, list(request.operations), give_up_at)
                 if isinstance(reply, Done):
                     reply = await self._commit_in_two_phases(replica, request, give_up_at)
+            if isinstance(reply, Stalled):
+                reply = CONFLICT if self._host.loop.time() >= give_up_at else None
             if isinstance(reply, Judged):
                 counters["transactions_failed" if reply.verdict.failures else "transactions_committed"] += 1
             elif reply == CONFLICT:
@@ -250,11 +252,11 @@ class Coordinator:
                 if not error.maybe_delivered:
                     continue
                 reply = Undecided()
-            if holding and isinstance(reply, Busy | Stalled):
+            if holding and isinstance(reply, Busy):
                 return None
             if isinstance(reply, Busy):
                 await delivery.wait_for_same_target()
-            elif isinstance(reply, Refused):
+            elif isinstance(reply, Refused | Stalled):
                 return reply
             elif isinstance(reply, Judged) and reply.verdict.failures:
                 attempt.verdict = reply.verdict
@@ -275,6 +277,8 @@ class Coordinator:
             footprint = Footprint.of(step.operations)
             with self._queue.claim(home, footprint, holding=bool(attempt)) as claim:
                 if not (turn := await self._queue.turn(home, claim, give_up_at, attempt)):
+                    if turn is None and self._queue.stalled_in_way(home, footprint, attempt):
+                        return Stalled()
                     return None if turn is None else CONFLICT
             if self._admission.meets_damage(footprint.keys):
                 return None

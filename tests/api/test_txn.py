@@ -281,3 +281,20 @@ async def test_conditions_on_deadlines_do_not_count_toward_the_size_of_a_transac
     ]
     padded = body(*conditions * 50) + b" " * ((8 << 20) - len(plain) + over)
     assert (await http.post("/v1/txn", data=io.BytesIO(padded))).status == status
+
+
+async def test_one_token_cannot_take_the_snapshots_that_others_need(ring, connect, tmp_path, monkeypatch):
+    monkeypatch.setattr("kvstore.transactions.barrier.MAX_SNAPSHOTS", 3)
+    monkeypatch.setattr("kvstore.transactions.barrier._MAX_OF_ALL", 7, raising=False)
+    tokens = tmp_path / "tokens.toml"
+    tokens.write_text("".join(f'[[token]]\nname = "{n}"\nsecret = "{n}"\nrole = "read"\n' for n in "abc"))
+    http = await connect(await ring.add(tokens_file=tokens))
+
+    async def take(name):
+        return await http.post(f"/v1/snapshots?prefix={name}", headers={"Authorization": f"Bearer {name}"})
+
+    snapshot = (await (await take("a")).json())["snapshot"]
+    statuses = [(await take(name)).status for name in "aaabbbbcc"]
+    assert statuses == [201, 201, 429, 201, 201, 201, 429, 201, 429]
+    assert (await http.delete(f"/v1/snapshots/{snapshot}", headers={"Authorization": "Bearer a"})).ok
+    assert (await take("a")).status == 201

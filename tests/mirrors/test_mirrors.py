@@ -165,3 +165,21 @@ def test_a_node_becomes_a_gateway_and_a_holder_again_among_many_gateways():
             assert await ring.keys(gateway) == keys
             assert (await ring.ask(gateway, lambda node: node.database.count(Span())))[0] == 100
         assert not any(list(machine.node.replicas) for machine in ring.machines[4:])
+
+
+def test_a_linearizable_read_shows_a_deadline_as_the_replicas_do_after_the_clocks_are_set():
+    """Or no condition on it could hold."""
+
+    @story()
+    async def _(ring):
+        mirror, keys = await mirrored(ring)
+        await ring.put(mirror, keys[3], b"v", ttl_us=10**9)
+        await asyncio.sleep(1)
+        for machine in ring.machines:
+            machine.process.skew_us = 3600 * 10**6
+        await asyncio.sleep(3)
+        shown = [
+            (await scan(ring, via), await ring.ask(via, lambda node: node.database.batch([*map(Get, keys)])))
+            for via in (mirror, ring.machines[0])
+        ]
+        assert shown[0] == shown[1]

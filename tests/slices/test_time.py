@@ -1,14 +1,17 @@
 """A `ttl` is elapsed time, whatever the wall clocks do."""
 
 import asyncio
+from contextlib import suppress
+from functools import partial
 
 import pytest
 
 from kvstore.keys import Span
-from kvstore.operations import Put, Scan
+from kvstore.operations import Failure, Put, Scan, Touch
 from kvstore.sim.world.network import EPOCH_US
 from kvstore.slices.commands import SetMembers
 from tests.story import story
+from tests.transactions.stories import transact
 
 HOUR_US = 3600 * 10**6
 
@@ -176,3 +179,128 @@ def test_clocks_set_back_in_a_short_outage_cost_no_more_than_the_outage():
             ring.restart(machine)
         await asyncio.sleep(began_at + 80 - ring.clock.now)
         assert await item(ring, b"k") is None
+
+
+async def freeze(ring, machine, seconds):
+    machine.process.loop.pause(clock_stops=True)
+    await asyncio.sleep(seconds)
+    machine.process.loop.resume()
+
+
+async def lifetime_s(ring, via, write, then=None):
+    """From when the write that was acknowledged was sent, until `k` is gone."""
+    async with asyncio.timeout(120):
+        while True:
+            sent_at = ring.clock.now
+            with suppress(Failure):
+                await write()
+                break
+            await asyncio.sleep(0.01)
+        if then:
+            await then()
+        while True:
+            with suppress(Failure):
+                if await ring.get(via, b"k") is None:
+                    return ring.clock.now - sent_at
+            await asyncio.sleep(0.1)
+
+
+@pytest.mark.parametrize("how", ["put", "touch", "transaction"])
+def test_a_leader_that_wakes_from_a_freeze_gives_no_key_a_shorter_ttl(how):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, (other, down) = ring.leader(), ring.followers()
+        await ring.put(leader, b"k", b"v")
+        ring.crash(down, silently=True)
+        await asyncio.sleep(5)
+        await freeze(ring, leader, 60)
+        write = Touch(b"k", 10**7) if how == "touch" else Put(b"k", b"v", ttl_us=10**7)
+        send = partial(transact, ring, write, via=other) if how == "transaction" else None
+        assert 10 <= await lifetime_s(ring, other, send or partial(ring.write, other, write)) < 11
+
+
+@pytest.mark.parametrize("then_loses", ["nobody", "the leader", "the other"])
+def test_a_voter_that_ran_on_through_the_leaders_freeze_does_not_shorten_later_ttls(then_loses):
+    """The one that confirms the woken leader has restarted, and so cannot tell that it is behind."""
+
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, (other, apart) = ring.leader(), ring.followers()
+        ring.isolate(apart)
+        ring.restart(other)
+        await freeze(ring, leader, 60)
+
+        async def rejoin():
+            if victim := {"the leader": leader, "the other": other}.get(then_loses):
+                ring.crash(victim)
+            ring.heal()
+
+        put = partial(ring.put, leader, b"k", b"v", ttl_us=20 * 10**6)
+        assert 20 <= await lifetime_s(ring, apart, put, rejoin) < 22
+
+
+def test_two_fast_clocks_of_five_expire_nothing_early():
+    @story(replicas=5)
+    async def _(ring):
+        await ring.grow(5)
+        began_at = await put_with_ttl(ring, b"k", 30)
+        await asyncio.sleep(2)
+        for machine in ring.machines:
+            ring.crash(machine)
+        for machine in ring.machines[:2]:
+            machine.process.skew_us = 8 * HOUR_US
+        for group in (ring.machines[:3], ring.machines[3:]):
+            for machine in group:
+                ring.restart(machine)
+            await asyncio.sleep(5)
+        await expires_after(ring, b"k", began_at, 30)
+
+
+def test_new_voters_go_by_the_slices_time_and_not_by_their_wall_clocks():
+    @story(steer_every_s=0.2, target_stands_s=0.0)
+    async def _(ring):
+        await ring.grow(1)
+        began_at = await put_with_ttl(ring, b"k", 30)
+        for _ in range(2):
+            ring.add().process.skew_us = HOUR_US
+        await ring.until(lambda: len(ring.replica(ring.machines[0]).raft.voters) == 3)
+        await asyncio.sleep(0.05)
+        ring.remove(ring.machines[0])
+        await expires_after(ring, b"k", began_at, 30)
+
+
+async def halves_apart(ring, by_us):
+    await ring.grow(3)
+    mover = ring.followers()[0]
+    await ring.move(mover, b"m")
+    await ring.settle()
+    replica = ring.replica(ring.leader(b"a"), b"a")
+    replica.time.hear(replica.now_us() + by_us)
+    await asyncio.sleep(2)
+    return mover
+
+
+def test_a_merge_of_halves_whose_times_differ_a_little_shortens_no_ttl():
+    @story()
+    async def _(ring):
+        mover = await halves_apart(ring, 200_000)
+        began_at = await put_with_ttl(ring, b"z", 10)
+        await ring.move(mover, b"")
+        assert len((await ring.settle())["slices"]) == 1
+        await asyncio.sleep(began_at + 9.95 - ring.clock.now)
+        assert await item(ring, b"z") is not None
+
+
+def test_halves_of_different_times_with_many_deadlines_count_as_settled(monkeypatch):
+    monkeypatch.setattr("kvstore.placement.merges._MOST_DEADLINES", 5)
+
+    @story()
+    async def _(ring):
+        mover = await halves_apart(ring, 200_000)
+        for number in range(6):
+            await put_with_ttl(ring, b"a%d" % number, 40)
+        await ring.move(mover, b"")
+        assert len((await ring.settle(20))["slices"]) == 2
+        await ring.until(lambda: ring.counters["merges"])

@@ -138,3 +138,15 @@ def test_a_page_of_small_rows_with_checksums_is_read_in_one_step():
     machine.flush()
     assert not machine.store.lacks_checksums
     assert len(items.page(Scan(Span(), 5000), Span(), 0).rows) == 5000
+
+
+def test_a_commit_that_finds_no_room_is_logged_once(caplog):
+    async def wait():
+        await asyncio.sleep(3)
+
+    machine = Machine()
+    machine.disk.full = True
+    machine.store.tables["items"].put(b"k", b"v")
+    machine.store.flush(everything=True)
+    machine.clock.run(wait())
+    assert caplog.text.count("the virtual disk is full; nothing is stored until there is room") == 1

@@ -173,3 +173,21 @@ def test_open_snapshots_are_limited():
         assert saved_bytes(ring) < 1000  # They share one record, which says that the key was absent.
         await renew(ring, snapshots[0], 0)
         assert await contents_of(ring, await take(ring)) == {b"k": b""}
+
+
+def test_the_limit_on_saved_records_holds_while_other_snapshots_come_and_go():
+    @story(saved_bytes=100_000, chunk_rows=4)
+    async def _(ring):
+        await ring.grow(1)
+        await ring.load(4000)
+        await take(ring, Span.of_prefix(b"k"), 3600)
+
+        async def come_and_go():
+            while True:
+                await renew(ring, await take(ring, Span.of_prefix(b"other")), 0)
+                await asyncio.sleep(0.5)
+
+        background(come_and_go())
+        await ring.load(4000)
+        await ring.until(lambda: ring.machines[0].node.contents.saved.size <= 100_000, within_s=40)
+        assert ring.counters["snapshots_dropped_for_room"] == 1
