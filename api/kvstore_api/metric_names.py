@@ -64,7 +64,7 @@ COUNTERS = {
     "replicas_ended": "Replicas dropped here because their slice moved or merged",
     "replicas_given_up": "Replicas emptied here to be copied anew",
     "replicas_superseded_by_snapshot": "Outdated replicas here that gave way to another slice's copy",
-    "replicas_kept_for_recovery": "Times that a replica was kept because its successors' majority is lost",
+    "replicas_kept_for_recovery": "Times that an outdated replica was kept because no newer one answered",
     "replicas_left_behind": "Replicas that were dropped because they had missed a recovery",
     "frozen_replicas_kept": "Times that a frozen replica was kept because a merge may still need it",
     "frozen_replicas_skipped_ahead": "Frozen replicas here that caught up without a copy of their keys",
@@ -76,6 +76,7 @@ COUNTERS = {
     "snapshots_broken": "Copies of a slice that ended before the receiver had stored them",
     "snapshots_refused_for_overlap": "Copies refused here because another replica still held those keys",
     "snapshots_refused_for_room": "Copies refused here for want of disk space",
+    "copies_that_overflowed": "Copies that filled this node before they were whole",
     "copies_resumed": "Interrupted copies of a slice that went on where they had stopped",
     "copies_narrowed": "Copies that went on with fewer keys after their slice split",
     # Placement.
@@ -101,10 +102,13 @@ COUNTERS = {
     # Time.
     "expiry_entries": "Log entries that removed expired keys",
     "clock_steps": "Times that most wall clocks of a slice were found to have been set",
+    "leaders_times_put_forward": "Times that a leader here found most voters' time ahead of its own",
+    "readings_overruled": "Times that a replica here had to take its leader's time",
     "times_resumed": "Times that a slice restarted its clock after all its replicas were down",
     "gaps_in_the_steady_clock": "Freezes of this machine that its peers' clocks revealed",
     # Requests.
     "forwards": "Messages that carried clients' requests on to another node",
+    "requests_relayed": "Requests passed on to a leader that their sender could not reach",
     "gets_sharing_a_message": "Forwarded gets that travelled with another",
     "proposals_sharing_an_entry": "Groups of writes that went into the log with another",
     "late_requests_awaited": "Times that a slow forwarded request was waited for and not sent again",

@@ -198,10 +198,11 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     watching.cancel()
 
     if plan.ending == "disaster":
-        await Disaster(cluster, faults, witness, own_random()).run()
+        await Disaster(cluster, faults, durability, own_random()).run()
     elif plan.ending:
         trials, traps = Trials(cluster, workload.keys, own_random()), Traps(cluster, durability, own_random())
         await (trials if plan.ending in TRIALS else traps).run(plan.ending)
+    if plan.ending:
         await _check_settled(cluster, witness, None)
 
 
@@ -211,7 +212,7 @@ async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | 
     while True:
         view = await cluster.settle()
         try:
-            items = witness.check_settled()
+            items = witness.check_settled() if witness.durability.promised else witness.check_replicas()
             if view["upgrade"]:
                 raise Violation(f"every node is upgraded, and yet the upgrade is unfinished: {view}")
             if watcher and not watcher.mirrors(items):

@@ -10,6 +10,7 @@ certain plan is tried only on the seeds that have it.
 
 import json
 import multiprocessing
+import re
 import sys
 from pathlib import Path
 
@@ -19,23 +20,30 @@ from kvstore.admin.survivors import Survivors
 from kvstore.client.layers import lock
 from kvstore.client.transactions import Run
 from kvstore.contents.answers import Answers
+from kvstore.contents.items import Items
 from kvstore.contents.locks import Locks, Prepared
+from kvstore.keys import EVERYTHING
 from kvstore.mirrors.mirror import Mirror
 from kvstore.peers import Unreachable
 from kvstore.placement import merges, splits
 from kvstore.raft import leadership
 from kvstore.raft.raft import Raft
-from kvstore.serving.forwarding import Delivery
+from kvstore.release import PROTOCOL
+from kvstore.serving.forwarding import Delivery, Forwarder
+from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.writes import Writer
 from kvstore.sim.run import plan_of, run_seed
 from kvstore.slices import copy_sender, locking, state_machine
 from kvstore.slices.comparing import Comparer
+from kvstore.slices.dropping import Dropper
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.timekeeping import Timekeeping
 from kvstore.steady import SteadyClock
 from kvstore.transactions.decisions import Decisions
+from kvstore.transactions.messages import AskReady, Stalled
 from kvstore_storage.journal import Journal
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")
@@ -120,9 +128,8 @@ def refounding_part_of_a_slice(patch):
     patch(Survivors, "objection_to_founding", lenient)
 
 
-def dropping_a_last_copy_in_a_recovery(patch):
-    patch("kvstore.slices.replicas.lacks_majority", lambda voters, lost: False)
-    patch(Replica, "_short_of_removal", lambda replica, committed: committed)
+def giving_up_keys_on_a_descriptor_alone(patch):
+    patch(Dropper, "has_word", lambda dropper, replica, for_good: True)
 
 
 def taking_a_write_of_any_age(patch):
@@ -216,49 +223,94 @@ def guarding_by_the_clock_alone(patch):
     patch(Run, "require", lambda run, key, version, failure: None)
 
 
-def promoting_an_unchecked_copy(patch):
+def copying_rows_unchecked(patch):
     async def trustingly(comparer, replica):
         pass
 
     patch(Comparer, "check_a_copy", trustingly)
+    patch(Items, "check", lambda items, rows: rows)
 
 
-BUGS = {
-    bug.__name__: bug
-    for bug in (
-        answering_before_the_flush,
-        reading_without_the_read_index,
-        voting_twice,
-        merging_before_every_replica_froze,
-        dropping_a_copy_early,
-        missing_writes_behind_a_copy,
-        applying_a_retry_twice,
-        mixing_up_the_answers_of_a_shared_entry,
-        reshaping_before_the_right_half_stands,
-        refounding_part_of_a_slice,
-        dropping_a_last_copy_in_a_recovery,
-        taking_a_write_of_any_age,
-        giving_up_on_a_late_request,
-        leading_with_a_slow_disk,
-        copying_again_from_the_start,
-        locking_only_what_is_written,
-        locking_no_ranges,
-        forgetting_a_decision_early,
-        leaving_locks_behind_in_a_split,
-        taking_a_snapshot_without_a_barrier,
-        expiring_a_locked_key,
-        reading_a_mirror_without_asking,
-        holding_a_lock_past_its_ttl,
-        guarding_by_the_clock_alone,
-        promoting_an_unchecked_copy,
-        voiding_appends_beside_a_checkpoint,
-    )
+def stamping_an_unconfirmed_time(patch):
+    async def at_once(timekeeping, replica):
+        return bool(replica.leadership)
+
+    patch(Timekeeping, "confirm", at_once)
+    patch(Timekeeping, "_judge", take_the_latest)
+
+
+def take_the_latest(timekeeping, term, answers):
+    term.replica.time.lead_us = max(each.lead_us for each in (term.replica.time, *answers.values()))
+
+
+def founding_by_the_wall_clock(patch):
+    found = Replicas.found
+
+    def forgetfully(replicas, spans=(EVERYTHING,), generation=1, least_us=0):
+        for replica in replicas:
+            if not replica.whole:
+                replica.state.clock_us = replica.state.wall_lead_us = 0
+        found(replicas, spans, generation)
+
+    patch(Replicas, "found", forgetfully)
+
+
+def relaying_nothing(patch):
+    patch(Forwarder, "unreached_by_way_of", lambda forwarder, peer, descriptor: [])
+
+
+def holding_locks_for_a_dead_slice(patch):
+    patch(AskReady, "since", PROTOCOL + 1)
+    patch(Stalled, "since", PROTOCOL + 1)
+    patch(LockQueue, "stalled_in_way", lambda queue, replica, footprint, attempt=b"": None)
+
+
+LOST = "only .* have it on disk|gave up the last whole copy"
+DIVERGED = "were both applied|replicas of .* differ|applied after a later version"
+NOT_LINEARIZABLE = "is not linearizable|was written twice"
+NOT_SERIALIZABLE = "not strictly serializable"
+TORN = "of its writes to .* these were applied|was told the versions|was added to"
+NOT_SERVED = "were a healthy majority"
+#: What the violation must say. Any other, or a crash, may come from a patch that no longer fits the code.
+EXPECTED = {
+    answering_before_the_flush: LOST,
+    reading_without_the_read_index: f"{NOT_LINEARIZABLE}|{NOT_SERIALIZABLE}",
+    voting_twice: "elected two leaders",
+    merging_before_every_replica_froze: f"{LOST}|{DIVERGED}|which is not frozen here",
+    dropping_a_copy_early: f"{LOST}|{DIVERGED}|a scan of|was counted as|a stale read missed",
+    missing_writes_behind_a_copy: f"{LOST}|{DIVERGED}",
+    applying_a_retry_twice: f"{NOT_LINEARIZABLE}|{TORN}",
+    mixing_up_the_answers_of_a_shared_entry: f"{NOT_LINEARIZABLE}|{TORN}",
+    reshaping_before_the_right_half_stands: f"{LOST}|did not settle",
+    refounding_part_of_a_slice: f"{LOST}|recovery lost",
+    giving_up_keys_on_a_descriptor_alone: "gave up the last whole copy|recovery lost",
+    taking_a_write_of_any_age: "woke, .* went back",
+    giving_up_on_a_late_request: "one write took|a request failed, though",
+    leading_with_a_slow_disk: "is slow, with flushes",
+    copying_again_from_the_start: "still had no whole copy",
+    locking_only_what_is_written: NOT_SERIALIZABLE,
+    locking_no_ranges: NOT_SERIALIZABLE,
+    forgetting_a_decision_early: TORN,
+    leaving_locks_behind_in_a_split: f"{TORN}|{NOT_SERIALIZABLE}|{DIVERGED}",
+    taking_a_snapshot_without_a_barrier: f"{NOT_SERIALIZABLE}|snapshot .* has",
+    expiring_a_locked_key: "expired while a transaction had it locked",
+    reading_a_mirror_without_asking: f"{NOT_LINEARIZABLE}|{NOT_SERIALIZABLE}",
+    holding_a_lock_past_its_ttl: "the lock went to .* while",
+    guarding_by_the_clock_alone: "wrote after the lock had passed on",
+    copying_rows_unchecked: "not the last changes that were applied|damage was not mended",
+    voiding_appends_beside_a_checkpoint: LOST,
+    stamping_an_unconfirmed_time: "expired early|the lock went to .* while",
+    founding_by_the_wall_clock: "did not raise the versions",
+    relaying_nothing: NOT_SERVED,
+    holding_locks_for_a_dead_slice: NOT_SERVED,
 }
+BUGS = {bug.__name__: bug for bug in EXPECTED}
 ENDINGS = {
-    promoting_an_unchecked_copy: "lose_a_row",
+    copying_rows_unchecked: "lose_a_row",
     reshaping_before_the_right_half_stands: "split_with_two_laggards",
     refounding_part_of_a_slice: "disaster",
-    dropping_a_last_copy_in_a_recovery: "disaster",
+    giving_up_keys_on_a_descriptor_alone: "disaster",
+    founding_by_the_wall_clock: "disaster",
     taking_a_write_of_any_age: "sleep_over_a_write",
     giving_up_on_a_late_request: "all_disks_slow",
     leading_with_a_slow_disk: "one_disk_slow",
@@ -279,6 +331,8 @@ def is_promising(bug, plan):
         return False
     if bug in ENDINGS:
         return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
+    if bug in (relaying_nothing, holding_locks_for_a_dead_slice):
+        return plan.transacts and plan.lasting and plan.nodes >= 3
     if bug in OF_TRANSACTIONS:
         return plan.transacts and not (plan.lasting or plan.ending)
     if bug in (holding_a_lock_past_its_ttl, guarding_by_the_clock_alone):
@@ -292,10 +346,14 @@ def violation_with(bug, seed):
         return run_seed(seed).violation
 
 
+def is_caught(bug, violation):
+    return bool(violation and re.search(EXPECTED[BUGS[bug]], violation))
+
+
 def first_catch(bug):
     seeds = [seed for seed in range(MOST_SEEDS) if is_promising(BUGS[bug], plan_of(seed))]
     for tried, seed in enumerate(seeds, 1):
-        if violation := violation_with(bug, seed):
+        if is_caught(bug, violation := violation_with(bug, seed)):
             return bug, seed, f"{tried} tried: {violation.strip().splitlines()[-1][:200]}"
     return bug, None, "not caught"
 

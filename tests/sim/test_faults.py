@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from kvstore.sim.run import run_seed
-from tests.sim.planted import BUGS, FIRST_SEEDS, violation_with
+from tests.sim.planted import BUGS, FIRST_SEEDS, is_caught, violation_with
 
 
 def test_seeds_pass_and_reach_the_rare_paths():
@@ -44,5 +44,8 @@ def test_a_seed_replays_exactly_with_its_log_or_without(capsys):
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug):
     seed = json.loads(FIRST_SEEDS.read_text())[bug]
-    assert violation_with(bug, seed), f"the seeds have shifted: run `python -m tests.sim.planted {bug}`"
+    violation = violation_with(bug, seed)
+    assert is_caught(bug, violation), (
+        f"{violation}; if seeds have shifted, run `python -m tests.sim.planted {bug}`"
+    )
     assert seed < 20 or run_seed(seed).violation is None  # The first ones have their own test.

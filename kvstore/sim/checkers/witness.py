@@ -76,8 +76,8 @@ class Witness:
             if descriptor.span.start != start or any(each.descriptor != descriptor for each in holders):
                 raise Violation(f"the slices do not tile the keys at {start!r}")
             rows = [_rows_of(node, descriptor.span) for node in nodes if node.replicas.at(start)]
-            if any(each != rows[0] for each in rows):
-                raise Violation(f"the replicas of {descriptor} differ")
+            if odd := [name for name in rows[0] if any(each[name] != rows[0][name] for each in rows)]:
+                raise Violation(f"the replicas of {descriptor.span} differ in {odd}")
             if left := [name for name in ("prepared", "decisions", "pins", "saved") if rows[0][name]]:
                 raise Violation(f"{descriptor.span} has rows left over in {left}")
             items += [item_of(*row) for row in rows[0]["items"]]

@@ -9,8 +9,8 @@ from random import Random
 from kvstore.admin.recovery import Order
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure, Item, Put, Scan, item_of
+from kvstore.sim.checkers.durability import Durability
 from kvstore.sim.checkers.mirrors import wait_for_mirrors
-from kvstore.sim.checkers.witness import Witness
 from kvstore.sim.faults.faults import Faults
 from kvstore.sim.faults.moments import Moment, report_moments
 from kvstore.sim.violation import Violation
@@ -28,11 +28,10 @@ _HOUR_US = 3600 * 10**6
 class Disaster:
     """Starts on a settled ring. Whatever a surviving member of a key's slice holds must come back."""
 
-    def __init__(self, cluster: Cluster, faults: Faults, witness: Witness, random: Random) -> None:
+    def __init__(self, cluster: Cluster, faults: Faults, durability: Durability, random: Random) -> None:
         self._cluster = cluster
         self._faults = faults
-        self._witness = witness
-        self._durability = witness.durability
+        self._durability = durability
         self._random = random
 
     async def run(self) -> None:
@@ -87,8 +86,6 @@ class Disaster:
         await self._check_writes(found)
         await asyncio.sleep(8)  # For a mirror to hear that what it has seen is undone.
         await wait_for_mirrors(cluster)
-        await cluster.settle()
-        self._witness.check_replicas()
 
     async def _check_writes(self, found: dict[bytes, int]) -> None:
         """A transaction across the recovered ring applies whole, and raises every version."""
