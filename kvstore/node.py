@@ -118,7 +118,7 @@ class Node:
         )
         self.routes = routes = RouteCache(host, peers, membership, replicas)
         copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
-        dropper = Dropper(host, peers, contents, replicas, routes)
+        dropper = Dropper(host, peers, store, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas, dropper)
         self._timekeeping = timekeeping = Timekeeping(host, peers, store, items, replicas)
         self._scrubber = scrubber = Scrubber(host, settings, store, contents)
@@ -223,6 +223,7 @@ class Node:
             *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
         ):
             part.listen()
+        peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.
         self._ticking = (
             *(contents, replicas, copy_sender, history, timekeeping, mender, sweeper, expiry, forgetting),
             *(dropper, routes, traffic, subscriptions, follower, participant, decisions, unpinning, store),

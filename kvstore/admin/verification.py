@@ -37,6 +37,7 @@ class Verified(Message, frozen=True):
     records: int
     replicas: int
     problems: list[str]
+    awaits_copy: bool = False
 
 
 @dataclass
@@ -88,6 +89,7 @@ class Verification:
                 problems.append(f"{node.address} was not checked: it does not answer")
         left = EVERYTHING.without(span for answer in answers for span in answer.compared)
         copying = any(not replica.whole for node in census.nodes.values() for replica in node.replicas)
+        copying |= any(answer.awaits_copy for answer in answers)
         # Where something is wrong already, a slice without a leader may stay so.
         awaited = (left or copying) and not problems
         return {
@@ -115,7 +117,8 @@ class Verification:
                     busy, job.comparing = True, self._host.spawn(self._compare(job, replica))
                     break
         records, replicas = (now - before for now, before in zip(counted, job.counted_before, strict=True))
-        return Verified(busy, job.compared, records, replicas, job.problems + self._mender.stubborn)
+        problems = job.problems + self._mender.stubborn
+        return Verified(busy, job.compared, records, replicas, problems, self._mender.awaits_copy)
 
     async def _compare(self, job: _Job, replica: Replica) -> None:
         span = replica.descriptor.span

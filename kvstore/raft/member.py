@@ -31,6 +31,9 @@ class Environment(Protocol):
 
     def can_lead(self) -> bool: ...
 
+    def may_stand(self) -> bool:
+        """One that cannot lead may still have the only log that can win, and then hands over."""
+
     def wants_copy(self) -> bool:
         """Whether the owner cannot go on from its state, though that is whole."""
 

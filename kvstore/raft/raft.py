@@ -114,7 +114,7 @@ class Raft(Member):
 
     def campaign(self, pre: bool = True) -> None:
         self.follow("")
-        if not (self.whole and self.me in self.voters and self.environment.can_lead()):
+        if not (self.whole and self.me in self.voters and self.environment.may_stand()):
             return
         if pre:
             # Asking again is harmless, so it need not wait long.

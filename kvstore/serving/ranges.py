@@ -117,7 +117,9 @@ class Ranges:
 
     async def _spread(self, span: Span, job: RangeJob) -> _JobReport:
         route = self._routes.find(Point(span.start))
-        if route and route.descriptor.span.covers(span):
+        # A branch that goes to a silent node would leave a delete in doubt.
+        doubted = self._forwarder.suspects_among(entry.peer for entry in self._membership.ring.known())
+        if doubted or (route and route.descriptor.span.covers(span)):
             return await self._work([span], job)
         total, timeout_s = _JobReport(), _TURN_S + 2 * self._settings.request_timeout_s
         try:

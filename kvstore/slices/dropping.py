@@ -12,8 +12,8 @@ A replica gives its keys up for one of two reasons:
 - Its slice's leader offers a copy to overwrite it, because the log cannot catch it up, or because its rows
   are wrong. See `copy_receiver`.
 
-No two replicas can give up for each other. In the first case the holder is strictly newer. In the second it
-takes a leader's offer in the present term, and no replica accepts one while it leads.
+No two replicas can give up for each other: the holder is strictly newer, or it leads, and no replica gives up
+while it leads.
 
 The one exception is an operator's `--refound`, which ends replicas of its own node and keeps their keys.
 """
@@ -36,6 +36,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
+from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.slices")
 
@@ -55,7 +56,8 @@ class AskHeld(Message, frozen=True):
     #: A check that began for this inquiry answers all its repeats.
     inquiry: int
     span: Span
-    least: _Age
+    #: The holder must be newer than this, or else lead and be as new.
+    age: _Age
 
 
 class Held(Message, frozen=True):
@@ -83,15 +85,22 @@ class Dropper:
     """Both sides of `AskHeld`. It ends the retired replicas."""
 
     def __init__(
-        self, host: Host, peers: Peers, contents: Contents, replicas: Replicas, routes: RouteCache
+        self,
+        host: Host,
+        peers: Peers,
+        store: Store,
+        contents: Contents,
+        replicas: Replicas,
+        routes: RouteCache,
     ) -> None:
         self._host = host
         self._peers = peers
+        self._store = store
         self._contents = contents
         self._replicas = replicas
         self._routes = routes
         self._inquiries: WeakKeyDictionary[Replica, _Inquiry] = WeakKeyDictionary()
-        self._checks: dict[tuple[int, int, Span], asyncio.Task[bool]] = {}
+        self._checks: dict[tuple[int, int, Span], asyncio.Task[float]] = {}
 
     def listen(self) -> None:
         self._peers.handle(AskHeld, self._answer)
@@ -138,8 +147,8 @@ class Dropper:
     async def _first_unheld(self, replica: Replica, inquiry: _Inquiry) -> Span | None:
         state = replica.known_state
         generation, rest = state.descriptor.generation, state.descriptor.span
-        least = (generation + 1, 0) if inquiry.for_good else (generation, state.applied)
-        while held := await self._ask_voters(inquiry, AskHeld(inquiry.name, rest, least)):
+        age = (generation + 1, 0) if inquiry.for_good else (generation, state.applied)
+        while held := await self._ask_voters(inquiry, AskHeld(inquiry.name, rest, age)):
             if (left := rest.beyond(held)) is None:
                 return None
             rest = left
@@ -168,29 +177,37 @@ class Dropper:
     async def _answer(self, sender: Peer, ask: AskHeld) -> Message:
         if replica := self._holder(ask):
             span = ask.span & replica.descriptor.span
-            if (check := self._checks.get(name := (ask.inquiry, replica.id, span))) is None:
+            check = self._checks.get(name := (ask.inquiry, replica.id, span))
+            if check is None or (check.done() and check.result() < self._peers.clock.now()):
                 if len(self._checks) >= _MAX_CHECKS:
                     self._checks.pop(next(iter(self._checks))).cancel()
-                check = self._checks[name] = self._host.spawn(self._is_sound(span))
+                check = self._checks[name] = self._host.spawn(self._check(span))
             await asyncio.wait([check], timeout=_ASK_TIMEOUT_S / 4)
             if not check.done():
                 return Held(None)
-            if check.cancelled() or not check.result():
-                self._checks.pop(name, None)  # By the next question it may have been mended.
-            elif self._holder(ask) is replica and replica.descriptor.span.covers(span):
+            if (
+                not check.cancelled()
+                and check.result()
+                and self._holder(ask) is replica
+                and replica.descriptor.span.covers(span)
+            ):
                 return Held(span)
         return self._routes.describe(Point(ask.span.start))
 
     def _holder(self, ask: AskHeld) -> Replica | None:
         replica = self._replicas.at(ask.span.start)
-        if replica is None or not replica.whole or replica.stuck or replica.wants_copy():
+        if replica is None or not replica.whole or replica.stuck or replica.unsound or self._store.damage:
             return None
-        return replica if (replica.descriptor.generation, replica.known_state.applied) >= ask.least else None
+        age = replica.descriptor.generation, replica.known_state.applied
+        return replica if age > ask.age or (age == ask.age and replica.leadership) else None
 
-    async def _is_sound(self, span: Span) -> bool:
+    async def _check(self, span: Span) -> float:
+        """Until when the rows count as sound, or zero. The giver may have to wait for other parts' checks."""
+        began_at = self._peers.clock.now()
         try:
             for _ in self._contents.check(span):
                 await asyncio.sleep(0.002)
         except Damaged:
-            return False
-        return True
+            return 0.0
+        now = self._peers.clock.now()
+        return now + _PRESENT_S + 10 * (now - began_at)

@@ -44,8 +44,6 @@ class AskRows(Message, frozen=True):
     clock_us: Natural
     #: If not, as from release 0.2, the answer must have all the rows as they were at `applied`, or none.
     takes_any: bool = False
-    #: The asker's own account of the rows is in doubt, so the answer must have been held against another.
-    checked: bool = False
 
 
 class RowsAre(DataMessage, frozen=True):
@@ -70,7 +68,7 @@ class Fetcher:
     def listen(self) -> None:
         self._peers.handle(AskRows, self._answer)
 
-    async def fetch(self, replica: Replica, name: KeyedName, rows: Span, checked: bool) -> list[Row] | None:
+    async def fetch(self, replica: Replica, name: KeyedName, rows: Span) -> list[Row] | None:
         """All of `rows`, right but for those that change here meanwhile. None if nobody can supply them."""
         found: list[Row] = []
         rest: Span | None = rows
@@ -78,19 +76,17 @@ class Fetcher:
             if sum([len(key) + len(value) for key, value in found]) > _MOST_BYTES:
                 replica.unsound = True
                 return None
-            if (part := await self._fetch_part(replica, name, rest, checked)) is None:
+            if (part := await self._fetch_part(replica, name, rest)) is None:
                 return None
             found, rest = found + (part.rows or []), part.rest
         return found
 
-    async def _fetch_part(
-        self, replica: Replica, name: KeyedName, rows: Span, checked: bool
-    ) -> RowsAre | None:
+    async def _fetch_part(self, replica: Replica, name: KeyedName, rows: Span) -> RowsAre | None:
         revision, outrun = replica.revision, False
         for peer in self._likeliest_first(replica):
             state = replica.known_state
             generation, applied = state.descriptor.generation, state.applied
-            ask = AskRows(replica.id, generation, name, rows, applied, state.clock_us, True, checked)
+            ask = AskRows(replica.id, generation, name, rows, applied, state.clock_us, takes_any=True)
             try:
                 answer = await self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, _INQUIRE_AFTER_S)
             except Unreachable:
@@ -144,11 +140,12 @@ class Fetcher:
         with suppress(Damaged):
             changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.clock_us)
             rows, rest = keyed.table.scan(ask.rows, _PART_ROWS, _PART_BYTES)
-            try:
-                keyed.check(passed := ask.rows.before(rest))
-            except Damaged:  # A damaged row nearby must not keep two replicas from mending each other.
-                if ask.checked or any(map(passed.overlaps, keyed.table.stored.distrusted)):
-                    raise
+            with suppress(
+                Damaged
+            ):  # A damaged row nearby must not keep two replicas from mending each other.
+                keyed.check(ask.rows.before(rest))
+            if keyed.table.stored.distrusted:
+                return RowsAre()
             if ask.takes_any or not (changed or rest or state.applied < ask.applied):
                 return RowsAre(rows, changed, state.applied, state.clock_us, rest)
             return RowsAre(changed=changed)

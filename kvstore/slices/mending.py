@@ -3,6 +3,9 @@
 For a table of keys' data, `fetching` gets the rows from another replica, or else has the replica ask for a
 copy. If neither can be had, the rows stay as they are, and so do the errors.
 
+A write that the disk has lost always takes a copy. The replica could not see the loss at once, and may have
+built on it: by an add, or by failing a transaction's condition that held on the others.
+
 Nothing else needs another node. The log keeps what follows its last applied entry without a gap, and the
 replica turns forgetful. History is declared lost. The indexes are made again from the items.
 """
@@ -58,9 +61,12 @@ class Mender:
 
     @property
     def busy(self) -> bool:
-        return len(self._store.damage) > len(self.stubborn) or any(
-            each.log_damaged or _awaits_copy(each) for each in self._replicas
-        )
+        untried = not self.awaits_copy and len(self._store.damage) > len(self.stubborn)
+        return untried or any(each.log_damaged for each in self._replicas)
+
+    @property
+    def awaits_copy(self) -> bool:
+        return any(map(_awaits_copy, self._replicas))
 
     def tick(self) -> None:
         if (self._store.damage or self.busy) and (self._working is None or self._working.done()):
@@ -73,7 +79,7 @@ class Mender:
             damage = self._store.tables[name].stored.examine(near)
             if damage and (name, damage.span) not in stubborn and not await self._mend(damage):
                 unmended = True
-                if not any(map(_awaits_copy, self._replicas)):
+                if not self.awaits_copy:
                     stubborn[name, damage.span] = problem = _in_words(damage)
                     if problem not in self.stubborn:
                         log.error("%s", problem)
@@ -91,8 +97,8 @@ class Mender:
     async def _mend(self, damage: Damage) -> bool:
         name = next((each for each in self._contents.by_key if each == damage.table), None)
         # An account that is made anew forgets what else it could have shown, so that is only done if need be.
-        restored = name is None or self._has_other_replicas(name, damage.span)
-        if name and not await self._restore(name, damage):
+        restored = name is None or (damage.rows and self._has_other_replicas(name, damage.span))
+        if name and not (await self._restore(name, damage) if damage.rows else self._write_off(name, damage)):
             return False
         if damage.table == "deadlines" and not await self._restore_deadlines(damage):
             return False
@@ -155,9 +161,7 @@ class Mender:
         keyed.table.taps.append(tap)
         try:
             for replica, part in concerned.items():
-                if (
-                    rows := await self._fetcher.fetch(replica, name, part, checked=not damage.rows)
-                ) is not None:
+                if (rows := await self._fetcher.fetch(replica, name, part)) is not None:
                     fetched[part] = rows
         finally:
             keyed.table.taps.remove(tap)
@@ -167,20 +171,33 @@ class Mender:
             return False
         if not all(part in fetched or self._discard(replica, name) for replica, part in concerned.items()):
             return False
-        rights: dict[bytes, bytes | None] = {}
-        if not damage.rows:
-            keyed.table.stored.distrusted.remove(damage.span)
-            try:
-                rights = {key: None for part in fetched for key, _ in keyed.table.walk(part)}
-            except Damaged:  # That comes first.
-                keyed.table.stored.distrust(damage.span)
-                return False
-        for key, value in (rights | dict(chain(*fetched.values()))).items():
+        for key, value in chain(*fetched.values()):
             if key not in changed_here:
                 keyed.table.put(key, value)  # It is what was there, so the indexes have it already.
-        if not damage.rows:
-            keyed.recount(damage.span)
         return True
+
+    def _write_off(self, name: KeyedName, damage: Damage) -> bool:
+        """Trust the rows again once every replica that lost a write among them is being overwritten.
+
+        An operator may also have a replica go on without it, if that leads for want of a sound one.
+        """
+        waiting = False
+        for replica in self._concerned(name, damage.span):
+            if len(replica.descriptor.members) == 1:
+                waiting |= not self._discard(replica, name)
+            elif self.may_discard and replica.unsound and _has_no_successor(replica):
+                log.error("slice %x goes on without a lost write, since it has no sound replica", replica.id)
+                replica.unsound = False
+            else:
+                if not replica.unsound:
+                    log.error(
+                        "slice %x has lost a write here, and is copied anew; check this disk", replica.id
+                    )
+                waiting = replica.unsound = True
+        if not waiting:
+            self._contents.by_key[name].table.stored.distrusted.remove(damage.span)
+            self._contents.by_key[name].recount(damage.span)
+        return not waiting
 
     def _discard(self, replica: Replica, name: KeyedName) -> bool:
         """Whether its rows are given up for lost, which is only done if it has no other replica."""
@@ -195,8 +212,17 @@ class Mender:
         return True
 
 
+def _has_no_successor(replica: Replica) -> bool:
+    """Whether it leads, and every other member has said that it cannot."""
+    others = replica.leadership.progress.values() if replica.leadership else None
+    return others is not None and all(each.up and not each.can_lead for each in others)
+
+
 def _awaits_copy(replica: Replica) -> bool:
-    return replica.wants_copy() and len(replica.raft.voters) > 1 and bool(replica.raft.leader)
+    leadership = replica.leadership
+    if leadership:
+        return replica.wants_copy() and any(each.responsive for each in leadership.progress.values())
+    return replica.wants_copy() and bool(replica.raft.leader)
 
 
 def _in_words(damage: Damage) -> str:

@@ -363,9 +363,12 @@ class Replica:
         return self._store.room_bytes
 
     def can_lead(self) -> bool:
+        return self.may_stand() and not self.unsound
+
+    def may_stand(self) -> bool:
         wary = len(self.raft.voters) == 1 and self._host.loop.time() < self._owner.lead_alone_from
         stalled = self._store.is_stalled(in_checkpoints=not self.whole)  # A copy waits for those.
-        return not (self._owner.stopping or stalled or self.stuck or self.unsound or self.retired or wary)
+        return not (self._owner.stopping or stalled or self.stuck or self.retired or wary)
 
     def wants_copy(self) -> bool:
         return self.unsound or (self.stuck and self.outrun)

@@ -57,7 +57,7 @@ def test_a_range_founded_from_nothing_takes_its_neighbours_time():
         survivor, lost = ring.leader(b"a"), ring.leader(b"z")
         before = await ring.put(lost, b"z", b"lost")
         await start_with(ring, survivor, Order(lose(ring, lost).lost, (Span(b"m"),)))
-        await ring.settle()
+        await ring.until(lambda: ring.replica(survivor, b"z"))
         assert (await ring.put(survivor, b"z", b"new")).version > before.version
 
 

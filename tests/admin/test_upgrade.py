@@ -4,8 +4,10 @@ import asyncio
 
 import pytest
 
+from kvstore.keys import Span
 from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.position import Position
+from kvstore.store.checksums import Damaged
 from kvstore_storage import FORMAT, PREVIOUS_FORMAT
 from tests.story import story
 
@@ -111,3 +113,15 @@ def test_slices_of_different_levels_do_not_merge():
         assert ring.counters["freezes"] == 0
         ring.restart(ring.leader(b"a"))
         assert [each["level"] for each in (await ring.settle())["slices"]] == [PROTOCOL]
+
+
+def test_a_lost_write_is_noticed_from_the_end_of_an_upgrade_on():
+    @story(protocol=PREVIOUS_PROTOCOL)
+    async def _(ring):
+        await ring.grow(3)
+        keys = await ring.load(20)
+        await upgrade(ring, ring.machines)
+        victim = ring.followers()[0]
+        del victim.disk.tables["items"][keys[7]]
+        with pytest.raises(Damaged):
+            victim.node.contents.items.check(Span())

@@ -92,6 +92,9 @@ class Machine:
     def room_bytes(self):
         return 1 << 30
 
+    def may_stand(self):
+        return self.can_lead()
+
     def wants_copy(self):
         return False
 

@@ -270,7 +270,7 @@ DIVERGED = "were both applied|replicas of .* differ|applied after a later versio
 NOT_LINEARIZABLE = "is not linearizable|was written twice"
 NOT_SERIALIZABLE = "not strictly serializable"
 TORN = "of its writes to .* these were applied|was told the versions|was added to"
-NOT_SERVED = "were a healthy majority"
+NOT_SERVED = "were a healthy majority|has a healthy majority"
 #: What the violation must say. Any other, or a crash, may come from a patch that no longer fits the code.
 EXPECTED = {
     answering_before_the_flush: LOST,
@@ -300,7 +300,7 @@ EXPECTED = {
     copying_rows_unchecked: "not the last changes that were applied|damage was not mended",
     voiding_appends_beside_a_checkpoint: LOST,
     stamping_an_unconfirmed_time: "expired early|the lock went to .* while",
-    founding_by_the_wall_clock: "did not raise the versions",
+    founding_by_the_wall_clock: "did not raise the versions|are about to go back",
     relaying_nothing: NOT_SERVED,
     holding_locks_for_a_dead_slice: NOT_SERVED,
 }
@@ -327,12 +327,12 @@ OF_TRANSACTIONS = (
 
 
 def is_promising(bug, plan):
+    if bug in (relaying_nothing, holding_locks_for_a_dead_slice):
+        return plan.ending == "busy_keys" and plan.nodes > plan.replicas
     if plan.nodes > 6:  # They take long.
         return False
     if bug in ENDINGS:
         return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
-    if bug in (relaying_nothing, holding_locks_for_a_dead_slice):
-        return plan.transacts and plan.lasting and plan.nodes >= 3
     if bug in OF_TRANSACTIONS:
         return plan.transacts and not (plan.lasting or plan.ending)
     if bug in (holding_a_lock_past_its_ttl, guarding_by_the_clock_alone):

@@ -45,7 +45,5 @@ def test_a_seed_replays_exactly_with_its_log_or_without(capsys):
 def test_a_planted_bug_is_caught(bug):
     seed = json.loads(FIRST_SEEDS.read_text())[bug]
     violation = violation_with(bug, seed)
-    assert is_caught(bug, violation), (
-        f"{violation}; if seeds have shifted, run `python -m tests.sim.planted {bug}`"
-    )
+    assert is_caught(bug, violation), f"{violation}; try `python -m tests.sim.planted {bug}`"
     assert seed < 20 or run_seed(seed).violation is None  # The first ones have their own test.

@@ -8,13 +8,13 @@ import pytest
 
 from kvstore.admin.recovery import Order
 from kvstore.keys import Span
-from kvstore.operations import Effect, Failure
+from kvstore.operations import Effect, Failure, Put
 from tests.admin.test_recovery import recover
 from tests.admin.test_recovery_in_a_change import STILL, lose, removed_unawares
 from tests.admin.test_recovery_of_outdated_copies import LEFT, RIGHT, change, replace, scripted, split_without
 from tests.slices.test_damage import VALUE, all_is_sound, flip, loaded, verify
 from tests.story import story
-from tests.transactions.stories import background, puts, stuck, three_slices
+from tests.transactions.stories import background, puts, stuck, three_slices, transact
 
 __all__ = ["scripted"]
 
@@ -153,6 +153,80 @@ def test_a_write_that_the_leaders_disk_has_lost_does_not_spread_by_a_catch_up_co
         assert [machine.disk.tables["items"].get(key) for machine in ring.machines] == [right] * 3
 
 
+def test_what_a_replica_has_built_on_a_lost_write_is_mended_too():
+    @story()
+    async def _(ring):
+        ring.on_start.clear()  # The witness would object as soon as the replicas differ.
+        await ring.grow(3)
+        keys = await ring.load(1500)
+        await asyncio.sleep(3)
+        leader, (victim, _) = ring.leader(), ring.followers()
+        version = (await ring.ask(leader, lambda node: node.database.get(keys[0]))).version
+        del victim.disk.tables["items"][keys[0]]
+        assert not (await transact(ring, Put(keys[0], b"new", version), Put(keys[-1], b"new"))).failures
+        await asyncio.sleep(2)
+        victim.node._scrubber.hurry()
+        await asyncio.sleep(5)
+        assert victim.node.contents.items.table.get(keys[-1]).endswith(b"new")
+
+
+@pytest.mark.parametrize("losers", [2, 3])
+def test_if_most_replicas_lose_a_write_the_sound_one_wins_or_else_the_operator_decides(losers):
+    @story()
+    async def _(ring):
+        keys = await loaded(ring)
+        ring.witness.durability.promised = False
+        for machine in [ring.leader(), *ring.followers()][:losers]:
+            del machine.disk.tables["items"][keys[7]]
+        if losers == 3:
+            assert (await verify(ring))["problems"]
+            assert await ring.fails(ring.get(ring.running[0], keys[7])) == "unavailable"
+            del keys[7]
+        await verify(ring, "again", discard=True)
+        await asyncio.sleep(5)
+        assert [await ring.keys(machine) for machine in ring.machines] == [keys] * 3
+
+
+def test_two_laggards_do_not_vouch_for_each_other_while_the_leader_is_damaged():
+    @story(replicas=5, log_bytes=0, **STILL)
+    async def _(ring):
+        keys = await loaded(ring, 5)
+        leader, (one, other, *rest) = ring.leader(), ring.followers()
+        ring.isolate(one)
+        ring.isolate(other)
+        await ring.load(20, leader, stem=b"z")
+        await asyncio.sleep(5)
+        flip(leader, keys[7])
+        for machine in rest:
+            ring.crash(machine)
+        ring.heal()
+        await asyncio.sleep(20)
+        assert await ring.get(leader, keys[7]) == VALUE
+
+
+def test_a_check_from_long_ago_is_no_present_word(scripted):
+    @story(**STILL)
+    async def _(ring):
+        (a, b, old), (c, *right) = await scripted(ring, 7)
+        await split_without(ring, old)
+        await replace(ring, LEFT, old, c)
+        for gone, new in zip((old, b, a), right, strict=True):
+            await replace(ring, RIGHT, gone, new)
+        await asyncio.sleep(3)
+        ring.witness.durability.paused = True
+        for machine in right:
+            ring.crash(machine)
+        ring.restart(old)
+        await asyncio.sleep(10)
+        for machine in (a, b, c):
+            flip(machine, LEFT)
+        await asyncio.sleep(10)
+        for machine in right:
+            ring.restart(machine)
+        await asyncio.sleep(15)
+        assert old.node.contents.items.table.get(LEFT)
+
+
 def test_a_lone_node_reports_a_lost_row_and_does_not_call_it_absent():
     @story()
     async def _(ring):
@@ -171,6 +245,7 @@ def test_a_prepared_part_that_a_disk_has_lost_is_noticed_at_the_next_start():
         await three_slices(ring)
         go_on = await stuck(ring, *puts(b"new", b"z"))
         victim = next(each for each in ring.followers(b"z") if each is not ring.leader(b"a"))
+        await asyncio.sleep(0.25)
         await ring.ask(victim, lambda node: node.store.flushed())
         ring.witness.durability.paused = True
         victim.disk.tables["prepared"].clear()

@@ -41,6 +41,8 @@ def test_one_cut_link_between_two_leaders_keeps_no_key_locked(streams):
         for machine in ring.machines:
             await ring.put(machine, b"z", bytes(200_000))
             assert not (await transact(ring, Add(b"b", 1), Add(b"y", 1), via=machine)).failures
+        assert await ring.ask(part, lambda node: node.database.delete_range(Span(b"a", b"z")), 20) == 3
+        await transact(ring, Add(b"b", 3), Add(b"y", 3))
         snapshot = await ring.ask(home, lambda node: node.database.take_snapshot(Span(b"b", b"z"), 10**7))
         assert await contents_of(ring, snapshot) == {b"b": b"3", b"y": b"3"}
 
@@ -102,7 +104,7 @@ def test_transactions_that_wait_for_a_stalled_part_hold_no_lock():
 def test_a_crowd_on_the_same_keys_is_told_of_conflicts_and_nothing_else():
     """A small reply takes another lane than the answer to `AskAfterCall`, and may come behind that."""
 
-    @story(request_timeout_s=2.5)
+    @story()
     async def _(ring):
         await three_slices(ring)
         carry = ring.network.carry

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from kvstore.keys import EVERYTHING, Span
 from kvstore.node import Node
 from kvstore.operations import HEADER, Change, Item, Row, item_of
@@ -16,6 +18,7 @@ from kvstore.sim.world.cluster import Cluster, Machine
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
+from kvstore.store.checksums import Damaged
 from kvstore_storage import PREVIOUS_FORMAT
 
 
@@ -118,10 +121,18 @@ class Witness:
             replica = node.replicas.get(descriptor.id)
             if replica is None or not replica.whole:  # Its keys are going, so look again then.
                 node.store.once_stored(self.durability.check)
+            elif not self.durability.promised:
+                self._check_clock(node, replica)
 
         node.observers.elected.append(elected)
         node.observers.changed.append(changed)
         node.observers.reshaped.append(reshaped)
+
+    def _check_clock(self, node: Node, replica: Replica) -> None:
+        with suppress(Damaged):
+            for key, record in node.contents.items.table.walk(replica.descriptor.span):
+                if HEADER.unpack_from(record)[0] > replica.clock_us:
+                    self._object(f"the versions of {key!r} are about to go back")
 
     def _check_expiry(self, change: Change, node: Node, replica: Replica) -> None:
         for part in node.contents.locks.within(replica.descriptor.span):

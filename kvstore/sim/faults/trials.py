@@ -27,8 +27,10 @@ ADAPTS_WITHIN_S = 10.0
 PROMPT_S = 1.0
 #: A copy's time, in multiples of what it would take undisturbed.
 _COPY_ALLOWANCE = 6
+#: Transactions a second. On the slowest rings that is about as many as can take turns on one key.
+_BUSY_RATE = 4.0
 
-TRIALS = "all_disks_slow", "one_disk_slow", "interrupted_copy", "all_links_narrow", "zone_away"
+TRIALS = "all_disks_slow", "one_disk_slow", "interrupted_copy", "all_links_narrow", "zone_away", "busy_keys"
 
 
 class _Reshaped(Exception):
@@ -114,6 +116,64 @@ class Trials:
         for machine in away:
             cluster.restart(machine)
         cluster.counters["trials_of_a_zone_away"] += 1
+
+    async def busy_keys(self) -> None:
+        """Transactions on the same keys never let up, while a link between leaders or a slice is down."""
+        cluster, random = self._cluster, self._random
+        leaders = {
+            each.descriptor.span: m for m in cluster.machines for each in m.node.replicas if each.leadership
+        }
+        by_key = {key: leader for span, leader in leaders.items() if (key := span.start + b"\0busy") in span}
+        keys = sorted(random.sample(sorted(by_key), min(3, len(by_key))))
+        if len({by_key[key] for key in keys}) < 2:
+            return
+        sending = asyncio.create_task(self._keep_transacting(keys))
+        await asyncio.sleep(random.uniform(0.2, 1))
+        if len(keys) > 2 and random.random() < 0.6:
+            voters = [machine for machine in cluster.machines if machine.node.replicas.at(keys[1])]
+            down = random.sample(voters, (len(voters) + 1) // 2)
+            for machine in down:
+                cluster.crash(machine, silently=random.random() < 0.5)
+        else:
+            down, (one, other) = (
+                [],
+                random.sample(list(dict.fromkeys(by_key[key].address for key in keys)), 2),
+            )
+            cluster.network.cuts |= {(one, other), (other, one)}
+        await asyncio.sleep(ADAPTS_WITHIN_S)
+        if self._has_majority(keys[0]):
+            for key in filter(self._has_majority, keys):
+                await self._demand_service(key, by_key[key] if by_key[key].up else self._any())
+            cluster.counters["trials_of_busy_keys"] += 1
+        sending.cancel()
+        cluster.network.cuts.clear()
+        for machine in down:
+            cluster.restart(machine)
+
+    async def _keep_transacting(self, keys: list[bytes]) -> None:
+        async def send() -> None:
+            with suppress(Failure):
+                await self._cluster.ask(
+                    self._any(), lambda node: node.database.transact([Put(k, b"") for k in keys])
+                )
+
+        async with asyncio.TaskGroup() as sending:
+            while True:
+                sending.create_task(send())
+                await asyncio.sleep(self._random.expovariate(_BUSY_RATE))
+
+    async def _demand_service(self, key: bytes, via: Machine) -> None:
+        give_up_at, failures = self._cluster.clock.now + ADAPTS_WITHIN_S, 0
+        while self._cluster.clock.now < give_up_at and failures < 3:
+            with suppress(Failure):
+                await self._cluster.ask(via, partial(_put, Put(key, b"")))
+                return
+            failures += 1
+        self._object(f"{key!r} has a healthy majority, and is not served")
+
+    def _has_majority(self, key: bytes) -> bool:
+        held = [replica for machine in self._cluster.running if (replica := machine.node.replicas.at(key))]
+        return bool(held) and sum(each.whole for each in held) >= held[0].raft.majority
 
     async def interrupted_copy(self) -> None:
         """A copy that outlasts the node's timers ends, though it is never left in peace for long."""
