@@ -311,6 +311,7 @@ ENDINGS = {
     refounding_part_of_a_slice: "disaster",
     giving_up_keys_on_a_descriptor_alone: "disaster",
     founding_by_the_wall_clock: "disaster",
+    relaying_nothing: "busy_keys",
     taking_a_write_of_any_age: "sleep_over_a_write",
     giving_up_on_a_late_request: "all_disks_slow",
     leading_with_a_slow_disk: "one_disk_slow",
@@ -327,10 +328,10 @@ OF_TRANSACTIONS = (
 
 
 def is_promising(bug, plan):
-    if bug in (relaying_nothing, holding_locks_for_a_dead_slice):
-        return plan.ending == "busy_keys" and plan.nodes > plan.replicas
     if plan.nodes > 6:  # They take long.
         return False
+    if bug is holding_locks_for_a_dead_slice:
+        return plan.ending == "busy_keys" and plan.replicas == 1 and plan.nodes >= 3
     if bug in ENDINGS:
         return plan.ending == ENDINGS[bug] and plan.replicas == 3 and plan.nodes >= 3
     if bug in OF_TRANSACTIONS:

@@ -39,7 +39,7 @@ class Disaster:
         if len(cluster.storing) < 2:
             return
         cluster.counters["disasters"] += 1
-        if random.random() < 0.4:  # The slices' time is then ahead of the wall clocks, for good.
+        if random.random() < 0.6:  # The slices' time is then ahead of the wall clocks, for good.
             for machine in cluster.machines:
                 machine.process.skew_us -= _HOUR_US
             await asyncio.sleep(2)
@@ -47,7 +47,7 @@ class Disaster:
         if luck < 0.7:
             await self._unsettle()
         caught = await self._stop_one_in_a_change() if luck > 0.4 and len(cluster.storing) > 2 else None
-        if not caught and len(cluster.storing) > 2 and random.random() < 0.4:
+        if not caught and random.random() < 0.6:
             caught = await self._stop_one_in_a_copy()
         self._durability.promised = False
         members = [machine for machine in cluster.storing if machine.node.membership.identity]
@@ -104,10 +104,11 @@ class Disaster:
     async def _stop_one_in_a_copy(self) -> tuple[Machine, bytes] | None:
         """Stop a node that has a part of a copy. Returns it, and the first key of that slice."""
         cluster, machine = self._cluster, self._cluster.add()
+        machine.process.skew_us, machine.disk.flush_s = cluster.machines[0].process.skew_us, 0.05
         for _ in range(2000):
             await asyncio.sleep(0.005)
             for replica in machine.node.replicas:
-                if (copy := replica.known_state.copy) and copy.stored > 2:
+                if (copy := replica.known_state.copy) and copy.stored > 1:
                     cluster.counters["disasters_in_a_copy"] += 1
                     cluster.crash(machine)
                     return machine, replica.descriptor.span.start

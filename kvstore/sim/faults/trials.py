@@ -127,13 +127,18 @@ class Trials:
         keys = sorted(random.sample(sorted(by_key), min(3, len(by_key))))
         if len({by_key[key] for key in keys}) < 2:
             return
-        sending = asyncio.create_task(self._keep_transacting(keys))
-        await asyncio.sleep(random.uniform(0.2, 1))
-        if len(keys) > 2 and random.random() < 0.6:
+        sending = [asyncio.create_task(self._keep_transacting(keys))]
+        for _ in range(3000):
+            if not by_key[keys[-1]].node.contents.locks.rows:
+                await asyncio.sleep(0.001)
+        can_relay = min(cluster.settings.replicas, len(cluster.storing)) >= 3
+        if not can_relay or (len(keys) > 2 and random.random() < 0.5):
             voters = [machine for machine in cluster.machines if machine.node.replicas.at(keys[1])]
             down = random.sample(voters, (len(voters) + 1) // 2)
             for machine in down:
                 cluster.crash(machine, silently=random.random() < 0.5)
+            if len(keys) > 2:  # None of them can commit now, so their clients come back all the more.
+                sending += [asyncio.create_task(self._keep_transacting(keys)) for _ in range(4)]
         else:
             down, (one, other) = (
                 [],
@@ -143,9 +148,10 @@ class Trials:
         await asyncio.sleep(ADAPTS_WITHIN_S)
         if self._has_majority(keys[0]):
             for key in filter(self._has_majority, keys):
-                await self._demand_service(key, by_key[key] if by_key[key].up else self._any())
+                await self._demand_service(key, self._any())
             cluster.counters["trials_of_busy_keys"] += 1
-        sending.cancel()
+        for task in sending:
+            task.cancel()
         cluster.network.cuts.clear()
         for machine in down:
             cluster.restart(machine)
