@@ -163,10 +163,9 @@ class Trials:
                     self._any(), lambda node: node.database.transact([Put(k, b"") for k in keys])
                 )
 
-        async with asyncio.TaskGroup() as sending:
-            while True:
-                sending.create_task(send())
-                await asyncio.sleep(self._random.expovariate(_BUSY_RATE))
+        while True:
+            asyncio.create_task(send()).add_done_callback(self._cluster.clock.fail_with)
+            await asyncio.sleep(self._random.expovariate(_BUSY_RATE))
 
     async def _demand_service(self, key: bytes, via: Machine) -> None:
         give_up_at, failures = self._cluster.clock.now + ADAPTS_WITHIN_S, 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 from functools import partial
-from itertools import count
 from random import Random
 from typing import NamedTuple
 
@@ -51,14 +50,13 @@ class DeadlineWorkload:
 
     async def run(self) -> None:
         cluster, random = self._cluster, self._random
-        async with asyncio.TaskGroup() as puts:
-            for number in count():
-                await asyncio.sleep(random.expovariate(4))
-                if not self.running:
-                    break
-                key, ttl_s = b"%c%04d" % (random.choice(LETTERS), number), random.uniform(0.5, 6)
-                self._leases[key] = _Lease(cluster.clock.now, ttl_s, cluster.counters["times_resumed"])
-                puts.create_task(self._put(Put(key, key, ttl_us=int(ttl_s * 1e6))))
+        puts: list[asyncio.Task[None]] = []
+        while self.running:
+            key, ttl_s = b"%c%04d" % (random.choice(LETTERS), len(puts)), random.uniform(0.5, 6)
+            self._leases[key] = _Lease(cluster.clock.now, ttl_s, cluster.counters["times_resumed"])
+            puts.append(asyncio.create_task(self._put(Put(key, key, ttl_us=int(ttl_s * 1e6)))))
+            await asyncio.sleep(random.expovariate(4))
+        await asyncio.gather(*puts)
 
     async def _put(self, put: Put) -> None:
         with suppress(Failure):
