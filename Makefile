@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test model lint bench
+.PHONY: run test model lint generate bench
 
 run: .venv/has-kvstore
 	$(BIN)/kvstore dev --nodes 3
@@ -13,10 +13,14 @@ model: .venv/has-test
 	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model
 
 lint: .venv/has-lint
+	$(BIN)/python .ci/generate_blocking.py --check
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+generate: .venv/has-lint
+	$(BIN)/python .ci/generate_blocking.py
 
 bench: .venv/has-bench
 	$(BIN)/python -m loadtests.bench

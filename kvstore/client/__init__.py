@@ -4,8 +4,10 @@ Everything that takes thought is written once, without I/O, as *plans*: generato
 `steps.py` and are sent each step's result. `session.py` has the retries, `cluster_map.py` the routing, and
 `calls.py`, `batches.py`, `pages.py`, `events.py`, `transactions.py` and `snapshots.py` the operations.
 `layers/` builds locks and more on top of those.
-`blocking.py` and `asynchronous.py`, with their views, give them their public form, and a driver each carries
-out the steps, over http.client and over aiohttp.
+
+`asynchronous.py`, `async_views.py` and `async_layers.py` give the plans their public form. `make generate`
+writes the three blocking modules from those, so that editors and tracebacks see ordinary methods in both
+clients. Each client has a driver of its own, which carries out the steps over aiohttp or over http.client.
 
 Invariant: a write keeps its idempotency key through all its attempts, so it applies once. Nothing here
 imports the server.

@@ -1,16 +1,19 @@
 """Carries out plans on asyncio, over aiohttp."""
 
 import asyncio
+import inspect
 import io
 import os
-from collections.abc import Coroutine
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Coroutine, Generator, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import aiohttp
 from yarl import URL
 
+from kvstore.client.batches import Load
 from kvstore.client.errors import Error
+from kvstore.client.pages import Paged
 from kvstore.client.steps import (
     Join,
     NoAnswer,
@@ -27,10 +30,56 @@ from kvstore.client.steps import (
 )
 from kvstore.client.transport import Transport
 
+#: Further calls wait, so that a burst of tasks does not open a connection each.
+CALLS_AT_ONCE = 128
 #: How long a task that has been cancelled stays for its clean-up, however often it is cancelled again.
 CLEAN_UP_S = 2.0
 #: A loop refers to its tasks only weakly.
 _sheltered: set[asyncio.Task[Any]] = set()
+
+
+class Runner(Protocol):
+    def __call__(self, plan: Plan[T], /) -> Coroutine[Any, Any, T]: ...
+
+
+class _Done:
+    """What a write of a transaction returns. It is only noted down, so it may be awaited or not."""
+
+    def __await__(self) -> Generator[None, None, None]:
+        yield from ()
+
+
+DONE = _Done()
+
+
+async def iterate(run: Runner, scan: Paged[T]) -> AsyncIterator[T]:
+    while page := await run(scan.next()):
+        for each in page:
+            yield each
+
+
+async def load_all(run: Runner, load: Load[T], entries: Iterable[T] | AsyncIterable[T]) -> int:
+    try:
+        if isinstance(entries, AsyncIterable):
+            async for entry in entries:
+                if load.add(entry):
+                    await run(load.send())
+        else:
+            for entry in entries:
+                if load.add(entry):
+                    await run(load.send())
+        await run(load.finish())
+    except Exception as error:
+        await run(load.abandon(error))
+        raise
+    return load.written
+
+
+def result_of(returned: Awaitable[T]) -> Awaitable[T]:
+    """The result of a transaction's function."""
+    if not inspect.isawaitable(returned):
+        raise TypeError("AsyncClient.transact takes a coroutine function: write async def")
+    return returned
 
 
 async def shelter(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]] = _sheltered) -> T:
@@ -92,6 +141,7 @@ class AsyncDriver:
         self._http: aiohttp.ClientSession | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._clean_ups: set[asyncio.Task[Any]] = set()
+        self._slots = asyncio.Semaphore(CALLS_AT_ONCE)
         self._closed = False
 
     def check_loop(self) -> None:
@@ -117,6 +167,12 @@ class AsyncDriver:
     async def clean_up(self, work: Coroutine[Any, Any, T]) -> T:
         """Shelter `work` from cancellation, and keep the connections open until it is done."""
         return await shelter(work, self._clean_ups)
+
+    async def run_limited(self, plan: Plan[T]) -> T:
+        """Run it as one of `CALLS_AT_ONCE`. Watches and locks wait for long, so they take no slot."""
+        self.check_loop()
+        async with self._slots:
+            return await self.run(plan)
 
     async def run(self, plan: Plan[T]) -> T:
         try:

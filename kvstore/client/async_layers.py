@@ -1,4 +1,4 @@
-"""The asyncio client's locks, spread prefixes and spaces. They mirror `blocking_layers.py`."""
+"""The asyncio client's locks, spread prefixes and spaces, from which `blocking_layers.py` is generated."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Self
 
 from kvstore.client import batches
 from kvstore.client.arguments import warns_of_a_lone_bound
-from kvstore.client.async_driver import AsyncDriver
-from kvstore.client.async_views import DONE, AsyncTransaction, Runner, iterate, load_all
+from kvstore.client.async_driver import DONE, AsyncDriver, Runner, iterate, load_all
+from kvstore.client.async_views import AsyncTransaction
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
 from kvstore.client.layers.space import BoxPages, Place, Points, SpaceLoad, Triple
@@ -16,10 +16,15 @@ from kvstore.client.layers.spread import Buckets, MergedPages, SpreadLoad
 
 
 class AsyncLock:
-    """From `AsyncClient.lock`. `async with` acquires and releases it. Each task needs one of its own."""
+    """From `AsyncClient.lock`. An `async with` block acquires and releases it.
 
-    def __init__(self, driver: AsyncDriver, contender: Contender) -> None:
-        self._driver = driver
+    Each task needs one of its own.
+    """
+
+    # blocking only: def __init__(self, run: Runner, contender: Contender) -> None:
+    def __init__(self, driver: AsyncDriver, contender: Contender) -> None:  # async only
+        self._driver, run = driver, driver.run  # async only
+        self._run = run
         self._contender = contender
 
     async def __aenter__(self) -> Self:
@@ -43,19 +48,20 @@ class AsyncLock:
         """Wait for the lock. Raises `LockTimeout`."""
         self._contender.begin()
         try:
-            await self._driver.run(self._contender.acquire())
+            await self._run(self._contender.acquire())
         except BaseException:
             await self.release()
             raise
 
     async def release(self) -> bool:
         """Let the lock go, and say whether it was held until now."""
-        return await self._driver.clean_up(self._driver.run(self._contender.release()))
+        return await self._driver.clean_up(self._run(self._contender.release()))  # async only
+        # blocking only: return self._run(self._contender.release())
 
     def guard(self, tx: AsyncTransaction) -> Awaitable[None]:
         """Let a transaction commit only if the lock is still held. Otherwise `transact` raises `LockLost`."""
         self._contender.guard(tx._state)
-        return DONE
+        return DONE  # async only
 
 
 class AsyncSpread:
@@ -85,8 +91,7 @@ class AsyncSpread:
         self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: Duration | None = None
     ) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
-        given = entries if isinstance(entries, AsyncIterable) else batches.entries_of(entries)
-        return await load_all(self._run, SpreadLoad(self._buckets, ttl), given)
+        return await load_all(self._run, SpreadLoad(self._buckets, ttl), batches.entries_of(entries))
 
     async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""

@@ -1,59 +1,23 @@
-"""The asyncio client's transactions and snapshots. They mirror `blocking_views.py`."""
+"""The asyncio client's transactions and snapshots, from which `blocking_views.py` is generated."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Coroutine, Generator, Iterable
-from typing import Any, Protocol, Self
+from collections.abc import AsyncIterator, Awaitable, Iterable
+from typing import Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
-from kvstore.client.async_driver import AsyncDriver
+from kvstore.client.async_driver import DONE, AsyncDriver, Runner, iterate
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
-from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
 
 
-class Runner(Protocol):
-    def __call__(self, plan: Plan[T], /) -> Coroutine[Any, Any, T]: ...
-
-
-class _Done:
-    """What a write of a transaction returns. It is only noted down, so it may be awaited or not."""
-
-    def __await__(self) -> Generator[None, None, None]:
-        yield from ()
-
-
-DONE = _Done()
-
-
-async def iterate(run: Runner, scan: pages.Paged[T]) -> AsyncIterator[T]:
-    while page := await run(scan.next()):
-        for each in page:
-            yield each
-
-
-async def load_all(run: Runner, load: batches.Load[T], entries: Iterable[T] | AsyncIterable[T]) -> int:
-    try:
-        if isinstance(entries, AsyncIterable):
-            async for entry in entries:
-                if load.add(entry):
-                    await run(load.send())
-        else:
-            for entry in entries:
-                if load.add(entry):
-                    await run(load.send())
-        await run(load.finish())
-    except Exception as error:
-        await run(load.abandon(error))
-        raise
-    return load.written
-
-
 class AsyncTransaction:
-    """What the function of `AsyncClient.transact` is given. It reads its own writes, as items of version
-    0."""
+    """What the function of `AsyncClient.transact` is given.
+
+    It reads its own writes, as items of version 0.
+    """
 
     def __init__(self, run: Runner, state: Run) -> None:
         self._run = run
@@ -110,12 +74,12 @@ class AsyncTransaction:
     ) -> Awaitable[None]:
         """Store a value when the transaction commits."""
         self._state.put(key, value, ttl, keep_ttl)
-        return DONE
+        return DONE  # async only
 
     def delete(self, key: Data) -> Awaitable[None]:
         """Delete a key when the transaction commits."""
         self._state.delete(key)
-        return DONE
+        return DONE  # async only
 
     def add(
         self,
@@ -129,7 +93,7 @@ class AsyncTransaction:
         """Add to a number without reading it, so that others who change it do not make the function run
         again."""
         self._state.add(key, amount, min, max, ttl)
-        return DONE
+        return DONE  # async only
 
     async def _keys(self, scan: RangeRead) -> AsyncIterator[bytes]:
         async for item in iterate(self._run, scan):
@@ -140,14 +104,19 @@ class AsyncSnapshot:
     """The keys of a range as they were at one instant, from `AsyncClient.snapshot`. A read without bounds has
     them all."""
 
-    def __init__(self, run: Runner, driver: AsyncDriver, lease: Lease) -> None:
-        self._driver = driver
+    def __init__(
+        self,
+        run: Runner,
+        driver: AsyncDriver,  # async only
+        lease: Lease,
+    ) -> None:
+        self._driver = driver  # async only
         self._run = run
         self._lease = lease
         self._session = lease.session
 
     async def __aenter__(self) -> Self:
-        await self._run(self._lease.take())
+        await self._run(self._lease.take())  # async only
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -160,7 +129,8 @@ class AsyncSnapshot:
 
     async def close(self) -> None:
         """Let it go."""
-        await self._driver.clean_up(self._run(self._lease.release()))
+        await self._driver.clean_up(self._run(self._lease.release()))  # async only
+        # blocking only: self._run(self._lease.release())
 
     async def get(self, key: Data) -> Item | None:
         """The key's item, or None if it was absent."""

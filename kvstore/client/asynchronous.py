@@ -1,9 +1,7 @@
-"""The asyncio client. It mirrors `blocking.py`, whose docstrings hold for both."""
+"""The asyncio client, from which `blocking.py` is generated."""
 
 from __future__ import annotations
 
-import asyncio
-import inspect
 import os
 import ssl
 from collections import deque
@@ -13,9 +11,9 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, mixed_batches, pages
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
-from kvstore.client.async_driver import AsyncDriver, shelter
+from kvstore.client.async_driver import AsyncDriver, iterate, load_all, result_of, shelter
 from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
-from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction, iterate, load_all
+from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
@@ -24,16 +22,25 @@ from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
-from kvstore.client.steps import Plan, T
+from kvstore.client.steps import T
 from kvstore.client.transactions import Run, Runs
 from kvstore.client.transport import transport_of
 
-#: Further calls wait their turn, so that a burst of tasks does not open a connection each.
-CALLS_AT_ONCE = 128
-
 
 class AsyncClient:
-    """`Client` for asyncio: the same methods, awaited. The tasks of one event loop may share one."""
+    """A connection to a cluster.
+
+    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`.
+
+    `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
+    all its retries. `ca_file` names the certificates to trust for https, in place of the system's, and
+    `ssl_context` gives full control instead. `proxy` is the URL of an HTTP proxy; none is used unless given.
+    With `discover`, the client learns the other nodes and sends each key to its leader; turn that off
+    behind a load balancer.
+
+    Keys and values may be `str`, which is stored as UTF-8, or `bytes`. A read with `stale=True` needs no
+    majority, and may miss recent writes.
+    """
 
     def __init__(
         self,
@@ -49,10 +56,11 @@ class AsyncClient:
         transport = transport_of(ca_file, ssl_context, proxy)
         self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
         self._driver = AsyncDriver(transport)
+        self._run = self._driver.run_limited  # async only
+        # blocking only: self._run = self._driver.run
         self._watches: WeakSet[AsyncWatch] = WeakSet()
         self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
         self._contenders: set[Contender] = set()
-        self._turns = asyncio.Semaphore(CALLS_AT_ONCE)
 
     async def __aenter__(self) -> Self:
         return self
@@ -62,7 +70,8 @@ class AsyncClient:
 
     async def close(self) -> None:
         """End the watches and snapshots, release the locks, and close the connections."""
-        await shelter(self._close())
+        await shelter(self._close())  # async only
+        # blocking only: self._close()
 
     async def _close(self) -> None:
         for watch in list(self._watches):
@@ -86,7 +95,11 @@ class AsyncClient:
         if_version: int | None = None,
         keep_ttl: bool = False,
     ) -> int:
-        """Store a value, to expire after `ttl` seconds or never, and return its version."""
+        """Store a value, to expire after `ttl` seconds or never, and return its version.
+
+        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
+        `keep_ttl`, the key's deadline stays as it is.
+        """
         return await self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
     async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
@@ -96,7 +109,10 @@ class AsyncClient:
     async def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
     ) -> bytes:
-        """Atomically replace a value (None if absent) with `change(value)`, and return the new one."""
+        """Atomically replace a value (None if absent) with `change(value)`, and return the new one.
+
+        `change` runs again whenever another writer came first. Without `ttl`, the key keeps its expiry.
+        """
         return await self._run(calls.update(self._session, key, change, ttl))
 
     async def add(
@@ -109,7 +125,10 @@ class AsyncClient:
         ttl: Duration | None = None,
         if_version: int | None = None,
     ) -> int:
-        """Atomically add to a decimal number, which is 0 if absent, and return the sum."""
+        """Atomically add to a decimal number, which is 0 if absent, and return the sum.
+
+        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
+        """
         return await self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
     async def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
@@ -119,16 +138,17 @@ class AsyncClient:
 
     async def transact(self, function: Callable[[AsyncTransaction], Awaitable[T]]) -> T:
         """Apply all that `function` writes at one instant, at which all that it read still held; and return
-        its result."""
+        its result.
+
+        It runs again whenever something that it read has changed, so it should do nothing else that lasts.
+        Raises `Conflict` if that goes on until the timeout.
+        """
         check_function(function, "the transaction")
         runs = Runs(self._session)
         while True:
             run = Run(self._session)
             try:
-                running = function(AsyncTransaction(self._run, run))
-                if not inspect.isawaitable(running):
-                    raise TypeError("AsyncClient.transact takes a coroutine function: write async def")
-                result = await running
+                result = await result_of(function(AsyncTransaction(self._run, run)))
             except Exception:
                 if await self._run(run.read_one_state()):
                     raise
@@ -146,10 +166,15 @@ class AsyncClient:
         prefix: Data | None = None,
         ttl: Duration = DEFAULT_TTL_S,
     ) -> AsyncSnapshot:
-        """A range as it is at the moment of `async with`. It is renewed while open, and outlives this program
-        by `ttl` seconds at most."""
+        """A range as it is now, or with `AsyncClient` at the moment of `async with`.
+
+        It is renewed while open, and outlives this program by `ttl` seconds at most.
+        """
         lease = Lease(self._session, bounds(start, end, prefix), ttl)
-        self._snapshots.add(snapshot := AsyncSnapshot(self._run, self._driver, lease))
+        # blocking only: self._run(lease.take())
+        # blocking only: snapshot = Snapshot(self._run, lease)
+        snapshot = AsyncSnapshot(self._run, self._driver, lease)  # async only
+        self._snapshots.add(snapshot)
         return snapshot
 
     async def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
@@ -159,9 +184,12 @@ class AsyncClient:
     async def put_many(
         self, entries: batches.Entries | AsyncIterable[batches.Entry], *, ttl: Duration | None = None
     ) -> int:
-        """Store (key, value) pairs, a mapping or items, in constant memory, and return how many."""
-        given = entries if isinstance(entries, AsyncIterable) else batches.entries_of(entries)
-        return await load_all(self._run, batches.BulkLoad(self._session, ttl), given)
+        """Store (key, value) pairs, a mapping or items, in constant memory, and return how many.
+
+        An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
+        It is not atomic: see `Error.written`.
+        """
+        return await load_all(self._run, batches.BulkLoad(self._session, ttl), batches.entries_of(entries))
 
     @warns_of_a_lone_bound
     def range(
@@ -231,8 +259,13 @@ class AsyncClient:
         cursor: str | None = None,
         duration: Duration | None = None,
     ) -> AsyncWatch:
-        """Every change to a range or one `key`, from `async with`, or else from the first `async for`."""
+        """Every change to a range or one `key`, from now or an event's `cursor`, for `duration` or for ever.
+
+        With `initial`, the present items come first, as puts. With `AsyncClient`, now is the moment of
+        `async with`, or else of the first `async for`.
+        """
         follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
+        # blocking only: self._run(follower.stand())
         watch = AsyncWatch(self._driver, follower)
         self._watches.add(watch)
         return watch
@@ -251,22 +284,25 @@ class AsyncClient:
     def lock(
         self, name: Data, *, ttl: Duration = DEFAULT_LOCK_TTL_S, timeout: Duration | None = None
     ) -> AsyncLock:
-        """A lock, for `async with`, which waits for it up to `timeout` seconds or for ever."""
+        """A lock, for an `async with` block, which waits for it up to `timeout` seconds or for ever.
+
+        It is renewed in the background, and outlives this program by `ttl` seconds at most.
+        """
         contender = Contender(self._session, name, ttl, timeout, self._contenders)
-        return AsyncLock(self._driver, contender)  # Waiters must not use up the turns of other calls.
+        return AsyncLock(self._driver, contender)  # async only
+        # blocking only: return Lock(self._run, contender)
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> AsyncSpread:
         """A prefix whose keys are placed by hash, so that rising keys are written to many nodes."""
-        return AsyncSpread(self._run, Buckets(self._session, prefix, buckets))
+        layer = Buckets(self._session, prefix, buckets)
+        # blocking only: self._run(layer.parameters.check())
+        return AsyncSpread(self._run, layer)
 
     def space(self, prefix: Data, bounds: Sequence[Sequence[float]]) -> AsyncSpace:
         """A prefix that holds points. `bounds` has the lowest and highest value of each dimension."""
-        return AsyncSpace(self._run, Points(self._session, prefix, bounds))
-
-    async def _run(self, plan: Plan[T]) -> T:
-        self._driver.check_loop()
-        async with self._turns:
-            return await self._driver.run(plan)
+        layer = Points(self._session, prefix, bounds)
+        # blocking only: self._run(layer.parameters.check())
+        return AsyncSpace(self._run, layer)
 
 
 class AsyncWatch:
@@ -278,7 +314,7 @@ class AsyncWatch:
         self._events: deque[Event] = deque()
 
     async def __aenter__(self) -> Self:
-        await self._driver.run(self._follower.stand())
+        await self._driver.run(self._follower.stand())  # async only
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -290,9 +326,10 @@ class AsyncWatch:
     async def __anext__(self) -> Event:
         if not self._events:
             self._events.extend(await self._driver.run(self._follower.next()))
-        if not self._events:
-            raise StopAsyncIteration
-        return self._events.popleft()
+        try:
+            return self._events.popleft()
+        except IndexError:
+            raise StopAsyncIteration from None
 
     @property
     def synced(self) -> bool:

@@ -2,10 +2,10 @@
 
 import re
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import AsyncIterable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, overload
 
 import orjson
 
@@ -307,5 +307,9 @@ def as_pair(entry: tuple[Data, Data]) -> tuple[Data, Data]:
     raise TypeError(f"put_many takes (key, value) pairs or items, not {entry!r:.60}")
 
 
-def entries_of(entries: Entries) -> Iterable[Entry]:
+@overload
+def entries_of(entries: Entries) -> Iterable[Entry]: ...
+@overload
+def entries_of(entries: AsyncIterable[Entry]) -> AsyncIterable[Entry]: ...
+def entries_of(entries: Entries | AsyncIterable[Entry]) -> Iterable[Entry] | AsyncIterable[Entry]:
     return entries.items() if isinstance(entries, Mapping) else entries

@@ -1,8 +1,8 @@
+# Generated from asynchronous.py by `make generate`. Do not edit.
 """The blocking client."""
 
 from __future__ import annotations
 
-import inspect
 import os
 import ssl
 from collections import deque
@@ -12,9 +12,9 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, mixed_batches, pages
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
-from kvstore.client.blocking_driver import BlockingDriver
+from kvstore.client.blocking_driver import BlockingDriver, iterate, load_all, result_of
 from kvstore.client.blocking_layers import Lock, Space, Spread
-from kvstore.client.blocking_views import Snapshot, Transaction, iterate, load_all
+from kvstore.client.blocking_views import Snapshot, Transaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
@@ -29,7 +29,9 @@ from kvstore.client.transport import transport_of
 
 
 class Client:
-    """A connection to a cluster. Threads and greenlets may share one.
+    """A connection to a cluster.
+
+    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`.
 
     `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
     all its retries. `ca_file` names the certificates to trust for https, in place of the system's, and
@@ -55,6 +57,7 @@ class Client:
         transport = transport_of(ca_file, ssl_context, proxy)
         self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
         self._driver = BlockingDriver(transport)
+        self._run = self._driver.run
         self._watches: WeakSet[Watch] = WeakSet()
         self._snapshots: WeakSet[Snapshot] = WeakSet()
         self._contenders: set[Contender] = set()
@@ -67,6 +70,9 @@ class Client:
 
     def close(self) -> None:
         """End the watches and snapshots, release the locks, and close the connections."""
+        self._close()
+
+    def _close(self) -> None:
         for watch in list(self._watches):
             watch.close()
         for snapshot in list(self._snapshots):
@@ -77,7 +83,7 @@ class Client:
 
     def get(self, key: Data, *, stale: bool = False) -> Item | None:
         """The key's item, or None if it is absent."""
-        return self._driver.run(calls.get(self._session, key, stale))
+        return self._run(calls.get(self._session, key, stale))
 
     def put(
         self,
@@ -93,11 +99,11 @@ class Client:
         Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
         `keep_ttl`, the key's deadline stays as it is.
         """
-        return self._driver.run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
+        return self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
     def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""
-        return self._driver.run(calls.delete(self._session, key, if_version))
+        return self._run(calls.delete(self._session, key, if_version))
 
     def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
@@ -106,7 +112,7 @@ class Client:
 
         `change` runs again whenever another writer came first. Without `ttl`, the key keeps its expiry.
         """
-        return self._driver.run(calls.update(self._session, key, change, ttl))
+        return self._run(calls.update(self._session, key, change, ttl))
 
     def add(
         self,
@@ -122,12 +128,12 @@ class Client:
 
         Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
         """
-        return self._driver.run(calls.add(self._session, key, amount, min, max, ttl, if_version))
+        return self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
     def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
-        return self._driver.run(calls.touch(self._session, key, ttl, if_version))
+        return self._run(calls.touch(self._session, key, ttl, if_version))
 
     def transact(self, function: Callable[[Transaction], T]) -> T:
         """Apply all that `function` writes at one instant, at which all that it read still held; and return
@@ -141,17 +147,14 @@ class Client:
         while True:
             run = Run(self._session)
             try:
-                result = function(Transaction(self._driver.run, run))
+                result = result_of(function(Transaction(self._run, run)))
             except Exception:
-                if self._driver.run(run.read_one_state()):
+                if self._run(run.read_one_state()):
                     raise
             else:
-                if inspect.iscoroutine(result):
-                    result.close()
-                    raise TypeError("a coroutine function is for AsyncClient.transact")
-                if self._driver.run(run.commit()):
+                if self._run(run.commit()):
                     return result
-            self._driver.run(runs.pause())
+            self._run(runs.pause())
 
     @warns_of_a_lone_bound
     def snapshot(
@@ -162,16 +165,19 @@ class Client:
         prefix: Data | None = None,
         ttl: Duration = DEFAULT_TTL_S,
     ) -> Snapshot:
-        """A range as it is now. It is renewed while open, and outlives this program by `ttl` seconds at
-        most."""
+        """A range as it is now, or with `AsyncClient` at the moment of `async with`.
+
+        It is renewed while open, and outlives this program by `ttl` seconds at most.
+        """
         lease = Lease(self._session, bounds(start, end, prefix), ttl)
-        self._driver.run(lease.take())
-        self._snapshots.add(snapshot := Snapshot(self._driver.run, lease))
+        self._run(lease.take())
+        snapshot = Snapshot(self._run, lease)
+        self._snapshots.add(snapshot)
         return snapshot
 
     def get_many(self, keys: Iterable[Data], *, stale: bool = False) -> list[Item | None]:
         """What `get` gives for each key, in the same order. It is not a snapshot."""
-        return self._driver.run(batches.get_many(self._session, keys, stale))
+        return self._run(batches.get_many(self._session, keys, stale))
 
     def put_many(self, entries: batches.Entries, *, ttl: Duration | None = None) -> int:
         """Store (key, value) pairs, a mapping or items, in constant memory, and return how many.
@@ -179,7 +185,7 @@ class Client:
         An item keeps its expiry unless `ttl` is given. A repeated key ends with its last value.
         It is not atomic: see `Error.written`.
         """
-        return load_all(self._driver.run, batches.BulkLoad(self._session, ttl), batches.entries_of(entries))
+        return load_all(self._run, batches.BulkLoad(self._session, ttl), batches.entries_of(entries))
 
     @warns_of_a_lone_bound
     def range(
@@ -194,7 +200,7 @@ class Client:
     ) -> Iterator[Item]:
         """The items from `start` up to, not including, `end` that have `prefix`, fetched as needed."""
         return iterate(
-            self._driver.run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
+            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, stale)
         )
 
     @warns_of_a_lone_bound
@@ -211,7 +217,7 @@ class Client:
     ) -> Iterator[bytes]:
         """The keys of a range. Those with `delimiter` after the prefix fold into one name that ends in it."""
         span = bounds(start, end, prefix)
-        return iterate(self._driver.run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
+        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, stale))
 
     @warns_of_a_lone_bound
     def count(
@@ -223,7 +229,7 @@ class Client:
         stale: bool = False,
     ) -> int:
         """The number of keys in a range."""
-        return self._driver.run(calls.measure(self._session, bounds(start, end, prefix), stale))[0]
+        return (self._run(calls.measure(self._session, bounds(start, end, prefix), stale)))[0]
 
     @warns_of_a_lone_bound
     def delete_range(
@@ -235,7 +241,7 @@ class Client:
         all: bool = False,
     ) -> int:
         """Delete a range, or with `all` every key, and return how many. It is not atomic."""
-        return self._driver.run(calls.delete_range(self._session, bounds(start, end, prefix), all))
+        return self._run(calls.delete_range(self._session, bounds(start, end, prefix), all))
 
     @warns_of_a_lone_bound
     def watch(
@@ -251,10 +257,11 @@ class Client:
     ) -> Watch:
         """Every change to a range or one `key`, from now or an event's `cursor`, for `duration` or for ever.
 
-        With `initial`, the present items come first, as puts.
+        With `initial`, the present items come first, as puts. With `AsyncClient`, now is the moment of
+        `async with`, or else of the first `async for`.
         """
         follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
-        self._driver.run(follower.stand())
+        self._run(follower.stand())
         watch = Watch(self._driver, follower)
         self._watches.add(watch)
         return watch
@@ -264,11 +271,11 @@ class Client:
 
         Each gets what the method of that name returns, or the error that it would raise.
         """
-        return self._driver.run(mixed_batches.run(self._session, operations))
+        return self._run(mixed_batches.run(self._session, operations))
 
     def status(self) -> dict[str, Any]:
         """The cluster's `health`, nodes and slices, as `GET /v1/cluster` gives them."""
-        return self._driver.run(calls.status(self._session))
+        return self._run(calls.status(self._session))
 
     def lock(
         self, name: Data, *, ttl: Duration = DEFAULT_LOCK_TTL_S, timeout: Duration | None = None
@@ -278,19 +285,19 @@ class Client:
         It is renewed in the background, and outlives this program by `ttl` seconds at most.
         """
         contender = Contender(self._session, name, ttl, timeout, self._contenders)
-        return Lock(self._driver.run, contender)
+        return Lock(self._run, contender)
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> Spread:
         """A prefix whose keys are placed by hash, so that rising keys are written to many nodes."""
         layer = Buckets(self._session, prefix, buckets)
-        self._driver.run(layer.parameters.check())
-        return Spread(self._driver.run, layer)
+        self._run(layer.parameters.check())
+        return Spread(self._run, layer)
 
     def space(self, prefix: Data, bounds: Sequence[Sequence[float]]) -> Space:
         """A prefix that holds points. `bounds` has the lowest and highest value of each dimension."""
         layer = Points(self._session, prefix, bounds)
-        self._driver.run(layer.parameters.check())
-        return Space(self._driver.run, layer)
+        self._run(layer.parameters.check())
+        return Space(self._run, layer)
 
 
 class Watch:
@@ -329,4 +336,5 @@ class Watch:
         self._follower.close()
         self._events.clear()
 
-    __del__ = close
+    def __del__(self) -> None:
+        self._follower.close()

@@ -1,13 +1,46 @@
 """Carries out plans with blocking calls. There is no event loop, so gevent can patch all of it."""
 
+import inspect
 import threading
 import time
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, Protocol
 
+from kvstore.client.batches import Load
 from kvstore.client.connections import Connections
+from kvstore.client.pages import Paged
 from kvstore.client.steps import Join, Plan, ReadStream, Send, Sleep, Spawn, Step, T
 from kvstore.client.transport import Transport
+
+
+class Runner(Protocol):
+    def __call__(self, plan: Plan[T], /) -> T: ...
+
+
+def iterate(run: Runner, scan: Paged[T]) -> Iterator[T]:
+    while page := run(scan.next()):
+        yield from page
+
+
+def load_all(run: Runner, load: Load[T], entries: Iterable[T]) -> int:
+    try:
+        for entry in entries:
+            if load.add(entry):
+                run(load.send())
+        run(load.finish())
+    except Exception as error:
+        run(load.abandon(error))
+        raise
+    return load.written
+
+
+def result_of(returned: T) -> T:
+    """The result of a transaction's function."""
+    if inspect.iscoroutine(returned):
+        returned.close()
+        raise TypeError("a coroutine function is for AsyncClient.transact")
+    return returned
 
 
 class BlockingDriver:

@@ -1,3 +1,4 @@
+# Generated from async_layers.py by `make generate`. Do not edit.
 """The blocking client's locks, spread prefixes and spaces."""
 
 from __future__ import annotations
@@ -7,7 +8,8 @@ from typing import Self
 
 from kvstore.client import batches
 from kvstore.client.arguments import warns_of_a_lone_bound
-from kvstore.client.blocking_views import Runner, Transaction, iterate, load_all
+from kvstore.client.blocking_driver import Runner, iterate, load_all
+from kvstore.client.blocking_views import Transaction
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
 from kvstore.client.layers.space import BoxPages, Place, Points, SpaceLoad, Triple
@@ -15,7 +17,10 @@ from kvstore.client.layers.spread import Buckets, MergedPages, SpreadLoad
 
 
 class Lock:
-    """From `Client.lock`. A `with` block acquires and releases it. Each thread needs one of its own."""
+    """From `Client.lock`. A `with` block acquires and releases it.
+
+    Each thread needs one of its own.
+    """
 
     def __init__(self, run: Runner, contender: Contender) -> None:
         self._run = run

@@ -1,41 +1,24 @@
-"""The blocking client's transactions and snapshots, and the loops that all its views share."""
+# Generated from async_views.py by `make generate`. Do not edit.
+"""The blocking client's transactions and snapshots."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Protocol, Self
+from typing import Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
+from kvstore.client.blocking_driver import Runner, iterate
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
-from kvstore.client.steps import Plan, T
 from kvstore.client.transactions import RangeRead, Run
 
 
-class Runner(Protocol):
-    def __call__(self, plan: Plan[T], /) -> T: ...
-
-
-def iterate(run: Runner, scan: pages.Paged[T]) -> Iterator[T]:
-    while page := run(scan.next()):
-        yield from page
-
-
-def load_all(run: Runner, load: batches.Load[T], entries: Iterable[T]) -> int:
-    try:
-        for entry in entries:
-            if load.add(entry):
-                run(load.send())
-        run(load.finish())
-    except Exception as error:
-        run(load.abandon(error))
-        raise
-    return load.written
-
-
 class Transaction:
-    """What the function of `Client.transact` is given. It reads its own writes, as items of version 0."""
+    """What the function of `Client.transact` is given.
+
+    It reads its own writes, as items of version 0.
+    """
 
     def __init__(self, run: Runner, state: Run) -> None:
         self._run = run
@@ -112,10 +95,14 @@ class Transaction:
 
 
 class Snapshot:
-    """The keys of a range as they were at one instant, from `Client.snapshot`. A read without bounds has them
-    all."""
+    """The keys of a range as they were at one instant, from `Client.snapshot`. A read without bounds has
+    them all."""
 
-    def __init__(self, run: Runner, lease: Lease) -> None:
+    def __init__(
+        self,
+        run: Runner,
+        lease: Lease,
+    ) -> None:
         self._run = run
         self._lease = lease
         self._session = lease.session
