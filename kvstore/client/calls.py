@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from kvstore.client.arguments import check_function
+from kvstore.client.backoff import backoff
 from kvstore.client.batches import add_operation, operation_on, put_operation, run_batch
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown
 from kvstore.client.items import (
@@ -19,7 +20,7 @@ from kvstore.client.items import (
     read_field,
     target,
 )
-from kvstore.client.session import Attempts, Backoff, Session, json_of
+from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep
 
 DELETE_STEP_KEYS = 10_000
@@ -101,7 +102,7 @@ def update(
 ) -> Plan[bytes]:
     check_function(change, "change")
     deadline = session.around.now() + session.timeout_s
-    backoff = None
+    pauses = backoff(0.002, 0.1, session.around)
     while True:
         old = yield from get(session, key)
         value = as_value(change(old.value if old else None))
@@ -114,8 +115,7 @@ def update(
         except ConditionFailed:
             if session.around.now() >= deadline:
                 raise ConditionFailed(f"others kept changing the key for {session.timeout_s:g} s") from None
-        backoff = backoff or Backoff(0.002, 0.1, session.around)
-        yield Sleep(backoff.next_s())
+        yield Sleep(next(pauses))
 
 
 def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:

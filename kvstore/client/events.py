@@ -135,11 +135,13 @@ class Follower:
 
     def stand(self) -> Plan[None]:
         """Wait until no later change can be missed."""
+        self._restart_backoff()
         while (not self._decoder.ready or (self._syncing and not self._events)) and not self.ended:
             yield from self._advance()
 
     def next(self) -> Plan[list[Event]]:
         """The next events, or none at the end. After `Unavailable` it may be called again."""
+        self._restart_backoff()
         while len(self._events) <= self._syncing and not self.ended:
             yield from self._advance()
         if self.ended:
@@ -148,6 +150,11 @@ class Follower:
         events, self._events = self._events[:count], self._events[count:]
         self._handed += count
         return events
+
+    def _restart_backoff(self) -> None:
+        """A program may make each call from another thread, and a backoff stays on one."""
+        if self._attempts:
+            self._attempts.restart_backoff()
 
     def _advance(self) -> Plan[None]:
         try:

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 import orjson
 
+from kvstore.client.backoff import backoff
 from kvstore.client.cluster_map import ClusterMap, cluster_of, log, parse_endpoints
 from kvstore.client.errors import (
     BadRequest,
@@ -112,22 +113,6 @@ def may_hide_a_write(reply: Reply, error: Error) -> bool:
     return proxied and error.code in (*REFUSED, "storage_full")
 
 
-class Backoff:
-    """Pauses of random length, below a bound that doubles each time."""
-
-    def __init__(self, first_s: float, longest_s: float, around: Sources) -> None:
-        import tenacity  # Most commands never retry, and start sooner without it.
-
-        self._fraction = around.fraction
-        self._bound = tenacity.wait_exponential(multiplier=first_s, max=longest_s)
-        self._state = tenacity.RetryCallState(tenacity.Retrying(), None, (), {})
-
-    def next_s(self) -> float:
-        seconds = self._fraction() * self._bound(self._state)
-        self._state.prepare_for_next_attempt()
-        return seconds
-
-
 class Attempts:
     """The attempts of one call."""
 
@@ -152,7 +137,7 @@ class Attempts:
         self._started = self._sent_at = session.around.now()
         self._deadline = self._started + timeout_s
         self._attempt_s = min(FIRST_ATTEMPT_S, timeout_s / 2) if repeatable else timeout_s
-        self._backoff: Backoff | None = None
+        self.restart_backoff()
         #: The node of the last attempt.
         self.node = node
         self._problem = ""
@@ -166,6 +151,9 @@ class Attempts:
         self.in_doubt = False
         #: How many attempts of a write have ended in doubt.
         self.unanswered = 0
+
+    def restart_backoff(self) -> None:
+        self._pauses = backoff(0.02, 1.0, self._session.around)
 
     def until_answered(
         self,
@@ -253,8 +241,7 @@ class Attempts:
         if isinstance(problem, Error) or not self._reached:  # a node's own words explain the most
             self._problem, self._reached = f"{self.node}: {problem}", isinstance(problem, Error)
 
-        self._backoff = self._backoff or Backoff(0.02, 1.0, self._session.around)
-        pause_s = self._retry_after_s + self._backoff.next_s()
+        pause_s = self._retry_after_s + next(self._pauses)
         self._retry_after_s = 0.0
         deadline = self._deadline
         self._failures += 1

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 import orjson
 
 from kvstore.client import batches, calls
+from kvstore.client.backoff import backoff
 from kvstore.client.errors import (
     BadRequest,
     ConditionFailed,
@@ -38,7 +39,7 @@ from kvstore.client.items import (
     target,
 )
 from kvstore.client.pages import PAGE_ITEMS, check_limit
-from kvstore.client.session import Attempts, Backoff, Session, json_of
+from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep
 
 _KEYS_ONLY_PAGE_ITEMS = 10_000
@@ -248,17 +249,15 @@ class Runs:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._give_up_at = session.around.now() + session.timeout_s
-        self._backoff: Backoff | None = None
+        self._pauses = backoff(0.004, 0.25, session.around)
 
     def pause(self) -> Plan[None]:
         """Before the next run. Raises if there is to be none."""
-        around = self._session.around
-        if around.now() >= self._give_up_at:
+        if self._session.around.now() >= self._give_up_at:
             raise Conflict(
                 f"others kept changing what the transaction read for {self._session.timeout_s:g} s"
             )
-        self._backoff = self._backoff or Backoff(0.004, 0.25, around)
-        yield Sleep(self._backoff.next_s())
+        yield Sleep(next(self._pauses))
 
 
 class RangeRead:

@@ -2,12 +2,15 @@
 
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import pytest
 
 from kvstore import Error, Forbidden, HistoryLost, OutcomeUnknown, StorageFull, Unavailable
 from kvstore.client import batches, calls, events, pages, session
+from kvstore.client.backoff import backoff
+from kvstore.client.sources import Sources
 from tests.client.proxy import (
     cut_answer,
     cut_stream,
@@ -38,6 +41,12 @@ def nowhere():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         yield f"http://127.0.0.1:{unused.getsockname()[1]}"
+
+
+def test_pauses_are_a_random_share_of_a_bound_that_doubles_up_to_a_limit():
+    fractions = iter([0.5, 0.5, 0.25, 0.5, 0.5, 0.0])
+    pauses = backoff(1, 6, Sources(fraction=lambda: next(fractions)))
+    assert list(islice(pauses, 6)) == [0.5, 1, 1, 3, 3, 0]
 
 
 def test_a_write_whose_answer_is_lost_applies_once(via, proxy, p):
@@ -263,6 +272,13 @@ def test_a_watch_keeps_its_place_through_an_outage(via, proxy):
             next(watch)
         assert next(watch).key == b"a"
     assert proxy.seen[-1].path == "/v1/watch?cursor=c0"
+
+
+def test_a_watch_that_has_resumed_may_resume_again_on_another_thread(via, proxy):
+    proxy.script += [streaming(error_event("unavailable")), streaming(READY, error_event("unavailable"))]
+    proxy.otherwise = streaming(READY, PUT)
+    with via.watch() as watch, ThreadPoolExecutor(1) as other:
+        assert other.submit(next, watch).result().key == b"a"
 
 
 def test_events_are_the_same_wherever_the_bytes_are_split():

@@ -18,6 +18,7 @@ import threading
 from contextlib import closing, suppress
 
 from kvstore.client import calls, pages, transactions
+from kvstore.client.backoff import backoff
 from kvstore.client.batches import put_operation, run_batch
 from kvstore.client.cluster_map import log
 from kvstore.client.errors import (
@@ -33,7 +34,7 @@ from kvstore.client.errors import (
 from kvstore.client.events import Follower
 from kvstore.client.items import Data, Duration, Json, as_seconds
 from kvstore.client.layers.parameters import as_prefix
-from kvstore.client.session import Backoff, Session
+from kvstore.client.session import Session
 from kvstore.client.steps import Plan, Sleep, Spawn
 from kvstore.client.transactions import Run
 
@@ -202,7 +203,7 @@ class Contender:
         run.require(ticket.key, ticket.version, lost)
 
     def _enqueue(self) -> Plan[_Ticket]:
-        backoff = None
+        pauses = backoff(0.004, 0.25, self._session.around)
         give_up_at = max(self._give_up_at, self._session.around.now() + _LEAST_REQUEST_S)
         while self._session.around.now() < give_up_at:
             session = self._bounded()
@@ -211,8 +212,7 @@ class Contender:
                     return (yield from self._take_ticket(session, counter.value, counter.version))
                 yield from calls.put(session, self._counter, b"0", None, 0)
                 continue
-            backoff = backoff or Backoff(0.004, 0.25, session.around)
-            yield Sleep(backoff.next_s())
+            yield Sleep(next(pauses))
         raise self._timed_out()
 
     def _take_ticket(self, session: Session, last: bytes, version: int) -> Plan[_Ticket]:
