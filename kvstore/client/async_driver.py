@@ -35,7 +35,7 @@ CALLS_AT_ONCE = 128
 #: How long a task that has been cancelled stays for its clean-up, however often it is cancelled again.
 CLEAN_UP_S = 2.0
 #: A loop refers to its tasks only weakly.
-_sheltered: set[asyncio.Task[Any]] = set()
+_shielded: set[asyncio.Task[Any]] = set()
 
 
 class Runner(Protocol):
@@ -82,7 +82,7 @@ def result_of(returned: Awaitable[T]) -> Awaitable[T]:
     return returned
 
 
-async def shelter(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]] = _sheltered) -> T:
+async def run_shielded(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]] = _shielded) -> T:
     """Do a clean-up in a task of its own, which goes on if the caller is cancelled.
 
     anyio cancels a task again at every `await`, so in the caller's task no request would get out. Such a
@@ -165,8 +165,8 @@ class AsyncDriver:
             await self._http.close()
 
     async def clean_up(self, work: Coroutine[Any, Any, T]) -> T:
-        """Shelter `work` from cancellation, and keep the connections open until it is done."""
-        return await shelter(work, self._clean_ups)
+        """Shield `work` from cancellation, and keep the connections open until it is done."""
+        return await run_shielded(work, self._clean_ups)
 
     async def run_limited(self, plan: Plan[T]) -> T:
         """Run it as one of `CALLS_AT_ONCE`. Watches and locks wait for long, so they take no slot."""

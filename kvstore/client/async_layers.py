@@ -54,7 +54,7 @@ class AsyncLock:
             raise
 
     async def release(self) -> bool:
-        """Let the lock go, and say whether it was held until now."""
+        """Release the lock, and say whether it was held until now."""
         return await self._driver.clean_up(self._run(self._contender.release()))  # async only
         # blocking only: return self._run(self._contender.release())
 

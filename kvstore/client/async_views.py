@@ -128,7 +128,7 @@ class AsyncSnapshot:
         return self._lease.id
 
     async def close(self) -> None:
-        """Let it go."""
+        """Release it."""
         await self._driver.clean_up(self._run(self._lease.release()))  # async only
         # blocking only: self._run(self._lease.release())
 

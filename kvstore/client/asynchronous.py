@@ -11,7 +11,7 @@ from weakref import WeakSet
 
 from kvstore.client import batches, calls, mixed_batches, pages
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
-from kvstore.client.async_driver import AsyncDriver, iterate, load_all, result_of, shelter
+from kvstore.client.async_driver import AsyncDriver, iterate, load_all, result_of, run_shielded
 from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
 from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
@@ -70,7 +70,7 @@ class AsyncClient:
 
     async def close(self) -> None:
         """End the watches and snapshots, release the locks, and close the connections."""
-        await shelter(self._close())  # async only
+        await run_shielded(self._close())  # async only
         # blocking only: self._close()
 
     async def _close(self) -> None:
@@ -98,7 +98,7 @@ class AsyncClient:
         """Store a value, to expire after `ttl` seconds or never, and return its version.
 
         Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
-        `keep_ttl`, the key's deadline stays as it is.
+        `keep_ttl`, the key's expiry stays as it is.
         """
         return await self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
@@ -132,7 +132,7 @@ class AsyncClient:
         return await self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
     async def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
-        """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
+        """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
         return await self._run(calls.touch(self._session, key, ttl, if_version))
 
@@ -150,7 +150,7 @@ class AsyncClient:
             try:
                 result = await result_of(function(AsyncTransaction(self._run, run)))
             except Exception:
-                if await self._run(run.read_one_state()):
+                if await self._run(run.validate_reads()):
                     raise
             else:
                 if await self._run(run.commit()):
@@ -265,7 +265,7 @@ class AsyncClient:
         `async with`, or else of the first `async for`.
         """
         follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
-        # blocking only: self._run(follower.stand())
+        # blocking only: self._run(follower.wait_until_ready())
         watch = AsyncWatch(self._driver, follower)
         self._watches.add(watch)
         return watch
@@ -314,7 +314,7 @@ class AsyncWatch:
         self._events: deque[Event] = deque()
 
     async def __aenter__(self) -> Self:
-        await self._driver.run(self._follower.stand())  # async only
+        await self._driver.run(self._follower.wait_until_ready())  # async only
         return self
 
     async def __aexit__(self, *exception: object) -> None:

@@ -26,7 +26,7 @@ from kvstore.client.items import (
     target,
     write_field,
 )
-from kvstore.client.session import PASSING, REFUSED, Attempts, Session, json_of, may_hide_a_write
+from kvstore.client.session import REFUSED, TRANSIENT, Attempts, Session, json_of, may_hide_a_write
 from kvstore.client.steps import Join, Plan, Spawn
 
 #: So that the cluster has the next round to work on while it flushes the last.
@@ -87,14 +87,14 @@ def run_batch(
     stale: bool = False,
     snapshot: str | None = None,
     one_answer: bool = False,
-    lenient: bool = False,
+    allow_failed_conditions: bool = False,
     results: list[Json] | None = None,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
     No two may write the same key: one that is sent again could overtake the other. With `one_answer`, reads
-    that an answer has no room for are left with an empty result. With `lenient`, a failed condition is a
-    result too. A caller that brings `results` finds in it what had succeeded before an error.
+    that an answer has no room for are left with an empty result. With `allow_failed_conditions`, a failed
+    condition is a result too. A caller that brings `results` finds in it what had succeeded before an error.
     """
     attempts = Attempts(session, write=write)
     path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
@@ -115,11 +115,15 @@ def run_batch(
             doubted.update(waiting)
         errors: dict[int, Error] = {}
         for index, result in zip(waiting, json_of(reply)["results"], strict=True):
-            if result["status"] < 300 or result["status"] == 404 or (lenient and result["status"] == 412):
+            if (
+                result["status"] < 300
+                or result["status"] == 404
+                or (allow_failed_conditions and result["status"] == 412)
+            ):
                 results[index] = result
                 continue
             errors[index] = error = error_in_json(result)
-            unknown = error.code in PASSING and error.code not in REFUSED
+            unknown = error.code in TRANSIENT and error.code not in REFUSED
             if write and (unknown or may_hide_a_write(reply, error)):
                 doubted.add(index)
         doubted.intersection_update(errors)
@@ -127,8 +131,8 @@ def run_batch(
         # Values that did not fit in this answer are simply asked for again.
         overflowed = not write and len(errors) < len(waiting)
         problems = [error for error in errors.values() if not (overflowed and isinstance(error, TooLarge))]
-        if final := next((error for error in problems if error.code not in PASSING), None):
-            raise attempts.verdict(final)
+        if final := next((error for error in problems if error.code not in TRANSIENT), None):
+            raise attempts.final_error(final)
         if problems:
             yield from attempts.retry(problems[0])
         elif one_answer:
@@ -258,11 +262,15 @@ class BulkLoad:
             while len(self._in_flight) >= ROUNDS_IN_FLIGHT or any(
                 not operations.keys().isdisjoint(earlier.operations) for earlier in self._in_flight
             ):
-                yield from self._land_oldest()
+                yield from self._join_oldest()
             self._in_flight.append(ready)
             for keys in _by_holders(self._session, operations, leader=True):
                 batch = run_batch(
-                    self._session, keys[0], [operations[key] for key in keys], write=True, lenient=True
+                    self._session,
+                    keys[0],
+                    [operations[key] for key in keys],
+                    write=True,
+                    allow_failed_conditions=True,
                 )
                 ready.handles.append((yield Spawn(batch)))
 
@@ -270,16 +278,16 @@ class BulkLoad:
         self._close_round()
         yield from self.send()
         while self._in_flight:
-            yield from self._land_oldest()
+            yield from self._join_oldest()
 
     def abandon(self, cause: Exception) -> Plan[None]:
         """Leave nothing in flight behind an error, and tell the error how far the load came."""
         while self._in_flight:
-            yield from self._land_oldest()
+            yield from self._join_oldest()
         if isinstance(cause, Error):
             cause.written = self.written
 
-    def _land_oldest(self) -> Plan[None]:
+    def _join_oldest(self) -> Plan[None]:
         oldest = self._in_flight.popleft()
         try:
             yield from _join_all(oldest.handles)
@@ -288,8 +296,8 @@ class BulkLoad:
             self._in_flight.clear()
             try:
                 yield from _join_all(oldest.handles + later)  # raises again, once all have ended
-            except Error as gravest:
-                error = gravest
+            except Error as worst:
+                error = worst
             error.written = self.written
             raise error from None
         self.written += oldest.entries

@@ -97,7 +97,7 @@ class Client:
         """Store a value, to expire after `ttl` seconds or never, and return its version.
 
         Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
-        `keep_ttl`, the key's deadline stays as it is.
+        `keep_ttl`, the key's expiry stays as it is.
         """
         return self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
 
@@ -131,7 +131,7 @@ class Client:
         return self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
 
     def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
-        """Give a key a new deadline, and return its version, which stays. Raises `ConditionFailed` if it is
+        """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
         return self._run(calls.touch(self._session, key, ttl, if_version))
 
@@ -149,7 +149,7 @@ class Client:
             try:
                 result = result_of(function(Transaction(self._run, run)))
             except Exception:
-                if self._run(run.read_one_state()):
+                if self._run(run.validate_reads()):
                     raise
             else:
                 if self._run(run.commit()):
@@ -261,7 +261,7 @@ class Client:
         `async with`, or else of the first `async for`.
         """
         follower = Follower(self._session, watched(start, end, prefix, key), initial, cursor, duration)
-        self._run(follower.stand())
+        self._run(follower.wait_until_ready())
         watch = Watch(self._driver, follower)
         self._watches.add(watch)
         return watch

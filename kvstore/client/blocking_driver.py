@@ -78,12 +78,12 @@ class BlockingDriver:
                 return time.sleep(step.seconds)
             case Spawn():
                 future: Future[Any] = Future()
-                threading.Thread(target=self._fulfil, args=(step.plan, future), daemon=True).start()
+                threading.Thread(target=self._run_into, args=(step.plan, future), daemon=True).start()
                 return future
             case Join():
                 return step.handle.result()
 
-    def _fulfil(self, plan: Plan[T], future: Future[T]) -> None:
+    def _run_into(self, plan: Plan[T], future: Future[T]) -> None:
         try:
             future.set_result(self.run(plan))
         except BaseException as error:

@@ -53,7 +53,7 @@ class Lock:
             raise
 
     def release(self) -> bool:
-        """Let the lock go, and say whether it was held until now."""
+        """Release the lock, and say whether it was held until now."""
         return self._run(self._contender.release())
 
     def guard(self, tx: Transaction) -> None:

@@ -119,7 +119,7 @@ class Snapshot:
         return self._lease.id
 
     def close(self) -> None:
-        """Let it go."""
+        """Release it."""
         self._run(self._lease.release())
 
     def get(self, key: Data) -> Item | None:

@@ -101,8 +101,8 @@ def update(
     session: Session, key: Data, change: Callable[[bytes | None], Data], ttl: Duration | None
 ) -> Plan[bytes]:
     check_function(change, "change")
-    deadline = session.around.now() + session.timeout_s
-    pauses = backoff(0.002, 0.1, session.around)
+    deadline = session.sources.now() + session.timeout_s
+    pauses = backoff(0.002, 0.1, session.sources)
     while True:
         old = yield from get(session, key)
         value = as_value(change(old.value if old else None))
@@ -113,13 +113,13 @@ def update(
                 yield from put(session, key, value, ttl, old.version if old else 0)
             return value
         except ConditionFailed:
-            if session.around.now() >= deadline:
+            if session.sources.now() >= deadline:
                 raise ConditionFailed(f"others kept changing the key for {session.timeout_s:g} s") from None
         yield Sleep(next(pauses))
 
 
 def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:
-    """A touch leaves the version, so only the node can know which deadline to keep."""
+    """A touch leaves the version, so only the node can know which expiry to keep."""
     try:
         yield from put(session, old.key, value, None, old.version, keep_ttl=True)
     except BadRequest as error:

@@ -29,7 +29,7 @@ _HOT_S = 5.0
 _MAX_HOT_KEYS = 64
 _MAX_NODES = 4096
 #: How long a node that failed is passed over.
-SHUN_S = 10.0
+AVOID_FAILED_S = 10.0
 
 log = logging.getLogger("kvstore.client")
 
@@ -73,8 +73,8 @@ def cluster_of(reply: Reply) -> str:
 class ClusterMap:
     """Chooses the node for each attempt, and learns from its answer."""
 
-    def __init__(self, seeds: list[str], discover: bool, around: Sources = REAL) -> None:
-        self._around = around
+    def __init__(self, seeds: list[str], discover: bool, sources: Sources = REAL) -> None:
+        self._sources = sources
         #: The URLs that the user gave, in order of preference.
         self.seeds = seeds
         #: The URL of each node, by id, that has been reached there.
@@ -82,7 +82,7 @@ class ClusterMap:
         self._routes = Routes([], [])
         self._failed_at: dict[str, float] = {}
         #: Learnt URLs that have failed. They get no request by a route until they have answered a check.
-        self._doubted: frozenset[str] = frozenset()
+        self._suspected: frozenset[str] = frozenset()
         self._checked_at: dict[str, float] = {}
         #: For each hot key: until when, and the id of its leader.
         self._hot: dict[bytes, tuple[float, str]] = {}
@@ -107,21 +107,22 @@ class ClusterMap:
             return self._any_node(), ""
         holders = () if key is None else self.holders(key, leader)
         urls, role = self._usable(holders), "leader" if leader else "replica"
-        if key and not leader and (hot := self._hot.get(key)) and hot[0] > self._around.now():
+        if key and not leader and (hot := self._hot.get(key)) and hot[0] > self._sources.now():
             # Among many, the leader is left out, since it answers all the others.
-            sharers = self._usable([node_id for node_id in self._learnt if node_id != hot[1]])
-            if len(sharers) > len(urls):
-                return (node := self._one_of(sharers)), _route_wanted(role, key) if node in urls else ""
+            candidates = self._usable([node_id for node_id in self._learnt if node_id != hot[1]])
+            if len(candidates) > len(urls):
+                node = self._one_of(candidates)
+                return node, _route_wanted(role, key) if node in urls else ""
         elif not holders:
             role = "" if key is None and self._learnt else "any"
-        elif len(urls) < len(holders) and self._around.now() > self._asked_at + _ASK_AGAIN_S:
-            self._asked_at, role = self._around.now(), "any"
+        elif len(urls) < len(holders) and self._sources.now() > self._asked_at + _ASK_AGAIN_S:
+            self._asked_at, role = self._sources.now(), "any"
         node = self._one_of(urls) if urls else self._any_node()
-        return node, role and _route_wanted(role, key)
+        return node, _route_wanted(role, key) if role else ""
 
     def learn(self, node: str, reply: Reply, key: bytes | None) -> dict[str, str]:
         """Take an answer's hints. Returns URLs by id, for which the caller must start `check`."""
-        now, named = self._around.now(), dict[str, str]()
+        now, named = self._sources.now(), dict[str, str]()
         if text := reply.headers.get("kvstore-route"):
             with suppress(ValueError):
                 route, named = read_route(text)
@@ -133,7 +134,7 @@ class ClusterMap:
         due = {}
         for node_id, address in named.items():
             url = f"{node.partition(':')[0]}://{address}"
-            is_known = self._learnt.get(node_id) == url and url not in self._doubted
+            is_known = self._learnt.get(node_id) == url and url not in self._suspected
             if not is_known and self._checked_at.get(url, -math.inf) < now - _CHECK_AGAIN_S:
                 recent = {each: at for each, at in self._checked_at.items() if at >= now - _CHECK_AGAIN_S}
                 self._checked_at, due[node_id] = recent | {url: now}, url
@@ -149,31 +150,31 @@ class ClusterMap:
             if reply.status == 200 and orjson.loads(reply.body).get("id") == node_id:
                 others = [each for each in self._learnt.items() if each[1] != url][-_MAX_NODES:]
                 self._learnt = dict(others) | {node_id: url}
-                self._doubted = self._doubted.intersection(self._learnt.values()) - {url}
+                self._suspected = self._suspected.intersection(self._learnt.values()) - {url}
                 self.answered(url)
         except Exception:
             log.debug("could not reach node %s at %s", node_id, url, exc_info=True)
 
     def _usable(self, node_ids: Sequence[str]) -> list[str]:
-        return [url for url in map(self._learnt.get, node_ids) if url and url not in self._doubted]
+        return [url for url in map(self._learnt.get, node_ids) if url and url not in self._suspected]
 
     def _one_of(self, urls: list[str]) -> str:
-        return urls[int(self._around.fraction() * len(urls))] if len(urls) > 1 else urls[0]
+        return urls[int(self._sources.fraction() * len(urls))] if len(urls) > 1 else urls[0]
 
     def _any_node(self) -> str:
         """The first seed or any other node, else the one that failed longest ago."""
-        since = self._around.now() - SHUN_S
+        since = self._sources.now() - AVOID_FAILED_S
         failed_at = self._failed_at
         for node in self.seeds:
             if failed_at.get(node, since) <= since:
                 return node
         nodes = self.nodes()
-        well = [node for node in nodes if failed_at.get(node, since) <= since]
-        if well:
-            return self._one_of([node for node in well if node not in self._doubted] or well)
+        healthy = [node for node in nodes if failed_at.get(node, since) <= since]
+        if healthy:
+            return self._one_of([node for node in healthy if node not in self._suspected] or healthy)
         return min(nodes, key=lambda node: failed_at.get(node, since))
 
-    def meet(self, node: str, reply: Reply) -> bool:
+    def note_cluster(self, node: str, reply: Reply) -> bool:
         """Note which cluster an answer came from. False if it is not the one that was meant.
 
         A node that has lost its disk may found a second cluster at its old address. So the client moves only
@@ -185,7 +186,7 @@ class ClusterMap:
             if shown or reply.status < 500:  # Release 0.1 names no cluster.
                 self._shown = {}
             else:
-                self.missed(node)
+                self.note_no_cluster(node)
             return True
         self._shown = seen = self._shown | {node: shown}
         if all(map(seen.get, self.seeds)) and all(each in seen for each in self._learnt.values()):
@@ -194,18 +195,20 @@ class ClusterMap:
             self.cluster_id, self._shown, self._learnt, self._routes = new, {}, {}, Routes([], [])
         return False
 
-    def missed(self, node: str) -> None:
+    def note_no_cluster(self, node: str) -> None:
         """The node gave no answer, or one that names no cluster."""
         self._shown = self._shown | {node: ""}
 
     def failed(self, node: str) -> None:
-        now = self._around.now()
-        self._failed_at = {n: at for n, at in self._failed_at.items() if at > now - SHUN_S} | {node: now}
+        now = self._sources.now()
+        self._failed_at = {n: at for n, at in self._failed_at.items() if at > now - AVOID_FAILED_S} | {
+            node: now
+        }
         if node in self._learnt.values():
-            self._doubted, self._checked_at = self._doubted | {node}, self._checked_at | {node: now}
+            self._suspected, self._checked_at = self._suspected | {node}, self._checked_at | {node: now}
 
     def answered(self, node: str) -> None:
         if node in self._failed_at:
             self._failed_at = {n: at for n, at in self._failed_at.items() if n != node}
-        if node in self._doubted:
-            self._doubted -= {node}
+        if node in self._suspected:
+            self._suspected -= {node}

@@ -4,7 +4,7 @@ An `id:` covers every event up to it, and a stream that resumes from it repeats 
 held back until an id covers them, and those still held when a stream breaks are dropped, to come again.
 
 A program looks at `synced` between events. So until then the last event that has come is held back too, and
-is handed out together with the news.
+is handed out once `synced` is true.
 """
 
 import math
@@ -13,13 +13,13 @@ import orjson
 
 from kvstore.client.errors import Error, error_of
 from kvstore.client.items import Duration, Event, Json, as_seconds, read_field, target
-from kvstore.client.session import PASSING, Attempts, Session
+from kvstore.client.session import TRANSIENT, Attempts, Session
 from kvstore.client.steps import NoAnswer, Plan, ReadStream, Stream
 
 #: An idle stream has a keep-alive every 5 s. One that is silent for longer than this is dead.
 SILENCE_S = 12.0
 #: Far more than a node sends between two ids.
-MAX_HELD_BYTES = 256 << 20
+MAX_PENDING_BYTES = 256 << 20
 
 
 class Decoder:
@@ -38,12 +38,12 @@ class Decoder:
         self._count = count
         self._partial = bytearray()
         self._fields: dict[bytes, bytes] = {}
-        self._held: list[tuple[bytes, Json]] = []
-        self._held_bytes = 0
+        self._pending: list[tuple[bytes, Json]] = []
+        self._pending_bytes = 0
 
     def feed(self, data: bytes) -> list[Event]:
-        self._held_bytes += len(data)
-        if self._held_bytes > MAX_HELD_BYTES:
+        self._pending_bytes += len(data)
+        if self._pending_bytes > MAX_PENDING_BYTES:
             raise Error("the stream goes on without an id: is the endpoint a kvstore node?")
         self._partial += data
         if b"\n" not in data:
@@ -63,7 +63,7 @@ class Decoder:
         fields, self._fields = self._fields, {}
         kind = fields.get(b"event")
         if kind in (b"put", b"delete"):
-            self._held.append((kind, orjson.loads(fields[b"data"])))
+            self._pending.append((kind, orjson.loads(fields[b"data"])))
         elif kind == b"ready":
             self.ready = True
         elif kind == b"synced":
@@ -75,13 +75,13 @@ class Decoder:
         if b"id" not in fields or self.error:
             return []
         before, self.cursor = self.cursor, fields[b"id"].decode()
-        held, self._held, self._held_bytes = self._held, [], len(self._partial)
+        covered, self._pending, self._pending_bytes = self._pending, [], len(self._partial)
         self.ids += 1
-        self._count += len(held)
+        self._count += len(covered)
         if self._syncs:
             self._syncs, self.synced_after = False, self._count
-        last = len(held) - 1
-        return [_event(*each, self.cursor if n == last else before or "") for n, each in enumerate(held)]
+        last = len(covered) - 1
+        return [_event(*each, self.cursor if n == last else before or "") for n, each in enumerate(covered)]
 
 
 def _event(kind: bytes, data: Json, cursor: str) -> Event:
@@ -107,7 +107,7 @@ class Follower:
         self._session = session
         self._bounds = bounds
         self._initial = initial
-        self._ends_at = self._session.around.now() + (
+        self._ends_at = self._session.sources.now() + (
             math.inf if duration_s is None else as_seconds(duration_s, "duration")
         )
         self._decoder = Decoder(cursor)
@@ -115,25 +115,25 @@ class Follower:
         self._node = ""
         self._events: list[Event] = []
         #: How many events have been handed out, and how many there were before `synced`.
-        self._handed = 0
+        self._delivered = 0
         self._synced_after: int | None = None
         self._syncing = False
-        #: The attempts since a stream last proved well, by sending an id after its first.
+        #: The attempts since a stream last proved healthy, by sending an id after its first.
         self._attempts: Attempts | None = None
 
     @property
     def ended(self) -> bool:
-        return self._session.around.now() >= self._ends_at
+        return self._session.sources.now() >= self._ends_at
 
     def has_synced(self, untaken: int) -> bool:
         """`untaken` of the events that were handed out have not reached the program yet."""
-        return self._synced_after is not None and self._handed - untaken >= self._synced_after
+        return self._synced_after is not None and self._delivered - untaken >= self._synced_after
 
     def close(self) -> None:
         self._ends_at = -math.inf
-        self._hang_up()
+        self._disconnect()
 
-    def stand(self) -> Plan[None]:
+    def wait_until_ready(self) -> Plan[None]:
         """Wait until no later change can be missed."""
         self._restart_backoff()
         while (not self._decoder.ready or (self._syncing and not self._events)) and not self.ended:
@@ -142,14 +142,18 @@ class Follower:
     def next(self) -> Plan[list[Event]]:
         """The next events, or none at the end. After `Unavailable` it may be called again."""
         self._restart_backoff()
-        while len(self._events) <= self._syncing and not self.ended:
+        while self._deliverable() == 0 and not self.ended:
             yield from self._advance()
         if self.ended:
-            self._hang_up()
-        count = len(self._events) - (self._syncing and not self.ended)
+            self._disconnect()
+        count = len(self._events) if self.ended else self._deliverable()
         events, self._events = self._events[:count], self._events[count:]
-        self._handed += count
+        self._delivered += count
         return events
+
+    def _deliverable(self) -> int:
+        """How many events may be handed out. Until `synced` has come, the last one is held back."""
+        return max(len(self._events) - 1, 0) if self._syncing else len(self._events)
 
     def _restart_backoff(self) -> None:
         """A program may make each call from another thread, and a backoff stays on one."""
@@ -163,16 +167,16 @@ class Follower:
             except (NoAnswer, Error) as problem:
                 if self._stream is None and not self.ended:
                     raise  # from connecting, which has had its retries
-                self._hang_up()
+                self._disconnect()
                 if self.ended:
                     return
-                if isinstance(problem, Error) and problem.code not in PASSING:
+                if isinstance(problem, Error) and problem.code not in TRANSIENT:
                     raise
                 self._attempts = self._attempts or Attempts(self._session, node=self._node)
                 yield from self._attempts.retry(problem)
         except BaseException:
             self._attempts = None
-            self._hang_up()
+            self._disconnect()
             raise
 
     def _read(self) -> Plan[None]:
@@ -180,9 +184,10 @@ class Follower:
         if self._decoder.error:
             raise self._decoder.error
         if self.ended:
-            return self._hang_up()
+            self._disconnect()
+            return
         data = yield ReadStream(
-            stream, max(0.001, min(SILENCE_S, self._ends_at - self._session.around.now()))
+            stream, max(0.001, min(SILENCE_S, self._ends_at - self._session.sources.now()))
         )
         if not data:
             raise NoAnswer("the stream ended")
@@ -199,15 +204,12 @@ class Follower:
         reply = yield from attempts.until_answered("GET", path, stream=True)
         if reply.stream is None:
             raise Error("the answer is not a stream: is the endpoint a kvstore node?")
-        self._stream, self._node, self._decoder = (
-            reply.stream,
-            attempts.node,
-            Decoder(cursor, self._handed + len(self._events)),
-        )
+        self._stream, self._node = reply.stream, attempts.node
+        self._decoder = Decoder(cursor, self._delivered + len(self._events))
         self._syncing = "kvstore-syncing" in reply.headers
         return reply.stream
 
-    def _hang_up(self) -> None:
+    def _disconnect(self) -> None:
         stream, self._stream = self._stream, None
         if stream:
             stream.close()

@@ -38,7 +38,12 @@ def run(session: Session, given: Iterable[Operation]) -> Plan[list[Result]]:
     try:
         if operations:
             yield from batches.run_batch(
-                session, keys[0], operations, write=bool(written), lenient=True, results=results
+                session,
+                keys[0],
+                operations,
+                write=bool(written),
+                allow_failed_conditions=True,
+                results=results,
             )
     except Error as error:
         if not any(results):

@@ -16,7 +16,8 @@ class Route(NamedTuple):
 
 def read_nodes(text: str) -> dict[str, str]:
     """Addresses by id."""
-    return dict(name.partition("@")[::2] for name in text.split())
+    parts = (name.partition("@") for name in text.split())
+    return {node_id: address for node_id, _, address in parts}
 
 
 def read_route(text: str) -> tuple[Route, dict[str, str]]:

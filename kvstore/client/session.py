@@ -31,7 +31,7 @@ from kvstore.client.sources import REAL, Sources
 from kvstore.client.steps import NoAnswer, NotSent, Plan, Reply, Send, Sleep, Spawn, TimedOut
 
 DEFAULT_TIMEOUT_S = 20.0
-#: Just over a node's default request timeout, so that its verdict is heard. It doubles when it runs out.
+#: Just over a node's default request timeout, so that its own error arrives. It doubles when it runs out.
 FIRST_ATTEMPT_S = 6.0
 #: Nodes remember an idempotency key for 300 s. No write is sent again anywhere near that late.
 LONGEST_WRITE_S = 240.0
@@ -39,7 +39,7 @@ LONGEST_WRITE_S = 240.0
 LONGEST_REPEATED_TARGET = 12_000
 #: Codes that say "not now" or "not here". Of these, the first four also say "not applied".
 REFUSED = ("unavailable", "overloaded", "wrong_cluster", "conflict")
-PASSING = (*REFUSED, "outcome_unknown", "internal")
+TRANSIENT = (*REFUSED, "outcome_unknown", "internal")
 
 
 class Session:
@@ -52,7 +52,7 @@ class Session:
         timeout_s: Duration,
         discover: bool,
         tls: bool,
-        around: Sources = REAL,
+        sources: Sources = REAL,
     ) -> None:
         if not isinstance(token, str | None):
             raise TypeError(f"the token must be a str, not {type(token).__name__}")
@@ -60,18 +60,18 @@ class Session:
             raise BadRequest("the token has a line break or another character that a header cannot hold")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.timeout_s = as_seconds(timeout_s, "timeout")
-        self.around = around
+        self.sources = sources
         self.cluster_map = ClusterMap(
-            parse_endpoints(endpoints, "https" if tls else "http"), discover, around
+            parse_endpoints(endpoints, "https" if tls else "http"), discover, sources
         )
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
 
     def within(self, seconds: float) -> Session:
         """The same client, for calls that must end sooner than its others."""
-        hurried = copy.copy(self)
-        hurried.timeout_s = min(self.timeout_s, seconds)
-        return hurried
+        limited = copy.copy(self)
+        limited.timeout_s = min(self.timeout_s, seconds)
+        return limited
 
     def read(self, target: str, key: bytes | None = None) -> Plan[Reply]:
         return (yield from Attempts(self).until_answered("GET", target, key))
@@ -132,9 +132,9 @@ class Attempts:
         self._headers = session.headers
         timeout_s = min(session.timeout_s, most_s)
         if write and repeatable:
-            self._headers = self._headers | {"Idempotency-Key": session.around.secret_bytes(16).hex()}
+            self._headers = self._headers | {"Idempotency-Key": session.sources.secret_bytes(16).hex()}
             timeout_s = min(timeout_s, LONGEST_WRITE_S)
-        self._started = self._sent_at = session.around.now()
+        self._started = self._sent_at = session.sources.now()
         self._deadline = self._started + timeout_s
         self._attempt_s = min(FIRST_ATTEMPT_S, timeout_s / 2) if repeatable else timeout_s
         self.restart_backoff()
@@ -153,7 +153,7 @@ class Attempts:
         self.unanswered = 0
 
     def restart_backoff(self) -> None:
-        self._pauses = backoff(0.02, 1.0, self._session.around)
+        self._pauses = backoff(0.02, 1.0, self._session.sources)
 
     def until_answered(
         self,
@@ -171,63 +171,68 @@ class Attempts:
             headers["Kvstore-Target"] = target  # The node compares, in case a proxy tidies the key.
         while True:
             if self.in_doubt and self._cluster_id not in ("", cluster_map.cluster_id):
-                raise self.verdict(Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints"))
+                raise self.final_error(
+                    Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints")
+                )
             self._cluster_id = cluster_map.cluster_id
-            named = headers | {"Kvstore-Cluster": self._cluster_id} if self._cluster_id else headers
-            node, wanted = cluster_map.choose(key, self.needs_leader)
-            self.node, named = node, named | {"Kvstore-Route": wanted} if wanted else named
-            self._sent_at = session.around.now()
+            node, route_wanted = cluster_map.choose(key, self.needs_leader)
+            self.node, sent_headers = node, headers.copy()
+            if self._cluster_id:
+                sent_headers["Kvstore-Cluster"] = self._cluster_id
+            if route_wanted:
+                sent_headers["Kvstore-Route"] = route_wanted
+            self._sent_at = session.sources.now()
             timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
             try:
-                reply: Reply = yield Send(node, method, target, named, body, timeout_s, stream)
+                reply: Reply = yield Send(node, method, target, sent_headers, body, timeout_s, stream)
             except (NotSent, NoAnswer) as problem:
                 if isinstance(problem, NoAnswer):
                     session.first_contact_s = math.inf
-                cluster_map.missed(node)
+                cluster_map.note_no_cluster(node)
                 yield from self.retry(problem)
                 continue
             session.first_contact_s = math.inf
-            error = self._judge(reply)
-            if wanted and cluster_of(reply) == cluster_map.cluster_id:
+            error = self._error_in(reply)
+            if route_wanted and cluster_of(reply) == cluster_map.cluster_id:
                 for node_id, url in cluster_map.learn(node, reply, key).items():
                     yield Spawn(cluster_map.check(node_id, url))
-            if error is None or error.code not in PASSING:
+            if error is None or error.code not in TRANSIENT:
                 cluster_map.answered(node)
                 if error is None:
                     return reply
-                raise self.verdict(error)
+                raise self.final_error(error)
             if error.code == "overloaded" and (seconds := reply.headers.get("retry-after", "")).isdecimal():
                 self._retry_after_s = float(seconds)
             yield from self.retry(error)
 
-    def _judge(self, reply: Reply) -> Error | None:
+    def _error_in(self, reply: Reply) -> Error | None:
         """What is wrong with a reply, if anything."""
         error = None if reply.status in (200, 201) else error_in(reply)
         cluster_map = self._session.cluster_map
         self._cluster_id = self._cluster_id or cluster_map.cluster_id or cluster_of(reply)
-        if not cluster_map.meet(self.node, reply) and reply.status != 421:
+        if not cluster_map.note_cluster(self.node, reply) and reply.status != 421:
             # It was sent before the cluster was known, or a proxy has dropped the header.
             if reply.stream:
                 reply.stream.close()
             return error_of("outcome_unknown", "the answer came from another cluster")
         if error and self._write and may_hide_a_write(reply, error):
-            self._doubt()
+            self._mark_in_doubt()
             return error_of(error.code, f"{error} (through a proxy, which may have tried another node first)")
         return error
 
-    def _doubt(self) -> None:
+    def _mark_in_doubt(self) -> None:
         self.in_doubt = True
         self.unanswered += 1
 
-    def verdict(self, error: Error) -> Error:
-        """What to raise for a final error. A refusal at the door says nothing of an earlier attempt."""
+    def final_error(self, error: Error) -> Error:
+        """What to raise. A refusal that did not come from the slice says nothing of an earlier attempt."""
         if self.in_doubt and not isinstance(error, ConditionFailed):
             return OutcomeUnknown(f"the write may or may not have been applied: {error}")
         return error
 
     def retry(self, problem: Error | NotSent | NoAnswer) -> Plan[None]:
         """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
-        now = self._session.around.now()
+        now = self._session.sources.now()
         log.debug("attempt on %s failed: %s", self.node, problem)
         if not isinstance(problem, Conflict):
             self._session.cluster_map.failed(self.node)
@@ -235,7 +240,7 @@ class Attempts:
         if refused:
             self._slowest_refusal_s = max(self._slowest_refusal_s, now - self._sent_at)
         elif self._write and not isinstance(problem, NotSent):
-            self._doubt()
+            self._mark_in_doubt()
         if isinstance(problem, TimedOut):
             self._attempt_s *= 2
         if isinstance(problem, Error) or not self._reached:  # a node's own words explain the most
@@ -252,5 +257,5 @@ class Attempts:
             deadline -= min(0.25, self._attempt_s / 2) + 1.25 * self._slowest_refusal_s
         if now + pause_s >= deadline or (self.in_doubt and not self._repeatable):
             kind = Conflict if isinstance(problem, Conflict) else Unavailable
-            raise self.verdict(kind(f"gave up after {now - self._started:.1f} s; {self._problem}"))
+            raise self.final_error(kind(f"gave up after {now - self._started:.1f} s; {self._problem}"))
         yield Sleep(pause_s)

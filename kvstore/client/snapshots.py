@@ -1,4 +1,4 @@
-"""A snapshot, as a client holds it: taken, renewed in the background, and let go."""
+"""A snapshot, as a client holds it: taken, renewed in the background, and released."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from kvstore.client.steps import Plan, Sleep, Spawn
 
 DEFAULT_TTL_S = 60.0
 #: How soon the renewing notices that it is not needed any more.
-_LOOK_EVERY_S = 0.5
-#: Letting go is a courtesy, so it does not hold the caller up for long.
+_POLL_EVERY_S = 0.5
+#: A snapshot expires by itself, so its release does not delay the caller for long.
 _RELEASE_S = 2.0
 
 
 class Lease:
-    """Keeps one snapshot standing until it is released, or nothing refers to it."""
+    """Keeps one snapshot alive until it is released, or nothing refers to it."""
 
     def __init__(self, session: Session, bounds: dict[str, bytes], ttl: Duration) -> None:
         self.session = session
@@ -43,31 +43,31 @@ class Lease:
         self._id = json_of(
             (yield from Attempts(self.session, most_s=most_s).until_answered("POST", path, None, b""))
         )["snapshot"]
-        yield Spawn(_keep(weakref.ref(self), self._released, self.session, self._id, self.ttl_s))
+        yield Spawn(_keep_alive(weakref.ref(self), self._released, self.session, self._id, self.ttl_s))
 
     def release(self) -> Plan[None]:
         if self._id and not self._released.is_set():
             self._released.set()
-            yield from _let_go(self.session, self._id)
+            yield from _delete(self.session, self._id)
 
 
-def _let_go(session: Session, name: str) -> Plan[None]:
+def _delete(session: Session, name: str) -> Plan[None]:
     with suppress(Error):  # It runs out by itself.
         yield from Attempts(session, most_s=_RELEASE_S).until_answered("DELETE", f"/v1/snapshots/{name}")
 
 
-def _keep(
+def _keep_alive(
     lease: weakref.ref[Lease], released: Event, session: Session, name: str, ttl_s: float
 ) -> Plan[None]:
     """It also releases a lease that was dropped. A finalizer may run inside any call, so it cannot."""
-    path, renew_at = target(f"/v1/snapshots/{name}", ttl=ttl_text(ttl_s)), session.around.now() + ttl_s / 3
+    path, renew_at = target(f"/v1/snapshots/{name}", ttl=ttl_text(ttl_s)), session.sources.now() + ttl_s / 3
     while not released.is_set():
         if lease() is None:
-            return (yield from _let_go(session, name))
-        if (left_s := renew_at - session.around.now()) > 0:
-            yield Sleep(min(left_s, _LOOK_EVERY_S))
+            return (yield from _delete(session, name))
+        if (left_s := renew_at - session.sources.now()) > 0:
+            yield Sleep(min(left_s, _POLL_EVERY_S))
             continue
-        renew_at = session.around.now() + ttl_s / 3
+        renew_at = session.sources.now() + ttl_s / 3
         try:
             yield from Attempts(session, most_s=max(ttl_s / 3, 1.0)).until_answered("PUT", path, None, b"")
         except (Unavailable, Unauthenticated):

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 
 # On these two, `time.monotonic` stands still while the machine sleeps, and a lock runs out meanwhile.
-_steady: Callable[[], float]
+_monotonic: Callable[[], float]
 if sys.platform == "linux":
-    _steady = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    _monotonic = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 elif sys.platform == "darwin":
-    _steady = partial(time.clock_gettime, time.CLOCK_MONOTONIC)
+    _monotonic = partial(time.clock_gettime, time.CLOCK_MONOTONIC)
 else:
-    _steady = time.monotonic
+    _monotonic = time.monotonic
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +23,7 @@ class Sources:
     """A clock and two sources of chance. The real ones keep no state that a fork would copy."""
 
     #: Steady time, in seconds.
-    now: Callable[[], float] = _steady
+    now: Callable[[], float] = _monotonic
     #: A number in `[0, 1)`, for jitter and for picking a node. Python seeds its own anew in a forked child.
     fraction: Callable[[], float] = random.random
     #: For idempotency keys, which nobody may guess and no two clients may share.

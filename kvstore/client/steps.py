@@ -78,8 +78,8 @@ class NotSent(Exception):
 
     @classmethod
     def because(cls, error: Exception, reason: object) -> NotSent:
-        if distrust := getattr(error, "verify_message", None):
-            return cls(f"its certificate is not trusted ({distrust}): check the CA file and the host")
+        if problem := getattr(error, "verify_message", None):
+            return cls(f"its certificate is not trusted ({problem}): check the CA file and the host")
         if getattr(error, "reason", None) in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
             return cls("it does not speak TLS: use http://")
         return cls(f"cannot connect ({reason})")

@@ -1,7 +1,7 @@
 """`transact`: a function reads without locks, and its writes are sent with all that it read as their
 conditions.
 
-A touch leaves the version, so each deadline that the function was shown is a condition too.
+A touch leaves the version, so each expiry that the function was shown is a condition too.
 
 If one of those fails, the function runs again. It may therefore read a state that never was, so an exception
 that it raises is let through only once its reads have been checked.
@@ -45,7 +45,7 @@ from kvstore.client.steps import Plan, Sleep
 _KEYS_ONLY_PAGE_ITEMS = 10_000
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 #: A cluster refuses these, by name, until all its nodes have release 0.3.0.
-_DEADLINE_FIELDS = ("if_expires_at", "with_deadlines")
+_EXPIRY_FIELDS = ("if_expires_at", "with_deadlines")
 #: A node of release 0.2.0 counts those fields toward this limit, and refuses a longer body unread.
 _MAX_BODY_BYTES = 8 << 20
 
@@ -55,8 +55,8 @@ def send(session: Session, operations: list[Json], near: bytes | None) -> Plan[l
     return (yield from _post(_attempts_for(session, operations), orjson.dumps({"ops": operations}), near))
 
 
-def _send_as_understood(session: Session, operations: list[Json], near: bytes) -> Plan[None]:
-    """Without the conditions on deadlines, if the cluster is too old for them.
+def _send_with_fallback(session: Session, operations: list[Json], near: bytes) -> Plan[None]:
+    """Without the conditions on expiry, if the cluster is too old for them.
 
     Both forms go under one Idempotency-Key, so the second also settles an attempt that was left in doubt.
     """
@@ -66,9 +66,9 @@ def _send_as_understood(session: Session, operations: list[Json], near: bytes) -
         return
     except (BadRequest, TooLarge, OutcomeUnknown) as error:
         too_long = isinstance(error, TooLarge) and len(body) > _MAX_BODY_BYTES
-        if not (too_long or any(name in str(error) for name in _DEADLINE_FIELDS)):
+        if not (too_long or any(name in str(error) for name in _EXPIRY_FIELDS)):
             raise
-    plain = [{name: each[name] for name in each if name not in _DEADLINE_FIELDS} for each in operations]
+    plain = [{name: each[name] for name in each if name not in _EXPIRY_FIELDS} for each in operations]
     yield from _post(attempts, orjson.dumps({"ops": plain}), near)
 
 
@@ -104,7 +104,8 @@ class _Written:
 
     def over(self, key: bytes, stored: Item | None) -> Item | None:
         """The key as the run sees it. It has no version yet."""
-        value = self.value if self.replaced else stored.value if stored else None
+        stored_value = stored.value if stored else None
+        value = self.value if self.replaced else stored_value
         if self.amounts:
             if value is not None and not _DECIMAL.fullmatch(value):
                 raise ConditionFailed(
@@ -122,8 +123,8 @@ class Run:
         self.written: dict[bytes, _Written] = {}
         #: Of each page that was read, with a key at or near its start.
         self.tags: dict[str, bytes] = {}
-        #: Those of the pages whose deadlines the function could see.
-        self.tags_with_deadlines: set[str] = set()
+        #: Those of the pages whose expiry times the function could see.
+        self.tags_with_expiry: set[str] = set()
         self._read: dict[bytes, Item | None] = {}
         #: Keys that must have a version for it to commit, and what to raise if one has not.
         self._required: dict[bytes, tuple[int, Callable[[], LockLost]]] = {}
@@ -176,7 +177,7 @@ class Run:
         """False if something that it read has changed."""
         self._ended = True
         if not self.written:
-            return (yield from self.read_one_state())
+            return (yield from self.validate_reads())
         operations, unchecked = [], dict(self._read)
         for key, written in self.written.items():
             first, *others = written.operations
@@ -190,16 +191,16 @@ class Run:
             raise
         except ConditionFailed as error:
             by_an_add = all(operations[place]["op"] == "add" for place in error._places)
-            if by_an_add and (yield from self._still_holds()):
+            if by_an_add and (yield from self._reads_are_current()):
                 raise
             return False
         return True
 
-    def read_one_state(self) -> Plan[bool]:
+    def validate_reads(self) -> Plan[bool]:
         """Whether all that it read was true at one instant."""
         self._ended = True
         is_one_read = len(self._read) <= 1 and not self.tags and not self._required
-        return is_one_read or (yield from self._still_holds())
+        return is_one_read or (yield from self._reads_are_current())
 
     def check_open(self) -> None:
         if self._ended:
@@ -210,7 +211,7 @@ class Run:
         required = [batches.operation_on(key, "check", None, each[0]) for key, each in self._required.items()]
         failures = [failure for _, failure in self._required.values()]
         try:
-            yield from _send_as_understood(self.session, operations + required, first_key)
+            yield from _send_with_fallback(self.session, operations + required, first_key)
         except Error as error:
             if isinstance(error, ConditionFailed) and max(error._places, default=-1) >= len(operations):
                 raise failures[max(error._places) - len(operations)]() from None
@@ -220,7 +221,7 @@ class Run:
     def _replace(self, key: bytes, value: bytes | None, operation: Json) -> None:
         self.check_open()
         earlier = self.written[key].operations if key in self.written else []
-        # Those count only for their conditions, or for the deadline that this one keeps.
+        # Those count only for their conditions, or for the expiry that this one keeps.
         needed = "keep_ttl" in operation or any(each["op"] == "add" for each in earlier)
         self.written[key] = _Written(True, value, [], [*earlier, operation] if needed else [operation])
 
@@ -228,10 +229,10 @@ class Run:
         checks = [batches.operation_on(key, "check") | _unchanged(item) for key, item in read.items()]
         for tag in self.tags:
             check: Json = {"op": "check", "range": tag}
-            checks.append(check | {"with_deadlines": True} if tag in self.tags_with_deadlines else check)
+            checks.append(check | {"with_deadlines": True} if tag in self.tags_with_expiry else check)
         return checks
 
-    def _still_holds(self) -> Plan[bool]:
+    def _reads_are_current(self) -> Plan[bool]:
         checks = self._checks(self._read)
         if checks or self._required:
             try:
@@ -248,12 +249,12 @@ class Runs:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._give_up_at = session.around.now() + session.timeout_s
-        self._pauses = backoff(0.004, 0.25, session.around)
+        self._give_up_at = session.sources.now() + session.timeout_s
+        self._pauses = backoff(0.004, 0.25, session.sources)
 
     def pause(self) -> Plan[None]:
         """Before the next run. Raises if there is to be none."""
-        if self._session.around.now() >= self._give_up_at:
+        if self._session.sources.now() >= self._give_up_at:
             raise Conflict(
                 f"others kept changing what the transaction read for {self._session.timeout_s:g} s"
             )
@@ -295,7 +296,7 @@ class RangeRead:
             page = json_of((yield from run.session.read(path, self._passed or start)))
             run.tags[page["tag"]] = start
             if not self._keys_only:
-                run.tags_with_deadlines.add(page["tag"])
+                run.tags_with_expiry.add(page["tag"])
             rows = [
                 Item(read_field(row, "key"), b"", 0) if self._keys_only else read_item(row)
                 for row in page["items"]
@@ -305,7 +306,9 @@ class RangeRead:
             if self._cursor is None:
                 self._left = 0
             else:
-                self._passed, self._left = rows[-1].key, self._left and self._left - len(items)
+                self._passed = rows[-1].key
+                if self._left is not None:
+                    self._left -= len(items)
             if items:
                 return items
         return []

@@ -51,7 +51,7 @@ def test_nodes_that_were_learnt_outweigh_the_only_endpoint(make_client, proxy, s
     db.put(p, "old")
     wait_for(lambda: len(db._session.cluster_map.nodes()) == 4, "the nodes to be learnt")
     proxy.target = stranger.address
-    monkeypatch.setattr(cluster_map, "SHUN_S", 600)
+    monkeypatch.setattr(cluster_map, "AVOID_FAILED_S", 600)
     assert [db.count(prefix=p) for _ in range(3)] == [1, 1, 1]
     assert proxy.seen[-1].path.startswith("/v1/count")
 

@@ -62,7 +62,7 @@ def test_a_write_whose_answer_is_lost_applies_once(via, proxy, p):
 
 def test_a_dead_or_silent_node_is_passed_over(make_client, nowhere, proxy, shared_cluster, p, monkeypatch):
     monkeypatch.setattr(session, "FIRST_ATTEMPT_S", 0.3)
-    monkeypatch.setattr("kvstore.client.cluster_map.SHUN_S", 1000)
+    monkeypatch.setattr("kvstore.client.cluster_map.AVOID_FAILED_S", 1000)
     proxy.otherwise = stall
     db = make_client([nowhere, proxy.url, shared_cluster.urls[0]], discover=False)
     db.put(p, "1")

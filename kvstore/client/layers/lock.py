@@ -44,9 +44,9 @@ TRUSTED_SHARE = 0.9
 _RENEWALS_IN_A_TTL = 4
 _LONGEST_TTL_S = 366 * 86400
 #: A waiter looks at the queue this often even without an event, since a watch on a mirror can fall silent.
-_LOOK_EVERY_S = 5.0
+_POLL_EVERY_S = 5.0
 #: How soon the renewing notices that it is not needed any more.
-_NAP_S = 0.5
+_LONGEST_SLEEP_S = 0.5
 #: What a request gets, however little is left of a `ttl` or a `timeout`.
 _LEAST_REQUEST_S = 2.0
 #: A waiter whose key has expired goes to the back of the queue, so many times.
@@ -60,17 +60,17 @@ class _Ticket:
         self.key = key
         self.number = number
         #: The key's value, by which its owner knows it even if the answer to its put was lost.
-        self.owner = session.around.secret_bytes(16).hex().encode()
+        self.owner = session.sources.secret_bytes(16).hex().encode()
         self.version = 0
         #: Until its transaction is answered: a put that keeps that from committing.
-        self.recall: Json | None = None
+        self.abort_operation: Json | None = None
         #: A forked child has a copy of the ticket, and no right to it.
         self.pid = os.getpid()
         self.granted = False
         self.ended = False
         self._session = session
         self._ttl_s = ttl_s
-        self._sent_at = session.around.now()
+        self._sent_at = session.sources.now()
         # A renewal and a look at `left_s` may come from two threads, just as the time runs out.
         self._mutex = threading.Lock()
 
@@ -81,20 +81,20 @@ class _Ticket:
         with self._mutex:
             return self._left_s()
 
-    def keep(self) -> Plan[None]:
+    def keep_alive(self) -> Plan[None]:
         """Renew the key until the ticket ends."""
-        now, every_s = self._session.around.now, self._ttl_s / _RENEWALS_IN_A_TTL
+        now, every_s = self._session.sources.now, self._ttl_s / _RENEWALS_IN_A_TTL
         while not self.ended and (self.left_s or not self.granted):
             if (due_in_s := self._sent_at + every_s - now()) > 0:
-                yield Sleep(min(due_in_s, _NAP_S))
+                yield Sleep(min(due_in_s, _LONGEST_SLEEP_S))
                 continue
             try:
                 yield from self.renew(self._session.within(max(every_s, _LEAST_REQUEST_S / 2)))
             except Error:
-                yield Sleep(min(every_s / 4, _NAP_S))
+                yield Sleep(min(every_s / 4, _LONGEST_SLEEP_S))
 
     def renew(self, session: Session) -> Plan[None]:
-        sent_at = session.around.now()
+        sent_at = session.sources.now()
         try:
             yield from calls.touch(session, self.key, self._ttl_s, self.version)
         except ConditionFailed:
@@ -108,15 +108,17 @@ class _Ticket:
         self.ended = True
         session = self._session.within(max(self._ttl_s / 2, _LEAST_REQUEST_S))
         with suppress(ConditionFailed):
-            if self.recall:
-                yield from run_batch(session, self.key, [self.recall], write=True, lenient=True)
+            if self.abort_operation:
+                yield from run_batch(
+                    session, self.key, [self.abort_operation], write=True, allow_failed_conditions=True
+                )
                 item = yield from calls.get(session, self.key)
                 self.version = item.version if item and item.value == self.owner else 0
             if self.version:
                 yield from calls.delete(session, self.key, self.version)
 
     def _left_s(self) -> float:
-        left_s = self._sent_at + self._ttl_s * TRUSTED_SHARE - self._session.around.now()
+        left_s = self._sent_at + self._ttl_s * TRUSTED_SHARE - self._session.sources.now()
         return 0.0 if self.ended else max(left_s, 0.0)
 
 
@@ -133,9 +135,10 @@ class Contender:
         self._active = active
         self._session = session
         self._name = as_prefix(name, "lock's name")
-        self._timeout_s = (
-            math.inf if timeout in (None, math.inf) else as_seconds(timeout, "timeout") if timeout else 0
-        )
+        if timeout in (None, math.inf):
+            self._timeout_s = math.inf
+        else:
+            self._timeout_s = as_seconds(timeout, "timeout") if timeout else 0
         self._counter, self._queue = self._name + b"/.tickets", self._name + b"/.queue/"
         self._ticket: _Ticket | None = None
         self._in_use = threading.Lock()
@@ -159,13 +162,13 @@ class Contender:
         if not self._in_use.acquire(blocking=False):
             raise Error(f"this object already holds or awaits {self._name!r}: make one for each holder")
         self._active.add(self)
-        self._wanted, self._give_up_at = True, self._session.around.now() + self._timeout_s
+        self._wanted, self._give_up_at = True, self._session.sources.now() + self._timeout_s
 
     def acquire(self) -> Plan[None]:
         try:
             for _ in range(_MOST_TICKETS):
                 ticket = yield from self._enqueue()
-                if (yield from self._reach_the_front(ticket)):
+                if (yield from self._wait_until_first(ticket)):
                     self._version = ticket.number
                     return
                 self._check_time()
@@ -203,9 +206,9 @@ class Contender:
         run.require(ticket.key, ticket.version, lost)
 
     def _enqueue(self) -> Plan[_Ticket]:
-        pauses = backoff(0.004, 0.25, self._session.around)
-        give_up_at = max(self._give_up_at, self._session.around.now() + _LEAST_REQUEST_S)
-        while self._session.around.now() < give_up_at:
+        pauses = backoff(0.004, 0.25, self._session.sources)
+        give_up_at = max(self._give_up_at, self._session.sources.now() + _LEAST_REQUEST_S)
+        while self._session.sources.now() < give_up_at:
             session = self._bounded()
             with suppress(ConditionFailed):
                 if counter := (yield from calls.get(session, self._counter)):
@@ -226,21 +229,21 @@ class Contender:
             put_operation(self._counter, b"%d" % number, None, None) | {"if_version": version},
             put_operation(ticket.key, ticket.owner, self.ttl_s, None),
         ]
-        ticket.recall = put_operation(self._counter, last, None, None) | {"if_version": version}
+        ticket.abort_operation = put_operation(self._counter, last, None, None) | {"if_version": version}
         try:
             results = yield from transactions.send(session, operations, ticket.key)
         except ConditionFailed:
-            ticket.recall = None
+            ticket.abort_operation = None
             raise
-        ticket.version, ticket.recall = results[1]["version"], None
-        yield Spawn(ticket.keep())
+        ticket.version, ticket.abort_operation = results[1]["version"], None
+        yield Spawn(ticket.keep_alive())
         return ticket
 
-    def _reach_the_front(self, ticket: _Ticket) -> Plan[bool]:
+    def _wait_until_first(self, ticket: _Ticket) -> Plan[bool]:
         """False if the ticket has expired on the way."""
         while ahead := (yield from self._key_ahead(ticket)):
             self._check_time()
-            wait_s = min(_LOOK_EVERY_S, max(self._give_up_at - self._session.around.now(), 0.001))
+            wait_s = min(_POLL_EVERY_S, max(self._give_up_at - self._session.sources.now(), 0.001))
             with suppress(HistoryLost, Unavailable):  # If no node has a watch to spare, looking will do.
                 yield from self._watch(ahead, wait_s)
         if not ticket.ended and ticket.left_s < self.ttl_s / 2:
@@ -254,8 +257,8 @@ class Contender:
     def _watch(self, key: bytes, most_s: float) -> Plan[None]:
         session = self._session.within(_LEAST_REQUEST_S)
         with closing(Follower(session, {"start": key, "end": key + b"\0"}, False, None, most_s)) as follower:
-            yield from follower.stand()
-            if item := (yield from calls.get(session, key)):  # Or it went before the watch stood.
+            yield from follower.wait_until_ready()
+            if item := (yield from calls.get(session, key)):  # Or it went before the watch was ready.
                 if item.expires_at is None:  # As after `import --drop-ttl`.
                     raise BadRequest(f"{key!r} is in the lock's queue and never expires: delete it")
                 yield from follower.next()
@@ -271,14 +274,14 @@ class Contender:
 
     def _bounded(self) -> Session:
         self._check_wanted()
-        return self._session.within(max(self._give_up_at - self._session.around.now(), _LEAST_REQUEST_S))
+        return self._session.within(max(self._give_up_at - self._session.sources.now(), _LEAST_REQUEST_S))
 
     def _check_wanted(self) -> None:
         if not self._wanted:
             raise Error(f"the lock {self._name!r} was released, or its client closed, while it was awaited")
 
     def _check_time(self) -> None:
-        if self._session.around.now() >= self._give_up_at:
+        if self._session.sources.now() >= self._give_up_at:
             raise self._timed_out()
 
     def _timed_out(self) -> LockTimeout:

@@ -49,10 +49,10 @@ class Parameters:
 
     def check(self, *, write: bool = False, stale: bool = False) -> Plan[None]:
         session = self._session
-        if session.around.now() < self._trusted_until[stale]:
+        if session.sources.now() < self._trusted_until[stale]:
             return
         while True:
-            now = session.around.now()
+            now = session.sources.now()
             if stored := (yield from calls.get(session, self._key, stale)):
                 self._compare(stored.value)
                 self._trusted_until[stale] = self._trusted_until[True] = now + _TRUSTED_S

@@ -155,7 +155,7 @@ class Points:
                     run.put(self._entry_key(change[0], key), change[1], None, False)
                     run.put(self._pointers + key, change[0], None, False)
             if (yield from run.commit()):
-                return sum(map(bool, pointers))
+                return sum(1 for pointer in pointers if pointer)
             yield from runs.pause()
 
     def as_key(self, key: Data) -> bytes:
@@ -265,10 +265,10 @@ class BoxPages:
             pages = yield from next_pages(points.session, self._scans, limit, self._stale, snapshot)
             self._scans = [scan for scan in self._scans if not scan.ended]
             read = (points.place_of(entry) for page in pages for entry in page)
-            places = [place for place in read if self._holds(place.point)]
+            places = [place for place in read if self._contains(place.point)]
         if self._lease and not self._scans:
             yield from self._lease.release()
         return places
 
-    def _holds(self, point: Point) -> bool:
+    def _contains(self, point: Point) -> bool:
         return all(low <= each <= high for low, each, high in zip(self._low, point, self._high, strict=True))

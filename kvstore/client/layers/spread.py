@@ -20,7 +20,7 @@ DEFAULT_BUCKETS = 16
 _MAX_BUCKETS = 256
 _COUNTS_AT_ONCE = 16
 #: A scan begins with so many items from all buckets together, and then asks for about so many bytes.
-_FIRST_ITEMS, _HELD_BYTES = 256, 4 << 20
+_FIRST_ITEMS, _BUFFER_BYTES = 256, 4 << 20
 
 
 class Buckets:
@@ -39,7 +39,7 @@ class Buckets:
         stored_key = self._stored_key(key)
         yield from self.parameters.check(stale=stale)
         item = yield from calls.get(self.session, stored_key, stale)
-        return item and self.bare(item)
+        return self.without_prefix(item) if item else None
 
     def put(
         self, key: Data, value: Data, ttl: Duration | None, if_version: int | None, keep_ttl: bool
@@ -76,7 +76,7 @@ class Buckets:
         key, value = batches.as_pair(entry)
         return self._stored_key(key), value
 
-    def bare(self, item: Item) -> Item:
+    def without_prefix(self, item: Item) -> Item:
         return Item(item.key[self._head_bytes :], item.value, item.version, item.expires_at)
 
     def _stored_key(self, key: Data) -> bytes:
@@ -130,10 +130,11 @@ class MergedPages:
             yield from self._refill()
         # Beyond the last key that has come from some bucket, that bucket may have more.
         lasts = [items[-1].key for scan, items in self._waiting.items() if not scan.ended]
-        horizon = (max if self._reverse else min)(lasts, default=None)
-        runs = [self._take(items, horizon) for items in self._waiting.values()]
+        merge_limit = (max if self._reverse else min)(lasts, default=None)
+        runs = [self._take(items, merge_limit) for items in self._waiting.values()]
         page = list(merge(*runs, key=lambda item: item.key, reverse=self._reverse))[: self._left]
-        self._left = self._left and self._left - len(page)
+        if self._left is not None:
+            self._left -= len(page)
         return page
 
     def _refill(self) -> Plan[None]:
@@ -143,18 +144,19 @@ class MergedPages:
         scans += [scan for scan, items in open_scans if items and self._is_low(items)]
         pages = yield from next_pages(self._buckets.session, scans, self._page_items, self._stale)
         for scan, page in zip(scans, pages, strict=True):
-            self._waiting[scan].extend(map(self._buckets.bare, page))
+            self._waiting[scan].extend(map(self._buckets.without_prefix, page))
         if sizes := [len(item.value) + 1 for page in pages for item in page]:
-            fitting = _HELD_BYTES * len(sizes) // sum(sizes) // len(self._waiting)
+            fitting = _BUFFER_BYTES * len(sizes) // sum(sizes) // len(self._waiting)
             self._page_items = min(self._most_items, max(1, fitting))
 
     def _is_low(self, items: deque[Item]) -> bool:
         return 2 * len(items) < self._page_items
 
-    def _take(self, items: deque[Item], horizon: bytes | None) -> list[Item]:
+    def _take(self, items: deque[Item], merge_limit: bytes | None) -> list[Item]:
         run = []
         while items and (
-            horizon is None or (items[0].key >= horizon if self._reverse else items[0].key <= horizon)
+            merge_limit is None
+            or (items[0].key >= merge_limit if self._reverse else items[0].key <= merge_limit)
         ):
             run.append(items.popleft())
         return run

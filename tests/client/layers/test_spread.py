@@ -64,7 +64,7 @@ def test_a_scan_is_lazy(db, make_client, proxy, p):
 
 def test_a_scan_of_large_values_asks_for_few(db, make_client, proxy, p, monkeypatch):
     monkeypatch.setattr(spread, "_FIRST_ITEMS", 4)
-    monkeypatch.setattr(spread, "_HELD_BYTES", 10_000)
+    monkeypatch.setattr(spread, "_BUFFER_BYTES", 10_000)
     db.spread(p, buckets=4).put_many((f"{n:02}", "v" * 1000) for n in range(60))
     assert len(list(make_client(proxy.url, discover=False).spread(p, buckets=4).range())) == 60
     batches = [json.loads(each.body) for each in proxy.seen if each.path.startswith("/v1/batch")]
