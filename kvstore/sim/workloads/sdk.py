@@ -42,8 +42,8 @@ class SimulatedClient:
     ) -> None:
         self._cluster = cluster
         self._random = random
-        around = Sources(lambda: cluster.clock.now, random.random, random.randbytes)
-        self.session = Session(DEFAULT_ENDPOINT, None, timeout_s, discover, tls=False, around=around)
+        sources = Sources(lambda: cluster.clock.now, random.random, random.randbytes)
+        self.session = Session(DEFAULT_ENDPOINT, None, timeout_s, discover, tls=False, sources=sources)
         #: While set, no request reaches a node.
         self.cut_off = False
         self._addresses: list[str] = []
