@@ -42,6 +42,10 @@ class Runner(Protocol):
     def __call__(self, plan: Plan[T], /) -> Coroutine[Any, Any, T]: ...
 
 
+class Shield(Protocol):
+    def __call__(self, work: Coroutine[Any, Any, T], /) -> Awaitable[T]: ...
+
+
 class _Done:
     """What a write of a transaction returns. It is only noted down, so it may be awaited or not."""
 

@@ -7,7 +7,7 @@ from typing import Self
 
 from kvstore.client import batches
 from kvstore.client.arguments import warns_of_a_lone_bound
-from kvstore.client.async_driver import DONE, AsyncDriver, Runner, iterate, load_all
+from kvstore.client.async_driver import DONE, Runner, Shield, iterate, load_all, run_shielded
 from kvstore.client.async_views import AsyncTransaction
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.layers.lock import Contender
@@ -21,9 +21,13 @@ class AsyncLock:
     Each task needs one of its own.
     """
 
-    # blocking only: def __init__(self, run: Runner, contender: Contender) -> None:
-    def __init__(self, driver: AsyncDriver, contender: Contender) -> None:  # async only
-        self._driver, run = driver, driver.run  # async only
+    def __init__(
+        self,
+        run: Runner,
+        contender: Contender,
+        shield: Shield = run_shielded,  # async only
+    ) -> None:
+        self._shield = shield  # async only
         self._run = run
         self._contender = contender
 
@@ -55,7 +59,7 @@ class AsyncLock:
 
     async def release(self) -> bool:
         """Release the lock, and say whether it was held until now."""
-        return await self._driver.clean_up(self._run(self._contender.release()))  # async only
+        return await self._shield(self._run(self._contender.release()))  # async only
         # blocking only: return self._run(self._contender.release())
 
     def guard(self, tx: AsyncTransaction) -> Awaitable[None]:

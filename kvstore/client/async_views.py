@@ -7,7 +7,7 @@ from typing import Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
-from kvstore.client.async_driver import DONE, AsyncDriver, Runner, iterate
+from kvstore.client.async_driver import DONE, Runner, Shield, iterate, run_shielded
 from kvstore.client.items import Data, Duration, Item, bounds
 from kvstore.client.snapshots import Lease
 from kvstore.client.transactions import RangeRead, Run
@@ -107,10 +107,10 @@ class AsyncSnapshot:
     def __init__(
         self,
         run: Runner,
-        driver: AsyncDriver,  # async only
         lease: Lease,
+        shield: Shield = run_shielded,  # async only
     ) -> None:
-        self._driver = driver  # async only
+        self._shield = shield  # async only
         self._run = run
         self._lease = lease
         self._session = lease.session
@@ -129,7 +129,7 @@ class AsyncSnapshot:
 
     async def close(self) -> None:
         """Release it."""
-        await self._driver.clean_up(self._run(self._lease.release()))  # async only
+        await self._shield(self._run(self._lease.release()))  # async only
         # blocking only: self._run(self._lease.release())
 
     async def get(self, key: Data) -> Item | None:

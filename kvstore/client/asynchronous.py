@@ -173,7 +173,7 @@ class AsyncClient:
         lease = Lease(self._session, bounds(start, end, prefix), ttl)
         # blocking only: self._run(lease.take())
         # blocking only: snapshot = Snapshot(self._run, lease)
-        snapshot = AsyncSnapshot(self._run, self._driver, lease)  # async only
+        snapshot = AsyncSnapshot(self._run, lease, self._driver.clean_up)  # async only
         self._snapshots.add(snapshot)
         return snapshot
 
@@ -289,7 +289,7 @@ class AsyncClient:
         It is renewed in the background, and outlives this program by `ttl` seconds at most.
         """
         contender = Contender(self._session, name, ttl, timeout, self._contenders)
-        return AsyncLock(self._driver, contender)  # async only
+        return AsyncLock(self._driver.run, contender, self._driver.clean_up)  # async only
         # blocking only: return Lock(self._run, contender)
 
     def spread(self, prefix: Data, *, buckets: int = DEFAULT_BUCKETS) -> AsyncSpread:

@@ -22,7 +22,11 @@ class Lock:
     Each thread needs one of its own.
     """
 
-    def __init__(self, run: Runner, contender: Contender) -> None:
+    def __init__(
+        self,
+        run: Runner,
+        contender: Contender,
+    ) -> None:
         self._run = run
         self._contender = contender
 
