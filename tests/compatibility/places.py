@@ -40,6 +40,7 @@ STORED = _STORED_AND_SENT | {
     "log key": at("kvstore.slices.stored_log:_PAIR"),
     "slice state": at("kvstore.slices.state:ReplicaState"),
     "tally": at("kvstore.contents.tally:_COUNTS"),
+    "tally's digest": at("kvstore.contents.tally:_DIGEST"),
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
     "history horizon": at("kvstore.contents.history:_Horizon"),

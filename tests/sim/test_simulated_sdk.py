@@ -94,6 +94,10 @@ def test_retries_ride_out_crashes_and_replay_from_the_seed():
             versions.append(await client.put("a", "1"))
             cluster.restart(machine)
             await cluster.settle()
+        for machine in cluster.machines:
+            cluster.crash(machine)
+            asyncio.get_running_loop().call_later(0.5, cluster.restart, machine)
+        versions.append(await client.put("a", "1"))
         assert cluster.counters["sdk_pauses"]
         return versions, cluster.clock.steps
 
