@@ -16,8 +16,7 @@ import trustme
 
 import kvstore
 from kvstore_api.addresses import split
-from kvstore_api.http.connection import STALL_S
-from kvstore_api.http.limits import MEMORY_BYTES
+from kvstore_api.http.limits import MEMORY_BYTES, STALL_S
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.meters import MB, MemoryMeter, cpu_seconds
 from loadtests.harness.report import Report, reporting

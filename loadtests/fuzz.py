@@ -31,7 +31,7 @@ from kvstore.transactions.snapshots import Snapshot
 from kvstore.watches import watch
 from kvstore.watches.subscriptions import Follow
 from kvstore_api import addresses
-from kvstore_api.http import batch, detours, handles, parameters, ranges, router, txn
+from kvstore_api.http import batch, handles, misrouting, parameters, ranges, router, txn
 from kvstore_api.http.connection import MAX_HEAD_BYTES
 from kvstore_api.link import handshake
 from kvstore_api.tokens import ANYONE
@@ -49,7 +49,7 @@ def text(data: bytes) -> str:
 
 def url(data: bytes) -> None:
     path, _, rest = text(data).partition("?")
-    parameters.unescape(router._split(path)[1])
+    parameters.unescape(router.split_path(path)[1])
     query = parameters.parse_query(rest, (*router._SCAN, "ttl"))
     if "ttl" in query:
         parameters.ttl_us(query["ttl"])
@@ -64,7 +64,7 @@ def headers(data: bytes) -> None:
         addresses.split(fields.get("Host", ""))
     parameters.condition(request)
     parameters.request_id(parameters.idempotency_key(request) or "", "", "put")
-    detours.check_target(fields.get("Kvstore-Target", ""), "/v1/kv/a?ttl=1")
+    misrouting.check_target(fields.get("Kvstore-Target", ""), "/v1/kv/a?ttl=1")
     parameters.check_transfer_encoding(request)
 
 
@@ -147,7 +147,7 @@ def fuzz(parse: Callable[[bytes], None], seconds: int, directory: Path) -> None:
     """Ends the process, as libFuzzer always does."""
     import atheris
 
-    for module in (parameters, ranges, router, detours, batch, addresses, handshake, watch):
+    for module in (parameters, ranges, router, misrouting, batch, addresses, handshake, watch):
         for member in vars(module).values():
             if getattr(member, "__module__", "") == module.__name__ and hasattr(member, "__code__"):
                 atheris.instrument_func(member)

@@ -7,8 +7,8 @@ import pytest
 from kvstore.keys import Span
 from kvstore.operations import Failure, Outcome, Put, Scan, item_of
 from kvstore.ring.position import Position
-from kvstore.sim.checkers.witness import Witness
-from kvstore.sim.world.cluster import Cluster
+from kvstore_sim.checkers.witness import Witness
+from kvstore_sim.world.cluster import Cluster
 
 
 class Story(Cluster):

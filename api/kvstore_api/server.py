@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from random import Random
 from typing import Self
 
@@ -17,10 +18,11 @@ from kvstore.store.store import TABLES
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
+from kvstore_api.http import adapter
 from kvstore_api.http.connection import Listener
 from kvstore_api.http.exchange import STOPPING, Service
 from kvstore_api.http.origins import Origins
-from kvstore_api.http.reception import Reception
+from kvstore_api.http.peer_endpoint import PeerEndpoint
 from kvstore_api.http.router import Router
 from kvstore_api.link.outgoing import Links
 from kvstore_api.metrics import Metrics
@@ -111,16 +113,16 @@ class Server:
         parts.callback(self.node.stop)
         links.peers = self.node.peers
 
-        self._service = Service(self.node, config, credentials, metrics)
-        reception = Reception(self.node.peers, credentials, self._fail)
+        self._service = Service(self.node, config, credentials, metrics, time.perf_counter)
+        peer_endpoint = PeerEndpoint(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
-        router = Router(self._service, origins, reception)
-        self._listener = Listener(router.handle, config.max_connections, self._service.cluster_id)
+        serve = partial(adapter.serve, Router(self._service, origins), peer_endpoint)
+        self._listener = Listener(serve, config.max_connections, self._service.cluster_header)
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
         metrics.gauges += [self.node.gauges, lambda: self._gauges(links)]
-        metrics.counters += [lambda: host.counters, lambda: _link_counters(links, reception)]
+        metrics.counters += [lambda: host.counters, lambda: _link_counters(links, peer_endpoint)]
         host.spawn(_measure_loop_delay(metrics))
         host.spawn(_sample_requests(metrics, self.node.activity))
         metrics.gauges.append(credentials.gauges)
@@ -152,7 +154,7 @@ class Server:
             "commit_stalled_seconds": self.node.stalled_s,
             "connections": len(self._listener.clients),
             "max_connections": self.config.max_connections,
-            "watches": self._service.watches,
+            "watches": self._service.watch_slots.used,
             "requests_under_way": self._service.requests,
             "client_queued_bytes": self._service.queued_bytes,
             "peer_links": len(links),
@@ -160,12 +162,12 @@ class Server:
         }
 
 
-def _link_counters(links: Links, reception: Reception) -> dict[str, float]:
+def _link_counters(links: Links, peer_endpoint: PeerEndpoint) -> dict[str, float]:
     return {
         "peer_sent_bytes": links.sent_bytes,
-        "peer_received_bytes": reception.received_bytes,
+        "peer_received_bytes": peer_endpoint.received_bytes,
         "peer_dropped_frames": links.dropped_frames,
-        "peer_refusals": reception.refusals,
+        "peer_refusals": peer_endpoint.refusals,
     }
 
 

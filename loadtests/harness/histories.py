@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import orjson
 
-from kvstore.sim.checkers.linearizability import Inconclusive, Operation, check
+from kvstore_sim.checkers.linearizability import Inconclusive, Operation, check
 from loadtests.harness.cluster import Cluster
 from loadtests.harness.recorder import Recorder
 from loadtests.harness.report import Report

@@ -14,9 +14,9 @@ from urllib.parse import urlencode
 
 import orjson
 
-from kvstore.sim.checkers.linearizability import Operation
-from kvstore.sim.checkers.scans import as_reads
-from kvstore.sim.violation import Violation
+from kvstore_sim.checkers.linearizability import Operation
+from kvstore_sim.checkers.scans import as_reads
+from kvstore_sim.violation import Violation
 from loadtests.harness.cluster import Answer, Cluster
 from loadtests.harness.traffic import NO_ANSWER
 

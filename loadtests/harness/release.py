@@ -35,7 +35,8 @@ class Release:
     def command(self, module: str) -> list[str]:
         """The command that runs a module of this checkout, in which `import kvstore` gives the release."""
         run = f"runpy.run_module({module!r}, run_name='__main__')"
-        return [*self.python, "-c", f"import runpy, sys; sys.path.append({str(_ROOT)!r}); {run}"]
+        paths = [str(_ROOT), str(_ROOT / "api")]  # The second is for the simulator's checkers.
+        return [*self.python, "-c", f"import runpy, sys; sys.path += {paths!r}; {run}"]
 
 
 @contextmanager

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import kvstore
-from kvstore.sim.checkers.linearizability import Operation
-from kvstore.sim.checkers.scans import as_reads
-from kvstore.sim.violation import Violation
+from kvstore_sim.checkers.linearizability import Operation
+from kvstore_sim.checkers.scans import as_reads
+from kvstore_sim.violation import Violation
 from loadtests.harness.cluster import Cluster
 from loadtests.harness.histories import check_histories
 from loadtests.harness.release import Release

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from kvstore.keys import MAX_VALUE_BYTES
-from kvstore_api.http import connection
+from kvstore_api.http import limits
 
 ODD_KEYS = ["a", "a/", "a//b", "/a", ".", "..", "a/../b", "a+b", "a%20b", "%FF", "%25FF", "%0A", "%00", "%3F"]
 
@@ -138,7 +138,7 @@ async def test_malformed_http_gets_an_error_and_stores_nothing(server, http, sen
 
 
 async def test_a_body_that_turns_to_garbage_stores_nothing(server, http, send_raw, monkeypatch):
-    monkeypatch.setattr(connection, "STALL_S", 0.2)
+    monkeypatch.setattr(limits, "STALL_S", 0.2)
     head = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n"
     client = await send_raw(server, head + b"Expect: 100-continue\r\n\r\n")
     assert (await client.head())[0] == 100

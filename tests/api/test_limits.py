@@ -22,10 +22,10 @@ async def test_work_starts_in_order_and_none_is_lost_to_those_who_leave():
     await asyncio.sleep(0)
     assert not queue.try_take(1)
     leaves.cancel()
-    queue.give_back(8)
+    queue.release(8)
     await large
     assert queue.used == 25 and not small.done()
-    queue.give_back(25)
+    queue.release(25)
     small.cancel()
     await asyncio.wait([small, leaves])
     assert queue.used == 0
@@ -106,13 +106,13 @@ async def test_a_url_may_fill_the_head(server, send_raw):
 
 
 async def test_only_a_few_connections_may_have_heads_of_very_many_lines(server, send_raw, until, monkeypatch):
-    monkeypatch.setattr(connection, "_WORDY_CONNECTIONS", 1)
+    monkeypatch.setattr(connection, "_MANY_HEADERS_CONNECTIONS", 1)
     first = await send_raw(server, head_of(5000, 1000))
     assert (await first.head())[0] == 200
     assert await (await send_raw(server, head_of(5000, 1000))).error() == (429, "overloaded")
     assert (await (await send_raw(server, PUT % 1000 + b"\n" * 1000)).head())[0] == 201
     first.writer.close()
-    await until(lambda: not server._listener.wordy)
+    await until(lambda: not server._listener.with_many_headers)
     assert (await (await send_raw(server, head_of(5000, 1000))).head())[0] == 200
 
 
@@ -139,7 +139,7 @@ async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect,
     for method, target in (("PUT", "/v1/kv/a"), ("GET", "/v1/range?format=ndjson"), ("GET", "/v1/count")):
         assert await refusal(http.request(method, target)) == (429, "overloaded")
     assert [(await http.get(path)).status for path in ("/readyz", "/metrics", "/v1/status")] == [200] * 3
-    work.give_back(work.size)
+    work.release(work.size)
     assert (await http.get("/v1/kv/a?consistency=stale")).status == 404
 
 
@@ -150,7 +150,7 @@ async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypa
     http, service = await connect(server), server._service
     for key in "bc":
         await http.put(f"/v1/kv/{key}", data=bytes(4 << 20))
-    monkeypatch.setattr(connection, "STALL_S", 0.1)
+    monkeypatch.setattr(limits, "STALL_S", 0.1)
     monkeypatch.setattr(connection, "IDLE_S", 0.1)
 
     assert await (await send_raw(server, PUT % 10 + b"half")).error() == (400, "bad_request")

@@ -19,7 +19,7 @@ from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http.connection import Listener
-from kvstore_api.http.reception import Reception
+from kvstore_api.http.peer_endpoint import PeerEndpoint
 from kvstore_api.link import handshake, outgoing
 from kvstore_api.link.outgoing import Links
 
@@ -40,8 +40,8 @@ class End:
         self.peers = self.links.peers = Peers(host, self.me, "cluster")
         self.peers.handle(Done, lambda sender, message: self.heard.append(sender) or Done())
         self.peers.on_broken_link.append(self.broken.put_nowait)
-        reception = Reception(self.peers, credentials, self.failures.append)
-        self.listener = Listener(lambda request: reception.accept(request, request.protocol), 100)
+        peer_endpoint = PeerEndpoint(self.peers, credentials, self.failures.append)
+        self.listener = Listener(lambda request: peer_endpoint.accept(request, request.protocol), 100)
         self.listener.open(port, None)
 
     async def close(self):

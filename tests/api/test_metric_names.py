@@ -12,9 +12,8 @@ SOURCE = Path(__file__).parents[2] / "kvstore"
 def test_every_counter_of_the_source_is_named_and_no_other():
     counted = {kind.counter for kind in Reshape.__subclasses__()} | {"renames", "slides"}
     for file in SOURCE.rglob("*.py"):
-        if "sim" not in file.relative_to(SOURCE).parts:
-            for subscript in re.findall(r"counters\[([^\]]*)\]", file.read_text()):
-                counted.update(re.findall(r'"(\w+)"', subscript))
+        for subscript in re.findall(r"counters\[([^\]]*)\]", file.read_text()):
+            counted.update(re.findall(r'"(\w+)"', subscript))
     assert counted == {name for name in COUNTERS if not name.startswith("peer_")}
 
 

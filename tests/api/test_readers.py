@@ -8,7 +8,7 @@ import pytest
 
 from kvstore.operations import Failure
 from kvstore.serving.scans import Scanner
-from kvstore_api.http import limits, results, turns
+from kvstore_api.http import limits, page_slots, results
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
 tls_too = pytest.mark.usefixtures("with_and_without_tls")
@@ -70,8 +70,8 @@ async def test_a_slow_and_steady_reader_gets_all_of_a_value(server, http, send_r
     [("/v1/range?limit=1", limits.READ_PAGES), ("/v1/watch?initial=true", limits.WATCH_PAGES)],
 )
 async def test_only_a_few_pages_are_read_at_once(server, http, send_raw, until, monkeypatch, target, most):
-    monkeypatch.setattr(turns, "LAPSE_S", 600)
-    monkeypatch.setattr(server._service.read_pages, "_patience_s", 600)
+    monkeypatch.setattr(page_slots, "EXPIRY_S", 600)
+    monkeypatch.setattr(server._service.read_pages, "_max_wait_s", 600)
     scan, go_on, begun = Scanner.scan, asyncio.Event(), []
 
     async def held_up(*arguments):
@@ -94,12 +94,12 @@ async def test_a_turn_that_is_stuck_lapses_and_is_not_given_back_twice(monkeypat
         async with pages:
             pass
 
-    monkeypatch.setattr(turns, "LAPSE_S", 0.01)
-    pages = turns.Turns(1, 30)
+    monkeypatch.setattr(page_slots, "EXPIRY_S", 0.01)
+    pages = page_slots.PageSlots(1, 30)
     async with pages:
         await asyncio.create_task(take_turn())
-    monkeypatch.setattr(turns, "LAPSE_S", 600)
-    pages._patience_s = 0.01
+    monkeypatch.setattr(page_slots, "EXPIRY_S", 600)
+    pages._max_wait_s = 0.01
     async with pages:
         with pytest.raises(Failure, match="too many pages"):
             await asyncio.create_task(take_turn())
@@ -110,7 +110,7 @@ async def test_a_batch_of_gets_takes_a_turn_and_keeps_no_values_that_it_refused(
     service, batch, seen = server._service, server.node.database.batch, []
 
     async def traced(*arguments):
-        assert service.read_pages._begun
+        assert service.read_pages._taken_at
         seen.extend(await batch(*arguments))
         return seen
 

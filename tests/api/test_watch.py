@@ -62,7 +62,7 @@ async def test_watches_are_limited_and_a_closed_one_makes_room(ring, connect, re
     first = await http.get("/v1/watch")
     assert await refusal(http.get("/v1/watch")) == (429, "overloaded")
     first.close()
-    await until(lambda: not server._service.watches)
+    await until(lambda: not server._service.watch_slots.used)
     assert (await http.get("/v1/watch?prefix=a&start=b")).status == 200
 
 
@@ -86,7 +86,7 @@ async def test_one_token_cannot_take_the_watches_that_others_need(ring, connect,
     for name in names[1:]:
         for response in held[name]:
             response.close()
-    await until(lambda: server._service.watches == 10)
+    await until(lambda: server._service.watch_slots.used == 10)
     assert (len(await take_all("a")), len(await take_all("f"))) == (0, 4)
 
 
@@ -99,7 +99,7 @@ async def test_a_slow_reader_is_cut_off_and_resumes_without_a_gap(
     await reader.head()
     keys = []
     async with asyncio.timeout(60):
-        while server._service.watches:
+        while server._service.watch_slots.used:
             keys.append(f"k{len(keys)}")
             await http.put(f"/v1/kv/{keys[-1]}", data=b"v" * 50_000)
     await http.put("/v1/kv/last")

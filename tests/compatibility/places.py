@@ -72,7 +72,6 @@ KEPT_BY_CLIENTS = {
 #: Classes and modules whose records reach no other node and no data directory.
 LOCAL = (
     "kvstore.operations:Item",
-    "kvstore.sim",
     "kvstore_api.cli",
     "kvstore_api.http",
     "kvstore_api.transfer",

@@ -9,7 +9,7 @@ from kvstore.mirrors.feed import AskChanges
 from kvstore.operations import Delete, Get, Put, Scan, Touch
 from kvstore.peers import decode_frame
 from kvstore.serving.replica_reads import ReadPage
-from kvstore.sim.checkers.mirrors import wait_for_mirrors
+from kvstore_sim.checkers.mirrors import wait_for_mirrors
 from tests.slices.test_damage import flip
 from tests.story import story
 from tests.transactions.stories import background, stuck, three_slices

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kvstore.admin.recovery import Order
-from kvstore.sim.checkers.mirrors import wait_for_mirrors
+from kvstore_sim.checkers.mirrors import wait_for_mirrors
 from tests.admin.test_recovery import ids, recover
 from tests.story import story
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from kvstore.sim.checkers.mirrors import wait_for_mirrors
+from kvstore_sim.checkers.mirrors import wait_for_mirrors
 from tests.mirrors.test_mirrors import mirrored
 from tests.story import story
 

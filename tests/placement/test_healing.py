@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from kvstore.peers import Peer
 from kvstore.ring.position import Position
 from kvstore.serving.forwarding import ATTEMPT_S
-from kvstore.sim.balance import run_balance
 from kvstore.slices.descriptor import Route
+from kvstore_sim.balance import run_balance
 from tests.story import story
 
 

@@ -6,7 +6,7 @@ from itertools import count
 from random import Random
 
 from kvstore.keys import EVERYTHING
-from kvstore.sim.workloads.sdk import SimulatedClient
+from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.story import story
 
 SETTINGS = {"balance_min_bytes": 100, "balance_every_s": 1, "balance_min_rate": 10, "tick_s": 0.25}

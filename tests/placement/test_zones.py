@@ -13,7 +13,7 @@ from kvstore.placement.moves import Mover
 from kvstore.placement.target import target_for
 from kvstore.placement.zones import new_positions, safety, zone_of
 from kvstore.ring.position import Position, RingEntry
-from kvstore.sim.violation import Violation
+from kvstore_sim.violation import Violation
 from tests.story import story
 
 KEYS = [b"", b"b", b"d", b"f"]

@@ -1,6 +1,6 @@
 import pytest
 
-from kvstore.sim.routing.world import World
+from kvstore_sim.routing.world import World
 
 
 @pytest.fixture(autouse=True)

@@ -5,9 +5,9 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from kvstore.sim.routing import measures
-from kvstore.sim.routing.run import Scale, rows
-from kvstore_api.cli import simulate_routing
+from kvstore_sim.cli import simulate_routing
+from kvstore_sim.routing import measures
+from kvstore_sim.routing.run import Scale, rows
 
 
 @pytest.mark.parametrize("size", [3, 4, 5, 6, 7, 8, 16, 31, 32])

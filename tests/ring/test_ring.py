@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from kvstore.peers import Peer
 from kvstore.ring.position import Position
 from kvstore.ring.ring import LookupFailed, Pace, Totals
-from kvstore.sim.routing.measures import is_tiling, report_share
-from kvstore.sim.routing.world import World
+from kvstore_sim.routing.measures import is_tiling, report_share
+from kvstore_sim.routing.world import World
 
 ORIGIN = Position(0, b"")
 

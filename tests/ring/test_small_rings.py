@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from kvstore.peers import Peer
 from kvstore.ring.position import Position, clockwise
 from kvstore.ring.ring import LookupFailed
-from kvstore.sim.routing.measures import is_tiling, report_share
-from kvstore.sim.routing.world import World
-from kvstore.sim.world.weather import Weather
+from kvstore_sim.routing.measures import is_tiling, report_share
+from kvstore_sim.routing.world import World
+from kvstore_sim.world.weather import Weather
 
 SEEDS = int(os.environ.get("RING_SEEDS", "200"))
 GROUPS = 4

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from kvstore.operations import Effect, Failure, Put
-from kvstore.sim.workloads.sdk import SimulatedClient
+from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.story import story
 
 

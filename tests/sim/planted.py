@@ -33,7 +33,6 @@ from kvstore.serving.forwarding import Delivery, Forwarder
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.writes import Writer
-from kvstore.sim.run import plan_of, run_seed
 from kvstore.slices import copy_sender, locking, state_machine
 from kvstore.slices.comparing import Comparer
 from kvstore.slices.dropping import Dropper
@@ -44,6 +43,7 @@ from kvstore.slices.timekeeping import Timekeeping
 from kvstore.steady import SteadyClock
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.messages import AskReady, Stalled
+from kvstore_sim.run import plan_of, run_seed
 from kvstore_storage.journal import Journal
 
 FIRST_SEEDS = Path(__file__).with_suffix(".json")

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from kvstore.sim.run import run_seed
+from kvstore_sim.run import run_seed
 from tests.sim.planted import BUGS, FIRST_SEEDS, is_caught, violation_with
 
 
@@ -24,6 +24,8 @@ def test_seeds_pass_and_reach_the_rare_paths():
         "crashes_during_split",
         "locks_granted",
         "guards_refused",
+        "sdk_adds",
+        "sdk_transactions",
         "crashes_during_a_checkpoint",
         "journal_replays_of_both_halves",
     ]

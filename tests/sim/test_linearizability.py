@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kvstore.sim.checkers.linearizability import Inconclusive, Operation, check
+from kvstore_sim.checkers.linearizability import Inconclusive, Operation, check
 
 #: A JSON Lines file of histories with known verdicts, each with its `name`, `ops` and `linearizable`.
 HISTORIES = os.environ.get("KVSTORE_TEST_HISTORIES", "")

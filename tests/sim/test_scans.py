@@ -1,8 +1,8 @@
 import pytest
 
-from kvstore.sim.checkers.linearizability import Operation, check
-from kvstore.sim.checkers.scans import as_reads
-from kvstore.sim.violation import Violation
+from kvstore_sim.checkers.linearizability import Operation, check
+from kvstore_sim.checkers.scans import as_reads
+from kvstore_sim.violation import Violation
 
 KEYS = [b"a", b"b", b"c", b"d", b"e"]
 

@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from kvstore.sim.checkers.serializability import Transaction, check
+from kvstore_sim.checkers.serializability import Transaction, check
 
 KEYS = b"x", b"y", b"z"
 

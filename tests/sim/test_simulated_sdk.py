@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
-from kvstore import ConditionFailed, OutcomeUnknown, Unavailable
-from kvstore.sim.workloads import http
-from kvstore.sim.workloads.sdk import SimulatedClient
-from kvstore.sim.world.cluster import Cluster
-from kvstore_api.http import parameters, replies
+from kvstore import BadRequest, ConditionFailed, OutcomeUnknown, Unavailable
+from kvstore.client.events import Follower
+from kvstore_api.http import parameters
+from kvstore_sim.workloads.sdk import SimulatedClient
+from kvstore_sim.world.cluster import Cluster
 
 
 def simulate(scenario, nodes=3, **options):
@@ -27,9 +27,38 @@ def simulate(scenario, nodes=3, **options):
         cluster.clock.close()
 
 
-def test_statuses_and_request_ids_are_the_servers():
-    assert http.STATUS_OF.items() <= replies.STATUS_OF.items()
-    assert http.request_id("key", "put", 2) == parameters.request_id("key", "", "put", 2)
+def test_adds_and_the_gets_of_a_transaction_are_served():
+    async def scenario(cluster, client):
+        assert [await client.add("n", 2), await client.add("n", 3)] == [2, 5]
+        found, absent, added = await client.txn(
+            [{"op": "get", "key": "n"}, {"op": "get", "key": "m"}, {"op": "add", "key": "n", "amount": 1}]
+        )
+        assert (found["value"], absent["status"], added["value"]) == ("5", 404, "6")
+        with pytest.raises(BadRequest, match="min is above max"):
+            await client.txn([{"op": "add", "key": "n", "amount": 1, "min": 1, "max": 0}])
+
+    simulate(scenario)
+
+
+def test_a_watch_streams_changes_and_ends_on_the_node_when_its_client_leaves():
+    async def scenario(cluster, client):
+        follower = Follower(client.session, {"prefix": b"a"}, False, None, None)
+        await client.run(follower.stand())
+        version = await client.put("a", "1")
+        assert [(each.key, each.version) for each in await client.run(follower.next())] == [(b"a", version)]
+        service = cluster.machines[0].process.router._service
+        assert service.watch_slots.used == 1
+        follower.close()
+        await asyncio.sleep(0.1)
+        assert service.watch_slots.used == service.requests == 0
+
+    simulate(scenario, nodes=1)
+
+
+def test_a_bug_in_a_handler_ends_the_run(monkeypatch):
+    monkeypatch.setattr(parameters, "condition", lambda request: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        simulate(lambda cluster, client: client.put("a", "1"), nodes=1)
 
 
 def test_calls_give_what_the_sdk_gives():
@@ -101,4 +130,5 @@ def test_retries_ride_out_crashes_and_replay_from_the_seed():
         assert cluster.counters["sdk_pauses"]
         return versions, cluster.clock.steps
 
-    assert simulate(scenario) == simulate(scenario)
+    # Told the leader, the client might never meet a crashed node.
+    assert simulate(scenario, discover=False) == simulate(scenario, discover=False)

@@ -6,8 +6,8 @@ from random import Random
 
 import pytest
 
-from kvstore.sim.world.clock import Clock
-from kvstore.sim.world.disk import VirtualDisk
+from kvstore_sim.world.clock import Clock
+from kvstore_sim.world.disk import VirtualDisk
 from kvstore_storage import TableChanges
 
 KEYS = [b"%d" % number for number in range(6)]

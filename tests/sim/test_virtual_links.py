@@ -6,10 +6,10 @@ from random import Random
 import pytest
 
 from kvstore.host import Lane
-from kvstore.sim.world.clock import Clock
-from kvstore.sim.world.links import WINDOW_BYTES
-from kvstore.sim.world.network import EPOCH_US, VirtualNetwork
-from kvstore.sim.world.weather import Weather
+from kvstore_sim.world.clock import Clock
+from kvstore_sim.world.links import WINDOW_BYTES
+from kvstore_sim.world.network import EPOCH_US, VirtualNetwork
+from kvstore_sim.world.weather import Weather
 
 
 class Notes:

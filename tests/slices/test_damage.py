@@ -191,7 +191,7 @@ def test_a_lone_node_serves_its_other_keys_and_drops_the_damaged_one_only_on_ord
 
 @pytest.mark.parametrize("seed", range(3))
 def test_released_rows_get_their_checksums_through_writes_and_crashes(seed, monkeypatch):
-    monkeypatch.setattr("kvstore.sim.world.disk.PREVIOUS_FORMAT", 1)
+    monkeypatch.setattr("kvstore_sim.world.disk.PREVIOUS_FORMAT", 1)
     monkeypatch.setattr("kvstore.admin.upgrade.PREVIOUS_FORMAT", 1)
 
     @story(protocol=PREVIOUS_PROTOCOL, chunk_rows=8)

@@ -8,8 +8,8 @@ import pytest
 
 from kvstore.keys import Span
 from kvstore.operations import Failure, Put, Scan, Touch
-from kvstore.sim.world.network import EPOCH_US
 from kvstore.slices.commands import SetMembers
+from kvstore_sim.world.network import EPOCH_US
 from tests.story import story
 from tests.transactions.stories import transact
 

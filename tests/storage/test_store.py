@@ -14,10 +14,10 @@ from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import HEADER, Scan
 from kvstore.settings import Settings
-from kvstore.sim.world.clock import Clock
-from kvstore.sim.world.disk import VirtualDisk
-from kvstore.sim.world.network import VirtualNetwork
 from kvstore.store.store import Store
+from kvstore_sim.world.clock import Clock
+from kvstore_sim.world.disk import VirtualDisk
+from kvstore_sim.world.network import VirtualNetwork
 from kvstore_storage import FORMAT
 
 keys = st.lists(st.sampled_from(b"\0ab\xff"), min_size=1, max_size=3).map(bytes)

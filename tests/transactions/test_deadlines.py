@@ -22,7 +22,7 @@ from kvstore.operations import (
     range_digest,
 )
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
-from kvstore.sim.workloads.sdk import SimulatedClient
+from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.story import story
 from tests.transactions.stories import three_slices, transact
 

@@ -26,7 +26,7 @@ COMMANDS = {
     "status": "kvstore_api.cli.status:status",
     "init": "kvstore_api.cli.membership:init",
     "decommission": "kvstore_api.cli.membership:decommission",
-    "simulate": "kvstore_api.cli.simulate:simulate",
+    "simulate": "kvstore_sim.cli.simulate:simulate",
     "verify": "kvstore_api.cli.verify:verify",
     "compact": "kvstore_api.cli.compact:compact",
     "recover": "kvstore_api.cli.recover:recover",

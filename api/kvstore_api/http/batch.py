@@ -7,36 +7,33 @@ from functools import partial
 from typing import cast
 
 from kvstore.operations import Failure, Get, Page, Scan, Write
+from kvstore.transactions.snapshots import Snapshot
 from kvstore_api.http import entries, limits, parameters, ranges, results, snapshots
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.ranges import PageRequest
-from kvstore_api.http.replies import Reply
+from kvstore_api.http.replies import Reply, Stream
 
 Operation = Write | Get | PageRequest
 
 
-async def run(exchange: Exchange) -> Reply:
+async def run(exchange: Exchange) -> Reply | Stream:
     parameters.refuse_conditions(exchange.request)
     stale, snapshot = parameters.is_stale(exchange.query), snapshots.named_in(exchange.query)
     idempotency_key = parameters.idempotency_key(exchange.request)
-    operations = read(
-        exchange, await entries.take_body(exchange, limits.MAX_BATCH_BYTES, "a batch"), idempotency_key
-    )
-    for place, operation in enumerate(operations if snapshot else ()):
-        try:
-            if snapshot and isinstance(operation, Get):
-                snapshots.check_key(snapshot, operation.key)
-            elif not isinstance(operation, PageRequest):
-                raise bad_request("a snapshot can only be read, with get and range")
-        except Failure as failure:
-            raise entries.at_place(place, failure) from None
+    body = await entries.take_body(exchange, limits.MAX_BATCH_BYTES, "a batch")
+    operations = read(exchange, body, idempotency_key)
+    del body  # It may be large, and the batch may take long.
+    if snapshot:
+        _check_reads(snapshot, operations)
     if len(operations) > 1000:
         await asyncio.sleep(0)
     found = await _results(exchange, operations, stale, snapshot.name if snapshot else b"")
     exchange.release_work()
-    if snapshot and (gone := next((each for each in found if _is_gone(each)), None)):
-        raise cast(Failure, gone)
+    if snapshot:
+        for result in found:
+            if isinstance(result, Failure) and result.code == "snapshot_gone":
+                raise result
     return await results.send(exchange, found)
 
 
@@ -50,8 +47,15 @@ def _page_request(exchange: Exchange, entry: entries.CheckJson | entries.RangeJs
     return ranges.PageRequest.of(exchange.token, exchange.query | entry.as_query())
 
 
-def _is_gone(result: results.Result) -> bool:
-    return isinstance(result, Failure) and result.code == "snapshot_gone"
+def _check_reads(snapshot: Snapshot, operations: list[Operation]) -> None:
+    for index, operation in enumerate(operations):
+        try:
+            if isinstance(operation, Get):
+                snapshots.check_key(snapshot, operation.key)
+            elif not isinstance(operation, PageRequest):
+                raise bad_request("a snapshot can only be read, with get and range")
+        except Failure as failure:
+            raise entries.at_index(index, failure) from None
 
 
 async def _results(
@@ -66,7 +70,7 @@ async def _results(
         each.wanted if isinstance(each, PageRequest) else each for each in operations
     ]
     async with service.read_pages:
-        found = await service.node.database.batch(asked, stale, exchange.hold_bytes, snapshot)
+        found = await service.node.database.batch(asked, stale, exchange.reserve_bytes, snapshot)
     for result in found:
         if type(result) is Failure:
             result.__traceback__ = None  # It holds the values that were refused, until the next collection.

@@ -1,4 +1,8 @@
-"""Connections: aiohttp's protocol, with bounds on their number, their heads and how long they may stall."""
+"""Connections: aiohttp's protocol, with bounds on their number, their heads and how long they may stall.
+
+Under TLS a large body goes out in pieces, as the client reads. The transport would take all of it at once
+and report nothing as unsent, so that a client which does not read would be neither counted nor noticed.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,11 @@ import asyncio
 import logging
 import socket
 import ssl
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -17,12 +24,9 @@ from aiohttp.http_exceptions import InvalidURLError, LineTooLong
 from kvstore.operations import Failure
 from kvstore_api.http import limits, replies
 from kvstore_api.http.port import Port
-from kvstore_api.http.replies import Reply
 
 log = logging.getLogger(__name__)
 
-#: How long a client may go without sending more of a body, or reading more of an answer.
-STALL_S = 30.0
 #: How long a connection may go without a whole request head.
 IDLE_S = 75.0
 SWEEP_S = 1.0
@@ -38,20 +42,37 @@ _HEAD_TOO_LARGE = Failure(
 _URL_TOO_LONG = Failure("key_too_long", "the URL is too long; a key has at most 1024 bytes")
 # Once parsed, a head of very many short lines takes megabytes, so only a few connections may have one.
 _MANY_LINES = 128
-_WORDY_CONNECTIONS = 16
+_MANY_HEADERS_CONNECTIONS = 16
 #: Too short to pass any limit. Most heads are.
 _SHORT_HEAD_BYTES = 4 * _MANY_LINES
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
 #: These wait behind the 64 KiB that TLS has handed to TCP, and no longer counts.
 _UNSENT_TLS_BYTES = 4 << 10
+#: One TLS record. A connection's buffers grow to fit the largest write, and never shrink.
+_PIECE_BYTES = 16 << 10
 
 
-class Connection(web.RequestHandler):
-    """One socket, from a client or a peer."""
+@dataclass(frozen=True)
+class Sent:
+    """Stands in for an aiohttp `Response`, which costs more than reading a key. The answer is already out."""
+
+    keep_alive: bool
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        pass
+
+    async def write_eof(self) -> None:
+        pass
+
+
+KEEP_ALIVE, CLOSE = Sent(True), Sent(False)
+
+
+class AiohttpConnection(web.RequestHandler):
+    """One socket, from a client or a peer. To the router it is a `request.Connection`."""
 
     def __init__(self, listener: Listener, opened: Callable[[], None]) -> None:
-        #: Whether it came when the node had all the clients that it takes.
         self.surplus = len(listener.clients) >= listener.max_clients
         super().__init__(
             listener,
@@ -66,16 +87,15 @@ class Connection(web.RequestHandler):
             read_bufsize=64 << 10,
         )
         self.is_peer = False
-        #: The last Host header that passed the origin check.
         self.known_host: str | None = None
-        #: Ends the stream that is being sent, if any.
         self.interrupt: Callable[[], None] | None = None
         self._listener = listener
         self._opened = opened
         self._unread_bytes = self._head_bytes = self._head_lines = 0
         self._is_websocket = False
-        #: A running node never changes its cluster.
-        self._cluster_header = b""
+        #: The pieces that are left for `drain` to write.
+        self._unsent: deque[bytes] = deque()
+        self._writable = asyncio.Event()
         self._stalled_s = 0.0
         #: The last request's. What follows its end is the next one's head.
         self._body: StreamReader = EMPTY_PAYLOAD
@@ -84,7 +104,8 @@ class Connection(web.RequestHandler):
         super().connection_made(transport)
         self._opened()
         self._socket = cast(asyncio.Transport, transport)  # aiohttp forgets it before it has closed.
-        if transport.get_extra_info("sslcontext"):
+        self._tls = transport.get_extra_info("sslcontext") is not None
+        if self._tls:
             self._socket.set_write_buffer_limits(_UNSENT_TLS_BYTES)
         listener = self._listener
         self.surplus = self.surplus or len(listener.clients) >= listener.max_clients
@@ -95,8 +116,37 @@ class Connection(web.RequestHandler):
     def connection_lost(self, exc: BaseException | None) -> None:
         super().connection_lost(exc)
         self._stop_counting()
+        self._unsent.clear()
+        self._writable.set()
         if self.interrupt:
             self.interrupt()
+
+    @property
+    def closed(self) -> bool:
+        return self.transport is None
+
+    @property
+    def needs_drain(self) -> bool:
+        return bool(self._unsent) or self.writing_paused
+
+    def write(self, data: bytes) -> None:
+        if self.transport is None or self.transport.is_closing():
+            return
+        if self._tls and (self._unsent or len(data) > _PIECE_BYTES):
+            self._unsent += [data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES)]
+        else:
+            self.transport.write(data)
+
+    async def drain(self) -> None:
+        while True:
+            if self.writing_paused and self.transport is not None:
+                self._writable.clear()
+                await self._writable.wait()
+            if self.transport is None or self.transport.is_closing():
+                raise ConnectionResetError
+            if not self._unsent:
+                return
+            self.transport.write(self._unsent.popleft())
 
     def data_received(self, data: bytes) -> None:
         if self._is_websocket or not self._body.is_eof():
@@ -113,7 +163,7 @@ class Connection(web.RequestHandler):
         self._head_bytes += len(head)
         end = head.find(b"\r\n\r\n")
         self._head_lines += head.count(b"\n", 0, len(head) if end < 0 else end)
-        if self._head_lines > _MANY_LINES and not self._listener.allow_wordy(self):
+        if self._head_lines > _MANY_LINES and not self._listener.allow_many_headers(self):
             self._refuse(limits.overloaded(f"too many requests with over {_MANY_LINES} headers"))
         elif not self._parse(head) and self._head_bytes == MAX_HEAD_BYTES:
             self._refuse(_HEAD_TOO_LARGE if self._head_lines else _URL_TOO_LONG)
@@ -132,17 +182,17 @@ class Connection(web.RequestHandler):
         return True
 
     def _refuse(self, failure: Failure) -> None:
-        if self.transport:
-            self.transport.write(self.last_answer(failure).as_last_bytes())
-            self.force_close()
+        self.send_last(failure)
+        self.force_close()
 
     def resume_writing(self) -> None:
         super().resume_writing()
+        self._writable.set()
         self._stalled_s = 0.0
 
     def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
         self._is_websocket = True
-        super().set_parser(cast(Any, _WebSocketGate(self, parser)), data_received_cb)
+        super().set_parser(cast(Any, _HandshakeLimiter(self, parser)), data_received_cb)
 
     def handle_error(
         self,
@@ -162,18 +212,14 @@ class Connection(web.RequestHandler):
         else:
             reason = (message or "").partition("\n")[0].partition(":")[0][:100]
             failure = Failure("bad_request", f"the request is not well-formed HTTP/1.1: {reason}")
-        return cast(web.StreamResponse, self.last_answer(failure))
+        return cast(web.StreamResponse, self.send_last(failure, request.method))
 
-    def last_answer(self, failure: Failure) -> Reply:
+    def send_last(self, failure: Failure, method: str = "") -> Sent:
+        """Answer what does not reach the router. The connection is to close after it."""
         reply = replies.error(failure)
-        reply.headers += self.cluster_header()
-        reply.keep_alive = False
-        return reply
-
-    def cluster_header(self) -> bytes:
-        if not self._cluster_header and (cluster_id := self._listener.cluster_id()):
-            self._cluster_header = b"Kvstore-Cluster: %b\r\n" % cluster_id.encode()
-        return self._cluster_header
+        reply.headers += self._listener.cluster_header()
+        self.write(reply.encode(method, keep_alive=False))
+        return CLOSE
 
     def trust_as_peer(self) -> None:
         self.is_peer = True
@@ -188,19 +234,19 @@ class Connection(web.RequestHandler):
         unread = self._socket.get_write_buffer_size()
         self._stalled_s = self._stalled_s + SWEEP_S if 0 < self._unread_bytes <= unread else 0.0
         self._unread_bytes = unread
-        if self._stalled_s >= STALL_S:
+        if self._stalled_s >= limits.STALL_S:
             self.abort()
 
     def _stop_counting(self) -> None:
         self._listener.clients.pop(self, None)
         self._listener.surplus.pop(self, None)
-        self._listener.wordy.discard(self)
+        self._listener.with_many_headers.discard(self)
 
 
-class _WebSocketGate:
-    """Keeps a stranger from making the node buffer a frame of the size that peers may send."""
+class _HandshakeLimiter:
+    """Keeps an unauthenticated caller from making the node buffer a frame of the size that peers may send."""
 
-    def __init__(self, connection: Connection, parser: Any) -> None:
+    def __init__(self, connection: AiohttpConnection, parser: Any) -> None:
         self._connection = connection
         self._parser = parser
         self._bytes = 0
@@ -222,27 +268,28 @@ class Listener(web.Server):
         self,
         handler: Callable[[web.BaseRequest], Awaitable[Any]],
         max_clients: int,
-        cluster_id: Callable[[], str] = lambda: "",
+        cluster_header: Callable[[], bytes] = lambda: b"",
     ) -> None:
         super().__init__(handler)
-        self.cluster_id = cluster_id
+        self.cluster_header = cluster_header
         self.max_clients = max_clients
-        self.clients: dict[Connection, None] = {}
-        self.surplus: dict[Connection, None] = {}
+        self.clients: dict[AiohttpConnection, None] = {}
+        self.surplus: dict[AiohttpConnection, None] = {}
         #: Those that have sent a head of many lines. aiohttp keeps a connection's last one.
-        self.wordy: set[Connection] = set()
+        self.with_many_headers: set[AiohttpConnection] = set()
 
     def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
         # With less waiting in the kernel, a slow reader's progress shows sooner.
         with suppress(AttributeError, OSError):
             listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
-        self._port = Port(listening, tls, partial(Connection, self), self._room_for_handshakes)
+        replies.set_date(time.time())
+        self._port = Port(listening, tls, partial(AiohttpConnection, self), self._room_for_handshakes)
         self._sweeper = asyncio.create_task(self._sweep())
 
-    def allow_wordy(self, connection: Connection) -> bool:
-        if len(self.wordy) < _WORDY_CONNECTIONS:
-            self.wordy.add(connection)
-        return connection in self.wordy
+    def allow_many_headers(self, connection: AiohttpConnection) -> bool:
+        if len(self.with_many_headers) < _MANY_HEADERS_CONNECTIONS:
+            self.with_many_headers.add(connection)
+        return connection in self.with_many_headers
 
     def interrupt_streams(self) -> None:
         for connection in self.clients:
@@ -253,7 +300,7 @@ class Listener(web.Server):
         self._sweeper.cancel()
         await self._port.close()
         for connection in self.connections:
-            cast(Connection, connection).abort()
+            cast(AiohttpConnection, connection).abort()
         await self.shutdown(0.1)
 
     def _room_for_handshakes(self) -> int:
@@ -262,6 +309,6 @@ class Listener(web.Server):
     async def _sweep(self) -> None:
         while True:
             await asyncio.sleep(SWEEP_S)
-            replies.refresh_date()
+            replies.set_date(time.time())
             for connection in [*self.clients, *self.surplus]:
                 connection.drop_if_stalled()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET, Meta, UnsetType
 
 from kvstore.keys import MAX_KEY_BYTES, MAX_VALUE_BYTES
 from kvstore.operations import (
@@ -33,13 +33,27 @@ from kvstore_api.http.parameters import bad_request
 from kvstore_api.tokens import TokenRole
 
 T = TypeVar("T")
-Version = Annotated[int, msgspec.Meta(ge=0, lt=parameters.VERSION_CEILING)]
 
 #: The start of the year 2255. A deadline in milliseconds by mistake is far past it.
 MAX_EXPIRES_AT = 8_993_721_600
 #: No read shows a later deadline.
 MAX_IF_EXPIRES_AT = (1 << 53) / 1e6
-_ShownDeadline = Annotated[float, msgspec.Meta(ge=0, le=MAX_IF_EXPIRES_AT)]
+_BASE64_PATTERN = "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"
+
+# The OpenAPI document's schemas are made from these types. A rule in `extra_json_schema` is one that the
+# code below checks, to give a better message than msgspec would.
+Key = Annotated[str, Meta(extra_json_schema={"minLength": 1, "maxLength": MAX_KEY_BYTES})]
+Base64 = Annotated[str, Meta(extra_json_schema={"pattern": _BASE64_PATTERN})]
+Ttl = Annotated[float, Meta(extra_json_schema={"exclusiveMinimum": 0, "maximum": parameters.MAX_TTL_S})]
+Version = Annotated[int, Meta(ge=0, le=parameters.VERSION_CEILING - 1)]
+_IfVersion = Annotated[Version, Meta(description="The version that the key must have; 0 for absent.")]
+_IfExpiresAt = Annotated[
+    float,
+    Meta(ge=0, le=MAX_IF_EXPIRES_AT),
+    Meta(description="The expires_at that the key must have; 0 for none. Alone, the key must also exist."),
+]
+_WithDeadlines = Annotated[bool, Meta(description="Also require that no deadline in the page has changed.")]
+_Limit = Annotated[int, Meta(extra_json_schema={"minimum": 1, "maximum": limits.MAX_PAGE_ITEMS})]
 
 
 class _EntryJson(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=False):
@@ -47,59 +61,59 @@ class _EntryJson(msgspec.Struct, tag_field="op", forbid_unknown_fields=True, gc=
 
 
 class _KeyedJson(_EntryJson):
-    key: str | UnsetType = UNSET
-    key_base64: str | UnsetType = UNSET
+    key: Key | UnsetType = UNSET
+    key_base64: Base64 | UnsetType = UNSET
 
 
-class _GetJson(_KeyedJson, tag="get"):
+class GetJson(_KeyedJson, tag="get"):
     pass
 
 
-class _DeleteJson(_KeyedJson, tag="delete"):
-    if_version: Version | None = None
-    if_expires_at: _ShownDeadline | None = None
+class DeleteJson(_KeyedJson, tag="delete"):
+    if_version: _IfVersion | None = None
+    if_expires_at: _IfExpiresAt | None = None
 
 
-class _PutJson(_KeyedJson, tag="put"):
+class PutJson(_KeyedJson, tag="put"):
     value: str | UnsetType = UNSET
-    value_base64: str | UnsetType = UNSET
-    if_version: Version | None = None
-    ttl: float | None = None
-    expires_at: Annotated[float, msgspec.Meta(gt=0, le=MAX_EXPIRES_AT)] | None = None
+    value_base64: Base64 | UnsetType = UNSET
+    if_version: _IfVersion | None = None
+    ttl: Ttl | None = None
+    expires_at: Annotated[float, Meta(gt=0, le=MAX_EXPIRES_AT)] | None = None
     keep_ttl: bool | None = None
-    if_expires_at: _ShownDeadline | None = None
+    if_expires_at: _IfExpiresAt | None = None
 
 
-class _AddJson(_KeyedJson, tag="add", kw_only=True):
+class AddJson(_KeyedJson, tag="add", kw_only=True):
     amount: Number
     min: Number | None = None
     max: Number | None = None
-    ttl: float | None = None
-    if_version: Version | None = None
+    ttl: Ttl | None = None
+    if_version: _IfVersion | None = None
 
 
-class _TouchJson(_KeyedJson, tag="touch", kw_only=True):
-    ttl: float
-    if_version: Version | None = None
+class TouchJson(_KeyedJson, tag="touch", kw_only=True):
+    ttl: Ttl
+    if_version: _IfVersion | None = None
 
 
 class CheckJson(_KeyedJson, tag="check"):
-    if_version: Version | None = None
-    if_expires_at: _ShownDeadline | None = None
+    if_version: _IfVersion | None = None
+    if_expires_at: _IfExpiresAt | None = None
     range: str | None = None
-    with_deadlines: bool | None = None
+    with_deadlines: _WithDeadlines | None = None
 
 
 class RangeJson(_EntryJson, tag="range"):
     start: str | UnsetType = UNSET
-    start_base64: str | UnsetType = UNSET
+    start_base64: Base64 | UnsetType = UNSET
     end: str | UnsetType = UNSET
-    end_base64: str | UnsetType = UNSET
+    end_base64: Base64 | UnsetType = UNSET
     prefix: str | UnsetType = UNSET
-    prefix_base64: str | UnsetType = UNSET
+    prefix_base64: Base64 | UnsetType = UNSET
     delimiter: str | UnsetType = UNSET
-    delimiter_base64: str | UnsetType = UNSET
-    limit: int | None = None
+    delimiter_base64: Base64 | UnsetType = UNSET
+    limit: _Limit | None = None
     cursor: str | None = None
     reverse: bool | None = None
     keys_only: bool | None = None
@@ -120,12 +134,12 @@ class RangeJson(_EntryJson, tag="range"):
         return query
 
 
-_Entry = _PutJson | _DeleteJson | _GetJson | _AddJson | _TouchJson | CheckJson | RangeJson
-_KINDS = {_PutJson: "put", _DeleteJson: "delete", _AddJson: "add", _TouchJson: "touch"}
+_Entry = PutJson | DeleteJson | GetJson | AddJson | TouchJson | CheckJson | RangeJson
+_KINDS = {PutJson: "put", DeleteJson: "delete", AddJson: "add", TouchJson: "touch"}
 
 
-class _Body(msgspec.Struct, forbid_unknown_fields=True):
-    ops: list[_Entry]
+class OperationsJson(msgspec.Struct, forbid_unknown_fields=True):
+    ops: Annotated[list[_Entry], Meta(extra_json_schema={"maxItems": limits.MAX_BATCH_OPERATIONS})]
 
 
 def decode_json(body: bytes, shape: type[T], example: str) -> T:
@@ -154,7 +168,7 @@ def read(
 ) -> list[Write | Get | T]:
     """With `idempotency_key`, each write gets a request id. `of_range` makes the operations that name no
     key."""
-    entries = decode_json(body, _Body, '{"ops": [{"op": "put", "key": "a", "value": "1"}]}').ops
+    entries = decode_json(body, OperationsJson, '{"ops": [{"op": "put", "key": "a", "value": "1"}]}').ops
     if len(entries) > limits.MAX_BATCH_OPERATIONS:
         raise Failure("too_large", f"{what} has at most {limits.MAX_BATCH_OPERATIONS} operations; split it")
     token = exchange.token
@@ -176,11 +190,11 @@ def read(
                 key = entry.key.encode()
             else:
                 key = _from_base64("key", entry.key, entry.key_base64)
-            if not 0 < len(key) <= MAX_KEY_BYTES:
+            if not 0 < len(key) <= MAX_KEY_BYTES:  # Saves a call for each good key.
                 parameters.checked_key(key)
             if confined:
                 token.check_key(key)
-            if isinstance(entry, _GetJson):
+            if isinstance(entry, GetJson):
                 operations.append(Get(key))
             elif isinstance(entry, CheckJson):
                 operations.append(_check(entry, key))
@@ -188,23 +202,24 @@ def read(
                 if read_only:
                     token.check_role(TokenRole.WRITE)
                 if id_for:
-                    earlier = writes_of[key] = writes_of.get(key, -1) + 1
+                    earlier = writes_of.get(key, 0)
+                    writes_of[key] = earlier + 1
                     request_id = id_for(_KINDS[type(entry)], earlier)
                 operations.append(
                     _put(entry, key, request_id)
-                    if isinstance(entry, _PutJson)
+                    if isinstance(entry, PutJson)
                     else _write(entry, key, request_id)
                 )
     except Failure as failure:
-        raise at_place(len(operations), failure) from None
+        raise at_index(len(operations), failure) from None
     return operations
 
 
-def at_place(place: int, failure: Failure) -> Failure:
-    return Failure(failure.code, f"ops[{place}]: {failure.message}")
+def at_index(index: int, failure: Failure) -> Failure:
+    return Failure(failure.code, f"ops[{index}]: {failure.message}")
 
 
-def _if_version(entry: _PutJson | _DeleteJson | CheckJson) -> int | None:
+def _if_version(entry: PutJson | DeleteJson | CheckJson) -> int | None:
     """A condition on the deadline is judged only beside one on the version."""
     if entry.if_version == ABSENT and entry.if_expires_at:
         raise bad_request(
@@ -223,41 +238,35 @@ def _check(entry: CheckJson, key: bytes) -> Check:
     return Check(key, if_version, b"", entry.if_expires_at)
 
 
-def _write(entry: _DeleteJson | _AddJson | _TouchJson, key: bytes, request_id: bytes) -> Write:
-    if isinstance(entry, _DeleteJson):
+def _write(entry: DeleteJson | AddJson | TouchJson, key: bytes, request_id: bytes) -> Write:
+    if isinstance(entry, DeleteJson):
         return Delete(key, _if_version(entry), request_id, entry.if_expires_at)
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
-    if isinstance(entry, _TouchJson):
+    if isinstance(entry, TouchJson):
         return Touch(key, ttl_us, entry.if_version, request_id)
-    least, most = (
-        LEAST_NUMBER if entry.min is None else entry.min,
-        MOST_NUMBER if entry.max is None else entry.max,
-    )
+    least = LEAST_NUMBER if entry.min is None else entry.min
+    most = MOST_NUMBER if entry.max is None else entry.max
     if least > most:
         raise bad_request("min is above max, so no sum could pass; swap them")
     return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most)
 
 
-def _put(entry: _PutJson, key: bytes, request_id: bytes) -> Put:
+def _put(entry: PutJson, key: bytes, request_id: bytes) -> Put:
     if entry.value is not UNSET and entry.value_base64 is UNSET:
         value = entry.value.encode()
     else:
         value = _from_base64("value", entry.value, entry.value_base64)
     if len(value) > MAX_VALUE_BYTES:
-        raise Failure("too_large", f"a value has at most {MAX_VALUE_BYTES} bytes; send less")
+        raise limits.too_large("a value", MAX_VALUE_BYTES)
     if_expires_at = entry.if_expires_at
     if_version = entry.if_version if if_expires_at is None else _if_version(entry)
-    if entry.keep_ttl:
-        if entry.ttl is not None or entry.expires_at is not None:
-            raise bad_request("keep_ttl leaves the deadline as it is, so give no other with it")
-        return Put(key, value, if_version, request_id, 0, 0, True, if_expires_at)
-    if entry.expires_at is None:
-        ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
-        return Put(key, value, if_version, request_id, ttl_us, 0, False, if_expires_at)
-    if entry.ttl is not None:
+    if entry.keep_ttl and (entry.ttl is not None or entry.expires_at is not None):
+        raise bad_request("keep_ttl leaves the deadline as it is, so give no other with it")
+    if entry.ttl is not None and entry.expires_at is not None:
         raise bad_request("give ttl or expires_at, not both")
-    expires_us = max(1, round(entry.expires_at * 1e6))
-    return Put(key, value, if_version, request_id, 0, expires_us, False, if_expires_at)
+    ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
+    expires_us = 0 if entry.expires_at is None else max(1, round(entry.expires_at * 1e6))
+    return Put(key, value, if_version, request_id, ttl_us, expires_us, bool(entry.keep_ttl), if_expires_at)
 
 
 def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:

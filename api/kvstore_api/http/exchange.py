@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-
-from aiohttp import HttpVersion11, web
-from aiohttp.http_exceptions import HttpProcessingError
 
 from kvstore.node import Node
 from kvstore.operations import Failure
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
-from kvstore_api.http import connection, limits
-from kvstore_api.http.connection import Connection
-from kvstore_api.http.limits import WatchPlaces, WorkQueue
+from kvstore_api.http import limits
+from kvstore_api.http.limits import WatchSlots, WorkQueue
+from kvstore_api.http.page_slots import PageSlots
 from kvstore_api.http.replies import Stream
-from kvstore_api.http.turns import Turns
+from kvstore_api.http.request import Request
 from kvstore_api.metrics import Metrics
 from kvstore_api.tokens import ANYONE, Token
 
@@ -33,31 +31,36 @@ class Service:
     config: Config
     credentials: Credentials
     metrics: Metrics
+    #: Seconds, to time requests for the metrics. A real loop's own clock may count only milliseconds.
+    timer: Callable[[], float]
     #: Why the node serves no client just now, if it does not.
     closed: str | None = "this node is starting; try again shortly"
     #: Set when a shutdown begins, a moment before `closed`.
     leaving: bool = False
     requests: int = 0
     queued_bytes: int = 0
+    _cluster_header: bytes = b""
     work: WorkQueue = field(init=False)
-    read_pages: Turns = field(init=False)
-    watch_pages: Turns = field(init=False)
-    watch_places: WatchPlaces = field(init=False)
+    read_pages: PageSlots = field(init=False)
+    watch_pages: PageSlots = field(init=False)
+    watch_slots: WatchSlots = field(init=False)
 
     def __post_init__(self) -> None:
-        patience_s = min(2.0, self.config.request_timeout / 2)
-        self.work = WorkQueue(limits.WORK, patience_s)
-        self.read_pages = Turns(limits.READ_PAGES, patience_s)
-        self.watch_pages = Turns(limits.WATCH_PAGES, None)
-        self.watch_places = WatchPlaces(self.config.max_watches)
-
-    @property
-    def watches(self) -> int:
-        return self.watch_places.used
+        max_wait_s = min(2.0, self.config.request_timeout / 2)
+        self.work = WorkQueue(limits.WORK, max_wait_s)
+        self.read_pages = PageSlots(limits.READ_PAGES, max_wait_s)
+        self.watch_pages = PageSlots(limits.WATCH_PAGES, None)
+        self.watch_slots = WatchSlots(self.config.max_watches)
 
     def cluster_id(self) -> str:
         """Empty until the node is in a cluster. One that it is only trying to join does not count."""
         return self.node.peers.cluster_id if self.node.membership.is_member else ""
+
+    def cluster_header(self) -> bytes:
+        # A running node never changes its cluster.
+        if not self._cluster_header and (cluster_id := self.cluster_id()):
+            self._cluster_header = b"Kvstore-Cluster: %b\r\n" % cluster_id.encode()
+        return self._cluster_header
 
 
 class Exchange:
@@ -71,89 +74,86 @@ class Exchange:
     #: Whether `token` has been checked.
     admitted = False
 
-    def __init__(self, service: Service, request: web.BaseRequest) -> None:
+    def __init__(self, service: Service, request: Request) -> None:
         self.service = service
         self.request = request
-        self.connection: Connection = request.protocol  # type: ignore[assignment]
+        self.connection = request.connection
         self.token: Token = ANYONE
         #: Shares of the budgets, which the router gives back.
-        self.held_work = 0
-        self.held_bytes = 0
+        self.reserved_work = 0
+        self.reserved_bytes = 0
 
     async def take_work(self, extra: int = 0) -> None:
-        """Wait for this request's turn. Call it once all is checked and read, just before asking the node."""
-        amount, work = min(limits.WORK_PER_REQUEST + extra, limits.MOST_WORK_OF_ONE), self.service.work
+        """Wait for room in the work budget. Call it once all is checked, just before asking the node."""
+        amount = min(limits.WORK_PER_REQUEST + extra, limits.MOST_WORK_OF_ONE)
+        work = self.service.work
         if work.try_take(amount):
-            self.held_work += amount
+            self.reserved_work += amount
             return
         await work.take(amount)
-        self.held_work += amount
-        if self.request.transport is None:
+        self.reserved_work += amount
+        if self.connection.closed:
             raise ConnectionResetError("the client gave up waiting")
 
     def release_work(self) -> None:
-        self.service.work.give_back(self.held_work)
-        self.held_work = 0
+        self.service.work.release(self.reserved_work)
+        self.reserved_work = 0
 
-    def hold_bytes(self, amount: int, refusable: bool = True) -> None:
+    def reserve_bytes(self, amount: int, refusable: bool = True) -> None:
         """Count `amount` as this request's memory from now on, or raise `overloaded`."""
         service = self.service
-        others = service.queued_bytes - self.held_bytes
+        others = service.queued_bytes - self.reserved_bytes
         amount = amount if amount > limits.SMALL_BYTES else 0
         if refusable and amount and others and others + amount > limits.MEMORY_BYTES:
             raise limits.overloaded("too many bytes queued")
-        service.queued_bytes, self.held_bytes = others + amount, amount
+        service.queued_bytes, self.reserved_bytes = others + amount, amount
 
     async def body(self, most: int, what: str, spare: int = 0) -> bytes:
         """The whole body. One that is cut off, stalls or has over `most + spare` bytes is a `Failure`."""
-        request = self.request
-        headers, content = request.headers, request.content
+        headers, source = self.request.headers, self.request.body
         if "Content-Encoding" in headers and headers["Content-Encoding"].lower() != "identity":
             raise Failure("bad_request", "Content-Encoding is not supported; send the body as it is")
         if "Content-Range" in headers:
             raise Failure("bad_request", f"Content-Range is not supported; send {what} whole")
-        if content.is_eof() and content.total_bytes <= min(most, limits.SMALL_BYTES):
-            return content.read_nowait()
-        too_large = f"{what} has at most {most} bytes; send less"
-        if (request.content_length or 0) > most + spare:
-            raise Failure("too_large", too_large)
+        if isinstance(source, bytes):
+            if len(source) > most + spare:
+                raise limits.too_large(what, most)
+            return source
+        announced = int(headers.get("Content-Length", 0))
+        if announced > most + spare:
+            raise limits.too_large(what, most)
         # A refusal should come before the upload, but only bytes that have come may crowd others out.
-        self.hold_bytes(request.content_length or 0)
-        self.hold_bytes(0)
-        expects = headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11
-        if expects and request.transport:
-            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self.reserve_bytes(announced)
+        self.reserve_bytes(0)
+        if headers.get("Expect", "").lower() == "100-continue" and self.request.http11:
+            self.connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         body = bytearray()
         loop = asyncio.get_running_loop()
         began = loop.time()
         try:
-            while not content.at_eof():
-                # A trickle must not hold its share for ever either.
-                allowed_s = began + connection.STALL_S + len(body) / limits.SMALL_BYTES - loop.time()
-                async with asyncio.timeout(min(connection.STALL_S, allowed_s)):
-                    body += await content.readany()
+            while True:
+                # A trickle must not keep its share for ever either.
+                allowed_s = began + limits.STALL_S + len(body) / limits.SMALL_BYTES - loop.time()
+                async with asyncio.timeout(min(limits.STALL_S, allowed_s)):
+                    received = len(body)
+                    body += await source.read()
+                if len(body) == received:
+                    break
                 if len(body) > most + spare:
-                    raise Failure("too_large", too_large)
-                self.hold_bytes(len(body))
+                    raise limits.too_large(what, most)
+                self.reserve_bytes(len(body))
             if self.identify() != self.token:
                 raise Failure("forbidden", _RIGHTS_CHANGED)
             return bytes(body)
-        except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
+        except OSError as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
             raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
         finally:
-            body.clear()  # The stream keeps its error, and so this frame, until the next collection.
-
-    def drop_body(self) -> bool:
-        """Free a body that nobody wants, which an idle connection would keep. False if more is to come."""
-        content = self.request.content
-        if content.exception() is None:
-            content.read_nowait()
-        return content.at_eof()
+            body.clear()  # The reader keeps its error, and so this frame, until the next collection.
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers + self.connection.cluster_header() + self.hints())
+        return Stream(self.request, headers + self.service.cluster_header() + self.hints())
 
     def hints(self) -> bytes:
         if not (self.admitted and (asked := self.request.headers.get("Kvstore-Route"))):
@@ -176,8 +176,8 @@ class Interruptible:
 
     async def __aenter__(self) -> None:
         await self._scope.__aenter__()
-        self._exchange.connection.interrupt = self._reconsider
-        self._reconsider()
+        self._exchange.connection.interrupt = self._interrupt_if_due
+        self._interrupt_if_due()
 
     async def __aexit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         self._exchange.connection.interrupt = None
@@ -186,9 +186,9 @@ class Interruptible:
         except TimeoutError:
             raise Failure(*self._why) from None
 
-    def _reconsider(self) -> None:
+    def _interrupt_if_due(self) -> None:
         exchange = self._exchange
-        if exchange.request.transport is not None and not exchange.service.leaving:
+        if not exchange.connection.closed and not exchange.service.leaving:
             try:
                 if exchange.identify() == exchange.token:
                     return

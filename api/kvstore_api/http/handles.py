@@ -1,4 +1,4 @@
-"""The opaque texts that name a snapshot or vouch for a page.
+"""The opaque texts that identify a snapshot or the contents of a page.
 
 They need no secret. Each says which keys it is about, and a request is checked against its token for those.
 """

@@ -34,13 +34,13 @@ async def get(exchange: Exchange) -> Reply:
     headers = _VALUE_HEADERS % item.version
     if item.expires_us:
         headers += b"Kvstore-Expires-At: %r\r\n" % (item.expires_us / 1e6)
-    asked = exchange.request.headers
-    if "If-Match" in asked:
-        tags = ",".join(asked.getall("If-Match"))
+    conditions = exchange.request.headers
+    if "If-Match" in conditions:
+        tags = ",".join(conditions.getall("If-Match"))
         if not parameters.lists_version(tags, item.version, weak=False):
             raise condition_failed(item.version)
-    if "If-None-Match" in asked:
-        tags = ",".join(asked.getall("If-None-Match"))
+    if "If-None-Match" in conditions:
+        tags = ",".join(conditions.getall("If-None-Match"))
         if parameters.lists_version(tags, item.version, weak=True):
             return Reply(304, headers, item.value)
     return Reply(200, headers, item.value)
@@ -51,10 +51,8 @@ async def put(exchange: Exchange) -> Reply:
     request_id = _request_id(exchange, "put")
     ttl_us, keep_ttl = 0, False
     if query := exchange.query:
-        ttl_us, keep_ttl = (
-            parameters.ttl_us(query["ttl"]) if "ttl" in query else 0,
-            parameters.switch(query, "keep_ttl"),
-        )
+        ttl_us = parameters.ttl_us(query["ttl"]) if "ttl" in query else 0
+        keep_ttl = parameters.flag(query, "keep_ttl")
         if ttl_us and keep_ttl:
             raise parameters.bad_request("keep_ttl leaves the deadline as it is, so give no ttl with it")
     value = await exchange.body(MAX_VALUE_BYTES, "a value")

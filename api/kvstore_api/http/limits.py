@@ -25,6 +25,8 @@ BYTES_PER_WORK = 32
 MEMORY_BYTES = 128 << 20
 #: A body this small is not counted, since the limit on connections bounds those.
 SMALL_BYTES = 16 << 10
+#: How long a client may go without sending more of a body, or reading more of an answer.
+STALL_S = 30.0
 #: Pages that may be being read at once, for scans and batches, and for watches. One can have 8 MiB.
 READ_PAGES = 16
 WATCH_PAGES = 8
@@ -43,11 +45,15 @@ def uncounted_bytes(transaction: bytes) -> int:
     return sum(size * transaction.count(name) for name, size in _UNCOUNTED_BYTES.items())
 
 
+def too_large(what: str, most_bytes: int) -> Failure:
+    return Failure("too_large", f"{what} has at most {most_bytes} bytes; send less")
+
+
 def overloaded(shortage: str) -> Failure:
     return Failure("overloaded", f"this node has {shortage}; try again shortly, or another node")
 
 
-class WatchPlaces:
+class WatchSlots:
     """Counts open watches by their token's name. Above `most` lies a reserve, for tokens that have few.
 
     A token may draw on the reserve while it has fewer watches than are left there. So it takes at most half
@@ -58,30 +64,32 @@ class WatchPlaces:
         self.used = 0
         self._most = most
         self._with_reserve = most + max(most // 4, _LEAST_RESERVE)
-        self._held: Counter[str] = Counter()
+        self._by_token: Counter[str] = Counter()
 
     def take(self, name: str) -> None:
-        if self.used >= self._most and self._held[name] >= min(self._most, self._with_reserve - self.used):
+        if self.used >= self._most and self._by_token[name] >= min(
+            self._most, self._with_reserve - self.used
+        ):
             raise Failure(
                 "overloaded", f"this node has its {self._most} watches; use another, or raise --max-watches"
             )
-        self._held[name] += 1
+        self._by_token[name] += 1
         self.used += 1
 
-    def give_back(self, name: str) -> None:
+    def release(self, name: str) -> None:
         self.used -= 1
-        self._held[name] -= 1
-        if not self._held[name]:
-            del self._held[name]
+        self._by_token[name] -= 1
+        if not self._by_token[name]:
+            del self._by_token[name]
 
 
 class WorkQueue:
     """Lets requests start, in the order that they ask, as far as `size` allows."""
 
-    def __init__(self, size: int, patience_s: float) -> None:
+    def __init__(self, size: int, max_wait_s: float) -> None:
         self.size = size
         self.used = 0
-        self._patience_s = patience_s
+        self._max_wait_s = max_wait_s
         self._waiting: deque[tuple[int, float, asyncio.Future[None]]] = deque()
 
     def try_take(self, amount: int) -> bool:
@@ -95,15 +103,15 @@ class WorkQueue:
         if self.try_take(amount):
             return
         loop = asyncio.get_running_loop()
-        if not self._waiting or loop.time() - self._waiting[0][1] < self._patience_s / 2:
+        if not self._waiting or loop.time() - self._waiting[0][1] < self._max_wait_s / 2:
             turn = loop.create_future()
             self._waiting.append((amount, loop.time(), turn))
             with suppress(TimeoutError):
-                async with asyncio.timeout(self._patience_s):
+                async with asyncio.timeout(self._max_wait_s):
                     return await self._await_turn(amount, turn)
         raise overloaded("too many requests under way")
 
-    def give_back(self, amount: int) -> None:
+    def release(self, amount: int) -> None:
         self.used -= amount
         while self._waiting:
             wanted, _, turn = self._waiting[0]
@@ -118,7 +126,7 @@ class WorkQueue:
         try:
             await turn
         except asyncio.CancelledError:
-            self.give_back(0 if turn.cancelled() else amount)
+            self.release(0 if turn.cancelled() else amount)
             raise
 
     def _fits(self, amount: int) -> bool:

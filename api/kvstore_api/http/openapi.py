@@ -9,7 +9,7 @@ from kvstore.release import VERSION
 from kvstore_api.http import limits, snapshots
 from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
 from kvstore_api.http.replies import STATUS_OF
-from kvstore_api.http.schemas import KEY, SCHEMAS, SWITCH, TEXT, TTL, Schema, ref
+from kvstore_api.http.schemas import BOOLEAN, KEY, SCHEMAS, TEXT, TTL, Schema, ref
 
 _INTRODUCTION = (
     "An ordered, replicated key-value store; every node answers everything. Keys and bounds are any "
@@ -35,7 +35,7 @@ _ERRORS = {
     "outcome_unknown": "The write may or may not have been applied.",
     "storage_full": "There is no room. Nothing changed.",
 }
-_GUARDED = ("unauthenticated", "forbidden", "overloaded", "unavailable")
+_AUTHENTICATED_ERRORS = ("unauthenticated", "forbidden", "overloaded", "unavailable")
 _GONE = ("snapshot_gone",)
 _WRITING = ("outcome_unknown", "storage_full")
 
@@ -93,16 +93,16 @@ _SCAN = [
         f"Items a page: 1000 by default and {limits.MAX_PAGE_ITEMS} at most. With ndjson, neither holds.",
     ),
     _query("cursor", TEXT, "From the page before, which had the same bounds, direction and delimiter."),
-    _query("reverse", SWITCH, "From the highest key down."),
-    _query("keys_only", SWITCH, "Leave out the values."),
+    _query("reverse", BOOLEAN, "From the highest key down."),
+    _query("keys_only", BOOLEAN, "Leave out the values."),
     _query("delimiter", _BOUND, "Keys that have this after the prefix fold into one Prefix."),
-    _query("tag", SWITCH, "Add a tag, by which a transaction can check that the page's keys are unchanged."),
+    _query("tag", BOOLEAN, "Add a tag, by which a transaction can check that the page's keys are unchanged."),
     _query("format", {"enum": ["json", "ndjson"]}, "`ndjson` streams the whole range, an item a line."),
     *_VIEW,
 ]
 _WATCH = [
     *_BOUNDS,
-    _query("initial", SWITCH, "First send the present items as puts. Ignored when resuming."),
+    _query("initial", BOOLEAN, "First send the present items as puts. Ignored when resuming."),
     _query("cursor", TEXT, "The id of the event to resume after."),
     _parameter("Last-Event-ID", "header", TEXT, "As cursor, which it outranks."),
 ]
@@ -131,7 +131,13 @@ def _operation(
     body: Schema | None = None,
     guarded: bool = True,
 ) -> Schema:
-    codes = ["bad_request", "key_too_long", "wrong_cluster", *errors, *(_GUARDED if guarded else ())]
+    codes = [
+        "bad_request",
+        "key_too_long",
+        "wrong_cluster",
+        *errors,
+        *(_AUTHENTICATED_ERRORS if guarded else ()),
+    ]
     failures = {str(STATUS_OF[code]): {"$ref": f"#/components/responses/{code}"} for code in codes}
     return {
         "operationId": name,
@@ -167,8 +173,8 @@ def _data_paths() -> Schema:
         "201": _answer("Created.", _json("Written"), _ETAG),
     }
     ttl = _query("ttl", TTL, "Seconds until the key expires. A put without it clears an expiry.")
-    keep_ttl = _query("keep_ttl", SWITCH, "Leave the key's deadline as it is.")
-    everything = _query("all", SWITCH, "Needed when there is no bound.")
+    keep_ttl = _query("keep_ttl", BOOLEAN, "Leave the key's deadline as it is.")
+    everything = _query("all", BOOLEAN, "Needed when there is no bound.")
     page = _answer(
         'A page. The last line of ndjson is `{"done": true, "count": N}` or an Error.',
         _json("Page") | {"application/x-ndjson": {}},
@@ -260,7 +266,7 @@ def _operator_paths() -> Schema:
                 "cluster",
                 "Describe the cluster",
                 _ok("All of it.", "Cluster"),
-                [_query("activity", SWITCH, "Add recent requests, hot ranges and events.")],
+                [_query("activity", BOOLEAN, "Add recent requests, hot ranges and events.")],
             )
         },
         "/v1/token": {"get": _operation("token", "Describe the caller's token", _ok("Its rights.", "Token"))},

@@ -17,12 +17,12 @@ STUCK_COMMIT_S = 30.0
 _PROMETHEUS = b"Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
 
 
-class _Decommission(msgspec.Struct, forbid_unknown_fields=True):
+class DecommissionJson(msgspec.Struct, forbid_unknown_fields=True):
     node: Annotated[str, msgspec.Meta(min_length=1, max_length=300)]
     force: bool = False
 
 
-class _Verify(msgspec.Struct, forbid_unknown_fields=True):
+class VerifyJson(msgspec.Struct, forbid_unknown_fields=True):
     job: Annotated[str, msgspec.Meta(min_length=1, max_length=64)]
     discard: bool = False
 
@@ -68,7 +68,7 @@ async def status(exchange: Exchange) -> Reply:
 
 async def cluster(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
-    with_activity = parameters.switch(exchange.query, "activity")
+    with_activity = parameters.flag(exchange.query, "activity")
     await exchange.take_work(limits.WORK_PER_TREE)
     return replies.json(documents.of_report(await exchange.service.node.admin.cluster(with_activity)))
 
@@ -80,13 +80,13 @@ async def init(exchange: Exchange) -> Reply:
 
 async def decommission(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
-    order = decode_json(await exchange.body(4096, "this body"), _Decommission, '{"node": "10.0.0.4:7400"}')
+    order = decode_json(await exchange.body(4096, "this body"), DecommissionJson, '{"node": "10.0.0.4:7400"}')
     progress = await exchange.service.node.admin.decommission(order.node, order.force)
     return replies.json(documents.of_report(progress))
 
 
 async def verify(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
-    order = decode_json(await exchange.body(4096, "this body"), _Verify, '{"job": "monday"}')
+    order = decode_json(await exchange.body(4096, "this body"), VerifyJson, '{"job": "monday"}')
     await exchange.take_work(limits.WORK_PER_TREE)
     return replies.json(await exchange.service.node.verification.poll(order.job, order.discard))

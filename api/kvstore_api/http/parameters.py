@@ -10,10 +10,9 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from urllib.parse import unquote_to_bytes
 
-from aiohttp import web
-
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.operations import ABSENT, PRESENT, Failure
+from kvstore_api.http.request import Request
 
 #: Every version is below this.
 VERSION_CEILING = 1 << 53
@@ -32,7 +31,7 @@ def bad_request(message: str) -> Failure:
     return Failure("bad_request", message)
 
 
-def shown(text: bytes) -> str:
+def quoted(text: bytes) -> str:
     """A client's text, fit for a message."""
     return repr(text[:60].decode(errors="replace")) + ("..." if len(text) > 60 else "")
 
@@ -65,7 +64,7 @@ def parse_query(text: str, known: Collection[str]) -> dict[str, bytes]:
             if name not in known:
                 close = get_close_matches(name[:60], list(known), n=1)
                 hint = f"did you mean {close[0]}?" if close else f"this takes {', '.join(known) or 'none'}"
-                raise bad_request(f"unknown query parameter {shown(raw_name)}; {hint}")
+                raise bad_request(f"unknown query parameter {quoted(raw_name)}; {hint}")
         if name in query:
             raise bad_request(f"the query parameter {name} is repeated; give it once")
         query[name] = unescape(value)
@@ -76,11 +75,11 @@ def choice(query: dict[str, bytes], name: str, default: bytes, other: bytes) -> 
     """Whether the parameter is `other`."""
     value = query.get(name, default)
     if value != default and value != other:
-        raise bad_request(f"{name} is {shown(value)}; write {other.decode()} or {default.decode()}")
+        raise bad_request(f"{name} is {quoted(value)}; write {other.decode()} or {default.decode()}")
     return value == other
 
 
-def switch(query: dict[str, bytes], name: str) -> bool:
+def flag(query: dict[str, bytes], name: str) -> bool:
     return name in query and choice(query, name, b"false", b"true")
 
 
@@ -105,13 +104,14 @@ def span_of(query: dict[str, bytes]) -> Span:
 
 
 def ttl_us(ttl: bytes | float, most_s: float = MAX_TTL_S, most: str = "100 years") -> int:
-    seconds = (float(ttl) if _NUMBER.fullmatch(ttl) else 0) if isinstance(ttl, bytes) else ttl
-    if not 0 < seconds <= most_s:
+    if isinstance(ttl, bytes) and _NUMBER.fullmatch(ttl):
+        ttl = float(ttl)
+    if isinstance(ttl, bytes) or not 0 < ttl <= most_s:
         raise bad_request(f"ttl should be a number of seconds above zero, up to {most}")
-    return math.ceil(seconds * 1e6)
+    return math.ceil(ttl * 1e6)
 
 
-def header(request: web.BaseRequest, name: str) -> str | None:
+def header(request: Request, name: str) -> str | None:
     if name not in request.headers:
         return None
     values = request.headers.getall(name)
@@ -120,7 +120,7 @@ def header(request: web.BaseRequest, name: str) -> str | None:
     return values[0].strip()
 
 
-def condition(request: web.BaseRequest) -> int | None:
+def condition(request: Request) -> int | None:
     """A write's `if_version`."""
     headers = request.headers
     if "If-Match" not in headers and "If-None-Match" not in headers:
@@ -145,18 +145,18 @@ def lists_version(tags: str, version: int, weak: bool) -> bool:
     return any(tag in ("*", str(version)) for tag in listed)
 
 
-def check_transfer_encoding(request: web.BaseRequest) -> None:
-    """aiohttp undoes the chunks of `gzip, chunked`, and would hand on the rest as if it were the body."""
+def check_transfer_encoding(request: Request) -> None:
+    """A parser undoes the chunks of `gzip, chunked`, and would hand on the rest as if it were the body."""
     if (header(request, "Transfer-Encoding") or "").lower() != "chunked":
         raise bad_request("the only Transfer-Encoding is chunked; send the body as it is")
 
 
-def refuse_conditions(request: web.BaseRequest) -> None:
+def refuse_conditions(request: Request) -> None:
     if "If-Match" in request.headers or "If-None-Match" in request.headers:
         raise bad_request("If-Match and If-None-Match are for one key; in a batch, use if_version")
 
 
-def idempotency_key(request: web.BaseRequest) -> str | None:
+def idempotency_key(request: Request) -> str | None:
     text = header(request, "Idempotency-Key")
     if text is not None and not 0 < len(text) <= MAX_IDEMPOTENCY_KEY:
         raise bad_request(f"an Idempotency-Key has 1 to {MAX_IDEMPOTENCY_KEY} characters")

@@ -16,7 +16,7 @@ from contextlib import suppress
 
 log = logging.getLogger(__name__)
 
-_ACCEPTS_A_TURN = 16
+_ACCEPTS_PER_ITERATION = 16
 _HANDSHAKE_S = 10.0
 _RETRY_S = 0.5
 
@@ -61,7 +61,7 @@ class Port:
         self._loop.add_reader(self._listening, self._accept)
 
     def _accept(self) -> None:
-        for _ in range(_ACCEPTS_A_TURN):
+        for _ in range(_ACCEPTS_PER_ITERATION):
             try:
                 accepted, _ = self._listening.accept()
             except (BlockingIOError, ConnectionError):

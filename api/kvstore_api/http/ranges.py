@@ -16,7 +16,7 @@ from kvstore.operations import Failure, Page, Scan, deadlines_digest, range_dige
 from kvstore_api.http import documents, handles, limits, parameters, replies, snapshots
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
-from kvstore_api.http.replies import Reply
+from kvstore_api.http.replies import Reply, Stream
 from kvstore_api.tokens import Token
 
 _DEFAULT_PAGE_ITEMS = 1000
@@ -52,14 +52,14 @@ class PageRequest:
         whole = Scan(
             span,
             _limit(query, streamed),
-            reverse=parameters.switch(query, "reverse"),
-            keys_only=parameters.switch(query, "keys_only"),
+            reverse=parameters.flag(query, "reverse"),
+            keys_only=parameters.flag(query, "keys_only"),
             delimiter=parameters.bound(query, "delimiter"),
             prefix_length=len(query.get("prefix", b"")),
             stale=parameters.is_stale(query),
             snapshot=snapshot,
         )
-        if (tagged := parameters.switch(query, "tag")) and (streamed or whole.delimiter):
+        if (tagged := parameters.flag(query, "tag")) and (streamed or whole.delimiter):
             raise bad_request(
                 "a tag is for a page that lists every key; leave delimiter and format=ndjson out"
             )
@@ -81,7 +81,7 @@ class PageRequest:
         return document
 
 
-async def scan(exchange: Exchange) -> Reply:
+async def scan(exchange: Exchange) -> Reply | Stream:
     request = PageRequest.of(exchange.token, exchange.query)
     if request.streamed:
         return await _stream(exchange, request.wanted)
@@ -89,10 +89,8 @@ async def scan(exchange: Exchange) -> Reply:
 
 
 async def count(exchange: Exchange) -> Reply:
-    (span, snapshot), stale = (
-        _span_and_snapshot(exchange.token, exchange.query),
-        parameters.is_stale(exchange.query),
-    )
+    span, snapshot = _span_and_snapshot(exchange.token, exchange.query)
+    stale = parameters.is_stale(exchange.query)
     await exchange.take_work(limits.WORK_PER_TREE)
     keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale, snapshot)
     return replies.json({"count": keys, "bytes": size})
@@ -101,7 +99,7 @@ async def count(exchange: Exchange) -> Reply:
 async def delete(exchange: Exchange) -> Reply:
     parameters.refuse_conditions(exchange.request)
     span = permitted_span(exchange)
-    if not parameters.switch(exchange.query, "all") and span == EVERYTHING:
+    if not parameters.flag(exchange.query, "all") and span == EVERYTHING:
         raise bad_request("this would delete every key; give start, end or prefix, or confirm with all=true")
     await exchange.take_work(limits.WORK_PER_TREE)
     deleted = 0 if span.empty else await exchange.service.node.database.delete_range(span)
@@ -113,7 +111,7 @@ def _limit(query: dict[str, bytes], streamed: bool) -> int:
     if text is None:
         return sys.maxsize if streamed else _DEFAULT_PAGE_ITEMS
     if not text.isdigit() or len(text) > 100 or not (limit := int(text)):
-        raise bad_request(f"limit is {parameters.shown(text)}; write a whole number above zero")
+        raise bad_request(f"limit is {parameters.quoted(text)}; write a whole number above zero")
     if limit > limits.MAX_PAGE_ITEMS and not streamed:
         raise bad_request(f"limit is at most {limits.MAX_PAGE_ITEMS}; follow cursor, or use format=ndjson")
     return min(limit, sys.maxsize)
@@ -127,7 +125,7 @@ async def _read(exchange: Exchange, wanted: Scan) -> Page:
         return await exchange.service.node.database.scan(wanted)
 
 
-async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
+async def _stream(exchange: Exchange, wanted: Scan) -> Stream:
     stream = None
     sent = 0
     span: Span | None = wanted.span
@@ -140,13 +138,13 @@ async def _stream(exchange: Exchange, wanted: Scan) -> Reply:
                 )
                 exchange.release_work()
                 lines = _lines(page, wanted)
-                exchange.hold_bytes(len(lines))
+                exchange.reserve_bytes(len(lines))
                 # The head waits for the first page, so that an early failure gets its own status.
                 stream = stream or exchange.stream(_NDJSON)
                 stream.write(lines)
                 span, sent = page.rest, sent + len(page.rows)
                 del page, lines
-                await stream.drain(exchange.request)
+                await exchange.connection.drain()
                 await asyncio.sleep(0)
     except Failure as failure:
         if stream is None:

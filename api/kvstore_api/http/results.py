@@ -12,12 +12,13 @@ from kvstore.operations import FAILED, Effect, Failure, Item, Outcome, Page
 from kvstore.slices.locking import MAX_READ_BYTES, MAX_SEEN_BYTES
 from kvstore_api.http import documents, keys, ranges, replies
 from kvstore_api.http.exchange import Exchange
-from kvstore_api.http.replies import Reply
+from kvstore_api.http.replies import Reply, Stream
 
 #: An answer with more bytes of values than this is encoded and sent in parts.
 _PART_BYTES = 2 << 20
 #: The most bytes that one byte of a value takes in JSON.
 _ESCAPED = 6
+_RETRY = "read it again and retry"
 
 
 class PageResult(NamedTuple):
@@ -35,20 +36,14 @@ def failure_of(outcome: Outcome) -> Failure:
         case Effect.OUT_OF_BOUNDS:
             message = f"the value is {outcome.number}, and the sum would be out of bounds, so nothing changed"
         case Effect.RANGE_CHANGED:
-            message = (
-                "the keys of the tagged page have changed, so nothing was applied; read it again and retry"
-            )
+            message = f"the keys of the tagged page have changed, so nothing was applied; {_RETRY}"
         case Effect.DEADLINE_CHANGED:
-            message = (
-                "the key's deadline is not that of if_expires_at, so nothing changed; read it again and retry"
-            )
+            message = f"the key's deadline is not that of if_expires_at, so nothing changed; {_RETRY}"
             return Failure("condition_failed", message, outcome.version)
         case Effect.RANGE_DEADLINE_CHANGED:
-            message = (
-                "a deadline in the tagged page has changed, so nothing was applied; read it again and retry"
-            )
+            message = f"a deadline in the tagged page has changed, so nothing was applied; {_RETRY}"
         case Effect.OUTDATED:
-            message = "the key has a newer version, so nothing was applied; read it again and retry"
+            message = f"the key has a newer version, so nothing was applied; {_RETRY}"
         case Effect.TOO_LARGE:
             return Failure(
                 "too_large",
@@ -65,16 +60,16 @@ def memory_for(value_bytes: int) -> int:
     return value_bytes + _ESCAPED * min(value_bytes, _PART_BYTES)
 
 
-async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = True) -> Reply:
+async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = True) -> Reply | Stream:
     """If `refusable`, what was read may be answered with 429 for want of memory. What was written never
     is."""
     value_bytes = sum([_size(result) for result in results if type(result) is not Outcome])
     try:
         if value_bytes > _PART_BYTES:
-            exchange.hold_bytes(memory_for(value_bytes), refusable)
+            exchange.reserve_bytes(memory_for(value_bytes), refusable)
         else:
             reply = replies.json({"results": _documents(results)})
-            exchange.hold_bytes(len(reply.body), refusable and value_bytes > 0)
+            exchange.reserve_bytes(len(reply.body), refusable and value_bytes > 0)
             return reply
     except Failure as failure:
         failure.__traceback__ = None  # Through this frame it would hold the values until the next collection.
@@ -95,12 +90,12 @@ def _documents(results: Sequence[Result]) -> list[documents.Document]:
     return [
         {"status": 201 if result.effect is created else 200, "version": result.version}
         if type(result) is Outcome and (result.effect is created or result.effect is replaced)
-        else _unless_put(result)
+        else _document(result)
         for result in results
     ]
 
 
-def _unless_put(result: Result) -> documents.Document:
+def _document(result: Result) -> documents.Document:
     if isinstance(result, Item):
         return {"status": 200} | documents.of_item(
             result.key, result.value, result.version, result.expires_us
@@ -120,7 +115,7 @@ def _unless_put(result: Result) -> documents.Document:
     return {"status": replies.STATUS_OF[failure.code], **version} | replies.error_object(failure)
 
 
-async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Reply:
+async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Stream:
     stream = exchange.stream(replies.JSON)
     start = size = 0
     for end, result in enumerate(results, 1):
@@ -129,6 +124,6 @@ async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Reply
             stream.write(b"," if start else b'{"results":[')
             stream.write(orjson.dumps(_documents(results[start:end]))[1:-1])
             start, size = end, 0
-            await stream.drain(exchange.request)
+            await exchange.connection.drain()
             await asyncio.sleep(0)
     return stream.end(b"]}")

@@ -7,16 +7,13 @@ import re
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from time import perf_counter
-
-from aiohttp import web
 
 from kvstore.operations import Failure
 from kvstore_api.http import (
     batch,
-    detours,
     keys,
     limits,
+    misrouting,
     operator,
     pages,
     parameters,
@@ -28,9 +25,8 @@ from kvstore_api.http import (
 )
 from kvstore_api.http.exchange import Exchange, Service
 from kvstore_api.http.origins import Origins
-from kvstore_api.http.reception import Reception
-from kvstore_api.http.replies import Reply
-from kvstore_api.link import handshake
+from kvstore_api.http.replies import Reply, Stream
+from kvstore_api.http.request import Request
 from kvstore_api.tokens import TokenRole
 from kvstore_storage import DirectoryRefused
 
@@ -41,14 +37,14 @@ log = logging.getLogger(__name__)
 class HttpRoute:
     #: Its label in metrics.
     name: str
-    handler: Callable[[Exchange], Awaitable[Reply]]
+    handler: Callable[[Exchange], Awaitable[Reply | Stream]]
     #: The least role that may use it, or None if it is open to all.
     role: TokenRole | None
     parameters: tuple[str, ...] = ()
     #: Whether HEAD works too.
     head: bool = False
     #: Whether it is answered past the node's limits, since it is how an operator sees them.
-    vital: bool = False
+    bypasses_limits: bool = False
 
 
 _BOUNDS = ("start", "end", "prefix")
@@ -77,13 +73,13 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     },
     "/v1/watch": {"GET": HttpRoute("watch", watch.watch, TokenRole.READ, (*_BOUNDS, "initial", "cursor"))},
     "/v1/locate/": {"GET": HttpRoute("locate", operator.locate, TokenRole.READ)},
-    "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, vital=True)},
+    "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, bypasses_limits=True)},
     "/v1/cluster": {"GET": HttpRoute("cluster", operator.cluster, TokenRole.READ, ("activity",))},
     "/v1/token": {"GET": HttpRoute("token", operator.token, TokenRole.READ)},
     "/v1/init": {"POST": HttpRoute("init", operator.init, TokenRole.ADMIN)},
     "/v1/decommission": {"POST": HttpRoute("decommission", operator.decommission, TokenRole.ADMIN)},
     "/v1/verify": {"POST": HttpRoute("verify", operator.verify, TokenRole.ADMIN)},
-    "/metrics": {"GET": HttpRoute("metrics", operator.metrics, TokenRole.READ, vital=True)},
+    "/metrics": {"GET": HttpRoute("metrics", operator.metrics, TokenRole.READ, bypasses_limits=True)},
     "/healthz": {"GET": HttpRoute("health", operator.health, None, head=True)},
     "/readyz": {"GET": HttpRoute("health", operator.readiness, None, head=True)},
     "/openapi.json": {"GET": HttpRoute("page", pages.description, None, head=True)},
@@ -97,8 +93,10 @@ _METHODS = {
 _ABSOLUTE_FORM = re.compile("^https?://[^/]*", re.IGNORECASE)
 
 
-def _split(path: str) -> tuple[str, str]:
+def split_path(path: str) -> tuple[str, str]:
     """A path's entry in the routes, if it has one, and what follows that."""
+    if path.startswith("/v1/kv/"):  # The commonest route comes first.
+        return "/v1/kv/", path.removeprefix("/v1/kv/")
     if path in _METHODS:
         return path, ""
     path = _ABSOLUTE_FORM.sub("", path)
@@ -108,23 +106,33 @@ def _split(path: str) -> tuple[str, str]:
     return path, ""
 
 
+def _log_bug(path: str, error: Exception) -> None:
+    log.error("a request to %s failed", path, exc_info=error)
+
+
 class Router:
     """Admits each request, runs its handler and sends the answer."""
 
-    def __init__(self, service: Service, origins: Origins, reception: Reception) -> None:
+    def __init__(
+        self, service: Service, origins: Origins, on_bug: Callable[[str, Exception], None] = _log_bug
+    ) -> None:
+        """`on_bug` is told of a handler's unexpected exception. The client gets a 500."""
+        self._on_bug = on_bug
         self._service = service
         self._origins = origins
-        self._reception = reception
 
-    async def handle(self, request: web.BaseRequest) -> Reply:
-        began = perf_counter()
-        service = self._service
+    async def handle(self, request: Request) -> None:
+        """Afterwards the caller closes the connection, unless `request.keep_alive` is still set.
+
+        A close in the middle of a stream is how its client learns that it broke.
+        """
+        service, connection = self._service, request.connection
+        began = service.timer()
         exchange = Exchange(service, request)
-        path, _, query = request.raw_path.partition("?")
-        path, rest = ("/v1/kv/", path[7:]) if path.startswith("/v1/kv/") else _split(path)
+        path, _, query = request.target.partition("?")
+        path, rest = split_path(path)
         route = _METHODS[path].get(request.method) if path in _METHODS else None
-        if path == handshake.PATH:
-            return await self._reception.accept(request, exchange.connection)
+        reply: Reply | Stream | None = None
         service.requests += 1
         try:
             try:
@@ -134,53 +142,52 @@ class Router:
                 else:
                     self._admit(exchange, route, path, rest, query)
                     reply = await route.handler(exchange)
-                    if len(reply.body) > limits.SMALL_BYTES:
-                        exchange.hold_bytes(len(reply.body), request.method == "GET" and not route.vital)
+                    if isinstance(reply, Reply) and len(reply.body) > limits.SMALL_BYTES:
+                        exchange.reserve_bytes(
+                            len(reply.body), request.method == "GET" and not route.bypasses_limits
+                        )
             except Failure as failure:
                 reply = replies.error(failure)
             except ConnectionError as error:
-                error.__traceback__ = None  # aiohttp keeps the error, and so would keep the handler's data.
-                return replies.hang_up()
+                error.__traceback__ = None  # A parser may keep the error, and with it the handler's data.
             except DirectoryRefused as error:  # The file's structure is broken.
                 service.node.host.fail(error)
-                return replies.hang_up()
-            except Exception:
-                log.exception("a request to %s failed", path)
-                if exchange.streaming:
-                    return replies.hang_up()
-                reply = replies.error(replies.INTERNAL)
+            except Exception as error:
+                self._on_bug(path, error)
+                reply = None if exchange.streaming else replies.error(replies.INTERNAL)
             finally:
-                service.work.give_back(exchange.held_work)
-            connection = exchange.connection
-            if not reply.sent:
-                if not request.content.at_eof():
-                    reply.keep_alive = exchange.drop_body()
-                if service.leaving or connection.surplus:
-                    reply.keep_alive = False
-                reply.headers += connection.cluster_header() + exchange.hints()
-                reply.send(request)
-            service.metrics.record(route.name if route else "other", reply.status, perf_counter() - began)
-            if reply.unsent or connection.writing_paused:
+                service.work.release(exchange.reserved_work)
+            if reply is None:
+                request.keep_alive = False
+                return
+            if isinstance(reply, Reply):
+                body_ended = isinstance(request.body, bytes) or request.body.discard()
+                if not body_ended or service.leaving or connection.surplus:
+                    request.keep_alive = False
+                reply.headers += service.cluster_header() + exchange.hints()
+                connection.write(reply.encode(request.method, request.keep_alive, request.http11))
+            service.metrics.record(route.name if route else "other", reply.status, service.timer() - began)
+            if connection.needs_drain:
+                del reply  # The connection has a copy, and a slow reader should not cost two.
                 with suppress(ConnectionError):
-                    await reply.drain(request)
-            return reply
+                    await connection.drain()
         finally:
             service.requests -= 1
-            if exchange.held_bytes:
-                exchange.hold_bytes(0)
+            if exchange.reserved_bytes:
+                exchange.reserve_bytes(0)
 
-    def _check_arrival(self, request: web.BaseRequest, route: HttpRoute | None) -> None:
+    def _check_arrival(self, request: Request, route: HttpRoute | None) -> None:
         """Raise unless the request is the one that was sent, and has come where it was meant to."""
         headers = request.headers
         if "Transfer-Encoding" in headers:
             parameters.check_transfer_encoding(request)
         if sent := headers.get("Kvstore-Target"):
-            target = request.raw_path
-            detours.check_target(sent, target if target[0] == "/" else _ABSOLUTE_FORM.sub("", target))
+            target = request.target
+            misrouting.check_target(sent, target if target[0] == "/" else _ABSOLUTE_FORM.sub("", target))
         if meant := headers.get("Kvstore-Cluster"):
-            detours.check_cluster(meant, ours := self._service.cluster_id())
-            # While the request waited for its body or its turn, the node could enter some other cluster.
-            if not ours and route and route.role and not route.vital:
+            misrouting.check_cluster(meant, ours := self._service.cluster_id())
+            # While the request waited for its body or for capacity, the node could enter some other cluster.
+            if not ours and route and route.role and not route.bypasses_limits:
                 raise Failure("unavailable", "this node is not in a cluster yet; use another")
 
     def _admit(self, exchange: Exchange, route: HttpRoute, path: str, rest: str, query: str) -> None:
@@ -203,7 +210,7 @@ class Router:
             exchange.key = parameters.unescape(rest)
         if service.closed:
             raise Failure("unavailable", service.closed)
-        if exchange.connection.surplus and not route.vital:
+        if exchange.connection.surplus and not route.bypasses_limits:
             most = service.config.max_connections
             message = f"this node has its {most} connections; use another, or raise --max-connections"
             raise Failure("overloaded", message)

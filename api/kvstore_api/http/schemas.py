@@ -1,24 +1,25 @@
-"""JSON Schemas of the bodies, for the OpenAPI document."""
+"""JSON Schemas of the bodies, for the OpenAPI document. A request's comes from the type that parses it."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from kvstore.keys import MAX_KEY_BYTES
-from kvstore.operations import LEAST_NUMBER, MOST_NUMBER
-from kvstore_api.http import entries, limits, parameters
+import msgspec
+
+from kvstore_api.http import entries, operator
 from kvstore_api.http.replies import STATUS_OF
 
 Schema = dict[str, Any]
 
 TEXT: Schema = {"type": "string"}
-SWITCH: Schema = {"type": "boolean"}
-KEY: Schema = {"type": "string", "minLength": 1, "maxLength": MAX_KEY_BYTES}
-TTL: Schema = {"type": "number", "exclusiveMinimum": 0, "maximum": parameters.MAX_TTL_S}
+BOOLEAN: Schema = {"type": "boolean"}
+KEY = msgspec.json.schema(entries.Key)
+TTL = msgspec.json.schema(entries.Ttl)
 _COUNT: Schema = {"type": "integer", "minimum": 0}
 _NUMBER: Schema = {"type": "number"}
-_VERSION: Schema = _COUNT | {"maximum": parameters.VERSION_CEILING - 1}
-_BASE64: Schema = TEXT | {"pattern": "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"}
+_NULL: Schema = {"type": "null"}
+_VERSION = msgspec.json.schema(entries.Version)
+_BASE64 = msgspec.json.schema(entries.Base64)
 
 
 def ref(name: str) -> Schema:
@@ -30,7 +31,7 @@ def _list(item: Schema) -> Schema:
 
 
 def _nullable(schema: Schema) -> Schema:
-    return {"anyOf": [schema, {"type": "null"}]}
+    return {"anyOf": [schema, _NULL]}
 
 
 def _object(required: Schema, optional: Schema | None = None, binary: Schema | None = None) -> Schema:
@@ -38,44 +39,32 @@ def _object(required: Schema, optional: Schema | None = None, binary: Schema | N
     schema: Schema = {"type": "object", "properties": required | (optional or {}), "required": list(required)}
     for name, text in (binary or {}).items():
         schema["properties"] |= {name: text, f"{name}_base64": _BASE64}
-        either = {"oneOf": [{"required": [name]}, {"required": [f"{name}_base64"]}]}
-        schema.setdefault("allOf", []).append(either)
+        schema.setdefault("allOf", []).append(_text_or_base64(name))
     return schema
 
 
-def _operation(op: str, optional: Schema, binary: Schema, required: Schema | None = None) -> Schema:
-    optional = {name: _nullable(schema) for name, schema in optional.items()}
-    return _object({"op": {"const": op}} | (required or {}), optional, {"key": KEY} | binary) | _CLOSED
+def _text_or_base64(name: str) -> Schema:
+    return {"oneOf": [{"required": [name]}, {"required": [f"{name}_base64"]}]}
 
 
-def _operations(*names: str) -> Schema:
-    kinds = [ref(name) for name in ("Put", "Get", "Delete", "Add", "Touch", "Check", *names)]
-    return _object({"ops": _list({"oneOf": kinds}) | {"maxItems": limits.MAX_BATCH_OPERATIONS}}) | _CLOSED
+def _request(kind: type, **fields: Schema | None) -> Schema:
+    """The schema of what `kind` parses. Each of `fields` replaces a property, or with None removes it."""
+    schema: Schema = msgspec.json.schema_components([kind])[1][kind.__name__]
+    del schema["title"]
+    schema["properties"] = {name: each for name, each in (schema["properties"] | fields).items() if each}
+    if binary := [name for name in ("key", "value") if name in schema["properties"]]:
+        schema["allOf"] = [_text_or_base64(name) for name in binary]
+    return schema
 
 
-_CLOSED = {"additionalProperties": False}
-_INTEGER = {"type": "integer", "minimum": LEAST_NUMBER, "maximum": MOST_NUMBER}
-_RANGE_OPTIONS = {
-    **dict.fromkeys(("start", "end", "prefix", "delimiter"), TEXT),
-    **{f"{name}_base64": _BASE64 for name in ("start", "end", "prefix", "delimiter")},
-    **{name: _nullable(SWITCH) for name in ("reverse", "keys_only", "tag")},
-    **{name: _nullable(TEXT) for name in ("cursor", "snapshot")},
-    "limit": _nullable({"type": "integer", "minimum": 1, "maximum": limits.MAX_PAGE_ITEMS}),
-    "consistency": {"enum": ["linearizable", "stale", None]},
-}
+def _operations(extra: str) -> Schema:
+    schema = _request(entries.OperationsJson)
+    names = ("Put", "Get", "Delete", "Add", "Touch", "Check", extra)
+    schema["properties"]["ops"]["items"] = {"oneOf": [ref(name) for name in names]}
+    return schema
+
+
 _PAGE_FIELDS = {"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor": _nullable(TEXT)}
-_CONDITION = {"if_version": _VERSION | {"description": "The version that the key must have; 0 for absent."}}
-_CONDITIONS = _CONDITION | {
-    "if_expires_at": {
-        "type": "number",
-        "minimum": 0,
-        "maximum": entries.MAX_IF_EXPIRES_AT,
-        "description": "The expires_at that the key must have; 0 for none. Alone, the key must also exist.",
-    }
-}
-_WITH_DEADLINES = SWITCH | {"description": "Also require that no deadline in the page has changed."}
-_NULL = {"type": "null"}
-_DEADLINE = {"type": "number", "exclusiveMinimum": 0, "maximum": entries.MAX_EXPIRES_AT}
 _ITEM_FIELDS = {"value": TEXT, "value_base64": _BASE64, "expires_at": _NUMBER}
 _PROBLEM = _object(
     {"code": {"enum": list(STATUS_OF)}, "message": TEXT},
@@ -92,24 +81,20 @@ SCHEMAS: dict[str, Schema] = {
     "Item": _object({"version": _VERSION}, _ITEM_FIELDS, {"key": KEY}),
     "Prefix": _object({}, binary={"prefix": TEXT}),
     "Page": _object(_PAGE_FIELDS, {"tag": TEXT}),
-    "Put": _operation(
-        "put", _CONDITIONS | {"ttl": TTL, "expires_at": _DEADLINE, "keep_ttl": SWITCH}, {"value": TEXT}
+    "Put": _request(entries.PutJson) | {"not": _object({"ttl": _NUMBER, "expires_at": _NUMBER})},
+    "Get": _request(entries.GetJson),
+    "Delete": _request(entries.DeleteJson),
+    "Add": _request(entries.AddJson),
+    "Touch": _request(entries.TouchJson),
+    # One type parses both kinds of check, since they share their `op`.
+    "Check": _request(entries.CheckJson, range=_NULL, with_deadlines=_NULL)
+    | {"not": {"properties": {"if_version": _NULL, "if_expires_at": _NULL}}},
+    "CheckRange": _request(
+        entries.CheckJson, range=TEXT, if_version=_NULL, if_expires_at=_NULL, key=None, key_base64=None
     )
-    | {"not": _object({"ttl": _NUMBER, "expires_at": _NUMBER})},
-    "Get": _operation("get", {}, {}),
-    "Delete": _operation("delete", _CONDITIONS, {}),
-    "Add": _operation(
-        "add", _CONDITION | {"min": _INTEGER, "max": _INTEGER, "ttl": TTL}, {}, {"amount": _INTEGER}
-    ),
-    "Touch": _operation("touch", _CONDITION, {}, {"ttl": TTL}),
-    "Check": _operation("check", _CONDITIONS | {"range": _NULL, "with_deadlines": _NULL}, {})
-    | {"anyOf": [_object({name: schema}) for name, schema in _CONDITIONS.items()]},
-    "CheckRange": _object(
-        {"op": {"const": "check"}, "range": TEXT},
-        dict.fromkeys(_CONDITIONS, _NULL) | {"with_deadlines": _nullable(_WITH_DEADLINES)},
-    )
-    | _CLOSED,
-    "Range": _object({"op": {"const": "range"}}, _RANGE_OPTIONS) | _CLOSED,
+    | {"required": ["op", "range"]},
+    # The released document lists null among these values, which msgspec would write apart.
+    "Range": _request(entries.RangeJson, consistency={"enum": ["linearizable", "stale", None]}),
     "Batch": _operations("Range"),
     "Transaction": _operations("CheckRange"),
     "Snapshot": _object({"snapshot": TEXT}),
@@ -151,8 +136,8 @@ SCHEMAS: dict[str, Schema] = {
             "protocol": _nullable(_COUNT),
             "clock_skew": _nullable(_NUMBER),
             "zone": _nullable(TEXT),
-            "mirrors": _list(_object({"whole": SWITCH}, binary={"prefix": TEXT})),
-            "disk": _nullable(_object({"used_bytes": _COUNT, "capacity_bytes": _COUNT, "full": SWITCH})),
+            "mirrors": _list(_object({"whole": BOOLEAN}, binary={"prefix": TEXT})),
+            "disk": _nullable(_object({"used_bytes": _COUNT, "capacity_bytes": _COUNT, "full": BOOLEAN})),
         },
     ),
     "Slice": _object(
@@ -160,14 +145,14 @@ SCHEMAS: dict[str, Schema] = {
         {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "level": _COUNT, "busy": _nullable(TEXT)},
         {"start": TEXT, "end": _nullable(TEXT)},
     ),
-    "Upgrade": _object({"version": TEXT, "waiting_for": _list(TEXT), "reversible": SWITCH}),
+    "Upgrade": _object({"version": TEXT, "waiting_for": _list(TEXT), "reversible": BOOLEAN}),
     "Cluster": _object(
         {
             "cluster_id": TEXT,
             "health": {"enum": ["ok", "under_replicated", "unavailable"]},
             "notes": _list(TEXT),
             "replicas": _COUNT,
-            "settled": SWITCH,
+            "settled": BOOLEAN,
             "upgrade": _nullable(ref("Upgrade")),
             "nodes": _list(ref("Node")),
             "lost": _list(_object(_NODE | {"replaced_at": _NUMBER})),
@@ -206,18 +191,16 @@ SCHEMAS: dict[str, Schema] = {
         }
     ),
     "Founded": _object({"cluster_id": TEXT}),
-    "Decommission": _object({"node": TEXT | {"minLength": 1, "maxLength": 300}}, {"force": SWITCH})
-    | {"additionalProperties": False},
-    "Verify": _object({"job": TEXT | {"minLength": 1, "maxLength": 64}}, {"discard": SWITCH})
-    | {"additionalProperties": False},
+    "Decommission": _request(operator.DecommissionJson),
+    "Verify": _request(operator.VerifyJson),
     "Verified": _object(
         {
-            "done": SWITCH,
+            "done": BOOLEAN,
             "nodes": _COUNT,
             "records_mended": _COUNT,
             "replicas_copied": _COUNT,
             "problems": _list(TEXT),
         }
     ),
-    "Draining": _object({"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": SWITCH}),
+    "Draining": _object({"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": BOOLEAN}),
 }

@@ -1,4 +1,4 @@
-"""Taking, renewing and releasing snapshots, and holding a read to the keys that its snapshot has."""
+"""Taking, renewing and releasing snapshots, and confining a read to the keys that its snapshot has."""
 
 from __future__ import annotations
 
@@ -44,7 +44,8 @@ def check_key(snapshot: Snapshot, key: bytes) -> None:
 def span_in(snapshot: Snapshot, query: dict[str, bytes]) -> Span:
     """The keys within the query's bounds. Where it has none, the snapshot's count."""
     given, whole = parameters.span_of(query), snapshot.span
-    has_start, has_end = (bool(query.get(name) or query.get("prefix")) for name in ("start", "end"))
+    has_start = query.get("start") or query.get("prefix")
+    has_end = query.get("end") or query.get("prefix")
     span = Span(given.start if has_start else whole.start, given.end if has_end else whole.end)
     if not (given.empty or (whole.covers(span) and (span.end is None or span.start <= span.end))):
         raise bad_request("the bounds reach outside the snapshot; narrow them, or take one with wider bounds")

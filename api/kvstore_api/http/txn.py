@@ -16,10 +16,10 @@ from kvstore.transactions.pieces import writes
 from kvstore_api.http import entries, handles, limits, parameters, replies, results
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
-from kvstore_api.http.replies import Reply
+from kvstore_api.http.replies import Reply, Stream
 
 
-async def run(exchange: Exchange) -> Reply:
+async def run(exchange: Exchange) -> Reply | Stream:
     parameters.refuse_conditions(exchange.request)
     idempotency_key = parameters.idempotency_key(exchange.request)
     operations = read(exchange, await _take_body(exchange))
@@ -29,9 +29,8 @@ async def run(exchange: Exchange) -> Reply:
     database, gets = exchange.service.node.database, Get in map(type, operations)
     if gets:
         async with exchange.service.read_pages:
-            exchange.hold_bytes(
-                max(exchange.held_bytes, 2 * limits.SMALL_BYTES)
-            )  # Once it has run, it is too late.
+            # Once it has run, it is too late to refuse it for want of memory.
+            exchange.reserve_bytes(max(exchange.reserved_bytes, 2 * limits.SMALL_BYTES))
             verdict = await database.transact(operations, request_id)
     else:
         verdict = await database.transact(operations, request_id)
@@ -41,7 +40,7 @@ async def run(exchange: Exchange) -> Reply:
     if not gets:
         return await results.send(exchange, cast(list[Outcome], verdict.results))
     if not writes(operations):
-        exchange.hold_bytes(results.memory_for(verdict.read_bytes))
+        exchange.reserve_bytes(results.memory_for(verdict.read_bytes))
     found = [
         item_of(cast(Get, operation).key, result) if isinstance(result, bytes) else result
         for operation, result in zip(operations, verdict.results, strict=True)
@@ -53,7 +52,7 @@ async def _take_body(exchange: Exchange) -> bytes:
     most, what = limits.MAX_TRANSACTION_BYTES, "a transaction"
     body = await entries.take_body(exchange, most, what, limits.MAX_UNCOUNTED_BYTES)
     if len(body) > most and len(body) - limits.uncounted_bytes(body) > most:
-        raise Failure("too_large", f"{what} has at most {most} bytes; send less")
+        raise limits.too_large(what, most)
     return body
 
 
@@ -91,11 +90,8 @@ def _request_id(exchange: Exchange, idempotency_key: str, operations: list[Opera
 
 
 def _failed(verdict: Verdict) -> Reply:
-    place, outcome = min(verdict.failures, key=lambda failure: failure[0])
-    failure = entries.at_place(place, results.failure_of(outcome))
-    error = {
-        "code": failure.code,
-        "message": failure.message,
-        "ops": sorted(place for place, _ in verdict.failures),
-    }
+    index, outcome = min(verdict.failures, key=lambda failure: failure[0])
+    failure = entries.at_index(index, results.failure_of(outcome))
+    indexes = sorted(index for index, _ in verdict.failures)
+    error = {"code": failure.code, "message": failure.message, "ops": indexes}
     return Reply(replies.STATUS_OF[failure.code], replies.JSON, orjson.dumps({"error": error}))

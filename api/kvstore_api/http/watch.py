@@ -16,20 +16,20 @@ from kvstore.operations import Change, Failure
 from kvstore.watches.watch import Batch, has_items_left, is_syncing
 from kvstore_api.http import documents, parameters, ranges, replies
 from kvstore_api.http.exchange import Exchange, Interruptible
-from kvstore_api.http.replies import Reply, Stream
+from kvstore_api.http.replies import Stream
 
 #: How long a reader may take over one batch.
 SLOW_READER_S = 10.0
 _HEADERS = b"Content-Type: text/event-stream\r\nCache-Control: no-store\r\nX-Accel-Buffering: no\r\n"
 
 
-async def watch(exchange: Exchange) -> Reply:
+async def watch(exchange: Exchange) -> Stream:
     service = exchange.service
     span = ranges.permitted_span(exchange)
     cursor = _cursor(exchange)
-    initial = parameters.switch(exchange.query, "initial") and cursor is None
+    initial = parameters.flag(exchange.query, "initial") and cursor is None
     stream = None
-    service.watch_places.take(exchange.token.name)
+    service.watch_slots.take(exchange.token.name)
     try:
         async with (
             Interruptible(exchange),
@@ -37,22 +37,22 @@ async def watch(exchange: Exchange) -> Reply:
         ):
             _, cursor = await anext(feed)
             syncing = is_syncing(cursor)
-            stream = exchange.stream(_HEADERS + b"Kvstore-Syncing: true\r\n" * syncing)
+            stream = exchange.stream(_HEADERS + (b"Kvstore-Syncing: true\r\n" if syncing else b""))
             stream.write(b"event: ready\ndata: {}\n" + _id(cursor))
             while has_items_left(cursor):
                 async with service.watch_pages:
                     cursor = await _write_next(exchange, stream, feed, syncing)
-                await _drain(exchange, stream)
+                await _drain(exchange)
             while True:
                 cursor = await _write_next(exchange, stream, feed, syncing)
                 syncing = syncing and is_syncing(cursor)
-                await _drain(exchange, stream)
+                await _drain(exchange)
     except Failure as failure:
         if stream is None:
             raise
         return stream.end(b"event: error\ndata: %b\n\n" % orjson.dumps(replies.error_object(failure)))
     finally:
-        service.watch_places.give_back(exchange.token.name)
+        service.watch_slots.release(exchange.token.name)
 
 
 def _cursor(exchange: Exchange) -> bytes | None:
@@ -81,18 +81,18 @@ async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Ba
     changes, cursor = await anext(feed)
     synced = [b"event: synced\ndata: {}\n"] if syncing and not is_syncing(cursor) else []
     events = (b"\n".join([*map(_event, changes), *synced]) or b": keep-alive\n") + _id(cursor)
-    exchange.hold_bytes(len(events))
+    exchange.reserve_bytes(len(events))
     stream.write(events)
     return cursor
 
 
-async def _drain(exchange: Exchange, stream: Stream) -> None:
-    if stream.unsent or exchange.connection.writing_paused:
+async def _drain(exchange: Exchange) -> None:
+    if exchange.connection.needs_drain:
         try:
             async with asyncio.timeout(SLOW_READER_S):
-                await stream.drain(exchange.request)
+                await exchange.connection.drain()
         except TimeoutError:
             raise Failure("overloaded", "this watch is read too slowly; resume it from the last id") from None
-    if exchange.held_bytes:  # It may be catching up, and then the node never makes it wait.
-        exchange.hold_bytes(0)
+    if exchange.reserved_bytes:  # It may be catching up, and then the node never makes it wait.
+        exchange.reserve_bytes(0)
         await asyncio.sleep(0)

@@ -1,0 +1,133 @@
+"""A client that mirrors a span by a watch, and resumes through any node whenever its stream breaks."""
+
+from __future__ import annotations
+
+import asyncio
+from random import Random
+
+import msgspec
+
+from kvstore.keys import Span
+from kvstore.operations import Change, Failure, Item
+from kvstore.watches.watch import Cursor, is_syncing
+from kvstore_sim.checkers.witness import Witness
+from kvstore_sim.violation import Violation
+from kvstore_sim.world.cluster import Cluster
+
+_SILENCE_S = 6.0
+
+
+class Watcher:
+    """Follows a span through any node, checks each event, and keeps a copy."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        witness: Witness,
+        random: Random,
+        span: Span,
+    ) -> None:
+        #: While set, it hangs up on sound streams, and dawdles before it resumes.
+        self.fickle = True
+        self._cluster = cluster
+        self._witness = witness
+        self._random = random
+        self._span = span
+        self._seen: dict[bytes, Change] = {}
+        self._cursor: bytes | None = None
+        #: When it last began anew, until it has synced.
+        self._began_at: float | None = None
+        #: Kept, or the garbage collector would close an abandoned one at a time that no seed decides.
+        self._streams: list[object] = []
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._stream()
+            except Failure as failure:
+                if failure.code == "history_lost":
+                    self._check_loss()
+                    self._seen, self._cursor = {}, None
+                elif failure.code not in ("unavailable", "outcome_unknown"):
+                    raise Violation(f"a watch failed: {failure}") from failure
+            self._cluster.counters["watches_resumed"] += 1
+            await asyncio.sleep(self._random.choice([0.05, 0.05, 0.5, 3.0]) if self.fickle else 0.05)
+
+    def mirrors(self, items: list[Item]) -> bool:
+        held = [
+            Item(c.key, c.value, c.version, c.expires_us) for c in self._seen.values() if c.value is not None
+        ]
+        return sorted(held, key=lambda item: item.key) == [item for item in items if item.key in self._span]
+
+    async def _stream(self) -> None:
+        machine = self._random.choice(self._cluster.machines)
+        if self._cursor is None:
+            self._began_at = self._cluster.clock.now
+        stream = machine.node.database.watch(self._span, self._cursor, initial=True)
+        self._streams.append(stream)
+        process = machine.process
+        if machine.settings.mirrors and self._began_at is not None:
+            self._began_at = 1.0  # A mirror may be behind by any time, but it came after the first keys.
+        for _ in range(self._random.choice([1, 2, 20, 200]) if self.fickle else 200):
+            if machine.process is not process:
+                return
+            changes, self._cursor = await self._cluster.ask(machine, lambda node: anext(stream), _SILENCE_S)
+            for change in changes:
+                self._take(change)
+            if self._began_at is not None and not is_syncing(self._cursor):
+                self._check_synced(self._began_at)
+                self._began_at = None
+        if machine.process is process:
+            await self._cluster.ask(machine, lambda node: stream.aclose())
+
+    def _may_show_another_deadline(self, made: Change, shown: Change) -> bool:
+        """An initial item shows its last deadline, and by the wall clocks as they are now."""
+        if (shown.key, shown.expires_us) in self._witness.touches:
+            return True
+        initial = self._began_at is not None and shown.value is not None
+        expires = made.expires_us or any(key == shown.key for key, _ in self._witness.touches)
+        # A merge may move it by as much as the halves' times differed.
+        slightly = self._cluster.counters["merges"] and abs(shown.expires_us - made.expires_us) < 500_000
+        moved = self._cluster.wrong_clocks or self._cluster.counters["clock_steps"] or slightly
+        return bool(initial and expires and shown.expires_us and moved)
+
+    def _take(self, change: Change) -> None:
+        self._cluster.counters["watch_events"] += 1
+        applied = self._witness.changes.get(change.key, {})
+        made = applied[change.version][0] if change.version in applied else None
+        if made and self._may_show_another_deadline(made, change):
+            made = msgspec.structs.replace(made, expires_us=change.expires_us)
+        if change.key not in self._span or made != change:
+            raise Violation(f"a watch of {self._span} gave {change}, which is no change of its keys")
+        if last := self._seen.get(change.key):
+            due = next((version for version in applied if version > last.version), None)
+            if change.version != due:
+                raise Violation(f"after {last}, a watch gave {change} and not version {due}")
+        self._seen[change.key] = change
+
+    def _check_synced(self, began_at: float) -> None:
+        """It has been sent every key that has existed since it began."""
+        self._cluster.counters["watches_synced"] += 1
+        for key, versions in self._witness.changes.items():
+            past = list(versions.values())
+            lasting = past[0][1] < began_at and all(
+                change.value is not None and not change.expires_us for change, _ in past
+            )
+            if lasting and key in self._span and key not in self._seen:
+                raise Violation(f"a watch of {self._span} had synced before it gave {key!r}")
+
+    def _check_loss(self) -> None:
+        """History may be lost only if a change that follows the cursor is older than is kept."""
+        self._cluster.counters["watches_out_of_history"] += 1
+        counters = self._cluster.counters
+        if counters["squeezes"] or counters["history_rows_damaged"]:
+            return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
+        seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
+        oldest = min(version for _, version in seen.runs(self._span))
+        kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
+        clocks = self._witness.clocks
+        changes = (each for versions in self._witness.changes.values() for each in versions.values())
+        if not any(
+            clocks[change.key, change.version] > oldest and at <= kept_since for change, at in changes
+        ):
+            raise Violation("a watch was told that its history is lost while that should be kept")
