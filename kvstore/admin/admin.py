@@ -118,7 +118,9 @@ class Admin:
             "leaders": len(led),
             "leaderless_replicas": sum(not replica.raft.leader for replica in self._replicas),
             "silent_members": sum(not progress.up for _, progress in others),
-            "learners": sum(len(raft.learners) for raft, _ in led),
+            "learners": sum(
+                node not in raft.voters for raft, leadership in led for node in leadership.progress
+            ),
             "lag_entries": max([0, *(raft.commit - progress.match for raft, progress in others)]),
             "disk_used_bytes": store.used_bytes,
             "disk_capacity_bytes": store.capacity_bytes,
@@ -254,7 +256,7 @@ class Admin:
             size,
             leads_term,
             caught_up,
-            raft.forgetful,
+            replica.forgetful,
             self._leading.is_spread(replica) or self._merges.stays_apart(replica),
             max(replica.clock_us, replica.time.now_us()),
         )

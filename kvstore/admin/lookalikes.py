@@ -98,7 +98,7 @@ class Lookalikes:
                 later = (each for each in reported if each.generation > mine.generation)
                 if (
                     not replica.ended
-                    and replica.raft.forgetful
+                    and replica.forgetful
                     and any(each.span.overlaps(mine.span) for each in later)
                 ):
                     self._replicas.disown(replica)

@@ -106,7 +106,7 @@ class Recovery:
             heard = self._routes.find(Point(replica.descriptor.span.start))
             known = [replica.descriptor, *([heard.descriptor] if heard else [])]
             out = [*lost, *(node_id for slice_id, node_id in forgetful if slice_id == replica.id)]
-            out += [replica.raft.me] * replica.raft.forgetful
+            out += [replica.raft.me] * replica.forgetful
             return bool(self._proof_in_doubt(replica, lost)) or any(
                 each.id == replica.id and lacks_majority(each.voters, out) and any(map(each.has_member, lost))
                 for each in known

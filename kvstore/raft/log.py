@@ -59,3 +59,6 @@ class Log(Protocol):
     def append(self, entry: Any) -> None: ...
 
     def cut_after(self, index: int) -> None: ...
+
+    def start_after(self, base: EntryId) -> None:
+        """Make `base` the base."""

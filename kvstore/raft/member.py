@@ -15,6 +15,18 @@ ELECTION_TICKS = 10
 class Environment(Protocol):
     """The network and the disk, as one member sees them."""
 
+    @property
+    def whole(self) -> bool:
+        """Whether the owner has the state that the log goes on from. It has not while it waits for a copy."""
+
+    @property
+    def wants_copy(self) -> bool:
+        """Whether the owner cannot go on from its state, though that is whole."""
+
+    @property
+    def forgetful(self) -> bool:
+        """Whether the disk may have lost a vote, or entries that were acknowledged."""
+
     def send(self, node_id: str, message: RaftMessage) -> None:
         """The message may be lost, repeated or overtaken. A member also sends to itself."""
 
@@ -34,9 +46,6 @@ class Environment(Protocol):
     def may_stand(self) -> bool:
         """One that cannot lead may still have the only log that can win, and then hands over."""
 
-    def wants_copy(self) -> bool:
-        """Whether the owner cannot go on from its state, though that is whole."""
-
     def flush_s(self) -> float:
         """How long a flush takes just now."""
 
@@ -44,7 +53,7 @@ class Environment(Protocol):
 
 
 class Member:
-    """The state that following and leading share."""
+    """The state that following and leading share. Nothing outside this package sees it."""
 
     def __init__(self, me: str, group_id: int, log: Log, environment: Environment) -> None:
         self.me = me
@@ -52,14 +61,9 @@ class Member:
         self.log = log
         self.environment = environment
         self.term, self.voted_for = log.vote
-        #: Entries up to here are on a majority's disks, and may be applied.
         self.commit = log.base.index
         #: Every member has the log up to here, as far as this one knows.
         self.replicated = 0
-        #: Whether the owner has the state that the log goes on from. It has not while it waits for a copy.
-        self.whole = False
-        #: Whether it may have lost a vote, or entries that it acknowledged.
-        self.forgetful = False
         #: The generation of `voters` and `learners`, and the one that this member would have after a crash.
         self.generation = self.stored_generation = 0
         self.voters: list[str] = []

@@ -10,9 +10,10 @@ slow disk waits longer before it stands.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import Enum
 from random import Random
-from typing import Any
+from typing import Any, Final
 
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId, Log
@@ -40,19 +41,20 @@ class Role(Enum):
     LEADER = "leader"
 
 
-class Raft(Member):
+class Raft:
     """Call `receive` and `tick`, and after each apply what has been committed."""
 
     def __init__(self, me: str, group_id: int, log: Log, random: Random, environment: Environment) -> None:
-        super().__init__(me, group_id, log, environment)
-        self.role = Role.FOLLOWER
-        #: Empty if none is known.
-        self.leader = ""
-        self.leadership: Leadership | None = None
-        #: Whether the last campaign was for want of a leader, and not a handover or a new group's first.
-        self.timed_out = False
-        #: Members that do not count, by an operator's order. This gives up Raft's guarantee.
-        self.written_off: list[str] = []
+        self.me: Final = me
+        self.group_id: Final = group_id
+        self.log: Final = log
+        self._environment = environment
+        self._own = Member(me, group_id, log, environment)
+        self._role = Role.FOLLOWER
+        self._leader = ""
+        self._leadership: Leadership | None = None
+        self._timed_out = False
+        self._written_off: list[str] = []
         self._random = random
         self._pre_votes: dict[str, Vote] = {}
         #: Those cast in this term, if this replica stands in it.
@@ -65,117 +67,197 @@ class Raft(Member):
         self._patience_ticks = self._random_patience()
 
     @property
+    def term(self) -> int:
+        return self._own.term
+
+    @property
+    def commit(self) -> int:
+        """Entries up to here are on a majority's disks, and may be applied."""
+        return self._own.commit
+
+    @property
+    def replicated(self) -> int:
+        return self._own.replicated
+
+    @property
+    def generation(self) -> int:
+        return self._own.generation
+
+    @property
+    def stored_generation(self) -> int:
+        return self._own.stored_generation
+
+    @property
+    def voters(self) -> Sequence[str]:
+        return self._own.voters
+
+    @property
+    def majority(self) -> int:
+        return self._own.majority
+
+    @property
+    def role(self) -> Role:
+        return self._role
+
+    @property
+    def leader(self) -> str:
+        """Empty if none is known."""
+        return self._leader
+
+    @property
+    def leadership(self) -> Leadership | None:
+        return self._leadership
+
+    @property
+    def timed_out(self) -> bool:
+        """Whether the last campaign was for want of a leader, and not a handover or a new group's first."""
+        return self._timed_out
+
+    @property
+    def written_off(self) -> Sequence[str]:
+        """Members that do not count, by an operator's order. This gives up Raft's guarantee."""
+        return self._written_off
+
+    @property
     def awaits_vouching(self) -> bool:
         """Whether the leader that it hears may be one that it has helped to depose, and forgotten."""
-        return self.forgetful and not self._vouched_index
+        return self._environment.forgetful and not self._vouched_index
 
     @property
     def hears_leader(self) -> bool:
         """Whether it has missed no heartbeat."""
-        return bool(self.leader) and self._silent_ticks <= HEARTBEAT_TICKS + 1
+        return bool(self._leader) and self._silent_ticks <= HEARTBEAT_TICKS + 1
 
     @property
     def _takes_entries(self) -> bool:
-        return self.whole and not self.environment.wants_copy()
+        return self._environment.whole and not self._environment.wants_copy
 
     def forget(self) -> None:
-        """The disk has lost something, or may have."""
-        self.forgetful, self._votes = True, None
+        """The disk has lost something, or may have, and the environment now says so."""
+        self._votes = None
         self._first_round = self._vouched_index = 0
         self.follow("")
 
-    def configure(self, generation: int, voters: list[str], learners: list[str]) -> None:
-        """Take the members that the entry just applied has made."""
-        self.generation = generation
-        self.written_off = [member for member in voters + learners if member in self.written_off]
-        self.voters = [voter for voter in voters if voter not in self.written_off]
+    def start_after(self, base: EntryId) -> None:
+        """The owner has the state as of `base`, by a split or a copy. The log goes on from there."""
+        self.heed(base.term)
+        self.log.start_after(base)
+        self.log_replaced()
+
+    def log_replaced(self) -> None:
+        """The owner has changed the log, so only its base is known to be committed."""
+        self._own.commit = self.log.base.index
+
+    def leave(self, applied: int) -> None:
+        """The entry after `applied` removes this member, which forgets that that is committed."""
+        if self._leadership:
+            self._leadership.announce_commit()
+            self.follow("")
+        self._own.commit = applied
+
+    def write_off(self, members: list[str]) -> None:
+        """They count no longer, from the next call of `configure`."""
+        self._written_off += members
+
+    def note_stored(self, generation: int) -> None:
+        """The owner would have these members after a crash. Zero says that it would not be whole."""
+        self._own.stored_generation = generation
+        self.report()
+
+    def configure(self, applied: int, generation: int, voters: list[str], learners: list[str]) -> None:
+        """Take the members that the entries up to `applied` have made."""
+        self._own.commit, self._own.generation = max(self._own.commit, applied), generation
+        self._written_off = [member for member in voters + learners if member in self._written_off]
+        self._own.voters = [voter for voter in voters if voter not in self._written_off]
         # A learner may have applied entries that only the voters who are written off had.
-        self.learners = [] if self.written_off else learners
+        self._own.learners = [] if self._written_off else learners
         self._votes = None
-        if self.leadership:
-            self.leadership.members_changed()
-        elif self.role is not Role.FOLLOWER:
+        if self._leadership:
+            self._leadership.members_changed()
+        elif self._role is not Role.FOLLOWER:
             self.follow("")  # The votes so far were counted among other voters.
 
     def tick(self) -> None:
-        if self.leadership:
-            self.leadership.tick()
-            if self.leadership.over:
+        if self._leadership:
+            self._leadership.tick()
+            if self._leadership.over:
                 self.follow("")
             return
         self._silent_ticks += 1
-        if self._unflushed_votes and not self.leader:
+        if self._unflushed_votes and not self._leader:
             self._silent_ticks = 0
         elif self._silent_ticks >= self._patience_ticks or (
-            self.voters == [self.me] and self.role is Role.FOLLOWER
+            self._own.voters == [self.me] and self._role is Role.FOLLOWER
         ):
-            self.timed_out = len(self.voters) > 1
+            self._timed_out = len(self._own.voters) > 1
             self.campaign()
 
     def campaign(self, pre: bool = True) -> None:
         self.follow("")
-        if not (self.whole and self.me in self.voters and self.environment.may_stand()):
+        if not (self._environment.whole and self.me in self._own.voters and self._environment.may_stand()):
             return
         if pre:
             # Asking again is harmless, so it need not wait long.
             self._patience_ticks = self._random.randint(3, 6)
             self._pre_votes = {}
         else:
-            self._save_vote(self.term + 1, self.me)
+            self._save_vote(self._own.term + 1, self.me)
             self._votes = {}
-        self.role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
-        request = AskVote(*self.stamp, pre, self.log.last, self._committed())
-        for voter in self.voters:
-            own = Vote(*self.stamp, pre, True, request.committed, self.forgetful)
+        self._role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
+        request = AskVote(*self._own.stamp, pre, self.log.last, self._committed())
+        for voter in self._own.voters:
+            own = Vote(*self._own.stamp, pre, True, request.committed, self._environment.forgetful)
             self._send_vote(voter, own if voter == self.me else request, pre)
 
     def suspect_leader(self) -> None:
         """The leader's connection broke. Its process has probably ended, so do not wait the full time."""
-        if not self.leadership:
+        if not self._leadership:
             self.follow("")
             self._patience_ticks = self._random.randint(1, 4) + self._slowness_ticks()
 
     def follow(self, leader: str) -> None:
-        if self.leader != leader or self.role is not Role.FOLLOWER:
+        if self._leader != leader or self._role is not Role.FOLLOWER:
             self._patience_ticks = self._random_patience()
-        if self.leadership:
-            self.leadership.over = True
-        self.role, self.leader, self.leadership = Role.FOLLOWER, leader, None
+        if self._leadership:
+            self._leadership.over = True
+        self._role, self._leader, self._leadership = Role.FOLLOWER, leader, None
         self._silent_ticks = 0
 
     def heed(self, term: int) -> bool:
         """Catch up with `term`, and return whether it is the current one."""
-        if term > self.term:
+        if term > self._own.term:
             self._save_vote(term, "")
             self._votes = None
             self.follow("")
-        return term == self.term
+        return term == self._own.term
 
     def learn_committed(self, entry_id: EntryId) -> None:
-        if self.whole and entry_id.index > self.commit and self.log.has(entry_id):
-            self.commit = entry_id.index
+        if self._environment.whole and entry_id.index > self._own.commit and self.log.has(entry_id):
+            self._own.commit = entry_id.index
 
     def learn_commit_of(self, term: int, commit: int) -> None:
         """Take the commit index of the leader of `term`. A log that ends in that term is part of its log."""
-        if self.whole and self.log.last.term == term:
-            self.commit = max(self.commit, min(commit, self.log.last.index))
+        if self._environment.whole and self.log.last.term == term:
+            self._own.commit = max(self._own.commit, min(commit, self.log.last.index))
 
     def receive(self, sender: str, message: RaftMessage) -> None:
         if isinstance(message, AskVote | Vote):
             self.learn_committed(message.committed)
         if not self.heed(message.term):
             if isinstance(message, AskVote | Append | Heartbeat):
-                self.environment.send(sender, Vote(*self.stamp, True, False, self._committed()))
+                self._environment.send(sender, Vote(*self._own.stamp, True, False, self._committed()))
         elif isinstance(message, Append):
             self._take_entries(sender, message)
         elif isinstance(message, Heartbeat):
             self.follow(sender)
-            if self.forgetful:
+            if self._environment.forgetful:
                 self._first_round = self._first_round or message.round
-                if self.whole and 0 < self._vouched_index <= self.commit:  # By now the owner has applied it.
-                    self._remember()
+                if (
+                    self._environment.whole and 0 < self._vouched_index <= self._own.commit
+                ):  # By now the owner has applied it.
+                    self._environment.remembered()
             self.learn_commit_of(message.term, message.commit)
-            self.replicated = message.replicated
+            self._own.replicated = message.replicated
             if message.round:
                 self.report(message.round)
         elif isinstance(message, AskVote):
@@ -184,28 +266,28 @@ class Raft(Member):
             self._count(sender, message)
         elif isinstance(message, Vouch):
             if self.awaits_vouching and 0 < self._first_round < message.round:
-                self._save_vote(self.term, self.voted_for or sender)
+                self._save_vote(self._own.term, self._own.voted_for or sender)
                 self._vouched_index = message.last_index
         elif isinstance(message, TakeOver):
-            self.timed_out = False
+            self._timed_out = False
             self.campaign(pre=False)
-        elif self.leadership:
-            self.leadership.receive(sender, message)
+        elif self._leadership:
+            self._leadership.receive(sender, message)
 
     def report(self, round: int = 0) -> None:
         """Tell the leader how this member is, in answer to a heartbeat or unasked."""
-        if self.leader and not self.leadership:
-            stored, environment = self.stored_generation if self._takes_entries else 0, self.environment
+        if self._leader and not self._leadership:
+            stored, environment = self._own.stored_generation if self._takes_entries else 0, self._environment
             fitness = environment.room_bytes(), environment.can_lead(), int(environment.flush_s() * 1000)
-            self.environment.send(
-                self.leader, HeartbeatReply(*self.stamp, round, stored, *fitness, self.awaits_vouching)
+            self._environment.send(
+                self._leader, HeartbeatReply(*self._own.stamp, round, stored, *fitness, self.awaits_vouching)
             )
 
     def acknowledge(self, index: int) -> None:
         """Tell the leader that the log is its own up to `index`, as soon as that much is on disk."""
-        if (leader := self.leader) and not self.awaits_vouching:
-            appended = Appended(*self.stamp, index, self.environment.room_bytes())
-            self.environment.after_flush(lambda: self.environment.send(leader, appended))
+        if (leader := self._leader) and not self.awaits_vouching:
+            appended = Appended(*self._own.stamp, index, self._environment.room_bytes())
+            self._environment.after_flush(lambda: self._environment.send(leader, appended))
 
     def _take_entries(self, sender: str, append: Append[Any]) -> None:
         self.follow(sender)
@@ -213,13 +295,15 @@ class Raft(Member):
         if self.awaits_vouching:
             return
         if not self._takes_entries:
-            self.environment.send(sender, Mismatch(*self.stamp, index, 0))
+            self._environment.send(sender, Mismatch(*self._own.stamp, index, 0))
         elif index < log.base.index:
-            self.acknowledge(self.commit)
+            self.acknowledge(self._own.commit)
         elif not log.has(append.previous):
-            self.environment.send(
+            self._environment.send(
                 sender,
-                Mismatch(*self.stamp, index, log.last.index if index > log.last.index else self.commit),
+                Mismatch(
+                    *self._own.stamp, index, log.last.index if index > log.last.index else self._own.commit
+                ),
             )
         else:
             for entry in append.entries:
@@ -227,13 +311,13 @@ class Raft(Member):
                 if index <= log.last.index:
                     if log.id_at(index).term == entry.term:
                         continue
-                    if index <= self.commit:
+                    if index <= self._own.commit:
                         raise RuntimeError(
                             f"a leader of group {self.group_id:x} contradicts a committed entry"
                         )
                     log.cut_after(index - 1)
                 log.append(entry)
-            self.commit = max(self.commit, min(append.commit, index))
+            self._own.commit = max(self._own.commit, min(append.commit, index))
             self.acknowledge(index)
 
     def _vote(self, sender: str, request: AskVote) -> None:
@@ -241,22 +325,26 @@ class Raft(Member):
         granted = (request.last.term, request.last.index) >= (last.term, last.index)
         if request.pre:
             granted &= not self._unflushed_votes
-            granted &= not self.leader or self._silent_ticks >= ELECTION_TICKS - 2
-        elif granted := granted and self.voted_for in ("", sender):
-            self._save_vote(self.term, sender)
+            granted &= not self._leader or self._silent_ticks >= ELECTION_TICKS - 2
+        elif granted := granted and self._own.voted_for in ("", sender):
+            self._save_vote(self._own.term, sender)
             self._silent_ticks = 0
         self._send_vote(
-            sender, Vote(*self.stamp, request.pre, granted, self._committed(), self.forgetful), request.pre
+            sender,
+            Vote(*self._own.stamp, request.pre, granted, self._committed(), self._environment.forgetful),
+            request.pre,
         )
 
     def _count(self, sender: str, vote: Vote) -> None:
         votes = self._pre_votes if vote.pre else self._votes
-        standing = self.role is Role.PRE_CANDIDATE or (self.role is Role.CANDIDATE and not vote.pre)
-        if votes is None or not standing or sender not in self.voters:
+        standing = self._role is Role.PRE_CANDIDATE or (self._role is Role.CANDIDATE and not vote.pre)
+        if votes is None or not standing or sender not in self._own.voters:
             return
         votes[sender] = vote
         granted = [each for each in votes.values() if each.granted]
-        if sum(not each.forgetful for each in granted) < self.majority and len(granted) < len(self.voters):
+        if sum(not each.forgetful for each in granted) < self._own.majority and len(granted) < len(
+            self._own.voters
+        ):
             if not vote.pre and not vote.granted:  # The vote may be split.
                 wait_ticks = self._random.randint(2, 6) + self._slowness_ticks()
                 self._patience_ticks = self._silent_ticks + wait_ticks
@@ -265,29 +353,25 @@ class Raft(Member):
         else:
             # Winning again by a late vote would let replies to the first reign confirm the second's reads.
             self._votes = None
-            if self.forgetful:
-                self._remember()
-            self.role, self.leader = Role.LEADER, self.me
-            self.leadership = Leadership(self)
-
-    def _remember(self) -> None:
-        self.forgetful = False
-        self.environment.remembered()
+            if self._environment.forgetful:
+                self._environment.remembered()
+            self._role, self._leader = Role.LEADER, self.me
+            self._leadership = Leadership(self._own)
 
     def _save_vote(self, term: int, voted_for: str) -> None:
-        if term != self.term:
+        if term != self._own.term:
             self._first_round = self._vouched_index = 0
-        self.term, self.voted_for = term, voted_for
+        self._own.term, self._own.voted_for = term, voted_for
         self.log.save_vote(term, voted_for)
 
     def _committed(self) -> EntryId:
-        return self.log.id_at(self.commit)
+        return self.log.id_at(self._own.commit)
 
     def _random_patience(self) -> int:
         return self._random.randint(ELECTION_TICKS, ELECTION_TICKS * 3 // 2) + self._slowness_ticks()
 
     def _slowness_ticks(self) -> int:
-        ticks = min(self.environment.ticks_in(self.environment.flush_s()), _MAX_SLOWNESS_TICKS)
+        ticks = min(self._environment.ticks_in(self._environment.flush_s()), _MAX_SLOWNESS_TICKS)
         return self._random.randint(ticks, 3 * ticks) if ticks else 0
 
     def _send_vote(self, node_id: str, message: AskVote | Vote, pre: bool) -> None:
@@ -295,10 +379,10 @@ class Raft(Member):
 
         def flushed() -> None:
             self._unflushed_votes -= 1
-            self.environment.send(node_id, message)
+            self._environment.send(node_id, message)
 
         if pre:
-            self.environment.send(node_id, message)
+            self._environment.send(node_id, message)
         else:
             self._unflushed_votes += 1
-            self.environment.after_flush(flushed)
+            self._environment.after_flush(flushed)

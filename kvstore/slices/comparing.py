@@ -27,6 +27,7 @@ from kvstore.settings import Settings
 from kvstore.slices.commands import Compare
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
 from kvstore.store.checksums import Damaged
 
@@ -179,4 +180,4 @@ class Comparer:
             self._host.record(
                 "repair", "Differs from its majority, and is copied anew", replica.descriptor.span.start
             )
-            replica.unsound = True
+            replica.note(Event.FOUND_UNSOUND)

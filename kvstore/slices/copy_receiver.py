@@ -16,6 +16,7 @@ from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, O
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.dropping import Dropper
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Voice
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.state import CopyProgress, ReplicaState
 from kvstore.store.checksums import Damaged
@@ -83,7 +84,7 @@ class CopyReceiver:
         refusal = OfferAnswered(False, None, replica.state.descriptor if replica.state else None)
         if replica.ended or replica.retired or raft.leadership or raft.generation > descriptor.generation:
             return refusal
-        if raft.whole and not replica.wants_copy():
+        if replica.whole and not replica.wants_copy:
             can_follow = raft.commit >= offer.base.index or replica.log.has(offer.base)
             if can_follow or self._skip_ahead(replica, offer):
                 return refusal
@@ -118,7 +119,7 @@ class CopyReceiver:
 
     def _begin(self, replica: Replica, rivals: list[Replica], offer: OfferCopy) -> None:
         """It keeps the slice's time, in case the range must be founded anew from half a copy."""
-        self._host.counters["replicas_given_up"] += replica.wants_copy()
+        self._host.counters["replicas_given_up"] += replica.wants_copy
         for rival in rivals:
             self._host.counters["replicas_superseded_by_snapshot"] += 1
             self._replicas.end(rival, offer.descriptor)
@@ -146,7 +147,7 @@ class CopyReceiver:
     async def _store_chunk(self, chunk: Chunk) -> ChunkStored:
         replica = self._replicas.get(chunk.slice_id)
         state = replica.state if replica else None
-        if not (replica and state and (copy := state.copy)) or replica.log_damaged:
+        if not (replica and state and (copy := state.copy)) or replica.voice is Voice.SILENT:
             return ChunkStored(False)
         if (
             (copy.transfer, copy.term) != (chunk.transfer, replica.raft.term)

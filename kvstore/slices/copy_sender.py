@@ -137,7 +137,7 @@ class _Transfer:
         return (
             self._replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
-            and not self._replica.unsound
+            and not self._replica.data.unsound
             and self._span.covers(self._replica.descriptor.span)
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)

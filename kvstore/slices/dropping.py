@@ -33,6 +33,7 @@ from kvstore.keys import Natural, Point, Span
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.slices.descriptor import Described, Route, lacks_majority
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Data
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.checksums import Damaged
@@ -196,7 +197,7 @@ class Dropper:
 
     def _holder(self, ask: AskHeld) -> Replica | None:
         replica = self._replicas.at(ask.span.start)
-        if replica is None or not replica.whole or replica.stuck or replica.unsound or self._store.damage:
+        if replica is None or replica.data is not Data.WHOLE or self._store.damage:
             return None
         age = replica.descriptor.generation, replica.known_state.applied
         return replica if age > ask.age or (age == ask.age and replica.leadership) else None

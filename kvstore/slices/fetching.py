@@ -23,6 +23,7 @@ from kvstore.keys import Natural, Span
 from kvstore.operations import Row
 from kvstore.peers import DataMessage, Message, Peer, Peers, Unreachable
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
 from kvstore.store.checksums import Damaged
 
@@ -74,7 +75,7 @@ class Fetcher:
         rest: Span | None = rows
         while rest is not None:
             if sum([len(key) + len(value) for key, value in found]) > _MOST_BYTES:
-                replica.unsound = True
+                replica.note(Event.FOUND_UNSOUND)
                 return None
             if (part := await self._fetch_part(replica, name, rest)) is None:
                 return None
@@ -106,7 +107,7 @@ class Fetcher:
             # What a frozen replica's rows hold up is the merge in its left neighbour's log.
             intent = replica.descriptor.frozen
             held_up = (intent and self._replicas.get(intent.left_id)) or replica
-            held_up.outrun = held_up.stuck
+            held_up.note(Event.ROWS_CHANGED_ELSEWHERE)
         return None
 
     def _likeliest_first(self, replica: Replica) -> list[Peer]:
@@ -118,7 +119,7 @@ class Fetcher:
     async def _reaches(self, replica: Replica, applied: int) -> bool:
         give_up_at = self._host.loop.time() + _CATCH_UP_S
         while replica.known_state.applied < applied:
-            if replica.stuck or self._host.loop.time() > give_up_at:
+            if replica.data.stuck or self._host.loop.time() > give_up_at:
                 return False
             await asyncio.sleep(0.005)
         return True
@@ -132,7 +133,7 @@ class Fetcher:
             )
         if replica.whole:
             await self._reaches(replica, ask.applied)
-        if not replica.whole or replica.unsound:
+        if not replica.whole or replica.data.unsound:
             return RowsAre()
         state = replica.known_state
         if state.descriptor.generation != ask.generation:

@@ -23,6 +23,7 @@ from kvstore.keys import Span
 from kvstore.operations import Row
 from kvstore.slices.fetching import Fetcher
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Event, Voice
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.scrubbing import Scrubber
 from kvstore.store.checksums import Damage, Damaged
@@ -62,7 +63,7 @@ class Mender:
     @property
     def busy(self) -> bool:
         untried = not self.awaits_copy and len(self._store.damage) > len(self.stubborn)
-        return untried or any(each.log_damaged for each in self._replicas)
+        return untried or any(each.voice is Voice.SILENT for each in self._replicas)
 
     @property
     def awaits_copy(self) -> bool:
@@ -86,7 +87,7 @@ class Mender:
             else:
                 del self._store.damage[name, near]
         self.stubborn = list(stubborn.values())
-        if distrusted := [replica for replica in self._replicas if replica.log_damaged]:
+        if distrusted := [replica for replica in self._replicas if replica.voice is Voice.SILENT]:
             await self._store.flushed()
             for replica in distrusted:
                 if not replica.ended:
@@ -185,15 +186,16 @@ class Mender:
         for replica in self._concerned(name, damage.span):
             if len(replica.descriptor.members) == 1:
                 waiting |= not self._discard(replica, name)
-            elif self.may_discard and replica.unsound and _has_no_successor(replica):
+            elif self.may_discard and replica.data.unsound and _has_no_successor(replica):
                 log.error("slice %x goes on without a lost write, since it has no sound replica", replica.id)
-                replica.unsound = False
+                replica.note(Event.ACCEPTED_AS_IS)
             else:
-                if not replica.unsound:
+                if not replica.data.unsound:
                     log.error(
                         "slice %x has lost a write here, and is copied anew; check this disk", replica.id
                     )
-                waiting = replica.unsound = True
+                replica.note(Event.FOUND_UNSOUND)
+                waiting = True
         if not waiting:
             self._contents.by_key[name].table.stored.distrusted.remove(damage.span)
             self._contents.by_key[name].recount(damage.span)
@@ -221,8 +223,8 @@ def _has_no_successor(replica: Replica) -> bool:
 def _awaits_copy(replica: Replica) -> bool:
     leadership = replica.leadership
     if leadership:
-        return replica.wants_copy() and any(each.responsive for each in leadership.progress.values())
-    return replica.wants_copy() and bool(replica.raft.leader)
+        return replica.wants_copy and any(each.responsive for each in leadership.progress.values())
+    return replica.wants_copy and bool(replica.raft.leader)
 
 
 def _in_words(damage: Damage) -> str:

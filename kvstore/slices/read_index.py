@@ -44,7 +44,8 @@ class ReadAt(Message, frozen=True):
 
 class _Wait(NamedTuple):
     #: True or False once that is decided.
-    verdict: Callable[[], bool | None]
+    is_met: Callable[[], bool]
+    is_hopeless: Callable[[], bool]
     last_tick: int
     result: asyncio.Future[bool]
 
@@ -52,10 +53,17 @@ class _Wait(NamedTuple):
 class ReadReplica(Protocol):
     """The replica that is being read."""
 
-    ended: bool
-
     @property
     def holds(self) -> bool: ...
+
+    @property
+    def whole(self) -> bool: ...
+
+    @property
+    def ended(self) -> bool: ...
+
+    @property
+    def forgetful(self) -> bool: ...
 
     @property
     def clock_us(self) -> int: ...
@@ -108,7 +116,7 @@ class ReadIndex:
         """On a leader: whether a majority follows it, and commits all that has been proposed so far."""
         raft, last = self._raft, self._raft.log.last.index
         return await self.catch_up() and await self._until(
-            lambda: True if raft.commit >= last else None, self._timeout_ticks
+            lambda: raft.commit >= last, lambda: False, self._timeout_ticks
         )
 
     def answer(self, asker: str, request: AskReadIndex) -> ReadAt | asyncio.Task[ReadAt]:
@@ -138,11 +146,11 @@ class ReadIndex:
         if self._waits:
             waits, self._waits = self._waits, []
             for wait in waits:
-                verdict = wait.verdict()
-                if verdict is None and self._ticks <= wait.last_tick and not self._replica.ended:
+                met = wait.is_met()
+                if not (met or wait.is_hopeless() or self._ticks > wait.last_tick or self._replica.ended):
                     self._waits.append(wait)
                 elif not wait.result.done():
-                    wait.result.set_result(bool(verdict))
+                    wait.result.set_result(met)
 
     async def _serve_readers(self) -> None:
         while self._readers:
@@ -157,7 +165,7 @@ class ReadIndex:
         replica, raft = self._replica, self._raft
         if raft.leadership:
             read_at = await self._confirmed_index()
-        elif raft.whole and not raft.forgetful and (leader := replica.contact(raft.leader)):
+        elif replica.whole and not replica.forgetful and (leader := replica.contact(raft.leader)):
             try:
                 read_at = await self._peers.call(
                     leader, AskReadIndex(raft.group_id, raft.term), ReadAt, _ASK_TIMEOUT_S
@@ -169,13 +177,14 @@ class ReadIndex:
         else:
             return False
         if read_at.index == 0 or raft.commit >= read_at.index:
-            return read_at.index > 0 and raft.whole
+            return read_at.index > 0 and replica.whole
         if not raft.leadership and replica.flush_s() > QUICK_FLUSH_S:
             return False  # A slow disk holds its entries up, so another replica answers sooner.
         # The leader waits for a commit, which no other replica could have sooner.
         leadership = raft.leadership
         return await self._until(
-            lambda: raft.whole and (raft.commit >= read_at.index or (raft.leadership is leadership and None)),
+            lambda: replica.whole and raft.commit >= read_at.index,
+            lambda: not replica.whole or raft.leadership is not leadership,
             self._timeout_ticks if leadership else ELECTION_TICKS,
         )
 
@@ -210,7 +219,9 @@ class ReadIndex:
         round = leadership.round
         widening = self._host.later(_NARROW_ROUND_S, self._widen_round)
         confirmed = await self._until(
-            lambda: raft.leadership is leadership and (leadership.confirmed_round >= round or None)
+            lambda: raft.leadership is leadership and leadership.confirmed_round >= round,
+            lambda: raft.leadership is not leadership,
+            ELECTION_TICKS,
         )
         widening.cancel()
         return read_at if confirmed else ReadAt(0)
@@ -220,9 +231,9 @@ class ReadIndex:
             self._host.counters["read_rounds_widened"] += 1
             self._raft.leadership.start_round()
 
-    async def _until(self, verdict: Callable[[], bool | None], ticks: int = ELECTION_TICKS) -> bool:
-        if (now := verdict()) is not None:
-            return now
-        wait = _Wait(verdict, self._ticks + ticks, self._loop.create_future())
+    async def _until(self, is_met: Callable[[], bool], is_hopeless: Callable[[], bool], ticks: int) -> bool:
+        if (met := is_met()) or is_hopeless():
+            return met
+        wait = _Wait(is_met, is_hopeless, self._ticks + ticks, self._loop.create_future())
         self._waits.append(wait)
         return await wait.result

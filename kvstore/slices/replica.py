@@ -37,6 +37,7 @@ from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
+from kvstore.slices.replica_states import Data, Event, Voice, after
 from kvstore.slices.retiring import logged_changes
 from kvstore.slices.slice_time import SliceTime
 from kvstore.slices.state import ReplicaState
@@ -69,7 +70,10 @@ class Owner(Protocol):
 
 
 class Replica:
-    """Joins one Raft member to the disk, the peers and the state machine. It is Raft's `Environment`."""
+    """Joins one Raft member to the disk, the peers and the state machine. It is Raft's `Environment`.
+
+    `replica_states` says in which states it can be.
+    """
 
     def __init__(
         self,
@@ -92,22 +96,15 @@ class Replica:
         self._store = store
         self._contents = contents
         self.log = StoredLog(store, slice_id)
+        self._data = Data.BLANK
+        self._voice = Voice.COUNTS if self.log.is_complete(owner.rollbacks) else Voice.AMNESIC
         self.raft = Raft(peers.me.id, slice_id, self.log, host.random, self)
-        self.raft.forgetful = not self.log.is_complete(owner.rollbacks)
         self.time = SliceTime(host)
         self.reads = ReadIndex(self, self.raft, host, settings, peers, contents.items)
         #: Rises whenever the descriptor changes, the keys are overwritten, or the replica ends.
         self.revision = 0
-        self.ended = False
-        #: Whether damage keeps it from applying the next committed entry.
-        self.stuck = False
-        #: While it is stuck: whether the rows that it needs have since changed on the other replicas.
-        self.outrun = False
-        #: Whether its rows are wrong in a way that only a copy can mend.
-        self.unsound = False
         #: That it has been removed or replaced. See `retiring`.
         self.proof: Descriptor | None = None
-        self.log_damaged = False
         #: The last few that `Compare` entries have asked for, by their index.
         self.digests: dict[int, bytes] = {}
         self.leaderless_ticks = 0
@@ -122,8 +119,9 @@ class Replica:
         self._replicating = self._announcing = self._deferring = False
         self._leadership: Leadership | None = None
         if state:
+            self.note(Event.FILLED if state.whole else Event.EMPTIED)
             self._take_state(state)
-            self.raft.stored_generation = state.descriptor.generation
+            self.raft.note_stored(state.descriptor.generation)
             if state.whole and not state.applied_term:  # Release 0.1 did not store it.
                 with suppress(Damaged, LookupError):
                     state.applied_term = self.log.id_at(state.applied).term
@@ -150,10 +148,33 @@ class Replica:
         leadership = self.raft.leadership
         return self.time.now_us() if leadership is None or self.time.found_by is leadership else 0
 
+    def note(self, event: Event) -> None:
+        """The only way in which its states change."""
+        self._data, self._voice = after(self._data, event), after(self._voice, event)
+
+    @property
+    def data(self) -> Data:
+        return self._data
+
+    @property
+    def voice(self) -> Voice:
+        return self._voice
+
     @property
     def whole(self) -> bool:
-        """Whether it has all its keys. It has not while it waits for a copy."""
-        return self.raft.whole
+        return self._data.whole
+
+    @property
+    def wants_copy(self) -> bool:
+        return self._data.wants_copy
+
+    @property
+    def ended(self) -> bool:
+        return self._data is Data.ENDED
+
+    @property
+    def forgetful(self) -> bool:
+        return self._voice is not Voice.COUNTS
 
     @property
     def retired(self) -> bool:
@@ -173,8 +194,9 @@ class Replica:
     def serving(self) -> Span | None:
         """The keys that this replica can be read for, if any."""
         state = self.state
-        fit = state and self.raft.whole and state.applied >= self.raft.commit and not state.descriptor.frozen
-        return state.descriptor.span if state and fit and self._contents.loaded and not self.unsound else None
+        if state and self._data is Data.WHOLE and state.applied >= self.raft.commit and self._contents.loaded:
+            return None if state.descriptor.frozen else state.descriptor.span
+        return None
 
     def contact(self, node_id: str) -> Peer | None:
         return self._contacts.get(node_id)
@@ -244,10 +266,9 @@ class Replica:
         self.leaderless_ticks = 0 if self.raft.leader else self.leaderless_ticks + 1
         self._awaited.abandon_overdue(self._host.loop.time())
         self.reads.tick()
-        self.stuck = False  # It tries once more.
         self._step(self._tick_raft)
 
-    def advance(self) -> None:
+    def advance(self, even_if_stuck: bool = False) -> None:
         """Apply all that is committed. It must follow every call into Raft, before anything is flushed:
         a replica whose log holds one change of members has to have applied the change before it."""
         raft, state = self.raft, self.state
@@ -262,9 +283,12 @@ class Replica:
                 )
                 self._host.record(*how, self.descriptor.span.start)
                 self._owner.elected(self, raft.leadership)
-        if state and state.applied < raft.commit and not (self.stuck or self.log_damaged):
+        behind = state and state.applied < raft.commit and self._voice is not Voice.SILENT
+        if even_if_stuck and not behind and self._data.stuck:
+            self.note(Event.GOT_PAST_DAMAGE)
+        if state and behind and (even_if_stuck or not self._data.stuck):
             self._apply_committed(state)
-            if raft.whole:
+            if self.whole:
                 self._save(state)
             if raft.leadership and not self._announcing:
                 self._announcing = True
@@ -273,8 +297,8 @@ class Replica:
 
     def distrust_log(self) -> None:
         """Some entries may be damaged. Raft rests until `salvage_log`."""
-        if not self.log_damaged:
-            self.log_damaged = True
+        if self._voice is not Voice.SILENT:
+            self.note(Event.LOG_DAMAGED)
             self._abandon_proposals()
             self.forget()
 
@@ -282,18 +306,17 @@ class Replica:
         """Call this once the damaged rows are gone, and all that has been applied is on disk."""
         state = self.known_state
         self.log.salvage(EntryId(state.applied, state.applied_term) if state.whole else EntryId(0, 0))
-        self.raft.commit = self.log.base.index
-        self.log_damaged = False
+        self.raft.log_replaced()
+        self.note(Event.LOG_SALVAGED)
 
     def install(self, state: ReplicaState, base: EntryId | None = None) -> None:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
-        self.digests, self.stuck, self.outrun, self.unsound = {}, False, False, False
+        self.digests = {}
+        self.note(Event.FILLED if state.whole else Event.EMPTIED)
         if base:
             state.applied_term = base.term
-            self.raft.heed(base.term)
-            self.log.start_after(base)
-            self.raft.commit = base.index
+            self.raft.start_after(base)
         self._take_state(state)
         self._save_shape(state)
 
@@ -311,14 +334,15 @@ class Replica:
         """Count these members no longer. Only a recovery does this."""
         if not self.raft.written_off:
             self.raft.heed(self.raft.term + LEAP)  # They may have used terms that nobody here has seen.
-        self.raft.written_off += members
+        self.raft.write_off(members)
         with suppress(Damaged):
             self._drop_move_to_the_lost()
-        self._configure(self.descriptor)
+        self._configure(self.known_state)
 
     def forget(self) -> None:
         """Some of the log, or a vote, may be lost. So count for nothing until a leader has caught it up."""
         self.log.set_complete(None)
+        self.note(Event.MAY_HAVE_FORGOTTEN)
         self.raft.forget()
         self.advance()
 
@@ -329,11 +353,11 @@ class Replica:
     def end(self, proof: Descriptor) -> None:
         """Leave only the vote behind, with `proof` that this replica is over."""
         self._abandon_proposals()
-        self.ended, self.raft.whole = True, False
+        self.note(Event.ENDED)
         self.revision += 1
         self.raft.follow("")
-        self.raft.commit = 0
         self.log.end(proof)
+        self.raft.log_replaced()
         self._store.tables["slices"].put(SLICE_ID.pack(self.id), None)
         self._store.flush(everything=True)
         self.reads.advance()
@@ -356,22 +380,19 @@ class Replica:
 
     def remembered(self) -> None:
         self._host.counters["forgetful_replicas_caught_up"] += 1
-        self.raft.forgetful = False
+        self.note(Event.CAUGHT_UP)
         self.log.set_complete(self._owner.rollbacks)
 
     def room_bytes(self) -> int:
         return self._store.room_bytes
 
     def can_lead(self) -> bool:
-        return self.may_stand() and not self.unsound
+        return self.may_stand() and not self._data.unsound
 
     def may_stand(self) -> bool:
         wary = len(self.raft.voters) == 1 and self._host.loop.time() < self._owner.lead_alone_from
         stalled = self._store.is_stalled(in_checkpoints=not self.whole)  # A copy waits for those.
-        return not (self._owner.stopping or stalled or self.stuck or self.retired or wary)
-
-    def wants_copy(self) -> bool:
-        return self.unsound or (self.stuck and self.outrun)
+        return not (self._owner.stopping or stalled or self._data.stuck or self.retired or wary)
 
     def flush_s(self) -> float:
         return max(self._store.flush_s, self._owner.prefetcher.lag_s)
@@ -390,7 +411,7 @@ class Replica:
                 return
 
     def _receive(self, sender: Peer, message: RaftMessage) -> None:
-        hindered = self._store.congested or (self.stuck and not self.outrun)
+        hindered = self._store.congested or self._data is Data.STUCK
         if isinstance(message, Append) and message.entries and hindered:
             return  # The leader will notice, and send them again.
         if not (self.ended or self.retired):
@@ -399,7 +420,7 @@ class Replica:
 
     def _step(self, call: Callable[..., None], *arguments: object) -> None:
         """Call into Raft, and then `advance`."""
-        if not self.log_damaged:
+        if self._voice is not Voice.SILENT:
             try:
                 call(*arguments)
             except Damaged:
@@ -408,19 +429,19 @@ class Replica:
 
     def _tick_raft(self) -> None:
         raft = self.raft
-        self.advance()
-        if self.ended or self.log_damaged:
+        self.advance(even_if_stuck=True)
+        if self.ended or self._voice is Voice.SILENT:
             return
         raft.tick()
         if raft.leadership and not self.can_lead():
             raft.leadership.hand_over()
         elif raft.leadership:
             raft.leadership.yield_to_quicker(self._owner.prefetcher.busy)
-        if self.state and raft.whole:
+        if self.state and self.whole:
             self._truncator.truncate(self.state.applied)
 
     def _apply_committed(self, state: ReplicaState) -> None:
-        while self.raft.whole and state.applied < self.raft.commit:
+        while self.whole and state.applied < self.raft.commit:
             before = state.applied, state.applied_term
             try:
                 entry = self.log.entry(state.applied + 1)
@@ -430,11 +451,12 @@ class Replica:
                 outcomes = self._apply(state, entry)
             except Damaged as error:
                 state.applied, state.applied_term = before
-                self.stuck = True
+                self.note(Event.MET_DAMAGE)
                 if error.table == "log":
                     self.distrust_log()
                 return
-            self.outrun = False
+            if self._data.stuck:
+                self.note(Event.GOT_PAST_DAMAGE)
             self.log.release(before[0] + 1)
             self._awaited.settle(EntryId(before[0] + 1, entry.term), outcomes)
 
@@ -443,10 +465,7 @@ class Replica:
         new = state_machine.next_descriptor(state.descriptor, EntryId(state.applied + 1, entry.term), change)
         if new is None or new.has_member(self.raft.me):
             return False
-        if leadership := self.raft.leadership:
-            leadership.announce_commit()
-            self.raft.follow("")
-        self.raft.commit = state.applied
+        self.raft.leave(state.applied)
         self._owner.removed(self, new)
         return True
 
@@ -496,20 +515,18 @@ class Replica:
         self._awaited.abandon()
 
     def _take_state(self, state: ReplicaState) -> None:
-        raft = self.raft
         self.state, self.proof = state, None
         self.revision += 1
-        leader = self._contacts.get(raft.leader)
+        leader = self._contacts.get(self.raft.leader)
         self._contacts = {
             peer.id: peer for peer in (leader, self._peers.me, *state.descriptor.members) if peer
         }
-        raft.whole = state.whole
-        raft.commit = max(raft.commit, state.applied if state.whole else 0)
-        self._configure(state.descriptor)
+        self._configure(state)
 
-    def _configure(self, descriptor: Descriptor) -> None:
+    def _configure(self, state: ReplicaState) -> None:
+        descriptor = state.descriptor
         voters, learners = ([peer.id for peer in peers] for peers in (descriptor.voters, descriptor.learners))
-        self.raft.configure(descriptor.generation, voters, learners)
+        self.raft.configure(state.applied if state.whole else 0, descriptor.generation, voters, learners)
 
     def _save(self, state: ReplicaState) -> None:
         self._store.tables["slices"].put(SLICE_ID.pack(self.id), msgspec.msgpack.encode(state))
@@ -517,10 +534,5 @@ class Replica:
     def _save_shape(self, state: ReplicaState) -> None:
         """Have the next commit take everything, so that no log on disk runs ahead of this change."""
         generation = state.descriptor.generation if state.whole else 0
-
-        def stored() -> None:
-            self.raft.stored_generation = generation
-            self.raft.report()
-
         self._save(state)
-        self._store.flush(stored, everything=True)
+        self._store.flush(partial(self.raft.note_stored, generation), everything=True)

@@ -27,6 +27,7 @@ from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import AskReadIndex, ReadAt
 from kvstore.slices.replica import Replica
+from kvstore.slices.replica_states import Event, Voice
 from kvstore.slices.retiring import is_needed_for_a_merge, is_proof_against, missed_a_recovery
 from kvstore.slices.state import ReplicaState
 from kvstore.slices.stored_log import read_hard_state
@@ -182,7 +183,7 @@ class Replicas:
             if not replica.ended:
                 replica.tick()
             if replica.state is None and replica.leaderless_ticks > _BLANK_TICKS:
-                replica.ended = True
+                replica.note(Event.ENDED)
                 del self._by_id[replica.id]
 
     def learn(self, descriptor: Descriptor) -> None:
@@ -270,16 +271,16 @@ class Replicas:
             state = replace(
                 replica.known_state, descriptor=state_machine.right_half(old, command), applied=BIRTH.index
             )
-            self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.raft.forgetful)
-            if replica.unsound and (half := self.get(command.right_id)):
-                half.unsound = True
+            self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.forgetful)
+            if replica.data.unsound and (half := self.get(command.right_id)):
+                half.note(Event.FOUND_UNSOUND)
         elif isinstance(command, Merge):
             right = self._by_id.get(command.right.id)
             if right is None or right.state is None or right.descriptor != command.right:
                 raise RuntimeError(
                     f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
                 )
-            whole = right.whole and not right.unsound
+            whole = right.whole and not right.data.unsound
             self.end(right, new)
             if not whole:  # It was unsound, or release 0.1 wrote the directory.
                 self._host.counters["merges_of_a_half_that_is_not_whole"] += 1
@@ -294,7 +295,7 @@ class Replicas:
             self.untidy = True
             return
         self._by_id[descriptor.id] = replica
-        if is_new and replica.raft.forgetful:
+        if is_new and replica.voice is Voice.AMNESIC:
             replica.remembered()
         replica.time.hear(now_us)
         self.install(replica, state, BIRTH)

@@ -116,7 +116,7 @@ class Subscriptions:
                     subscription.waiter = None
             # Silence proves nothing on a replica that is cut off.
             replica = subscription.replica
-            current = subscription.changes or (await replica.reads.catch_up() and not replica.stuck)
+            current = subscription.changes or (await replica.reads.catch_up() and not replica.data.stuck)
             # Meanwhile it may have been dropped, or emptied by a request that the watcher had given up on.
             if (
                 current

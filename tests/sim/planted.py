@@ -76,7 +76,7 @@ def voting_twice(patch):
     vote = Raft._vote
 
     def forgetful(raft, sender, request):
-        raft.voted_for = ""
+        raft._own.voted_for = ""
         vote(raft, sender, request)
 
     patch(Raft, "_vote", forgetful)

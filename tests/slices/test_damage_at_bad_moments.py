@@ -2,6 +2,7 @@
 
 import asyncio
 
+from kvstore.slices.replica_states import Event
 from tests.slices.test_damage import VALUE, flip, loaded
 from tests.story import story
 
@@ -15,7 +16,7 @@ def test_a_row_that_is_damaged_during_a_copy_is_not_lost():
         ring.witness.durability.paused = True
         victim = ring.followers()[0]
         ring.slow_down(victim, 0.1)
-        ring.replica(victim).unsound = True  # Any copy will do.
+        ring.replica(victim).note(Event.FOUND_UNSOUND)  # Any copy will do.
         await ring.until(lambda: (copy := ring.replica(victim).state.copy) and copy.stored > 5)
         flip(victim, keys[7])
         await ring.until(lambda: ring.replica(victim).whole)

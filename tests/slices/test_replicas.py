@@ -73,13 +73,13 @@ def test_a_vote_is_remembered_across_a_crash():
         await ring.grow(3)
         voter, first, second = ring.machines
         ring.isolate(voter)
-        slice_id, _, generation = ring.replica(voter).raft.stamp
+        slice_id, generation = ring.replica(voter).id, ring.replica(voter).raft.generation
 
         async def canvass(candidate):
             request = AskVote(slice_id, 50, generation, False, EntryId(1000, 49), EntryId(0, 0))
             ring.replica(voter).receive(candidate.node.peers.me, request)
             await asyncio.sleep(0.1)
-            return ring.replica(voter).raft.voted_for
+            return ring.replica(voter).log.vote[1]
 
         assert await canvass(first) == first.node.peers.me.id
         ring.restart(voter)
@@ -238,7 +238,7 @@ def test_a_late_vote_does_not_elect_a_leader_again_in_its_term():
         await ring.until(lambda: replica.leadership)
         ring.isolate(leader)
         await ring.until(lambda: replica.raft.role is Role.PRE_CANDIDATE)
-        late = Vote(*replica.raft.stamp, False, True, EntryId(0, 0))
+        late = Vote(replica.id, replica.raft.term, replica.raft.generation, False, True, EntryId(0, 0))
         leader.process.loop.call_soon(replica.receive, voter.node.peers.me, late)
         await asyncio.sleep(0.01)
         assert replica.leadership is None

@@ -89,7 +89,7 @@ async def _order(disk: LmdbDisk, lost: tuple[str, ...], refound: tuple[Span, ...
         voters = replica.descriptor.voters
         left = [voter.id for voter in voters if voter.id not in order.lost]
         fate = f"{len(left)} of {len(voters)} voters left ({', '.join(left) or 'none'})"
-        if not replica.raft.whole or node.peers.me.id not in left:
+        if not replica.whole or node.peers.me.id not in left:
             fate += "; this node has no voting copy, so another survivor or --refound must bring it back"
         click.echo(f"{_range(replica.descriptor.span)} may have lost writes: {fate}")
     for span in refound:

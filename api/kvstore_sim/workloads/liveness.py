@@ -132,7 +132,7 @@ class Liveness:
             and not (disk.full or disk.flush_s > self._cluster.flush_s)
             and disk.busy_until < self._cluster.clock.now + _AFTERMATH_S
             and machine.node.ready
-            and bool(replica and replica.whole and not (replica.wants_copy() or replica.raft.forgetful))
+            and bool(replica and replica.whole and not (replica.wants_copy or replica.forgetful))
             and any(voter.id == machine.id for voter in self._durability.newest(key).voters)
         )
 
