@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from typing import Protocol
 
+from kvstore import gates
 from kvstore.keys import Span
 from kvstore.operations import (
     Change,
@@ -20,6 +20,7 @@ from kvstore.operations import (
     Verdict,
     Write,
 )
+from kvstore.peers import Peers
 from kvstore.serving.batches import Batches, Result
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
@@ -28,13 +29,6 @@ from kvstore.serving.writes import Writer
 from kvstore.transactions.asking import Transactions
 from kvstore.transactions.snapshots import Snapshot, Snapshots
 from kvstore.watches.watch import Watches
-
-
-class Upgrading(Protocol):
-    """What is new in this release must wait until every node has it."""
-
-    @property
-    def finished(self) -> bool: ...
 
 
 class Database:
@@ -53,7 +47,7 @@ class Database:
         watches: Watches,
         transactions: Transactions,
         snapshots: Snapshots,
-        upgrade: Upgrading,
+        peers: Peers,
     ) -> None:
         self._reader = reader
         self._writer = writer
@@ -63,7 +57,7 @@ class Database:
         self._watches = watches
         self._transactions = transactions
         self._snapshots = snapshots
-        self._upgrade = upgrade
+        self._peers = peers
 
     def get(self, key: bytes, stale: bool = False, snapshot: bytes = b"") -> Awaitable[Item | None]:
         return self._reader.get_from(snapshot, key) if snapshot else self._reader.get(key, stale)
@@ -114,11 +108,8 @@ class Database:
         return self._snapshots.renew(snapshot, ttl_us)
 
     def _refuse_what_is_new(self, operations: Sequence[Operation | Scan]) -> None:
-        """A replica of release 0.2.0 would ignore a condition on a deadline, and differ from the others.
-
-        The SDK knows this refusal by the field's name, as it does that of an older node.
-        """
-        if self._upgrade.finished:
+        """The SDK knows this refusal by the field's name, as it does that of an older node."""
+        if self._peers.level >= gates.DEADLINE_CONDITIONS:
             return
         for place, each in enumerate(operations):
             if isinstance(each, CheckRange) and each.with_deadlines:

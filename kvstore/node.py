@@ -212,7 +212,7 @@ class Node:
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         self.database = Database(
-            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, self._upgrade
+            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, peers
         )
 
         for part in (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Iterable
 from enum import IntEnum
 from hashlib import blake2b
@@ -11,6 +10,7 @@ from typing import Annotated
 import msgspec
 
 from kvstore.keys import Key, Natural, Span, Value
+from kvstore.records import HEADER, Record, Row, deadline_of, value_of, version_of
 
 #: Values of `if_version`, besides a version and None (no condition).
 ABSENT = 0
@@ -174,20 +174,15 @@ class Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
     expires_us: int = 0
 
 
-#: An item is stored, and scanned, as a row: its key, and this header (version, expires_us) before its value.
-HEADER = struct.Struct(">QQ")
-Row = tuple[bytes, bytes]
-
-
-def item_of(key: bytes, record: bytes) -> Item:
-    return Item(key, record[HEADER.size :], *HEADER.unpack_from(record))
+def item_of(key: bytes, record: Record) -> Item:
+    return Item(key, value_of(record), *HEADER.unpack_from(record))
 
 
 def range_digest(rows: Iterable[Row]) -> bytes:
     """Of the rows' keys and versions. The pieces of a range combine by `xor`."""
     digest = 0
     for key, record in rows:
-        digest ^= int.from_bytes(blake2b(record[:8] + key, digest_size=16).digest())
+        digest ^= int.from_bytes(blake2b(version_of(record).to_bytes(8) + key, digest_size=16).digest())
     return digest.to_bytes(16)
 
 
@@ -195,7 +190,7 @@ def deadlines_digest(rows: Iterable[Row]) -> bytes:
     """Of the keys that expire, and their deadlines in Unix time. Pieces combine by `xor` here too."""
     digest = 0
     for key, record in rows:
-        if deadline_us := HEADER.unpack_from(record)[1]:
+        if deadline_us := deadline_of(record):
             digest ^= int.from_bytes(blake2b(deadline_us.to_bytes(8) + key, digest_size=16).digest())
     return digest.to_bytes(16)
 

@@ -26,8 +26,8 @@ from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.operations import HEADER
 from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.records import version_of
 from kvstore.slices.commands import LEAP
 from kvstore.slices.descriptor import Descriptor, lacks_majority
 from kvstore.slices.replica import Replica
@@ -211,7 +211,7 @@ class Recovery:
                 rest: Span | None = span
                 while rest is not None:
                     rows, rest = items.scan(rest, 2000, 1 << 20)
-                    highest = max([highest, *(HEADER.unpack_from(record)[0] for _, record in rows)])
+                    highest = max([highest, *(version_of(record) for _, record in rows)])
                     await asyncio.sleep(0.001)
             return highest
         return None

@@ -24,7 +24,7 @@ import logging
 from kvstore.admin.admin import Admin
 from kvstore.host import Host
 from kvstore.peers import Peers
-from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, VERSION
+from kvstore.release import PREVIOUS_VERSION, VERSION
 from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
 from kvstore_storage import FORMAT, PREVIOUS_FORMAT
@@ -45,10 +45,6 @@ class Upgrade:
         self._store = store
         self._replicas = replicas
         self._admin = admin
-
-    @property
-    def finished(self) -> bool:
-        return self._peers.level > PREVIOUS_PROTOCOL
 
     def listen(self) -> None:
         self._peers.on_level_raised.append(self._mark_directory)

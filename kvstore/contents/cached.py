@@ -12,8 +12,8 @@ from typing import Generic, Protocol, TypeVar
 import msgspec
 from zlib_ng.zlib_ng import crc32
 
+from kvstore import gates
 from kvstore.contents.labels import label, labels_of
-from kvstore.contents.tally import DIGEST_FORMAT
 from kvstore.keys import EVERYTHING, Span
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
@@ -109,7 +109,7 @@ class CachedTable(Generic[R]):
     def _store_digest(self) -> None:
         """Release 0.2 would leave it as it is, and change the rows."""
         horizon = self._store.tables["horizon"]
-        digest = _digest(self.rows) if self.loaded and self._store.format >= DIGEST_FORMAT else None
+        digest = _digest(self.rows) if self.loaded and self._store.format >= gates.DIGESTS else None
         if digest and digest != horizon.get(self._digest_row):
             horizon.put(self._digest_row, digest)
 

@@ -16,7 +16,8 @@ import msgspec
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Change, Row
+from kvstore.operations import Change
+from kvstore.records import Row
 from kvstore.settings import Settings
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store

@@ -6,10 +6,11 @@ import math
 import struct
 from contextlib import suppress
 
-from kvstore.contents.paging import NEVER, STEP_BYTES, STEP_ROWS, Pager
+from kvstore.contents.paging import STEP_BYTES, STEP_ROWS, Pager
 from kvstore.contents.tally import FOR_EVER_US, Tally
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import HEADER, Page, Row, Scan
+from kvstore.operations import Page, Scan
+from kvstore.records import HEADER, Record, Row, deadline_of, size_of, with_deadline
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
@@ -20,17 +21,23 @@ def as_unix_us(deadline_us: int, offset_us: int) -> int:
     return max(1, min(deadline_us + offset_us, (1 << 53) - 1))
 
 
-def in_unix_time(record: bytes, offset_us: int) -> bytes:
+def in_unix_time(record: Record, offset_us: int) -> bytes:
     """A record as users are to see it. A stored deadline is in its slice's time."""
-    if not record or record[8:16] == NEVER:
-        return record
-    version, deadline_us = HEADER.unpack_from(record)
-    return HEADER.pack(version, as_unix_us(deadline_us, offset_us)) + record[HEADER.size :]
+    deadline_us = deadline_of(record) if record else 0
+    return with_deadline(record, as_unix_us(deadline_us, offset_us)) if deadline_us else record
 
 
-def postponed(record: bytes, by_us: int) -> bytes:
-    version, deadline_us = HEADER.unpack_from(record)
-    return HEADER.pack(version, deadline_us + by_us) + record[HEADER.size :] if deadline_us else record
+def postponed(record: Record, by_us: int) -> Record:
+    return with_deadline(record, deadline_us + by_us) if (deadline_us := deadline_of(record)) else record
+
+
+def _index_row(key: bytes, record: Record | None) -> bytes | None:
+    """The item's row in the index of deadlines, if it has one."""
+    return _NUMBER.pack(deadline_us) + key if record and (deadline_us := deadline_of(record)) else None
+
+
+def _indexed_key(row: bytes) -> bytes:
+    return row[_NUMBER.size :]
 
 
 class Items:
@@ -54,7 +61,7 @@ class Items:
         """How many keys `span` holds, expired or not, and the bytes of those keys and their values."""
         return self.tally.measure(span)
 
-    def replace(self, key: bytes, old: bytes | None, new: bytes | None) -> None:
+    def replace(self, key: bytes, old: Record | None, new: Record | None) -> None:
         self.table.put(key, new)
         keys = size = digest = until_us = 0
         if old is not None:
@@ -78,7 +85,7 @@ class Items:
     def recount(self, rows: Span) -> None:
         self.tally.recount(rows)
 
-    def overwrite(self, key: bytes, record: bytes | None) -> None:
+    def overwrite(self, key: bytes, record: Record | None) -> None:
         if (old := self.table.get(key)) != record:
             self.replace(key, old, record)
 
@@ -94,27 +101,26 @@ class Items:
         """Check one run of the tally, and put back any of its deadlines that the index has lost."""
         self.tally.check(run)
         for key, record in self.table.walk(run):
-            if (deadline := record[8:16]) != NEVER and self._deadlines.get(deadline + key) is None:
-                self._deadlines.put(deadline + key, _NUMBER.pack(len(key) + len(record) - HEADER.size))
-                self._earliest_us = min(self._earliest_us, *_NUMBER.unpack(deadline))
+            if (row := _index_row(key, record)) and self._deadlines.get(row) is None:
+                self._deadlines.put(row, _NUMBER.pack(size_of(key, record)))
+                self._earliest_us = min(self._earliest_us, deadline_of(record))
 
     def keys_indexed_in(self, index_rows: Span, rest: Span) -> tuple[list[bytes], Span | None]:
         """Those among the first keys of `rest` whose deadlines belong in `index_rows`; and what is left."""
         rows, left = self.table.scan(rest, 1000, 1 << 20)
-        return [
-            key for key, record in rows if record[8:16] != NEVER and record[8:16] + key in index_rows
-        ], left
+        return [key for key, record in rows if (row := _index_row(key, record)) and row in index_rows], left
 
     def drop_stale_deadlines(self, rows: list[Row]) -> None:
         """Those of these rows of the index whose items are gone, as after damage."""
         for row, _ in rows:
-            if (self.table.get(row[8:]) or b"")[8:16] != row[:8]:
+            key = _indexed_key(row)
+            if _index_row(key, self.table.get(key)) != row:
                 self._deadlines.put(row, None)
 
     def expiring(self, span: Span) -> dict[bytes, bytes]:
         """The records in `span` that have deadlines. It takes as long as this node has deadlines."""
-        keys = [row[8:] for row, _ in self._deadlines.walk(EVERYTHING) if row[8:] in span]
-        return {key: record for key in keys if (record := self.table.get(key)) and record[8:16] != NEVER}
+        keys = [key for row, _ in self._deadlines.walk(EVERYTHING) if (key := _indexed_key(row)) in span]
+        return {key: record for key in keys if (record := self.table.get(key)) and deadline_of(record)}
 
     def page(self, scan: Scan, within: Span, now_us: int) -> Page:
         return self._pager.page(scan, within, now_us, all_live=self._earliest_us > now_us)
@@ -138,12 +144,12 @@ class Items:
         rows, rest = self._deadlines.scan(span, limit, STEP_BYTES)
         if after_us == 0 and resume is None and rest is None and not rows:
             self._find_earliest()
-        return [(key[8:], _NUMBER.unpack(size)[0]) for key, size in rows], rest
+        return [(_indexed_key(row), _NUMBER.unpack(size)[0]) for row, size in rows], rest
 
     def deadlines(self, span: Span, limit: int, reverse: bool) -> tuple[list[tuple[int, bytes]], Span | None]:
         """Deadlines and their keys, within a span from `up_to`; and what is left of that."""
         rows, rest = self._deadlines.scan(span, limit, STEP_BYTES, reverse)
-        return [(_NUMBER.unpack_from(row)[0], row[8:]) for row, _ in rows], rest
+        return [(_NUMBER.unpack_from(row)[0], _indexed_key(row)) for row, _ in rows], rest
 
     @staticmethod
     def up_to(until_us: int) -> Span:

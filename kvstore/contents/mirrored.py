@@ -6,7 +6,8 @@ import msgspec
 
 from kvstore.contents.version_map import VersionMap
 from kvstore.keys import Span
-from kvstore.operations import HEADER, Change, Row
+from kvstore.operations import Change
+from kvstore.records import Row, record_of, with_deadline
 from kvstore.store.store import Store
 
 _PROGRESS = b"mirror"
@@ -58,11 +59,12 @@ class Mirrored:
 
     def apply(self, changes: list[Change]) -> None:
         for change in changes:
-            header = HEADER.pack(change.version, change.expires_us)
-            if not change.touch:
-                self.table.put(change.key, None if change.value is None else header + change.value)
+            if change.value is not None:
+                self.table.put(change.key, record_of(change.version, change.expires_us, change.value))
+            elif not change.touch:
+                self.table.put(change.key, None)
             elif old := self.table.get(change.key):
-                self.table.put(change.key, old[:8] + header[8:] + old[HEADER.size :])
+                self.table.put(change.key, with_deadline(old, change.expires_us))
 
     def advance(self, span: Span, clock_us: int, unsettled: list[Span]) -> None:
         """All changes up to `clock_us` have been applied. Some keys may be further on already."""

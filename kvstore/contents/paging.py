@@ -6,20 +6,16 @@ from collections.abc import Callable
 from typing import Protocol
 
 from kvstore.keys import Span
-from kvstore.operations import HEADER, Page, Row, Scan
+from kvstore.operations import Page, Scan
+from kvstore.records import HEADER, Row, is_live, size_of, without_value
 from kvstore.store.pace import Pace
 
 #: A record's deadline, if it has none.
-NEVER = bytes(8)
 # One step of a read stops after this much, found or skipped, so that it never holds up the loop.
 STEP_ROWS = 12_000
 STEP_BYTES = 8 << 20
 #: After each part of a step, it also stops if the disk has taken too long.
 _PART_BYTES = 256 << 10
-
-
-def is_live(record: bytes, now_us: int) -> bool:
-    return record[8:16] == NEVER or HEADER.unpack_from(record)[1] > now_us
 
 
 class Rows(Protocol):
@@ -47,7 +43,7 @@ class Pager:
     def count(self, span: Span, now_us: int) -> tuple[int, int, Span | None]:
         """The live keys and their bytes in the first part of `span`, and what is left to count."""
         rows, rest = self._scan(span, STEP_ROWS, STEP_BYTES, False)
-        sizes = [len(key) + len(record) - HEADER.size for key, record in rows if is_live(record, now_us)]
+        sizes = [size_of(key, record) for key, record in rows if is_live(record, now_us)]
         return len(sizes), sum(sizes), rest
 
     def page(self, scan: Scan, within: Span, now_us: int, all_live: bool = False) -> Page:
@@ -114,7 +110,7 @@ class Pager:
                 cut = key.find(scan.delimiter, scan.prefix_length)
                 if cut < 0:
                     passed = Span(key, key + b"\0")
-                    found.append((key, record[: HEADER.size] if scan.keys_only else record))
+                    found.append((key, without_value(record) if scan.keys_only else record))
                 else:
                     passed = Span.of_prefix(key[: cut + len(scan.delimiter)])
                     found.append((passed.start, b""))

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from kvstore.contents.cached import CachedTable
 from kvstore.contents.labels import key_and_suffix, label, labels_of
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import HEADER, Row
+from kvstore.records import Record, Row, version_of
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD, Table
 
@@ -74,13 +74,13 @@ class Saved:
     def rows_of(self, keys: Span) -> Span:
         return labels_of(keys)
 
-    def replace(self, row_key: bytes, old: bytes | None, new: bytes | None) -> None:
+    def replace(self, row_key: bytes, old: Record | None, new: Record | None) -> None:
         self.table.put(row_key, new)
         for sign, value in ((-1, old), (1, new)):
             if value is not None:
                 self.size += sign * (ROW_OVERHEAD + len(row_key) + len(value))
 
-    def overwrite(self, row_key: bytes, new: bytes | None) -> None:
+    def overwrite(self, row_key: bytes, new: Record | None) -> None:
         self.replace(row_key, self.table.get(row_key), new)
 
     def check(self, rows: Span) -> Span:
@@ -102,12 +102,12 @@ class Saved:
         stamps, newest_first = {}, sorted(pins, key=lambda pin: -pin.at_us)
         for key, record in records.items():
             at_us = next((pin.at_us for pin in newest_first if key in pin.span), 0)
-            written_since = record is not None and HEADER.unpack_from(record)[0] > at_us
+            written_since = record is not None and version_of(record) > at_us
             if at_us and not written_since and self.as_of(key, at_us) is None:
                 stamps[key] = at_us
         return stamps
 
-    def keep(self, key: bytes, stamp_us: int, record: bytes | None) -> None:
+    def keep(self, key: bytes, stamp_us: int, record: Record | None) -> None:
         self.replace(label(key, _STAMP.pack(stamp_us)), None, record or b"")
 
     def as_of(self, key: bytes, at_us: int) -> bytes | None:

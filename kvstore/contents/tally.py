@@ -18,8 +18,9 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from operator import attrgetter
 
+from kvstore import gates
 from kvstore.keys import Point, Span
-from kvstore.operations import HEADER, Row
+from kvstore.records import HEADER, Row, size_of
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import Table
@@ -30,7 +31,6 @@ _RUN_BYTES = 4 << 20
 _COUNTS = struct.Struct(">QQ")
 #: It follows the counts, if it is known.
 _DIGEST = struct.Struct(">Q")
-DIGEST_FORMAT = 3
 # A run is stored under its first possible key, which may be empty, as no LMDB key may.
 _MARK = b"/"
 FOR_EVER_US = 1 << 63
@@ -195,7 +195,7 @@ class Tally:
     def _rows(self, span: Span, exactly: bool = False) -> Iterator[tuple[bytes, int]]:
         with suppress(*[] if exactly else [Damaged]):
             for key, record in self._items.walk(span):
-                yield key, len(key) + len(record) - HEADER.size
+                yield key, size_of(key, record)
 
     def _save(self) -> None:
         pace, uncut = self._store.new_pace(), []
@@ -223,7 +223,7 @@ class Tally:
         parts: list[list[Row]] = [[]]
         size = 0
         for key, record in rows:
-            size += (row_size := len(key) + len(record) - HEADER.size)
+            size += (row_size := size_of(key, record))
             if len(parts[-1]) >= _RUN_KEYS // 2 or (parts[-1] and size > _RUN_BYTES // 2):
                 parts.append([])
                 size = row_size
@@ -233,4 +233,4 @@ class Tally:
         return len(parts)
 
     def _as_stored(self, run: _Run) -> _Run:
-        return run if self._store.format >= DIGEST_FORMAT else replace(run, digest=None)
+        return run if self._store.format >= gates.DIGESTS else replace(run, digest=None)

@@ -14,8 +14,9 @@ from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
 from kvstore.mirrors.waiters import Waiters
-from kvstore.operations import Change, Row
+from kvstore.operations import Change
 from kvstore.peers import DataMessage, Message, Peer, Peers
+from kvstore.records import Row
 from kvstore.serving.replica_reads import Readable, ReplicaReads
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Route

@@ -13,7 +13,8 @@ from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.mirrors.follower import Follower
-from kvstore.operations import HEADER, Failure, Page, Scan
+from kvstore.operations import Failure, Page, Scan
+from kvstore.records import Record, deadline_of
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.mirroring import Rounds
 from kvstore.store.checksums import Damaged
@@ -25,9 +26,9 @@ _MOST_BYTES = 4 << 20
 _NEVER_US = 0
 
 
-def _has_deadline(record: bytes | None) -> bool:
+def _has_deadline(record: Record | None) -> bool:
     """If so, its `expires_at` may have moved with the clocks since, and a condition on that would fail."""
-    return bool(record and HEADER.unpack_from(record)[1])
+    return bool(record and deadline_of(record))
 
 
 class _Reader(NamedTuple):

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from msgspec.structs import replace
 
+from kvstore import gates
 from kvstore.host import Host
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.membership import Membership
@@ -74,7 +75,7 @@ class AskToHold(Message, frozen=True):
 class AskToInherit(Message, frozen=True):
     """Asks the successor to slide down to `position`, since the asker is about to leave its arc."""
 
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.SHARED_INHERITANCE
     position: Position
     by_rate: bool
 

@@ -21,6 +21,7 @@ import logging
 import math
 from typing import NamedTuple
 
+from kvstore import gates
 from kvstore.host import Host
 from kvstore.membership import Membership
 from kvstore.peers import Peer, Peers, Unreachable
@@ -248,7 +249,7 @@ class Balance:
         """The ways to leave this node's arc: to the predecessor alone, or else to both neighbours."""
         mine, before, after = view.mine, view.before, view.after
         choices = [self._arc.inheritance(before, None, by_rate)]
-        if after and self._peers.level >= AskToInherit.since:
+        if after and self._peers.level >= gates.SHARED_INHERITANCE:
             shared = self._arc.inheritance(before, after, by_rate)
             if shared.position and (by_rate or self._can_take(after, shared.upper_rate, mine)):
                 choices.append(shared)

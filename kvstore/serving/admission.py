@@ -7,21 +7,10 @@ from contextlib import suppress
 
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
-from kvstore.operations import (
-    HEADER,
-    Add,
-    CheckRange,
-    Delete,
-    Effect,
-    Get,
-    Operation,
-    Outcome,
-    Put,
-    Verdict,
-    Write,
-)
+from kvstore.operations import Add, CheckRange, Delete, Effect, Get, Operation, Outcome, Put, Verdict, Write
 from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
+from kvstore.records import version_of
 from kvstore.settings import Settings
 from kvstore.slices.commands import Operations, Unpin, has_ttl
 from kvstore.slices.prefetching import Prefetcher
@@ -110,7 +99,7 @@ class Admission:
                 if self._store.reading.is_spent():
                     break
                 record = self._contents.items.table.get(each.key)
-                if record and (version := HEADER.unpack_from(record)[0]) > wanted:
+                if record and (version := version_of(record)) > wanted:
                     self._host.counters["transactions_outdated"] += 1
                     return Verdict([], [(place, Outcome(Effect.OUTDATED, version))])
         return None

@@ -10,6 +10,7 @@ from enum import Enum
 from functools import partial
 from typing import Literal, TypeVar
 
+from kvstore import gates
 from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.membership import Membership
@@ -139,7 +140,7 @@ class Forwarder:
 
     def unreached_by_way_of(self, peer: Peer, descriptor: Descriptor) -> list[str]:
         """The voters to which `peer` should relay a request for the leader."""
-        if not self._suspects or peer.id == self._peers.me.id or self._peers.level < Relay.since:
+        if not self._suspects or peer.id == self._peers.me.id or self._peers.level < gates.RELAYING:
             return []
         return [voter for voter in self.suspects_among(descriptor.voters) if voter != peer.id]
 

@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 
 import msgspec
 
+from kvstore import gates
 from kvstore.keys import Natural, Point
 from kvstore.peers import DataMessage, MalformedFrame, Message, Peer, Peers, Unreachable, decode_message
 from kvstore.slices.route_cache import RouteCache
@@ -23,7 +24,7 @@ _LONGEST_S = 3600.0
 
 
 class Relay(DataMessage, frozen=True):
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.RELAYING
     point: Point
     request: bytes
     unreached: list[str]
@@ -35,7 +36,7 @@ class Relay(DataMessage, frozen=True):
 
 
 class Unrelayed(Message, frozen=True):
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.RELAYING
     reason: str
 
 

@@ -19,13 +19,14 @@ from typing import NamedTuple, TypeVar
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.items import Items, in_unix_time
-from kvstore.contents.paging import Pager, is_live
+from kvstore.contents.paging import Pager
 from kvstore.contents.pins import PinnedRows
 from kvstore.host import Host
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
 from kvstore.peers import DataMessage, Message, Peers
 from kvstore.placement.traffic import Traffic
+from kvstore.records import is_live
 from kvstore.serving.forwarding import LATE_S, Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.descriptor import Described

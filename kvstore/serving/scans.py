@@ -6,7 +6,8 @@ from msgspec.structs import replace
 
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Failure, Page, Row, Scan
+from kvstore.operations import Failure, Page, Scan
+from kvstore.records import Row
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror, Rounds
 from kvstore.serving.replica_reads import PageRead, ReadPage, ReplicaReads

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import count
 
 from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.operations import HEADER
 from kvstore.peers import Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.progress import Progress
+from kvstore.records import without_value
 from kvstore.settings import Settings
 from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, Part, checksum_of
 from kvstore.slices.descriptor import Route
@@ -43,8 +43,15 @@ def _size(parts: list[Part]) -> int:
     return sum([len(key) + len(value or b"") for part in parts for key, value in part.rows])
 
 
+def _writers_turns() -> Iterator[bool]:
+    """Writers that outrun a copy are let in between ever more chunks, until it gains on them."""
+    for chunks_between in count(2, 2):
+        yield True
+        yield from [False] * chunks_between
+
+
 def _head(value: bytes | None) -> bytes:
-    return value[: HEADER.size] if value else b""
+    return without_value(value) if value else b""
 
 
 class _Walk:
@@ -179,7 +186,8 @@ class _Transfer:
 
     async def _stream(self, offer: OfferCopy) -> None:
         replica, counters = self._replica, self._host.counters
-        number = unanswered = overtime = 0
+        number = unanswered = 0
+        turns = _writers_turns()
         budget = 2 * (offer.size + self._contents.history.size) + 8 * self._settings.chunk_bytes
         while self.wanted:
             if not self.progress.up:
@@ -189,10 +197,9 @@ class _Transfer:
             parts, ending = self._take()
             size = _size(parts)
             counters["snapshot_bytes_sent"] += size
-            # Writers that outrun the copy are let in between ever more chunks, until it gains on them.
             budget -= size
-            overtime += budget < 0
-            self.progress.holds_writes = self._crowded or math.isqrt(overtime) ** 2 != overtime
+            is_writers_turn = budget >= 0 or next(turns)
+            self.progress.holds_writes = self._crowded or not is_writers_turn
             self.progress.resumes_after = ending.applied.index if ending else None
             chunk = Chunk(
                 replica.id, offer.transfer, number, parts, ending, unanswered, checksum_of(parts, ending)

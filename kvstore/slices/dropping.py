@@ -27,6 +27,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 from weakref import WeakKeyDictionary
 
+from kvstore import gates
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
@@ -53,7 +54,7 @@ _Age = tuple[Natural, Natural]
 
 
 class AskHeld(Message, frozen=True):
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.WORD_BEFORE_DROPPING
     #: A check that began for this inquiry answers all its repeats.
     inquiry: int
     span: Span
@@ -62,7 +63,7 @@ class AskHeld(Message, frozen=True):
 
 
 class Held(Message, frozen=True):
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.WORD_BEFORE_DROPPING
     #: The first part of the span. None while it is still being checked.
     span: Span | None
 
@@ -112,7 +113,7 @@ class Dropper:
 
     def has_word(self, replica: Replica, for_good: bool) -> bool:
         """Whether `replica` may give its keys up now: `for_good`, or to be copied. If not, it asks."""
-        if self._peers.level < AskHeld.since:  # Release 0.2 cannot be asked, so its own rule holds.
+        if self._peers.level < gates.WORD_BEFORE_DROPPING:
             proof = replica.proof
             return not (proof and replica.whole and lacks_majority(proof.voters, self._replicas.lost))
         now, inquiry = self._peers.clock.now(), self._inquiries.get(replica)

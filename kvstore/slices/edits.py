@@ -6,9 +6,7 @@ import re
 
 from kvstore.contents.contents import Contents
 from kvstore.contents.items import as_unix_us
-from kvstore.contents.paging import NEVER
 from kvstore.operations import (
-    HEADER,
     LEAST_NUMBER,
     MOST_NUMBER,
     PRESENT,
@@ -22,6 +20,7 @@ from kvstore.operations import (
     Touch,
     Write,
 )
+from kvstore.records import HEADER, Record, deadline_of, is_live, record_of, value_of, with_deadline
 from kvstore.slices.state import ReplicaState
 
 # Keeps a deadline within the integers that JSON carries exactly.
@@ -30,7 +29,7 @@ _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 _CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
 
 
-def failed_condition(write: Write, record: bytes | None, offset_us: int) -> Outcome | None:
+def failed_condition(write: Write, record: Record | None, offset_us: int) -> Outcome | None:
     """For a write that has an `if_version`."""
     current, due_us = HEADER.unpack_from(record) if record else (0, 0)
     if write.if_version != current and not (write.if_version == PRESENT and current):
@@ -42,7 +41,7 @@ def failed_condition(write: Write, record: bytes | None, offset_us: int) -> Outc
 
 
 def effect_of(
-    write: Write, old: bytes | None, version: int, now_us: int, offset_us: int
+    write: Write, old: Record | None, version: int, now_us: int, offset_us: int
 ) -> tuple[Outcome, bytes | None]:
     """The outcome and the new record, apart from conditions. If nothing changes, the record is `old`
     itself."""
@@ -52,23 +51,23 @@ def effect_of(
             due_us = now_us + write.ttl_us if write.ttl_us else write.expires_us - offset_us
             due_us = max(1, min(due_us, _LATEST_US))
         elif write.keep_ttl and old:
-            due_us = HEADER.unpack_from(old)[1]
-        return Outcome(_REPLACED if old else _CREATED, version), HEADER.pack(version, due_us) + write.value
+            due_us = deadline_of(old)
+        return Outcome(_REPLACED if old else _CREATED, version), record_of(version, due_us, write.value)
     if isinstance(write, Delete):
         return Outcome(Effect.DELETED, version) if old else Outcome(Effect.NOTHING_TO_DELETE, 0), None
     current, due_us = HEADER.unpack_from(old) if old else (0, 0)
     if isinstance(write, Add):
-        text = old[HEADER.size : HEADER.size + 22] if old else b"0"
+        text = value_of(old) if old else b"0"
         if not (_DECIMAL.fullmatch(text) and LEAST_NUMBER <= (number := int(text)) <= MOST_NUMBER):
             return Outcome(Effect.NOT_A_NUMBER, current), old
         if not write.least <= (total := number + write.amount) <= write.most:
             return Outcome(Effect.OUT_OF_BOUNDS, current, number), old
         due_us = min(now_us + write.ttl_us, _LATEST_US) if write.ttl_us else due_us
-        return Outcome(Effect.ADDED, version, total), HEADER.pack(version, due_us) + b"%d" % total
+        return Outcome(Effect.ADDED, version, total), record_of(version, due_us, b"%d" % total)
     if isinstance(write, Touch):
         if old is None:
             return Outcome(Effect.CONDITION_FAILED, 0), None
-        old = HEADER.pack(current, min(now_us + write.ttl_us, _LATEST_US)) + old[HEADER.size :]
+        old = with_deadline(old, min(now_us + write.ttl_us, _LATEST_US))
     return Outcome(Effect.KEPT, current), old
 
 
@@ -93,13 +92,13 @@ class Edit:
     def live(self, key: bytes) -> bytes | None:
         """The key's record. If its deadline has passed, the key is removed first."""
         record = self._records[key]
-        if record is None or record[8:16] == NEVER or (due_us := HEADER.unpack_from(record)[1]) > self.now_us:
+        if record is None or is_live(record, self.now_us):
             return record
         self.version += 1
-        self.change(key, None, self.version, due_us)
+        self.change(key, None, self.version, deadline_of(record))
         return None
 
-    def change(self, key: bytes, new: bytes | None, version: int, expired_us: int = 0) -> None:
+    def change(self, key: bytes, new: Record | None, version: int, expired_us: int = 0) -> None:
         """If `new` has another version than this, only its deadline is new."""
         old, self._records[key] = self._records[key], new
         if self._unsaved and (stamp_us := self._unsaved.pop(key, 0)):
@@ -111,7 +110,7 @@ class Edit:
         stored, due_us = HEADER.unpack_from(new)
         shown_us = due_us and as_unix_us(due_us, self._state.offset_us)
         if stored == version:
-            self._changes.append(Change(key, version, new[HEADER.size :], shown_us))
+            self._changes.append(Change(key, version, value_of(new), shown_us))
         else:
             self._changes.append(Change(key, version, None, shown_us, touch=True))
 

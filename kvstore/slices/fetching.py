@@ -20,8 +20,8 @@ from kvstore.contents.contents import Contents, KeyedName
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
-from kvstore.operations import Row
 from kvstore.peers import DataMessage, Message, Peer, Peers, Unreachable
+from kvstore.records import Row
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas

@@ -6,27 +6,26 @@ rare.
 
 from __future__ import annotations
 
+from kvstore import gates
 from kvstore.contents.cached import label_of
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.items import in_unix_time
 from kvstore.contents.labels import label
 from kvstore.contents.locks import Prepared
-from kvstore.contents.paging import is_live
 from kvstore.operations import (
     FAILED,
-    HEADER,
     Check,
     CheckRange,
     Effect,
     Get,
     Outcome,
-    Row,
     Touch,
     Verdict,
     deadlines_digest,
     range_digest,
 )
+from kvstore.records import HEADER, Record, Row, deadline_of, is_live, version_of, without_value
 from kvstore.slices.commands import Decide, Finish, LogEntry, Operations, Prepare, Step
 from kvstore.slices.edits import Edit, effect_of, failed_condition
 from kvstore.slices.state import ReplicaState
@@ -68,11 +67,10 @@ def finish(
     edit = Edit(state, contents, records, time_us)
     for part, its_writes in zip(parts, writes, strict=True):
         for key, version, record in its_writes:
-            # Release 0.2 skips a write that does not raise the key's version.
             if (
-                state.descriptor.level > 2
+                state.descriptor.level >= gates.NO_SKIPPED_WRITES
                 or not (old := records[key])
-                or HEADER.unpack_from(old)[0] < version
+                or version_of(old) < version
             ):
                 edit.change(key, record, version)
         edit.close()
@@ -170,7 +168,7 @@ class _Trial:
             if self._rows_left < 0 or self._bytes_left < 0:
                 return
             if is_live(record, self._now_us):
-                rows.append((key, record[: HEADER.size]))
+                rows.append((key, without_value(record)))
         digest = versions = range_digest(rows)
         if check.with_deadlines:
             digest += deadlines_digest((key, in_unix_time(header, self._offset_us)) for key, header in rows)
@@ -183,10 +181,10 @@ class _Trial:
         else:
             self._failures.append((place, Outcome(Effect.RANGE_CHANGED, 0)))
 
-    def _see(self, record: bytes) -> None:
+    def _see(self, record: Record) -> None:
         self._rows_left -= 1
         self._bytes_left -= len(record)
-        if (due_us := HEADER.unpack_from(record)[1]) > self._now_us:
+        if (due_us := deadline_of(record)) > self._now_us:
             self.due_us = min(due_us, self.due_us or due_us)
 
     def _run(self, operations: Operations, most_bytes: int) -> int:

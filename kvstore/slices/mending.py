@@ -20,7 +20,7 @@ from itertools import chain
 from kvstore.contents.contents import Contents, KeyedName
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore.slices.fetching import Fetcher
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event, Voice

@@ -20,6 +20,7 @@ from kvstore.peers import Peer, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.log import EntryId
 from kvstore.raft.messages import Append, AskVote, Heartbeat, RaftMessage
+from kvstore.records import version_of
 from kvstore.settings import Settings
 from kvstore.slices import state_machine
 from kvstore.slices.commands import LEAP, Merge, Reshape, Split
@@ -239,7 +240,7 @@ class Replicas:
         """Half a copy may hold a prepared part beside items that have had its writes, and later ones."""
         locks, get = self._contents.locks, self._contents.items.table.get
         for part in locks.within(span):
-            ahead = [each for each in part.writes if each[1] > int.from_bytes((get(each[0]) or b"")[:8])]
+            ahead = [each for each in part.writes if not (now := get(each[0])) or each[1] > version_of(now)]
             if ahead != part.writes:
                 locks.put(replace(part, writes=ahead))
 

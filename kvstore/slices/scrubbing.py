@@ -11,7 +11,7 @@ from contextlib import suppress
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore.settings import Settings
 from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store

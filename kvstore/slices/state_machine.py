@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
+from kvstore import gates
 from kvstore.contents.contents import Contents
 from kvstore.contents.items import postponed
 from kvstore.contents.labels import label
@@ -69,7 +70,7 @@ def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: R
     """Give `state` its next descriptor, unless `command` comes too late. Says whether it did."""
     if (new := next_descriptor(state.descriptor, EntryId(state.applied, entry.term), command)) is None:
         return False
-    if isinstance(command, Merge) and new.level > 1:  # A log from release 0.1 may still hold a merge.
+    if isinstance(command, Merge) and new.level >= gates.MERGES_ALIGN_TIMES:
         _align_times(state, contents, max(state.clock_us, entry.time_us), command)
     elif isinstance(command, Split):
         contents.require_loaded()
@@ -166,7 +167,7 @@ def _set_time(state: ReplicaState, contents: Contents, command: SetTime) -> list
 def _align_times(state: ReplicaState, contents: Contents, left_us: int, merge: Merge) -> None:
     """Versions must rise, so a merged slice has the later time. The other half's deadlines move up."""
     ahead_us = merge.right_clock_us - left_us
-    same_us = SAME_TIME_US if state.descriptor.level > 2 else _ROUGHLY_SAME_US
+    same_us = SAME_TIME_US if state.descriptor.level >= gates.CLOSE_TIMES else _ROUGHLY_SAME_US
     if ahead_us < -same_us:
         _postpone(contents, merge.right.span, -ahead_us)
     elif ahead_us > same_us:

@@ -31,12 +31,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from kvstore import gates
 from kvstore.contents.items import Items
 from kvstore.host import Host
 from kvstore.keys import Natural
 from kvstore.peers import Message, Peer, Peers, Reply, Unreachable
 from kvstore.raft.leadership import Leadership
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.slices.commands import SetTime
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
@@ -241,7 +241,7 @@ class Timekeeping:
         if len(answers) < majority:
             return False
         confirmed = term.is_confirmed(answers)
-        enough = 1 if self._peers.level == PREVIOUS_PROTOCOL else majority  # Release 0.2 cannot be overruled.
+        enough = majority if self._peers.level >= gates.OVERRULING_TIME else 1
         if len(ahead) >= enough:
             self._host.counters["leaders_times_put_forward"] += 1
             term.replica.time.lead_us, ahead = answers[ahead[enough - 1]].lead_us, []

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from zlib_ng.zlib_ng import crc32
 
 from kvstore.keys import Span
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore_storage import WIDEST_LOOK, Disk
 
 #: The CRC-32 of anything that ends with its own.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 
 from kvstore.keys import Span
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore.store.checksums import TOP, CheckedRows
 from kvstore.store.table import Table
 from kvstore_storage import CHECKED_FORMAT, Disk, TableChanges

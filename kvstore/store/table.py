@@ -6,7 +6,7 @@ from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
 
 from kvstore.keys import Span
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore.store.checksums import CheckedRows
 from kvstore_storage import TableChanges
 

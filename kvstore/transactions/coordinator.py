@@ -7,6 +7,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from kvstore import gates
 from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.labels import label
@@ -156,7 +157,7 @@ class Coordinator:
         if self._queue.stalled and not await self._queue.outwait_stalled(home, Footprint.of(own), give_up_at):
             return CONFLICT
         try:
-            while any(left) and self._peers.level >= AskReady.since:
+            while any(left) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED:
                 top = Point(pieces.hull(left).end, below=True)
                 descriptor, _ = await self._forwarder.delivery_until(Need.LEADER, give_up_at).target(top)
                 left, part = pieces.cut(left, descriptor.span.start)
@@ -238,7 +239,7 @@ class Coordinator:
     ) -> Message | None:
         """Prepare what is left in the last slice of `span`. With locks in hand, it waits for no leader."""
         delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
-        holding = bool(attempt.spans) and self._peers.level >= Stalled.since
+        holding = bool(attempt.spans) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED
         rounds = _ROUNDS_WITH_LOCKS if holding else math.inf
         while True:
             descriptor, peer = await delivery.target(Point(span.end, below=True), rounds)

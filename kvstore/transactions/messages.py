@@ -9,6 +9,7 @@ from typing import Annotated, ClassVar
 
 import msgspec
 
+from kvstore import gates
 from kvstore.keys import Natural, Span
 from kvstore.operations import Operation, Verdict
 from kvstore.peers import DataMessage, Message
@@ -42,7 +43,7 @@ class AskPrepare(DataMessage, frozen=True):
 class AskReady(DataMessage, frozen=True):
     """Answered with `Done` once the slice has shown that it commits, and no stalled part is in the way."""
 
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.NO_LOCKS_WHILE_STALLED
     operations: Annotated[Operations, msgspec.Meta(min_length=1)]
     wait_ms: Natural
 
@@ -50,7 +51,7 @@ class AskReady(DataMessage, frozen=True):
 class Stalled(Message, frozen=True):
     """An attempt that holds locks would have had to wait for a stalled part. Nothing was done."""
 
-    since: ClassVar[int] = 3
+    since: ClassVar[int] = gates.NO_LOCKS_WHILE_STALLED
 
 
 class Judged(DataMessage, frozen=True):

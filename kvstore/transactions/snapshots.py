@@ -20,11 +20,11 @@ from typing import Annotated
 
 import msgspec
 
+from kvstore import gates
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peers
-from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.settings import Settings
 from kvstore.slices.commands import SetPin
@@ -74,8 +74,7 @@ class Snapshots:
 
     async def take(self, span: Span, ttl_us: int, token: str) -> Snapshot:
         loop, random = self._host.loop, self._host.random
-        # Release 0.2 would look for its pins under another name.
-        is_owned = token and self._peers.level > PREVIOUS_PROTOCOL
+        is_owned = token and self._peers.level >= gates.SNAPSHOTS_BY_TOKEN
         owner = blake2b(token.encode(), digest_size=OWNER_BYTES).digest() if is_owned else b""
         began_at = loop.time()
         while loop.time() < began_at + self._settings.request_timeout_s - 2 * HOLD_S:

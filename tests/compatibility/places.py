@@ -17,7 +17,7 @@ __all__ = ["FORMAT", "PROTOCOL", "TABLES", "Message", "wire_type"]
 #: Stored, and also sent as opaque bytes: in a leader's entries or in a copy's rows.
 _STORED_AND_SENT = {
     "log entry": at("kvstore.slices.commands:LogEntry"),
-    "item header": at("kvstore.operations:HEADER"),
+    "item header": at("kvstore.records:HEADER"),
     "answer": at("kvstore.contents.answers:_ANSWER"),
     "answer's effect": at("kvstore.operations:Effect"),
     "history label": at("kvstore.contents.history:_LABEL"),

@@ -12,7 +12,8 @@ from kvstore.contents.items import Items
 from kvstore.contents.labels import label, labels_of
 from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import HEADER, Scan
+from kvstore.operations import Scan
+from kvstore.records import HEADER
 from kvstore.settings import Settings
 from kvstore.store.store import Store
 from kvstore_sim.world.clock import Clock

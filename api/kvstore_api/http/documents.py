@@ -5,7 +5,7 @@ from __future__ import annotations
 from base64 import b64encode
 from typing import Any
 
-from kvstore.operations import HEADER, Row
+from kvstore.records import HEADER, Row
 
 Document = dict[str, Any]
 

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from kvstore.operations import Change, Row, item_of
+from kvstore.operations import Change, item_of
 from kvstore.raft.log import EntryId
+from kvstore.records import Row
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.state import ReplicaState
 from kvstore.slices.stored_log import stored_term

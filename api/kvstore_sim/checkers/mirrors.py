@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 
 from kvstore.keys import EVERYTHING
-from kvstore.operations import Row, item_of
+from kvstore.operations import item_of
+from kvstore.records import Row
 from kvstore_sim.violation import Violation
 from kvstore_sim.world.cluster import Cluster
 

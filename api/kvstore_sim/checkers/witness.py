@@ -6,8 +6,9 @@ from contextlib import suppress
 
 from kvstore.keys import EVERYTHING, Span
 from kvstore.node import Node
-from kvstore.operations import HEADER, Change, Item, Row, item_of
+from kvstore.operations import Change, Item, item_of
 from kvstore.raft.leadership import Leadership
+from kvstore.records import Row, size_of, version_of
 from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
@@ -87,7 +88,7 @@ class Witness:
             start = descriptor.span.end
         for node in nodes:
             stored = list(node.contents.items.table.walk(EVERYTHING))
-            size = sum(len(key) + len(record) - HEADER.size for key, record in stored)
+            size = sum(size_of(key, record) for key, record in stored)
             if node.contents.items.measure(EVERYTHING) != (len(stored), size):
                 raise Violation(f"the tally of {node.peers.me.address} is wrong")
             for gap in node.replicas.unclaimed():
@@ -131,7 +132,7 @@ class Witness:
     def _check_clock(self, node: Node, replica: Replica) -> None:
         with suppress(Damaged):
             for key, record in node.contents.items.table.walk(replica.descriptor.span):
-                if HEADER.unpack_from(record)[0] > replica.clock_us:
+                if version_of(record) > replica.clock_us:
                     self._object(f"the versions of {key!r} are about to go back")
 
     def _check_expiry(self, change: Change, node: Node, replica: Replica) -> None:

@@ -21,7 +21,6 @@ from kvstore.client.items import Json, read_item
 from kvstore.keys import Span
 from kvstore.node import Node
 from kvstore.operations import (
-    HEADER,
     Add,
     Check,
     CheckRange,
@@ -42,6 +41,7 @@ from kvstore.operations import (
     item_of,
     range_digest,
 )
+from kvstore.records import HEADER
 from kvstore.transactions.snapshots import Snapshot
 from kvstore_sim.checkers import transactions
 from kvstore_sim.checkers.transactions import Request

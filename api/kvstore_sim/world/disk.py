@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedDict
 
-from kvstore.operations import Row
+from kvstore.records import Row
 from kvstore.store.store import TABLES
 from kvstore_sim.world.cache import PageCache
 from kvstore_sim.world.clock import VirtualLoop
