@@ -182,7 +182,7 @@ class Node:
         coordinator = Coordinator(
             host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
         )
-        transactions = Transactions(peers.clock, forwarder, writer)
+        transactions = Transactions(peers.clock, forwarder)
         barrier = Barrier(host, peers, contents, replicas, routes, timekeeping)
         snapshots = Snapshots(host, settings, peers, forwarder)
         unpinning = Unpinning(host, settings, contents, replicas)

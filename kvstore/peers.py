@@ -30,6 +30,8 @@ _FULL_FRAME_BYTES = 1 << 20
 _MAX_KNOWN_ADDRESSES = 4096
 _MAX_OPEN_REQUESTS = 20_000
 _MAX_CALLERS = 8
+#: A call that may safely be given up is late after this, and is then asked after. See `Peers.call`.
+LATE_S = 1.0
 _INQUIRE_EVERY_S = 0.5
 _TIMED_OUT = "no answer in time"
 

@@ -15,7 +15,7 @@ from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.membership import Membership
 from kvstore.operations import Failure
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, Message, Peer, Peers, Unreachable
 from kvstore.serving.relaying import Relay, Unrelayed
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Descriptor, Route
@@ -23,8 +23,7 @@ from kvstore.slices.route_cache import Find, RouteCache
 
 M = TypeVar("M", bound=Message)
 
-#: A request that may be repeated elsewhere is late after this. Its replica is then asked for a sign of life.
-LATE_S = 1.0
+#: The replica that has a late request is given this long to show that it is alive.
 _SIGN_OF_LIFE_S = 0.5
 #: So this is what a silent replica costs. One that is at work is given all the time that there is.
 ATTEMPT_S = LATE_S + _SIGN_OF_LIFE_S
@@ -114,6 +113,9 @@ class Forwarder:
         voters = route.descriptor.voters if route else ()
         return [self._peers.call(voter, request, Message, timeout_s) for voter in voters]
 
+    def is_too_old(self, arrived_at: float) -> bool:
+        return self._peers.clock.now() - arrived_at > self._settings.write_lifetime_s
+
     def require_cluster(self) -> None:
         """A node in no cluster says so at once."""
         self._membership.require_cluster()
@@ -195,6 +197,7 @@ class Delivery:
         self._routes = routes
         self._need = need
         self._loop = host.loop
+        self.clock = peers.clock
         self._deadline = self._loop.time() + timeout_s
         self._margin_s = min(1.0, timeout_s / 4)
         self._descriptor: Descriptor | None = None
@@ -218,6 +221,9 @@ class Delivery:
     def wait_ms(self) -> int:
         """How long a leader may wait for locks, and still have time to commit and to answer."""
         return max(0, int((self.left_s - self._margin_s) * 1000))
+
+    def is_too_old(self, arrived_at: float) -> bool:
+        return self._forwarder.is_too_old(arrived_at)
 
     async def target(self, point: Point, rounds: float = math.inf) -> tuple[Descriptor, Peer]:
         """Whom to ask next, and for which slice. Raises `Failure` once time or `rounds` are up."""

@@ -12,10 +12,11 @@ from kvstore.membership import Membership
 from kvstore.operations import Delete, Effect, Failure, Outcome, Scan
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
+from kvstore.serving.asking_leaders import TOO_OLD
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.replica_reads import Count, Counted, PageRead, ReadPage
-from kvstore.serving.writes import TOO_OLD, Writer
+from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
 from kvstore.steady import SteadyClock
@@ -97,7 +98,7 @@ class Ranges:
         return keys, size
 
     async def delete(self, span: Span) -> int:
-        if self._writer.is_too_old(self._clock.earliest_arrival()):
+        if self._forwarder.is_too_old(self._clock.earliest_arrival()):
             raise Failure(TOO_OLD.code, TOO_OLD.message)
         total = await self._run(span, RangeJob(delete=True))
         if total.failure is None:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.operations import Failure, Item, item_of
-from kvstore.peers import Unreachable
+from kvstore.peers import LATE_S, Unreachable
 from kvstore.serving.coalescing import Coalescer
-from kvstore.serving.forwarding import LATE_S, Forwarder, Need
+from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.replica_reads import Read, Records, ReplicaReads
 from kvstore.slices.route_cache import RouteCache

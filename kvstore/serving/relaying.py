@@ -16,10 +16,18 @@ import msgspec
 
 from kvstore import gates
 from kvstore.keys import Natural, Point
-from kvstore.peers import DataMessage, MalformedFrame, Message, Peer, Peers, Unreachable, decode_message
+from kvstore.peers import (
+    LATE_S,
+    DataMessage,
+    MalformedFrame,
+    Message,
+    Peer,
+    Peers,
+    Unreachable,
+    decode_message,
+)
 from kvstore.slices.route_cache import RouteCache
 
-_INQUIRE_AFTER_S = 1.0
 _LONGEST_S = 3600.0
 
 
@@ -64,7 +72,7 @@ class Relayer:
         self._counters["requests_relayed"] += target != self._peers.me
         timeout_s = min(relay.timeout_ms / 1000, _LONGEST_S)
         try:
-            return await self._peers.call(target, request, Message, timeout_s, _INQUIRE_AFTER_S)
+            return await self._peers.call(target, request, Message, timeout_s, LATE_S)
         except Unreachable as error:
             return Unrelayed(str(error)) if error.maybe_delivered else self._routes.describe(relay.point)
 

@@ -24,10 +24,10 @@ from kvstore.contents.pins import PinnedRows
 from kvstore.host import Host
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
-from kvstore.peers import DataMessage, Message, Peers
+from kvstore.peers import LATE_S, DataMessage, Message, Peers
 from kvstore.placement.traffic import Traffic
 from kvstore.records import is_live
-from kvstore.serving.forwarding import LATE_S, Refused
+from kvstore.serving.forwarding import Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica

@@ -1,7 +1,4 @@
-"""Carrying writes to their slices' leaders, many to a message, and never sending one twice blindly.
-
-A write goes out again only if it is certain that it was not applied, or if it has a request id,
-under which the slice remembers its answer. A write that is too old for that is refused; see `steady`.
+"""Carrying writes to their slices' leaders, many to a message. `asking_leaders` says when one is sent again.
 
 A write that meets a transaction's lock parts from the others, and is sent again to queue for its key.
 """
@@ -9,20 +6,20 @@ A write that meets a transaction's lock parts from the others, and is sent again
 from __future__ import annotations
 
 import asyncio
-import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Effect, Failure, Outcome, Write
-from kvstore.peers import Message, Peer, Peers, Unreachable
-from kvstore.serving.admission import NO_ROOM, Busy, TooOld, weight_of
-from kvstore.serving.forwarding import LATE_S, Delivery, Forwarder, Need
-from kvstore.serving.proposals import Propose, Undecided, Written
+from kvstore.peers import Peers
+from kvstore.serving.admission import NO_ROOM, weight_of
+from kvstore.serving.asking_leaders import TOO_OLD, Request, ask_leader
+from kvstore.serving.forwarding import Delivery, Forwarder, Need
+from kvstore.serving.proposals import Propose, Written
 from kvstore.settings import Settings
-from kvstore.slices.descriptor import Described
-from kvstore.slices.route_cache import Find, RouteCache
+from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.route_cache import RouteCache
 
 _ENTRY_WEIGHT = 256 << 10
 _LARGE_WEIGHT = 128 << 10
@@ -55,9 +52,6 @@ OVERLOADED = Failure("overloaded", "this key's slice has too many writes under w
 _OVERTAKING = Failure(
     "unavailable", "an earlier write of this key failed, so this one was not sent; try again"
 )
-TOO_OLD = Failure(
-    "unavailable", "the write may have waited too long in this node, as through a pause; send it again"
-)
 
 
 def _key_of(pending: _Pending) -> bytes:
@@ -71,7 +65,6 @@ class Writer:
         self, host: Host, settings: Settings, peers: Peers, routes: RouteCache, forwarder: Forwarder
     ) -> None:
         self._host = host
-        self._settings = settings
         self._routes = routes
         self._forwarder = forwarder
         self._clock = peers.clock
@@ -92,9 +85,6 @@ class Writer:
             self._host.soon(self._dispatch)
         self._queue.append(_Pending(write.key, write, result, arrived_at))
         return result
-
-    def is_too_old(self, arrived_at: float) -> bool:
-        return self._clock.now() - arrived_at > self._settings.write_lifetime_s
 
     def _dispatch(self) -> None:
         """Give each slice's writes a task of their own, so that a slice in trouble holds up no other."""
@@ -124,38 +114,36 @@ class Writer:
             if waits_until
             else forwarder.delivery(Need.LEADER)
         )
-        reply: Message | None = None
-        while queue:
-            try:
-                descriptor, peer = await delivery.target(Point(queue[0].key))
-            except Failure as failure:
-                for pending in queue:
-                    pending.settle(OVERLOADED if isinstance(reply, Busy) else failure)
-                return
+        sent: list[_Pending] = []
+
+        def request_for(descriptor: Descriptor) -> Request:
             if (end := self._end_of(queue, descriptor.span)) < len(queue):
                 self._host.spawn(self._deliver(queue[end:]))
                 del queue[end:]
-            sent = self._first_entry(queue)
-            arrived_at = min([pending.arrived_at for pending in sent])
-            if self.is_too_old(arrived_at):
-                queue = self._without_too_old(queue)
-                continue
-            # A large write that has missed the leader once is not sent on a guess again.
-            is_risky = (
-                isinstance(reply, Described) and sum(weight_of(each.write) for each in sent) > _LARGE_WEIGHT
+            sent[:], weight = self._first_entry(queue)
+            writes = [pending.write for pending in sent]
+            return Request(
+                lambda dated_ms: Propose(writes, dated_ms, delivery.wait_ms if waits_until else 0),
+                all(write.request_id for write in writes),
+                min([pending.arrived_at for pending in sent]),
+                weight > _LARGE_WEIGHT,
             )
-            if is_risky and not await self._leads(delivery, peer, sent[0].key):
-                continue
-            reply = await self._propose(delivery, peer, sent, arrived_at, bool(waits_until))
+
+        while queue:
+            reply = await ask_leader(delivery, Point(queue[0].key), request_for, OVERLOADED)
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 del queue[: len(sent)]
                 if locked := self._settle(sent, reply.outcomes):
                     queue = self._set_aside(locked, queue, delivery)
                 if queue:
                     delivery = forwarder.delivery(Need.LEADER)
-            elif isinstance(reply, Busy | TooOld):  # With `TooOld` has come a new reading of its clock.
-                await delivery.wait_for_same_target()
-            elif reply is not None and not isinstance(reply, Described):
+            elif reply is TOO_OLD:
+                queue = self._without_too_old(queue)
+            elif isinstance(reply, Failure):
+                for pending in queue:
+                    pending.settle(reply)
+                return
+            else:
                 queue = self._after_doubt(sent, queue[len(sent) :])
 
     @staticmethod
@@ -186,52 +174,22 @@ class Writer:
                     pending.settle(_STILL_LOCKED)
         return [pending for pending in unsent if pending.key not in by_key]
 
-    async def date_for(self, delivery: Delivery, peer: Peer, key: bytes, arrived_at: float) -> int | None:
-        """`arrived_at` on the peer's steady clock. None if it cannot be had."""
-        if (dated_ms := self._clock.on_clock_of(peer.id, arrived_at)) is not None:
-            return dated_ms
-        try:
-            await delivery.call(peer, Find(Point(key)), LATE_S)  # Any reply brings a reading.
-        except Unreachable:
-            return None
-        return self._clock.on_clock_of(peer.id, arrived_at)
-
-    async def _leads(self, delivery: Delivery, peer: Peer, key: bytes) -> bool:
-        try:
-            reply = await delivery.call(peer, Find(Point(key)), LATE_S)
-        except Unreachable:
-            return False
-        route = reply.route if isinstance(reply, Described) else None
-        return route is not None and route.leader in (peer.id, *delivery.relayed_to(peer))
-
-    async def _propose(
-        self, delivery: Delivery, peer: Peer, sent: list[_Pending], arrived_at: float, waits: bool
-    ) -> Message | None:
-        """The leader's reply, `Undecided` if none came, or None if the writes surely did not reach it."""
-        if (dated_ms := await self.date_for(delivery, peer, sent[0].key, arrived_at)) is None:
-            return None
-        late_s = LATE_S if all(pending.write.request_id for pending in sent) else math.inf
-        try:
-            request = Propose([pending.write for pending in sent], dated_ms, delivery.wait_ms if waits else 0)
-            return await delivery.call(peer, request, late_s)
-        except Unreachable as error:
-            return Undecided() if error.maybe_delivered else None
-
     def _without_too_old(self, queue: list[_Pending]) -> list[_Pending]:
         for pending in queue:
-            if self.is_too_old(pending.arrived_at):
+            if self._forwarder.is_too_old(pending.arrived_at):
                 self._host.counters["writes_too_old"] += 1
                 pending.settle(TOO_OLD)
         return [pending for pending in queue if not pending.result.done()]
 
     @staticmethod
-    def _first_entry(queue: list[_Pending]) -> list[_Pending]:
+    def _first_entry(queue: list[_Pending]) -> tuple[list[_Pending], int]:
+        """The writes that go into the next entry, and their weight."""
         weight = 0
         for count, pending in enumerate(queue):
             if weight >= _ENTRY_WEIGHT:
-                return queue[:count]
+                return queue[:count], weight
             weight += weight_of(pending.write)
-        return queue[:]
+        return queue[:], weight
 
     def _after_doubt(self, sent: list[_Pending], unsent: list[_Pending]) -> list[_Pending]:
         """What may still be sent, now that `sent` may or may not be applied."""

@@ -12,7 +12,7 @@ from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.peers import Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.raft.progress import Progress
 from kvstore.records import without_value
@@ -34,7 +34,6 @@ _RETRY_S = 0.3
 _OFFER_TIMEOUT_S = 3.0
 #: A chunk that is lost is noticed much sooner, by asking after it.
 _CHUNK_TIMEOUT_S = 120.0
-_INQUIRE_AFTER_S = 1.0
 #: A transaction's rows can be so large that only one more is sure to fit in a frame.
 _FULL_BYTES = 6 << 20
 
@@ -174,7 +173,7 @@ class _Transfer:
         disk_bytes = self._contents.items.tally.disk_bytes(descriptor.span)
         transfer, times = self._host.random.getrandbits(62), (replica.now_us(), replica.known_state.offset_us)
         offer = OfferCopy(transfer, raft.term, descriptor, replica.log.base, size, *times, disk_bytes)
-        answer = await self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, _INQUIRE_AFTER_S)
+        answer = await self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, LATE_S)
         if answer.out_of_room and not self.progress.out_of_room:
             log.warning("%s has no room for slice %x, of %d bytes", member.address, replica.id, size)
         self.progress.out_of_room = answer.out_of_room
@@ -206,9 +205,7 @@ class _Transfer:
             )
             number += 1
             try:
-                answer = await self._peers.call(
-                    self._member, chunk, ChunkStored, _CHUNK_TIMEOUT_S, _INQUIRE_AFTER_S
-                )
+                answer = await self._peers.call(self._member, chunk, ChunkStored, _CHUNK_TIMEOUT_S, LATE_S)
             except Unreachable:
                 counters["copies_resumed"] += 1
                 unanswered, budget = unanswered + 1, budget + size

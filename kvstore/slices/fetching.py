@@ -20,7 +20,7 @@ from kvstore.contents.contents import Contents, KeyedName
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
-from kvstore.peers import DataMessage, Message, Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, DataMessage, Message, Peer, Peers, Unreachable
 from kvstore.records import Row
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
@@ -28,7 +28,6 @@ from kvstore.slices.replicas import Replicas
 from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 10.0
-_INQUIRE_AFTER_S = 1.0
 #: How long either side waits to get as far as the other.
 _CATCH_UP_S = 0.5
 _PART_ROWS = 4000
@@ -89,7 +88,7 @@ class Fetcher:
             generation, applied = state.descriptor.generation, state.applied
             ask = AskRows(replica.id, generation, name, rows, applied, state.clock_us, takes_any=True)
             try:
-                answer = await self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, _INQUIRE_AFTER_S)
+                answer = await self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, LATE_S)
             except Unreachable:
                 continue
             if answer.rows is None:

@@ -7,6 +7,7 @@ instant and the log of a later one.
 
 Nearly all those commits are *checkpoints*, which run beside the appends, so that the log does not wait for
 them. The others keep the log from getting ahead of a change, such as a new descriptor.
+`flush_states` has the states of both.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from kvstore.host import Host
 from kvstore.lineage import FlushCount
 from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore.store.checksums import CheckedRows, Damage, Damaged
+from kvstore.store.flush_states import Checkpoint, Event, Flush, after
 from kvstore.store.pace import Pace
 from kvstore.store.resident import ResidentTable, spare_name
 from kvstore.store.table import ROW_OVERHEAD, Table
@@ -112,8 +114,9 @@ class Store:
         self._all = list(self.tables.values())
         self._after_urgent: list[Callable[[], None]] = []
         self._after_everything: list[Callable[[], None]] = []
-        self._wanted = self._everything_wanted = self._running = self._closed = False
-        self._checkpoint_wanted = False
+        self._flush, self._checkpoint = Flush.IDLE, Checkpoint.IDLE
+        #: Whether the flush that is wanted must take everything.
+        self._everything_wanted = False
         #: When the checkpoint that is under way began, and what it has taken.
         self._checkpoint_at: float | None = None
         self._checkpoint_bytes = 0
@@ -146,10 +149,7 @@ class Store:
         if done:
             (self._after_everything if everything else self._after_urgent).append(done)
         self._everything_wanted |= everything
-        self._wanted = True
-        if not self._running:
-            self._running = True
-            self._host.soon(self._begin)
+        self._note(Event.WANTED)
 
     async def flushed(self) -> None:
         """Flush `everything`, and wait until it is on disk."""
@@ -158,8 +158,8 @@ class Store:
 
     def checkpoint(self) -> None:
         """Commit everything soon, without holding up the log."""
-        self._checkpoint_wanted = True
-        if self._checkpoint_at is None:
+        self._checkpoint = after(self._checkpoint, Event.WANTED)
+        if self._checkpoint is Checkpoint.WANTED:
             self.flush()
 
     async def checkpointed(self) -> None:
@@ -197,7 +197,7 @@ class Store:
 
     def close(self) -> None:
         """Start no more commits. What has not been flushed was promised to nobody."""
-        self._closed = True
+        self._note(Event.CLOSED)
 
     def tick(self) -> None:
         now = self._host.loop.time()
@@ -205,9 +205,13 @@ class Store:
             self._everything_at = now
             if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
                 self.checkpoint()
-        if self._can_add_checksums() and not self._running:
+        if self._can_add_checksums() and self._flush is Flush.IDLE:
             self.flush(everything=True)
-        if self.flush_s > QUICK_FLUSH_S and not self._running and now - self._flushed_at >= _RETIME_EVERY_S:
+        if (
+            self.flush_s > QUICK_FLUSH_S
+            and self._flush is Flush.IDLE
+            and now - self._flushed_at >= _RETIME_EVERY_S
+        ):
             self._forced = True
             self.flush()
         if now - self._measured_at >= 1:
@@ -277,22 +281,28 @@ class Store:
         self._growth_bytes = free - headroom // 4
         self._measured_at, self._unmeasured_bytes = self._host.loop.time(), 0
 
+    def _note(self, event: Event) -> None:
+        before, self._flush = self._flush, after(self._flush, event)
+        if self._flush is not before and self._flush is Flush.SCHEDULED:
+            self._host.soon(self._begin)
+
     def _begin(self) -> None:
-        if self._closed:
+        if self._flush is Flush.CLOSED:
             return
         if self._checkpoint_at is None:
             in_background = self._disk.can_checkpoint and not self.lacks_checksums
             everything = self._everything_wanted or self._commit_is_due(in_background)
         elif self._everything_wanted:
-            self._running, self._began_at = False, self._began_at or self._host.loop.time()
-            return  # The checkpoint's end begins it again.
+            self._note(Event.BLOCKED)
+            self._began_at = self._began_at or self._host.loop.time()
+            return
         else:
             everything = in_background = False
         in_background &= everything and not self._everything_wanted
         waiters, self._after_urgent = self._after_urgent, []
         later = self._prepare_everything() if everything else []
-        self._wanted = self._everything_wanted = False
-        self._began_at = None
+        self._note(Event.TAKEN)
+        self._everything_wanted, self._began_at = False, None
         due = self._all if everything else self._urgent
         if not (any(table.changed for table in due) or self._forced or (everything and self._taken_bytes)):
             self._finish(waiters + later)
@@ -309,6 +319,7 @@ class Store:
                 self.flushes.now = number
                 self._time_flush()
             if in_background:
+                self._checkpoint = after(self._checkpoint, Event.BEGAN)
                 self._checkpoint_at = self._host.loop.time()
                 self._write(self._disk.checkpoint, rest, partial(self._end_checkpoint, later))
             elif everything:
@@ -333,13 +344,11 @@ class Store:
         return number
 
     def _commit_is_due(self, in_background: bool) -> bool:
-        if not in_background:
-            return self._checkpoint_wanted or self._backlog_bytes() >= self._defer_bytes
-        return (
-            self._checkpoint_wanted
-            or self._disk.journal_is_filling
-            or self._backlog_bytes() >= _CHECKPOINT_BYTES
-        )
+        if self._checkpoint is Checkpoint.WANTED:
+            return True
+        if in_background:
+            return self._disk.journal_is_filling or self._backlog_bytes() >= _CHECKPOINT_BYTES
+        return self._backlog_bytes() >= self._defer_bytes
 
     def _prepare_everything(self) -> list[Callable[[], None]]:
         """Returns those who wait for the commit that is about to begin."""
@@ -351,7 +360,7 @@ class Store:
             damage, self._forced = self._excisions.pop(), True
             self._disk.excise(damage.table, damage.near, damage.rows)
         waiters, self._after_everything = self._after_everything, []
-        self._checkpoint_wanted, self._everything_at = False, self._host.loop.time()
+        self._checkpoint, self._everything_at = after(self._checkpoint, Event.TAKEN), self._host.loop.time()
         return waiters
 
     def _take(self, tables: list[Table]) -> list[TableChanges]:
@@ -382,7 +391,7 @@ class Store:
             else:
                 self._host.fail(failure)
 
-        if not self._closed:
+        if self._flush is not Flush.CLOSED:
             write(changes, partial(self._host.run, written))
 
     def _time_flush(self) -> None:
@@ -393,11 +402,11 @@ class Store:
         self._began_at, self._flushed_at = None, self._host.loop.time()
 
     def _end_checkpoint(self, waiters: list[Callable[[], None]]) -> None:
-        self._checkpoint_at = None
+        self._checkpoint, self._checkpoint_at = after(self._checkpoint, Event.WRITTEN), None
         self._empty_overlays()
         for done in waiters:
             done()
-        if self._wanted or self._checkpoint_wanted:
+        if self._flush is Flush.BLOCKED or self._checkpoint is Checkpoint.WANTED:
             self.flush()
 
     def _empty_overlays(self) -> None:
@@ -411,6 +420,4 @@ class Store:
     def _finish(self, waiters: list[Callable[[], None]]) -> None:
         for done in waiters:
             done()
-        self._running = self._wanted
-        if self._wanted:
-            self._host.soon(self._begin)
+        self._note(Event.WRITTEN)

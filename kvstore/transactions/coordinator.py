@@ -15,13 +15,14 @@ from kvstore.contents.locks import Decision
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Get, Verdict
-from kvstore.peers import Done, Message, Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, Done, Message, Peer, Peers, Unreachable
 from kvstore.serving.admission import Admission, Busy, weight_of
-from kvstore.serving.forwarding import LATE_S, Forwarder, Need, Refused
+from kvstore.serving.asking_leaders import Request, ask_leader
+from kvstore.serving.forwarding import Forwarder, Need, Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Undecided
 from kvstore.slices.commands import Decide, Operations, Prepare, Writes
-from kvstore.slices.descriptor import Described
+from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -226,10 +227,7 @@ class Coordinator:
             attempt.verdict = outdated
             return Judged(outdated)
         while not home.covers(span := pieces.hull(attempt.left)):
-            try:
-                reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)
-            except Failure as failure:
-                return None if attempt.spans else Refused("unavailable", failure.message)
+            reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)
             if not isinstance(reply, Judged) or reply.verdict.failures:
                 return reply
         return Judged(Verdict([]))
@@ -240,36 +238,33 @@ class Coordinator:
         """Prepare what is left in the last slice of `span`. With locks in hand, it waits for no leader."""
         delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
         holding = bool(attempt.spans) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED
-        rounds = _ROUNDS_WITH_LOCKS if holding else math.inf
-        while True:
-            descriptor, peer = await delivery.target(Point(span.end, below=True), rounds)
+        below, step = attempt.left, Prepare(attempt.name, first, span, [], 0)
+
+        def request_for(descriptor: Descriptor) -> Request:
+            nonlocal below, step
             below, part = pieces.cut(attempt.left, max(descriptor.span.start, home_end))
             read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
             step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes)
-            request = AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, holding)
-            try:
-                reply = await delivery.call(peer, request, LATE_S)
-            except Unreachable as error:
-                if not error.maybe_delivered:
-                    continue
-                reply = Undecided()
-            if holding and isinstance(reply, Busy):
-                return None
-            if isinstance(reply, Busy):
-                await delivery.wait_for_same_target()
-            elif isinstance(reply, Refused | Stalled):
-                return reply
-            elif isinstance(reply, Judged) and reply.verdict.failures:
-                attempt.verdict = reply.verdict
-                return reply
-            elif not isinstance(reply, Described):
-                attempt.spans.append(step.span)
-                if not isinstance(reply, Judged):
-                    return None
-                attempt.left, verdict = pieces.carry_down(below, reply.verdict)
-                attempt.verdict = verdict.joined(attempt.verdict)
-                attempt.writes |= pieces.writes(part)
-                return reply
+            return Request(
+                lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, holding), True
+            )
+
+        rounds = _ROUNDS_WITH_LOCKS if holding else math.inf
+        reply = await ask_leader(delivery, Point(span.end, below=True), request_for, rounds=rounds)
+        if isinstance(reply, Failure):
+            return None if attempt.spans else Refused("unavailable", reply.message)
+        if isinstance(reply, Refused | Stalled):
+            return reply
+        if isinstance(reply, Judged) and reply.verdict.failures:
+            attempt.verdict = reply.verdict
+            return reply
+        attempt.spans.append(step.span)
+        if not isinstance(reply, Judged):
+            return None
+        attempt.left, verdict = pieces.carry_down(below, reply.verdict)
+        attempt.verdict = verdict.joined(attempt.verdict)
+        attempt.writes |= pieces.writes(step.operations)
+        return reply
 
     async def _decide(
         self, home: Replica, step: Decide, request: Transact, give_up_at: float, attempt: bytes = b""

@@ -32,7 +32,6 @@ from kvstore.release import PROTOCOL
 from kvstore.serving.forwarding import Delivery, Forwarder
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
-from kvstore.serving.writes import Writer
 from kvstore.slices import copy_sender, locking, state_machine
 from kvstore.slices.comparing import Comparer
 from kvstore.slices.dropping import Dropper
@@ -133,7 +132,7 @@ def giving_up_keys_on_a_descriptor_alone(patch):
 
 
 def taking_a_write_of_any_age(patch):
-    patch(Writer, "is_too_old", lambda writer, arrived_at: False)
+    patch(Forwarder, "is_too_old", lambda writer, arrived_at: False)
     patch(SteadyClock, "age_s", lambda clock, reading_ms: 0)
 
 
