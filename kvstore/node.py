@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
@@ -36,6 +37,7 @@ from kvstore.placement.survey import Surveyor
 from kvstore.placement.traffic import Traffic
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.questions import Questions
+from kvstore.scheduler import Ticker
 from kvstore.serving.admission import Admission
 from kvstore.serving.batches import Batches
 from kvstore.serving.forwarding import Forwarder
@@ -102,7 +104,6 @@ class Node:
         self.host = host
         self.settings = settings
         self.observers = Observers()
-        self._timer: asyncio.TimerHandle | None = None
 
         self.store = store = Store(host, disk, settings)
         questions = Questions()
@@ -127,7 +128,7 @@ class Node:
         self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)
         sweeper = Sweeper(settings, store, contents, replicas)
         expiry = Expiry(host, settings, items, replicas)
-        forgetting = Forgetting(host, settings, answers, replicas)
+        self._forgetting = Forgetting(host, settings, answers, replicas)
 
         self._traffic = traffic = Traffic(host, settings)
         leading = Leading(host, settings, replicas, traffic)
@@ -224,9 +225,16 @@ class Node:
         ):
             part.listen()
         peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.
-        self._ticking = (
-            *(contents, replicas, copy_sender, history, timekeeping, mender, sweeper, expiry, forgetting),
-            *(dropper, routes, traffic, subscriptions, follower, participant, decisions, unpinning, store),
+        holding = contents, replicas, copy_sender, timekeeping, mender, dropper, routes
+        serving = traffic, subscriptions, participant, decisions
+        self._ticker = Ticker(
+            host,
+            settings.tick_s,
+            [
+                partial(peers.clock.tick, settings.tick_s),
+                *(part.tick for part in (*holding, *serving, store)),
+            ],
+            [history.trim, sweeper.tick, expiry.tick, follower.sweep, follower.tick, unpinning.tick],
         )
 
     @property
@@ -267,18 +275,10 @@ class Node:
             await asyncio.sleep(0.01)
 
     def stop(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        self._ticker.stop()
         self.peers.close()
         self.store.close()
         self.host.cancel_tasks()
-
-    def _tick(self) -> None:
-        # A pause of any length counts as one tick, so a node that wakes up does not blame the others.
-        self._timer = self.host.later(self.settings.tick_s, self._tick)
-        self.peers.clock.tick(self.settings.tick_s)
-        for part in self._ticking:
-            part.tick()
 
     # The events.
 
@@ -294,7 +294,8 @@ class Node:
         self._roles.start()
         self._zone_planner.start()
         self.recovery.start()
-        self._tick()
+        self._forgetting.start()
+        self._ticker.tick()
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:
         self._timekeeping.take_over(replica, leadership)

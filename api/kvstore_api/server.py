@@ -11,7 +11,8 @@ from functools import partial
 from random import Random
 from typing import Self
 
-from kvstore.admin.activity import STEP_S, Activity
+from kvstore import periods
+from kvstore.admin.activity import Activity
 from kvstore.host import Host
 from kvstore.node import Node, WrongDirectory
 from kvstore.store.store import TABLES
@@ -173,7 +174,7 @@ def _link_counters(links: Links, peer_endpoint: PeerEndpoint) -> dict[str, float
 
 async def _sample_requests(metrics: Metrics, activity: Activity) -> None:
     while True:
-        await asyncio.sleep(STEP_S)
+        await asyncio.sleep(periods.SAMPLE_REQUESTS)
         activity.add_step(metrics.take_step())
 
 

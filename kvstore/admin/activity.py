@@ -13,11 +13,11 @@ from typing import Any
 
 import msgspec
 
+from kvstore import periods
 from kvstore.host import Host
 from kvstore.placement.traffic import Traffic
 from kvstore.slices.replicas import Replicas
 
-STEP_S = 5.0
 #: The upper bounds of the buckets by which requests are counted. One more bucket has the slower ones.
 LATENCIES_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 _STEPS = 60
@@ -26,7 +26,7 @@ _EVENTS = 50
 
 
 class Step(msgspec.Struct, frozen=True, array_like=True):
-    """The requests for keys that one node has answered in `STEP_S`."""
+    """The requests for keys that one node has answered in one period of sampling."""
 
     by_latency: tuple[int, ...] = ()
     failed: int = 0
@@ -104,7 +104,7 @@ def to_json(nodes: Mapping[str, NodeActivity], now_s: float) -> dict[str, Any]:
     )
     together = zip_longest(*(node.steps for node in nodes.values()), fillvalue=Step())
     return {
-        "step_seconds": STEP_S,
+        "step_seconds": periods.SAMPLE_REQUESTS,
         "requests": [_step_json(steps) for steps in together][::-1],
         "hot": [
             {"prefix" if is_prefix else "key": name, "per_second": round(rate, 1)}
@@ -121,8 +121,8 @@ def to_json(nodes: Mapping[str, NodeActivity], now_s: float) -> dict[str, Any]:
 def _step_json(steps: tuple[Step, ...]) -> dict[str, float | None]:
     counts = [sum(each) for each in zip_longest(*(step.by_latency for step in steps), fillvalue=0)]
     return {
-        "per_second": sum(counts) / STEP_S,
-        "failed_per_second": sum(step.failed for step in steps) / STEP_S,
+        "per_second": sum(counts) / periods.SAMPLE_REQUESTS,
+        "failed_per_second": sum(step.failed for step in steps) / periods.SAMPLE_REQUESTS,
         "p50_ms": _quantile_ms(counts, 0.5),
         "p99_ms": _quantile_ms(counts, 0.99),
     }

@@ -15,6 +15,7 @@ import asyncio
 import logging
 import math
 
+from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.host import Host
 from kvstore.lineage import went_through
@@ -104,7 +105,7 @@ class Lookalikes:
                     self._replicas.disown(replica)
             if objector.id in census.nodes:
                 break
-            await asyncio.sleep(1)
+            await asyncio.sleep(periods.LOOK_FOR_LATER_SLICES)
         self._replicas.lead_alone_from = 0
 
     def _sole_voters(self) -> list[Replica]:

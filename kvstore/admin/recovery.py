@@ -20,9 +20,11 @@ from contextlib import suppress
 
 import msgspec
 
+from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.admin.survivors import Survivors
 from kvstore.contents.contents import Contents
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
@@ -34,15 +36,12 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.retiring import is_proof_against, logged_changes
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.recovery")
 
 _ORDER = b"recovery"
 _OUTDATED = b"outdated"
-# Long enough to meet the other nodes, and to hear if a replica here is merely out of date.
-_LOOK_AROUND_S = 3.0
 #: How long voters are not written off while a node is silent. It may only be stopped, to be given its order.
 _AWAIT_SILENT_S = 60.0
 _ASK_TIMEOUT_S = 1.0
@@ -132,7 +131,7 @@ class Recovery:
         silent_since: dict[str, float] = {}
         # A recovered log may hold a split, whose other half is stranded in its turn.
         while self.order != Order():
-            await asyncio.sleep(_LOOK_AROUND_S)
+            await asyncio.sleep(periods.CARRY_OUT_A_RECOVERY)
             remembered = await self._remembered_by_all()
             least_us = await self._highest_version(self.order.refound)
             # Only a replica that is older than the census acts on it, or two could write each other off.
@@ -185,13 +184,11 @@ class Recovery:
             self._outdated = outdated
             self._table.put(_OUTDATED, msgspec.msgpack.encode(outdated))
 
+    @if_damaged(True)
     def _may_strand(self, replica: Replica, lost: Collection[str]) -> bool:
         """Whether a change in its log would leave its slice without a majority, once committed."""
-        try:
-            changes = logged_changes(replica.log, replica.raft.commit)
-            return any(lacks_majority(change.voters, lost) for _, change in changes)
-        except Damaged:
-            return True
+        changes = logged_changes(replica.log, replica.raft.commit)
+        return any(lacks_majority(change.voters, lost) for _, change in changes)
 
     async def _remembered_by_all(self) -> list[Peer]:
         nodes = [node.entry.peer for node in (await self._admin.census()).nodes.values()]
@@ -201,20 +198,19 @@ class Recovery:
                 remembered += (await call).peers
         return nodes + remembered
 
+    @if_damaged(None)
     async def _highest_version(self, spans: Collection[Span]) -> int | None:
         """Of the keys and prepared writes here. None while damage hides some."""
         items, highest = self._contents.items.table, 0
-        with suppress(Damaged):
-            for span in spans:
-                writes = [write for part in self._contents.locks.within(span) for write in part.writes]
-                highest = max([highest, *(version for _, version, _ in writes)])
-                rest: Span | None = span
-                while rest is not None:
-                    rows, rest = items.scan(rest, 2000, 1 << 20)
-                    highest = max([highest, *(version_of(record) for _, record in rows)])
-                    await asyncio.sleep(0.001)
-            return highest
-        return None
+        for span in spans:
+            writes = [write for part in self._contents.locks.within(span) for write in part.writes]
+            highest = max([highest, *(version for _, version, _ in writes)])
+            rest: Span | None = span
+            while rest is not None:
+                rows, rest = items.scan(rest, 2000, 1 << 20)
+                highest = max([highest, *(version_of(record) for _, record in rows)])
+                await asyncio.sleep(0.001)
+        return highest
 
     def _catch_up(self, survivors: Survivors) -> bool:
         """Apply the entries here that others know to be committed, and say whether that changed a slice."""

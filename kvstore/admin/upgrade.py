@@ -18,20 +18,20 @@ none of today's nodes, so its whole cluster must have been stopped. Its slices' 
 
 from __future__ import annotations
 
-import asyncio
 import logging
 
+from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.host import Host
 from kvstore.peers import Peers
 from kvstore.release import PREVIOUS_VERSION, VERSION
+from kvstore.scheduler import repeat
 from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
 from kvstore_storage import FORMAT, PREVIOUS_FORMAT
 
 log = logging.getLogger("kvstore.upgrade")
 
-_CHECK_EVERY_S = 1.0
 #: A census that took longer, say through a pause, may show a node that has since gone back.
 _FRESH_S = 3.0
 
@@ -53,18 +53,18 @@ class Upgrade:
         if self._store.format < PREVIOUS_FORMAT:
             log.warning("this directory now needs release %s or later", PREVIOUS_VERSION)
             self._store.raise_format(PREVIOUS_FORMAT)
-        self._host.spawn(self._wait_for_every_node())
+        peers = self._peers
+        self._host.spawn(
+            repeat(self._try_to_finish, periods.FINISH_THE_UPGRADE, lambda: peers.level < peers.protocol)
+        )
 
-    async def _wait_for_every_node(self) -> None:
-        peers, loop = self._peers, self._host.loop
-        while peers.level < peers.protocol:
-            if (first := self._replicas.at(b"")) and first.leadership:
-                began_at = loop.time()
-                census = await self._admin.census()
-                if census.all_speak(peers.protocol) and loop.time() - began_at < _FRESH_S:
-                    self._host.counters["upgrades_finished"] += 1
-                    peers.raise_level()
-            await asyncio.sleep(_CHECK_EVERY_S)
+    async def _try_to_finish(self) -> None:
+        if (first := self._replicas.at(b"")) and first.leadership:
+            began_at = self._host.loop.time()
+            census = await self._admin.census()
+            if census.all_speak(self._peers.protocol) and self._host.loop.time() - began_at < _FRESH_S:
+                self._host.counters["upgrades_finished"] += 1
+                self._peers.raise_level()
 
     def _mark_directory(self) -> None:
         log.info("this cluster needs release %s or later on every node", VERSION)

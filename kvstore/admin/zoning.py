@@ -6,8 +6,7 @@ keeps nothing, and only names positions. So a wrong or a second planner costs ti
 
 from __future__ import annotations
 
-import asyncio
-
+from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.admin.census import Census
 from kvstore.host import Host
@@ -15,6 +14,7 @@ from kvstore.membership import Membership
 from kvstore.peers import Peers
 from kvstore.placement.roles import Zoning
 from kvstore.placement.zones import new_positions, safety, zone_of, zones_matter
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 from kvstore.slices.replicas import Replicas
 
@@ -41,20 +41,15 @@ class ZonePlanner:
         self._last_nodes: object = None
 
     def start(self) -> None:
-        self._host.spawn(self._run())
+        period_s = periods.plan_zones(self._settings)
+        self._host.spawn(repeat(self._plan, period_s, rest_first_s=period_s))
 
-    async def _run(self) -> None:
-        while True:
-            await asyncio.sleep(2 * self._settings.steer_every_s)
-            if (
-                self._membership.ring.totals().zoned
-                and (first := self._replicas.at(b""))
-                and first.leadership
-            ):
-                if self._is_sure(census := await self._admin.census()):
-                    self._tell_nodes(census)
-            else:
-                self._silent_since, self._last_nodes = {}, None
+    async def _plan(self) -> None:
+        if self._membership.ring.totals().zoned and (first := self._replicas.at(b"")) and first.leadership:
+            if self._is_sure(census := await self._admin.census()):
+                self._tell_nodes(census)
+        else:
+            self._silent_since, self._last_nodes = {}, None
 
     def _is_sure(self, census: Census) -> bool:
         """A node that is silent may only be restarting, and one census may have missed a node."""

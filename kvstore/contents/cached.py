@@ -14,8 +14,8 @@ from zlib_ng.zlib_ng import crc32
 
 from kvstore import gates
 from kvstore.contents.labels import label, labels_of
+from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING, Span
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 

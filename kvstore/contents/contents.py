@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from hashlib import blake2b
 from itertools import islice
 from typing import Literal, Protocol
@@ -15,11 +14,11 @@ from kvstore.contents.items import Items
 from kvstore.contents.locks import Decision, Locks
 from kvstore.contents.mirrored import Mirrored
 from kvstore.contents.pins import Pins, Saved
+from kvstore.damage import Damaged, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import Change
 from kvstore.settings import Settings
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 
@@ -110,11 +109,10 @@ class Contents:
             while rest := keyed.table.scan(rest, 1000, 1 << 20)[1]:
                 yield
 
+    @if_damaged(None)
     def digest(self, name: KeyedName, rows: Span, keys: Span) -> bytes | None:
         """Of the first of these rows that belong to `keys`. None if one is damaged."""
         keyed, digest = self.by_key[name], blake2b(digest_size=16)
-        with suppress(Damaged):
-            for key, value in islice(keyed.table.walk(rows & keyed.rows_of(keys)), _MOST_DIGESTED):
-                digest.update(b"%d %d %b%b" % (len(key), len(value), key, value))
-            return digest.digest()
-        return None
+        for key, value in islice(keyed.table.walk(rows & keyed.rows_of(keys)), _MOST_DIGESTED):
+            digest.update(b"%d %d %b%b" % (len(key), len(value), key, value))
+        return digest.digest()

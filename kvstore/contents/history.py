@@ -14,12 +14,12 @@ from contextlib import suppress
 import msgspec
 
 from kvstore.contents.version_map import VersionMap
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Change
 from kvstore.records import Row
 from kvstore.settings import Settings
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD
 
@@ -175,9 +175,6 @@ class History:
             end = None if span.end is None or other.span.end is None else max(span.end, other.span.end)
             span = Span(min(span.start, other.span.start), end)
         self._put(label, span, changes, held)
-
-    def tick(self) -> None:
-        self.trim()
 
     def trim(self) -> None:
         """Drop the oldest records while there are too many, and some of those that are too old."""

@@ -8,10 +8,10 @@ from contextlib import suppress
 
 from kvstore.contents.paging import STEP_BYTES, STEP_ROWS, Pager
 from kvstore.contents.tally import FOR_EVER_US, Tally
+from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Page, Scan
 from kvstore.records import HEADER, Record, Row, deadline_of, size_of, with_deadline
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 _NUMBER = struct.Struct(">Q")

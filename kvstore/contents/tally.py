@@ -19,9 +19,9 @@ from itertools import accumulate
 from operator import attrgetter
 
 from kvstore import gates
+from kvstore.damage import Damaged
 from kvstore.keys import Point, Span
 from kvstore.records import HEADER, Row, size_of
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 from kvstore_storage import disk_bytes_for

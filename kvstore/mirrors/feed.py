@@ -11,6 +11,7 @@ from kvstore.contents.footprint import Footprint
 from kvstore.contents.history import Clocked
 from kvstore.contents.items import in_unix_time
 from kvstore.contents.version_map import VersionMap
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
 from kvstore.mirrors.waiters import Waiters
@@ -21,7 +22,6 @@ from kvstore.serving.replica_reads import Readable, ReplicaReads
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Route
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 
 _MOST_DUE = 64
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from kvstore.contents.history import news_in
 from kvstore.contents.mirrored import Mirrored
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.mirrors.feed import AskChanges, AskItems, ChangesAre, ItemsAre
@@ -18,7 +19,6 @@ from kvstore.peers import Peers
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.watches.subscriptions import HOLD_S
 
@@ -68,10 +68,11 @@ class Follower:
         now = self._host.loop.time()
         return max([now - self._current_at.get(part, self._started_at) for part in self.parts], default=0.0)
 
+    def sweep(self) -> None:
+        if self._unwanted and not self._store.congested and not self._sweep(self._unwanted[-1]):
+            self._unwanted.pop()
+
     def tick(self) -> None:
-        with suppress(Damaged):
-            if self._unwanted and not self._store.congested and not self._sweep(self._unwanted[-1]):
-                self._unwanted.pop()
         if self.spans:
             self.recent.trim()
             self._follow_slices()

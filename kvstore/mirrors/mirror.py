@@ -10,6 +10,7 @@ from typing import NamedTuple
 from kvstore.contents.mirrored import Mirrored
 from kvstore.contents.paging import Pager
 from kvstore.contents.version_map import VersionMap
+from kvstore.damage import Damaged, if_damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.mirrors.follower import Follower
@@ -17,7 +18,6 @@ from kvstore.operations import Failure, Page, Scan
 from kvstore.records import Record, deadline_of
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.mirroring import Rounds
-from kvstore.store.checksums import Damaged
 from kvstore.store.pace import Pace
 from kvstore.watches.subscriptions import Follow, Followed
 
@@ -79,6 +79,7 @@ class Mirror:
         self._host.counters["reads_from_a_mirror"] += len(records)
         return records or None
 
+    @if_damaged(None)
     async def page(self, scan: Scan, rounds: Rounds, began_at: float) -> Page | None:
         """The first rows. The pages of one request pass the same `rounds`, which begins empty."""
         if scan.snapshot or not self.has(scan.span):
@@ -86,24 +87,24 @@ class Mirror:
         if not (scan.stale or rounds):
             rounds += self._rounds(scan.span, began_at)[:: -1 if scan.reverse else 1]
         current: list[Span] = []
-        with suppress(Damaged):
-            for each in [None] if scan.stale else rounds:
-                current += await asyncio.shield(each) if each else [EVERYTHING]
-                if not await self._pace.turn():
+        for each in [None] if scan.stale else rounds:
+            current += await asyncio.shield(each) if each else [EVERYTHING]
+            if not await self._pace.turn():
+                break
+            first = scan.span.without(current)[:: -1 if scan.reverse else 1][:1]
+            # As far as the first key that is not known to be current.
+            within = scan.span.beyond(first[0], not scan.reverse) if first else scan.span
+            if within and self.has(within):
+                page = self._pager.page(scan, within, _NEVER_US, all_live=True)
+                if not scan.stale and any(_has_deadline(record) for _, record in page.rows):
                     break
-                first = scan.span.without(current)[:: -1 if scan.reverse else 1][:1]
-                # As far as the first key that is not known to be current.
-                within = scan.span.beyond(first[0], not scan.reverse) if first else scan.span
-                if within and self.has(within):
-                    page = self._pager.page(scan, within, _NEVER_US, all_live=True)
-                    if not scan.stale and any(_has_deadline(record) for _, record in page.rows):
-                        break
-                    self._host.counters["reads_from_a_mirror"] += 1
-                    return page
-                if any(map(scan.span.overlaps, current)):
-                    break  # The later slices cannot vouch for its first key.
+                self._host.counters["reads_from_a_mirror"] += 1
+                return page
+            if any(map(scan.span.overlaps, current)):
+                break  # The later slices cannot vouch for its first key.
         return None
 
+    @if_damaged(None)
     async def count(self, span: Span, stale: bool) -> tuple[int, int] | None:
         if not self.has(span):
             return None
@@ -111,22 +112,19 @@ class Mirror:
             return None
         keys = size = 0
         rest: Span | None = span
-        with suppress(Damaged):
-            while rest is not None and await self._pace.turn() and self.has(rest):
-                more_keys, more_size, rest = self._pager.count(rest, _NEVER_US)
-                keys, size = keys + more_keys, size + more_size
-                await asyncio.sleep(0)
+        while rest is not None and await self._pace.turn() and self.has(rest):
+            more_keys, more_size, rest = self._pager.count(rest, _NEVER_US)
+            keys, size = keys + more_keys, size + more_size
+            await asyncio.sleep(0)
         return (keys, size) if rest is None else None
 
+    @if_damaged(None)
     def present_items(self, scan: Scan, after: VersionMap) -> Page | None:
         """For a watch that has seen `after`. They must hold every version up to there."""
         mirrored = self._mirrored
-        with suppress(Damaged):
-            if self.has(scan.span) and mirrored.seen.is_at_least(after, scan.span):
-                page = self._pager.page(scan, scan.span, _NEVER_US, all_live=True)
-                return (
-                    None if any(doubt for _, doubt in mirrored.unsettled.runs(page.covered(scan))) else page
-                )
+        if self.has(scan.span) and mirrored.seen.is_at_least(after, scan.span):
+            page = self._pager.page(scan, scan.span, _NEVER_US, all_live=True)
+            return None if any(doubt for _, doubt in mirrored.unsettled.runs(page.covered(scan))) else page
         return None
 
     async def follow(self, follow: Follow) -> Followed | None:

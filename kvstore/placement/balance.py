@@ -16,12 +16,11 @@ out once the traffic has ended.
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import math
 from typing import NamedTuple
 
-from kvstore import gates
+from kvstore import gates, periods
 from kvstore.host import Host
 from kvstore.membership import Membership
 from kvstore.peers import Peer, Peers, Unreachable
@@ -38,6 +37,7 @@ from kvstore.placement.arc import (
 )
 from kvstore.placement.roles import Roles
 from kvstore.ring.position import Position
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 
 log = logging.getLogger("kvstore.balance")
@@ -137,24 +137,24 @@ class Balance:
         """Call this once the node has a ring."""
         self._arc.start()
         self._peers.handle(AskToInherit, self._inherit)
-        self._host.spawn(self._publish())
-        self._host.spawn(self._run())
+        self._host.spawn(repeat(self._publish, periods.publish_load(self._settings)))
+        self._host.spawn(
+            repeat(self._look_around, periods.balance(self._settings), rest_first_s=self._rest_s())
+        )
 
     async def _publish(self) -> None:
-        while True:
-            mine = self._arc.load()
-            self._membership.ring.set_load(mine.size, mine.weight * mine.entry.takes_slices, mine.rate)
-            await asyncio.sleep(min(2.0, self._settings.balance_every_s / 2))
+        mine = self._arc.load()
+        self._membership.ring.set_load(mine.size, mine.weight * mine.entry.takes_slices, mine.rate)
 
-    async def _run(self) -> None:
+    def _rest_s(self) -> float:
+        return periods.balance(self._settings) * self._host.random.uniform(0.5, 1.5)
+
+    async def _look_around(self) -> float:
         ring = self._membership.ring
-        while True:
-            await asyncio.sleep(self._settings.balance_every_s * self._host.random.uniform(0.5, 1.5))
-            # With no more nodes than replicas, every node holds everything wherever it stands.
-            if ring.totals().holders > self._membership.segments and self._arc.load().still:
-                loads = await loads_of(self._peers, ring.known())
-                if not (mine := self._arc.load()).still:
-                    continue
+        # With no more nodes than replicas, every node holds everything wherever it stands.
+        if ring.totals().holders > self._membership.segments and self._arc.load().still:
+            loads = await loads_of(self._peers, ring.known())
+            if (mine := self._arc.load()).still:
                 self._arc.moving = True
                 try:
                     if view := self._view(mine, loads):
@@ -163,6 +163,7 @@ class Balance:
                     log.debug("a move fell through: %s", error)
                 finally:
                     self._arc.moving = False
+        return self._rest_s()
 
     def _view(self, mine: Load, loads: list[Load]) -> _View | None:
         ring, position = self._membership.ring, mine.entry.position

@@ -13,9 +13,9 @@ end has stood since before the intent. If the merge drags on, it asks the left t
 from __future__ import annotations
 
 import asyncio
-from contextlib import suppress
 
 from kvstore.contents.items import Items
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
 from kvstore.peers import Message, Peer, Peers, Unreachable
@@ -28,7 +28,6 @@ from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 from kvstore.slices.slice_time import SAME_TIME_US
 from kvstore.slices.timekeeping import Timekeeping
-from kvstore.store.checksums import Damaged
 
 #: How long a frozen slice waits to be absorbed, by how often it has thawed. Its requests wait too.
 _PATIENCE_S = (1.0, 2.0, 3.0)
@@ -125,14 +124,13 @@ class Merges:
         await replica.decide(Freeze(right.generation, intent))
         return True
 
+    @if_damaged(True)
     def stays_apart(self, right: Replica) -> bool:
         """If the halves' times differ, the merge's one entry would look at every deadline of the node."""
         left = self._replicas.holding(Point(right.descriptor.span.start, below=True))
         if left is None or not right.leadership or abs(left.now_us() - right.now_us()) <= SAME_TIME_US / 2:
             return False
-        with suppress(Damaged):
-            return not self._items.has_deadlines_up_to(_MOST_DEADLINES)
-        return True
+        return not self._items.has_deadlines_up_to(_MOST_DEADLINES)
 
     async def conclude(self, replica: Replica, leadership: Leadership) -> None:
         """See a frozen slice absorbed or thawed, or give up for now."""

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 
+from kvstore import periods
 from kvstore.host import Host
 from kvstore.keys import Natural
 from kvstore.membership import Membership
 from kvstore.peers import Message, Peer, Peers
 from kvstore.placement.joining import choose_position
 from kvstore.ring.position import Position
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 
 log = logging.getLogger("kvstore.balance")
@@ -58,12 +59,18 @@ class Roles:
         ring = membership.ring
         if ring.me.zone != settings.zone:
             await membership.rename()
-        while ring.me.is_gateway == bool(settings.weight) and not ring.me.leaving:
+
+        async def move() -> None:
             if (ring.joined or not settings.weight) and (
                 position := await choose_position(self._peers, tuple(ring.known()), settings)
             ):
                 await membership.rename(position)
-            await asyncio.sleep(0.5)
+
+        await repeat(
+            move,
+            periods.TAKE_A_NEW_ROLE,
+            lambda: ring.me.is_gateway == bool(settings.weight) and not ring.me.leaving,
+        )
 
     def _obey(self, sender: Peer, zoning: Zoning) -> None:
         self._zoning, identity = zoning, self._membership.identity

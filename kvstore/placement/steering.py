@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kvstore import periods
 from kvstore.host import Host
 from kvstore.membership import Membership
 from kvstore.peers import Peers
@@ -21,6 +21,7 @@ from kvstore.placement.survey import Placed, Surveyor
 from kvstore.placement.target import Target, target_for
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.comparing import Comparer
@@ -110,12 +111,12 @@ class Steering:
             self._timekeeping,
             self._host.counters,
         )
-        self._host.spawn(self._steer(_Term(replica, leadership, mover)))
+        term = _Term(replica, leadership, mover)
+        self._host.spawn(repeat(lambda: self._steer(term), periods.steer(self._settings), lambda: term.lasts))
 
-    async def _steer(self, term: _Term) -> None:
-        while term.lasts:
-            pause = await self._finish_unfinished(term) or await self._look_and_step(term)
-            await asyncio.sleep(pause.value * self._settings.steer_every_s)
+    async def _steer(self, term: _Term) -> float:
+        pause = await self._finish_unfinished(term) or await self._look_and_step(term)
+        return pause.value * periods.steer(self._settings)
 
     async def _finish_unfinished(self, term: _Term) -> Pause | None:
         """A merge, a recovery or an upgrade that is under way comes before any target."""

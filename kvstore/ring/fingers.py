@@ -20,8 +20,8 @@ from msgspec.structs import astuple
 from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours, Nudge
-from kvstore.ring.pace import Rhythm
 from kvstore.ring.position import Position, RingEntry, between
+from kvstore.scheduler import Rhythm
 
 _MAX_LEVEL = 31
 Level = Annotated[int, msgspec.Meta(ge=0, le=_MAX_LEVEL)]

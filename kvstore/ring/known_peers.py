@@ -14,8 +14,8 @@ from kvstore.peers import Done, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.lookup import Introduce
 from kvstore.ring.neighbours import Neighbours
-from kvstore.ring.pace import Rhythm
 from kvstore.ring.routing_table import RoutingTable
+from kvstore.scheduler import Rhythm
 
 _MAX_REMEMBERED = 32
 #: The rest of the room is for former neighbours, who may be on the far side of a partition.

@@ -20,8 +20,8 @@ import msgspec
 
 from kvstore.peers import Done, Message, Peer, Unreachable
 from kvstore.ring.contacts import Contacts
-from kvstore.ring.pace import Rhythm
 from kvstore.ring.position import RingEntry, between, clockwise, distance
+from kvstore.scheduler import Rhythm
 
 _MIN_SUCCESSORS = 5
 _MAX_OPEN_CHECKS = 64

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import asyncio
 from dataclasses import dataclass
 
-from kvstore.host import Host
+from kvstore import periods
 
 
 @dataclass(frozen=True)
 class Pace:
-    #: On a still ring, the time between checks of the successor, of the fingers, and of a remembered peer.
-    neighbours_s: float = 1.0
-    fingers_s: float = 2.0
-    probe_s: float = 2.0
-    #: Each of the three falls to this after a change, and doubles from there.
-    quick_s: float = 0.2
+    neighbours_s: float = periods.CHECK_NEIGHBOURS
+    fingers_s: float = periods.CHECK_FINGERS
+    probe_s: float = periods.PROBE_A_REMEMBERED_PEER
+    quick_s: float = periods.AFTER_A_CHANGE
     #: A short timeout is this plus two round trips.
     slack_s: float = 0.15
     #: The wait for a node whose round trip is not known, and for a node's last chance.
@@ -27,35 +24,3 @@ class Pace:
     samples: int = 32
     #: Whether to route by anything but exact fingers. False is plain Chord#, to measure against.
     shortcuts: bool = True
-
-
-def _ring(alarm: asyncio.Future[None]) -> None:
-    if not alarm.done():
-        alarm.set_result(None)
-
-
-class Rhythm:
-    """The waits between the rounds of one chore."""
-
-    def __init__(self, host: Host, quick_s: float, slow_s: float) -> None:
-        self._host = host
-        self._quick_s = self._next_s = min(quick_s, slow_s)
-        self._slow_s = slow_s
-        self._due = 0.0
-        self._alarm: asyncio.Future[None] | None = None
-
-    async def wait(self) -> None:
-        self._alarm = self._host.loop.create_future()
-        self._ring_in(self._next_s, self._alarm)
-        self._next_s = min(2 * self._next_s, self._slow_s)
-        await self._alarm
-
-    def hurry(self) -> None:
-        self._next_s = self._quick_s
-        if self._alarm is not None and self._due > self._host.loop.time() + 1.2 * self._quick_s:
-            self._ring_in(self._quick_s, self._alarm)
-
-    def _ring_in(self, delay_s: float, alarm: asyncio.Future[None]) -> None:
-        delay_s *= self._host.random.uniform(0.8, 1.2)
-        self._due = self._host.loop.time() + delay_s
-        self._host.later(delay_s, _ring, alarm)

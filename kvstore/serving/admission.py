@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import suppress
 
 from kvstore.contents.contents import Contents
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.operations import Add, CheckRange, Delete, Effect, Get, Operation, Outcome, Put, Verdict, Write
 from kvstore.peers import Message, Peers
@@ -16,7 +16,6 @@ from kvstore.slices.commands import Operations, Unpin, has_ttl
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.replica import Replica
 from kvstore.slices.timekeeping import Timekeeping
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD
 
@@ -79,29 +78,24 @@ class Admission:
 
     def meets_damage(self, keys: Iterable[bytes]) -> bool:
         """An entry that did would stop this replica until that is mended."""
-        try:
-            for key in sorted(keys) if self._store.damage else ():
-                self._contents.items.table.get(key)
-        except Damaged:
-            return True
-        return False
+        return self.knows_of_damage and not all(map(self._contents.items.table.is_readable, sorted(keys)))
 
+    @if_damaged(None)
     def outdated(self, operations: Operations) -> Verdict | None:
         """The failure of a transaction that asks for a version which its key has passed, if it does.
 
         Versions only rise, so that needs neither a lock nor an entry. On keys that many want, most
         attempts fail so, and would each keep the others waiting.
         """
-        with suppress(Damaged):
-            for place, each in enumerate(operations[:_MOST_LOOKED_AT]):
-                if each is None or isinstance(each, Get | CheckRange) or (wanted := each.if_version or 0) < 1:
-                    continue
-                if self._store.reading.is_spent():
-                    break
-                record = self._contents.items.table.get(each.key)
-                if record and (version := version_of(record)) > wanted:
-                    self._host.counters["transactions_outdated"] += 1
-                    return Verdict([], [(place, Outcome(Effect.OUTDATED, version))])
+        for place, each in enumerate(operations[:_MOST_LOOKED_AT]):
+            if each is None or isinstance(each, Get | CheckRange) or (wanted := each.if_version or 0) < 1:
+                continue
+            if self._store.reading.is_spent():
+                break
+            record = self._contents.items.table.get(each.key)
+            if record and (version := version_of(record)) > wanted:
+                self._host.counters["transactions_outdated"] += 1
+                return Verdict([], [(place, Outcome(Effect.OUTDATED, version))])
         return None
 
     def room_needed(self, operations: Operations, tidies: bool) -> int:
@@ -109,25 +103,22 @@ class Admission:
 
         Such a one may use the room that it frees here, and may change a number that exists.
         """
-        weight, get = 0, self._contents.items.table.get
+        get = self._contents.items.table.peek
         deleted = {each.key for each in operations if isinstance(each, Delete)} if tidies else set()
-        with suppress(Damaged):
-            weight -= sum([ROW_OVERHEAD + len(key) + len(record) for key in deleted if (record := get(key))])
+        weight = -sum([ROW_OVERHEAD + len(key) + len(record) for key in deleted if (record := get(key))])
         for each in operations:
-            with suppress(Damaged):
-                if isinstance(each, Add) and tidies and get(each.key):
-                    continue
-            weight += weight_of(each) if isinstance(each, Put | Add) else 0
+            if isinstance(each, Put) or (isinstance(each, Add) and not (tidies and get(each.key))):
+                weight += weight_of(each)
         return max(0, weight)
 
+    @if_damaged(False)
     def makes_room(self, replica: Replica) -> bool:
         """A snapshot is dropped before a write is refused. Says whether saved records are on their way
         out."""
         span = replica.descriptor.span
-        with suppress(Damaged):
-            if self._contents.saved.any_in(span):
-                if pins := self._contents.pins.within(span):
-                    self._host.counters["snapshots_dropped_for_room"] += 1
-                    replica.propose(Unpin([min(pins, key=lambda pin: pin.at_us).name], span))
-                return True
+        if self._contents.saved.any_in(span):
+            if pins := self._contents.pins.within(span):
+                self._host.counters["snapshots_dropped_for_room"] += 1
+                replica.propose(Unpin([min(pins, key=lambda pin: pin.at_us).name], span))
+            return True
         return False

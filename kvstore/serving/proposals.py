@@ -13,6 +13,7 @@ from typing import NamedTuple
 from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.labels import label
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
 from kvstore.operations import Add, Effect, Outcome, Put, Write
@@ -25,7 +26,6 @@ from kvstore.slices.fates import Decided, Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 
 
 class Propose(DataMessage, frozen=True):
@@ -194,11 +194,9 @@ class Proposals:
         """A delete or a touch does not. Nor does a repeat, which must get the answer that it got before."""
         return not isinstance(write, Put | Add) or self._recall(write) is not None
 
+    @if_damaged(None)  # The state machine looks for itself.
     def _recall(self, write: Write) -> Outcome | None:
-        try:
-            return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
-        except Damaged:
-            return None  # The state machine looks for itself.
+        return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
 
     def _elsewhere(self, writes: list[Write]) -> Message:
         return self._routes.describe(Point(writes[0].key if writes else b""))

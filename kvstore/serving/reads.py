@@ -12,6 +12,7 @@ import asyncio
 from contextlib import suppress
 from typing import NamedTuple
 
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.operations import Failure, Item, item_of
@@ -21,7 +22,6 @@ from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.replica_reads import Read, Records, ReplicaReads
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.store.table import ROW_OVERHEAD
 
 

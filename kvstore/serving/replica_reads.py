@@ -21,6 +21,7 @@ from kvstore.contents.footprint import Footprint
 from kvstore.contents.items import Items, in_unix_time
 from kvstore.contents.paging import Pager
 from kvstore.contents.pins import PinnedRows
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Key, Point, Span
 from kvstore.operations import Page, Scan
@@ -33,7 +34,6 @@ from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 
 M = TypeVar("M", bound=Message)
 

@@ -18,18 +18,20 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 
+from kvstore import periods
 from kvstore.contents.contents import Contents, KeyedName, KeyedTable
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
 from kvstore.peers import Message, Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 from kvstore.slices.commands import Compare
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import Damaged
 
 log = logging.getLogger("kvstore.damage")
 
@@ -121,13 +123,16 @@ class Comparer:
         return []
 
     async def _run(self, replica: Replica, leadership: Leadership) -> None:
-        due_at = self._host.loop.time() + self._settings.check_every_s * self._host.random.uniform(0.1, 1)
-        while replica.leadership is leadership:
-            await asyncio.sleep(min(5.0, self._settings.check_every_s))
-            if self._host.loop.time() >= due_at:
-                problems = await self.compare(replica, self._settings.check_step_s)
-                if problems is not None:
-                    due_at = self._host.loop.time() + self._settings.check_every_s
+        """It looks often whether it is due, so that it ends soon after its leadership."""
+        loop, period_s = self._host.loop, periods.check(self._settings)
+        due_at = loop.time() + period_s * self._host.random.uniform(0.1, 1)
+
+        async def compare_if_due() -> None:
+            nonlocal due_at
+            if loop.time() >= due_at and await self.compare(replica, self._settings.check_step_s) is not None:
+                due_at = loop.time() + period_s
+
+        await repeat(compare_if_due, min(5.0, period_s), lambda: replica.leadership is leadership)
 
     async def _compare(self, replica: Replica, compare: Compare) -> str | None:
         while replica.holds:  # The entry would wait, and get another index.

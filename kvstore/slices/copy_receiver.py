@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import suppress
 
 from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents, KeyedTable
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
@@ -19,7 +19,6 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Voice
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.state import CopyProgress, ReplicaState
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 #: After this the offer is refused, and the leader makes another.
@@ -54,23 +53,20 @@ class CopyReceiver:
         self._peers.handle(OfferCopy, self._answer_offer)
         self._peers.handle(Chunk, self._answer_chunk)
 
+    @if_damaged(OfferAnswered(False))
     async def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
         give_up_at = self._host.loop.time() + _AWAIT_WORD_S
-        with suppress(Damaged):
-            while self._host.loop.time() < give_up_at:
-                if answer := self._consider(sender, offer):
-                    return answer
-                await asyncio.sleep(0.01)
+        while self._host.loop.time() < give_up_at:
+            if answer := self._consider(sender, offer):
+                return answer
+            await asyncio.sleep(0.01)
         return OfferAnswered(False)
 
     async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
         if chunk.checksum != checksum_of(chunk.parts, chunk.ending):
             self._host.counters["chunks_damaged"] += 1
             return ChunkStored(False)
-        try:
-            return await self._store_chunk(chunk)
-        except Damaged:  # The leader starts again, and by then the damaged rows are gone.
-            return ChunkStored(False)
+        return await self._store_chunk(chunk)
 
     def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered | None:
         """None while it waits for word that the keys here may be given up."""
@@ -144,6 +140,7 @@ class CopyReceiver:
         replica.raft.acknowledge(offer.base.index)
         return True
 
+    @if_damaged(ChunkStored(False))  # The leader starts again, and by then the damaged rows are gone.
     async def _store_chunk(self, chunk: Chunk) -> ChunkStored:
         replica = self._replicas.get(chunk.slice_id)
         state = replica.state if replica else None

@@ -10,6 +10,7 @@ from itertools import count
 
 from kvstore.contents.contents import Contents, KeyedName, KeyedTable
 from kvstore.contents.history import labels_through
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import LATE_S, Peer, Peers, Unreachable
@@ -22,7 +23,6 @@ from kvstore.slices.descriptor import Route
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 
 log = logging.getLogger("kvstore.slices")
 

@@ -29,6 +29,7 @@ from weakref import WeakKeyDictionary
 
 from kvstore import gates
 from kvstore.contents.contents import Contents
+from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
 from kvstore.peers import Message, Peer, Peers, Unreachable
@@ -37,7 +38,6 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Data
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.slices")
@@ -203,13 +203,11 @@ class Dropper:
         age = replica.descriptor.generation, replica.known_state.applied
         return replica if age > ask.age or (age == ask.age and replica.leadership) else None
 
+    @if_damaged(0.0)
     async def _check(self, span: Span) -> float:
         """Until when the rows count as sound, or zero. The giver may have to wait for other parts' checks."""
         began_at = self._peers.clock.now()
-        try:
-            for _ in self._contents.check(span):
-                await asyncio.sleep(0.002)
-        except Damaged:
-            return 0.0
+        for _ in self._contents.check(span):
+            await asyncio.sleep(0.002)
         now = self._peers.clock.now()
         return now + _PRESENT_S + 10 * (now - began_at)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Coroutine
+from typing import Any
 
 from kvstore.contents.items import Items
 from kvstore.host import Host
@@ -12,7 +13,6 @@ from kvstore.settings import Settings
 from kvstore.slices.commands import Expire
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import Damaged, unless_damaged
 
 
 def _now_us(replica: Replica) -> int:
@@ -27,14 +27,10 @@ class Expiry:
         self._settings = settings
         self._items = items
         self._replicas = replicas
-        self._expiring: asyncio.Task[None] | None = None
 
-    def tick(self) -> None:
-        if self._expiring is None or self._expiring.done():
-            with suppress(Damaged):
-                due, more = self._items.due(0, self._latest_clock_us(), 1)
-                if due or more:
-                    self._expiring = self._host.spawn(unless_damaged(self._expire()))
+    def tick(self) -> Coroutine[Any, Any, None] | None:
+        due, more = self._items.due(0, self._latest_clock_us(), 1)
+        return self._expire() if due or more else None
 
     def _latest_clock_us(self) -> int:
         return max((_now_us(replica) for replica in self._replicas if replica.leadership), default=0)
@@ -59,10 +55,9 @@ class Expiry:
         by_replica: dict[Replica, list[bytes]] = {}
         for deadline_us, key in due:
             replica = self._replicas.at(key)
-            if replica and replica.leadership and replica.serving and deadline_us <= _now_us(replica):
-                with suppress(Damaged):  # An entry that met it would stop the replica until it is mended.
-                    self._items.table.get(key)
-                    by_replica.setdefault(replica, []).append(key)
+            is_due = replica and replica.leadership and replica.serving and deadline_us <= _now_us(replica)
+            if replica and is_due and self._items.table.is_readable(key):  # Or the entry would get stuck.
+                by_replica.setdefault(replica, []).append(key)
         for replica, keys in by_replica.items():
             self._host.counters["expiry_entries"] += 1
             await replica.decide(Expire(keys))

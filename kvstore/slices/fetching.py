@@ -18,6 +18,7 @@ from contextlib import suppress
 
 from kvstore.contents.contents import Contents, KeyedName
 from kvstore.contents.version_map import VersionMap
+from kvstore.damage import Damaged, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
 from kvstore.peers import LATE_S, DataMessage, Message, Peer, Peers, Unreachable
@@ -25,7 +26,6 @@ from kvstore.records import Row
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 10.0
 #: How long either side waits to get as far as the other.
@@ -123,6 +123,7 @@ class Fetcher:
             await asyncio.sleep(0.005)
         return True
 
+    @if_damaged(RowsAre())
     async def _answer(self, sender: Peer, ask: AskRows) -> RowsAre:
         replica, keyed = self._replicas.get(ask.slice_id), self._contents.by_key[ask.table]
         if replica is None:  # A merge may have absorbed it.
@@ -137,27 +138,23 @@ class Fetcher:
         state = replica.known_state
         if state.descriptor.generation != ask.generation:
             return RowsAre(changed=state.descriptor.generation > ask.generation)
+        changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.clock_us)
+        rows, rest = keyed.table.scan(ask.rows, _PART_ROWS, _PART_BYTES)
+        # A damaged row nearby must not keep two replicas from mending each other.
         with suppress(Damaged):
-            changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.clock_us)
-            rows, rest = keyed.table.scan(ask.rows, _PART_ROWS, _PART_BYTES)
-            with suppress(
-                Damaged
-            ):  # A damaged row nearby must not keep two replicas from mending each other.
-                keyed.check(ask.rows.before(rest))
-            if keyed.table.stored.distrusted:
-                return RowsAre()
-            if ask.takes_any or not (changed or rest or state.applied < ask.applied):
-                return RowsAre(rows, changed, state.applied, state.clock_us, rest)
-            return RowsAre(changed=changed)
-        return RowsAre()
+            keyed.check(ask.rows.before(rest))
+        if keyed.table.stored.distrusted:
+            return RowsAre()
+        if ask.takes_any or not (changed or rest or state.applied < ask.applied):
+            return RowsAre(rows, changed, state.applied, state.clock_us, rest)
+        return RowsAre(changed=changed)
 
+    @if_damaged(False)
     def _is_unchanged(self, replica: Replica, ask: AskRows, since_us: int) -> bool:
         """Only history can show that, so only for items."""
         history, since = self._contents.history, VersionMap([b""], [since_us])
-        with suppress(Damaged):
-            return (
-                ask.table == "items"
-                and history.reaches_back(ask.rows, since)
-                and history.read(ask.rows, since, replica.clock_us) == ([], replica.clock_us)
-            )
-        return False
+        return (
+            ask.table == "items"
+            and history.reaches_back(ask.rows, since)
+            and history.read(ask.rows, since, replica.clock_us) == ([], replica.clock_us)
+        )

@@ -8,18 +8,19 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 
+from kvstore import periods
 from kvstore.contents.answers import Answers
 from kvstore.contents.labels import labels_of
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.raft.leadership import Leadership
+from kvstore.scheduler import repeat, round_of
 from kvstore.settings import Settings
 from kvstore.slices.commands import Forget
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import unless_damaged
 
-_CLOCK_SAMPLES = 10
+_MOST_SAMPLES = 20
 
 
 class Forgetting:
@@ -32,20 +33,17 @@ class Forgetting:
         self._replicas = replicas
         #: For each slice, its end and what its clock read at some past times of this node's steady one.
         self._samples: dict[int, tuple[bytes | None, deque[tuple[float, int]]]] = {}
-        self._sample_at = 0.0
         #: A repeat that reaches a node within `memory_s` may take a write's lifetime more to reach the log.
         self._remember_s = self._settings.memory_s + self._settings.write_lifetime_s
 
-    def tick(self) -> None:
-        if self._host.loop.time() >= self._sample_at:
-            self._sample_at = self._host.loop.time() + self._remember_s / _CLOCK_SAMPLES
-            self._sample_clocks()
+    def start(self) -> None:
+        self._host.spawn(repeat(self._sample_clocks, periods.forget_answers(self._settings)))
 
-    def _sample_clocks(self) -> None:
+    async def _sample_clocks(self) -> None:
         now, known, self._samples = self._host.loop.time(), self._samples, {}
         for replica in self._replicas:
             span, clock_us = replica.descriptor.span, replica.clock_us
-            end, samples = known.get(replica.id) or (span.end, deque(maxlen=2 * _CLOCK_SAMPLES))
+            end, samples = known.get(replica.id) or (span.end, deque(maxlen=_MOST_SAMPLES))
             if not Span(span.start, end).covers(span) or not replica.whole:
                 samples.clear()  # It has absorbed keys that lived by another clock.
             self._samples[replica.id] = span.end, samples
@@ -53,7 +51,7 @@ class Forgetting:
             if replica.whole:
                 samples.append((now, clock_us))
             if old and replica.leadership:
-                self._host.spawn(unless_damaged(self._forget(replica, replica.leadership, old[-1])))
+                self._host.spawn(round_of(self._forget(replica, replica.leadership, old[-1])))
 
     async def _forget(self, replica: Replica, leadership: Leadership, clock_us: int) -> None:
         descriptor = replica.descriptor

@@ -6,18 +6,17 @@ copy. If neither can be had, the rows stay as they are, and so do the errors.
 A write that the disk has lost always takes a copy. The replica could not see the loss at once, and may have
 built on it: by an add, or by failing a transaction's condition that held on the others.
 
-Nothing else needs another node. The log keeps what follows its last applied entry without a gap, and the
-replica turns forgetful. History is declared lost. The indexes are made again from the items.
+Nothing else needs another node. `damage.MENDED_BY` has each table's way.
 """
 
 from __future__ import annotations
 
 import asyncio
 import logging
-from contextlib import suppress
 from itertools import chain
 
 from kvstore.contents.contents import Contents, KeyedName
+from kvstore.damage import MENDED_BY, Mending, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.records import Row
@@ -26,14 +25,12 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event, Voice
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.scrubbing import Scrubber
-from kvstore.store.checksums import Damage, Damaged
+from kvstore.store.checksums import Damage
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.damage")
 
 _RETRY_S = 0.5
-#: If there is no other replica, damaged rows of these are dropped without an order, since no key is lost.
-_DISPENSABLE = ("answers", "pins", "saved")
 
 
 class Mender:
@@ -101,21 +98,22 @@ class Mender:
         restored = name is None or (damage.rows and self._has_other_replicas(name, damage.span))
         if name and not (await self._restore(name, damage) if damage.rows else self._write_off(name, damage)):
             return False
-        if damage.table == "deadlines" and not await self._restore_deadlines(damage):
+        way = MENDED_BY[damage.table]
+        if way is Mending.FROM_ITEMS and not await self._restore_deadlines(damage):
             return False
         for replica in list(self._replicas):
             if replica.known_state.copy and damage.table in (*self._contents.by_key, "history"):
                 self._replicas.abandon_copy(replica)  # It may have passed these rows.
-        if damage.table == "log":
+        if way is Mending.SALVAGE:
             for replica in self._replicas:
                 if replica.log.rows.overlaps(damage.span):
                     replica.distrust_log()
-        elif damage.table == "history":
+        elif way is Mending.DECLARE_LOST:
             for replica in self._replicas:
                 self._contents.history.lost.advance(replica.descriptor.span, replica.clock_us)
-        elif damage.table == "mirror":
+        elif way is Mending.COPY_AGAIN:
             self._contents.mirrored.forget(damage.span)
-        elif damage.table == "tally":
+        elif way is Mending.FROM_MEMORY:
             self._contents.items.tally.rewrite(damage.span)
         count = len(damage.rows) or 1
         log.warning("mending %d damaged records in the table %s; check this node's disk", count, damage.table)
@@ -129,19 +127,18 @@ class Mender:
         self._scrubber.hurry()  # Damage seldom comes alone, and the indexes may need it.
         return True
 
+    @if_damaged(False)
     async def _restore_deadlines(self, damage: Damage) -> bool:
         """Find them among the items while the damage is still there to stop those who rely on the index."""
         items, keys = self._contents.items, list[bytes]()
         rest: Span | None = Span()
-        with suppress(Damaged):
-            while rest is not None:
-                found, rest = items.keys_indexed_in(damage.span, rest)
-                keys += found
-                await asyncio.sleep(0.001)
-            for key in keys:
-                items.replace(key, record := items.table.get(key), record)
-            return True
-        return False
+        while rest is not None:
+            found, rest = items.keys_indexed_in(damage.span, rest)
+            keys += found
+            await asyncio.sleep(0.001)
+        for key in keys:
+            items.replace(key, record := items.table.get(key), record)
+        return True
 
     def _concerned(self, name: KeyedName, rows: Span) -> dict[Replica, Span]:
         """The whole replicas that have some of `rows`, and which."""
@@ -204,7 +201,7 @@ class Mender:
     def _discard(self, replica: Replica, name: KeyedName) -> bool:
         """Whether its rows are given up for lost, which is only done if it has no other replica."""
         descriptor, pins = replica.descriptor, self._contents.pins
-        if len(descriptor.members) > 1 or not (self.may_discard or name in _DISPENSABLE):
+        if len(descriptor.members) > 1 or not (self.may_discard or MENDED_BY[name] is Mending.FETCH_OR_DROP):
             return False
         if name != "pins" and not pins.loaded:
             return False  # Pins that are hidden just now would outlive what they need.

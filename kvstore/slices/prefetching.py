@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import CheckRange
 from kvstore.slices.commands import Command, Decide, Expire, Prepare, Writes
 from kvstore.slices.locking import MAX_RANGE_KEYS, MAX_SEEN_BYTES
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 #: With so many keys waiting, a leader takes no more writes; and with so many, a follower no more entries.

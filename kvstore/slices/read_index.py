@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from kvstore.contents.items import Items
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING
 from kvstore.peers import Message, Peer, Peers, Unreachable
@@ -23,7 +24,6 @@ from kvstore.raft.member import ELECTION_TICKS
 from kvstore.raft.raft import Raft
 from kvstore.settings import QUICK_FLUSH_S, Settings
 from kvstore.slices.commands import Command, Decide, LogEntry, Prepare, Writes, earliest_deadline_us
-from kvstore.store.checksums import Damaged
 
 _ASK_TIMEOUT_S = 0.5
 #: A leader asks only as many voters as it needs. If they take longer than this, it asks all.

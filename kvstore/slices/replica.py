@@ -11,6 +11,7 @@ from typing import Protocol
 import msgspec
 
 from kvstore.contents.contents import Contents
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
@@ -44,7 +45,6 @@ from kvstore.slices.state import ReplicaState
 from kvstore.slices.state_machine import Applied
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
 from kvstore.slices.truncating import Truncator
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 # Followers hear of commits this much later, and so apply many entries at a time.

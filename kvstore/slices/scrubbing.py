@@ -8,12 +8,13 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 
+from kvstore import periods
 from kvstore.contents.contents import Contents
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.records import Row
 from kvstore.settings import Settings
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 
@@ -55,7 +56,7 @@ class Scrubber:
                     keyed.check(EVERYTHING)
             self.passes += 1
             self._host.counters["scrub_passes"] += 1
-            await self._rest(self._settings.check_every_s)
+            await self._rest(periods.check(self._settings))
 
     async def _scrub(self, table: Table) -> None:
         rest: Span | None = EVERYTHING

@@ -8,11 +8,11 @@ from contextlib import suppress
 
 import msgspec
 
+from kvstore.damage import Damaged, if_damaged
 from kvstore.keys import Span
 from kvstore.raft.log import EntryId
 from kvstore.slices.commands import Decide, Expire, Forget, LogEntry, Prepare, Writes
 from kvstore.slices.descriptor import Descriptor
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD
 
@@ -129,10 +129,9 @@ class StoredLog:
     def has(self, entry_id: EntryId) -> bool:
         return self.base.index <= entry_id.index <= self.last.index and self.id_at(entry_id.index) == entry_id
 
+    @if_damaged(0)
     def weight_after(self, index: int) -> int:
-        with suppress(Damaged):  # The mender has been told.
-            return self._last_offset - self._header(max(index, self.base.index))[1]
-        return 0
+        return self._last_offset - self._header(max(index, self.base.index))[1]
 
     def entry(self, index: int) -> LogEntry:
         if recent := self._recent.get(index):

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 from kvstore.contents.contents import Contents
 from kvstore.keys import Span
 from kvstore.settings import Settings
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import Store
 
 
@@ -23,8 +20,7 @@ class Sweeper:
 
     def tick(self) -> None:
         if self._replicas.untidy and not self._store.congested:
-            with suppress(Damaged):
-                self._replicas.untidy = sum(map(self._sweep, self._replicas.unclaimed())) > 0
+            self._replicas.untidy = sum(map(self._sweep, self._replicas.unclaimed())) > 0
 
     def _sweep(self, gap: Span) -> bool:
         """Delete some of `gap`, and return whether more is left."""

@@ -31,12 +31,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from kvstore import gates
+from kvstore import gates, periods
 from kvstore.contents.items import Items
 from kvstore.host import Host
 from kvstore.keys import Natural
 from kvstore.peers import Message, Peer, Peers, Reply, Unreachable
 from kvstore.raft.leadership import Leadership
+from kvstore.scheduler import repeat
 from kvstore.slices.commands import SetTime
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
@@ -46,7 +47,6 @@ from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.slices")
 
-_EVERY_S = 1.0
 _ASK_TIMEOUT_S = 0.5
 _CONFIRM_WITHIN_S = 1.0
 #: A new leader waits for no further voter once a majority is this close.
@@ -191,12 +191,13 @@ class Timekeeping:
         pause_s = 0.005
         while term.lasts and not await self._find_time(term):
             await asyncio.sleep(pause_s := min(2 * pause_s, 0.1))
-        while term.lasts:
-            answers = await self._ask(term, lambda answers: False)
-            self._judge(term, answers)
-            await self._follow_wall_clocks(term.replica, answers)
-            await asyncio.sleep(_EVERY_S)
+        await repeat(lambda: self._compare(term), periods.COMPARE_TIMES, lambda: term.lasts)
         del self._terms[term.leadership]
+
+    async def _compare(self, term: _Term) -> None:
+        answers = await self._ask(term, lambda answers: False)
+        self._judge(term, answers)
+        await self._follow_wall_clocks(term.replica, answers)
 
     async def _find_time(self, term: _Term) -> bool:
         replica, time = term.replica, term.replica.time
@@ -296,7 +297,9 @@ class Timekeeping:
         time.hear(ask.now_us)
         if ask.now_us:
             moved_us = wall_us - time.now_us() - state.wall_lead_us
-            is_due = self._items.has_deadlines and ask.now_us - state.reached_us > _EVERY_S * 1e6 / 2
+            is_due = (
+                self._items.has_deadlines and ask.now_us - state.reached_us > periods.COMPARE_TIMES * 1e6 / 2
+            )
             if is_due or abs(moved_us) > _WORTH_STORING_US:
                 state.wall_lead_us, state.reached_us = state.wall_lead_us + moved_us, ask.now_us
                 replica.save()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING
-from kvstore.store.checksums import Damaged
 from kvstore.store.store import open_tables
 from kvstore_storage import Disk
 

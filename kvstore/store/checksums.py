@@ -8,13 +8,13 @@ Release 0.1 wrote no checksums. Rows get theirs in key order once the directory 
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 from zlib_ng.zlib_ng import crc32
 
+from kvstore.damage import Damaged
 from kvstore.keys import Span
 from kvstore.records import Row
 from kvstore_storage import WIDEST_LOOK, Disk
@@ -24,14 +24,6 @@ _RESIDUE = 0x2144DF1C
 _SIZE = 4
 #: Above every key.
 TOP = b"\xff" * 1501
-
-
-class Damaged(Exception):
-    """A read met a damaged row, and changed nothing. It will work again once the row has been mended."""
-
-    def __init__(self, table: str) -> None:
-        super().__init__(f"a record in the table {table} is damaged")
-        self.table = table
 
 
 class Damage(NamedTuple):
@@ -177,9 +169,3 @@ class CheckedRows:
                 break
             last = row[0]
         return last
-
-
-async def unless_damaged(chore: Awaitable[None]) -> None:
-    """For one that is begun again soon anyway."""
-    with suppress(Damaged):
-        await chore

@@ -22,10 +22,12 @@ from operator import attrgetter
 
 import msgspec
 
+from kvstore import periods
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.lineage import FlushCount
 from kvstore.settings import QUICK_FLUSH_S, Settings
-from kvstore.store.checksums import CheckedRows, Damage, Damaged
+from kvstore.store.checksums import CheckedRows, Damage
 from kvstore.store.flush_states import Checkpoint, Event, Flush, after
 from kvstore.store.pace import Pace
 from kvstore.store.resident import ResidentTable, spare_name
@@ -61,8 +63,6 @@ _CHECKPOINT_BYTES = 4 << 20
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
-#: A disk that is not quick is timed this often, even if idle.
-_RETIME_EVERY_S = 2.0
 #: A byte that is put reaches the log, the history and the items.
 _COPIES = 3
 _FLUSHES = b"flushes"
@@ -210,11 +210,11 @@ class Store:
         if (
             self.flush_s > QUICK_FLUSH_S
             and self._flush is Flush.IDLE
-            and now - self._flushed_at >= _RETIME_EVERY_S
+            and now - self._flushed_at >= periods.TIME_A_SLOW_DISK
         ):
             self._forced = True
             self.flush()
-        if now - self._measured_at >= 1:
+        if now - self._measured_at >= periods.MEASURE_ROOM:
             self._measure()
 
     @property
@@ -387,7 +387,7 @@ class Store:
                 if not is_retry:
                     log.error("%s; nothing is stored until there is room", failure)
                 self._host.counters["commits_without_room"] += 1
-                self._host.later(0.5, self._write, write, changes, done, True)
+                self._host.later(periods.RETRY_A_FULL_DISK, self._write, write, changes, done, True)
             else:
                 self._host.fail(failure)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
 
+from kvstore.damage import if_damaged
 from kvstore.keys import Span
 from kvstore.records import Row
 from kvstore.store.checksums import CheckedRows
@@ -39,6 +40,16 @@ class Table:
     def get(self, key: bytes) -> bytes | None:
         overlay = self._overlay
         return overlay[key] if key in overlay else self.stored.get(key)
+
+    @if_damaged(None)
+    def peek(self, key: bytes) -> bytes | None:
+        """For a look that decides nothing for good. A damaged row counts as absent."""
+        return self.get(key)
+
+    @if_damaged(False)
+    def is_readable(self, key: bytes) -> bool:
+        self.get(key)
+        return True
 
     def put(self, key: bytes, value: bytes | None) -> None:
         """A `value` of None deletes."""

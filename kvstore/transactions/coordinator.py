@@ -12,6 +12,7 @@ from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.labels import label
 from kvstore.contents.locks import Decision
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Failure, Get, Verdict
@@ -27,7 +28,6 @@ from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.transactions import pieces
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.leaders import led_at

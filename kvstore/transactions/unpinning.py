@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 from kvstore.contents.contents import Contents
 from kvstore.contents.labels import labels_of
 from kvstore.host import Host
 from kvstore.keys import Span
+from kvstore.scheduler import round_of
 from kvstore.settings import Settings
 from kvstore.slices.commands import Forget, Unpin
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
-from kvstore.store.checksums import Damaged, unless_damaged
 from kvstore.transactions.leaders import is_led
 
 log = logging.getLogger("kvstore.snapshots")
@@ -31,17 +30,16 @@ class Unpinning:
         self._pins = contents.pins
         self._saved = contents.saved
         self._replicas = replicas
-        self._working: WeakKeyDictionary[Replica, asyncio.Task[None]] = WeakKeyDictionary()
+        self._working: WeakKeyDictionary[Replica, asyncio.Task[float | None]] = WeakKeyDictionary()
         #: The replica's revision, and the count of pins removed, when it last had no unneeded records.
         self._tidy_at: WeakKeyDictionary[Replica, tuple[int, int]] = WeakKeyDictionary()
 
     def tick(self) -> None:
         if self._pins.rows or self._saved.size:
-            with suppress(Damaged):
-                self._saved.correct_size()
             for replica in filter(is_led, self._replicas):
                 if (task := self._working.get(replica)) is None or task.done():
-                    self._working[replica] = self._host.spawn(unless_damaged(self._tidy(replica)))
+                    self._working[replica] = self._host.spawn(round_of(self._tidy(replica)))
+            self._saved.correct_size()
 
     async def _tidy(self, replica: Replica) -> None:
         if not (is_led(replica) and (leadership := replica.leadership)):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from kvstore.contents.history import History
 from kvstore.contents.version_map import VersionMap
+from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.operations import Change
@@ -18,7 +19,6 @@ from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.route_cache import RouteCache
-from kvstore.store.checksums import Damaged
 from kvstore.store.table import ROW_OVERHEAD
 from kvstore.watches.span_index import SpanIndex
 

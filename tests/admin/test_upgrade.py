@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
+from kvstore.damage import Damaged
 from kvstore.keys import Span
 from kvstore.release import PREVIOUS_PROTOCOL, PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.position import Position
-from kvstore.store.checksums import Damaged
 from kvstore_storage import FORMAT, PREVIOUS_FORMAT
 from tests.story import story
 

@@ -5,8 +5,9 @@ from itertools import product
 
 import pytest
 
+from kvstore.damage import Damaged
 from kvstore.keys import Span
-from kvstore.store.checksums import CheckedRows, Damaged
+from kvstore.store.checksums import CheckedRows
 from kvstore_storage import FORMAT, DirectoryRefused, DiskFailed, DiskFull, LmdbDisk, TableChanges, lmdb_disk
 
 

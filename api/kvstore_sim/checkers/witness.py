@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING, Span
 from kvstore.node import Node
 from kvstore.operations import Change, Item, item_of
@@ -13,7 +14,6 @@ from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
-from kvstore.store.checksums import Damaged
 from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.checkers.last_copies import LastCopies
 from kvstore_sim.checkers.phases import count_phases

@@ -1,0 +1,80 @@
+"""All that a node does in the background, and how often. Times are in seconds. `scheduler` keeps them.
+
+At each tick, which is `Settings.tick_s`, a tenth of a second:
+
+    replicas       Raft's clock. Heartbeats go every 2 ticks, and an election follows 10 to 15 silent ones.
+    store          a checkpoint, once changes have waited `Settings.defer_s`
+    mender         mends the damage that reads have met
+    dropper        ends a retired replica once another has its keys
+    copy sender    begins copies to members that need one
+    sweeper        deletes some of the keys that no replica claims
+    expiry         proposes to remove keys whose deadline has passed
+    history        drops records that are too old or too many
+    unpinning      ends snapshots that have run out, and drops what they saved
+    participant    asks after prepared parts that have grown old
+    decisions      finishes committed transactions
+    subscriptions  answers or drops the watches that have waited long enough
+    follower       keeps one task pulling changes for each mirrored slice
+    traffic        closes a window of request counts, when one is full
+    routes         asks after slices that have long had no leader
+
+Everything slower is below. Timeouts, and the pauses within one piece of work, stand beside that work.
+"""
+
+from __future__ import annotations
+
+from kvstore.settings import Settings
+
+# The ring. Each of the three falls to the last after a change, and doubles from there.
+CHECK_NEIGHBOURS = 1.0
+CHECK_FINGERS = 2.0
+PROBE_A_REMEMBERED_PEER = 2.0
+AFTER_A_CHANGE = 0.2
+
+# The disk.
+MEASURE_ROOM = 1.0
+#: A disk that is not quick is timed this often, even if idle.
+TIME_A_SLOW_DISK = 2.0
+RETRY_A_FULL_DISK = 0.5
+
+#: A leader compares its slice's time with its voters'.
+COMPARE_TIMES = 1.0
+#: The server notes its requests, for the dashboard.
+SAMPLE_REQUESTS = 5.0
+
+# These go on only until their work is done.
+FINISH_THE_UPGRADE = 1.0
+TAKE_A_NEW_ROLE = 0.5
+LOOK_FOR_LATER_SLICES = 1.0
+#: Long enough to meet the other nodes, and to hear if a replica here is merely out of date.
+CARRY_OUT_A_RECOVERY = 3.0
+
+
+def steer(settings: Settings) -> float:
+    """A leader compares its slice with the ring, and takes one step: 1 s, and less while it moves."""
+    return settings.steer_every_s
+
+
+def plan_zones(settings: Settings) -> float:
+    """The leader of the first slice gives each zone its part of the ring: 2 s."""
+    return 2 * settings.steer_every_s
+
+
+def balance(settings: Settings) -> float:
+    """A node thinks of moving on the ring: `--balance-every`, 10 s, give or take half."""
+    return settings.balance_every_s
+
+
+def publish_load(settings: Settings) -> float:
+    """A node tells the ring what it holds: 2 s."""
+    return min(2.0, settings.balance_every_s / 2)
+
+
+def check(settings: Settings) -> float:
+    """The rest after a node has read all its rows, or a leader has compared its replicas: 10 minutes."""
+    return settings.check_every_s
+
+
+def forget_answers(settings: Settings) -> float:
+    """A leader drops the answers to idempotent writes that can no longer be repeated: 33 s."""
+    return (settings.memory_s + settings.write_lifetime_s) / 10
