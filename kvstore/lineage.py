@@ -4,7 +4,7 @@ A directory that was rolled back, or copied and started, has the node's id but n
 It cannot know that, but its peers can. A node counts its flushes on its disk, and at each start the count
 leaps ahead by a random amount. Every frame says how far the count is, and which counts the node's last few
 processes went through. The count that a peer last saw must be among those. Otherwise it drops the frames;
-`admin.lookalikes` has what follows. So a node cannot make up for lost flushes by making others.
+`admin.rollbacks` has what follows. So a node cannot make up for lost flushes by making others.
 
 A vote or an acknowledgement leaves after its flush, so whoever relied on one has seen that count. What peers
 have seen is kept in memory only. If every node goes back to an image, none objects to another.

@@ -9,8 +9,8 @@ from functools import partial
 
 from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
-from kvstore.admin.lookalikes import Lookalikes
 from kvstore.admin.recovery import Recovery
+from kvstore.admin.rollbacks import Rollbacks
 from kvstore.admin.upgrade import Upgrade
 from kvstore.admin.verification import Verification
 from kvstore.admin.zoning import ZonePlanner
@@ -209,7 +209,7 @@ class Node:
         self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
         self.recovery = Recovery(host, peers, store, contents, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
-        self._lookalikes = lookalikes = Lookalikes(host, settings, peers, store, membership, replicas, admin)
+        self._rollbacks = rollbacks = Rollbacks(host, settings, peers, store, membership, replicas, admin)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         self.database = Database(
@@ -221,18 +221,18 @@ class Node:
             *(surveyor, merges, evictions, losses, roles),
             *(Relayer(peers, routes, host.counters), proposals, reads, ranges, subscriptions, feed),
             *(participant, decisions, coordinator, barrier),
-            *(admin, self.recovery, self.verification, lookalikes, self._upgrade),
+            *(admin, self.recovery, self.verification, rollbacks, self._upgrade),
         ):
             part.listen()
         peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.
-        holding = contents, replicas, copy_sender, timekeeping, mender, dropper, routes
+        keeping = contents, replicas, copy_sender, timekeeping, mender, dropper, routes
         serving = traffic, subscriptions, participant, decisions
         self._ticker = Ticker(
             host,
             settings.tick_s,
             [
                 partial(peers.clock.tick, settings.tick_s),
-                *(part.tick for part in (*holding, *serving, store)),
+                *(part.tick for part in (*keeping, *serving, store)),
             ],
             [history.trim, sweeper.tick, expiry.tick, follower.sweep, follower.tick, unpinning.tick],
         )
@@ -288,7 +288,7 @@ class Node:
     def _joined(self) -> None:
         self.host.record("start", "Started")
         self._upgrade.start()
-        self._lookalikes.start()
+        self._rollbacks.start()
         self._scrubber.start()
         self._balance.start()
         self._roles.start()

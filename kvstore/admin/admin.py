@@ -256,7 +256,7 @@ class Admin:
             size,
             leads_term,
             caught_up,
-            replica.forgetful,
+            replica.amnesic,
             self._leading.is_spread(replica) or self._merges.stays_apart(replica),
             max(replica.clock_us, replica.time.now_us()),
         )

@@ -34,7 +34,7 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     #: If it leads: in which term, and whether every member has caught up.
     leads_term: int
     all_caught_up: bool
-    forgetful: bool = False
+    amnesic: bool = False
     #: It keeps its leader and its start: its writes are many, or its time is not its neighbour's.
     spread: bool = False
     time_us: int = 0

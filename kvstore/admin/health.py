@@ -52,7 +52,7 @@ class Health:
     def _has_copy(self, node_id: str, descriptor: Descriptor) -> bool:
         """The node may not yet have applied the split or merge that made this slice."""
         return any(
-            held.whole and not held.forgetful and descriptor.span.start in held.descriptor.span
+            held.whole and not held.amnesic and descriptor.span.start in held.descriptor.span
             for held in self._census.nodes[node_id].replicas
         )
 

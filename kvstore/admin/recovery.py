@@ -98,14 +98,14 @@ class Recovery:
     def listen(self) -> None:
         self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))
 
-    def stranded(self, lost: tuple[str, ...], forgetful: Collection[tuple[int, str]] = ()) -> list[Replica]:
+    def stranded(self, lost: tuple[str, ...], amnesic: Collection[tuple[int, str]] = ()) -> list[Replica]:
         """The replicas here whose slices lack a majority, by their own descriptor or by a later one."""
 
         def is_stranded(replica: Replica) -> bool:
             heard = self._routes.find(Point(replica.descriptor.span.start))
             known = [replica.descriptor, *([heard.descriptor] if heard else [])]
-            out = [*lost, *(node_id for slice_id, node_id in forgetful if slice_id == replica.id)]
-            out += [replica.raft.me] * replica.forgetful
+            out = [*lost, *(node_id for slice_id, node_id in amnesic if slice_id == replica.id)]
+            out += [replica.raft.me] * replica.amnesic
             return bool(self._proof_in_doubt(replica, lost)) or any(
                 each.id == replica.id and lacks_majority(each.voters, out) and any(map(each.has_member, lost))
                 for each in known
@@ -157,7 +157,7 @@ class Recovery:
                 self._refound(survivors, least_us)
                 refound = ()
             self._name_last_parts(survivors)
-            stranded = self.stranded(lost, survivors.forgetful)
+            stranded = self.stranded(lost, survivors.amnesic)
             if not patient:
                 for replica in stranded:
                     if replica.whole and replica.descriptor in whole:

@@ -40,9 +40,9 @@ class Survivors:
         return max((replica.time_us for _, replica in self._replicas), default=0)
 
     @property
-    def forgetful(self) -> list[tuple[int, str]]:
+    def amnesic(self) -> list[tuple[int, str]]:
         """The slice and the node of each replica whose vote counts only if no voter is missing."""
-        return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.forgetful]
+        return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.amnesic]
 
     def silent(self, peers: Iterable[Peer]) -> list[Peer]:
         """Those that neither answered nor are lost, each once."""

@@ -106,7 +106,7 @@ class Verification:
             if len(self._jobs) >= _MAX_JOBS:
                 del self._jobs[next(iter(self._jobs))]
             job = self._jobs[verify.job] = _Job(counted)
-            self._mender.stubborn = []
+            self._mender.unmended = []
             self._scrubber.hurry()
         # Mending first keeps what a checksum can find from costing a whole copy.
         busy = self._scrubber.hurried or self._mender.busy or bool(job.comparing and not job.comparing.done())
@@ -117,7 +117,7 @@ class Verification:
                     busy, job.comparing = True, self._host.spawn(self._compare(job, replica))
                     break
         records, replicas = (now - before for now, before in zip(counted, job.counted_before, strict=True))
-        problems = job.problems + self._mender.stubborn
+        problems = job.problems + self._mender.unmended
         return Verified(busy, job.compared, records, replicas, problems, self._mender.awaits_copy)
 
     async def _compare(self, job: _Job, replica: Replica) -> None:

@@ -44,7 +44,7 @@ class AskChanges(Message, frozen=True):
     span: Span
     after: VersionMap
     #: Whether to wait for a change, if there is none.
-    hold: bool
+    long_poll: bool
 
 
 class ChangesAre(DataMessage, frozen=True):
@@ -108,7 +108,7 @@ class Feed:
         point = Point(ask.span.start)
         with suppress(Damaged):
             ready = await self._reads.readable(point)
-            if ready and (reply := self._changes(ask, ready)).records == [] and ask.hold:
+            if ready and (reply := self._changes(ask, ready)).records == [] and ask.long_poll:
                 if reply.span != ask.span or reply.through_us != ready.now_us:
                     return reply
                 await self._waiters.wait(reply.span, 0.1 if reply.unsettled else None)

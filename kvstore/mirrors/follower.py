@@ -20,7 +20,7 @@ from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
 from kvstore.store.store import Store
-from kvstore.watches.subscriptions import HOLD_S
+from kvstore.watches.subscriptions import LONG_POLL_S
 
 log = logging.getLogger("kvstore.mirror")
 
@@ -77,7 +77,7 @@ class Follower:
             self.recent.trim()
             self._follow_slices()
 
-    async def pull(self, span: Span, hold: bool, began_at: float | None = None) -> list[Span]:
+    async def pull(self, span: Span, long_poll: bool, began_at: float | None = None) -> list[Span]:
         """Take the changes of the first slice of `span`. Returns the keys that were then up to date.
 
         Raises `Failure`.
@@ -85,8 +85,8 @@ class Follower:
         mirrored, after = self._mirrored, self._mirrored.seen.within(span)
         if not (mirrored.has(span) and self._has_room()):
             return []
-        request, holds_s = AskChanges(span, after, hold), (HOLD_S + 1) * hold
-        reply = await self._ask(request, ChangesAre, began_at, holds_s)
+        request, long_poll_s = AskChanges(span, after, long_poll), (LONG_POLL_S + 1) * long_poll
+        reply = await self._ask(request, ChangesAre, began_at, long_poll_s)
         if not mirrored.seen.is_at_least(after, span := reply.span):
             return []  # Meanwhile some of it was forgotten.
         try:
@@ -109,10 +109,10 @@ class Follower:
         ask: AskChanges | AskItems,
         expected: type[_Reply],
         began_at: float | None = None,
-        holds_s: float = 0.0,
+        long_poll_s: float = 0.0,
     ) -> _Reply:
         known = self._routes.find(point := Point(ask.span.start))
-        reply = await self._forwarder.ask(point, ask, expected, Need.CURRENT, began_at, holds_s)
+        reply = await self._forwarder.ask(point, ask, expected, Need.CURRENT, began_at, long_poll_s)
         # The reply follows a read index, so only a restore makes it older than what was known before.
         if known and known.descriptor.generation > reply.route.descriptor.generation:
             self._routes.forget(known.descriptor)
@@ -159,7 +159,7 @@ class Follower:
             with suppress(Failure, Damaged):
                 gap = self._mirrored.first_gap(part)
                 copied = Span(part.start, gap.start) if gap else part
-                if not copied.empty and await self.pull(copied, hold=not gap) and not gap:
+                if not copied.empty and await self.pull(copied, long_poll=not gap) and not gap:
                     self._current_at[part] = self._host.loop.time()
                 if gap and self._has_room():
                     await self._copy(gap)

@@ -101,7 +101,7 @@ class Mirror:
                 self._host.counters["reads_from_a_mirror"] += 1
                 return page
             if any(map(scan.span.overlaps, current)):
-                break  # The later slices cannot vouch for its first key.
+                break  # The later slices say nothing of its first key.
         return None
 
     @if_damaged(None)

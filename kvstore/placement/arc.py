@@ -68,7 +68,7 @@ class AskShare(Message, frozen=True):
     by_rate: bool = False
 
 
-class AskToHold(Message, frozen=True):
+class AskToStay(Message, frozen=True, tag="AskToHold"):
     """Asks the predecessor to join no other move, since it is about to inherit."""
 
 
@@ -167,7 +167,7 @@ class Arc:
         """Call this once the node has a ring."""
         self._peers.handle(AskLoad, lambda sender, request: self.load())
         self._peers.handle(AskShare, self._share)
-        self._peers.handle(AskToHold, self._hold)
+        self._peers.handle(AskToStay, self._stay)
 
     def load(self) -> Load:
         pieces, now, traffic = self._pieces(), self._host.loop.time(), self._traffic
@@ -233,7 +233,7 @@ class Arc:
         promised = successor == self._ring.successors[:1] and self._host.loop.time() < until
         return self._ring.joined and self._ring.me.takes_slices and not (self.moving or promised)
 
-    def _hold(self, sender: Peer, request: AskToHold) -> Granted:
+    def _stay(self, sender: Peer, request: AskToStay) -> Granted:
         is_successor = [entry.id for entry in self._ring.successors[:1]] == [sender.id]
         return self._promise(Granted(is_successor and self.load().still))
 

@@ -28,8 +28,8 @@ from kvstore.placement.arc import (
     ASK_TIMEOUT_S,
     Arc,
     AskShare,
-    AskToHold,
     AskToInherit,
+    AskToStay,
     Granted,
     Inheritance,
     Load,
@@ -128,7 +128,7 @@ class Balance:
         self._membership = membership
         self._arc = arc
         self._roles = roles
-        #: The ring's requests a second over its weight, or zero if they are too few to heed.
+        #: The ring's requests a second over its weight, or zero if they are too few to matter.
         self._mean_rate = 0.0
         #: Since when this node and its predecessor have seemed to need a slide for requests.
         self._uneven_since = math.inf
@@ -184,8 +184,8 @@ class Balance:
             return
         mean = max(totals.stored_bytes, sum(each.size for each in seen)) / totals.weight
         rate = max(totals.rate, sum(each.rate for each in seen))
-        heeded = rate >= self._settings.balance_min_rate
-        self._mean_rate = rate / totals.weight if heeded else 0.0
+        matters = rate >= self._settings.balance_min_rate
+        self._mean_rate = rate / totals.weight if matters else 0.0
         uneven_since, self._uneven_since = self._uneven_since, math.inf
         if self._mean_rate and not (view.mine.measured and view.before.measured):
             return
@@ -257,7 +257,7 @@ class Balance:
         return [each for each in choices if by_rate or self._can_take(before, each.lower_rate, mine)]
 
     async def _rename(self, view: _View, rename: _Rename, by_rate: bool) -> bool:
-        if not (self._may_take(rename.share.position) and await self._ask(view.before, AskToHold())):
+        if not (self._may_take(rename.share.position) and await self._ask(view.before, AskToStay())):
             return False
         position = rename.inheritance.position
         if position and not (view.after and await self._ask(view.after, AskToInherit(position, by_rate))):
@@ -281,9 +281,9 @@ class Balance:
         if before.load > mine.load:
             return await self._ask(before, AskShare(mine.size, mine.weight, by_rate=by_rate))
         share = self._arc.cut(before.size, before.weight, False, by_rate)
-        return share if share.granted and await self._ask(before, AskToHold()) else None
+        return share if share.granted and await self._ask(before, AskToStay()) else None
 
-    async def _ask(self, other: Load, request: AskShare | AskToHold | AskToInherit) -> Granted | None:
+    async def _ask(self, other: Load, request: AskShare | AskToStay | AskToInherit) -> Granted | None:
         answer = await self._peers.call(other.entry.peer, request, Granted, ASK_TIMEOUT_S)
         return answer if answer.granted else None
 

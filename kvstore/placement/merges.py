@@ -106,7 +106,7 @@ class Merges:
         if replica.thaws and self._host.loop.time() < replica.thawed_at + pause_s:
             return False
         right = replica.descriptor
-        left = self._replicas.holding(Point(right.span.start, below=True))
+        left = self._replicas.containing(Point(right.span.start, below=True))
         if not (left and left.serving and left.descriptor.generation >= right.born):
             return False
         left_leader = left.contact(left.raft.leader)
@@ -127,7 +127,7 @@ class Merges:
     @if_damaged(True)
     def stays_apart(self, right: Replica) -> bool:
         """If the halves' times differ, the merge's one entry would look at every deadline of the node."""
-        left = self._replicas.holding(Point(right.descriptor.span.start, below=True))
+        left = self._replicas.containing(Point(right.descriptor.span.start, below=True))
         if left is None or not right.leadership or abs(left.now_us() - right.now_us()) <= SAME_TIME_US / 2:
             return False
         return not self._items.has_deadlines_up_to(_MOST_DEADLINES)

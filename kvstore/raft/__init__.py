@@ -19,11 +19,11 @@ Replicating, for as long as the term lasts:
     follower    HeartbeatReply   the round, which confirms that the leader still leads
     leader      TakeOver         stand for election now; this is how a leader hands over
 
-A member whose disk has lost something is *forgetful*: it may have cast votes and acknowledged entries that it
+A member whose disk has lost something is *amnesic*: it may have cast votes and acknowledged entries that it
 no longer knows of. Its vote then counts only if every voter votes alike, and it takes no entries before this:
 
-    follower    HeartbeatReply   I am forgetful
-    leader      Vouch            the others have confirmed me since; you count again from my last entry
+    follower    HeartbeatReply   I am amnesic
+    leader      Readmit          the others have confirmed me since; you count again from my last entry
 
 Invariants:
 

@@ -13,8 +13,8 @@ from kvstore.raft.messages import (
     HeartbeatReply,
     Mismatch,
     RaftMessage,
+    Readmit,
     TakeOver,
-    Vouch,
 )
 from kvstore.raft.progress import Progress
 from kvstore.settings import QUICK_FLUSH_S
@@ -72,8 +72,8 @@ class Leadership:
         return self._of_majority([self.round if p is None else p.round for p in self._voters()])
 
     @property
-    def writes_held(self) -> bool:
-        return any(progress.holds_writes and progress.responsive for progress in self.progress.values())
+    def writes_throttled(self) -> bool:
+        return any(progress.throttles_writes and progress.responsive for progress in self.progress.values())
 
     @property
     def kept_after(self) -> int:
@@ -206,8 +206,8 @@ class Leadership:
             if message.index <= self._log.last.index:
                 self._acknowledged(sender, progress, message.index)
         elif isinstance(message, HeartbeatReply):
-            if message.forgetful:
-                self._vouch(sender, progress, message.round)
+            if message.amnesic:
+                self._readmit(sender, progress, message.round)
             elif message.round > progress.round:
                 self._arrivals += 1
                 progress.round, progress.arrival = message.round, self._arrivals
@@ -217,11 +217,11 @@ class Leadership:
         elif isinstance(message, Mismatch) and message.refused_index <= self._log.last.index:
             self._back_up(sender, progress, message)
 
-    def _vouch(self, member: str, progress: Progress, round: int) -> None:
-        progress.match, progress.forgetful_round = 0, max(progress.forgetful_round, round)
-        by_all = min(self.round if p is None else max(p.round, p.forgetful_round) for p in self._voters())
-        vouch = Vouch(*self._own.stamp, max(self.confirmed_round, by_all), self._log.last.index)
-        self._own.environment.send(member, vouch)
+    def _readmit(self, member: str, progress: Progress, round: int) -> None:
+        progress.match, progress.amnesic_round = 0, max(progress.amnesic_round, round)
+        by_all = min(self.round if p is None else max(p.round, p.amnesic_round) for p in self._voters())
+        readmit = Readmit(*self._own.stamp, max(self.confirmed_round, by_all), self._log.last.index)
+        self._own.environment.send(member, readmit)
 
     def _acknowledged(self, member: str, progress: Progress, index: int) -> None:
         while progress.in_flight and progress.in_flight[0][0] <= index:

@@ -24,7 +24,7 @@ class Environment(Protocol):
         """Whether the owner cannot go on from its state, though that is whole."""
 
     @property
-    def forgetful(self) -> bool:
+    def amnesic(self) -> bool:
         """Whether the disk may have lost a vote, or entries that were acknowledged."""
 
     def send(self, node_id: str, message: RaftMessage) -> None:
@@ -37,7 +37,7 @@ class Environment(Protocol):
         """An entry of the current term that asks for nothing. A new leader commits one first."""
 
     def remembered(self) -> None:
-        """The member is forgetful no longer."""
+        """The member is amnesic no longer."""
 
     def room_bytes(self) -> int: ...
 

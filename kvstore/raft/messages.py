@@ -31,7 +31,7 @@ class Vote(RaftMessage, frozen=True):
     pre: bool
     granted: bool
     committed: EntryId
-    forgetful: bool = False
+    amnesic: bool = False
 
 
 class Append(RaftMessage, Generic[E], frozen=True):
@@ -72,12 +72,12 @@ class HeartbeatReply(RaftMessage, frozen=True):
     can_lead: bool
     #: How long the sender's flushes take.
     flush_ms: Natural = 0
-    #: The sender waits for a `Vouch`, and confirms nothing by this reply.
-    forgetful: bool = False
+    #: The sender waits for a `Readmit`, and confirms nothing by this reply.
+    amnesic: bool = False
 
 
-class Vouch(RaftMessage, frozen=True):
-    #: A majority without any forgetful member has confirmed this round, or else every voter has.
+class Readmit(RaftMessage, frozen=True, tag="Vouch"):
+    #: A majority without any amnesic member has confirmed this round, or else every voter has.
     round: int
     last_index: Natural
 

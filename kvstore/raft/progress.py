@@ -24,7 +24,7 @@ class Progress:
     #: It took a part of a copy, and then had no room for more.
     overflowed: bool = False
     #: Its copy cannot gain on the writers unless they wait.
-    holds_writes: bool = False
+    throttles_writes: bool = False
     #: Set while the end of its copy is on its way: the log must be kept from here on.
     resumes_after: int | None = None
     #: The last index and the weight of each append that is not acknowledged yet.
@@ -34,8 +34,8 @@ class Progress:
     silent_ticks: int = 0
     told_commit: int = 0
     round: int = 0
-    #: The last that it answered while forgetful.
-    forgetful_round: int = 0
+    #: The last that it answered while amnesic.
+    amnesic_round: int = 0
     #: The place of its first reply to `round`, among all replies of this term.
     arrival: int = 0
     stored_generation: int = 0

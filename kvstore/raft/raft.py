@@ -26,9 +26,9 @@ from kvstore.raft.messages import (
     HeartbeatReply,
     Mismatch,
     RaftMessage,
+    Readmit,
     TakeOver,
     Vote,
-    Vouch,
 )
 
 _MAX_SLOWNESS_TICKS = 30
@@ -61,8 +61,8 @@ class Raft:
         self._votes: dict[str, Vote] | None = None
         #: How many votes, and requests for them, wait for the disk.
         self._unflushed_votes = 0
-        #: While forgetful: the first round that it heard of in this term, and the entry that it must reach.
-        self._first_round = self._vouched_index = 0
+        #: While amnesic: the first round that it heard of in this term, and the entry that it must reach.
+        self._first_round = self._readmitted_from = 0
         self._silent_ticks = 0
         self._patience_ticks = self._random_patience()
 
@@ -119,9 +119,9 @@ class Raft:
         return self._written_off
 
     @property
-    def awaits_vouching(self) -> bool:
+    def awaits_readmission(self) -> bool:
         """Whether the leader that it hears may be one that it has helped to depose, and forgotten."""
-        return self._environment.forgetful and not self._vouched_index
+        return self._environment.amnesic and not self._readmitted_from
 
     @property
     def hears_leader(self) -> bool:
@@ -135,12 +135,12 @@ class Raft:
     def forget(self) -> None:
         """The disk has lost something, or may have, and the environment now says so."""
         self._votes = None
-        self._first_round = self._vouched_index = 0
+        self._first_round = self._readmitted_from = 0
         self.follow("")
 
     def start_after(self, base: EntryId) -> None:
         """The owner has the state as of `base`, by a split or a copy. The log goes on from there."""
-        self.heed(base.term)
+        self.observe_term(base.term)
         self.log.start_after(base)
         self.log_replaced()
 
@@ -206,7 +206,7 @@ class Raft:
         self._role = Role.PRE_CANDIDATE if pre else Role.CANDIDATE
         request = AskVote(*self._own.stamp, pre, self.log.last, self._committed())
         for voter in self._own.voters:
-            own = Vote(*self._own.stamp, pre, True, request.committed, self._environment.forgetful)
+            own = Vote(*self._own.stamp, pre, True, request.committed, self._environment.amnesic)
             self._send_vote(voter, own if voter == self.me else request, pre)
 
     def suspect_leader(self) -> None:
@@ -223,7 +223,7 @@ class Raft:
         self._role, self._leader, self._leadership = Role.FOLLOWER, leader, None
         self._silent_ticks = 0
 
-    def heed(self, term: int) -> bool:
+    def observe_term(self, term: int) -> bool:
         """Catch up with `term`, and return whether it is the current one."""
         if term > self._own.term:
             self._save_vote(term, "")
@@ -243,17 +243,17 @@ class Raft:
     def receive(self, sender: str, message: RaftMessage) -> None:
         if isinstance(message, AskVote | Vote):
             self.learn_committed(message.committed)
-        if not self.heed(message.term):
+        if not self.observe_term(message.term):
             if isinstance(message, AskVote | Append | Heartbeat):
                 self._environment.send(sender, Vote(*self._own.stamp, True, False, self._committed()))
         elif isinstance(message, Append):
             self._take_entries(sender, message)
         elif isinstance(message, Heartbeat):
             self.follow(sender)
-            if self._environment.forgetful:
+            if self._environment.amnesic:
                 self._first_round = self._first_round or message.round
                 if (
-                    self._environment.whole and 0 < self._vouched_index <= self._own.commit
+                    self._environment.whole and 0 < self._readmitted_from <= self._own.commit
                 ):  # By now the owner has applied it.
                     self._environment.remembered()
             self.learn_commit_of(message.term, message.commit)
@@ -264,10 +264,10 @@ class Raft:
             self._vote(sender, message)
         elif isinstance(message, Vote):
             self._count(sender, message)
-        elif isinstance(message, Vouch):
-            if self.awaits_vouching and 0 < self._first_round < message.round:
+        elif isinstance(message, Readmit):
+            if self.awaits_readmission and 0 < self._first_round < message.round:
                 self._save_vote(self._own.term, self._own.voted_for or sender)
-                self._vouched_index = message.last_index
+                self._readmitted_from = message.last_index
         elif isinstance(message, TakeOver):
             self._timed_out = False
             self.campaign(pre=False)
@@ -280,19 +280,20 @@ class Raft:
             stored, environment = self._own.stored_generation if self._takes_entries else 0, self._environment
             fitness = environment.room_bytes(), environment.can_lead(), int(environment.flush_s() * 1000)
             self._environment.send(
-                self._leader, HeartbeatReply(*self._own.stamp, round, stored, *fitness, self.awaits_vouching)
+                self._leader,
+                HeartbeatReply(*self._own.stamp, round, stored, *fitness, self.awaits_readmission),
             )
 
     def acknowledge(self, index: int) -> None:
         """Tell the leader that the log is its own up to `index`, as soon as that much is on disk."""
-        if (leader := self._leader) and not self.awaits_vouching:
+        if (leader := self._leader) and not self.awaits_readmission:
             appended = Appended(*self._own.stamp, index, self._environment.room_bytes())
             self._environment.after_flush(lambda: self._environment.send(leader, appended))
 
     def _take_entries(self, sender: str, append: Append[Any]) -> None:
         self.follow(sender)
         log, index = self.log, append.previous.index
-        if self.awaits_vouching:
+        if self.awaits_readmission:
             return
         if not self._takes_entries:
             self._environment.send(sender, Mismatch(*self._own.stamp, index, 0))
@@ -331,7 +332,7 @@ class Raft:
             self._silent_ticks = 0
         self._send_vote(
             sender,
-            Vote(*self._own.stamp, request.pre, granted, self._committed(), self._environment.forgetful),
+            Vote(*self._own.stamp, request.pre, granted, self._committed(), self._environment.amnesic),
             request.pre,
         )
 
@@ -342,7 +343,7 @@ class Raft:
             return
         votes[sender] = vote
         granted = [each for each in votes.values() if each.granted]
-        if sum(not each.forgetful for each in granted) < self._own.majority and len(granted) < len(
+        if sum(not each.amnesic for each in granted) < self._own.majority and len(granted) < len(
             self._own.voters
         ):
             if not vote.pre and not vote.granted:  # The vote may be split.
@@ -351,16 +352,16 @@ class Raft:
         elif vote.pre:
             self.campaign(pre=False)
         else:
-            # Winning again by a late vote would let replies to the first reign confirm the second's reads.
+            # Winning again by a late vote would let replies to one leadership confirm the next one's reads.
             self._votes = None
-            if self._environment.forgetful:
+            if self._environment.amnesic:
                 self._environment.remembered()
             self._role, self._leader = Role.LEADER, self.me
             self._leadership = Leadership(self._own)
 
     def _save_vote(self, term: int, voted_for: str) -> None:
         if term != self._own.term:
-            self._first_round = self._vouched_index = 0
+            self._first_round = self._readmitted_from = 0
         self._own.term, self._own.voted_for = term, voted_for
         self.log.save_vote(term, voted_for)
 

@@ -69,7 +69,10 @@ class Admission:
 
     def is_busy(self, leadership: Leadership) -> bool:
         return (
-            leadership.congested or leadership.writes_held or self._store.congested or self._prefetcher.busy
+            leadership.congested
+            or leadership.writes_throttled
+            or self._store.congested
+            or self._prefetcher.busy
         )
 
     @property

@@ -17,7 +17,7 @@ from kvstore.host import Host
 T = TypeVar("T")
 
 #: A bunch that is slow, or lost, holds up the next for no longer than this.
-HOLD_S = 0.02
+LINGER_S = 0.02
 #: A bunch of this weight gains little by growing, so it leaves without waiting.
 FULL_WEIGHT = 64 << 10
 
@@ -62,7 +62,7 @@ class Coalescer(Generic[T]):
 
     async def _travel(self, slice_id: Hashable, bunch: _Bunch[T]) -> None:
         if bunch.turn:
-            timer = self._host.later(HOLD_S, bunch.release)
+            timer = self._host.later(LINGER_S, bunch.release)
             await bunch.turn
             timer.cancel()
         bunch.open = False

@@ -89,17 +89,17 @@ class Forwarder:
         expected: type[M],
         need: Need,
         began_at: float | None = None,
-        holds_s: float = 0.0,
+        long_poll_s: float = 0.0,
     ) -> M:
         """The reply to a request that is safe to repeat, from whichever replica of `point` gives one.
 
-        The timeout runs from `began_at`, if given. A replica may hold the request for `holds_s` on purpose.
+        The timeout runs from `began_at`, if given. A replica may wait `long_poll_s` on purpose.
         """
-        delivery = self.delivery(need, began_at, 2 * holds_s)
+        delivery = self.delivery(need, began_at, 2 * long_poll_s)
         while True:
             _, peer = await delivery.target(point)
             try:
-                reply = await delivery.call(peer, request, LATE_S + holds_s)
+                reply = await delivery.call(peer, request, LATE_S + long_poll_s)
             except Unreachable:
                 continue
             if isinstance(reply, expected):

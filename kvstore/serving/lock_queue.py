@@ -34,7 +34,7 @@ class Claim:
     #: It has lost its place, and its sender must ask anew.
     dismissed: bool = False
     #: Whether its attempt holds locks elsewhere.
-    holding: bool = False
+    has_locks: bool = False
 
 
 class LockQueue:
@@ -65,11 +65,11 @@ class LockQueue:
         return self._count
 
     @contextmanager
-    def claim(self, replica: Replica, footprint: Footprint, holding: bool = False) -> Iterator[Claim]:
+    def claim(self, replica: Replica, footprint: Footprint, has_locks: bool = False) -> Iterator[Claim]:
         """A place in the queue. Keep it until the keys are locked, or the entry that needs them is
         proposed."""
         claims = self._claims.setdefault(replica, [])
-        claims.append(claim := Claim(footprint, holding=holding))
+        claims.append(claim := Claim(footprint, has_locks=has_locks))
         self._count += 1
         try:
             yield claim
@@ -87,7 +87,9 @@ class LockQueue:
         the claim is dismissed, or it is `holding` and meets a stalled part."""
         leadership, revision = replica.leadership, replica.revision
         while replica.leadership is leadership and replica.revision == revision and (span := replica.serving):
-            if claim.dismissed or (claim.holding and self.stalled_in_way(replica, claim.footprint, attempt)):
+            if claim.dismissed or (
+                claim.has_locks and self.stalled_in_way(replica, claim.footprint, attempt)
+            ):
                 break
             parts = [part for part in self._locks.within(span) if part not in self._finishing]
             now_us = max(replica.clock_us + 1, replica.now_us())

@@ -123,7 +123,7 @@ class ReplicaReads:
 
     async def readable(self, point: Point, stale: bool = False) -> Readable | None:
         """The replica of `point`, once it has caught up; or None if there is none here that can."""
-        replica = self._replicas.holding(point)
+        replica = self._replicas.containing(point)
         if replica is None or not (stale or await replica.reads.catch_up()):
             return None
         if self._pace.is_spent() and not await self._pace.turn():
@@ -151,14 +151,14 @@ class ReplicaReads:
     async def read(self, read: Read) -> Records | Described | Refused:
         def look(ready: Readable) -> tuple[Records, Footprint | None]:
             records: list[bytes | None] = []
-            size, heeds_locks = 0, self._locks.rows and not (read.stale or read.snapshot)
+            size, waits_for_locks = 0, self._locks.rows and not (read.stale or read.snapshot)
             for key in read.keys:
                 # A key that may have to wait is read by itself, so that it holds up no other.
                 if (
                     key not in ready.span
                     or size >= _REPLY_BYTES
                     or (records and self._pace.is_spent())
-                    or (records and heeds_locks and self.is_locked(key))
+                    or (records and waits_for_locks and self.is_locked(key))
                 ):
                     break
                 try:
@@ -169,7 +169,7 @@ class ReplicaReads:
                     break
                 size += len(record or b"")
             self._note_read(size)
-            return Records(records), Footprint(read.keys[:1]) if heeds_locks else None
+            return Records(records), Footprint(read.keys[:1]) if waits_for_locks else None
 
         return await self._serve(Point(read.keys[0] if read.keys else b""), read.stale, read.snapshot, look)
 

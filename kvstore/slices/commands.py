@@ -140,7 +140,7 @@ class Decide(_Command, frozen=True, tag=12):
     #: What the prepared parts came to. Their results are left out unless the answer is to be remembered.
     earlier: Verdict | None = None
     #: If parts are prepared, it is void unless the slice still has this generation and term.
-    reign: tuple[int, int] | None = None
+    fence: tuple[int, int] | None = None
     #: None if no prepared part writes.
     decision: Decision | None = None
 

@@ -72,7 +72,7 @@ class CopyReceiver:
         """None while it waits for word that the keys here may be given up."""
         descriptor = offer.descriptor
         replica = self._replicas.admit(descriptor.id, descriptor.generation, sender)
-        if replica is None or not replica.raft.heed(offer.term) or replica.raft.awaits_vouching:
+        if replica is None or not replica.raft.observe_term(offer.term) or replica.raft.awaits_readmission:
             return OfferAnswered(False)
         raft = replica.raft
         # If the log here holds a split, apply it now. The copy will not bring the other half.

@@ -161,7 +161,7 @@ class _Transfer:
                 try:
                     await self._stream(offer)
                 finally:
-                    self.progress.holds_writes, self.progress.resumes_after = False, None
+                    self.progress.throttles_writes, self.progress.resumes_after = False, None
                     for walk in self._walks:
                         walk.table.taps = [tap for tap in walk.table.taps if tap != walk.tap]
         await asyncio.sleep(_RETRY_S)
@@ -198,7 +198,7 @@ class _Transfer:
             counters["snapshot_bytes_sent"] += size
             budget -= size
             is_writers_turn = budget >= 0 or next(turns)
-            self.progress.holds_writes = self._crowded or not is_writers_turn
+            self.progress.throttles_writes = self._crowded or not is_writers_turn
             self.progress.resumes_after = ending.applied.index if ending else None
             chunk = Chunk(
                 replica.id, offer.transfer, number, parts, ending, unanswered, checksum_of(parts, ending)
@@ -250,7 +250,7 @@ class _Transfer:
         )
 
     def _give_back(self, parts: list[Part], history_from: bytes) -> None:
-        self.progress.holds_writes, self.progress.resumes_after = self._crowded, None
+        self.progress.throttles_writes, self.progress.resumes_after = self._crowded, None
         self._history_from = history_from
         for walk in self._walks:
             walk.give_back(parts)

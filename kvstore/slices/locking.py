@@ -91,7 +91,7 @@ def _prepare(state: ReplicaState, contents: Contents, entry: LogEntry, step: Pre
 
 
 def _decide(state: ReplicaState, contents: Contents, entry: LogEntry, step: Decide) -> Verdict | None:
-    if step.reign and step.reign != (state.descriptor.generation, entry.term):
+    if step.fence and step.fence != (state.descriptor.generation, entry.term):
         return None
     request, earlier = step.request_id and label(step.span.start, step.request_id), step.earlier
     if request and (remembered := contents.answers.recall_verdict(request)):

@@ -52,14 +52,14 @@ class Mender:
         self._scrubber = scrubber
         self._fetcher = fetcher
         #: What the last round could not mend, in words.
-        self.stubborn: list[str] = []
+        self.unmended: list[str] = []
         #: By an operator's order: drop damaged keys of which there is no other replica.
         self.may_discard = False
         self._working: asyncio.Task[None] | None = None
 
     @property
     def busy(self) -> bool:
-        untried = not self.awaits_copy and len(self._store.damage) > len(self.stubborn)
+        untried = not self.awaits_copy and len(self._store.damage) > len(self.unmended)
         return untried or any(each.voice is Voice.SILENT for each in self._replicas)
 
     @property
@@ -71,25 +71,25 @@ class Mender:
             self._working = self._host.spawn(self._mend_all())
 
     async def _mend_all(self) -> None:
-        stubborn: dict[tuple[str, Span], str] = {}
-        unmended = False
+        unmended: dict[tuple[str, Span], str] = {}
+        failed = False
         for name, near in list(self._store.damage):
             damage = self._store.tables[name].stored.examine(near)
-            if damage and (name, damage.span) not in stubborn and not await self._mend(damage):
-                unmended = True
+            if damage and (name, damage.span) not in unmended and not await self._mend(damage):
+                failed = True
                 if not self.awaits_copy:
-                    stubborn[name, damage.span] = problem = _in_words(damage)
-                    if problem not in self.stubborn:
+                    unmended[name, damage.span] = problem = _in_words(damage)
+                    if problem not in self.unmended:
                         log.error("%s", problem)
             else:
                 del self._store.damage[name, near]
-        self.stubborn = list(stubborn.values())
+        self.unmended = list(unmended.values())
         if distrusted := [replica for replica in self._replicas if replica.voice is Voice.SILENT]:
             await self._store.flushed()
             for replica in distrusted:
                 if not replica.ended:
                     replica.salvage_log()
-        if unmended:
+        if failed:
             await asyncio.sleep(_RETRY_S)
 
     async def _mend(self, damage: Damage) -> bool:

@@ -63,7 +63,7 @@ class ReadReplica(Protocol):
     def ended(self) -> bool: ...
 
     @property
-    def forgetful(self) -> bool: ...
+    def amnesic(self) -> bool: ...
 
     @property
     def clock_us(self) -> int: ...
@@ -165,7 +165,7 @@ class ReadIndex:
         replica, raft = self._replica, self._raft
         if raft.leadership:
             read_at = await self._confirmed_index()
-        elif replica.whole and not replica.forgetful and (leader := replica.contact(raft.leader)):
+        elif replica.whole and not replica.amnesic and (leader := replica.contact(raft.leader)):
             try:
                 read_at = await self._peers.call(
                     leader, AskReadIndex(raft.group_id, raft.term), ReadAt, _ASK_TIMEOUT_S

@@ -173,7 +173,7 @@ class Replica:
         return self._data is Data.ENDED
 
     @property
-    def forgetful(self) -> bool:
+    def amnesic(self) -> bool:
         return self._voice is not Voice.COUNTS
 
     @property
@@ -333,7 +333,9 @@ class Replica:
     def write_off(self, members: list[str]) -> None:
         """Count these members no longer. Only a recovery does this."""
         if not self.raft.written_off:
-            self.raft.heed(self.raft.term + LEAP)  # They may have used terms that nobody here has seen.
+            self.raft.observe_term(
+                self.raft.term + LEAP
+            )  # They may have used terms that nobody here has seen.
         self.raft.write_off(members)
         with suppress(Damaged):
             self._drop_move_to_the_lost()
@@ -405,7 +407,7 @@ class Replica:
         raft = self.raft
         for index, change in logged_changes(self.log, raft.commit):
             if all(peer.id in raft.written_off for peer in change.voters):
-                raft.heed(raft.term + 1)  # A leader's log must not shrink within its term.
+                raft.observe_term(raft.term + 1)  # A leader's log must not shrink within its term.
                 self.log.cut_after(index - 1)
                 self._abandon_proposals()
                 return

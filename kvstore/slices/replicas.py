@@ -102,7 +102,7 @@ class Replicas:
                 return replica
         return None
 
-    def holding(self, point: Point) -> Replica | None:
+    def containing(self, point: Point) -> Replica | None:
         place = point.place_among(self._starts)
         return (
             self._in_order[place]
@@ -272,7 +272,7 @@ class Replicas:
             state = replace(
                 replica.known_state, descriptor=state_machine.right_half(old, command), applied=BIRTH.index
             )
-            self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.forgetful)
+            self._create(state, replica.time.now_us(), campaign=leads, is_new=not replica.amnesic)
             if replica.data.unsound and (half := self.get(command.right_id)):
                 half.note(Event.FOUND_UNSOUND)
         elif isinstance(command, Merge):

@@ -55,16 +55,16 @@ class RouteCache:
         heard = self._routes[self._starts[place]] if place >= 0 else None
         if heard and not point.is_in(heard.descriptor.span):
             heard = None
-        if (replica := self._replicas.holding(point)) is None:
+        if (replica := self._replicas.containing(point)) is None:
             return heard
         lead = heard.descriptor.generation - replica.descriptor.generation if heard else -1
         return heard if lead > 0 or (lead == 0 and not replica.raft.leader) else replica.route
 
     def replica_at(self, point: Point) -> Replica | None:
-        return self._replicas.holding(point)
+        return self._replicas.containing(point)
 
     def describe(self, point: Point) -> Described:
-        replica, route = self._replicas.holding(point), self.find(point)
+        replica, route = self._replicas.containing(point), self.find(point)
         if replica and route and route.descriptor == replica.descriptor:
             route = replica.route  # A member's word on the leader should be its own, even if that is "none".
         return Described(route)

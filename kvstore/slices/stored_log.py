@@ -34,7 +34,7 @@ class HardState(msgspec.Struct, array_like=True):
     #: The descriptor that last ended this node's replica.
     ended_by: Descriptor | None = None
     #: The node's count of rollbacks when this was last known to be complete. If that differs, it is
-    #: forgetful.
+    #: amnesic.
     rollbacks: int = 0
 
 

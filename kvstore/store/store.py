@@ -45,7 +45,7 @@ _DEFERRED = (
     "answers",
     "history",
     "arrivals",
-    "horizon",
+    "horizon",  # A row each for how far history reaches, mirrors' progress, saved bytes, and tables' digests.
     "prepared",
     "decisions",
     "pins",

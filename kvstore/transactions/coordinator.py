@@ -192,7 +192,7 @@ class Coordinator:
     async def _commit_in_two_phases(
         self, home: Replica, request: Transact, give_up_at: float
     ) -> Message | None:
-        reign, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
+        fence, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
         with self._decisions.new_attempt() as name:
             attempt = _Attempt(name, list(request.operations), tidies=pieces.deletes(request.operations))
             first = pieces.hull(attempt.left).start
@@ -209,7 +209,7 @@ class Coordinator:
                 else:
                     told = earlier if request.request_id else Verdict([], [], earlier.read_bytes)
                     step = Decide(
-                        pieces.hull(attempt.left), request.request_id, attempt.left, told, reign, decision
+                        pieces.hull(attempt.left), request.request_id, attempt.left, told, fence, decision
                     )
                 reply = await self._decide(home, step, request, give_up_at, name)
         verdict = reply.verdict if isinstance(reply, Judged) else None
@@ -237,7 +237,7 @@ class Coordinator:
     ) -> Message | None:
         """Prepare what is left in the last slice of `span`. With locks in hand, it waits for no leader."""
         delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
-        holding = bool(attempt.spans) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED
+        has_locks = bool(attempt.spans) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED
         below, step = attempt.left, Prepare(attempt.name, first, span, [], 0)
 
         def request_for(descriptor: Descriptor) -> Request:
@@ -246,10 +246,10 @@ class Coordinator:
             read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
             step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes)
             return Request(
-                lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, holding), True
+                lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, has_locks), True
             )
 
-        rounds = _ROUNDS_WITH_LOCKS if holding else math.inf
+        rounds = _ROUNDS_WITH_LOCKS if has_locks else math.inf
         reply = await ask_leader(delivery, Point(span.end, below=True), request_for, rounds=rounds)
         if isinstance(reply, Failure):
             return None if attempt.spans else Refused("unavailable", reply.message)
@@ -271,7 +271,7 @@ class Coordinator:
     ) -> Message | None:
         if not self._queue.idle or self._admission.knows_of_damage:
             footprint = Footprint.of(step.operations)
-            with self._queue.claim(home, footprint, holding=bool(attempt)) as claim:
+            with self._queue.claim(home, footprint, has_locks=bool(attempt)) as claim:
                 if not (turn := await self._queue.turn(home, claim, give_up_at, attempt)):
                     if turn is None and self._queue.stalled_in_way(home, footprint, attempt):
                         return Stalled()

@@ -23,7 +23,7 @@ def is_led(replica: Replica) -> bool:
 
 
 def led_at(replicas: Replicas, point: Point) -> Replica | None:
-    replica = replicas.holding(point)
+    replica = replicas.containing(point)
     return replica if replica and is_led(replica) else None
 
 

@@ -37,7 +37,7 @@ class AskPrepare(DataMessage, frozen=True):
     wait_ms: Natural
     #: Whether the transaction deletes a key, and whether the attempt holds locks in other slices.
     tidies: bool = False
-    holding: bool = False
+    has_locks: bool = False
 
 
 class AskReady(DataMessage, frozen=True):

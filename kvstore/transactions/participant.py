@@ -118,7 +118,7 @@ class Participant:
             return self._routes.describe(top)
         if self._queue.full or self._admission.is_busy(replica.leadership):
             return Busy()
-        with self._queue.claim(replica, footprint, request.holding) as claim:
+        with self._queue.claim(replica, footprint, request.has_locks) as claim:
             self._claims.append(claim)
             try:
                 turn = await self._queue.turn(replica, claim, give_up_at, step.attempt)
@@ -126,7 +126,7 @@ class Participant:
                 self._claims.remove(claim)
             if turn is False:
                 return CONFLICT
-            if turn is None and request.holding and self._queue.stalled_in_way(replica, footprint):
+            if turn is None and request.has_locks and self._queue.stalled_in_way(replica, footprint):
                 return Stalled()
             if turn is None or self._admission.meets_damage(footprint.keys):
                 return self._routes.describe(top)

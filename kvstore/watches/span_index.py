@@ -37,7 +37,7 @@ class SpanIndex(Generic[T]):
                     del self._layers[depth]
                 return
 
-    def holding(self, key: bytes) -> list[T]:
+    def containing(self, key: bytes) -> list[T]:
         found: list[T] = []
         for starts, spans in self._layers:
             if (place := bisect_right(starts, key)) and key in spans[place - 1]:

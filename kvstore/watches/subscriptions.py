@@ -23,7 +23,7 @@ from kvstore.store.table import ROW_OVERHEAD
 from kvstore.watches.span_index import SpanIndex
 
 #: The longest that a request waits for a change.
-HOLD_S = 4.0
+LONG_POLL_S = 4.0
 # After waking watchers a node rests, so that under load events leave in bursts, which cost writers less.
 _REST_PER_SUBSCRIPTION_S = 0.001
 _MAX_REST_S = 0.025
@@ -107,7 +107,7 @@ class Subscriptions:
             after_us = after.throughout(follow.span)
             if after_us == subscription.after_us and not subscription.changes:
                 subscription.due_at, subscription.waiter = (
-                    self._loop.time() + HOLD_S,
+                    self._loop.time() + LONG_POLL_S,
                     self._loop.create_future(),
                 )
                 try:
@@ -151,7 +151,7 @@ class Subscriptions:
                     replica.revision,
                     span,
                     clock_us,
-                    self._loop.time() + HOLD_S,
+                    self._loop.time() + LONG_POLL_S,
                 )
             )
         return Followed(slice_span, [change for change in changes if not change.touch], through_us)
@@ -163,7 +163,7 @@ class Subscriptions:
         subscription.size, subscription.after_us, subscription.due_at = (
             0,
             state.clock_us,
-            self._loop.time() + HOLD_S,
+            self._loop.time() + LONG_POLL_S,
         )
         return Followed(state.descriptor.span, changes, state.clock_us)
 
@@ -172,7 +172,7 @@ class Subscriptions:
         if not self._by_id:
             return
         for change in changes:
-            for subscription in () if change.touch else self._index.holding(change.key):
+            for subscription in () if change.touch else self._index.containing(change.key):
                 if subscription.size > _SUBSCRIPTION_BYTES or self._size > _TOTAL_BYTES:
                     self._drop(subscription.id)
                     continue

@@ -17,7 +17,7 @@ from kvstore.peers import Peers
 from kvstore.serving.forwarding import ATTEMPT_S, Forwarder, Need
 from kvstore.serving.scans import Scanner
 from kvstore.store.table import ROW_OVERHEAD
-from kvstore.watches.subscriptions import HOLD_S, Follow, Followed, Subscriptions
+from kvstore.watches.subscriptions import LONG_POLL_S, Follow, Followed, Subscriptions
 
 Batch = tuple[list[Change], bytes]
 
@@ -151,7 +151,7 @@ class _RunningWatch:
             if self._has_synced():
                 yield self._batch([])
         while not self._parts:
-            await asyncio.sleep(HOLD_S)
+            await asyncio.sleep(LONG_POLL_S)
             yield self._batch([])
         try:
             while True:
@@ -270,7 +270,7 @@ class _RunningWatch:
         try:
             if not isinstance(followed, Followed):
                 followed = await self._forwarder.ask(
-                    point, follow, Followed, Need.CURRENT, holds_s=HOLD_S + 1
+                    point, follow, Followed, Need.CURRENT, long_poll_s=LONG_POLL_S + 1
                 )
         except Failure as failure:
             return failure

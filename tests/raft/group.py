@@ -54,7 +54,7 @@ class Machine:
 
     def __init__(self, name, group):
         self.name, self.group, self.disk = name, group, MemoryLog()
-        self.whole, self.wants_copy, self.forgetful, self.fit = True, False, False, True
+        self.whole, self.wants_copy, self.amnesic, self.fit = True, False, False, True
         self.restart()
 
     def restart(self):
@@ -68,7 +68,7 @@ class Machine:
             self.raft.note_stored(generation)
 
     def forget(self):
-        self.forgetful = True
+        self.amnesic = True
         self.raft.forget()
 
     def flush(self):
@@ -96,7 +96,7 @@ class Machine:
         return [note.text for note in self.committed() if note.text]
 
     def remembered(self):
-        self.forgetful = False
+        self.amnesic = False
 
     def room_bytes(self):
         return 1 << 30

@@ -58,7 +58,7 @@ def forget_the_last_entry(machine):
     machine.forget()
 
 
-def test_a_forgetful_vote_counts_only_if_every_voter_agrees():
+def test_an_amnesic_vote_counts_only_if_every_voter_agrees():
     group = Group()
     assert group.elect("a")
     group["a"].propose("x")
@@ -72,11 +72,11 @@ def test_a_forgetful_vote_counts_only_if_every_voter_agrees():
     for _ in range(20):
         group["a"].raft.tick()
         group.run()
-    assert not any(each.forgetful for each in group.values())
+    assert not any(each.amnesic for each in group.values())
     assert all("x" in [note.text for note in each.committed()] for each in group.values())
 
 
-def test_a_forgetful_member_does_not_help_a_leader_that_it_has_deposed():
+def test_an_amnesic_member_does_not_help_a_leader_that_it_has_deposed():
     group = Group()
     assert group.elect("a")
     image = group["b"].disk.copy()

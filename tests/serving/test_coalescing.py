@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from kvstore.operations import ABSENT, Delete, Effect, Get, Put
-from kvstore.serving.coalescing import HOLD_S
+from kvstore.serving.coalescing import LINGER_S
 from tests.story import story
 
 KEYS = [b"k%04d" % number for number in range(10)]
@@ -60,7 +60,7 @@ def test_a_lone_write_is_not_held():
     async def _(ring):
         await ring.grow(3)
         for _ in range(2):
-            assert (await timed(ring, ring.put(ring.followers()[0], b"k", b"lone")))[1] < HOLD_S / 2
+            assert (await timed(ring, ring.put(ring.followers()[0], b"k", b"lone")))[1] < LINGER_S / 2
 
 
 @pytest.mark.parametrize("own", [False, True])
@@ -75,7 +75,7 @@ def test_a_slow_commit_holds_the_next_write_briefly_and_the_leaders_own_not_at_a
         puts = asyncio.gather(ring.put(sender, b"k", b"1"), after(0.001, ring.put(sender, b"k", b"2")))
         await asyncio.sleep(0.003)
         assert log.last.index - before == (2 if own else 1)
-        await asyncio.sleep(HOLD_S)
+        await asyncio.sleep(LINGER_S)
         assert log.last.index - before == 2
         await puts
         assert await ring.get(leader, b"k") == b"2"

@@ -264,7 +264,7 @@ def test_a_disk_that_hangs_during_its_copy_does_not_hold_writes_up(monkeypatch):
         ring.restart(behind)
         await ring.until(lambda: behind.node.contents.items.table.get(b"k0100"))
         await ring.load(100, leader)
-        await ring.until(lambda: ring.replica(leader).leadership.writes_held)
+        await ring.until(lambda: ring.replica(leader).leadership.writes_throttled)
         ring.slow_down(behind, 1e6)
         await asyncio.sleep(5)
         assert (await ring.timed(ring.put(leader, b"k", b"v")))[1] < 0.1

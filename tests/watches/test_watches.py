@@ -126,7 +126,7 @@ def test_the_span_index_agrees_with_a_plain_search():
             gone = random.choice(list(spans))
             index.remove(spans.pop(gone), gone)
         key = bytes([random.randrange(21)])
-        assert sorted(index.holding(key)) == [each for each, span in spans.items() if key in span]
+        assert sorted(index.containing(key)) == [each for each, span in spans.items() if key in span]
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ class Liveness:
     def _is_healthy(self, machine: Machine, key: bytes) -> bool:
         """A voter that waits for a copy is not, since a copy takes as long as the data is large.
 
-        Nor is one whose log was damaged, until a majority of the others has vouched for it.
+        Nor is one whose log was damaged, until a majority of the others has confirmed its leader.
         """
         replica, disk = machine.node.replicas.at(key), machine.disk
         return (
@@ -132,7 +132,7 @@ class Liveness:
             and not (disk.full or disk.flush_s > self._cluster.flush_s)
             and disk.busy_until < self._cluster.clock.now + _AFTERMATH_S
             and machine.node.ready
-            and bool(replica and replica.whole and not (replica.wants_copy or replica.forgetful))
+            and bool(replica and replica.whole and not (replica.wants_copy or replica.amnesic))
             and any(voter.id == machine.id for voter in self._durability.newest(key).voters)
         )
 

@@ -86,7 +86,7 @@ class VirtualNetwork:
         self.weather = Weather()
         #: Whether frames go over connections. Choose before the first is sent.
         self.streams = False
-        #: Bytes a second from the first address to the second, for each lane. Only streams heed it.
+        #: Bytes a second from the first address to the second, for each lane. It slows only streams.
         self.bandwidth: Callable[[str, str], float] = lambda source, target: math.inf
         #: Runs what happens between processes, and is never paused.
         self.wires = clock.new_loop()

@@ -1,6 +1,6 @@
 """What a node does when a peer says that it is not the node that it takes itself for. See `lineage`.
 
-Either its directory was rolled back, or lost the end of its journal. Then every replica turns forgetful, and
+Either its directory was rolled back, or lost the end of its journal. Then every replica turns amnesic, and
 counts again once a leader has caught it up. Or a copy of the directory runs elsewhere, and then this process
 must end.
 
@@ -35,7 +35,7 @@ _SURELY_ALIVE_S = 3.0
 _LEAP = 1 << 32
 
 
-class Lookalikes:
+class Rollbacks:
     """Answers `Superseded`."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Lookalikes:
                 later = (each for each in reported if each.generation > mine.generation)
                 if (
                     not replica.ended
-                    and replica.forgetful
+                    and replica.amnesic
                     and any(each.span.overlaps(mine.span) for each in later)
                 ):
                     self._replicas.disown(replica)
