@@ -105,9 +105,7 @@ def run_batch(
         body = orjson.dumps({"ops": [operations[index] for index in waiting]})
         unanswered = attempts.unanswered
         try:
-            reply = yield from attempts.until_answered(
-                "POST", path, key, body, {"Content-Type": "application/json"}
-            )
+            reply = yield from attempts.post_json(path, key, body)
         except Error as refusal:
             name_operation(refusal, [operations[index] for index in waiting])
             raise

@@ -134,18 +134,13 @@ def measure(
     session: Session, bounds: dict[str, bytes], stale: bool, snapshot: str | None = None
 ) -> Plan[tuple[int, int]]:
     """The number of keys in a range, and their size."""
-    answer = json_of(
-        (
-            yield from session.read(
-                target("/v1/count", **bounds, consistency=consistency(stale), snapshot=snapshot)
-            )
-        )
-    )
+    path = target("/v1/count", **bounds, consistency=consistency(stale), snapshot=snapshot)
+    answer = yield from session.read_json(path)
     return answer["count"], answer["bytes"]
 
 
 def status(session: Session) -> Plan[Json]:
-    return dict(json_of((yield from session.read("/v1/cluster"))))
+    return dict((yield from session.read_json("/v1/cluster")))
 
 
 def delete_range(session: Session, bounds: dict[str, bytes], everything: bool) -> Plan[int]:
@@ -158,7 +153,7 @@ def delete_range(session: Session, bounds: dict[str, bytes], everything: bool) -
         while True:
             # A step at a time, so that a range of any size never looks like a node that has hung.
             path = target("/v1/range", **bounds, keys_only=True, limit=DELETE_STEP_KEYS)
-            page = json_of((yield from session.read(path, bounds.get("start") or bounds.get("prefix"))))
+            page = yield from session.read_json(path, bounds.get("start") or bounds.get("prefix"))
             if page["cursor"] is None:
                 return deleted + (yield from _delete_step(session, bounds))
             boundary = read_field(page["items"][-1], "key") + b"\0"

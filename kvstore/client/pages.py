@@ -5,7 +5,7 @@ from typing import Generic, Protocol
 
 from kvstore.client.errors import BadRequest
 from kvstore.client.items import Data, Item, Json, as_bytes, consistency, read_field, read_item, target
-from kvstore.client.session import Session, json_of
+from kvstore.client.session import Session
 from kvstore.client.steps import Plan, T
 
 PAGE_ITEMS = 1000
@@ -37,7 +37,7 @@ class Pages(Generic[T]):
         """The next items, or none at the end."""
         while self._left != 0:
             near = None if self._query["consistency"] else self._near
-            page = json_of((yield from self._session.read(target("/v1/range", **self._query), near)))
+            page = yield from self._session.read_json(target("/v1/range", **self._query), near)
             rows = page["items"][: self._left]
             self._query["cursor"] = page["cursor"]
             if page["cursor"] is None:
@@ -54,6 +54,10 @@ def _name(row: Json) -> bytes:
     return read_field(row, "key" if "key" in row or "key_base64" in row else "prefix")
 
 
+def _query(bounds: dict[str, bytes], reverse: bool, stale: bool, snapshot: str | None) -> Json:
+    return {**bounds, "reverse": reverse, "consistency": consistency(stale), "snapshot": snapshot}
+
+
 def items(
     session: Session,
     bounds: dict[str, bytes],
@@ -62,12 +66,7 @@ def items(
     stale: bool,
     snapshot: str | None = None,
 ) -> Pages[Item]:
-    return Pages(
-        session,
-        {**bounds, "reverse": reverse, "consistency": consistency(stale), "snapshot": snapshot},
-        limit,
-        read_item,
-    )
+    return Pages(session, _query(bounds, reverse, stale, snapshot), limit, read_item)
 
 
 def keys(
@@ -79,13 +78,7 @@ def keys(
     stale: bool,
     snapshot: str | None = None,
 ) -> Pages[bytes]:
-    query = {
-        **bounds,
-        "reverse": reverse,
-        "consistency": consistency(stale),
-        "keys_only": True,
-        "snapshot": snapshot,
-    }
+    query = _query(bounds, reverse, stale, snapshot) | {"keys_only": True}
     if delimiter is not None:
         query["delimiter"] = as_bytes(delimiter, "delimiter")
     return Pages(session, query, limit, _name)

@@ -76,6 +76,9 @@ class Session:
     def read(self, target: str, key: bytes | None = None) -> Plan[Reply]:
         return (yield from Attempts(self).until_answered("GET", target, key))
 
+    def read_json(self, target: str, key: bytes | None = None) -> Plan[Json]:
+        return json_of((yield from self.read(target, key)))
+
 
 class _Document(dict[str, Any]):
     """A JSON answer, in which a missing field is the endpoint's fault."""
@@ -204,6 +207,9 @@ class Attempts:
             if error.code == "overloaded" and (seconds := reply.headers.get("retry-after", "")).isdecimal():
                 self._retry_after_s = float(seconds)
             yield from self.retry(error)
+
+    def post_json(self, target: str, key: bytes | None, body: bytes) -> Plan[Reply]:
+        return self.until_answered("POST", target, key, body, {"Content-Type": "application/json"})
 
     def _error_in(self, reply: Reply) -> Error | None:
         """What is wrong with a reply, if anything."""

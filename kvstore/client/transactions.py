@@ -79,10 +79,7 @@ def _attempts_for(session: Session, operations: list[Json]) -> Attempts:
 
 
 def _post(attempts: Attempts, body: bytes, near: bytes | None) -> Plan[list[Json]]:
-    headers = {"Content-Type": "application/json"}
-    results: list[Json] = json_of(
-        (yield from attempts.until_answered("POST", "/v1/txn", near, body, headers))
-    )["results"]
+    results: list[Json] = json_of((yield from attempts.post_json("/v1/txn", near, body)))["results"]
     return results
 
 
@@ -293,7 +290,7 @@ class RangeRead:
             options: Json = {"reverse": self._reverse, "keys_only": self._keys_only, "cursor": self._cursor}
             path = target("/v1/range", **bounds, **options, limit=min(self._left or most, most), tag=True)
             start = max(bounds.get("start", b""), bounds.get("prefix", b""))
-            page = json_of((yield from run.session.read(path, self._passed or start)))
+            page = yield from run.session.read_json(path, self._passed or start)
             run.tags[page["tag"]] = start
             if not self._keys_only:
                 run.tags_with_expiry.add(page["tag"])

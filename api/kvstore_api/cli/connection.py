@@ -54,14 +54,11 @@ class CommandClient(Client):
         return None
 
     def fetch(self, path: str) -> Json:
-        return json_of(self._driver.run(self._session.read(path)))
+        return self._driver.run(self._session.read_json(path))
 
     def post(self, path: str, body: Json, *, repeatable: bool) -> Json:
         attempts = Attempts(self._session, write=not repeatable, repeatable=repeatable)
-        headers = {"Content-Type": "application/json"}
-        return json_of(
-            self._driver.run(attempts.until_answered("POST", path, None, orjson.dumps(body), headers))
-        )
+        return json_of(self._driver.run(attempts.post_json(path, None, orjson.dumps(body))))
 
 
 class Bytes(click.ParamType[bytes]):
