@@ -14,27 +14,21 @@ _RECORDS_AT_ONCE, _BYTES_AT_ONCE = 2000, 2 << 20
 def refusing_blanks(db: CommandClient, records: Iterable[Record]) -> Iterator[Record]:
     """Raises `Malformed` before it passes on a record without a value whose key has one in the cluster."""
     held: list[Record] = []
-    size, fault = 0, None
-    source = iter(records)
-    while True:
-        try:
-            record = next(source)
-        except StopIteration:
-            break
-        except Malformed as error:  # All before it is still due.
-            fault = error
-            break
-        if not held and record[2] is not NO_VALUE:
-            yield record
-            continue
-        held.append(record)
-        size += len(record[1]) + len(record[2])
-        if len(held) >= _RECORDS_AT_ONCE or size >= _BYTES_AT_ONCE:
-            yield from _checked(db, held)
-            held, size = [], 0
+    size = 0
+    try:
+        for record in records:
+            if not held and record[2] is not NO_VALUE:
+                yield record
+                continue
+            held.append(record)
+            size += len(record[1]) + len(record[2])
+            if len(held) >= _RECORDS_AT_ONCE or size >= _BYTES_AT_ONCE:
+                full, held, size = held, [], 0
+                yield from _checked(db, full)
+    except Malformed:
+        yield from _checked(db, held)  # All before it is still due.
+        raise
     yield from _checked(db, held)
-    if fault:
-        raise fault
 
 
 def _checked(db: CommandClient, records: list[Record]) -> list[Record]:

@@ -204,3 +204,10 @@ def _report_errors(work: Callable[[], None]) -> None:
 def print_json(document: Json) -> None:
     line = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
     sys.stdout.buffer.write(json_for_a_terminal(line) if sys.stdout.isatty() else line)
+
+
+def print_number(number: int, document: Json, as_json: bool) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        print(number)

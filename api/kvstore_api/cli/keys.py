@@ -16,6 +16,7 @@ from kvstore_api.cli.connection import (
     fail,
     json_option,
     print_json,
+    print_number,
     stale_option,
 )
 from kvstore_api.cli.terminal import plural, shown
@@ -86,10 +87,7 @@ def put(
     if value is None:
         value = (file or sys.stdin.buffer).read(MAX_VALUE_BYTES + 1)
     version = db.put(key, value, ttl=ttl, if_version=if_version, keep_ttl=keep_ttl)
-    if as_json:
-        print_json({"version": version})
-    else:
-        print(version)
+    print_number(version, {"version": version}, as_json)
 
 
 @click.command()
@@ -126,10 +124,7 @@ def delete(
         if sys.stdin.isatty() and not yes:
             _confirm(db, bounds)
         deleted = db.delete_range(**bounds, all=everything)
-    if as_json:
-        print_json({"deleted": deleted})
-    else:
-        print(deleted)
+    print_number(deleted, {"deleted": deleted}, as_json)
 
 
 @click.command(context_settings={"ignore_unknown_options": True})  # So that N may be negative.
@@ -155,10 +150,7 @@ def add(
     if key.startswith(b"--"):  # Most likely a mistyped option, which this command cannot tell from a key.
         raise click.UsageError(f"no such option: {shown(key)}")
     total = db.add(key, amount, min=least, max=most, ttl=ttl, if_version=if_version)
-    if as_json:
-        print_json({"value": str(total)})
-    else:
-        print(total)
+    print_number(total, {"value": str(total)}, as_json)
 
 
 @click.command()
@@ -170,10 +162,7 @@ def add(
 def touch(db: CommandClient, key: bytes, ttl: float, if_version: int | None, as_json: bool) -> None:
     """Give a key a new deadline, and print its version, which stays as it is."""
     version = db.touch(key, ttl, if_version=if_version)
-    if as_json:
-        print_json({"version": version})
-    else:
-        print(version)
+    print_number(version, {"version": version}, as_json)
 
 
 def _confirm(db: CommandClient, bounds: dict[str, bytes]) -> None:

@@ -20,6 +20,7 @@ from kvstore_api.cli.connection import (
     json_option,
     prefixed,
     print_json,
+    print_number,
     stale_option,
 )
 from kvstore_api.cli.keys import item_json
@@ -119,10 +120,7 @@ def _print_items(items: Iterator[Item]) -> None:
 def count(db: CommandClient, bounds: dict[str, bytes], stale: bool, as_json: bool) -> None:
     """Print the number of keys in a range."""
     keys, size = db.measure(bounds, stale)
-    if as_json:
-        print_json({"count": keys, "bytes": size})
-    else:
-        print(keys)
+    print_number(keys, {"count": keys, "bytes": size}, as_json)
 
 
 @click.command()
@@ -146,10 +144,7 @@ def watch(
 
     A line has put, delete or expire, then the key, then the value.
     """
-    span = bounds.get("start"), bounds.get("end")
-    with db.watch(
-        *span, prefix=bounds.get("prefix"), initial=initial, cursor=cursor, duration=duration
-    ) as events:
+    with db.watch(**bounds, initial=initial, cursor=cursor, duration=duration) as events:
         if sys.stdout.isatty():
             say("Watching. Ctrl-C stops.")
         elif hasattr(select, "poll"):
