@@ -11,7 +11,7 @@ from typing import Any
 
 _MAX_FILE_BYTES = 4 << 20
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = [
+BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -42,7 +42,7 @@ def read_text(path: Path) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # These files start with an ASCII character, so a zero byte shows UTF-16 that has no mark.

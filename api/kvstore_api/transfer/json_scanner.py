@@ -8,14 +8,13 @@ from typing import Any
 
 from kvstore.client.items import MAX_VALUE_BYTES
 from kvstore_api.transfer.records import Verbatim
-from kvstore_api.transfer.text import MAX_RECORD_CHARS, Malformed, Text, count_lines
+from kvstore_api.transfer.text import LINE_END, MAX_RECORD_CHARS, Malformed, Text, count_lines
 
 CHUNK_CHARS = 1 << 16
 #: Parsed whole, a longer object or array could take forty times its length in memory.
 _SMALL_CHARS = 1 << 18
 _MAX_FIELDS = 100_000
 
-_LINE_END = re.compile(r"\r\n?|\n")
 _NOT_SPACE = re.compile(r"[^ \t\r\n\ufeff]")
 
 
@@ -165,7 +164,7 @@ class JsonScanner:
                 value, end = _decode(buffer, self._at)
             except (ValueError, RecursionError):
                 return
-            if not (line_end := _LINE_END.match(buffer, end)) or count_lines(buffer, self._at, end):
+            if not (line_end := LINE_END.match(buffer, end)) or count_lines(buffer, self._at, end):
                 return
             self._start, self._at = self._at, line_end.end()
             self.line += 1

@@ -10,18 +10,14 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+from kvstore_api.textfile import BYTE_ORDER_MARKS
+
 #: A format is recognised from this much of the file.
 HEAD_BYTES = 1 << 16
 #: The longest line or JSON record. A value of 4 MiB can take six times that when escaped.
 MAX_RECORD_CHARS = 26 << 20
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins it
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_MARKS = [*BYTE_ORDER_MARKS, (codecs.BOM_UTF8, "utf-8-sig")]
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive: save the sheet as CSV, or unpack the archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
@@ -33,7 +29,7 @@ _BOLT = b"\xed\xda\x0c\xed"
 # A decoder works ahead of the lines, so it marks bad bytes, and the line that holds the mark is refused.
 _BAD = "\udcff"
 codecs.register_error("kvstore.mark", lambda error: (_BAD, getattr(error, "end", 0)))
-_LINE_END = re.compile(r"\r\n?|\n")
+LINE_END = re.compile(r"\r\n?|\n")
 _LINE = re.compile(r"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]++")
 
 
@@ -107,7 +103,7 @@ class Text:
         #: Taken from the stream for `head`, and not yet read by anybody.
         self._ahead: str = self._unpack(self._text.read, HEAD_BYTES)
         #: The first lines, to look at. The last of them may be cut short.
-        self.head = _LINE_END.split(self._ahead.replace(_BAD, "\ufffd").lstrip("\ufeff"))
+        self.head = LINE_END.split(self._ahead.replace(_BAD, "\ufffd").lstrip("\ufeff"))
         self._head_line = self.line
         if self._encoding == "utf-8" and not encoding and b"\0" in head:
             line = head.count(b"\n", 0, head.index(0)) + 1
