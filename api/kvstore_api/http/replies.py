@@ -99,8 +99,8 @@ class Stream:
         return self
 
 
-def json(document: object) -> Reply:
-    return Reply(200, JSON, orjson.dumps(document))
+def json(document: object, status: int = 200) -> Reply:
+    return Reply(status, JSON, orjson.dumps(document))
 
 
 def error_object(failure: Failure) -> dict[str, object]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import orjson
-
 from kvstore.keys import Span
 from kvstore.transactions.snapshots import Snapshot
 from kvstore_api.http import handles, limits, parameters, replies
@@ -21,7 +19,7 @@ async def take(exchange: Exchange) -> Reply:
     await _refuse_body(exchange)
     await exchange.take_work(limits.WORK_PER_TREE)
     snapshot = await exchange.service.node.database.take_snapshot(span, ttl_us, exchange.token.name)
-    return Reply(201, replies.JSON, orjson.dumps({"snapshot": handles.encode(snapshot)}))
+    return replies.json({"snapshot": handles.encode(snapshot)}, 201)
 
 
 async def renew(exchange: Exchange) -> Reply:

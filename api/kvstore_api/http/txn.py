@@ -7,7 +7,6 @@ import hashlib
 from typing import cast
 
 import msgspec
-import orjson
 from msgspec import UNSET
 
 from kvstore.operations import CheckRange, Failure, Get, Operation, Outcome, Verdict, item_of
@@ -94,4 +93,4 @@ def _failed(verdict: Verdict) -> Reply:
     failure = entries.at_index(index, results.failure_of(outcome))
     indexes = sorted(index for index, _ in verdict.failures)
     error = {"code": failure.code, "message": failure.message, "ops": indexes}
-    return Reply(replies.STATUS_OF[failure.code], replies.JSON, orjson.dumps({"error": error}))
+    return replies.json({"error": error}, replies.STATUS_OF[failure.code])
