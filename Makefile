@@ -1,37 +1,42 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test model lint generate bench
+.PHONY: run test test-slow model lint generate bench
 
-run: .venv/has-kvstore
+run: $(VENV)/has-kvstore
 	$(BIN)/kvstore dev --nodes 3
 
-test: .venv/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+test: $(VENV)/has-test
+	$(PYTEST) -m 'not slow'
 
-model: .venv/has-test
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
+
+model: $(VENV)/has-test
 	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model
 
-lint: .venv/has-lint
+lint: $(VENV)/has-lint
 	$(BIN)/python .ci/generate_blocking.py --check
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-generate: .venv/has-lint
+generate: $(VENV)/has-lint
 	$(BIN)/python .ci/generate_blocking.py
 
-bench: .venv/has-bench
+bench: $(VENV)/has-bench
 	$(BIN)/python -m loadtests.bench
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/has-kvstore: pyproject.toml | $(BIN)/python
+$(VENV)/has-kvstore: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

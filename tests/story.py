@@ -12,8 +12,11 @@ from kvstore_sim.world.cluster import Cluster
 
 
 class Story(Cluster):
+    #: No story may depend on it, though it decides every timer and flush that the story leaves to chance.
+    seed = 0
+
     def __init__(self, **settings):
-        super().__init__(0, **settings)
+        super().__init__(self.seed, **settings)
         self.witness = Witness(self)
 
     async def grow(self, nodes):

@@ -47,6 +47,7 @@ async def removed_unawares(ring):
     await ring.grow(4)
     keys, removed = await ring.load(20), ring.followers()[0]
     (bystander,) = (machine for machine in ring.machines if machine not in ring.holders())
+    await asyncio.sleep(1)  # So that it has the keys on its disk.
     await log_removal(ring, removed, removed)
     ring.crash(removed)
     rest = ring.holders()

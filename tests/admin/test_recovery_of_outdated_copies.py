@@ -65,6 +65,7 @@ async def split_without(ring, machine):
     await asyncio.sleep(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_copy_from_before_a_split_spares_the_living_half_though_cut_off(scripted, restarts):
     @story(**STILL)

@@ -76,6 +76,7 @@ def test_a_member_that_is_down_holds_the_upgrade_up_until_it_is_replaced():
         assert formats(ring) == {FORMAT} and await ring.check() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay_s", [0, 0.001, 0.003, 0.01, 0.5, 1.0])
 def test_a_power_cut_as_the_upgrade_finishes_leaves_nothing_new_in_an_unmarked_directory(delay_s):
     @story(protocol=PREVIOUS_PROTOCOL)

@@ -57,6 +57,7 @@ def systemd(node):
         yield lambda: channel.recv(999).decode().splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["kill", "sigqueue"])
 def test_a_kill_by_the_watchdog_makes_no_suspect(node, systemd, call):
     node.start(wait=False)

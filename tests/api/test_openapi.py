@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from kvstore_api.http.openapi import document
 from kvstore_api.http.router import ROUTES
 
@@ -23,6 +25,7 @@ def test_the_document_has_the_routes_and_parameters_of_the_router():
     }
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_departure_from_the_document(make_cluster, tmp_path):
     node = make_cluster().start(1).nodes[0]
     (tmp_path / "schemathesis.toml").write_text(

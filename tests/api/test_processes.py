@@ -18,6 +18,7 @@ from loadtests.harness.cluster import wait_for
 KVSTORE = [sys.executable, "-m", "kvstore_api"]
 
 
+@pytest.mark.slow
 def test_acknowledged_writes_survive_a_join_and_the_death_of_every_node(make_cluster):
     cluster = make_cluster().start(3)
     acknowledged = []
@@ -48,6 +49,7 @@ def test_acknowledged_writes_survive_a_join_and_the_death_of_every_node(make_clu
         assert all(item["key"] == item["value"] for item in items)
 
 
+@pytest.mark.slow
 def test_sigterm_finishes_requests_and_losing_the_majority_is_an_error(make_cluster):
     cluster = make_cluster().start(3)
     leader = cluster.nodes[0].get("/v1/locate/a")["leader"]
@@ -105,6 +107,7 @@ def test_systemd_hears_of_readiness_without_a_majority_and_sighup_reloads(make_c
     assert any("reloaded" in json.loads(line)["message"] for line in node.log().splitlines())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_a_node_that_cannot_write_acknowledges_nothing_and_exits(make_cluster):
     node = make_cluster().start(1).nodes[0]

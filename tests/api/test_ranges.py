@@ -2,6 +2,7 @@ import json
 from base64 import b64decode, b64encode
 from urllib.parse import urlencode
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sortedcontainers import SortedDict
@@ -49,6 +50,7 @@ def expected_rows(model, given):
     return list(rows)[:: -1 if given["reverse"] else 1]
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     st.dictionaries(texts, texts, min_size=8, max_size=40),

@@ -9,6 +9,7 @@ from loadtests.harness.cluster import wait_for
 LIBRARY = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(LIBRARY is None, reason="needs faketime")
 def test_a_wrong_clock_expires_nothing_and_shows_in_status_metrics_and_log(kv, make_cluster, tmp_path):
     cluster, setting = make_cluster(), tmp_path / "faketime"

@@ -21,6 +21,7 @@ def is_refused(node, words):
     return node.process.wait(60) == 1 and words in node.log().splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_found_and_mended_and_a_copied_directory_is_refused(kv, make_cluster):
     cluster = make_cluster().start(3)
     victim = cluster.nodes[1]
@@ -44,6 +45,7 @@ def test_a_flipped_bit_is_found_and_mended_and_a_copied_directory_is_refused(kv,
     assert "was not checked" in kv("verify", "--endpoint", cluster.nodes[0].url, status=1).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("running", [False, True])
 def test_a_file_that_is_cut_short_is_refused_with_the_remedy(make_cluster, running):
     (node,) = make_cluster().start(1).nodes
@@ -58,6 +60,7 @@ def test_a_file_that_is_cut_short_is_refused_with_the_remedy(make_cluster, runni
         assert is_refused(node, "empty the directory") and "data.mdb is damaged" in node.log()
 
 
+@pytest.mark.slow
 def test_a_node_runs_in_little_address_space_and_compacts_when_emptied(kv, make_cluster):
     cluster = make_cluster()
     node = cluster.add(prefix=["prlimit", f"--as={3 << 30}"])
@@ -77,6 +80,7 @@ def test_a_node_runs_in_little_address_space_and_compacts_when_emptied(kv, make_
         assert [item.key for item in db.range()] == [b"kept"]
 
 
+@pytest.mark.slow
 def test_a_founder_that_lost_its_disk_does_not_found_a_second_cluster(make_cluster):
     cluster = make_cluster().start(3)
     founder = cluster.nodes[0]

@@ -126,12 +126,14 @@ def test_a_map_or_a_wrapper_may_be_longer_than_any_record(monkeypatch):
     assert pairs(json.dumps({"rows": [{"key": key, "value": value} for key, value in wanted]})) == wanted
 
 
+@pytest.mark.slow
 def test_the_largest_values_fit():
     array, text = "[" + "0," * ((2 << 20) - 2) + "0]", '",\n' * (1 << 20)
     assert pairs(f'{{"value": {array}, "key": "a"}}\r' + GOOD) == [("a", array), ("a", "1")]
     assert pairs('key,value\na,"' + text.replace('"', '""') + '"\n') == [("a", text)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("head", "piece"),
     [

@@ -83,6 +83,7 @@ def test_tables_fit_80_columns(shared_cluster, db, p):
     assert p + "k" * 55 in ranges and len(status) > 8
 
 
+@pytest.mark.slow
 def test_status_says_what_is_wrong_and_fails_without_a_majority(kv, make_cluster):
     cluster = make_cluster().start(1)
     first = cluster.nodes[0]
@@ -115,6 +116,7 @@ def read_until(process, words):
     raise AssertionError("".join(lines))
 
 
+@pytest.mark.slow
 def test_dev_grows_its_ring_and_starts_all_of_it_again(make_cluster, tmp_path):
     port = make_cluster().free_ports(2)
     with dev(port, tmp_path / "ring", "--nodes", "1") as process, Client(f"127.0.0.1:{port}") as db:
@@ -128,6 +130,7 @@ def test_dev_grows_its_ring_and_starts_all_of_it_again(make_cluster, tmp_path):
         assert db.get("a").text == "1"
 
 
+@pytest.mark.slow
 def test_dev_is_not_ready_while_a_node_that_it_does_not_run_is_missing(make_cluster, tmp_path):
     cluster = make_cluster()
     port = cluster.free_ports(1)

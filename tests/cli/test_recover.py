@@ -10,6 +10,7 @@ from kvstore.keys import Span
 from kvstore_api.cli.recover import _name_unfinished_transactions
 
 
+@pytest.mark.slow
 def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
     cluster = make_cluster().start(3)
     survivor, *others = cluster.nodes
@@ -39,6 +40,7 @@ def test_the_last_node_of_three_serves_again_after_recover(kv, make_cluster):
         assert db.put("key0", "new") > before[0].version
 
 
+@pytest.mark.slow
 def test_a_dry_run_lists_a_lost_node_that_shared_no_slice_with_the_survivor(kv, make_cluster):
     survivor, lost = make_cluster("--replicas", "1").start(2).nodes
     own_id, lost_id = survivor.id, lost.id

@@ -17,6 +17,7 @@ def contents(db, **bounds):
     return [(item.key, item.value, item.expires_at) for item in db.range(**bounds)]
 
 
+@pytest.mark.slow
 def test_a_backup_restores_into_a_ring_of_another_size(kv, db, p, make_cluster, tmp_path):
     db.put_many((p.encode() + n.to_bytes(2), bytes([n % 256]) * (n % 50)) for n in range(5000))
     db.put(p + "expiring", "soon", ttl=3600)

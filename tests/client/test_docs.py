@@ -59,6 +59,7 @@ def test_shell_examples(url, tmp_path):
     run_shell(script + "kvstore import example.jsonl", url, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     with Cluster(tmp_path) as cluster:
         url = cluster.start(1).urls[0]

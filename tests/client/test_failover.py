@@ -6,6 +6,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count, islice
 
+import pytest
+
 from loadtests.harness.cluster import wait_for
 
 KINDS = ["blocking", "async"]
@@ -18,6 +20,7 @@ def leader_of(cluster, key):
     return next(node for node in cluster.nodes if node.address == address)
 
 
+@pytest.mark.slow
 def test_a_counter_is_exact_while_its_leaders_are_killed(make_cluster, make_either):
     cluster = make_cluster().start(3)
     clients = [make_either(kind, cluster.urls, timeout=120) for kind in KINDS * 2]
@@ -46,6 +49,7 @@ def test_a_counter_is_exact_while_its_leaders_are_killed(make_cluster, make_eith
     assert int(clients[0].get("hits").value) == 4 * INCREMENTS
 
 
+@pytest.mark.slow
 def test_scans_and_watches_stay_exact_while_their_node_dies_and_the_range_moves(make_cluster, make_either):
     cluster = make_cluster().start(3)
     watched = leader_of(cluster, "k")

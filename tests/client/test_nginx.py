@@ -101,6 +101,7 @@ def test_the_shipped_file_passes_everything_on_unchanged(nginx, make_cluster, ma
     assert (db.get("large").version, db.get("large").value) == (version, bytes(4 << 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("with_root", "status"), [(False, 502), (True, 200)])
 def test_nginx_needs_the_root_above_an_intermediate(nginx, make_cluster, tmp_path, with_root, status):
     root, node, signer = trustme.CA(), tmp_path / "node.pem", tmp_path / "signer.pem"

@@ -13,6 +13,8 @@ from tests.compatibility.directories import RELEASED, Clock, format_of, unpack
 from tests.compatibility.killed_cluster import OUTAGE_S, states
 from tests.compatibility.record import read
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=COMMITS)
 def version(request):

@@ -20,6 +20,8 @@ from tests.compatibility.directories import RELEASED, format_of, on_released_dir
 from tests.compatibility.killed_node import is_only_in_journal, read_watch, send
 from tests.compatibility.record import read
 
+pytestmark = pytest.mark.slow
+
 #: Its deadline came after the kill.
 PASSED = "deadline/passed"
 

@@ -10,6 +10,8 @@ from tests.compatibility.directories import Clock, on_released_directory, wait_u
 from tests.compatibility.killed_node import LOCK, send, transact
 from tests.compatibility.record import read
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=[each for each in COMMITS if "snapshot" in read(each, "answers")])
 def version(request):

@@ -52,6 +52,16 @@ def test_a_stale_scan_sends_nothing_and_a_linearizable_one_takes_one_round_trip(
         assert not list(mirror.node.replicas)
 
 
+def test_a_linearizable_read_has_a_write_that_is_still_on_its_way_to_the_mirror():
+    @story()
+    async def _(ring):
+        mirror, keys = await mirrored(ring)
+        await ring.put(ring.leader(keys[0]), keys[0], b"new")
+        assert await ring.get(mirror, keys[0], stale=True) != b"new"
+        assert await ring.get(mirror, keys[0]) == b"new", "a mirror returned an overwritten value"
+        assert ring.counters["reads_from_a_mirror"]
+
+
 def test_cut_off_and_restarted_it_serves_stale_reads_and_watches_and_no_linearizable_one():
     @story()
     async def _(ring):

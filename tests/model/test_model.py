@@ -18,9 +18,12 @@ FULL = os.environ.get("KVSTORE_TEST_MODEL") == "full"
 MODEL = Path(__file__).with_name("slices.pml")
 
 # `make model` has nothing else to do, so there a missing tool is an error.
-pytestmark = pytest.mark.skipif(
-    not (FULL or (shutil.which("spin") and shutil.which("gcc"))), reason="needs spin and gcc"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not (FULL or (shutil.which("spin") and shutil.which("gcc"))), reason="needs spin and gcc"
+    ),
+]
 
 
 class Size(NamedTuple):

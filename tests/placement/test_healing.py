@@ -135,6 +135,7 @@ def test_decommission_keeps_the_replica_count_unless_forced():
         assert [item.key for item in await ring.check()] == keys
 
 
+@pytest.mark.slow
 def test_rising_keys_spread_by_weight_and_then_rest():
     spread = run_balance([1] * 7 + [2], 2000, seed=1)
     assert max(spread.loads) <= 1.25 and spread.loads[-1] >= 0.85

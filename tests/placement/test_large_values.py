@@ -36,6 +36,7 @@ def test_five_nodes_come_to_rest_with_one_large_value_among_small_ones():
         assert [item.key for item in await ring.check()] == [*keys, END]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "large"),
     [

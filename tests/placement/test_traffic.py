@@ -5,6 +5,8 @@ from collections import Counter
 from itertools import count
 from random import Random
 
+import pytest
+
 from kvstore.keys import EVERYTHING
 from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.story import story
@@ -56,6 +58,7 @@ def by_bytes(ring):
     return unevenness([machine.node.contents.items.measure(EVERYTHING)[1] for machine in ring.machines])
 
 
+@pytest.mark.slow
 def test_a_hot_range_is_spread_while_it_lasts_but_a_burst_moves_nothing():
     @story(**SETTINGS)
     async def _(ring):
@@ -80,6 +83,7 @@ def test_a_hot_range_is_spread_while_it_lasts_but_a_burst_moves_nothing():
         assert by_bytes(ring) < 1.2 and len(await ring.check()) == 600
 
 
+@pytest.mark.slow
 def test_leaders_share_the_writes_and_hand_back_afterwards():
     @story(**SETTINGS)
     async def _(ring):
@@ -107,6 +111,7 @@ def test_rising_keys_are_not_chased():
         assert not (ring.counters - before).keys() & {"moves_for_traffic", "splits_for_traffic"}
 
 
+@pytest.mark.slow
 def test_every_node_but_its_leader_shares_a_hot_key():
     @story(**SETTINGS)
     async def _(ring):

@@ -62,6 +62,7 @@ def spreads(ring):
     return {tuple(sorted(Counter(zones[voter.id] for voter in each.voters).values())) for each in slices}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", "abc")
 def test_any_whole_zone_may_die_is_made_up_for_and_gets_its_copies_back(zone):
     @story(balance_min_bytes=100, balance_every_s=1, replace_after_s=10)

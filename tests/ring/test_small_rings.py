@@ -134,6 +134,7 @@ def weather_storm(seed):
     return storm, took_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", range(GROUPS))
 def test_one_right_ring_follows_any_storm(group):
     storms = [weather_storm(seed)[0] for seed in range(group, SEEDS, GROUPS)]

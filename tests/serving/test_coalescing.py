@@ -106,6 +106,19 @@ def test_a_retry_that_shares_an_entry_with_its_original_applies_once():
         assert first.effect is Effect.CREATED
 
 
+def test_writes_that_share_an_entry_each_get_their_own_answer():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, (one, other) = ring.leader(), ring.followers()
+        await ring.put(leader, b"old", b"")
+        ring.network.latency_s = lambda source, target: 0.1 if source == leader.address else 0.0005
+        outcomes = await in_one_bunch(ring, ring.put(one, b"new", b""), ring.put(other, b"old", b""))
+        assert ring.counters["proposals_sharing_an_entry"] == 1
+        effects = [outcome.effect for outcome in outcomes]
+        assert effects == [Effect.CREATED, Effect.REPLACED], "a write got another's answer"
+
+
 def test_a_put_without_room_takes_no_other_down_with_it():
     @story(quota_bytes=100_000)
     async def _(ring):

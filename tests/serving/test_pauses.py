@@ -19,7 +19,7 @@ async def overwrite_and_forget(ring, via, sleeper, pause_s):
     assert ring.counters["answers_forgotten"] > 0
     sleeper.process.loop.resume()
     await asyncio.sleep(15)
-    assert await ring.get(via, b"k") == b"new"
+    assert await ring.get(via, b"k") == b"new", "an old write was applied again"
 
 
 @pytest.mark.parametrize("clock_stops", [False, True])

@@ -1,21 +1,21 @@
-"""Bugs to plant, one at a time, to show that the simulator can find them.
+"""Bugs to plant, one at a time, to show that the tests can find them.
 
-Any change to a node or to the simulator changes what each seed does. Then find the catching seeds anew:
+`test_planted.py` has a story that catches each. Whether seeds catch them too is a long check:
 
     python -m tests.sim.planted [BUG ...]
 
-That rewrites `planted.json`, which holds a seed that catches each bug. To save time, a bug that takes a
+It prints how many seeds each bug takes, and fails if one is not caught. To save time, a bug that takes a
 certain plan is tried only on the seeds that have it.
 """
 
-import json
 import multiprocessing
 import re
 import sys
-from pathlib import Path
+from itertools import count, islice
 
 import pytest
 
+from kvstore import gates
 from kvstore.admin.survivors import Survivors
 from kvstore.client.layers import lock
 from kvstore.client.transactions import Run
@@ -41,12 +41,11 @@ from kvstore.slices.replicas import Replicas
 from kvstore.slices.timekeeping import Timekeeping
 from kvstore.steady import SteadyClock
 from kvstore.transactions.decisions import Decisions
-from kvstore.transactions.messages import AskReady, Stalled
 from kvstore_sim.run import plan_of, run_seed
 from kvstore_storage.journal import Journal
 
-FIRST_SEEDS = Path(__file__).with_suffix(".json")
-MOST_SEEDS = 10_000
+#: How many promising seeds a bug may take.
+MOST_SEEDS = 1000
 
 
 def answering_before_the_flush(patch):
@@ -137,7 +136,7 @@ def taking_a_write_of_any_age(patch):
 
 
 def giving_up_on_a_late_request(patch):
-    def give_up(delivery, peer, reply):
+    def give_up(delivery, peer, leaders, reply):
         if delivery._loop.time() - late_since.setdefault(reply, delivery._loop.time()) > 0.4:
             reply.set_exception(Unreachable("no answer in time", True))
 
@@ -259,8 +258,7 @@ def relaying_nothing(patch):
 
 
 def holding_locks_for_a_dead_slice(patch):
-    patch(AskReady, "since", PROTOCOL + 1)
-    patch(Stalled, "since", PROTOCOL + 1)
+    patch(gates, "NO_LOCKS_WHILE_STALLED", PROTOCOL + 1)
     patch(LockQueue, "stalled_in_way", lambda queue, replica, footprint, attempt=b"": None)
 
 
@@ -270,7 +268,7 @@ NOT_LINEARIZABLE = "is not linearizable|was written twice"
 NOT_SERIALIZABLE = "not strictly serializable"
 TORN = "of its writes to .* these were applied|was told the versions|was added to"
 NOT_SERVED = "were a healthy majority|has a healthy majority"
-#: What the violation must say. Any other, or a crash, may come from a patch that no longer fits the code.
+#: What a seed's violation must say. Any other, or a crash, may come from a patch that no longer fits.
 EXPECTED = {
     answering_before_the_flush: LOST,
     reading_without_the_read_index: f"{NOT_LINEARIZABLE}|{NOT_SERIALIZABLE}",
@@ -340,31 +338,29 @@ def is_promising(bug, plan):
     return plan.mirrors or bug is not reading_a_mirror_without_asking
 
 
-def violation_with(bug, seed):
-    with pytest.MonkeyPatch.context() as patches:
-        BUGS[bug](patches.setattr)
-        return run_seed(seed).violation
+def search(name):
+    """Whether a seed catches the bug, and a line that says so."""
+    bug = BUGS[name]
+    seeds = (seed for seed in count() if is_promising(bug, plan_of(seed)))
+    for tried, seed in enumerate(islice(seeds, MOST_SEEDS), 1):
+        with pytest.MonkeyPatch.context() as patches:
+            bug(patches.setattr)
+            violation = run_seed(seed).violation
+        if violation and re.search(EXPECTED[bug], violation):
+            return True, f"{name}: {tried} tried, and seed {seed}: {violation.strip().splitlines()[-1][:200]}"
+    return False, f"{name}: NOT CAUGHT by {MOST_SEEDS} seeds"
 
 
-def is_caught(bug, violation):
-    return bool(violation and re.search(EXPECTED[BUGS[bug]], violation))
-
-
-def first_catch(bug):
-    seeds = [seed for seed in range(MOST_SEEDS) if is_promising(BUGS[bug], plan_of(seed))]
-    for tried, seed in enumerate(seeds, 1):
-        if is_caught(bug, violation := violation_with(bug, seed)):
-            return bug, seed, f"{tried} tried: {violation.strip().splitlines()[-1][:200]}"
-    return bug, None, "not caught"
-
-
-def main(bugs):
+def main(names):
+    if unknown := [name for name in names if name not in BUGS]:
+        sys.exit(f"no such bug: {', '.join(unknown)}. There are: {', '.join(BUGS)}")
+    missed = 0
     with multiprocessing.Pool() as pool:
-        for bug, seed, violation in pool.imap_unordered(first_catch, bugs):
-            print(f"{bug}: seed {seed}: {violation}", flush=True)
-            known = json.loads(FIRST_SEEDS.read_text()) | {bug: seed}
-            FIRST_SEEDS.write_text(json.dumps(known, indent=2, sort_keys=True) + "\n")
+        for caught, line in pool.imap_unordered(search, names):
+            print(line, flush=True)
+            missed += not caught
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(BUGS))
+    sys.exit(main(sys.argv[1:] or list(BUGS)))

@@ -1,51 +1,57 @@
-"""A quick share of the seeds, and proof that the checks can fail."""
+"""A share of the seeds. `KVSTORE_TEST_SEEDS=full` goes on until they have reached the rare paths too."""
 
-import json
+import os
 from collections import Counter
 
 import pytest
 
 from kvstore_sim.run import run_seed
-from tests.sim.planted import BUGS, FIRST_SEEDS, is_caught, violation_with
+
+#: A quarter of all seeds or more reach each of these, so 60 seeds do, whatever each of them comes to mean.
+COMMON = [
+    "crashes_during_a_checkpoint",
+    "gets_sharing_a_message",
+    "guards_refused",
+    "links_broken",
+    "locks_granted",
+    "proposals_sharing_an_entry",
+    "read_rounds_widened",
+    "reads_from_a_mirror",
+    "sdk_adds",
+    "sdk_pauses",
+    "sdk_transactions",
+]
+#: A few dozen seeds reach these only by luck.
+RARE = [
+    "copies_resumed",
+    "crashes_during_copy",
+    "crashes_during_split",
+    "journal_replays_of_both_halves",
+    "lasting_faults",
+    "moves_for_zones",
+    "old_parts_aborted",
+    "snapshots_that_met_a_part",
+    "splits_while_prepared",
+    "thaws",
+    "wipes",
+    "writes_too_old",
+]
+LEAST_SEEDS = 21
+PATHS, MOST_SEEDS = (COMMON + RARE, 1000) if os.environ.get("KVSTORE_TEST_SEEDS") == "full" else (COMMON, 60)
 
 
-def test_seeds_pass_and_reach_the_rare_paths():
+@pytest.mark.slow
+def test_seeds_pass_and_reach_their_paths():
     counters = Counter()
-    for seed in range(21):
+    for seed in range(MOST_SEEDS):
+        if seed >= LEAST_SEEDS and all(counters[name] for name in PATHS):
+            break
         report = run_seed(seed)
         assert report.violation is None, f"seed {seed}"
         counters += report.counters
-    rare = ["crashes_during_copy", "thaws", "wipes", "lasting_faults", "links_broken", "copies_resumed"]
-    rare += ["gets_sharing_a_message", "proposals_sharing_an_entry", "read_rounds_widened", "sdk_pauses"]
-    rare += ["writes_too_old", "old_parts_aborted", "splits_while_prepared", "snapshots_that_met_a_part"]
-    rare += [
-        "reads_from_a_mirror",
-        "moves_for_zones",
-        "crashes_during_split",
-        "locks_granted",
-        "guards_refused",
-        "sdk_adds",
-        "sdk_transactions",
-        "crashes_during_a_checkpoint",
-        "journal_replays_of_both_halves",
-    ]
-    assert [name for name in rare if not counters[name]] == []
-
-
-# Those that failed in an earlier simulator mean something else now, and live on as scripted tests.
-@pytest.mark.parametrize("seed", [492, 1203, 1223, 1233, 1279, 1283, 1461, 2198, 3029, 3482])
-def test_a_seed_that_once_failed_passes(seed):
-    assert run_seed(seed).violation is None
+    assert [name for name in PATHS if not counters[name]] == []
 
 
 def test_a_seed_replays_exactly_with_its_log_or_without(capsys):
     assert run_seed(2) == run_seed(2, log=True)
     assert "node1:7400" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug):
-    seed = json.loads(FIRST_SEEDS.read_text())[bug]
-    violation = violation_with(bug, seed)
-    assert is_caught(bug, violation), f"{violation}; try `python -m tests.sim.planted {bug}`"
-    assert seed < 20 or run_seed(seed).violation is None  # The first ones have their own test.

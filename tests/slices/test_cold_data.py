@@ -47,6 +47,7 @@ async def chill(cluster, nodes):
     return keys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [1, 3])
 @pytest.mark.parametrize(
     "work", [many_gets, a_batch_of_gets, a_batch_of_puts, a_page, a_transaction, a_checked_range]

@@ -115,6 +115,7 @@ def test_every_replica_may_have_damage_of_its_own():
         await all_is_sound(ring, keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [False, True])
 @pytest.mark.parametrize("table", [name for name in TABLES if name not in (*OF_TRANSACTIONS, "mirror")])
 def test_damage_to_any_table_is_found_and_mended_unasked(table, stopped):

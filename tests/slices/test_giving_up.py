@@ -28,9 +28,11 @@ def test_a_survivor_that_starts_without_an_order_keeps_the_last_copy():
     async def _(ring):
         keys, removed, rest = await removed_unawares(ring)
         order = lose(ring, *rest)
+        await asyncio.sleep(5)  # No word that they gave can count any more.
         ring.restart(removed)
         await asyncio.sleep(20)
-        await recover(ring, removed, order)
+        for machine in ring.machines:  # The bystander may be the survivor of another slice.
+            await recover(ring, machine, order)
         await asyncio.sleep(20)
         assert await ring.keys() == keys
 
@@ -150,7 +152,9 @@ def test_a_write_that_the_leaders_disk_has_lost_does_not_spread_by_a_catch_up_co
         ring.restart(away)
         await asyncio.sleep(10)
         assert (await verify(ring))["problems"] == []
-        assert [machine.disk.tables["items"].get(key) for machine in ring.machines] == [right] * 3
+        assert [machine.disk.tables["items"].get(key) for machine in ring.machines] == [right] * 3, (
+            "a copy spread the loss of a write"
+        )
 
 
 def test_what_a_replica_has_built_on_a_lost_write_is_mended_too():

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
+from kvstore.slices.commands import Freeze
 from kvstore.slices.descriptor import BIRTH
 from tests.story import story
 
@@ -32,19 +33,68 @@ def test_a_voter_that_missed_a_split_keeps_the_right_half(with_a_spare):
         ring.remove(leader)
         ring.restart(unaware)
         await asyncio.sleep(60)
+        halves = [ring.replica(machine, b"z") for machine in ring.holders(b"z")]
+        assert any(half.leadership for half in halves), "the right half has lost its majority"
         assert await ring.keys(unaware) == keys
 
 
-async def frozen_on_a_laggard(ring):
-    """A node that has stored the right half's freeze, while the left half cannot take the merge up."""
+async def two_halves(ring):
     await ring.grow(3)
     keys = await ring.load(40)
     left_leader, right_leader, laggard = sorted(ring.machines, key=lambda m: m.node.membership.ring.me.rank)
     await ring.move(right_leader, b"k0020")
     await ring.settle()
+    return keys, left_leader, right_leader, laggard
+
+
+async def frozen_on_a_laggard(ring):
+    """A node that has stored the right half's freeze, while the left half cannot take the merge up."""
+    keys, left_leader, right_leader, laggard = await two_halves(ring)
     await ring.move(right_leader, b"")
     await ring.until(lambda: ring.replica(laggard, b"z").descriptor.frozen)
     return keys, left_leader, right_leader, laggard
+
+
+def test_a_merge_waits_until_every_replica_has_the_freeze():
+    @story()
+    async def _(ring):
+        keys, _, right_leader, laggard = await two_halves(ring)
+        log = ring.replica(right_leader, b"z").log
+
+        def cut_off_at_the_freeze(frame):
+            if log.last.index > log.base.index and isinstance(log.entry(log.last.index).command, Freeze):
+                ring.isolate(laggard)
+            return frame
+
+        ring.network.spoil = cut_off_at_the_freeze
+        await ring.move(right_leader, b"")
+        await ring.until(lambda: ring.counters["thaws"] or ring.counters["merges"])
+        assert not ring.replica(laggard, b"z").descriptor.frozen
+        assert not ring.counters["merges"], "a slice was merged before every replica froze"
+        ring.network.spoil = None
+        ring.heal()
+        assert [item.key for item in await ring.check()] == keys
+
+
+def test_a_frozen_replica_keeps_its_keys_through_a_restart():
+    @story()
+    async def _(ring):
+        keys, _, right_leader, laggard = await two_halves(ring)
+
+        def cut_off_at_the_merge(frame):
+            if b"AskMerge" in frame:  # It is sent once every replica has stored the freeze.
+                ring.isolate(laggard)
+            return frame
+
+        ring.network.spoil = cut_off_at_the_merge
+        await ring.move(right_leader, b"")
+        await ring.until(lambda: ring.counters["merges"])
+        ring.network.spoil = None
+        ring.restart(laggard)
+        await asyncio.sleep(2)
+        assert ring.replica(laggard, b"z").descriptor.frozen
+        ring.heal()
+        assert [item.key for item in await ring.check()] == keys
 
 
 def test_a_frozen_replica_that_falls_behind_the_log_stays_whole():

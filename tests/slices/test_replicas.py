@@ -40,7 +40,7 @@ def test_a_paused_leader_does_not_answer_from_its_old_state():
         read = asyncio.create_task(ring.get(old, b"k"))
         await asyncio.sleep(0.5)
         ring.heal()
-        assert await read == b"new"
+        assert await read == b"new", "a read returned an overwritten value"
 
 
 def test_a_follower_back_from_a_partition_does_not_depose_the_leader():
@@ -86,6 +86,22 @@ def test_a_vote_is_remembered_across_a_crash():
         assert await canvass(second) == first.node.peers.me.id
 
 
+def test_of_two_candidates_in_one_term_only_one_is_elected():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        one, other = candidates = ring.followers()
+        ring.network.cuts |= {(one.address, other.address), (other.address, one.address)}
+        for machine in ring.machines:
+            ring.slow_down(machine, 0.002)
+        await asyncio.sleep(0.1)
+        for machine in candidates:
+            machine.process.loop.call_soon(ring.replica(machine).raft.campaign, False)
+        await ring.until(lambda: any(ring.replica(machine).leadership for machine in candidates))
+        await asyncio.sleep(0.02)
+        assert sum(bool(ring.replica(machine).leadership) for machine in candidates) == 1
+
+
 def test_a_write_waits_for_the_disks_of_a_majority():
     @story()
     async def _(ring):
@@ -114,6 +130,29 @@ def test_acknowledged_writes_survive_a_power_cut_and_the_loss_of_the_leader():
         assert await ring.keys() == keys
 
 
+@pytest.mark.parametrize("crashes", ["during it", "after it"])
+def test_a_write_beside_a_checkpoint_outlives_a_crash(crashes):
+    @story(defer_s=60)
+    async def _(ring):
+        await ring.grow(1)
+        (machine,) = ring.machines
+        ring.slow_down(machine, 0.002)
+        machine.disk.checkpoint_factor = 100
+        await ring.put(machine, b"before", b"")
+        checkpoint = asyncio.create_task(ring.ask(machine, lambda node: node.store.checkpointed()))
+        await asyncio.sleep(0.01)
+        await ring.put(machine, b"beside", b"")
+        assert not checkpoint.done()
+        if crashes == "after it":
+            await checkpoint
+        else:
+            checkpoint.cancel()
+        ring.witness.durability.check()
+        ring.restart(machine)
+        assert [item.key for item in await ring.check()] == [b"before", b"beside"]
+        assert ring.counters["crashes_during_a_checkpoint"] == (crashes == "during it")
+
+
 def test_a_retry_through_a_new_leader_gets_the_first_answer():
     @story(memory_s=30)
     async def _(ring):
@@ -126,7 +165,7 @@ def test_a_retry_through_a_new_leader_gets_the_first_answer():
         survivor.process.skew_us = 3600 * 10**6
         await ring.put(survivor, b"moves the clock", b"")
         await asyncio.sleep(20)
-        assert await ring.put(survivor, b"k", b"1", request_id=b"once") == first
+        assert await ring.put(survivor, b"k", b"1", request_id=b"once") == first, "a retry was applied anew"
         assert await ring.get(survivor, b"k") is None
         await asyncio.sleep(20 + ring.settings.write_lifetime_s)
         assert ring.counters["answers_forgotten"] == 1

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from kvstore.operations import Effect
+from kvstore.operations import Effect, Outcome
 from kvstore.slices import copy_sender
 from tests.story import story
 
@@ -14,7 +14,9 @@ LARGE = bytes(4 << 20)
 async def takes_one_entry(ring, request):
     log = ring.replica(ring.leader()).log
     before = log.last.index
-    assert (await request).effect in (Effect.CREATED, Effect.REPLACED)
+    (outcome,) = await asyncio.gather(request, return_exceptions=True)
+    assert log.last.index - before <= 1, "one write took several entries"
+    assert isinstance(outcome, Outcome) and outcome.effect in (Effect.CREATED, Effect.REPLACED)
     assert log.last.index - before == 1
 
 
@@ -99,6 +101,7 @@ def test_a_request_whose_answer_is_lost_is_not_awaited_to_the_end():
         assert outcome.effect is Effect.CREATED and took_s < 1.5 and ring.counters["calls_found_lost"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flush_s", [1.0, 1.5, 2.5])
 @pytest.mark.parametrize("restarted", [True, False])
 def test_one_slow_disk_costs_clients_nothing_and_its_node_leads_again_once_mended(flush_s, restarted):
@@ -114,6 +117,7 @@ def test_one_slow_disk_costs_clients_nothing_and_its_node_leads_again_once_mende
             await ring.put(via, b"k", b"first")
             await asyncio.sleep(1)
         await asyncio.sleep(2)
+        assert ring.leader() is not slow, "the node with the slow disk still leads"
         term = ring.replica(via).raft.term
         for number in range(60):
             machine, value = ring.machines[number % 3], b"%d" % number
@@ -214,6 +218,7 @@ def test_a_copy_resumes(interrupt, streams):
             await ring.put(ring.leader(), keys[interruptions], b"changed behind the copy")
             await interrupt(ring, behind)
         assert interruptions >= 3
+        assert interrupt is not cut_off or ring.counters["copies_resumed"]
         assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
         assert [item.key for item in await ring.check()] == keys
 
@@ -229,7 +234,8 @@ def test_a_new_nodes_copy_outlives_its_silence():
         await asyncio.sleep(5)
         await cut_off(ring, learner)
         assert [item.key for item in await ring.check()] == keys
-        assert ring.counters["snapshot_bytes_sent"] - before < 1.1 * len(keys) * (5 + 16 + 20)
+        sent = ring.counters["snapshot_bytes_sent"] - before
+        assert sent < 1.1 * len(keys) * (5 + 16 + 20), "rows were copied twice"
 
 
 def test_a_copy_goes_on_with_the_left_half_when_its_slice_splits():

@@ -217,7 +217,9 @@ def test_a_leader_that_wakes_from_a_freeze_gives_no_key_a_shorter_ttl(how):
         await freeze(ring, leader, 60)
         write = Touch(b"k", 10**7) if how == "touch" else Put(b"k", b"v", ttl_us=10**7)
         send = partial(transact, ring, write, via=other) if how == "transaction" else None
-        assert 10 <= await lifetime_s(ring, other, send or partial(ring.write, other, write)) < 11
+        assert 10 <= await lifetime_s(ring, other, send or partial(ring.write, other, write)) < 11, (
+            "the ttl was not kept"
+        )
 
 
 @pytest.mark.parametrize("then_loses", ["nobody", "the leader", "the other"])

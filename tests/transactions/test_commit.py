@@ -77,6 +77,7 @@ def test_the_keys_are_free_within_3_s_of_the_coordinators_death(phase):
         assert found == [None if phase == "prepared" else b"1"] * 3
         assert not (await transact(ring, *puts(b"2", *KEYS))).failures
         assert ring.clock.now - began_at < 3
+        assert phase == "decided" or ring.counters["old_parts_aborted"]
         ring.restart(home)
         await tidy(ring)
 
@@ -109,6 +110,20 @@ def test_a_coordinator_that_slept_cannot_commit_what_was_given_up():
         await asyncio.sleep(20)
         home.process.loop.resume()
         assert [item.value for item in await tidy(ring)] == [b"new", b"new"]
+
+
+def test_a_decision_is_kept_for_a_part_that_is_down():
+    @story(replicas=1)
+    async def _(ring):
+        await three_slices(ring)
+        go_on, part = await stuck(ring, Put(b"z", b"1")), ring.leader(b"z")
+        ring.crash(part)
+        assert not (await go_on()).failures
+        await asyncio.sleep(3 * ring.settings.request_timeout_s)  # The first try to finish it is over.
+        ring.restart(part)
+        await ring.settle()
+        assert await values(ring, [b"a", b"z"]) == [b"stuck", b"1"], "a transaction was applied in part"
+        await tidy(ring)
 
 
 def test_a_repeat_gets_the_first_answer_though_its_own_conditions_now_fail():
@@ -177,6 +192,8 @@ def test_who_waits_for_which_lock():
             background(ring.ask(via, lambda node: node.database.count(Span(b"y")))),
         ]
         await asyncio.sleep(0.5)
+        assert not waiting[0].done(), "a key that a transaction has read was written"
+        assert not waiting[1].done(), "a range that a transaction has read was written"
         assert not any(each.done() for each in waiting)
         await go_on()
         assert (await asyncio.gather(*waiting))[2:] == [b"1", (1, 2)]
@@ -219,7 +236,8 @@ def test_a_part_is_cut_by_a_split_and_commits_in_both_halves():
         await asyncio.sleep(1)
         writer = background(ring.put(ring.running[1], b"w", b"2"))
         await asyncio.sleep(0.5)
-        assert not writer.done() and not (await go_on()).failures
+        assert not writer.done(), "the right half has lost its locks"
+        assert not (await go_on()).failures
         await writer
         assert await values(ring, [b"q", b"y"]) == [b"1", b"1"]
         await tidy(ring)

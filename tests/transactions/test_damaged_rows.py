@@ -24,6 +24,7 @@ async def alone_with_a_snapshot(ring):
     return node, snapshot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [False, True])
 @pytest.mark.parametrize("table", OF_TRANSACTIONS)
 def test_damage_is_mended_from_another_replica_while_a_commit_is_unfinished(table, stopped, monkeypatch):

@@ -59,6 +59,17 @@ def test_one_cut_link_between_two_leaders_keeps_no_slice_frozen():
         await ring.put(right, b"z", b"v")
 
 
+def test_a_node_that_is_cut_off_from_the_leader_writes_by_way_of_another():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        leader, via = ring.leader(), ring.followers()[0]
+        cut(ring, leader, via)
+        await asyncio.sleep(5)
+        assert await longest_wait_s(ring, via, b"k", 10) < 6, "a healthy majority did not serve a key"
+        assert ring.leader() is leader
+
+
 async def longest_wait_s(ring, via, key, seconds):
     served_at, end = [ring.clock.now], ring.clock.now + seconds
     while ring.clock.now < end:
@@ -75,6 +86,7 @@ async def keep_ordering(ring, via, *keys):
         await asyncio.sleep(ring.random.expovariate(40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["crashes", "falls silent", "has a disk that hangs"])
 def test_transactions_that_wait_for_a_dead_slice_hold_no_lock(how):
     @story(replicas=1, balance_min_bytes=1 << 40)
@@ -89,6 +101,23 @@ def test_transactions_that_wait_for_a_dead_slice_hold_no_lock(how):
             ring.crash(middle, silently=how == "falls silent")
         assert await longest_wait_s(ring, last, b"z", 10) < 6
         assert await longest_wait_s(ring, last, b"z", 10) < 1
+
+
+def test_a_trickle_of_transactions_over_a_dead_slice_keeps_no_other_key_locked():
+    @story(replicas=1)
+    async def _(ring):
+        await three_slices(ring)
+        home, middle, last = (ring.leader(key) for key in (b"a", b"k", b"z"))
+        ring.crash(middle)
+
+        async def trickle():
+            while True:
+                background(transact(ring, *puts(b"", b"a", b"k"), Add(b"z", 1), via=home))
+                await asyncio.sleep(1)
+
+        background(trickle())
+        await asyncio.sleep(7)
+        assert await longest_wait_s(ring, last, b"z", 5) < 1, "a dead slice kept another's key locked"
 
 
 def test_transactions_that_wait_for_a_stalled_part_hold_no_lock():

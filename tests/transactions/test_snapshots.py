@@ -28,6 +28,7 @@ def saved_bytes(ring):
     return max(machine.node.contents.saved.size for machine in ring.running)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_overlapping_snapshots_each_equal_a_model_at_every_page_size(seed):
     @story(chunk_rows=4)
@@ -59,6 +60,7 @@ def test_overlapping_snapshots_each_equal_a_model_at_every_page_size(seed):
         assert saved_bytes(ring) == 0
 
 
+@pytest.mark.slow
 def test_it_stays_readable_for_an_hour_while_its_keys_move_and_expire():
     @story(tick_s=0.5, steer_every_s=3, check_every_s=10_000)
     async def _(ring):
@@ -101,9 +103,25 @@ def test_it_has_a_transaction_that_is_decided_and_not_one_that_is_only_prepared(
         await three_slices(ring)
         go_on = await stuck(ring, *puts(b"1", b"k", b"z"))
         before = await take(ring, Span(b"h"))
+        assert ring.counters["snapshots_that_met_a_part"]
         await go_on()
         after = await take(ring, Span(b"h"))
         assert [await contents_of(ring, each) for each in (before, after)] == [{}, {b"k": b"1", b"z": b"1"}]
+
+
+def test_it_does_not_have_a_write_without_an_earlier_one_though_one_pin_comes_late():
+    @story(replicas=1)
+    async def _(ring):
+        await three_slices(ring)
+        near, far = ring.leader(b"a"), ring.leader(b"z")
+        for machine in ring.machines:
+            ring.slow_down(machine, 0.002)
+        ring.network.latency_s = lambda *ends: 0.05 if ends == (near.address, far.address) else 0.0005
+        taking = background(take(ring, via=near))
+        await ring.until(lambda: near.node.contents.pins.within(EVERYTHING))
+        await ring.put(near, b"a", b"earlier")
+        await ring.put(far, b"z", b"later")
+        assert await contents_of(ring, await taking) == {}, "a snapshot is not of one instant"
 
 
 @pytest.mark.parametrize("trouble", ["a slice is down", "a slice falls silent", "the taker dies"])
@@ -128,6 +146,7 @@ def test_no_write_waits_over_250_ms(trouble):
         assert trouble == "a slice is down" or max(times_s) > 0.15
 
 
+@pytest.mark.slow
 def test_many_takers_share_holds_which_take_a_tenth_of_the_time():
     @story()
     async def _(ring):

@@ -39,6 +39,7 @@ def test_the_stored_layout(db, p):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimensions", [2, 3, 8])
 def test_boxes_equal_brute_force(db, p, dimensions, monkeypatch):
     monkeypatch.setattr(space, "BATCH_ITEMS", 128)
@@ -160,6 +161,7 @@ def test_bad_boxes_bounds_and_loads(db, p):
         list(places.box(*EVERYWHERE))
 
 
+@pytest.mark.slow
 def test_boxes_over_real_cities_read_little_more_than_they_return(shared_cluster, p):
     """A share of `loadtests.layers boxes`."""
     with Client(shared_cluster.urls) as db:

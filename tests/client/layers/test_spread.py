@@ -28,6 +28,7 @@ def test_the_stored_layout(db, p):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("buckets", [1, 7, 256])
 def test_scans_equal_a_sorted_model(db, p, buckets, monkeypatch):
     monkeypatch.setattr(spread, "BATCH_ITEMS", max(40, buckets))
