@@ -43,7 +43,7 @@ def test_adds_and_the_gets_of_a_transaction_are_served():
 def test_a_watch_streams_changes_and_ends_on_the_node_when_its_client_leaves():
     async def scenario(cluster, client):
         follower = Follower(client.session, {"prefix": b"a"}, False, None, None)
-        await client.run(follower.stand())
+        await client.run(follower.wait_until_ready())
         version = await client.put("a", "1")
         assert [(each.key, each.version) for each in await client.run(follower.next())] == [(b"a", version)]
         service = cluster.machines[0].process.router._service

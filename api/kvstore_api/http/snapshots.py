@@ -56,7 +56,7 @@ async def _keep_for(exchange: Exchange, ttl_us: int) -> Reply:
     await _refuse_body(exchange)
     await exchange.take_work(limits.WORK_PER_TREE)
     await exchange.service.node.database.renew_snapshot(snapshot, ttl_us)
-    return replies.json({"snapshot": handles.encode(snapshot)})
+    return replies.json({"snapshot": exchange.key.decode()})  # Encoded anew, an older id would differ.
 
 
 def _ttl_us(exchange: Exchange) -> int:
