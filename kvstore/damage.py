@@ -1,13 +1,18 @@
 """What happens when a read meets a damaged row.
 
 Every row has a checksum. A read that finds a wrong one notes the place in `Store.damage`, and raises
-`Damaged`. So a damaged row is never taken for a value, or for an absent key. The error rises to a boundary:
+`Damaged`. So no answer takes a damaged row for a value, or for an absent key. The error rises to a boundary:
 
     a request        This node says that it cannot answer, and the asker goes to another replica. Only if
-                     none can answer does the client get 503. See `if_damaged`, and `ReplicaReads`.
+                     none can answer does the client get 503. A copy that is refused so starts again.
+                     See `if_damaged`, and `ReplicaReads`.
     an entry         An entry reads all that it needs before it writes. It is not applied, and the replica is
-                     `STUCK` until it can be. See `Replica._apply_committed`, and `replica_states`.
+                     `STUCK` until it can be. If the row is in its log, it is `SILENT` too.
+                     See `Replica._apply_committed`, `Replica._step` and `replica_states`.
     a chore          Its round ends there, and the next begins as usual. See `scheduler`.
+
+What was changed before the read stays changed. So code under a boundary does its reads first. Damage that
+rises past all three is a bug, and ends the process.
 
 A leader also looks ahead at some rows, only to save work or to keep an entry from getting stuck. Such a look
 is `Table.peek`, or has `if_damaged` too. Besides, code whose subject is damage catches it: the checks that

@@ -1,22 +1,28 @@
-"""All that a node does in the background, and how often. Times are in seconds. `scheduler` keeps them.
+"""All that a node does in the background, and how often. Times are in seconds.
 
-At each tick, which is `Settings.tick_s`, a tenth of a second:
+At each tick, which is `Settings.tick_s`, a tenth of a second, `scheduler` runs these steps:
 
+    steady clock   notices that the process was paused
+    contents       loads the tables in memory again, once their damage is mended
     replicas       Raft's clock. Heartbeats go every 2 ticks, and an election follows 10 to 15 silent ones.
-    store          a checkpoint, once changes have waited `Settings.defer_s`
+    copy sender    begins copies to members that need one
+    timekeeping    warns if the wall clock is off
     mender         mends the damage that reads have met
     dropper        ends a retired replica once another has its keys
-    copy sender    begins copies to members that need one
-    sweeper        deletes some of the keys that no replica claims
-    expiry         proposes to remove keys whose deadline has passed
-    history        drops records that are too old or too many
-    unpinning      ends snapshots that have run out, and drops what they saved
+    routes         asks after slices that have long had no leader
+    traffic        closes a window of request counts, when one is full
+    subscriptions  answers or drops the watches that have waited long enough
     participant    asks after prepared parts that have grown old
     decisions      finishes committed transactions
-    subscriptions  answers or drops the watches that have waited long enough
-    follower       keeps one task pulling changes for each mirrored slice
-    traffic        closes a window of request counts, when one is full
-    routes         asks after slices that have long had no leader
+    store          a checkpoint, once changes have waited `Settings.defer_s`
+
+and then these chores:
+
+    history        drops records that are too old or too many
+    sweeper        deletes some of the keys that no replica claims
+    expiry         proposes to remove keys whose deadline has passed
+    follower       deletes keys that are no longer mirrored, and keeps a task pulling for each mirrored slice
+    unpinning      ends snapshots that have run out, and drops what they saved
 
 Everything slower is below. Timeouts, and the pauses within one piece of work, stand beside that work.
 """

@@ -10,7 +10,6 @@ from kvstore.operations import Page, Scan
 from kvstore.records import HEADER, Row, is_live, size_of, without_value
 from kvstore.store.pace import Pace
 
-#: A record's deadline, if it has none.
 # One step of a read stops after this much, found or skipped, so that it never holds up the loop.
 STEP_ROWS = 12_000
 STEP_BYTES = 8 << 20

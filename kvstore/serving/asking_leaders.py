@@ -10,9 +10,10 @@
 It sends a request again by itself only when it is certain that the last try had no effect: the frame never
 left, the node did not lead, or the leader was busy or could not tell the request's age.
 
-After *unknown*, the caller asks again only for a write with a request id, under which the slice remembers its
-answer. From then on any refusal must be reported as unknown too. A write without an id is reported as unknown
-at once. A transaction's part is never sent again: its attempt is aborted, and a new one has another name.
+After *unknown*, or a reply that it does not expect, the caller asks again only for a transaction that just
+reads, or for a write with a request id, under which the slice remembers its answer. From then on any refusal
+of that write must be reported as unknown too. A write without an id is reported as unknown at once. A
+transaction's part is never sent again: its attempt is aborted, and a new one has another name.
 
 Answers are not remembered for ever. So a write that has been in this node too long is refused; see `steady`.
 """
@@ -42,7 +43,7 @@ class Request(NamedTuple):
 
     #: Given `arrived_at` by the leader's steady clock, in milliseconds.
     message: Callable[[int], Message]
-    #: Whether unknown is harmless. If so, a leader that has gone silent is not waited for.
+    #: Whether the caller can go on from unknown. If so, a leader that has gone silent is not waited for.
     repeatable: bool
     #: When it reached this machine, if its age matters.
     arrived_at: float | None = None

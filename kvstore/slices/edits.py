@@ -26,6 +26,8 @@ from kvstore.slices.state import ReplicaState
 # Keeps a deadline within the integers that JSON carries exactly.
 _LATEST_US = (1 << 53) - 1
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
+#: One more than a number may have with its sign, so that a large value is never copied.
+_MOST_DIGITS = 22
 _CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
 
 
@@ -57,7 +59,7 @@ def effect_of(
         return Outcome(Effect.DELETED, version) if old else Outcome(Effect.NOTHING_TO_DELETE, 0), None
     current, due_us = HEADER.unpack_from(old) if old else (0, 0)
     if isinstance(write, Add):
-        text = value_of(old) if old else b"0"
+        text = value_of(old[: HEADER.size + _MOST_DIGITS]) if old else b"0"
         if not (_DECIMAL.fullmatch(text) and LEAST_NUMBER <= (number := int(text)) <= MOST_NUMBER):
             return Outcome(Effect.NOT_A_NUMBER, current), old
         if not write.least <= (total := number + write.amount) <= write.most:

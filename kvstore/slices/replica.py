@@ -119,7 +119,7 @@ class Replica:
         self._replicating = self._announcing = self._deferring = False
         self._leadership: Leadership | None = None
         if state:
-            self.note(Event.FILLED if state.whole else Event.EMPTIED)
+            self.note(Event.FILLED if state.whole else Event.COPY_BEGAN)
             self._take_state(state)
             self.raft.note_stored(state.descriptor.generation)
             if state.whole and not state.applied_term:  # Release 0.1 did not store it.
@@ -313,10 +313,10 @@ class Replica:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
         self.digests = {}
-        self.note(Event.FILLED if state.whole else Event.EMPTIED)
         if base:
             state.applied_term = base.term
-            self.raft.start_after(base)
+            self.raft.start_after(base)  # It may meet damage, so the keys count for nothing until it is done.
+        self.note(Event.FILLED if state.whole else Event.COPY_BEGAN)
         self._take_state(state)
         self._save_shape(state)
 

@@ -19,9 +19,11 @@ from typing import TypeVar, cast
 class Data(Enum):
     """What a replica's keys are good for.
 
-    Only a `whole` replica takes entries, applies them, stands for election or is read.
-    A `stuck` one applies nothing but tries again at each tick. It does not stand, and hands the lead over.
-    An `unsound` one is not read, and gives no rows or copies to others. It leads only to hand over.
+    A replica that is not `whole` only votes. That always agrees with the stored `ReplicaState.whole`.
+    A `stuck` one applies nothing, but tries again at each tick. It ignores new entries, does not stand for
+    election, and hands the lead over.
+    An `unsound` one is not read, and gives no rows or copies to others. It may stand, since its log may be
+    the only one that can win, but then hands the lead over.
     One that `wants_copy` refuses entries, so that its leader sends a copy.
     """
 
@@ -54,7 +56,7 @@ class Voice(Enum):
 class Event(Enum):
     #: A split, the end of a copy or the node's start has given it all its keys.
     FILLED = auto()
-    EMPTIED = auto()
+    COPY_BEGAN = auto()
     MET_DAMAGE = auto()
     #: It has applied the entry that it was stuck at, or no longer knows that to be committed.
     GOT_PAST_DAMAGE = auto()
@@ -75,7 +77,7 @@ _LIVING: list[Data] = [state for state in Data if state is not Data.ENDED]
 #: For each event, the states that it changes, and to what. It leaves any other state as it is.
 TRANSITIONS: dict[Event, dict[Data, Data] | dict[Voice, Voice]] = {
     Event.FILLED: dict.fromkeys(_LIVING, Data.WHOLE),
-    Event.EMPTIED: dict.fromkeys(_LIVING, Data.INCOMPLETE),
+    Event.COPY_BEGAN: dict.fromkeys(_LIVING, Data.INCOMPLETE),
     Event.MET_DAMAGE: {Data.WHOLE: Data.STUCK, Data.UNSOUND: Data.UNSOUND_AND_STUCK},
     Event.GOT_PAST_DAMAGE: {
         Data.STUCK: Data.WHOLE,
