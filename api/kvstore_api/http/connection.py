@@ -10,6 +10,7 @@ import asyncio
 import logging
 import socket
 import ssl
+import sys
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -47,6 +48,8 @@ _MANY_HEADERS_CONNECTIONS = 16
 _SHORT_HEAD_BYTES = 4 * _MANY_LINES
 _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_KERNEL_BYTES = 256 << 10
+#: A Python built against old headers, as conda-forge's is, lacks the name, though Linux has the option.
+_TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25 if sys.platform == "linux" else None)
 #: These wait behind the 64 KiB that TLS has handed to TCP, and no longer counts.
 _UNSENT_TLS_BYTES = 4 << 10
 #: One TLS record. A connection's buffers grow to fit the largest write, and never shrink.
@@ -280,8 +283,9 @@ class Listener(web.Server):
 
     def open(self, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
         # With less waiting in the kernel, a slow reader's progress shows sooner.
-        with suppress(AttributeError, OSError):
-            listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
+        if _TCP_NOTSENT_LOWAT:
+            with suppress(OSError):
+                listening.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
         replies.set_date(time.time())
         self._port = Port(listening, tls, partial(AiohttpConnection, self), self._room_for_handshakes)
         self._sweeper = asyncio.create_task(self._sweep())

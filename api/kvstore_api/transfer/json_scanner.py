@@ -148,7 +148,11 @@ class JsonScanner:
                 if open_ended and self._fill(most):
                     continue
                 raise self._malformed(error) from None
-            except (ValueError, RecursionError) as error:
+            except RecursionError:
+                raise Malformed(
+                    self.line, "the JSON is nested too deeply, past the recursion limit"
+                ) from None
+            except ValueError as error:
                 raise Malformed(self.line, str(error)) from None
             # A number may go on in the next chunk.
             if not (self._buffer[end - 1].isdigit() and end > len(self._buffer) - 3 and self._fill(most)):
