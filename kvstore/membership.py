@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import ClassVar
 
 import msgspec
@@ -13,7 +12,7 @@ from msgspec.structs import replace
 
 from kvstore.host import Host
 from kvstore.operations import Failure
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, Unreachable, reply_or_none
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position, RingEntry
 from kvstore.ring.questions import Questions
@@ -235,11 +234,10 @@ class Membership:
 
     async def _check_directory(self, identity: Identity) -> None:
         if (former := identity.entry.address) != self._settings.address:
-            with suppress(Unreachable):
-                there = await self.peers.call(Peer("", former), AskNode(), NodeIs, _ASK_TIMEOUT_S)
-                # Its old address may be another name for its new one.
-                if there.node_id == identity.entry.id and there.address != self._settings.address:
-                    raise RunsTwice(there.node_id, former)
+            there = await reply_or_none(self.peers.call(Peer("", former), AskNode(), NodeIs, _ASK_TIMEOUT_S))
+            # Its old address may be another name for its new one.
+            if there and there.node_id == identity.entry.id and there.address != self._settings.address:
+                raise RunsTwice(there.node_id, former)
         replies = await self._ask_join_list()
         theirs = {address: reply.cluster_id for address, reply in replies.items() if reply.members}
         if theirs and identity.cluster_id not in theirs.values():

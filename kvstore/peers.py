@@ -13,7 +13,7 @@ import asyncio
 import functools
 import math
 import operator
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import msgspec
@@ -179,6 +179,14 @@ def decode_message(message: bytes) -> Message:
     return cast(Message, _decode(_decoders()[1], message))
 
 
+async def reply_or_none(call: Awaitable[M]) -> M | None:
+    """For a caller to whom it does not matter why there was no reply."""
+    try:
+        return await call
+    except Unreachable:
+        return None
+
+
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -265,6 +273,13 @@ class Peers:
             timer = self._host.later(timeout_s, self._give_up, number, _TIMED_OUT, True)
         self._calls[number] = _Call(self._post(peer, number, request), expected, reply, timer)
         return reply
+
+    async def call_each(
+        self, peers: Iterable[Peer], request: Message, expected: type[M], timeout_s: float
+    ) -> dict[Peer, M]:
+        """Call them all at once, and return the replies of those that gave one."""
+        calls = {peer: self.call(peer, request, expected, timeout_s) for peer in peers}
+        return {peer: reply for peer, call in calls.items() if (reply := await reply_or_none(call))}
 
     def receive(self, sender: Peer, frame: bytes) -> None:
         """Act on a frame from the network. Raises `MalformedFrame` before acting on any of it."""

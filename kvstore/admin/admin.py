@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 from kvstore.admin import activity
@@ -14,7 +13,7 @@ from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
-from kvstore.peers import Done, Message, Peer, Peers, Unreachable
+from kvstore.peers import Done, Message, Peer, Peers, reply_or_none
 from kvstore.placement.evictions import Evict
 from kvstore.placement.leading import Leading
 from kvstore.placement.losses import Excuse, Losses
@@ -176,8 +175,7 @@ class Admin:
             if any(loss.node.id == node.id for loss in other.losses):
                 self._peers.send(other.entry.peer, Excuse(node.id))
         if report and not report.entry.leaving:
-            with contextlib.suppress(Unreachable):
-                await self._peers.call(node, Leave(), Done, _TIMEOUT_S)
+            await reply_or_none(self._peers.call(node, Leave(), Done, _TIMEOUT_S))
         for _, leader in slices:
             if leader:
                 self._peers.send(census.nodes[leader].entry.peer, Evict(node.id, force))
@@ -211,9 +209,7 @@ class Admin:
         # The tree misses a node that the ring has not taken in yet.
         known = [entry.peer for entry in self._membership.ring.known() if entry.id not in census.nodes]
         if missed := list(dict.fromkeys(census.silent + known)):
-            for call in [self._peers.call(peer, ask, NodeReport, _TIMEOUT_S / 2) for peer in missed]:
-                with contextlib.suppress(Unreachable):
-                    reports.append(await call)
+            reports += (await self._peers.call_each(missed, ask, NodeReport, _TIMEOUT_S / 2)).values()
             census = Census(reports, self._membership.segments)
         return census
 

@@ -16,7 +16,6 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Collection
-from contextlib import suppress
 
 import msgspec
 
@@ -28,7 +27,7 @@ from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers
 from kvstore.records import version_of
 from kvstore.slices.commands import LEAP
 from kvstore.slices.descriptor import Descriptor, lacks_majority
@@ -193,10 +192,8 @@ class Recovery:
     async def _remembered_by_all(self) -> list[Peer]:
         nodes = [node.entry.peer for node in (await self._admin.census()).nodes.values()]
         remembered = self._membership.remembered()
-        for call in [self._peers.call(node, AskRemembered(), Remembered, _ASK_TIMEOUT_S) for node in nodes]:
-            with suppress(Unreachable):
-                remembered += (await call).peers
-        return nodes + remembered
+        replies = await self._peers.call_each(nodes, AskRemembered(), Remembered, _ASK_TIMEOUT_S)
+        return nodes + remembered + [peer for reply in replies.values() for peer in reply.peers]
 
     @if_damaged(None)
     async def _highest_version(self, spans: Collection[Span]) -> int | None:

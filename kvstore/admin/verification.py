@@ -13,7 +13,7 @@ from typing import Any
 from kvstore.admin.admin import Admin
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers
 from kvstore.slices.comparing import Comparer
 from kvstore.slices.mending import Mender
 from kvstore.slices.replica import Replica
@@ -79,13 +79,12 @@ class Verification:
         """Start the job of this name or go on with it, and say how far it is."""
         census = await self._admin.census()
         nodes = [node.entry.peer for node in census.nodes.values()] + census.silent
-        calls = {node: self._peers.call(node, Verify(job, discard), Verified, _TIMEOUT_S) for node in nodes}
-        answers, problems = [], []
-        for node, call in calls.items():
-            try:
-                answers.append(answer := await call)
+        replies = await self._peers.call_each(nodes, Verify(job, discard), Verified, _TIMEOUT_S)
+        answers, problems = replies.values(), []
+        for node in nodes:
+            if answer := replies.get(node):
                 problems += [f"{node.address}: {problem}" for problem in answer.problems]
-            except Unreachable:
+            else:
                 problems.append(f"{node.address} was not checked: it does not answer")
         left = EVERYTHING.without(span for answer in answers for span in answer.compared)
         copying = any(not replica.whole for node in census.nodes.values() for replica in node.replicas)

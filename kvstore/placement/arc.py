@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -12,7 +11,7 @@ from kvstore import gates
 from kvstore.host import Host
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.membership import Membership
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers
 from kvstore.placement.local_data import LocalData
 from kvstore.placement.traffic import Traffic
 from kvstore.ring.position import Position, RingEntry, spans_between
@@ -107,13 +106,8 @@ class _Gauge(Protocol):
 
 
 async def loads_of(peers: Peers, entries: Iterable[RingEntry]) -> list[Load]:
-    loads = []
-    for call in [
-        peers.call(each.peer, AskLoad(), Load, ASK_TIMEOUT_S) for each in entries if each.takes_slices
-    ]:
-        with contextlib.suppress(Unreachable):
-            loads.append(await call)
-    return loads
+    holders = [each.peer for each in entries if each.takes_slices]
+    return list((await peers.call_each(holders, AskLoad(), Load, ASK_TIMEOUT_S)).values())
 
 
 def _number(key: bytes, length: int) -> int:

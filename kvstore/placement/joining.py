@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-
-from kvstore.peers import Peers, Unreachable
+from kvstore.peers import Peers, reply_or_none
 from kvstore.placement.arc import ASK_TIMEOUT_S, AskShare, Granted, loads_of
 from kvstore.ring.position import GATEWAY, Position, RingEntry
 from kvstore.settings import Settings
@@ -27,9 +25,8 @@ async def choose_position(
     )
     # Nodes that join together spread over the best few, but must not pass a free segment's start by.
     for target in ranked[: 1 if len(ranked) < 8 else len(ranked) // 4]:
-        with contextlib.suppress(Unreachable):
-            request = AskShare(0, settings.weight, joining=sum(not each.is_gateway for each in members))
-            share = await peers.call(target.entry.peer, request, Granted, ASK_TIMEOUT_S)
-            if share.granted:
-                return share.position
+        request = AskShare(0, settings.weight, joining=sum(not each.is_gateway for each in members))
+        share = await reply_or_none(peers.call(target.entry.peer, request, Granted, ASK_TIMEOUT_S))
+        if share and share.granted:
+            return share.position
     return None

@@ -18,7 +18,7 @@ from kvstore.contents.items import Items
 from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, reply_or_none
 from kvstore.placement.splits import can_reshape
 from kvstore.raft.leadership import Leadership, keeps_up
 from kvstore.slices.commands import Freeze, Merge, SetMembers, Thaw
@@ -115,11 +115,10 @@ class Merges:
         if not (left.now_us() and replica.now_us()) or self.stays_apart(replica):
             return False
         intent = MergeIntent(left.id, left.descriptor.generation)
-        try:
-            answer = await self._peers.call(left_leader, AskFitness(intent), Fitness, _ASK_TIMEOUT_S)
-        except Unreachable:
-            return False
-        if not (answer.fit and replica.descriptor is right and self._is_fit(replica)):
+        answer = await reply_or_none(
+            self._peers.call(left_leader, AskFitness(intent), Fitness, _ASK_TIMEOUT_S)
+        )
+        if not (answer and answer.fit and replica.descriptor is right and self._is_fit(replica)):
             return False
         await replica.decide(Freeze(right.generation, intent))
         return True

@@ -6,7 +6,7 @@ import contextlib
 
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, reply_or_none
 from kvstore.placement.leading import Leading
 from kvstore.placement.target import target_for
 from kvstore.ring.position import Position, RingEntry, between
@@ -79,8 +79,7 @@ class Surveyor:
 
     async def _announce(self, route: Route, peers: list[Peer], placed: dict[str, Placed]) -> None:
         for call in [self._peers.call(peer, Announce(route), Placed, _ANNOUNCE_TIMEOUT_S) for peer in peers]:
-            with contextlib.suppress(Unreachable):
-                answer = await call
+            if answer := await reply_or_none(call):
                 placed[answer.entry.id] = answer
                 if answer.newer:
                     self._routes.learn(answer.newer)

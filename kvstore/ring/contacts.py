@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from kvstore.host import Host
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, Unreachable, reply_or_none
 from kvstore.ring.pace import Pace
 from kvstore.ring.position import RingEntry
 
@@ -64,8 +64,11 @@ class Contacts:
         for listener in self.on_heard:
             listener(entry)
 
-    async def call(self, peer: Peer, request: Message, expected: type[M], patient: bool = False) -> M:
-        """One try, for a request that is answered at once. Raises `Unreachable`."""
+    async def ask(self, peer: Peer, request: Message, expected: type[M], patient: bool = False) -> M | None:
+        """One try, for a request that is answered at once. None if no reply came."""
+        return await reply_or_none(self._call(peer, request, expected, patient))
+
+    async def _call(self, peer: Peer, request: Message, expected: type[M], patient: bool = False) -> M:
         timeout_s = self.short_timeout_s(peer.id) + (self.pace.timeout_s if patient else 0)
         loop = self.host.loop
         sent_at = loop.time()
@@ -87,8 +90,8 @@ class Contacts:
         """Up to three tries, for when a lost frame or a busy moment must not pass for a death."""
         for _ in range(1 if self.round_trip_s(peer.id) is None else 2):
             try:
-                return await self.call(peer, request, expected)
+                return await self._call(peer, request, expected)
             except Unreachable as error:
                 if not error.maybe_delivered:
                     raise
-        return await self.call(peer, request, expected, patient=True)
+        return await self._call(peer, request, expected, patient=True)

@@ -17,7 +17,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec.structs import astuple
 
-from kvstore.peers import Done, Message, Peer, Unreachable
+from kvstore.peers import Done, Message, Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.position import Position, RingEntry, between
@@ -124,8 +124,8 @@ class Fingers:
         self.table[:1] = [Finger(at, self.load)]
         level, levels, doubling = 0, 1, True
         while 0 <= level < _MAX_LEVEL:
-            stride = await self._ask(at, AskFinger(level, me.position))
-            if stride is None or self._contacts.me is not me:
+            stride = await self._contacts.ask(at.peer, AskFinger(level, me.position), Message, patient=True)
+            if not isinstance(stride, Stride) or self._contacts.me is not me:
                 return False
             passed += stride.spanned
             if stride.node.id == me.id:
@@ -144,13 +144,6 @@ class Fingers:
         # The way home does not lead through this node: a join was missed, or the ring goes round twice.
         self._contacts.peers.send(at.peer, Nudge(me))
         return False
-
-    async def _ask(self, node: RingEntry, request: AskFinger) -> Stride | None:
-        try:
-            reply = await self._contacts.call(node.peer, request, Message, patient=True)
-        except Unreachable:
-            return None
-        return reply if isinstance(reply, Stride) else None
 
     def _on_ask(self, sender: Peer, request: AskFinger) -> Message:
         successors = self._neighbours.successors

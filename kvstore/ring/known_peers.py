@@ -7,10 +7,9 @@ a node joins, how it returns, and how the halves of a healed partition find each
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Sequence
 
-from kvstore.peers import Done, Peer, Unreachable
+from kvstore.peers import Done, Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.lookup import Introduce
 from kvstore.ring.neighbours import Neighbours
@@ -63,8 +62,7 @@ class KnownPeers:
         self._contacts.host.spawn(self._probe(peer))
 
     async def _probe(self, peer: Peer) -> None:
-        with contextlib.suppress(Unreachable):
-            await self._contacts.call(peer, Introduce(None, self._contacts.me), Done, patient=True)
+        await self._contacts.ask(peer, Introduce(None, self._contacts.me), Done, patient=True)
 
     async def _tend(self) -> None:
         neighbours = self._neighbours

@@ -13,7 +13,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from kvstore.peers import Done, Message, Peer, Unreachable
+from kvstore.peers import Done, Message, Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours
 from kvstore.ring.position import Position, Rank, RingEntry, between
@@ -140,14 +140,12 @@ class Lookups:
                 return
             # The only way on is a successor that has missed a call. It gets a last chance.
             successor = successors[0]
-            try:
-                reply = await self._contacts.call(successor.peer, onward(successor), Message, patient=True)
-            except Unreachable:
-                self._neighbours.drop(successor.id)
-                continue
+            reply = await self._contacts.ask(successor.peer, onward(successor), Message, patient=True)
             if isinstance(reply, Done):
                 return
-            if isinstance(reply, Renamed):
+            if reply is None:
+                self._neighbours.drop(successor.id)
+            elif isinstance(reply, Renamed):
                 self._contacts.heard(reply.node)
             else:
                 await asyncio.sleep(_SEARCH_WAIT_S)
@@ -160,10 +158,7 @@ class Lookups:
                 hop = self._table.next_hop(target, avoid)
                 if hop is None:
                     break
-                try:
-                    reply = await self._contacts.call(hop.peer, message(hop), Message)
-                except Unreachable:
-                    reply = None
+                reply = await self._contacts.ask(hop.peer, message(hop), Message)
                 if isinstance(reply, Done):
                     return True
                 self._host.counters["lookup_detours"] += 1

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from kvstore.peers import Peer, Unreachable
+from kvstore.peers import Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers
 from kvstore.ring.neighbours import Greet, Greeting
@@ -96,10 +96,7 @@ class Proximity:
         return True
 
     async def _time(self, peer: Peer) -> Greeting | None:
-        try:
-            return await self._contacts.call(peer, Greet(), Greeting)
-        except Unreachable:
-            return None
+        return await self._contacts.ask(peer, Greet(), Greeting)
 
     def _inside(self, level: int, node: RingEntry) -> bool:
         table, me = self._fingers.table, self._contacts.me

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from enum import Enum
 from functools import partial
 from typing import Literal, TypeVar
@@ -15,7 +14,7 @@ from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.membership import Membership
 from kvstore.operations import Failure
-from kvstore.peers import LATE_S, Message, Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, Message, Peer, Peers, Unreachable, reply_or_none
 from kvstore.serving.relaying import Relay, Unrelayed
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Descriptor, Route
@@ -155,8 +154,7 @@ class Forwarder:
         return await self._peers.call(leader, request, Message, timeout_s)
 
     async def _probe(self, peer: Peer) -> None:
-        with suppress(Unreachable):
-            await self._peers.call(peer, Find(Point(b"")), Described, ATTEMPT_S)
+        if await reply_or_none(self._peers.call(peer, Find(Point(b"")), Described, ATTEMPT_S)):
             self.acquit(peer.id)
 
     def best(self, route: Route, need: Need, tried: list[str]) -> Peer | None:

@@ -22,7 +22,6 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import ClassVar
 from weakref import WeakKeyDictionary
@@ -32,7 +31,7 @@ from kvstore.contents.contents import Contents
 from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, reply_or_none
 from kvstore.slices.descriptor import Described, Route, lacks_majority
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Data
@@ -161,13 +160,12 @@ class Dropper:
         route = self._routes.find(point)
         for voter in self._in_order(route, inquiry) if route else ():
             self._peers.send(voter, Described(route))  # It may not have heard that this is committed.
-            with suppress(Unreachable):
-                reply = await self._peers.call(voter, ask, Message, _ASK_TIMEOUT_S)
-                if isinstance(reply, Held):
-                    inquiry.holders.add(voter.id)
-                    return reply.span
-                if isinstance(reply, Described) and reply.route:
-                    self._routes.learn(reply.route)
+            reply = await reply_or_none(self._peers.call(voter, ask, Message, _ASK_TIMEOUT_S))
+            if isinstance(reply, Held):
+                inquiry.holders.add(voter.id)
+                return reply.span
+            if isinstance(reply, Described) and reply.route:
+                self._routes.learn(reply.route)
             inquiry.holders.discard(voter.id)
         self._routes.search(point, thorough=True)
         return None

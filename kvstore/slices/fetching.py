@@ -21,7 +21,7 @@ from kvstore.contents.version_map import VersionMap
 from kvstore.damage import Damaged, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
-from kvstore.peers import LATE_S, DataMessage, Message, Peer, Peers, Unreachable
+from kvstore.peers import LATE_S, DataMessage, Message, Peer, Peers, reply_or_none
 from kvstore.records import Row
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
@@ -87,9 +87,8 @@ class Fetcher:
             state = replica.known_state
             generation, applied = state.descriptor.generation, state.applied
             ask = AskRows(replica.id, generation, name, rows, applied, state.clock_us, takes_any=True)
-            try:
-                answer = await self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, LATE_S)
-            except Unreachable:
+            answer = await reply_or_none(self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, LATE_S))
+            if answer is None:
                 continue
             if answer.rows is None:
                 fits = False

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.peers import Message, Peer, Peers, Unreachable
+from kvstore.peers import Message, Peer, Peers, reply_or_none
 from kvstore.ring.position import Position
 from kvstore.ring.ring import Found, LookupFailed
 from kvstore.slices.descriptor import Described, Descriptor, Route
@@ -116,8 +116,8 @@ class RouteCache:
             await self.look_up(point, (lambda positions: [random.choice(positions)]) if thorough else list)
 
     async def _ask(self, peer: Peer, point: Point) -> None:
-        with contextlib.suppress(Unreachable):
-            self._hear(peer, await self._peers.call(peer, Find(point), Described, _FIND_TIMEOUT_S))
+        if news := await reply_or_none(self._peers.call(peer, Find(point), Described, _FIND_TIMEOUT_S)):
+            self._hear(peer, news)
 
     def _hear(self, sender: Peer, news: Described) -> None:
         if news.route:
