@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from kvstore.admin import activity
@@ -36,44 +37,27 @@ class Leave(Message, frozen=True):
     pass
 
 
+@dataclass(eq=False, repr=False)
 class Admin:
     """All that HTTP calls for an operator, and this node's part in other nodes' censuses."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        store: Store,
-        items: Items,
-        membership: Membership,
-        questions: Questions,
-        replicas: Replicas,
-        routes: RouteCache,
-        timekeeping: Timekeeping,
-        leading: Leading,
-        merges: Merges,
-        mirrored: Mirrored,
-        losses: Losses,
-        own_activity: activity.Activity,
-    ) -> None:
-        self._host = host
-        self._losses = losses
-        self._activity = own_activity
-        self._leading = leading
-        self._merges = merges
-        self._mirrored = mirrored
-        self._settings = settings
-        self._peers = peers
-        self._store = store
-        self._items = items
-        self._membership = membership
-        self._questions = questions
-        self._replicas = replicas
-        self._routes = routes
-        self._timekeeping = timekeeping
-        #: By the name that they were asked for, since a drained node that is down shows nowhere else.
-        self._decommissioned: dict[str, Peer] = {}
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _store: Store
+    _items: Items
+    _membership: Membership
+    _questions: Questions
+    _replicas: Replicas
+    _routes: RouteCache
+    _timekeeping: Timekeeping
+    _leading: Leading
+    _merges: Merges
+    _mirrored: Mirrored
+    _losses: Losses
+    _activity: activity.Activity
+    #: By the name that they were asked for, since a drained node that is down shows nowhere else.
+    _decommissioned: dict[str, Peer] = field(default_factory=dict)
 
     def listen(self) -> None:
         self._questions.handle(AskReport, self._answer_tree)

@@ -16,6 +16,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Collection
+from dataclasses import dataclass, field
 
 import msgspec
 
@@ -62,33 +63,25 @@ class Remembered(Message, frozen=True):
     peers: list[Peer]
 
 
+@dataclass(eq=False, repr=False)
 class Recovery:
     """Keeps an operator's order, and carries it out once the node runs."""
 
-    def __init__(
-        self,
-        host: Host,
-        peers: Peers,
-        store: Store,
-        contents: Contents,
-        membership: Membership,
-        replicas: Replicas,
-        routes: RouteCache,
-        admin: Admin,
-    ) -> None:
-        self._host = host
-        self._peers = peers
-        self._store = store
-        self._contents = contents
-        self._membership = membership
-        self._replicas = replicas
-        self._routes = routes
-        self._admin = admin
-        self._complaints: set[str] = set()
-        self._table = store.tables["node"]
+    _host: Host
+    _peers: Peers
+    _store: Store
+    _contents: Contents
+    _membership: Membership
+    _replicas: Replicas
+    _routes: RouteCache
+    _admin: Admin
+    _complaints: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._table = self._store.tables["node"]
         stored = self._table.get(_ORDER)
         self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
-        replicas.lost = self.order.lost
+        self._replicas.lost = self.order.lost
         stored = self._table.get(_OUTDATED)
         #: The slice and the generation of each replica here that has been found outdated. It is stored, since
         #: the nodes that showed this may be silent after a restart.

@@ -50,27 +50,18 @@ class _Job:
     comparing: asyncio.Task[None] | None = None
 
 
+@dataclass(eq=False, repr=False)
 class Verification:
     """Both sides of `Verify`."""
 
-    def __init__(
-        self,
-        host: Host,
-        peers: Peers,
-        replicas: Replicas,
-        scrubber: Scrubber,
-        mender: Mender,
-        comparer: Comparer,
-        admin: Admin,
-    ) -> None:
-        self._host = host
-        self._peers = peers
-        self._replicas = replicas
-        self._scrubber = scrubber
-        self._mender = mender
-        self._comparer = comparer
-        self._admin = admin
-        self._jobs: dict[str, _Job] = {}
+    _host: Host
+    _peers: Peers
+    _replicas: Replicas
+    _scrubber: Scrubber
+    _mender: Mender
+    _comparer: Comparer
+    _admin: Admin
+    _jobs: dict[str, _Job] = field(default_factory=dict)
 
     def listen(self) -> None:
         self._peers.handle(Verify, self._answer)

@@ -6,6 +6,8 @@ keeps nothing, and only names positions. So a wrong or a second planner costs ti
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.admin.census import Census
@@ -19,26 +21,18 @@ from kvstore.settings import Settings
 from kvstore.slices.replicas import Replicas
 
 
+@dataclass(eq=False, repr=False)
 class ZonePlanner:
     """Idle unless some node has a zone."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        membership: Membership,
-        replicas: Replicas,
-        admin: Admin,
-    ) -> None:
-        self._host = host
-        self._settings = settings
-        self._peers = peers
-        self._membership = membership
-        self._replicas = replicas
-        self._admin = admin
-        self._silent_since: dict[str, float] = {}
-        self._last_nodes: object = None
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _membership: Membership
+    _replicas: Replicas
+    _admin: Admin
+    _silent_since: dict[str, float] = field(default_factory=dict)
+    _last_nodes: object = None
 
     def start(self) -> None:
         period_s = periods.plan_zones(self._settings)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
 from msgspec.structs import replace
@@ -126,29 +127,23 @@ def _midpoint(pieces: Pieces) -> Position:
     return Position(segment, max(middle, span.start))
 
 
+@dataclass(eq=False, repr=False)
 class Arc:
     """Answers other nodes' balancers, and this node's own. It promises itself to one move at a time."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        membership: Membership,
-        data: LocalData,
-        traffic: Traffic,
-    ) -> None:
-        #: Set while this node's own balancer is making a move.
-        self.moving = False
-        self._host = host
-        self._settings = settings
-        self._peers = peers
-        self._membership = membership
-        self._data = data
-        self._traffic = traffic
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _membership: Membership
+    _data: LocalData
+    _traffic: Traffic
+    #: Set while this node's own balancer is making a move.
+    moving: bool = False
+
+    def __post_init__(self) -> None:
         #: A node of weight 0 has an arc until it has become a gateway.
-        self._weight = settings.weight or 1.0
-        self.measures_s = traffic.measures_s
+        self._weight = self._settings.weight or 1.0
+        self.measures_s = self._traffic.measures_s
         self._promised: tuple[list[RingEntry], float] = [], 0.0
         #: The keys that it was last seen to hold whole, and since when.
         self._held: tuple[Pieces | None, float] = None, 0.0

@@ -13,6 +13,7 @@ end has stood since before the intent. If the merge drags on, it asks the left t
 from __future__ import annotations
 
 import asyncio
+from dataclasses import dataclass
 
 from kvstore.contents.items import Items
 from kvstore.damage import if_damaged
@@ -74,24 +75,16 @@ def _no_disk_lags(replica: Replica, leadership: Leadership) -> bool:
     return keeps_up(times_s[-1], times_s[replica.raft.majority - 1])
 
 
+@dataclass(eq=False, repr=False)
 class Merges:
     """Both leaders' parts in a merge: the right's, which leads it, and the left's, which answers."""
 
-    def __init__(
-        self,
-        host: Host,
-        peers: Peers,
-        items: Items,
-        replicas: Replicas,
-        routes: RouteCache,
-        timekeeping: Timekeeping,
-    ) -> None:
-        self._timekeeping = timekeeping
-        self._host = host
-        self._peers = peers
-        self._items = items
-        self._replicas = replicas
-        self._routes = routes
+    _host: Host
+    _peers: Peers
+    _items: Items
+    _replicas: Replicas
+    _routes: RouteCache
+    _timekeeping: Timekeeping
 
     def listen(self) -> None:
         self._peers.handle(AskFitness, self._tell_fitness)

@@ -16,6 +16,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from enum import Enum
 
 from kvstore.peers import Peer
@@ -43,32 +44,21 @@ class Pause(Enum):
     CONTENT = 1.0
 
 
+@dataclass(eq=False, repr=False)
 class Mover:
     """Changes the members of one slice, for one term."""
 
-    def __init__(
-        self,
-        replica: Replica,
-        leadership: Leadership,
-        settings: Settings,
-        segments: int,
-        evictions: Evictions,
-        losses: Losses,
-        comparer: Comparer,
-        timekeeping: Timekeeping,
-        counters: Counter[str],
-    ) -> None:
-        self._counters = counters
-        self._losses = losses
-        self._comparer = comparer
-        self._timekeeping = timekeeping
-        self._replica = replica
-        self._leadership = leadership
-        self._settings = settings
-        self._segments = segments
-        self._evictions = evictions
-        #: Nodes that had no room for this slice.
-        self._full: list[str] = []
+    _replica: Replica
+    _leadership: Leadership
+    _settings: Settings
+    _segments: int
+    _evictions: Evictions
+    _losses: Losses
+    _comparer: Comparer
+    _timekeeping: Timekeeping
+    _counters: Counter[str]
+    #: Nodes that had no room for this slice.
+    _full: list[str] = field(default_factory=list)
 
     def is_overdue(self, node_id: str) -> bool:
         """Whether this member is silent, and is no longer waited for."""

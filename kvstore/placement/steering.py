@@ -63,40 +63,24 @@ class _Term:
         return self.replica.leadership is self.leadership
 
 
+@dataclass(eq=False, repr=False)
 class Steering:
     """Runs a task for each slice that this node leads."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        membership: Membership,
-        replicas: Replicas,
-        routes: RouteCache,
-        surveyor: Surveyor,
-        merges: Merges,
-        evictions: Evictions,
-        losses: Losses,
-        comparer: Comparer,
-        timekeeping: Timekeeping,
-        roles: Roles,
-        leading: Leading,
-    ) -> None:
-        self._roles = roles
-        self._leading = leading
-        self._host = host
-        self._settings = settings
-        self._peers = peers
-        self._membership = membership
-        self._replicas = replicas
-        self._routes = routes
-        self._surveyor = surveyor
-        self._merges = merges
-        self._evictions = evictions
-        self._losses = losses
-        self._comparer = comparer
-        self._timekeeping = timekeeping
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _membership: Membership
+    _replicas: Replicas
+    _routes: RouteCache
+    _surveyor: Surveyor
+    _merges: Merges
+    _evictions: Evictions
+    _losses: Losses
+    _comparer: Comparer
+    _timekeeping: Timekeeping
+    _roles: Roles
+    _leading: Leading
 
     def take_over(self, replica: Replica, leadership: Leadership) -> None:
         log.info("leading slice %x in term %d", replica.id, replica.raft.term)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from kvstore.contents.contents import Contents
 from kvstore.damage import if_damaged
@@ -36,26 +37,17 @@ def weight_of(write: Write | Get) -> int:
     return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
 
 
+@dataclass(eq=False, repr=False)
 class Admission:
     """Judges by the state of the node and of one replica."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        store: Store,
-        contents: Contents,
-        prefetcher: Prefetcher,
-        timekeeping: Timekeeping,
-    ) -> None:
-        self._host = host
-        self._settings = settings
-        self._peers = peers
-        self._store = store
-        self._contents = contents
-        self._prefetcher = prefetcher
-        self._timekeeping = timekeeping
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _store: Store
+    _contents: Contents
+    _prefetcher: Prefetcher
+    _timekeeping: Timekeeping
 
     def refusal_by_age(self, dated_ms: int) -> Message | None:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import binascii
 from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
@@ -18,24 +19,19 @@ from kvstore.slices.route_cache import RouteCache
 _SHARERS = 3
 
 
+@dataclass(eq=False, repr=False)
 class Hints:
     """A gateway or a mirror gives none, since its clients chose it on purpose."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        membership: Membership,
-        routes: RouteCache,
-        traffic: Traffic,
-    ) -> None:
-        self._host = host
-        self._peers = peers
-        self._membership = membership
-        self._routes = routes
-        self._traffic = traffic
-        self._silent = bool(settings.mirrors or not settings.weight)
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _membership: Membership
+    _routes: RouteCache
+    _traffic: Traffic
+
+    def __post_init__(self) -> None:
+        self._silent = bool(self._settings.mirrors or not self._settings.weight)
 
     def headers(self, asked: str, prefixes: Sequence[bytes] | None = None) -> list[tuple[str, str]]:
         """For a request's `Kvstore-Route`. They show no key but within `prefixes`."""

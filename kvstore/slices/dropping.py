@@ -82,26 +82,18 @@ class _Inquiry:
     holders: set[str] = field(default_factory=set)
 
 
+@dataclass(eq=False, repr=False)
 class Dropper:
     """Both sides of `AskHeld`. It ends the retired replicas."""
 
-    def __init__(
-        self,
-        host: Host,
-        peers: Peers,
-        store: Store,
-        contents: Contents,
-        replicas: Replicas,
-        routes: RouteCache,
-    ) -> None:
-        self._host = host
-        self._peers = peers
-        self._store = store
-        self._contents = contents
-        self._replicas = replicas
-        self._routes = routes
-        self._inquiries: WeakKeyDictionary[Replica, _Inquiry] = WeakKeyDictionary()
-        self._checks: dict[tuple[int, int, Span], asyncio.Task[float]] = {}
+    _host: Host
+    _peers: Peers
+    _store: Store
+    _contents: Contents
+    _replicas: Replicas
+    _routes: RouteCache
+    _inquiries: WeakKeyDictionary[Replica, _Inquiry] = field(default_factory=WeakKeyDictionary)
+    _checks: dict[tuple[int, int, Span], asyncio.Task[float]] = field(default_factory=dict)
 
     def listen(self) -> None:
         self._peers.handle(AskHeld, self._answer)

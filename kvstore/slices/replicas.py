@@ -9,6 +9,7 @@ import asyncio
 import logging
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import msgspec
 from msgspec.structs import replace
@@ -41,28 +42,21 @@ _BLANK_TICKS = 100
 _ROLLBACKS = b"rollbacks"
 
 
+@dataclass(eq=False, repr=False)
 class Replicas:
     """Creates and ends the node's replicas, and hands each its messages and ticks."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: Settings,
-        peers: Peers,
-        store: Store,
-        contents: Contents,
-        on_elected: Callable[[Replica, Leadership], None],
-        on_reshaped: Callable[[Descriptor], None],
-    ) -> None:
-        """`on_reshaped` is told each new descriptor of a replica, and the one that ends it."""
-        self._host = host
-        self._settings = settings
-        self._peers = peers
-        self._store = store
-        self._contents = contents
-        self._on_elected = on_elected
-        self._on_reshaped = on_reshaped
-        self.prefetcher = Prefetcher(host, store)
+    _host: Host
+    _settings: Settings
+    _peers: Peers
+    _store: Store
+    _contents: Contents
+    _on_elected: Callable[[Replica, Leadership], None]
+    #: Told each new descriptor of a replica, and the one that ends it.
+    _on_reshaped: Callable[[Descriptor], None]
+
+    def __post_init__(self) -> None:
+        self.prefetcher = Prefetcher(self._host, self._store)
         #: The node is about to stop, and should lead nothing.
         self.stopping = False
         #: Until then, by the loop's time, a replica that is its slice's only voter must not lead.
@@ -71,12 +65,12 @@ class Replicas:
         self.lost: tuple[str, ...] = ()
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
-        self.rollbacks = int(store.tables["node"].get(_ROLLBACKS) or b"0")
+        self.rollbacks = int(self._store.tables["node"].get(_ROLLBACKS) or b"0")
         #: Blank replicas too: they have no state, but can vote in a slice whose birth this node missed.
         self._by_id: dict[int, Replica] = {}
         self._in_order: list[Replica] = []
         self._starts: list[bytes] = []
-        for _, stored in store.tables["slices"].walk(EVERYTHING):
+        for _, stored in self._store.tables["slices"].walk(EVERYTHING):
             state = msgspec.msgpack.decode(stored, type=ReplicaState)
             self._by_id[state.descriptor.id] = self._new_replica(state.descriptor.id, state)
         self._index()
