@@ -72,14 +72,8 @@ class Admin:
         status: dict[str, Any] = {"id": me.id, "address": me.address}
         status |= {"version": VERSION, "protocol": self._peers.protocol}
         if not membership.is_member:
-            nowhere: dict[str, Any] = {
-                "position": None,
-                "zone": None,
-                "predecessor": None,
-                "successors": [],
-                "fingers": [],
-            }
-            return status | {"cluster_id": None, "state": "waiting"} | nowhere
+            status |= {"cluster_id": None, "state": "waiting", "position": None, "zone": None}
+            return status | {"predecessor": None, "successors": [], "fingers": []}
         entry = membership.ring.me
         return status | {
             "cluster_id": self._peers.cluster_id,

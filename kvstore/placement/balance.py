@@ -212,7 +212,7 @@ class Balance:
             # Into another segment, it would pass over all the idle keys between two runs of busy ones.
             near = share and share.position and share.position.segment == mine.entry.position.segment
             if share and near and 2 * share.size < taker.room_bytes:
-                return await self._move(share.position, "slides", "traffic")
+                return await self._move(share.position, "slides", by_rate=True)
         return False
 
     async def _even_out_bytes(self, view: _View, mean: float, nodes: int) -> None:
@@ -224,7 +224,7 @@ class Balance:
         elif max(mine.size, before.size) >= least and worth_sliding(mine.load, before.load, mean, nodes):
             taker, giver = sorted((mine, before), key=lambda each: each.load)
             if (share := await self._slide(view, by_rate=False)) and self._can_take(taker, share.rate, giver):
-                await self._move(share.position, "slides", "bytes")
+                await self._move(share.position, "slides", by_rate=False)
 
     def _can_take(self, taker: Load, rate: int, giver: Load) -> bool:
         """Whether a move for the sake of bytes may add `rate` to the requests of `taker`."""
@@ -262,7 +262,7 @@ class Balance:
         position = rename.inheritance.position
         if position and not (view.after and await self._ask(view.after, AskToInherit(position, by_rate))):
             return False
-        return await self._move(rename.share.position, "renames", "traffic" if by_rate else "bytes")
+        return await self._move(rename.share.position, "renames", by_rate)
 
     async def _inherit(self, sender: Peer, request: AskToInherit) -> Granted:
         before = self._membership.ring.predecessor
@@ -270,9 +270,7 @@ class Balance:
             return Granted(False)
         self._arc.moving = True
         try:
-            return Granted(
-                await self._move(request.position, "slides", "traffic" if request.by_rate else "bytes")
-            )
+            return Granted(await self._move(request.position, "slides", request.by_rate))
         finally:
             self._arc.moving = False
 
@@ -293,11 +291,12 @@ class Balance:
             return False
         return not self._roles.confined or position.segment == me.position.segment
 
-    async def _move(self, position: Position | None, kind: str, sake: str) -> bool:
+    async def _move(self, position: Position | None, kind: str, by_rate: bool) -> bool:
         if not (position and self._may_take(position)):
             return False
         self._host.counters[kind] += 1
-        self._host.counters["moves_for_traffic"] += sake == "traffic"
+        self._host.counters["moves_for_traffic"] += by_rate
+        sake = "traffic" if by_rate else "bytes"
         self._host.record("balance", f"Took a new position, to even out {sake}")
         log.info("taking a new position in segment %d to even out %s", position.segment, sake)
         await self._membership.rename(position)

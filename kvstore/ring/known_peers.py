@@ -59,10 +59,8 @@ class KnownPeers:
             self._keep(peer)
 
     def probe(self, peer: Peer) -> None:
-        self._contacts.host.spawn(self._probe(peer))
-
-    async def _probe(self, peer: Peer) -> None:
-        await self._contacts.ask(peer, Introduce(None, self._contacts.me), Done, patient=True)
+        contacts = self._contacts
+        contacts.host.spawn(contacts.ask(peer, Introduce(None, contacts.me), Done, patient=True))
 
     async def _tend(self) -> None:
         neighbours = self._neighbours

@@ -16,9 +16,9 @@ from kvstore.ring.pace import Pace
 from kvstore.ring.position import GATEWAY, Position, RingEntry, clockwise, last_up_to
 from kvstore.ring.proximity import Proximity
 from kvstore.ring.routing_table import RoutingTable
-from kvstore.ring.tree import Answer, Gathered, Trees
+from kvstore.ring.tree import Answer, Folded, Trees
 
-__all__ = ["Found", "Gathered", "LookupFailed", "Pace", "Ring", "Totals"]
+__all__ = ["Found", "LookupFailed", "Pace", "Ring", "Totals"]
 
 
 class Ring:
@@ -120,7 +120,7 @@ class Ring:
         # What lies before the first node belongs to the last that is no gateway.
         return await self._lookups.find([GATEWAY], True) if found.owner.is_gateway else found
 
-    async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Gathered:
+    async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Folded:
         """Have `answer` run on disjoint shares that cover the arc. Equal ends ask every node of the ring.
 
         `timeout_s` is what one answer may take. Raises `LookupFailed` at most `Pace.lookup_s` after that,

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
@@ -31,16 +30,6 @@ Answer = Callable[[list[tuple[int, Span]], bytes], Awaitable[bytes]]
 _MAX_STEPS = 64
 
 
-@dataclass(frozen=True)
-class Gathered:
-    #: One for each share. A node that stood in for another has given more than one.
-    answers: list[bytes]
-    #: The most hops from the root to a node that answered.
-    depth: int
-    #: Whether a share was given out again although its first taker may have acted on it, or may yet.
-    doubtful: bool
-
-
 class Branch(Message, frozen=True):
     #: The rename count by which the sender knows the receiver.
     renames: int
@@ -58,8 +47,11 @@ class Branch(Message, frozen=True):
 class Folded(Message, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
 
+    #: One for each share. A node that stood in for another has given more than one.
     answers: list[bytes]
+    #: The most hops from the root to a node that answered.
     depth: int
+    #: Whether a share was given out again although its first taker may have acted on it, or may yet.
     doubtful: bool
 
 
@@ -84,7 +76,7 @@ class Trees:
         self._contacts.peers.handle(Branch, self._on_branch)
         self._contacts.peers.handle(AskBranch, self._on_ask)
 
-    async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Gathered:
+    async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Folded:
         everyone, mine = start == end, self._contacts.me.rank
         first, last = (mine, mine) if everyone else (start.above, end.above)
         time_left_s = timeout_s + self._contacts.pace.lookup_s
@@ -92,7 +84,7 @@ class Trees:
         folded = await self._cover(branch, self._host.loop.time() + time_left_s)
         if folded is None:
             raise LookupFailed("part of the ring did not answer in time")
-        return Gathered(folded.answers, folded.depth, folded.doubtful)
+        return folded
 
     async def _cover(self, branch: Branch, deadline: float) -> Folded | None:
         """The answers for all of the branch's arc, or None if time ran out."""

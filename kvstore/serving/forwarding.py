@@ -196,7 +196,7 @@ class Delivery:
         self._need = need
         self._loop = host.loop
         self.clock = peers.clock
-        self._deadline = self._loop.time() + timeout_s
+        self.give_up_at = self._loop.time() + timeout_s
         self._margin_s = min(1.0, timeout_s / 4)
         self._descriptor: Descriptor | None = None
         self._point: Point | None = None
@@ -209,11 +209,7 @@ class Delivery:
 
     @property
     def left_s(self) -> float:
-        return self._deadline - self._loop.time()
-
-    @property
-    def give_up_at(self) -> float:
-        return self._deadline
+        return self.give_up_at - self._loop.time()
 
     @property
     def wait_ms(self) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import binascii
 from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -38,7 +37,7 @@ class Hints:
         role, _, encoded = asked.partition(" ")
         try:
             key = b64decode(encoded) or (min(prefixes) if prefixes else b"")
-        except (binascii.Error, ValueError):
+        except ValueError:
             return []
         if self._silent or not self._membership.is_member or not (route := self._routes.find(Point(key))):
             return []
