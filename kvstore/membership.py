@@ -73,11 +73,6 @@ class NodeIs(Message, frozen=True):
     address: str
 
 
-def read_identity(store: Store) -> Identity | None:
-    stored = store.tables["node"].get(_IDENTITY)
-    return msgspec.msgpack.decode(stored, type=Identity) if stored else None
-
-
 class Membership:
     """Keeps the node's identity, and makes its `peers` at once and its `ring` once it is in a cluster."""
 
@@ -92,7 +87,7 @@ class Membership:
     ) -> None:
         """`on_founding` makes the first slice, which is stored together with the identity. `on_member` is
         called once, when the node has its identity on disk and a ring that is about to start."""
-        self.identity = read_identity(store)
+        self.identity = store.tables["node"].decoded(_IDENTITY, Identity)
         # A new id is told to no slice and no ring before it is stored.
         me = Peer(self.identity.entry.id if self.identity else self._new_id(host), settings.address)
         level = PROTOCOL if store.format == FORMAT else PREVIOUS_PROTOCOL
@@ -139,8 +134,7 @@ class Membership:
 
     def remembered(self) -> list[Peer]:
         """Nodes that this one has met in its cluster. Some may be long gone."""
-        stored = self._store.tables["node"].get(_PEERS)
-        return msgspec.msgpack.decode(stored, type=list[Peer]) if stored else []
+        return self._store.tables["node"].decoded(_PEERS, list[Peer]) or []
 
     async def start(self, choose_position: _ChoosePosition) -> None:
         if identity := self.identity:

@@ -79,13 +79,11 @@ class Recovery:
 
     def __post_init__(self) -> None:
         self._table = self._store.tables["node"]
-        stored = self._table.get(_ORDER)
-        self.order = msgspec.msgpack.decode(stored, type=Order) if stored else Order()
+        self.order = self._table.decoded(_ORDER, Order) or Order()
         self._replicas.lost = self.order.lost
-        stored = self._table.get(_OUTDATED)
         #: The slice and the generation of each replica here that has been found outdated. It is stored, since
         #: the nodes that showed this may be silent after a restart.
-        self._outdated = msgspec.msgpack.decode(stored, type=list[tuple[int, int]]) if stored else []
+        self._outdated = self._table.decoded(_OUTDATED, list[tuple[int, int]]) or []
 
     def listen(self) -> None:
         self._peers.handle(AskRemembered, lambda sender, ask: Remembered(self._membership.remembered()))

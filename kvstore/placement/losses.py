@@ -46,8 +46,7 @@ class Losses:
         self._peers.handle(Excuse, lambda sender, excuse: self._keep(self._without(excuse.node_id)))
 
     def recent(self) -> list[Loss]:
-        stored = self._store.tables["node"].get(_ROW)
-        losses = msgspec.msgpack.decode(stored, type=list[Loss]) if stored else []
+        losses = self._store.tables["node"].decoded(_ROW, list[Loss]) or []
         return [loss for loss in losses if abs(self._host.wall_us() - loss.at_us) < _KEPT_US]
 
     def announce(self, node: Peer, voters: Iterable[Peer]) -> None:

@@ -39,8 +39,7 @@ class HardState(msgspec.Struct, array_like=True):
 
 
 def read_hard_state(store: Store, slice_id: int) -> HardState:
-    stored = store.tables["ballots"].get(SLICE_ID.pack(slice_id))
-    return msgspec.msgpack.decode(stored, type=HardState) if stored else HardState()
+    return store.tables["ballots"].decoded(SLICE_ID.pack(slice_id), HardState) or HardState()
 
 
 def slice_of_row(key: bytes) -> int:

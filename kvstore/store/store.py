@@ -68,7 +68,6 @@ _COPIES = 3
 _FLUSHES = b"flushes"
 _MOST_LEAP = 1 << 24
 _SUMMING = b"summed below"
-_decode_summing = msgspec.msgpack.Decoder(dict[str, bytes | None]).decode
 _MAX_DAMAGE = 64
 _WAITING_BYTES = attrgetter("waiting_bytes")
 
@@ -79,10 +78,10 @@ def open_tables(
     """The resident tables, and the others."""
     stored = {name: CheckedRows(name, disk, on_damage) for name in TABLES}
     resident = {name: ResidentTable(stored[name], stored[spare_name(name)], disk) for name in _RESIDENT}
-    summing = resident["node"].get(_SUMMING)
+    summing = resident["node"].decoded(_SUMMING, dict[str, bytes | None])
     large = [stored[name] for name in _URGENT + _DEFERRED if name not in resident]
     for rows in large:
-        rows.summed_below = _decode_summing(summing)[rows.name] if summing else b""
+        rows.summed_below = summing[rows.name] if summing else b""
     return list(resident.values()), list(map(Table, large))
 
 

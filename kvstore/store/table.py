@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import msgspec
 
 from kvstore.damage import if_damaged
 from kvstore.keys import Span
@@ -11,6 +14,7 @@ from kvstore.records import Row
 from kvstore.store.checksums import CheckedRows
 from kvstore_storage import TableChanges
 
+T = TypeVar("T")
 #: What a row costs in memory, and in time, beyond its bytes.
 ROW_OVERHEAD = 100
 
@@ -40,6 +44,10 @@ class Table:
     def get(self, key: bytes) -> bytes | None:
         overlay = self._overlay
         return overlay[key] if key in overlay else self.stored.get(key)
+
+    def decoded(self, key: bytes, kind: type[T]) -> T | None:
+        stored = self.get(key)
+        return msgspec.msgpack.decode(stored, type=kind) if stored else None
 
     @if_damaged(None)
     def peek(self, key: bytes) -> bytes | None:
