@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 #: The newest format. It rises by one, with a tested migration, in each release that changes what is stored.
@@ -27,20 +28,18 @@ def claim(path: Path) -> tuple[int, int]:
     """
     try:
         _make(path.absolute())
-        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        with ExitStack() as opened:
+            descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+            opened.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            number = _check_format(path, descriptor)
+            opened.pop_all()
+            return descriptor, number
+    except BlockingIOError:
+        message = f"{path} is in use by another process; stop that one or choose another --data-dir"
+        raise DirectoryRefused(message) from None
     except OSError as error:
         raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return descriptor, _check_format(path, descriptor)
-    except BaseException as error:
-        os.close(descriptor)
-        if isinstance(error, BlockingIOError):
-            message = f"{path} is in use by another process; stop that one or choose another --data-dir"
-            raise DirectoryRefused(message) from None
-        if isinstance(error, OSError):
-            raise DirectoryRefused(f"cannot use {path} as a data directory: {error.strerror}") from error
-        raise
 
 
 def write_format(path: Path, descriptor: int, number: int) -> None:

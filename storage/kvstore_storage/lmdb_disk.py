@@ -189,35 +189,30 @@ class LmdbDisk(JournaledDisk):
     ) -> tuple[list[Row], bool]:
         began = perf_counter()
         try:
-            return self._scan(table, start, end, reverse, limit, max_bytes)
+            rows: list[Row] = []
+            cursor = self._reader.cursor(self._tables[table])
+            # An iterator on a cursor that found nothing would start over from the far end.
+            if not reverse:
+                found = cursor.set_range(start)
+            elif end is not None and cursor.set_range(end):
+                found = cursor.prev()
+            else:
+                found = cursor.last()
+            if found:
+                for row in cursor.iterprev() if reverse else cursor.iternext():
+                    key, value = row
+                    if key < start if reverse else end is not None and key >= end:
+                        break
+                    if limit <= 0 or max_bytes <= 0:
+                        return rows, False
+                    rows.append(row)
+                    limit -= 1
+                    max_bytes -= len(key) + len(value)
+            return rows, True
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error
         finally:
             self.read_s += perf_counter() - began
-
-    def _scan(
-        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
-    ) -> tuple[list[Row], bool]:
-        rows: list[Row] = []
-        cursor = self._reader.cursor(self._tables[table])
-        # An iterator on a cursor that found nothing would start over from the far end.
-        if not reverse:
-            found = cursor.set_range(start)
-        elif end is not None and cursor.set_range(end):
-            found = cursor.prev()
-        else:
-            found = cursor.last()
-        if found:
-            for row in cursor.iterprev() if reverse else cursor.iternext():
-                key, value = row
-                if key < start if reverse else end is not None and key >= end:
-                    break
-                if limit <= 0 or max_bytes <= 0:
-                    return rows, False
-                rows.append(row)
-                limit -= 1
-                max_bytes -= len(key) + len(value)
-        return rows, True
 
     def usage(self) -> Usage:
         """A node asks every second, so this also ends it if a reader has met damage and carried on."""
