@@ -62,9 +62,6 @@ class Story(Cluster):
             while not condition():
                 await asyncio.sleep(0.001)
 
-    async def write(self, machine, write):
-        return await self.ask(machine, lambda node: node.database.write(write))
-
     async def put(self, machine, key, value, **options):
         return await self.write(machine, Put(key, value, **options))
 

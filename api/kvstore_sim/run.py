@@ -141,21 +141,21 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
 
 async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     lasting, transacts = plan.lasting, plan.transacts
-
-    def own_random() -> Random:
-        return Random(random.getrandbits(64))
-
     witness = Witness(cluster)
-    durability = witness.durability
-    workload = Workload(cluster, witness, own_random(), leisurely=lasting)
-    transactions = TransactionWorkload(cluster, witness, own_random(), leisurely=lasting)
-    faults = Faults(cluster, workload, durability, own_random(), lasting_share=0.3 * lasting)
+
+    def stage() -> tuple[Cluster, Witness, Random]:
+        """What an `Actor` takes first."""
+        return cluster, witness, Random(random.getrandbits(64))
+
+    workload = Workload(*stage(), leisurely=lasting)
+    transactions = TransactionWorkload(*stage(), leisurely=lasting)
+    faults = Faults(*stage(), workload, 0.3 * lasting)
     faults.landmarks += LANDMARKS * transacts + locks.LANDMARKS * plan.locks
-    contenders = locks.LockWorkload(cluster, witness, own_random()) if plan.locks else None
-    deadlines = DeadlineWorkload(cluster, durability, own_random())
-    nemesis = Nemesis(cluster, faults, own_random(), transacts, plan.mirrors > 0)
+    contenders = locks.LockWorkload(*stage()) if plan.locks else None
+    deadlines = DeadlineWorkload(*stage())
+    nemesis = Nemesis(*stage(), faults, transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
-    watcher = Watcher(cluster, witness, own_random(), span)
+    watcher = Watcher(*stage(), span)
     cluster.add()
     await asyncio.sleep(0.5)
     await workload.load_fixed_keys()
@@ -166,15 +166,15 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         cluster.add(weight=0, mirrors=prefixes)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
-    works = [*workload.clients(few=transacts), Liveness(cluster, durability, workload, own_random()).run()]
+    works = [*workload.clients(few=transacts), Liveness(*stage(), workload).run()]
     if transacts:
-        works += [*transactions.clients(), Liveness(cluster, durability, transactions, own_random()).run()]
+        works += [*transactions.clients(), Liveness(*stage(), transactions).run()]
     if random.random() < 0.5:
         works.append(deadlines.run())
     works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
     watching = asyncio.create_task(watcher.run())
-    for task in [*clients, watching, asyncio.create_task(durability.run())]:
+    for task in [*clients, watching, asyncio.create_task(witness.durability.run())]:
         task.add_done_callback(cluster.clock.fail_with)
     faults_s, gap_s = (15.0, random.choice([1.0, 2.0])) if lasting else (10.0, random.choice([0.4, 0.8, 1.5]))
     striking = asyncio.create_task(nemesis.run(faults_s, gap_s))
@@ -198,9 +198,9 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     watching.cancel()
 
     if plan.ending == "disaster":
-        await Disaster(cluster, faults, durability, own_random()).run()
+        await Disaster(*stage(), faults).run()
     elif plan.ending:
-        trials, traps = Trials(cluster, workload.keys, own_random()), Traps(cluster, durability, own_random())
+        trials, traps = Trials(*stage(), workload.keys), Traps(*stage())
         await (trials if plan.ending in TRIALS else traps).run(plan.ending)
     if plan.ending:
         await _check_settled(cluster, witness, None)

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+from kvstore.client import items
 from kvstore.keys import Span
-from kvstore.operations import Change
+from kvstore.operations import Change, Item
 from kvstore_sim.checkers import serializability
 from kvstore_sim.checkers.serializability import Transaction
 from kvstore_sim.violation import Violation
@@ -45,6 +46,9 @@ class Request:
     deadlines: dict[bytes, int] = field(default_factory=dict)
     #: For each key that it touches, which touch of the key that is, from 1.
     touches: dict[bytes, int] = field(default_factory=dict)
+
+    def saw(self, key: bytes, item: Item | items.Item | None) -> None:
+        self.reads.append((key, item.version, item.value) if item else (key, 0, None))
 
 
 def check(requests: list[Request], changes: dict[bytes, list[Change]]) -> None:

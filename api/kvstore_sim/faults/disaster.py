@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
-from random import Random
+from dataclasses import dataclass
 
 from kvstore.admin.recovery import Order
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure, Item, Put, Scan, item_of
 from kvstore.slices.commands import Merge, SetMembers
 from kvstore.slices.descriptor import Descriptor, lacks_majority
-from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.checkers.mirrors import wait_for_mirrors
 from kvstore_sim.faults.faults import Faults
 from kvstore_sim.faults.moments import Moment, report_moments
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.workload import FIXED_KEYS
-from kvstore_sim.world.cluster import Cluster, Machine
+from kvstore_sim.world.cluster import Machine
 
 _ORDER_TAKES_S = 8.0
 _ROUNDS_OF_ORDERS = 4
@@ -25,14 +25,11 @@ _RENAMES = 8
 _HOUR_US = 3600 * 10**6
 
 
-class Disaster:
+@dataclass(eq=False)
+class Disaster(Actor):
     """Starts on a settled ring. Whatever a surviving member of a key's slice holds must come back."""
 
-    def __init__(self, cluster: Cluster, faults: Faults, durability: Durability, random: Random) -> None:
-        self._cluster = cluster
-        self._faults = faults
-        self._durability = durability
-        self._random = random
+    _faults: Faults
 
     async def run(self) -> None:
         cluster, random = self._cluster, self._random

@@ -9,9 +9,8 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from random import Random
 from typing import Any
 
 from kvstore.keys import Span
@@ -21,9 +20,9 @@ from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position
 from kvstore.slices.descriptor import BIRTH
 from kvstore.store.store import TABLES
-from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.checkers.phases import count_phases
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.workload import FIXED_KEYS, Workload
 from kvstore_sim.world.cluster import Cluster, Machine
 from kvstore_sim.world.weather import Weather
@@ -54,25 +53,17 @@ async def mend_all(cluster: Cluster, job: str) -> None:
     raise Violation(f"damage was not mended: {found}")
 
 
-class Faults:
+@dataclass(eq=False)
+class Faults(Actor):
     """Most take the machine that they happen to."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        workload: Workload,
-        durability: Durability,
-        random: Random,
-        lasting_share: float,
-    ) -> None:
-        """So many of the faults, as `lasting_share` says, outlast every timer of a node."""
+    _workload: Workload
+    #: So many of the faults outlast every timer of a node.
+    _lasting_share: float
+
+    def __post_init__(self) -> None:
         #: The keys that a node may be made to take as its position.
-        self.landmarks = [b"", *workload.keys, *FIXED_KEYS[::5]]
-        self._cluster = cluster
-        self._workload = workload
-        self._durability = durability
-        self._random = random
-        self._lasting_share = lasting_share
+        self.landmarks = [b"", *self._workload.keys, *FIXED_KEYS[::5]]
         self._leaving: list[Machine] = []
         self._lost: list[str] = []
         self._rotten: list[Machine] = []
@@ -114,16 +105,13 @@ class Faults:
             self._count("slices_crashed", machine)
             voters = self._random.choice(replicas).raft.voters
             victims = self._random.sample(voters, (len(voters) + 1) // 2)
-            await asyncio.gather(
-                *[self.crash(m, eagerness=3) for m in self._cluster.machines if m.id in victims]
-            )
+            machines = [each for each in self._cluster.machines if each.id in victims]
+            await asyncio.gather(*[self.crash(each, eagerness=3) for each in machines])
 
     async def crash_zone(self, machine: Machine) -> None:
         self._count("zones_crashed", machine)
-        zone = machine.settings.zone
-        await asyncio.gather(
-            *[self.crash(each) for each in self._cluster.machines if each.settings.zone == zone]
-        )
+        machines = [each for each in self._cluster.machines if each.settings.zone == machine.settings.zone]
+        await asyncio.gather(*map(self.crash, machines))
 
     async def stop(self, machine: Machine) -> None:
         process = machine.process
@@ -166,10 +154,8 @@ class Faults:
 
     async def partition(self, machine: Machine) -> None:
         addresses = self._addresses()
-        side = [
-            machine.address,
-            *self._random.sample(addresses, self._random.randint(0, len(addresses) // 2)),
-        ]
+        others = self._random.sample(addresses, self._random.randint(0, len(addresses) // 2))
+        side = [machine.address, *others]
         cuts = [(inside, outside) for inside in side for outside in addresses if outside not in side]
         back = [(outside, inside) for inside, outside in cuts]
         await self._cut(self._random.choice([cuts + back, cuts + back, cuts, back]))
@@ -179,8 +165,7 @@ class Faults:
 
     async def part_leaders(self, machine: Machine) -> None:
         """Cut the one link between it and a node that leads, so that every slice keeps its majority."""
-        leaders = [m for m in self._cluster.running if any(each.leadership for each in m.node.replicas)]
-        if others := [each.address for each in leaders if each is not machine]:
+        if others := [each.address for each in self._cluster.leaders if each is not machine]:
             self._count("leaders_parted", machine)
             other = self._random.choice(others)
             await self._cut([(machine.address, other), (other, machine.address)], eagerness=3)

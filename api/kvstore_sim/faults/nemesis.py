@@ -11,14 +11,14 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from functools import partial
-from random import Random
 from typing import Any
 
 from kvstore.release import PROTOCOL
 from kvstore.slices.descriptor import Descriptor
 from kvstore_sim.faults.faults import Faults
 from kvstore_sim.faults.moments import Moment, report_moments
-from kvstore_sim.world.cluster import Cluster, Machine
+from kvstore_sim.workloads.actor import Actor
+from kvstore_sim.world.cluster import Machine
 
 Fault = Callable[[Machine], Coroutine[Any, Any, None]]
 
@@ -55,16 +55,16 @@ class _Ambush:
     busy: bool = False
 
 
-class Nemesis:
+@dataclass(eq=False)
+class Nemesis(Actor):
     """Draws one run's faults and ambushes, and lets them loose."""
 
-    def __init__(
-        self, cluster: Cluster, faults: Faults, random: Random, transacts: bool, mirrored: bool
-    ) -> None:
-        self._transacts = transacts
-        self._cluster = cluster
-        self._faults = faults
-        self._random = random
+    _faults: Faults
+    _transacts: bool
+    _mirrored: bool
+
+    def __post_init__(self) -> None:
+        cluster, faults, random = self._cluster, self._faults, self._random
         self._active = False
         self._tasks: list[asyncio.Task[None]] = []
         self._loop = asyncio.get_running_loop()
@@ -91,7 +91,7 @@ class Nemesis:
             faults.decommission: 2,
             faults.crash_zone: 3 * bool(cluster.zones),
             faults.change_zone: 2 * bool(cluster.zones),
-            faults.change_mirrors: 2 * mirrored,
+            faults.change_mirrors: 2 * self._mirrored,
         }
         # Leaving some kinds out of a run lets the others go deeper.
         kept = random.choice([0.15, 0.5, 0.5])
@@ -119,10 +119,8 @@ class Nemesis:
         self._tasks.append(self._loop.create_task(fault))
 
     def _victim(self) -> Machine:
-        leaders = [m for m in self._cluster.running if any(each.leadership for each in m.node.replicas)]
-        return self._random.choice(
-            leaders if leaders and self._random.random() < 0.5 else self._cluster.machines
-        )
+        leaders, random = self._cluster.leaders, self._random
+        return random.choice(leaders if leaders and random.random() < 0.5 else self._cluster.machines)
 
     def _new_ambush(self, with_sequel: bool) -> _Ambush:
         random, faults = self._random, self._faults

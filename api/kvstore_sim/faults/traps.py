@@ -8,25 +8,22 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from random import Random
 
 from msgspec.structs import replace
 
 from kvstore.client.errors import Error
 from kvstore.keys import MAX_VALUE_BYTES
-from kvstore.node import Node
-from kvstore.operations import Failure, Get, Item, Outcome, Put
+from kvstore.operations import Failure, Get, Item, Put
 from kvstore.ring.position import Position
-from kvstore.serving.batches import Result
 from kvstore.slices.replica import Replica
-from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.faults.faults import mend_all
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.sdk import SimulatedClient
-from kvstore_sim.world.cluster import Cluster, Machine
+from kvstore_sim.world.cluster import Machine
 
 #: No other key of a run begins so. The traps cut the slice that holds it.
 _STEM = b"t"
@@ -58,21 +55,8 @@ def _begin_to_overwrite(frozen: Replica) -> None:
         frozen.install(replace(frozen.known_state, whole=False))
 
 
-def _write(put: Put, node: Node) -> Awaitable[Outcome]:
-    return node.database.write(put)
-
-
-def _batch(gets: list[Get], node: Node) -> Awaitable[list[Result]]:
-    return node.database.batch(gets)
-
-
-class Traps:
+class Traps(Actor):
     """Each method but the first is one trap. It is given the voters of one slice, in a random order."""
-
-    def __init__(self, cluster: Cluster, durability: Durability, random: Random) -> None:
-        self._cluster = cluster
-        self._durability = durability
-        self._random = random
 
     async def run(self, name: str) -> None:
         cluster = self._cluster
@@ -128,12 +112,8 @@ class Traps:
         position = mover.node.membership.ring.me.position
         await self._split_at(mover, _STEM + b"5")
         await cluster.settle()
-        halves = [
-            (m, r)
-            for m in cluster.machines
-            for key in (_STEM, _STEM + b"5")
-            if (r := m.node.replicas.at(key))
-        ]
+        keys = _STEM, _STEM + b"5"
+        halves = [(m, r) for m in cluster.machines for key in keys if (r := m.node.replicas.at(key))]
         leaders = [machine for machine, replica in halves if replica.leadership]
         laggard = random.choice([machine for machine, _ in halves if machine not in leaders])
         await self._rename(mover, position)
@@ -163,10 +143,7 @@ class Traps:
                     laggard.process.host.soon(_begin_to_overwrite, frozen)
                     return
                 for _ in range(40):
-                    with suppress(Failure):
-                        await cluster.ask(
-                            machine, lambda node: node.database.write(Put(_STEM + b"6", bytes(80)))
-                        )
+                    await cluster.try_write(machine, Put(_STEM + b"6", bytes(80)))
                     await asyncio.sleep(0.05)
                 return
 
@@ -220,7 +197,7 @@ class Traps:
         with ExitStack() as cuts, suppress(Failure):
             for machine in behind:
                 cuts.enter_context(self._cut_off(machine))
-            await cluster.ask(rest[0], lambda node: node.database.write(Put(key, b"acknowledged")))
+            await cluster.write(rest[0], Put(key, b"acknowledged"))
             self._durability.paused = True
             cluster.crash(victim)
             victim.disk.restore(image)
@@ -250,13 +227,11 @@ class Traps:
             return frame
 
         async def put(value: bytes) -> None:
-            with suppress(Failure):
-                await cluster.ask(voters[0], lambda node: node.database.write(Put(key, value)))
+            await cluster.try_write(voters[0], Put(key, value))
             await asyncio.sleep(cluster.settings.defer_s + 1)
 
-        await mend_all(
-            cluster, "before the loss"
-        )  # Rows of an older release are not in the tally's digests yet.
+        # Rows of an older release are not in the tally's digests yet.
+        await mend_all(cluster, "before the loss")
         await put(b"<older>")
         older = {machine: machine.disk.tables["items"].get(key) for machine in voters}
         await put(b"<sound>")
@@ -265,10 +240,8 @@ class Traps:
         leaders = [machine for replica, machine in holders if replica.leadership]
         sequel = self._random.choice(["", "move", "catch up"])
         victim = leaders[0] if leaders and sequel else voters[0]
-        other, rows = (
-            self._random.choice([m for _, m in holders if m is not victim]),
-            victim.disk.tables["items"],
-        )
+        other = self._random.choice([m for _, m in holders if m is not victim])
+        rows = victim.disk.tables["items"]
         if sequel == "catch up":
             cluster.crash(other)
             await asyncio.sleep(0.5)
@@ -291,7 +264,7 @@ class Traps:
         cluster.bytes_per_s = math.inf
         with suppress(Failure):
             for key in keys:
-                await cluster.ask(voters[0], partial(_write, Put(key, bytes(MAX_VALUE_BYTES))))
+                await cluster.write(voters[0], Put(key, bytes(MAX_VALUE_BYTES)))
         await cluster.come_to_rest()
         await cluster.settle()
         await asyncio.sleep(cluster.settings.defer_s + 1)
@@ -301,8 +274,7 @@ class Traps:
             victim.disk.damage("items", key, self._random)
         cluster.counters["traps_of_wide_damage"] += 1
         for _ in range(10):
-            with suppress(Failure):
-                await cluster.ask(victim, partial(_write, Put(keys[0], b"")))
+            if await cluster.try_write(victim, Put(keys[0], b"")):
                 break
         else:
             raise Violation(f"{keys[0]!r} cannot be written, though only {victim.address} is damaged")
@@ -310,10 +282,7 @@ class Traps:
 
     async def _outgrow_the_log(self, machine: Machine) -> None:
         for number in range(12):
-            with suppress(Failure):
-                await self._cluster.ask(
-                    machine, partial(_write, Put(b"%b4%02d" % (_STEM, number), bytes(200)))
-                )
+            await self._cluster.try_write(machine, Put(b"%b4%02d" % (_STEM, number), bytes(200)))
         await asyncio.sleep(self._cluster.settings.defer_s + 0.3)
 
     async def expire_under_wrong_clocks(self, voters: list[Machine]) -> None:
@@ -334,8 +303,7 @@ class Traps:
             cluster.restart(random.choice(voters))
             for wait_s, alive in ((ttl_s - 1, True), (ttl_s + put_s + 1, False)):
                 await asyncio.sleep(began_at + wait_s - cluster.clock.now)
-                gets = [Get(key) for key in keys]
-                found = await cluster.ask(voters[0], partial(_batch, gets))
+                found = await cluster.ask(voters[0], lambda node: node.database.batch([*map(Get, keys)]))
                 late = cluster.clock.now > began_at + ttl_s - 0.5
                 if any(each is None and not late if alive else isinstance(each, Item) for each in found):
                     raise Violation(
@@ -371,7 +339,7 @@ class Traps:
         with suppress(Failure):
             await self._cluster.ask(machine, lambda node: node.membership.rename(position))
 
-    async def _wait_for(self, condition: Callable[[], bool], within_s: float = 8.0) -> bool:
+    async def _wait_for(self, condition: Callable[[], bool]) -> bool:
         """Returns within the step in which some node's slices change so that `condition` holds."""
         if condition():
             return True
@@ -384,7 +352,7 @@ class Traps:
         listeners = [machine.node.observers.reshaped for machine in self._cluster.running]
         for each in listeners:
             each.append(look)
-        await asyncio.wait([met], timeout=within_s)
+        await asyncio.wait([met], timeout=8)
         for each in listeners:
             each.remove(look)
         return met.done()

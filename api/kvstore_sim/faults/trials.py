@@ -8,19 +8,18 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from random import Random
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
 from kvstore.node import Node
-from kvstore.operations import Failure, Outcome, Put
+from kvstore.operations import Failure, Put
 from kvstore.steady import BACKLOG_S
 from kvstore.store.table import Table
 from kvstore_sim.checkers.zones import check_zones
 from kvstore_sim.violation import Violation
-from kvstore_sim.world.cluster import Cluster, Machine
-
-T = TypeVar("T")
+from kvstore_sim.workloads.actor import Actor
+from kvstore_sim.world.cluster import Machine, T
 
 #: How long a ring has to notice a slow disk, and how long a request may take from then on.
 ADAPTS_WITHIN_S = 10.0
@@ -37,15 +36,13 @@ class _Reshaped(Exception):
     """A slice changed meanwhile, which rightly takes more than one commit. The trial proves nothing."""
 
 
-class Trials:
+@dataclass(eq=False)
+class Trials(Actor):
     """Each method is one trial, and leaves the ring to settle again."""
 
-    def __init__(self, cluster: Cluster, keys: list[bytes], random: Random) -> None:
-        self._cluster = cluster
-        self._keys = keys
-        self._random = random
-        self._written = 0
-        self._reshapes = 0
+    _keys: list[bytes]
+    _written = 0
+    _reshapes = 0
 
     async def run(self, name: str) -> None:
         cluster, trial = self._cluster, getattr(self, name)
@@ -84,7 +81,7 @@ class Trials:
         cluster, random = self._cluster, self._random
         if min(len(cluster.storing), cluster.settings.replicas) < 3:
             return
-        slow = random.choice([m for m in cluster.machines if any(r.leadership for r in m.node.replicas)])
+        slow = random.choice(cluster.leaders)
         slow.disk.flush_s, slow.disk.steady = random.uniform(0.6, 2.8), True
         if random.random() < 0.5:
             cluster.restart(slow)
@@ -140,10 +137,8 @@ class Trials:
             if len(keys) > 2:  # None of them can commit now, so their clients come back all the more.
                 sending += [asyncio.create_task(self._keep_transacting(keys)) for _ in range(4)]
         else:
-            down, (one, other) = (
-                [],
-                random.sample(list(dict.fromkeys(by_key[key].address for key in keys)), 2),
-            )
+            down = []
+            one, other = random.sample(list(dict.fromkeys(by_key[key].address for key in keys)), 2)
             cluster.network.cuts |= {(one, other), (other, one)}
         await asyncio.sleep(ADAPTS_WITHIN_S)
         if self._has_majority(keys[0]):
@@ -157,11 +152,11 @@ class Trials:
             cluster.restart(machine)
 
     async def _keep_transacting(self, keys: list[bytes]) -> None:
+        puts = [Put(key, b"") for key in keys]
+
         async def send() -> None:
             with suppress(Failure):
-                await self._cluster.ask(
-                    self._any(), lambda node: node.database.transact([Put(k, b"") for k in keys])
-                )
+                await self._cluster.ask(self._any(), lambda node: node.database.transact(puts))
 
         while True:
             asyncio.create_task(send()).add_done_callback(self._cluster.clock.fail_with)
@@ -170,8 +165,7 @@ class Trials:
     async def _demand_service(self, key: bytes, via: Machine) -> None:
         give_up_at, failures = self._cluster.clock.now + ADAPTS_WITHIN_S, 0
         while self._cluster.clock.now < give_up_at and failures < 3:
-            with suppress(Failure):
-                await self._cluster.ask(via, partial(_put, Put(key, b"")))
+            if await self._cluster.try_write(via, Put(key, b"")):
                 return
             failures += 1
         self._object(f"{key!r} has a healthy majority, and is not served")
@@ -234,8 +228,7 @@ class Trials:
         end = self._cluster.clock.now + seconds
         while self._cluster.clock.now < end:
             for key in self._random.sample(self._keys, 2):
-                with suppress(Failure):
-                    await self._cluster.ask(self._any(), partial(_put, Put(key, b"")))
+                await self._cluster.try_write(self._any(), Put(key, b""))
             await asyncio.sleep(1)
 
     async def _write_once_and_read(self, padding: bytes, circumstance: str) -> None:
@@ -254,7 +247,7 @@ class Trials:
         for log, tap in zip(logs, taps, strict=True):
             log.taps.append(tap)
         try:
-            await self._demand(partial(_put, put), circumstance)
+            await self._demand(lambda node: node.database.write(put), circumstance)
         finally:
             for log, tap in zip(logs, taps, strict=True):
                 log.taps.remove(tap)
@@ -279,7 +272,3 @@ class Trials:
 
     def _any(self) -> Machine:
         return self._random.choice(self._cluster.running)
-
-
-def _put(put: Put, node: Node) -> Awaitable[Outcome]:
-    return node.database.write(put)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import suppress
-from functools import partial
-from random import Random
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from kvstore.node import Node
-from kvstore.operations import Change, Failure, Put
+from kvstore.operations import Change, Put
 from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.world.cluster import Cluster
 
 #: The first letters of this client's keys.
@@ -39,14 +37,12 @@ def may_expire_early(cluster: Cluster, durability: Durability, key: bytes, outag
     return cluster.counters["times_resumed"] > outages and 2 * wrong > len(voters)
 
 
-class DeadlineWorkload:
-    def __init__(self, cluster: Cluster, durability: Durability, random: Random) -> None:
+@dataclass(eq=False)
+class DeadlineWorkload(Actor):
+    def __post_init__(self) -> None:
         self.running = True
-        self._cluster = cluster
-        self._durability = durability
-        self._random = random
         self._leases: dict[bytes, _Lease] = {}
-        cluster.on_start.append(lambda machine: machine.node.observers.changed.append(self._see))
+        self._cluster.on_start.append(lambda machine: machine.node.observers.changed.append(self._see))
 
     async def run(self) -> None:
         cluster, random = self._cluster, self._random
@@ -59,8 +55,7 @@ class DeadlineWorkload:
         await asyncio.gather(*puts)
 
     async def _put(self, put: Put) -> None:
-        with suppress(Failure):
-            await self._cluster.ask(self._random.choice(self._cluster.machines), partial(_write, put))
+        await self._cluster.try_write(self._random.choice(self._cluster.machines), put)
 
     def _see(self, changes: list[Change]) -> None:
         cluster = self._cluster
@@ -73,7 +68,3 @@ class DeadlineWorkload:
                 ):
                     problem = f"{change.key!r} expired early: after {lived_s:.3f} of {lease.ttl_s:.3f} s"
                     cluster.clock.fail(Violation(problem))
-
-
-async def _write(put: Put, node: Node) -> None:
-    await node.database.write(put)

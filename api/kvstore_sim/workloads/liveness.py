@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import combinations, cycle, permutations
-from random import Random
 from typing import Protocol
 
 from kvstore.operations import Failure
-from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.violation import Violation
-from kvstore_sim.world.cluster import Cluster, Machine
+from kvstore_sim.workloads.actor import Actor
+from kvstore_sim.world.cluster import Machine
 from kvstore_sim.world.network import can_carry
 from kvstore_sim.world.weather import Weather
 
@@ -33,15 +33,12 @@ class Probed(Protocol):
     async def write_and_read(self, key: bytes, machine: Machine) -> None: ...
 
 
-class Liveness:
+@dataclass(eq=False)
+class Liveness(Actor):
     """Picks a key now and then, and tries it for as long as some majority of its voters stays healthy."""
 
-    def __init__(self, cluster: Cluster, durability: Durability, workload: Probed, random: Random) -> None:
-        self._cluster = cluster
-        self._durability = durability
-        self._workload = workload
-        self._random = random
-        self._given_up = False
+    _workload: Probed
+    _given_up = False
 
     async def run(self) -> None:
         while self._workload.running:

@@ -5,17 +5,16 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Coroutine
 from contextlib import suppress
-from random import Random
+from dataclasses import dataclass
 from typing import Any
 
 from kvstore.client.errors import LockLost
 from kvstore.client.layers.lock import Contender
 from kvstore.client.transactions import Run
-from kvstore_sim.checkers.witness import Witness
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.deadlines import may_expire_early
 from kvstore_sim.workloads.sdk import EXPECTED_ERRORS, SimulatedClient, workload_client
-from kvstore_sim.world.cluster import Cluster
 
 #: The first letters of these clients' keys.
 LETTERS = b"qr"
@@ -24,15 +23,13 @@ LANDMARKS = [b"q/.r", b"q/.r", b"r"]
 _NAME, _GUARDED = b"q", b"r"
 
 
-class LockWorkload:
+@dataclass(eq=False)
+class LockWorkload(Actor):
     """Checks at each grant that nobody else counts on the lock, and at the end that fencing held."""
 
-    def __init__(self, cluster: Cluster, witness: Witness, random: Random) -> None:
+    def __post_init__(self) -> None:
         self.running = True
-        self._cluster = cluster
-        self._witness = witness
-        self._random = random
-        self._ttl_s = random.choice([0.7, 1.5, 4.0])
+        self._ttl_s = self._random.choice([0.7, 1.5, 4.0])
         self._last_holder: Contender | None = None
         #: How many outages of whole slices there had been when that one began to contend.
         self._outages = 0
@@ -63,7 +60,7 @@ class LockWorkload:
     def _note_grant(self, contender: Contender, outages: int) -> None:
         self._cluster.counters["locks_granted"] += 1
         last, self._last_holder = self._last_holder, contender
-        misjudged = may_expire_early(self._cluster, self._witness.durability, _NAME + b"/", self._outages)
+        misjudged = may_expire_early(self._cluster, self._durability, _NAME + b"/", self._outages)
         self._outages = outages
         if last and last.left_s and not misjudged:
             raise Violation(

@@ -12,9 +12,10 @@ import math
 from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from itertools import count
-from random import Random
-from typing import Any, TypeVar
+from typing import Any
 
 from kvstore.client.errors import OutcomeUnknown
 from kvstore.client.items import Json, read_item
@@ -37,6 +38,7 @@ from kvstore.operations import (
     Scan,
     Touch,
     Verdict,
+    Write,
     deadlines_digest,
     item_of,
     range_digest,
@@ -45,12 +47,10 @@ from kvstore.records import HEADER
 from kvstore.transactions.snapshots import Snapshot
 from kvstore_sim.checkers import transactions
 from kvstore_sim.checkers.transactions import Request
-from kvstore_sim.checkers.witness import Witness
 from kvstore_sim.violation import Violation
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.sdk import EXPECTED_ERRORS, SimulatedClient, workload_client
-from kvstore_sim.world.cluster import Cluster, Machine
-
-T = TypeVar("T")
+from kvstore_sim.world.cluster import Machine
 
 #: The first letters of these clients' keys. Other clients' keys lie between and around them.
 LETTERS = b"cdklopvwx"
@@ -61,14 +61,19 @@ _COUNTERS = b"d", b"v"
 _RETRY_FOR_S = 3.0
 
 
-class TransactionWorkload:
+async def _plainly(write: Write, node: Node) -> Verdict:
+    return Verdict([await node.database.write(write)])
+
+
+@dataclass(eq=False)
+class TransactionWorkload(Actor):
     """Keeps each request, and checks them all at the end."""
 
-    def __init__(self, cluster: Cluster, witness: Witness, random: Random, leisurely: bool) -> None:
+    leisurely: bool
+
+    def __post_init__(self) -> None:
+        random = self._random
         self.running = True
-        self._cluster = cluster
-        self._witness = witness
-        self._random = random
         self._registers = [b"%c%d" % (letter, n) for letter in b"ckpx" for n in range(random.choice([1, 2]))]
         #: Those whose writes were acknowledged, and that nobody has tried to delete.
         self._members: list[bytes] = []
@@ -81,7 +86,7 @@ class TransactionWorkload:
         self._outdated: list[tuple[bytes, int]] = []
         #: Orders the calls and the answers, of which many fall on one instant of virtual time.
         self._events = count(1)
-        self._pause_s = random.choice([0.1, 0.3] if leisurely else [0.02, 0.06, 0.15])
+        self._pause_s = random.choice([0.1, 0.3] if self.leisurely else [0.02, 0.06, 0.15])
         shares: dict[Callable[[], Coroutine[Any, Any, None]], float] = {
             self._read_then_write: 10,
             self._write_by_range: 6,
@@ -105,12 +110,8 @@ class TransactionWorkload:
     async def write_and_read(self, key: bytes, machine: Machine) -> None:
         """A plain put and a plain get, through `machine`. A refusal for want of room counts as an answer."""
         put = Put(key, self._put(key).value, request_id=b"p%d" % next(self._events))
-
-        async def send(node: Node) -> Verdict:
-            return Verdict([await node.database.write(put)])
-
         try:
-            await self._perform([put], send, False, machine=machine)
+            await self._perform([put], partial(_plainly, put), False, machine=machine)
         except Failure as failure:
             if failure.code != "storage_full":
                 raise
@@ -173,8 +174,7 @@ class TransactionWorkload:
         ]
         *found, written, added = await sdk.txn(operations)
         for key, result in zip(read, found, strict=True):
-            item = None if result["status"] == 404 else read_item(result)
-            request.reads.append((key, item.version, item.value) if item else (key, 0, None))
+            request.saw(key, None if result["status"] == 404 else read_item(result))
         request.versions = {put.key: written["version"], counter: added["version"]}
         request.total = int(added["value"])
         self._cluster.counters["sdk_transactions"] += 1
@@ -200,10 +200,8 @@ class TransactionWorkload:
         break."""
         random = self._random
         span = random.choice([_MEMBERS, Span(b"l", b"m"), Span(b"o", b"p")])
-        scan, request = (
-            Scan(span, random.choice([2, 1000]), reverse=random.random() < 0.3, keys_only=True),
-            self._request("scan"),
-        )
+        scan = Scan(span, random.choice([2, 1000]), reverse=random.random() < 0.3, keys_only=True)
+        request = self._request("scan")
         page = await self._page(scan)
         for key, version in self._versions_in(page).items():
             self._answered(Request(f"a row of {request.name}", request.call, reads=[(key, version, None)]))
@@ -241,11 +239,7 @@ class TransactionWorkload:
             if key in _COUNTERS
             else Put(key, self._put(key).value, None, request_id)
         )
-
-        async def send(node: Node) -> Verdict:
-            return Verdict([await node.database.write(write)])
-
-        await self._perform([write], send, bool(request_id))
+        await self._perform([write], partial(_plainly, write), bool(request_id))
 
     async def _use_a_lease(self) -> None:
         """Writes only while it holds a key that is about to expire."""
@@ -303,14 +297,9 @@ class TransactionWorkload:
         random, name = self._random, snapshot.name
         span = snapshot.span & Span(b"c", b"y")
         if (key := random.choice(self._registers)) in span:
-            item = await self._ask(lambda node: node.database.get(key, snapshot=name))
-            request.reads.append((key, item.version, item.value) if item else (key, 0, None))
+            request.saw(key, await self._ask(lambda node: node.database.get(key, snapshot=name)))
         reverse, limit = random.random() < 0.4, random.choice([7, 1000])
-        items: list[Item] = []
-        rest: Span | None = span
-        while rest is not None:
-            page = await self._page(Scan(rest, limit, reverse=reverse, snapshot=name))
-            items, rest = items + [item_of(*row) for row in page.rows], page.rest
+        items = await self._read_pages(Scan(span, limit, reverse=reverse, snapshot=name))
         if (keys := [item.key for item in items]) != sorted(set(keys), reverse=reverse):
             raise Violation(f"{request.name} gave its keys as {keys}")
         request.ranges.append((span, {item.key: item.version for item in items}))
@@ -324,7 +313,7 @@ class TransactionWorkload:
     async def _get(self, key: bytes, machine: Machine | None = None) -> Item | None:
         request = self._request("get")
         item = await self._ask(lambda node: node.database.get(key), machine)
-        request.reads.append((key, item.version, item.value) if item else (key, 0, None))
+        request.saw(key, item)
         self._answered(request)
         return item
 
@@ -385,19 +374,12 @@ class TransactionWorkload:
                     Effect.DEADLINE_CHANGED if by_deadline else Effect.CONDITION_FAILED
                 ) or (right_version and not by_deadline):
                     raise Violation(f"{failed} failed with {outcome}")
-                self._answered(
-                    Request(
-                        f"the failure of {request.name}",
-                        request.call,
-                        reads=[(failed.key, outcome.version, None)],
-                    )
-                )
+                seen = failed.key, outcome.version, None
+                self._answered(Request(f"the failure of {request.name}", request.call, reads=[seen]))
         for operation, result in zip(operations, verdict.results, strict=not verdict.failures):
             if isinstance(operation, Get):
                 item = item_of(operation.key, result) if isinstance(result, bytes) else None
-                request.reads.append(
-                    (operation.key, item.version, item.value) if item else (operation.key, 0, None)
-                )
+                request.saw(operation.key, item)
             elif isinstance(operation, Put | Delete | Add) and isinstance(result, Outcome):
                 request.versions[operation.key] = result.version
                 request.total = result.number or request.total
@@ -412,12 +394,6 @@ class TransactionWorkload:
     def _answered(self, request: Request) -> None:
         request.end, request.applied = next(self._events), True
         self._requests.append(request)
-
-    async def _ask(self, request: Callable[[Node], Awaitable[T]], machine: Machine | None = None) -> T:
-        return await self._cluster.ask(machine or self._random.choice(self._cluster.machines), request)
-
-    async def _page(self, scan: Scan) -> Page:
-        return await self._ask(lambda node: node.database.scan(scan))
 
     @staticmethod
     def _versions_in(page: Page | None) -> dict[bytes, int]:

@@ -3,36 +3,28 @@
 from __future__ import annotations
 
 import asyncio
-from random import Random
+from dataclasses import dataclass
 
 import msgspec
 
 from kvstore.keys import Span
 from kvstore.operations import Change, Failure, Item
 from kvstore.watches.watch import Cursor, is_syncing
-from kvstore_sim.checkers.witness import Witness
 from kvstore_sim.violation import Violation
-from kvstore_sim.world.cluster import Cluster
+from kvstore_sim.workloads.actor import Actor
 
 _SILENCE_S = 6.0
 
 
-class Watcher:
+@dataclass(eq=False)
+class Watcher(Actor):
     """Follows a span through any node, checks each event, and keeps a copy."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        witness: Witness,
-        random: Random,
-        span: Span,
-    ) -> None:
+    _span: Span
+
+    def __post_init__(self) -> None:
         #: While set, it hangs up on sound streams, and dawdles before it resumes.
         self.fickle = True
-        self._cluster = cluster
-        self._witness = witness
-        self._random = random
-        self._span = span
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
         #: When it last began anew, until it has synced.

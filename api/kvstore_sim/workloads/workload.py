@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
-from random import Random
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 from kvstore.client.errors import ConditionFailed, Error, OutcomeUnknown
 from kvstore.keys import Span
-from kvstore.node import Node
 from kvstore.operations import (
     ABSENT,
     Delete,
@@ -19,22 +18,18 @@ from kvstore.operations import (
     Get,
     Item,
     Outcome,
-    Page,
     Put,
     Scan,
     Write,
-    item_of,
 )
 from kvstore_sim.checkers.linearizability import Operation, check
 from kvstore_sim.checkers.scans import as_reads
-from kvstore_sim.checkers.witness import Witness
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads import deadlines, locks, transactions
+from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.sdk import SimulatedClient, workload_client
-from kvstore_sim.world.cluster import Cluster, Machine
+from kvstore_sim.world.cluster import Machine
 from kvstore_sim.world.network import EPOCH_US
-
-T = TypeVar("T")
 
 #: Written once, before any fault, so that every read of them has one right answer.
 FIXED_KEYS = [b"m%02d" % number for number in range(30)]
@@ -45,21 +40,22 @@ _RETRY_FOR_S = 3.0
 _LATE_EXPIRY_S = 4.0
 
 
-class Workload:
+@dataclass(eq=False)
+class Workload(Actor):
     """Some clients call a node directly, and some go through the SDK with its retries."""
 
-    def __init__(self, cluster: Cluster, witness: Witness, random: Random, leisurely: bool) -> None:
+    leisurely: bool
+
+    def __post_init__(self) -> None:
+        random = self._random
         half = random.choice([2, 4, 8])
         self.keys = [b"%c%02d" % (letter, number) for letter in b"az" for number in range(half)]
         self.history: dict[bytes, list[Operation]] = {key: [] for key in self.keys}
         self.running = True
-        self._cluster = cluster
-        self._witness = witness
-        self._clock = cluster.clock
-        self._random = random
+        self._clock = self._cluster.clock
         self._written = 0
         self._versions: dict[bytes, int] = {}
-        self._pause_s = random.choice([0.2, 0.5] if leisurely else [0.05, 0.1, 0.2])
+        self._pause_s = random.choice([0.2, 0.5] if self.leisurely else [0.05, 0.1, 0.2])
         self._large_share = random.choice([0, 0, 0.03])
         #: Where the bulk of the data lies. With much of it in one slice, that one is copied far more slowly.
         stem = random.choice([b"b", b"y", b"y"])
@@ -103,9 +99,7 @@ class Workload:
         self._written += 1
         write, call = Put(key, b"value %d" % self._written, request_id=b"%d" % self._written), self._clock.now
         try:
-            self._note_write(
-                write, None, call, await self._ask(lambda node: node.database.write(write), machine)
-            )
+            self._note_write(write, None, call, await self._cluster.write(machine, write))
         except Failure as failure:
             if failure.code == "outcome_unknown":
                 self._note_write(write, None, call, None)
@@ -163,9 +157,6 @@ class Workload:
             if problem := check(operations):
                 raise Violation(f"the history of {key!r} is not linearizable: {problem}")
 
-    async def _ask(self, request: Callable[[Node], Awaitable[T]], machine: Machine | None = None) -> T:
-        return await self._cluster.ask(machine or self._random.choice(self._cluster.machines), request)
-
     async def _get(self, key: bytes | None = None, machine: Machine | None = None) -> Item | None:
         key, call = key or self._random.choice(self.keys), self._clock.now
         item = await self._ask(lambda node: node.database.get(key), machine)
@@ -208,9 +199,8 @@ class Workload:
         call, in_doubt = self._clock.now, False
         while True:
             try:
-                self._note_write(
-                    write, expect, call, await self._ask(lambda node: node.database.write(write))
-                )
+                outcome = await self._ask(lambda node: node.database.write(write))
+                self._note_write(write, expect, call, outcome)
                 return
             except Failure as failure:
                 in_doubt |= failure.code == "outcome_unknown"
@@ -239,19 +229,10 @@ class Workload:
                 self._note_write(operation, None, call, None)
 
     async def _scan(self, span: Span | None = None) -> None:
-        """Read a span page by page, each through another node."""
         span = span or self._random_span(self.keys + FIXED_KEYS)
-        call, reverse, limit = (
-            self._clock.now,
-            self._random.random() < 0.4,
-            self._random.choice([len(self._fixed) // 4, 1000]),
-        )
-        items: list[Item] = []
-        rest: Span | None = span
-        while rest is not None:
-            page = await self._page(Scan(rest, limit, reverse=reverse))
-            items += [item_of(*row) for row in page.rows if row[0][0] not in _OTHERS_LETTERS]
-            rest = page.rest
+        call, reverse = self._clock.now, self._random.random() < 0.4
+        scan = Scan(span, self._random.choice([len(self._fixed) // 4, 1000]), reverse=reverse)
+        items = [item for item in await self._read_pages(scan) if item.key[0] not in _OTHERS_LETTERS]
         rows = [(item.key, item.value) for item in items]
         reads = as_reads(self.keys + self._fixed, span.start, span.end, reverse, rows, call, self._clock.now)
         for key, read in reads.items():
@@ -262,16 +243,11 @@ class Workload:
         for item in items:
             self._note_item(item, call)
 
-    async def _page(self, scan: Scan) -> Page:
-        return await self._ask(lambda node: node.database.scan(scan))
-
     async def _count(self) -> None:
         span = self._random_span(FIXED_KEYS) & Span.of_prefix(b"m")
         keys = [key for key in FIXED_KEYS if key in span]
-        if (counted := await self._ask(lambda node: node.database.count(span))) != (
-            len(keys),
-            18 * len(keys),
-        ):
+        counted = await self._ask(lambda node: node.database.count(span))
+        if counted != (len(keys), 18 * len(keys)):
             raise Violation(f"{span} holds {len(keys)} keys, and was counted as {counted}")
 
     async def _delete_range(self) -> None:

@@ -11,7 +11,7 @@ from random import Random
 from typing import Any, TypeVar
 
 from kvstore.node import Node
-from kvstore.operations import Failure
+from kvstore.operations import Failure, Outcome, Write
 from kvstore.peers import decode_frame
 from kvstore.ring.tree import Branch
 from kvstore.serving.proposals import Propose
@@ -76,9 +76,7 @@ class Cluster:
         #: The speed of a link, and that of those between particular addresses. Only streams have one.
         self.bytes_per_s = math.inf
         self.narrow_links: dict[tuple[str, str], float] = {}
-        self.network.bandwidth = lambda source, target: self.narrow_links.get(
-            (source, target), self.bytes_per_s
-        )
+        self.network.bandwidth = lambda *ends: self.narrow_links.get(ends, self.bytes_per_s)
         #: A machine that is added gets one of these, unless it is given a zone.
         self.zones: list[str] = []
         self.machines: list[Machine] = []
@@ -98,6 +96,10 @@ class Cluster:
     def storing(self) -> list[Machine]:
         """The machines that are no gateways."""
         return [machine for machine in self.machines if machine.settings.weight]
+
+    @property
+    def leaders(self) -> list[Machine]:
+        return [machine for machine in self.running if any(each.leadership for each in machine.node.replicas)]
 
     def new_address(self) -> str:
         self._addresses += 1
@@ -163,6 +165,17 @@ class Cluster:
         if isinstance(result, Failure):
             raise result
         return result[0]
+
+    async def write(self, machine: Machine, write: Write) -> Outcome:
+        return await self.ask(machine, lambda node: node.database.write(write))
+
+    async def try_write(self, machine: Machine, write: Write) -> bool:
+        """Whether it was answered."""
+        try:
+            await self.write(machine, write)
+        except Failure:
+            return False
+        return True
 
     async def view(self) -> dict[str, Any]:
         return await self.ask(self.random.choice(self.running), lambda node: node.admin.cluster())
