@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from base64 import b64encode
 from typing import Any
 
+from kvstore.client.items import write_field
 from kvstore.records import HEADER, Row
 
 Document = dict[str, Any]
 
 
-def put_bytes(document: Document, name: str, data: bytes) -> None:
-    try:
-        document[name] = data.decode()
-    except UnicodeDecodeError:
-        document[name + "_base64"] = b64encode(data).decode()
-
-
 def of_item(key: bytes, value: bytes | None, version: int, expires_us: int) -> Document:
     document: Document = {}
-    put_bytes(document, "key", key)
+    write_field(document, "key", key)
     if value is not None:
-        put_bytes(document, "value", value)
+        write_field(document, "value", value)
     document["version"] = version
     if expires_us:
         document["expires_at"] = expires_us / 1e6
@@ -57,7 +50,7 @@ def of_report(report: Any) -> Any:
     document: Document = {}
     for name, value in report.items():
         if isinstance(value, bytes):
-            put_bytes(document, name, value)
+            write_field(document, name, value)
         else:
             document[name] = of_report(value)
     return document

@@ -13,6 +13,7 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 log = logging.getLogger(__name__)
 
@@ -21,29 +22,23 @@ _HANDSHAKE_S = 10.0
 _RETRY_S = 0.5
 
 
+@dataclass(eq=False)
 class Port:
     """Accepts on one listening socket, and hands each connection to a protocol."""
 
-    def __init__(
-        self,
-        listening: socket.socket,
-        tls: ssl.SSLContext | None,
-        make_protocol: Callable[[Callable[[], None]], asyncio.Protocol],
-        room: Callable[[], int],
-    ) -> None:
-        """`make_protocol` is given a function that the protocol must call in `connection_made`.
+    _listening: socket.socket
+    _tls: ssl.SSLContext | None
+    #: It is given a function that the protocol must call in `connection_made`.
+    _make_protocol: Callable[[Callable[[], None]], asyncio.Protocol]
+    #: How many handshakes may be under way. Past that, a new one ends the oldest.
+    _room: Callable[[], int]
 
-        `room` says how many handshakes may be under way. Past that, a new one ends the oldest.
-        """
-        self._listening = listening
-        self._tls = tls
-        self._make_protocol = make_protocol
-        self._room = room
+    def __post_init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._tasks: set[asyncio.Task[None]] = set()
         self._opening: dict[socket.socket, None] = {}
         self._retry: asyncio.TimerHandle | None = None
-        listening.setblocking(False)
+        self._listening.setblocking(False)
         self._watch()
 
     async def close(self) -> None:

@@ -110,16 +110,14 @@ def _log_bug(path: str, error: Exception) -> None:
     log.error("a request to %s failed", path, exc_info=error)
 
 
+@dataclass(eq=False)
 class Router:
     """Admits each request, runs its handler and sends the answer."""
 
-    def __init__(
-        self, service: Service, origins: Origins, on_bug: Callable[[str, Exception], None] = _log_bug
-    ) -> None:
-        """`on_bug` is told of a handler's unexpected exception. The client gets a 500."""
-        self._on_bug = on_bug
-        self._service = service
-        self._origins = origins
+    _service: Service
+    _origins: Origins
+    #: It is told of a handler's unexpected exception. The client gets a 500.
+    _on_bug: Callable[[str, Exception], None] = _log_bug
 
     async def handle(self, request: Request) -> None:
         """Afterwards the caller closes the connection, unless `request.keep_alive` is still set.
