@@ -27,6 +27,7 @@ from kvstore.client.steps import (
     Step,
     T,
     TimedOut,
+    drive,
 )
 from kvstore.client.transport import Transport
 
@@ -86,22 +87,26 @@ def result_of(returned: Awaitable[T]) -> Awaitable[T]:
     return returned
 
 
+def _start(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]]) -> asyncio.Task[T]:
+    def forget(task: asyncio.Task[T]) -> None:
+        among.discard(task)
+        if not task.cancelled():
+            task.exception()  # If its caller was cancelled, nobody is left to hear of it.
+
+    among.add(task := asyncio.create_task(work))
+    task.add_done_callback(forget)
+    return task
+
+
 async def run_shielded(work: Coroutine[Any, Any, T], among: set[asyncio.Task[Any]] = _shielded) -> T:
     """Do a clean-up in a task of its own, which goes on if the caller is cancelled.
 
     anyio cancels a task again at every `await`, so in the caller's task no request would get out. Such a
     caller also stays a little, since the loop may end as soon as it has left.
     """
-
-    def forget(task: asyncio.Task[T]) -> None:
-        among.discard(task)
-        if not task.cancelled():
-            task.exception()  # Its caller may have left.
-
     loop, caller = asyncio.get_running_loop(), asyncio.current_task()
     stay_until = loop.time() + (CLEAN_UP_S if caller and caller.cancelling() else 0)
-    among.add(task := loop.create_task(work))
-    task.add_done_callback(forget)
+    task = _start(work, among)
     try:
         return await asyncio.shield(task)
     except asyncio.CancelledError:
@@ -176,24 +181,11 @@ class AsyncDriver:
         """Run it as one of `CALLS_AT_ONCE`. Watches and locks wait for long, so they take no slot."""
         self.check_loop()
         async with self._slots:
-            return await self.run(plan)
+            return await drive(plan, self._take)
 
     async def run(self, plan: Plan[T]) -> T:
-        try:
-            self.check_loop()
-            step = next(plan)
-            while True:
-                try:
-                    result = await self._take(step)
-                except Exception as error:
-                    step = plan.throw(error)
-                else:
-                    step = plan.send(result)
-        except StopIteration as stop:
-            value: T = stop.value
-            return value
-        finally:
-            plan.close()
+        self.check_loop()
+        return await drive(plan, self._take)
 
     async def _take(self, step: Step) -> Any:
         try:
@@ -206,19 +198,11 @@ class AsyncDriver:
                 case Sleep():
                     return await asyncio.sleep(step.seconds)
                 case Spawn():
-                    task = asyncio.create_task(self.run(step.plan))
-                    self._tasks.add(task)
-                    task.add_done_callback(self._forget)
-                    return task
+                    return _start(self.run(step.plan), self._tasks)
                 case Join():
                     return await step.handle
         except (aiohttp.ClientError, OSError) as error:
             raise _problem(error, getattr(step, "timeout_s", 0)) from error
-
-    def _forget(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled():
-            task.exception()  # if its caller was cancelled, nobody is left to hear of it
 
     async def _send(self, send: Send) -> Reply:
         if self._closed:

@@ -107,9 +107,8 @@ class Follower:
         self._session = session
         self._bounds = bounds
         self._initial = initial
-        self._ends_at = self._session.sources.now() + (
-            math.inf if duration_s is None else as_seconds(duration_s, "duration")
-        )
+        lasts_s = math.inf if duration_s is None else as_seconds(duration_s, "duration")
+        self._ends_at = session.sources.now() + lasts_s
         self._decoder = Decoder(cursor)
         self._stream: Stream | None = None
         self._node = ""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
+from collections.abc import Awaitable, Callable, Generator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -56,6 +56,24 @@ class Join:
 
 Step = Send | ReadStream | Sleep | Spawn | Join
 Plan = Generator[Step, Any, T]
+
+
+async def drive(plan: Plan[T], take: Callable[[Step], Awaitable[Any]]) -> T:
+    """Have `take` carry out each step, and give the plan what that returns or raises."""
+    try:
+        step = next(plan)
+        while True:
+            try:
+                result = await take(step)
+            except Exception as error:
+                step = plan.throw(error)
+            else:
+                step = plan.send(result)
+    except StopIteration as stop:
+        value: T = stop.value
+        return value
+    finally:
+        plan.close()
 
 
 class Stream(Protocol):

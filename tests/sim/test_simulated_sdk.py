@@ -6,6 +6,8 @@ from random import Random
 import pytest
 
 from kvstore import BadRequest, ConditionFailed, OutcomeUnknown, Unavailable
+from kvstore.client.async_driver import load_all
+from kvstore.client.batches import BulkLoad
 from kvstore.client.events import Follower
 from kvstore_api.http import parameters
 from kvstore_sim.workloads.sdk import SimulatedClient
@@ -74,7 +76,8 @@ def test_calls_give_what_the_sdk_gives():
             await client.delete(key, if_version=version + 1)
         assert await client.delete(key, if_version=version)
         assert not await client.delete(key)
-        assert await client.put_many([(b"x", b"\xff"), (b"\xfe", b"")]) == 2
+        load = BulkLoad(client.session, None)
+        assert await load_all(client.run, load, [(b"x", b"\xff"), (b"\xfe", b"")]) == 2
         await asyncio.sleep(1)
         assert (await client.get(b"x", stale=True)).value == b"\xff"
         assert client.session.cluster_map.holders(b"x", leader=True)

@@ -6,24 +6,13 @@ import asyncio
 from random import Random
 from typing import Any
 
-from kvstore.client import batches, calls, transactions
+from kvstore.client import calls, transactions
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.errors import Conflict, OutcomeUnknown, StorageFull, Unavailable
 from kvstore.client.items import Data, Item, Json
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Session
 from kvstore.client.sources import Sources
-from kvstore.client.steps import (
-    Join,
-    NotSent,
-    Plan,
-    ReadStream,
-    Reply,
-    Send,
-    Sleep,
-    Spawn,
-    Step,
-    T,
-)
+from kvstore.client.steps import Join, NotSent, Plan, ReadStream, Reply, Send, Sleep, Spawn, Step, T, drive
 from kvstore_sim.workloads.connection import VirtualConnection
 from kvstore_sim.world.cluster import Cluster
 
@@ -65,34 +54,9 @@ class SimulatedClient:
     async def txn(self, operations: list[Json]) -> list[Json]:
         return await self.run(transactions.send(self.session, operations, None))
 
-    async def put_many(self, pairs: batches.Entries) -> int:
-        load = batches.BulkLoad(self.session, None)
-        try:
-            for entry in batches.entries_of(pairs):
-                if load.add(entry):
-                    await self.run(load.send())
-            await self.run(load.finish())
-        except Exception as error:
-            await self.run(load.abandon(error))
-            raise
-        return load.written
-
     async def run(self, plan: Plan[T]) -> T:
         self._follow_machines()
-        try:
-            step = next(plan)
-            while True:
-                try:
-                    result = await self._take(step)
-                except Exception as error:
-                    step = plan.throw(error)
-                else:
-                    step = plan.send(result)
-        except StopIteration as stop:
-            value: T = stop.value
-            return value
-        finally:
-            plan.close()
+        return await drive(plan, self._take)
 
     async def _take(self, step: Step) -> Any:
         match step:
