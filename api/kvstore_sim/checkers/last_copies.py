@@ -11,29 +11,24 @@ from kvstore_sim.world.cluster import Cluster, Machine
 _JUST_LOST_S = 3.5
 
 
-class LastCopies:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-        cluster.on_start.append(self._attach)
+def guard_last_copies(cluster: Cluster, machine: Machine) -> None:
+    node, whole = machine.node, _whole(machine)
 
-    def _attach(self, machine: Machine) -> None:
-        node, whole = machine.node, _whole(machine)
+    def look() -> None:
+        before, whole[:] = list(whole), _whole(machine)
+        for held in before:
+            if held not in whole and node.peers.level == PROTOCOL:
+                _check(cluster, machine, held)
 
-        def look() -> None:
-            before, whole[:] = list(whole), _whole(machine)
-            for held in before:
-                if held not in whole and node.peers.level == PROTOCOL:
-                    self._check(machine, held)
+    # One step may end a replica and make another of its keys.
+    node.observers.reshaped.append(lambda descriptor: node.host.soon(look))
 
-        # One step may end a replica and make another of its keys.
-        node.observers.reshaped.append(lambda descriptor: node.host.soon(look))
 
-    def _check(self, machine: Machine, held: Descriptor) -> None:
-        cluster = self._cluster
-        just_lost = [each for at, each in cluster.removed if cluster.clock.now - at < _JUST_LOST_S]
-        copies = [copy for each in cluster.machines + just_lost for copy in _whole(each)]
-        if gone := held.span.without(copy.span for copy in copies if copy.generation >= held.generation):
-            cluster.clock.fail(Violation(f"{machine.address} gave up the last whole copy of {gone}"))
+def _check(cluster: Cluster, machine: Machine, held: Descriptor) -> None:
+    just_lost = [each for at, each in cluster.removed if cluster.clock.now - at < _JUST_LOST_S]
+    copies = [copy for each in cluster.machines + just_lost for copy in _whole(each)]
+    if gone := held.span.without(copy.span for copy in copies if copy.generation >= held.generation):
+        cluster.clock.fail(Violation(f"{machine.address} gave up the last whole copy of {gone}"))
 
 
 def _whole(machine: Machine) -> list[Descriptor]:

@@ -15,7 +15,7 @@ from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
 from kvstore_sim.checkers.durability import Durability
-from kvstore_sim.checkers.last_copies import LastCopies
+from kvstore_sim.checkers.last_copies import guard_last_copies
 from kvstore_sim.checkers.phases import count_phases
 from kvstore_sim.checkers.zones import Moves, check_zones
 from kvstore_sim.violation import Violation
@@ -40,7 +40,6 @@ class Witness:
         self.touches: set[tuple[bytes, int]] = set()
         self.durability = Durability(cluster)
         self._cluster = cluster
-        self._last_copies = LastCopies(cluster)
         self._moves = Moves(cluster)
         self._elections: set[tuple[int, int]] = set()
         self._descriptors: dict[tuple[int, int], Descriptor] = {}
@@ -98,6 +97,7 @@ class Witness:
 
     def _attach(self, machine: Machine) -> None:
         node = machine.node
+        guard_last_copies(self._cluster, machine)
         self._check_format(machine)
 
         def elected(replica: Replica, leadership: Leadership) -> None:
@@ -143,10 +143,8 @@ class Witness:
     def _count_reshape(self, new: Descriptor, node: Node) -> None:
         old, self._latest[new.id] = self._latest.get(new.id, new), new
         if old.span != new.span:
-            split = old.span.covers(new.span)
-            count_phases(
-                self._cluster, "splits" if split else "merges", node, old.span if split else new.span
-            )
+            event, span = ("splits", old.span) if old.span.covers(new.span) else ("merges", new.span)
+            count_phases(self._cluster, event, node, span)
         elif old.voters != new.voters:
             count_phases(self._cluster, "moves", node, new.span)
 
@@ -176,9 +174,8 @@ class Witness:
         if name not in self._descriptors:
             self._count_reshape(descriptor, node)
             self.durability.note_descriptor(descriptor)
-            if (
-                problem := self._moves.see(descriptor, node.replicas.get(descriptor.id))
-            ) and self.durability.promised:
+            problem = self._moves.see(descriptor, node.replicas.get(descriptor.id))
+            if problem and self.durability.promised:
                 self._object(problem)
         # A recovery may commit an entry that the lost majority had replaced.
         if self._descriptors.setdefault(name, descriptor) != descriptor and self.durability.promised:

@@ -36,20 +36,13 @@ def faults(seed: int, seeds: int, jobs: int | None, log: bool) -> None:
     console = Console(stderr=True)
     run, numbers = partial(run_seed, log=log), range(seed, seed + seeds)
     with ExitStack() as stack:
-        reports: Iterable[Report] = map(
-            run, numbers
-        )  # One seed runs in this process, where a debugger works.
+        # One seed runs in this process, where a debugger works.
+        reports: Iterable[Report] = map(run, numbers)
         if seeds > 1:
             pool = multiprocessing.get_context("spawn").Pool(min(seeds, jobs or os.cpu_count() or 1))
             reports = stack.enter_context(pool).imap_unordered(run, numbers)
-        for report in track(
-            reports,
-            "seeds",
-            seeds,
-            console=console,
-            transient=True,
-            disable=seeds == 1 or not console.is_terminal,
-        ):
+        quiet = seeds == 1 or not console.is_terminal
+        for report in track(reports, "seeds", seeds, console=console, transient=True, disable=quiet):
             counters += report.counters
             virtual_s += report.virtual_s
             failed += report.violation is not None

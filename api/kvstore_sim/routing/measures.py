@@ -137,6 +137,13 @@ def routes(seed: int, size: int, keys: Keys, samples: int) -> Figures:
     }
 
 
+def _right_ring(seed: int, size: int, pace: Pace) -> World:
+    world = World(seed, pace)
+    world.spread_over_sphere()
+    world.populate(size, fingers=True)
+    return world
+
+
 def _rounds_until_right(world: World) -> float | None:
     took_s = world.run_until(world.ring_is_right, 100 * ROUND_S, ROUND_S / 10)
     return None if took_s is None else round(took_s / ROUND_S, 1)
@@ -144,9 +151,7 @@ def _rounds_until_right(world: World) -> float | None:
 
 def half_fails(seed: int, size: int) -> float | None:
     """The rounds until one right ring, after half of the nodes vanish without closing a connection."""
-    world = World(seed, replace(IN_ROUNDS, fingers_s=2 * ROUND_S))
-    world.spread_over_sphere()
-    world.populate(size, fingers=True)
+    world = _right_ring(seed, size, replace(IN_ROUNDS, fingers_s=2 * ROUND_S))
     for member in world.random.sample(list(world.members.values()), size // 2):
         world.kill(member)
     return _rounds_until_right(world)
@@ -163,9 +168,7 @@ def loopy(seed: int, size: int) -> float | None:
 
 def healed_partition(seed: int, size: int) -> float | None:
     """The rounds to rejoin two random halves, after they were cut off until neither pointed at the other."""
-    world = World(seed, IN_ROUNDS)
-    world.spread_over_sphere()
-    world.populate(size, fingers=True)
+    world = _right_ring(seed, size, IN_ROUNDS)
     world.run_for(1.5 * ROUND_S)
     addresses = [entry.address for entry in world.order()]
     side = set(world.random.sample(addresses, size // 2))
@@ -186,9 +189,7 @@ def churn(seed: int, size: int, half_life_rounds: float, rounds: int) -> Figures
 
     A lookup is right if it names the node that owned the position when it began or when it ended.
     """
-    world = World(seed, IN_ROUNDS)
-    world.spread_over_sphere()
-    world.populate(size, fingers=True)
+    world = _right_ring(seed, size, IN_ROUNDS)
     random, outcomes = world.random, list[bool]()
 
     async def look(ring: Ring) -> None:
@@ -260,9 +261,7 @@ def _count(world: World, nodes: int, dying: bool) -> tuple[int, bool]:
 
 def upkeep(seed: int, size: int, pace: Pace) -> Figures:
     """What a node of a still ring sends, once the first samples for its near fingers are behind it."""
-    world = World(seed, replace(pace, samples=1))
-    world.spread_over_sphere()
-    world.populate(size, fingers=True)
+    world = _right_ring(seed, size, replace(pace, samples=1))
     for member in world.members.values():
         member.ring.set_load(10**10, 1.0)
         member.ring.meet(world.anyone().ring.me.peer)  # Someone to probe, as every real node has.

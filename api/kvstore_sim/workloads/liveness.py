@@ -6,11 +6,12 @@ import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, cycle, permutations
-from typing import Protocol
 
 from kvstore.operations import Failure
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads.actor import Actor
+from kvstore_sim.workloads.transactions import TransactionWorkload
+from kvstore_sim.workloads.workload import Workload
 from kvstore_sim.world.cluster import Machine
 from kvstore_sim.world.network import can_carry
 from kvstore_sim.world.weather import Weather
@@ -22,22 +23,12 @@ _LOOK_EVERY_S = 0.05
 _AFTERMATH_S = 2.0
 
 
-class Probed(Protocol):
-    """A workload whose keys are tried, so that the tries enter its history."""
-
-    running: bool
-
-    @property
-    def keys(self) -> list[bytes]: ...
-
-    async def write_and_read(self, key: bytes, machine: Machine) -> None: ...
-
-
 @dataclass(eq=False)
 class Liveness(Actor):
     """Picks a key now and then, and tries it for as long as some majority of its voters stays healthy."""
 
-    _workload: Probed
+    #: Its keys are tried through it, so that the tries enter its history.
+    _workload: Workload | TransactionWorkload
     _given_up = False
 
     async def run(self) -> None:

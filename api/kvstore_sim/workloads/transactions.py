@@ -74,7 +74,8 @@ class TransactionWorkload(Actor):
     def __post_init__(self) -> None:
         random = self._random
         self.running = True
-        self._registers = [b"%c%d" % (letter, n) for letter in b"ckpx" for n in range(random.choice([1, 2]))]
+        #: The registers.
+        self.keys = [b"%c%d" % (letter, n) for letter in b"ckpx" for n in range(random.choice([1, 2]))]
         #: Those whose writes were acknowledged, and that nobody has tried to delete.
         self._members: list[bytes] = []
         self._lease: Item | None = None
@@ -102,10 +103,6 @@ class TransactionWorkload(Actor):
 
     def clients(self) -> list[Coroutine[Any, Any, None]]:
         return [*(self._client() for _ in range(4)), self._sdk_client()]
-
-    @property
-    def keys(self) -> list[bytes]:
-        return self._registers
 
     async def write_and_read(self, key: bytes, machine: Machine) -> None:
         """A plain put and a plain get, through `machine`. A refusal for want of room counts as an answer."""
@@ -165,7 +162,7 @@ class TransactionWorkload(Actor):
         self._cluster.counters["sdk_adds"] += 1
 
     async def _sdk_transact(self, sdk: SimulatedClient, counter: bytes, request: Request) -> None:
-        read, put = self._some_registers(3), self._put(self._random.choice(self._registers))
+        read, put = self._some_registers(3), self._put(self._random.choice(self.keys))
         request.puts[put.key] = put.value
         operations: list[Json] = [
             *({"op": "get", "key": key.decode()} for key in read),
@@ -225,7 +222,7 @@ class TransactionWorkload(Actor):
         await self._transact(operations)
 
     async def _audit(self) -> None:
-        await self._transact([Get(key) for key in (*self._registers, *_COUNTERS)])
+        await self._transact([Get(key) for key in (*self.keys, *_COUNTERS)])
 
     async def _plain_read(self) -> None:
         """One after another, so that real time orders them."""
@@ -233,7 +230,7 @@ class TransactionWorkload(Actor):
             await self._get(key)
 
     async def _plain_write(self) -> None:
-        key, request_id = self._random.choice([*self._registers, *_COUNTERS]), self._new_id()
+        key, request_id = self._random.choice([*self.keys, *_COUNTERS]), self._new_id()
         write = (
             Add(key, 1, None, request_id)
             if key in _COUNTERS
@@ -296,7 +293,7 @@ class TransactionWorkload(Actor):
     async def _read_from(self, snapshot: Snapshot, request: Request) -> None:
         random, name = self._random, snapshot.name
         span = snapshot.span & Span(b"c", b"y")
-        if (key := random.choice(self._registers)) in span:
+        if (key := random.choice(self.keys)) in span:
             request.saw(key, await self._ask(lambda node: node.database.get(key, snapshot=name)))
         reverse, limit = random.random() < 0.4, random.choice([7, 1000])
         items = await self._read_pages(Scan(span, limit, reverse=reverse, snapshot=name))
@@ -404,7 +401,7 @@ class TransactionWorkload(Actor):
         }
 
     def _some_registers(self, most: int) -> list[bytes]:
-        return self._random.sample(self._registers, self._random.randint(1, most))
+        return self._random.sample(self.keys, self._random.randint(1, most))
 
     def _put(self, key: bytes, if_version: int | None = None) -> Put:
         return Put(key, b"written %d" % next(self._events), if_version)

@@ -8,6 +8,7 @@ import heapq
 import inspect
 from collections import deque
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -16,22 +17,14 @@ T = TypeVar("T")
 _ROUNDING_S = 1e-9
 
 
+@dataclass(eq=False, slots=True)
 class _Timer:
     """A callback that waits in the queue."""
 
-    __slots__ = ("args", "callback", "context", "loop")
-
-    def __init__(
-        self,
-        loop: VirtualLoop,
-        callback: Callable[..., object],
-        args: tuple[Any, ...],
-        context: contextvars.Context | None,
-    ) -> None:
-        self.loop = loop
-        self.callback: Callable[..., object] | None = callback
-        self.args = args
-        self.context = context
+    loop: VirtualLoop
+    callback: Callable[..., object] | None
+    args: tuple[Any, ...]
+    context: contextvars.Context | None
 
     def cancel(self) -> None:
         self.callback = None

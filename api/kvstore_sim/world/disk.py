@@ -257,8 +257,9 @@ class VirtualDisk(JournaledDisk):
         luck = self._random.random()
         whole, torn = luck < 0.3, luck >= 0.6
         if whole or torn:
-            with self._file.tearing(self._random if torn else None):
-                self._journal.write(record)
+            self._file.tear = self._random if torn else None
+            self._journal.write(record)
+            self._file.tear = None
         if torn and self._file.read(len(record.data), record.offset) != record.data:
             self._counters["journal_records_torn"] += 1
 

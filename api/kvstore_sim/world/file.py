@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from random import Random
 
@@ -16,16 +14,8 @@ class VirtualFile:
     def __init__(self) -> None:
         self.path = Path("virtual/journal")
         self._data = bytearray()
-        self._tear: Random | None = None
-
-    @contextmanager
-    def tearing(self, random: Random | None) -> Iterator[None]:
-        """Meanwhile, a write stores only the sectors that `random` picks, if one is given."""
-        self._tear = random
-        try:
-            yield
-        finally:
-            self._tear = None
+        #: While set, a write stores only the sectors that this picks.
+        self.tear: Random | None = None
 
     def read_all(self) -> bytes:
         return bytes(self._data)
@@ -34,13 +24,13 @@ class VirtualFile:
         return bytes(self._data[offset : offset + size])
 
     def write(self, data: bytes, offset: int) -> None:
-        if self._tear is None:
+        if self.tear is None:
             self._data[offset : offset + len(data)] = data
             return
         # With even chances alone, a long record would never lack just a sector or two.
-        share = self._tear.choice([0.1, 0.5, 0.9])
+        share = self.tear.choice([0.1, 0.5, 0.9])
         for at in range(0, len(data), SECTOR_BYTES):
-            if self._tear.random() < share:
+            if self.tear.random() < share:
                 sector = data[at : at + SECTOR_BYTES]
                 self._data[offset + at : offset + at + len(sector)] = sector
 

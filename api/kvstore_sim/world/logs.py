@@ -10,22 +10,17 @@ from contextlib import contextmanager
 from kvstore_sim.world.cluster import Cluster
 
 
-class _Printer(logging.Handler):
-    """Prints each line with the virtual time, and the node whose loop is running."""
-
-    def __init__(self, cluster: Cluster) -> None:
-        super().__init__()
-        self._cluster = cluster
-
-    def emit(self, record: logging.LogRecord) -> None:
-        loop = asyncio.get_running_loop()
-        names = [f"{each.address} {each.id}" for each in self._cluster.machines if each.process.loop is loop]
-        print(f"{self._cluster.clock.now:9.3f} {''.join(names)} {record.getMessage()}", flush=True)
-
-
 @contextmanager
 def printed_log(cluster: Cluster) -> Iterator[None]:
-    logger, printer = logging.getLogger("kvstore"), _Printer(cluster)
+    """Prints each line with the virtual time, and the node whose loop is running."""
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            loop = asyncio.get_running_loop()
+            names = [f"{each.address} {each.id}" for each in cluster.machines if each.process.loop is loop]
+            print(f"{cluster.clock.now:9.3f} {''.join(names)} {record.getMessage()}", flush=True)
+
+    logger, printer = logging.getLogger("kvstore"), Printer()
     level = logger.level
     logger.setLevel(logging.DEBUG)
     logger.addHandler(printer)
