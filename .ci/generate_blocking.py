@@ -20,7 +20,7 @@ import unasync
 
 CLIENT = Path(__file__).parents[1] / "kvstore" / "client"
 MODULES = {"asynchronous": "blocking", "async_views": "blocking_views", "async_layers": "blocking_layers"}
-CLASSES = ("Client", "Lock", "Snapshot", "Space", "Spread", "Transaction", "Watch")
+CLASSES = ("Changes", "Client", "Lock", "Past", "Snapshot", "Space", "Spread", "Transaction", "Watch")
 NAMES = (
     MODULES
     | {f"Async{name}": name for name in CLASSES}

@@ -30,15 +30,20 @@ from kvstore.release import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "AsyncChanges",
     "AsyncClient",
     "AsyncLock",
+    "AsyncPast",
     "AsyncSnapshot",
     "AsyncSpace",
     "AsyncSpread",
     "AsyncTransaction",
     "AsyncWatch",
     "BadRequest",
+    "Change",
+    "Changes",
     "Client",
+    "Commit",
     "ConditionFailed",
     "Conflict",
     "Error",
@@ -50,6 +55,7 @@ __all__ = [
     "LockLost",
     "LockTimeout",
     "OutcomeUnknown",
+    "Past",
     "Place",
     "Snapshot",
     "SnapshotGone",
@@ -68,12 +74,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
-    from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
+    from kvstore.client.async_views import AsyncChanges, AsyncPast, AsyncSnapshot, AsyncTransaction
     from kvstore.client.asynchronous import AsyncClient, AsyncWatch
     from kvstore.client.blocking import Client, Watch
     from kvstore.client.blocking_layers import Lock, Space, Spread
-    from kvstore.client.blocking_views import Snapshot, Transaction
-    from kvstore.client.items import Event, Item
+    from kvstore.client.blocking_views import Changes, Past, Snapshot, Transaction
+    from kvstore.client.items import Change, Commit, Event, Item
     from kvstore.client.layers.space import Place
     from kvstore.client.layers.tuples import pack, tuple_range, unpack
 else:
@@ -86,6 +92,12 @@ else:
         "AsyncTransaction": "async_views",
         "Snapshot": "blocking_views",
         "Transaction": "blocking_views",
+        "AsyncChanges": "async_views",
+        "AsyncPast": "async_views",
+        "Changes": "blocking_views",
+        "Past": "blocking_views",
+        "Change": "items",
+        "Commit": "items",
         "Event": "items",
         "Item": "items",
         "AsyncLock": "async_layers",

@@ -44,6 +44,7 @@ class Mending(Enum):
     #: From another replica, or else by a whole copy. With neither, reads fail until `verify --discard`.
     FETCH = auto()
     #: The same, but with no other replica the rows are dropped, since no key is lost with them.
+    #: The past then begins anew.
     FETCH_OR_DROP = auto()
     #: The table is stored twice, and mends itself when it is opened or checked.
     FROM_SPARE = auto()
@@ -60,7 +61,7 @@ class Mending(Enum):
 
 MENDED_BY = {
     **dict.fromkeys(["items", "prepared", "decisions"], Mending.FETCH),
-    **dict.fromkeys(["answers", "pins", "saved"], Mending.FETCH_OR_DROP),
+    **dict.fromkeys(["answers", "pins", "saved", "past", "changes"], Mending.FETCH_OR_DROP),
     **dict.fromkeys(["node", "ballots", "slices", "horizon"], Mending.FROM_SPARE),
     "log": Mending.SALVAGE,
     "deadlines": Mending.FROM_ITEMS,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from dataclasses import dataclass
 
 from kvstore import gates
 from kvstore.keys import Span
@@ -13,15 +14,19 @@ from kvstore.operations import (
     Failure,
     Get,
     Item,
+    Moment,
     Operation,
     Outcome,
     Page,
     Scan,
     Verdict,
+    View,
     Write,
 )
+from kvstore.past.feeds import Commits, Feeds, HistoryIs
 from kvstore.peers import Peers
 from kvstore.serving.batches import Batches, Result
+from kvstore.serving.moments import AskMoment, Moments
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
 from kvstore.serving.scans import Scanner
@@ -31,36 +36,58 @@ from kvstore.transactions.snapshots import Snapshot, Snapshots
 from kvstore.watches.watch import Watches
 
 
+@dataclass(eq=False, repr=False)
 class Database:
     """Hands each kind of request to the part that serves it. Every method may raise `Failure`.
 
-    Where a method takes a `snapshot`, that is one's name, and the caller has checked that it holds the keys.
+    If a `view` is a snapshot's, the caller has checked that it holds the keys.
     """
 
-    def __init__(
-        self,
-        reader: Reader,
-        writer: Writer,
-        batches: Batches,
-        scanner: Scanner,
-        ranges: Ranges,
-        watches: Watches,
-        transactions: Transactions,
-        snapshots: Snapshots,
-        peers: Peers,
-    ) -> None:
-        self._reader = reader
-        self._writer = writer
-        self._batches = batches
-        self._scanner = scanner
-        self._ranges = ranges
-        self._watches = watches
-        self._transactions = transactions
-        self._snapshots = snapshots
-        self._peers = peers
+    _reader: Reader
+    _writer: Writer
+    _batches: Batches
+    _scanner: Scanner
+    _ranges: Ranges
+    _watches: Watches
+    _transactions: Transactions
+    _snapshots: Snapshots
+    _moments: Moments
+    _feeds: Feeds
+    _peers: Peers
 
-    def get(self, key: bytes, stale: bool = False, snapshot: bytes = b"") -> Awaitable[Item | None]:
-        return self._reader.get_from(snapshot, key) if snapshot else self._reader.get(key, stale)
+    @property
+    def latest_version(self) -> int:
+        """At least that of every write that this node has acknowledged. Its next ones are above it."""
+        return self._moments.seen
+
+    async def write_after(self, version: int) -> None:
+        """Have the writes from now on get higher versions than this one, which a client has named."""
+        if version > self._moments.seen and self._peers.level >= gates.THE_PAST:
+            await self._moments.vouch(version, "Kvstore-After")
+            self._moments.see(version)
+
+    def version_at(self, span: Span, moment: Moment) -> Awaitable[int]:
+        return self._moments.resolve(span, moment)
+
+    async def oldest(self, span: Span) -> int:
+        """The first version at which all of `span` can be read."""
+        return max(each.oldest for each in await self._moments.ask_all(AskMoment(span)))
+
+    def commits(
+        self, span: Span, after: Moment, limit: int, with_previous: bool = False
+    ) -> Awaitable[Commits]:
+        return self._feeds.commits(span, after, limit, with_previous)
+
+    def wait_for_change(self, span: Span, after: int) -> Awaitable[None]:
+        """`after` is how far `commits` has come. It returns within seconds, even if nothing has changed."""
+        return self._feeds.wait_for_change(span, after)
+
+    def history(self, key: bytes, through: int, limit: int) -> Awaitable[HistoryIs]:
+        """The key's changes, from that version back. Zero begins with the newest."""
+        return self._feeds.history(key, through, limit)
+
+    def get(self, key: bytes, stale: bool = False, view: View = b"") -> Awaitable[Item | None]:
+        return self._reader.get_from(view, key) if view else self._reader.get(key, stale)
 
     def write(self, write: Write) -> Awaitable[Outcome]:
         if write.if_version is not None:
@@ -72,21 +99,21 @@ class Database:
         operations: Sequence[Write | Get | Scan],
         stale: bool = False,
         hold_bytes: Callable[[int], None] = lambda amount: None,
-        snapshot: bytes = b"",
+        view: View = b"",
     ) -> Awaitable[list[Result]]:
         """Each operation's result. Those on one key apply in order; the batch is not atomic."""
         self._refuse_what_is_new(operations)
-        return self._batches.run(operations, stale, hold_bytes, snapshot)
+        return self._batches.run(operations, stale, hold_bytes, view)
 
     def scan(self, scan: Scan) -> Awaitable[Page]:
         return self._scanner.scan(scan)
 
-    def count(self, span: Span, stale: bool = False, snapshot: bytes = b"") -> Awaitable[tuple[int, int]]:
+    def count(self, span: Span, stale: bool = False, view: View = b"") -> Awaitable[tuple[int, int]]:
         """How many keys `span` holds, and the bytes of those keys and their values."""
-        return self._ranges.count_in(snapshot, span) if snapshot else self._ranges.count(span, stale)
+        return self._ranges.count_in(view, span) if view else self._ranges.count(span, stale)
 
-    def delete_range(self, span: Span) -> Awaitable[int]:
-        return self._ranges.delete(span)
+    def delete_range(self, span: Span, by: str = "") -> Awaitable[int]:
+        return self._ranges.delete(span, by)
 
     def watch(
         self, span: Span, cursor: bytes | None, initial: bool

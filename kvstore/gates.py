@@ -32,6 +32,9 @@ MERGES_ALIGN_TIMES = 2
 CLOSE_TIMES = 3
 #: A transaction's write is skipped unless it raises the key's version.
 NO_SKIPPED_WRITES = 3
+#: A slice's versions are its clock, each write of a transaction has its own, and no past is kept. Watches
+#: read `history`, and snapshots have `saved` records. By the cluster's level, `at=` and its kin are refused.
+THE_PAST = 3
 
 # By the directory's format.
 

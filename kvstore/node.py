@@ -9,6 +9,7 @@ from functools import partial
 
 from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
+from kvstore.admin.configuring import Configuring
 from kvstore.admin.recovery import Recovery
 from kvstore.admin.rollbacks import Rollbacks
 from kvstore.admin.upgrade import Upgrade
@@ -23,6 +24,9 @@ from kvstore.mirrors.feed import Feed
 from kvstore.mirrors.follower import Follower
 from kvstore.mirrors.mirror import Mirror
 from kvstore.operations import Change
+from kvstore.past.closing import Closing
+from kvstore.past.feeds import Feeds
+from kvstore.past.retention import Retention
 from kvstore.placement.arc import Arc
 from kvstore.placement.balance import Balance
 from kvstore.placement.evictions import Evictions
@@ -43,6 +47,7 @@ from kvstore.serving.batches import Batches
 from kvstore.serving.forwarding import Forwarder
 from kvstore.serving.hints import Hints
 from kvstore.serving.lock_queue import LockQueue
+from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
@@ -75,6 +80,7 @@ from kvstore.transactions.participant import Participant
 from kvstore.transactions.snapshots import Snapshots
 from kvstore.transactions.unpinning import Unpinning
 from kvstore.watches.subscriptions import Subscriptions
+from kvstore.watches.waiters import Waiters
 from kvstore.watches.watch import Watches
 from kvstore_storage import Disk
 
@@ -159,21 +165,29 @@ class Node:
         admission = Admission(host, settings, peers, store, contents, replicas.prefetcher, timekeeping)
         self._lock_queue = queue = LockQueue(host, contents.locks)
         proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
-        reads = ReplicaReads(host, peers, contents, replicas, routes, queue, traffic)
         forwarder = Forwarder(host, settings, peers, membership, routes)
+        moments = Moments(host, peers, replicas, routes, forwarder)
+        reads = ReplicaReads(host, peers, contents, replicas, routes, queue, traffic, moments)
         self.hints = Hints(host, settings, peers, membership, routes, traffic)
 
-        self._feed = feed = Feed(host, settings, peers, contents, routes, reads)
+        self._waiters = waiters = Waiters(host)
+        closing = Closing(host, peers, contents, replicas, routes, reads)
+        feeds = Feeds(host, peers, contents, routes, forwarder, moments, reads, waiters)
+        self._retention = retention = Retention(host, settings, peers, store, contents, replicas, admission)
+
+        feed = Feed(settings, peers, contents, routes, reads, waiters)
         self._follower = follower = Follower(
             host, settings, peers, store, contents.mirrored, routes, forwarder
         )
         mirror = Mirror(host, contents.mirrored, follower, store.reading)
 
         reader = Reader(host, routes, forwarder, reads, mirror)
-        writer = Writer(host, settings, peers, routes, forwarder)
+        writer = Writer(host, settings, peers, routes, forwarder, moments)
         scanner = Scanner(host, forwarder, reads, mirror)
         batches = Batches(host, settings, peers.clock, routes, reader, writer, scanner)
-        ranges = Ranges(host, settings, peers.clock, membership, questions, routes, forwarder, writer, mirror)
+        ranges = Ranges(
+            host, settings, peers.clock, membership, questions, routes, forwarder, writer, mirror, moments
+        )
 
         self._subscriptions = subscriptions = Subscriptions(host, peers, history, routes, reads)
         watches = Watches(host, peers, forwarder, scanner, subscriptions, mirror)
@@ -183,9 +197,9 @@ class Node:
         coordinator = Coordinator(
             host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
         )
-        transactions = Transactions(peers.clock, forwarder)
-        barrier = Barrier(host, peers, contents, replicas, routes, timekeeping)
-        snapshots = Snapshots(host, settings, peers, forwarder)
+        transactions = Transactions(peers.clock, forwarder, moments)
+        barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing)
+        snapshots = Snapshots(host, settings, peers, forwarder, moments)
         unpinning = Unpinning(host, settings, contents, replicas)
 
         self.activity = Activity(host, replicas, traffic)
@@ -205,6 +219,11 @@ class Node:
             contents.mirrored,
             losses,
             self.activity,
+            contents.settings,
+            retention,
+        )
+        self.configuring = Configuring(
+            host, settings, peers, contents.settings, membership, replicas, routes, forwarder, admin
         )
         self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
         self.recovery = Recovery(host, peers, store, contents, membership, replicas, routes, admin)
@@ -213,15 +232,15 @@ class Node:
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         self.database = Database(
-            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, peers
+            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, moments, feeds, peers
         )
 
         for part in (
             *(membership, replicas, routes, dropper, copy_receiver, timekeeping, fetcher, comparer),
             *(surveyor, merges, evictions, losses, roles),
             *(Relayer(peers, routes, host.counters), proposals, reads, ranges, subscriptions, feed),
-            *(participant, decisions, coordinator, barrier),
-            *(admin, self.recovery, self.verification, rollbacks, self._upgrade),
+            *(participant, decisions, coordinator, barrier, closing, feeds, retention),
+            *(admin, self.recovery, self.verification, rollbacks, self._upgrade, self.configuring),
         ):
             part.listen()
         peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.
@@ -234,7 +253,15 @@ class Node:
                 partial(peers.clock.tick, settings.tick_s),
                 *(part.tick for part in (*keeping, *serving, store)),
             ],
-            [history.trim, sweeper.tick, expiry.tick, follower.sweep, follower.tick, unpinning.tick],
+            [
+                history.trim,
+                retention.tick,
+                sweeper.tick,
+                expiry.tick,
+                follower.sweep,
+                follower.tick,
+                unpinning.tick,
+            ],
         )
 
     @property
@@ -253,7 +280,8 @@ class Node:
             "lock_waiters": self._lock_queue.waiting,
             "decisions": len(contents.decisions.rows),
             "open_snapshots": len({pin.name for pin in contents.pins.rows.values()}),
-            "saved_bytes": contents.saved.size,
+            "saved_bytes": contents.saved.size + self._retention.leased_bytes,
+            "past_bytes": contents.past.size,
             "key_requests_per_second": self._traffic.rates().size(EVERYTHING),
             "mirror_lag_seconds": self._follower.lag_s,
         }
@@ -295,6 +323,8 @@ class Node:
         self._zone_planner.start()
         self.recovery.start()
         self._forgetting.start()
+        self._retention.start()
+        self.configuring.start()
         self._ticker.tick()
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:
@@ -307,13 +337,13 @@ class Node:
     def _reshaped(self, descriptor: Descriptor) -> None:
         self.routes.note(descriptor)
         self._subscriptions.tick()
-        self._feed.note_reshape(descriptor.span)
+        self._waiters.wake_within(descriptor.span)  # They may have to ask another slice or another node.
         for observe in self.observers.reshaped:
             observe(descriptor)
 
     def _changed(self, changes: list[Change]) -> None:
         self._subscriptions.collect(changes)
-        self._feed.collect(changes)
+        self._waiters.wake(changes)
         self._traffic.note_writes(changes)
         for observe in self.observers.changed:
             observe(changes)

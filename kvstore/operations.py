@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from enum import IntEnum
 from hashlib import blake2b
-from typing import Annotated
+from typing import Annotated, ClassVar, NamedTuple
 
 import msgspec
 
 from kvstore.keys import Key, Natural, Span, Value
-from kvstore.records import HEADER, Record, Row, deadline_of, value_of, version_of
+from kvstore.records import HEADER, Record, Row, deadline_of, value_of, version_of, with_version
 
 #: Values of `if_version`, besides a version and None (no condition).
 ABSENT = 0
 PRESENT = -1
+#: Stands for a transaction's version until that is decided.
+PENDING = 1 << 62
 
 _RequestId = Annotated[bytes, msgspec.Meta(max_length=32)]
 LEAST_NUMBER, MOST_NUMBER = -(1 << 63), (1 << 63) - 1
@@ -35,6 +37,8 @@ class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     keep_ttl: bool = False
     #: As in `Check`.
     if_expires_at: float | None = None
+    #: The name of the token that asks, which the past keeps.
+    by: str = ""
 
 
 class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
@@ -43,6 +47,7 @@ class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     request_id: _RequestId = b""
     #: As in `Check`.
     if_expires_at: float | None = None
+    by: str = ""
 
 
 class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
@@ -55,6 +60,7 @@ class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
     ttl_us: Natural = 0
     least: Number = LEAST_NUMBER
     most: Number = MOST_NUMBER
+    by: str = ""
 
 
 class Touch(msgspec.Struct, frozen=True, array_like=True, tag=3, gc=False):
@@ -64,6 +70,7 @@ class Touch(msgspec.Struct, frozen=True, array_like=True, tag=3, gc=False):
     ttl_us: _Positive
     if_version: int | None = None
     request_id: _RequestId = b""
+    by: str = ""
 
 
 class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
@@ -75,6 +82,7 @@ class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
     #: The deadline that the key must have, or zero for none. It counts only beside an `if_version`, which may
     #: be `PRESENT`. It is in seconds, as reads show it, since a far one does not convert back exactly.
     if_expires_at: float | None = None
+    by: ClassVar[str] = ""
 
 
 class Get(msgspec.Struct, frozen=True, array_like=True, tag=5, gc=False):
@@ -157,13 +165,26 @@ class Verdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     read_bytes: int = 0
     #: Whether this is the remembered answer of an earlier attempt.
     repeated: bool = False
+    #: Of the commit. For prepared parts, the highest that their slices had reached. Zero before an upgrade.
+    version: Natural = 0
 
-    def joined(self, other: Verdict | None) -> Verdict:
+    def joined(self, prepared: Verdict | None) -> Verdict:
         """With the verdict on other operations of the same transaction."""
-        if other is None or self.failures or self.repeated:
+        if prepared is None or self.failures or self.repeated:
             return self
-        results = [b if a is None else a for a, b in zip(self.results, other.results, strict=True)]
-        return Verdict(results, [], self.read_bytes + other.read_bytes)
+        results = [b if a is None else a for a, b in zip(self.results, prepared.results, strict=True)]
+        version = max(self.version, prepared.version)
+        return Verdict(results, [], self.read_bytes + prepared.read_bytes, False, version)
+
+    def stamped(self, version: int) -> Verdict:
+        """With the commit's version wherever that was `PENDING`."""
+        return msgspec.structs.replace(self, results=[_stamped(each, version) for each in self.results])
+
+
+def _stamped(result: Outcome | bytes | None, version: int) -> Outcome | bytes | None:
+    if isinstance(result, Outcome):
+        return Outcome(result.effect, version, result.number) if result.version == PENDING else result
+    return with_version(result, version) if result and version_of(result) == PENDING else result
 
 
 class Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -199,6 +220,29 @@ def xor(one: bytes, other: bytes) -> bytes:
     return (int.from_bytes(one) ^ int.from_bytes(other)).to_bytes(max(len(one), len(other)))
 
 
+#: Which state a read is of. It is empty for the present, and otherwise a snapshot's name or `view_at`.
+View = bytes
+
+
+def view_at(version: int) -> View:
+    return version.to_bytes(8)
+
+
+def version_in(view: View) -> int | None:
+    """None for the present, and for a snapshot, whose name is longer."""
+    return int.from_bytes(view) if len(view) == 8 else None
+
+
+class Time(NamedTuple):
+    """A moment by the wall clock, or now."""
+
+    unix_us: int | None = None
+
+
+#: A version, or what names one.
+Moment = int | Time
+
+
 class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):
     span: Span
     limit: _Positive = 1000
@@ -210,8 +254,7 @@ class Scan(msgspec.Struct, frozen=True, array_like=True, gc=False):
     delimiter: bytes = b""
     prefix_length: Natural = 0
     stale: bool = False
-    #: If not empty, the name of the snapshot to read.
-    snapshot: bytes = b""
+    view: View = b""
 
 
 class Page(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -244,12 +287,22 @@ class Change(msgspec.Struct, frozen=True, array_like=True, gc=False):
     touch: bool = False
 
 
+class Committed(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """A change, as a feed or a key's history tells it."""
+
+    change: Change
+    by: str
+    previous: Item | None
+
+
 class Failure(Exception):
     """A request that was not served. `code` is one of the error codes of the HTTP interface."""
 
-    def __init__(self, code: str, message: str, version: int | None = None) -> None:
+    def __init__(self, code: str, message: str, version: int | None = None, oldest: int = 0) -> None:
         super().__init__(message)
         self.code = code
         #: The key's own, if a condition on its version failed.
         self.version = version
+        #: With `history_lost`, the first version that is worth asking for, if that is known.
+        self.oldest = oldest
         self.message = message

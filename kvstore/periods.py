@@ -18,7 +18,8 @@ At each tick, which is `Settings.tick_s`, a tenth of a second, `scheduler` runs 
 
 and then these chores:
 
-    history        drops records that are too old or too many
+    history        drops the records of release 0.2 that are too old or too many
+    retention      deletes the past below the floors, and asks for higher ones while room is short
     sweeper        deletes some of the keys that no replica claims
     expiry         proposes to remove keys whose deadline has passed
     follower       deletes keys that are no longer mirrored, and keeps a task pulling for each mirrored slice
@@ -79,6 +80,14 @@ def publish_load(settings: Settings) -> float:
 def check(settings: Settings) -> float:
     """The rest after a node has read all its rows, or a leader has compared its replicas: 10 minutes."""
     return settings.check_every_s
+
+
+def raise_floors(settings: Settings) -> float:
+    """A leader gives up the past that is older than `keep_past`: 10 s.
+
+    Twice as often, a node tells its neighbours the number of its settings.
+    """
+    return min(10.0, settings.keep_past_s / 4)
 
 
 def forget_answers(settings: Settings) -> float:

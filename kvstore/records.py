@@ -43,6 +43,15 @@ def without_value(record: Record) -> Record:
     return record[:_VALUE_AT]
 
 
+def with_version(record: Record, version: int) -> Record:
+    return record_of(version, deadline_of(record), value_of(record))
+
+
+def least_above(version: int) -> bytes:
+    """Exactly those records sort below this that are no newer than `version`."""
+    return (version + 1).to_bytes(8)
+
+
 def with_deadline(record: Record, deadline_us: int) -> Record:
     return record_of(version_of(record), deadline_us, value_of(record))
 

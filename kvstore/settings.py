@@ -57,10 +57,13 @@ class Settings:
     defer_s: float = 1.0
     #: How long readers may keep one turn of the loop waiting for the disk.
     read_share_s: float = 0.05
-    #: How long answers to idempotent requests and the history for watches are kept.
+    #: How long answers to idempotent requests are kept, and before an upgrade the history for watches.
     memory_s: float = 300.0
+    #: Unless the cluster's settings say otherwise.
+    keep_past_s: int = 3600
+    #: The past may take this much even of a full node, or a sixteenth of its capacity if that is less.
     history_bytes: int = 128 << 20
-    #: How much a node may have saved for snapshots before it drops the oldest.
+    #: How much a node may keep only for snapshots before it drops the oldest.
     saved_bytes: int = 1 << 30
 
     @property

@@ -8,6 +8,7 @@ import pytest
 from aiohttp.test_utils import BaseTestServer
 from yarl import URL
 
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore_api.config import Config
 from loadtests.harness.cluster import Cluster
 
@@ -125,3 +126,10 @@ def shared_cluster(tmp_path_factory):
     """Three real processes for the whole run. Keep to a prefix of your own, and leave the nodes be."""
     with Cluster(tmp_path_factory.mktemp("shared")) as cluster:
         yield cluster.start(3)
+
+
+@pytest.fixture(params=[PREVIOUS_PROTOCOL, PROTOCOL], ids=["before the upgrade", "with a short past"])
+def both_releases(request, monkeypatch):
+    """Runs a story by the previous release's rules too. The past is short, so that only leases keep it."""
+    monkeypatch.setattr("tests.story.Story.defaults", {"protocol": request.param, "keep_past_s": 1})
+    return request.param

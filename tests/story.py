@@ -1,6 +1,7 @@
 """Scenarios run whole nodes in the simulator, under the same witness as the seeded runs."""
 
 import asyncio
+from typing import ClassVar
 
 import pytest
 
@@ -14,9 +15,11 @@ from kvstore_sim.world.cluster import Cluster
 class Story(Cluster):
     #: No story may depend on it, though it decides every timer and flush that the story leaves to chance.
     seed = 0
+    #: Settings for every story, which the fixture `both_releases` changes.
+    defaults: ClassVar = {}
 
     def __init__(self, **settings):
-        super().__init__(self.seed, **settings)
+        super().__init__(self.seed, **(self.defaults | settings))
         self.witness = Witness(self)
 
     async def grow(self, nodes):

@@ -27,6 +27,8 @@ GAUGES = {
     "max_connections": "The limit on connections from clients",
     "mirror_lag_seconds": "How long ago this mirror last knew that it was up to date",
     "open_snapshots": "Snapshots that stand on this node's replicas",
+    "past_bytes": "Old values and changes that are kept so that the past can be read",
+    "past_seconds": "How far back all the keys of this node can be read",
     "peer_links": "Connections that this node keeps to other nodes",
     "peer_queued_bytes": "Data that waits to be sent to other nodes",
     "prepared_parts": "Parts of transactions that hold keys here and await their outcome",
@@ -145,6 +147,14 @@ COUNTERS = {
     "holds": "Times that a slice's writes were held back to take a snapshot",
     "holds_shared": "Snapshots that used a hold that another had begun",
     "saved_records_dropped": "Old values deleted once no snapshot needed them",
+    # The past.
+    "closing_entries": "Log entries that were made only so that a version could be read",
+    "floors_raised": "Times that a slice led here gave up the past that was older than keep_past",
+    "requests_for_room": "Times that this node asked its slices to give up some of the past for want of room",
+    "reads_that_removed_a_key": "Reads that waited for the removal of a key whose deadline had passed",
+    "versions_not_vouched_for": "Versions named by clients that no slice within reach had come to",
+    "versions_put_forward": "Times that a slice led here took up the pace of another that was far ahead",
+    "settings_read_without_their_slice": "Times that this node gave its own copy of the cluster's settings",
     # The ring and its links.
     "lookups_failed": "Searches of the ring that found no owner in time",
     "lookup_detours": "Hops of a search that went round a node that did not answer",

@@ -26,6 +26,7 @@ from kvstore_sim.violation import Violation
 from kvstore_sim.workloads import locks
 from kvstore_sim.workloads.deadlines import DeadlineWorkload
 from kvstore_sim.workloads.liveness import Liveness
+from kvstore_sim.workloads.past import PastWorkload
 from kvstore_sim.workloads.transactions import LANDMARKS, TransactionWorkload
 from kvstore_sim.workloads.watcher import Watcher
 from kvstore_sim.workloads.workload import Workload
@@ -106,6 +107,7 @@ def run_seed(seed: int, log: bool = False) -> Report:
 
 def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
     """Sizes and waits are shrunk, so that a few keys reach every path, and a fault can outlast them."""
+    memory_s = 6 if lasting else random.choice([10, 300])
     cluster = Cluster(
         random.getrandbits(64),
         replicas=replicas,
@@ -125,7 +127,8 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
         check_every_s=random.choice([8.0, 600.0, 600.0]),
         check_step_s=0.05,
         saved_bytes=random.choice([500, 1 << 30, 1 << 30]),
-        memory_s=6.0 if lasting else random.choice([10.0, 300.0]),
+        memory_s=memory_s,
+        keep_past_s=memory_s,
         protocol=PREVIOUS_PROTOCOL if random.random() < 0.1 else PROTOCOL,
     )
     cluster.flush_s = random.choice([0.0005, 0.004, 0.02])
@@ -153,9 +156,12 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     faults.landmarks += LANDMARKS * transacts + locks.LANDMARKS * plan.locks
     contenders = locks.LockWorkload(*stage()) if plan.locks else None
     deadlines = DeadlineWorkload(*stage())
+    readers = PastWorkload(*stage())
     nemesis = Nemesis(*stage(), faults, transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
-    watcher = Watcher(*stage(), span)
+    watchers = [
+        Watcher(*stage(), span) for _ in range(random.choice([1, 1, 4]))
+    ]  # Several share their polls.
     cluster.add()
     await asyncio.sleep(0.5)
     await workload.load_fixed_keys()
@@ -171,17 +177,20 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         works += [*transactions.clients(), Liveness(*stage(), transactions).run()]
     if random.random() < 0.5:
         works.append(deadlines.run())
+    works += readers.clients()
     works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
-    watching = asyncio.create_task(watcher.run())
-    for task in [*clients, watching, asyncio.create_task(witness.durability.run())]:
+    watching = [asyncio.create_task(each.run()) for each in watchers]
+    for task in [*clients, *watching, asyncio.create_task(witness.durability.run())]:
         task.add_done_callback(cluster.clock.fail_with)
     faults_s, gap_s = (15.0, random.choice([1.0, 2.0])) if lasting else (10.0, random.choice([0.4, 0.8, 1.5]))
     striking = asyncio.create_task(nemesis.run(faults_s, gap_s))
     await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
-    workload.running = transactions.running = deadlines.running = watcher.fickle = False
+    workload.running = transactions.running = deadlines.running = readers.running = False
+    for watcher in watchers:
+        watcher.fickle = False
     if contenders:
         contenders.running = False
     await asyncio.gather(striking, *clients)
@@ -189,13 +198,15 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await faults.verify()
     if workload.has_ballast:
         await cluster.come_to_rest()
-    await _check_settled(cluster, witness, watcher)
+    await _check_settled(cluster, witness, watchers)
     await workload.read_everything()
     workload.check()
     transactions.check()
+    readers.check()
     if contenders:
         contenders.check()
-    watching.cancel()
+    for task in watching:
+        task.cancel()
 
     if plan.ending == "disaster":
         await Disaster(*stage(), faults).run()
@@ -203,10 +214,10 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         trials, traps = Trials(*stage(), workload.keys), Traps(*stage())
         await (trials if plan.ending in TRIALS else traps).run(plan.ending)
     if plan.ending:
-        await _check_settled(cluster, witness, None)
+        await _check_settled(cluster, witness, [])
 
 
-async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | None) -> None:
+async def _check_settled(cluster: Cluster, witness: Witness, watchers: list[Watcher]) -> None:
     # Expiry and the forgetting of answers go on, so a look at the replicas may fall between two applies.
     tries_left = 30
     while True:
@@ -215,7 +226,7 @@ async def _check_settled(cluster: Cluster, witness: Witness, watcher: Watcher | 
             items = witness.check_settled() if witness.durability.promised else witness.check_replicas()
             if view["upgrade"]:
                 raise Violation(f"every node is upgraded, and yet the upgrade is unfinished: {view}")
-            if watcher and not watcher.mirrors(items):
+            if not all(watcher.mirrors(items) for watcher in watchers):
                 raise Violation("the watcher's copy differs from the store")
             break
         except Violation:

@@ -8,12 +8,14 @@ from typing import Any
 from kvstore.admin import activity
 from kvstore.admin.census import AskReport, Census, DiskReport, NodeReport, ReplicaReport
 from kvstore.admin.health import Health
+from kvstore.contents.cluster_settings import KnownSettings
 from kvstore.contents.items import Items
 from kvstore.contents.mirrored import Mirrored
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
+from kvstore.past.retention import Retention
 from kvstore.peers import Done, Message, Peer, Peers, reply_or_none
 from kvstore.placement.evictions import Evict
 from kvstore.placement.leading import Leading
@@ -56,6 +58,8 @@ class Admin:
     _mirrored: Mirrored
     _losses: Losses
     _activity: activity.Activity
+    _known_settings: KnownSettings
+    _retention: Retention
     #: By the name that they were asked for, since a drained node that is down shows nowhere else.
     _decommissioned: dict[str, Peer] = field(default_factory=dict)
 
@@ -80,6 +84,7 @@ class Admin:
             "state": "leaving" if entry.leaving else "up",
             "position": entry.position_json(),
             "zone": entry.zone or None,
+            "past_seconds": self._reach_s(),
             **membership.ring.describe(),
         }
 
@@ -104,6 +109,7 @@ class Admin:
             "clock_skew_seconds": self._timekeeping.skew_s(),
             "disk_file_bytes": store.file_bytes,
             "damaged_places": len(store.damage),
+            "past_seconds": self._reach_s() or 0,
             "checksums_unfinished": store.lacks_checksums,
             "storage_full": store.room_bytes <= 0,
             "upgrade_unfinished": self._membership.is_member and self._peers.level < self._peers.protocol,
@@ -191,6 +197,11 @@ class Admin:
             census = Census(reports, self._membership.segments)
         return census
 
+    def _reach_s(self) -> float | None:
+        """How far back all the keys of this node can be read."""
+        reaches = [each for each in map(self._retention.reach_s, self._replicas) if each is not None]
+        return round(min(reaches), 1) if reaches else None
+
     def _report(self, ask: AskReport) -> NodeReport:
         peers, held = self._peers, [self._report_of(replica) for replica in self._replicas]
         version = VERSION if peers.protocol == PROTOCOL else PREVIOUS_VERSION
@@ -214,6 +225,7 @@ class Admin:
             DiskReport(store.used_bytes, max(store.capacity_bytes, 0), store.room_bytes <= 0),
             tuple(self._losses.recent()),
             self._activity.report() if ask.with_activity else None,
+            self._known_settings.newest.number,
         )
 
     def _report_of(self, replica: Replica) -> ReplicaReport:
@@ -232,7 +244,9 @@ class Admin:
             caught_up,
             replica.amnesic,
             self._leading.is_spread(replica) or self._merges.stays_apart(replica),
-            max(replica.clock_us, replica.time.now_us()),
+            time_us := max(replica.clock_us, replica.time.now_us()),
+            max(replica.version, replica.known_state.version_at(time_us)),
+            self._retention.reach_s(replica),
         )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:

@@ -38,6 +38,10 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     #: It keeps its leader and its start: its writes are many, or its time is not its neighbour's.
     spread: bool = False
     time_us: int = 0
+    #: What a write would get now.
+    version: int = 0
+    #: How far back it can be read.
+    past_s: float | None = None
 
 
 class NodeReport(Message, frozen=True):
@@ -56,6 +60,7 @@ class NodeReport(Message, frozen=True):
     disk: DiskReport | None = None
     losses: tuple[Loss, ...] = ()
     activity: NodeActivity | None = None
+    settings_number: int = 0
 
 
 class Census:
@@ -118,6 +123,9 @@ class Census:
             "replicas": self._segments,
             "settled": self.complete and tidy and not any(each["busy"] for each in slices),
             "upgrade": self._upgrade(),
+            "past_seconds": min(
+                [each["past_seconds"] for each in slices if each["past_seconds"] is not None], default=None
+            ),
             "nodes": [*map(self._node, self.nodes.values()), *map(self._silent_node, self.silent)],
             "lost": [
                 {"id": loss.node.id, "address": loss.node.address, "replaced_at": loss.at_us // 1_000_000}
@@ -154,6 +162,7 @@ class Census:
             "keys": replica.keys,
             "bytes": replica.size,
             "level": descriptor.level,
+            "past_seconds": None if replica.past_s is None else round(replica.past_s, 1),
             "busy": self._business(replica, leader),
         }
 
@@ -192,6 +201,7 @@ class Census:
             "version": node.version,
             "protocol": node.protocol,
             "clock_skew": None if node.clock_skew_s is None else round(node.clock_skew_s, 3),
+            "settings_version": node.settings_number or 1,
             "disk": node.disk and msgspec.structs.asdict(node.disk),
         }
 
@@ -210,5 +220,6 @@ class Census:
             "version": None,
             "protocol": None,
             "clock_skew": None,
+            "settings_version": None,
             "disk": None,
         }

@@ -99,6 +99,9 @@ class Health:
             way = "ahead of" if node["clock_skew"] > 0 else "behind"
             skew_s = abs(node["clock_skew"])
             yield f"The clock of {node['address']} is {skew_s:,.0f} s {way} the others'; check NTP."
+        newest = max([node["settings_version"] or 0 for node in nodes], default=0)
+        if behind := [node["address"] for node in nodes if (node["settings_version"] or newest) < newest]:
+            yield f"The newest settings have not reached {_listed(behind)}."
         if upgrade := self._view["upgrade"]:
             awaited = _listed(
                 node["address"] + " (down)" * (node["state"] == "down")

@@ -23,11 +23,13 @@ import msgspec
 from kvstore import periods
 from kvstore.admin.admin import Admin
 from kvstore.admin.survivors import Survivors
-from kvstore.contents.contents import Contents
+from kvstore.contents.change_index import version_in
+from kvstore.contents.contents import Contents, KeyedName
 from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
+from kvstore.operations import PENDING
 from kvstore.peers import Message, Peer, Peers
 from kvstore.records import version_of
 from kvstore.slices.commands import LEAP
@@ -36,6 +38,7 @@ from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.retiring import is_proof_against, logged_changes
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.slice_time import SLACK_US
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.recovery")
@@ -130,6 +133,7 @@ class Recovery:
             # A node that answers is not lost after all.
             lost = tuple(each for each in self.order.lost if each not in census.nodes)
             survivors, refound = Survivors(census, lost), self.order.refound
+            self._replicas.above_undone = max(survivors.latest_version, least_us or 0) + SLACK_US
             if self._catch_up(survivors):
                 continue
             known = [*remembered, *(peer for each in survivors.descriptors for peer in each.members)]
@@ -188,16 +192,21 @@ class Recovery:
 
     @if_damaged(None)
     async def _highest_version(self, spans: Collection[Span]) -> int | None:
-        """Of the keys and prepared writes here. None while damage hides some."""
-        items, highest = self._contents.items.table, 0
+        """Of the keys, their past and the prepared writes here. None while damage hides some."""
+        contents, highest = self._contents, 0
         for span in spans:
-            writes = [write for part in self._contents.locks.within(span) for write in part.writes]
-            highest = max([highest, *(version for _, version, _ in writes)])
-            rest: Span | None = span
-            while rest is not None:
-                rows, rest = items.scan(rest, 2000, 1 << 20)
-                highest = max([highest, *(version_of(record) for _, record in rows)])
-                await asyncio.sleep(0.001)
+            for part in contents.locks.within(span):
+                highest = max(
+                    [highest, part.version, *(each[1] for each in part.writes if each[1] != PENDING)]
+                )
+            name: KeyedName
+            for name in ("items", "past", "changes"):
+                rest: Span | None = contents.by_key[name].rows_of(span)
+                while rest is not None:
+                    rows, rest = contents.scan(name, span, rest, 2000, 1 << 20)
+                    versions = [version_of(row[1]) if name == "items" else version_in(row[0]) for row in rows]
+                    highest = max([highest, *versions])
+                    await asyncio.sleep(0.001)
         return highest
 
     def _catch_up(self, survivors: Survivors) -> bool:
@@ -258,6 +267,8 @@ class Recovery:
         if not all(any(map(span.overlaps, timed)) for span in spans):
             # Where nothing is left of a slice, the others' time is the best guess at what it had reached.
             least_us = max(least_us, survivors.latest_time_us)
+        elif all(each.known_state.keeps_past for each in self._replicas):
+            least_us = 0  # Their versions say nothing of their time.
         self._replicas.found(spans, generation, least_us)
 
     def _say_who_is_awaited(self, absent: list[Peer], what: str) -> None:

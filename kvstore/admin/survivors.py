@@ -40,6 +40,10 @@ class Survivors:
         return max((replica.time_us for _, replica in self._replicas), default=0)
 
     @property
+    def latest_version(self) -> int:
+        return max((replica.version for _, replica in self._replicas), default=0)
+
+    @property
     def amnesic(self) -> list[tuple[int, str]]:
         """The slice and the node of each replica whose vote counts only if no voter is missing."""
         return [(replica.descriptor.id, node_id) for node_id, replica in self._replicas if replica.amnesic]

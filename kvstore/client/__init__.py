@@ -2,8 +2,8 @@
 
 Everything that takes thought is written once, without I/O, as *plans*: generators that yield the steps in
 `steps.py` and are sent each step's result. `session.py` has the retries, `backoff.py` their pauses,
-`cluster_map.py` the routing, and `calls.py`, `batches.py`, `pages.py`, `events.py`, `transactions.py` and
-`snapshots.py` the operations. `layers/` builds locks and more on top of those.
+`cluster_map.py` the routing, and `calls.py`, `batches.py`, `pages.py`, `events.py`, `transactions.py`,
+`past.py` and `snapshots.py` the operations. `layers/` builds locks and more on top of those.
 
 `asynchronous.py`, `async_views.py` and `async_layers.py` give the plans their public form. `make generate`
 writes the three blocking modules from those, so that editors and tracebacks see ordinary methods in both

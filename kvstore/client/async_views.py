@@ -1,14 +1,17 @@
-"""The asyncio client's transactions and snapshots, from which `blocking_views.py` is generated."""
+"""The asyncio client's transactions, snapshots and past, from which `blocking_views.py` is generated."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Iterable
 from typing import Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
 from kvstore.client.async_driver import DONE, Runner, Shield, iterate, run_shielded
-from kvstore.client.items import Data, Duration, Item, bounds
+from kvstore.client.items import Commit, Data, Duration, Item, View, bounds
+from kvstore.client.past import Feed
+from kvstore.client.session import Session
 from kvstore.client.snapshots import Lease
 from kvstore.client.transactions import RangeRead, Run
 
@@ -100,7 +103,81 @@ class AsyncTransaction:
             yield item.key
 
 
-class AsyncSnapshot:
+class _Reads(ABC):
+    """Those of one state of the keys."""
+
+    _run: Runner
+    _session: Session
+
+    @property
+    @abstractmethod
+    def _view(self) -> View: ...
+
+    async def get(self, key: Data) -> Item | None:
+        """The key's item, or None if it was absent."""
+        return await self._run(calls.get(self._session, key, False, self._view))
+
+    async def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
+        """What `get` gives for each key, in the same order."""
+        return await self._run(batches.get_many(self._session, keys, False, self._view))
+
+    @warns_of_a_lone_bound
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> AsyncIterator[Item]:
+        """The items of a range, fetched as needed."""
+        return iterate(
+            self._run,
+            pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self._view),
+        )
+
+    @warns_of_a_lone_bound
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        delimiter: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> AsyncIterator[bytes]:
+        """The keys of a range."""
+        span = bounds(start, end, prefix)
+        return iterate(
+            self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self._view)
+        )
+
+    @warns_of_a_lone_bound
+    async def count(
+        self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
+    ) -> int:
+        """The number of keys in a range."""
+        return (await self._run(calls.measure(self._session, bounds(start, end, prefix), False, self._view)))[
+            0
+        ]
+
+
+class AsyncPast(_Reads):
+    """The keys as they were at one version, from `AsyncClient.at`. It can be read while the past is kept."""
+
+    def __init__(self, run: Runner, session: Session, version: int) -> None:
+        self._run = run
+        self._session = session
+        self.version = version
+
+    @property
+    def _view(self) -> View:
+        return self.version
+
+
+class AsyncSnapshot(_Reads):
     """The keys of a range as they were at one instant, from `AsyncClient.snapshot`. A read without bounds has
     them all."""
 
@@ -132,47 +209,38 @@ class AsyncSnapshot:
         await self._shield(self._run(self._lease.release()))  # async only
         # blocking only: self._run(self._lease.release())
 
-    async def get(self, key: Data) -> Item | None:
-        """The key's item, or None if it was absent."""
-        return await self._run(calls.get(self._session, key, False, self.id))
+    @property
+    def _view(self) -> View:
+        return self.id
 
-    async def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
-        """What `get` gives for each key, in the same order."""
-        return await self._run(batches.get_many(self._session, keys, False, self.id))
 
-    @warns_of_a_lone_bound
-    def range(
-        self,
-        start: Data | None = None,
-        end: Data | None = None,
-        *,
-        prefix: Data | None = None,
-        reverse: bool = False,
-        limit: int | None = None,
-    ) -> AsyncIterator[Item]:
-        """The items of a range, fetched as needed."""
-        return iterate(
-            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
-        )
+class AsyncChanges:
+    """The commits of `AsyncClient.changes`: an async iterator, and a context manager that closes it."""
 
-    @warns_of_a_lone_bound
-    def keys(
-        self,
-        start: Data | None = None,
-        end: Data | None = None,
-        *,
-        prefix: Data | None = None,
-        delimiter: Data | None = None,
-        reverse: bool = False,
-        limit: int | None = None,
-    ) -> AsyncIterator[bytes]:
-        """The keys of a range."""
-        span = bounds(start, end, prefix)
-        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
+    def __init__(self, run: Runner, feed: Feed) -> None:
+        self._run = run
+        self._feed = feed
 
-    @warns_of_a_lone_bound
-    async def count(
-        self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
-    ) -> int:
-        """The number of keys in a range."""
-        return (await self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]
+    async def __aenter__(self) -> Self:
+        await self._run(self._feed.begin())  # async only
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Commit:
+        if (commit := await self._run(self._feed.next())) is None:
+            raise StopAsyncIteration
+        return commit
+
+    @property
+    def cursor(self) -> int | None:
+        """The `after` with which a new feed goes on from here. It rises while the keys are quiet too."""
+        return self._feed.cursor
+
+    async def close(self) -> None:
+        """End the iteration, within two seconds. Another task may call this."""
+        self._feed.close()

@@ -9,14 +9,14 @@ from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, I
 from typing import Any, Self
 from weakref import WeakSet
 
-from kvstore.client import batches, calls, mixed_batches, pages
+from kvstore.client import batches, calls, mixed_batches, pages, past
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
 from kvstore.client.async_driver import AsyncDriver, iterate, load_all, result_of, run_shielded
 from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
-from kvstore.client.async_views import AsyncSnapshot, AsyncTransaction
+from kvstore.client.async_views import AsyncChanges, AsyncPast, AsyncSnapshot, AsyncTransaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
+from kvstore.client.items import Change, Data, Duration, Event, Item, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
@@ -58,7 +58,7 @@ class AsyncClient:
         self._driver = AsyncDriver(transport)
         self._run = self._driver.run_limited  # async only
         # blocking only: self._run = self._driver.run
-        self._watches: WeakSet[AsyncWatch] = WeakSet()
+        self._watches: WeakSet[AsyncWatch | AsyncChanges] = WeakSet()
         self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
         self._contenders: set[Contender] = set()
 
@@ -270,6 +270,39 @@ class AsyncClient:
         self._watches.add(watch)
         return watch
 
+    async def at(self, moment: past.Moment = None) -> AsyncPast:
+        """The keys as they were at a version, at a `datetime` with a zone, or now. It needs no closing.
+
+        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`.
+        """
+        return AsyncPast(self._run, self._session, await self._run(past.version_at(self._session, moment)))
+
+    def history(self, key: Data, *, limit: int | None = None) -> AsyncIterator[Change]:
+        """A key's changes, newest first, as far back as the past is kept."""
+        return iterate(self._run, past.History(self._session, key, limit))
+
+    @warns_of_a_lone_bound
+    def changes(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        after: past.Moment = None,
+        previous: bool = False,
+        duration: Duration | None = None,
+    ) -> AsyncChanges:
+        """Every commit to a range, whole and in order, from `after` or now, for `duration` or for ever.
+
+        With `previous`, each change has the item that it replaced. With `AsyncClient`, now is the moment of
+        `async with`, or else of the first `async for`.
+        """
+        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration)
+        # blocking only: self._run(feed.begin())
+        commits = AsyncChanges(self._driver.run, feed)
+        self._watches.add(commits)
+        return commits
+
     async def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
         """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
 
@@ -312,6 +345,7 @@ class AsyncWatch:
         self._driver = driver
         self._follower = follower
         self._events: deque[Event] = deque()
+        self._taken: tuple[int, Event | None] = 0, None
 
     async def __aenter__(self) -> Self:
         await self._driver.run(self._follower.wait_until_ready())  # async only
@@ -327,9 +361,17 @@ class AsyncWatch:
         if not self._events:
             self._events.extend(await self._driver.run(self._follower.next()))
         try:
-            return self._events.popleft()
+            event = self._events.popleft()
         except IndexError:
             raise StopAsyncIteration from None
+        self._taken = self._taken[0] + 1, event
+        return event
+
+    @property
+    def cursor(self) -> str | None:
+        """A new watch from here misses nothing after the events taken so far. It moves on while the watch
+        waits for the next one, so it stays fresh where an event's cursor would grow too old."""
+        return self._follower.cursor_after(*self._taken)
 
     @property
     def synced(self) -> bool:

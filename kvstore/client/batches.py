@@ -15,6 +15,7 @@ from kvstore.client.items import (
     Duration,
     Item,
     Json,
+    View,
     as_key,
     as_number,
     as_seconds,
@@ -24,6 +25,7 @@ from kvstore.client.items import (
     read_field,
     read_item,
     target,
+    view_of,
     write_field,
 )
 from kvstore.client.session import REFUSED, TRANSIENT, Attempts, Session, json_of, may_hide_a_write
@@ -85,7 +87,7 @@ def run_batch(
     *,
     write: bool = False,
     stale: bool = False,
-    snapshot: str | None = None,
+    view: View = None,
     one_answer: bool = False,
     allow_failed_conditions: bool = False,
     results: list[Json] | None = None,
@@ -97,7 +99,7 @@ def run_batch(
     condition is a result too. A caller that brings `results` finds in it what had succeeded before an error.
     """
     attempts = Attempts(session, write=write)
-    path = target("/v1/batch", consistency=consistency(stale), snapshot=snapshot)
+    path = target("/v1/batch", consistency=consistency(stale), **view_of(view))
     results = results or [{}] * len(operations)
     waiting = list(range(len(operations)))
     doubted: set[int] = set()
@@ -169,7 +171,7 @@ def _join_all(handles: list[Any]) -> Plan[list[list[Json]]]:
 
 
 def get_many(
-    session: Session, keys: Iterable[Data], stale: bool, snapshot: str | None = None
+    session: Session, keys: Iterable[Data], stale: bool, view: View = None
 ) -> Plan[list[Item | None]]:
     if isinstance(keys, str | bytes):
         raise TypeError("get_many takes an iterable of keys, not one key")
@@ -182,9 +184,7 @@ def get_many(
             operations: list[Json] = [{"op": "get"} for _ in group]
             for operation, key in zip(operations, group, strict=True):
                 write_field(operation, "key", key)
-            handles.append(
-                (yield Spawn(run_batch(session, group[0], operations, stale=stale, snapshot=snapshot)))
-            )
+            handles.append((yield Spawn(run_batch(session, group[0], operations, stale=stale, view=view))))
         found = {
             key: read_item(result)
             for group, results in zip(groups, (yield from _join_all(handles)), strict=True)

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 from weakref import WeakSet
 
-from kvstore.client import batches, calls, mixed_batches, pages
+from kvstore.client import batches, calls, mixed_batches, pages, past
 from kvstore.client.arguments import check_function, warns_of_a_lone_bound
 from kvstore.client.blocking_driver import BlockingDriver, iterate, load_all, result_of
 from kvstore.client.blocking_layers import Lock, Space, Spread
-from kvstore.client.blocking_views import Snapshot, Transaction
+from kvstore.client.blocking_views import Changes, Past, Snapshot, Transaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Data, Duration, Event, Item, bounds, watched
+from kvstore.client.items import Change, Data, Duration, Event, Item, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
@@ -58,7 +58,7 @@ class Client:
         self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
         self._driver = BlockingDriver(transport)
         self._run = self._driver.run
-        self._watches: WeakSet[Watch] = WeakSet()
+        self._watches: WeakSet[Watch | Changes] = WeakSet()
         self._snapshots: WeakSet[Snapshot] = WeakSet()
         self._contenders: set[Contender] = set()
 
@@ -266,6 +266,39 @@ class Client:
         self._watches.add(watch)
         return watch
 
+    def at(self, moment: past.Moment = None) -> Past:
+        """The keys as they were at a version, at a `datetime` with a zone, or now. It needs no closing.
+
+        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`.
+        """
+        return Past(self._run, self._session, self._run(past.version_at(self._session, moment)))
+
+    def history(self, key: Data, *, limit: int | None = None) -> Iterator[Change]:
+        """A key's changes, newest first, as far back as the past is kept."""
+        return iterate(self._run, past.History(self._session, key, limit))
+
+    @warns_of_a_lone_bound
+    def changes(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        after: past.Moment = None,
+        previous: bool = False,
+        duration: Duration | None = None,
+    ) -> Changes:
+        """Every commit to a range, whole and in order, from `after` or now, for `duration` or for ever.
+
+        With `previous`, each change has the item that it replaced. With `AsyncClient`, now is the moment of
+        `async with`, or else of the first `async for`.
+        """
+        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration)
+        self._run(feed.begin())
+        commits = Changes(self._driver.run, feed)
+        self._watches.add(commits)
+        return commits
+
     def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
         """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
 
@@ -307,6 +340,7 @@ class Watch:
         self._driver = driver
         self._follower = follower
         self._events: deque[Event] = deque()
+        self._taken: tuple[int, Event | None] = 0, None
 
     def __enter__(self) -> Self:
         return self
@@ -321,9 +355,17 @@ class Watch:
         if not self._events:
             self._events.extend(self._driver.run(self._follower.next()))
         try:
-            return self._events.popleft()
+            event = self._events.popleft()
         except IndexError:
             raise StopIteration from None
+        self._taken = self._taken[0] + 1, event
+        return event
+
+    @property
+    def cursor(self) -> str | None:
+        """A new watch from here misses nothing after the events taken so far. It moves on while the watch
+        waits for the next one, so it stays fresh where an event's cursor would grow too old."""
+        return self._follower.cursor_after(*self._taken)
 
     @property
     def synced(self) -> bool:

@@ -1,15 +1,18 @@
 # Generated from async_views.py by `make generate`. Do not edit.
-"""The blocking client's transactions and snapshots."""
+"""The blocking client's transactions, snapshots and past."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Self
 
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
 from kvstore.client.blocking_driver import Runner, iterate
-from kvstore.client.items import Data, Duration, Item, bounds
+from kvstore.client.items import Commit, Data, Duration, Item, View, bounds
+from kvstore.client.past import Feed
+from kvstore.client.session import Session
 from kvstore.client.snapshots import Lease
 from kvstore.client.transactions import RangeRead, Run
 
@@ -94,7 +97,77 @@ class Transaction:
             yield item.key
 
 
-class Snapshot:
+class _Reads(ABC):
+    """Those of one state of the keys."""
+
+    _run: Runner
+    _session: Session
+
+    @property
+    @abstractmethod
+    def _view(self) -> View: ...
+
+    def get(self, key: Data) -> Item | None:
+        """The key's item, or None if it was absent."""
+        return self._run(calls.get(self._session, key, False, self._view))
+
+    def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
+        """What `get` gives for each key, in the same order."""
+        return self._run(batches.get_many(self._session, keys, False, self._view))
+
+    @warns_of_a_lone_bound
+    def range(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[Item]:
+        """The items of a range, fetched as needed."""
+        return iterate(
+            self._run,
+            pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self._view),
+        )
+
+    @warns_of_a_lone_bound
+    def keys(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        delimiter: Data | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[bytes]:
+        """The keys of a range."""
+        span = bounds(start, end, prefix)
+        return iterate(
+            self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self._view)
+        )
+
+    @warns_of_a_lone_bound
+    def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
+        """The number of keys in a range."""
+        return (self._run(calls.measure(self._session, bounds(start, end, prefix), False, self._view)))[0]
+
+
+class Past(_Reads):
+    """The keys as they were at one version, from `Client.at`. It can be read while the past is kept."""
+
+    def __init__(self, run: Runner, session: Session, version: int) -> None:
+        self._run = run
+        self._session = session
+        self.version = version
+
+    @property
+    def _view(self) -> View:
+        return self.version
+
+
+class Snapshot(_Reads):
     """The keys of a range as they were at one instant, from `Client.snapshot`. A read without bounds has
     them all."""
 
@@ -122,45 +195,37 @@ class Snapshot:
         """Release it."""
         self._run(self._lease.release())
 
-    def get(self, key: Data) -> Item | None:
-        """The key's item, or None if it was absent."""
-        return self._run(calls.get(self._session, key, False, self.id))
+    @property
+    def _view(self) -> View:
+        return self.id
 
-    def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
-        """What `get` gives for each key, in the same order."""
-        return self._run(batches.get_many(self._session, keys, False, self.id))
 
-    @warns_of_a_lone_bound
-    def range(
-        self,
-        start: Data | None = None,
-        end: Data | None = None,
-        *,
-        prefix: Data | None = None,
-        reverse: bool = False,
-        limit: int | None = None,
-    ) -> Iterator[Item]:
-        """The items of a range, fetched as needed."""
-        return iterate(
-            self._run, pages.items(self._session, bounds(start, end, prefix), reverse, limit, False, self.id)
-        )
+class Changes:
+    """The commits of `Client.changes`: an iterator, and a context manager that closes it."""
 
-    @warns_of_a_lone_bound
-    def keys(
-        self,
-        start: Data | None = None,
-        end: Data | None = None,
-        *,
-        prefix: Data | None = None,
-        delimiter: Data | None = None,
-        reverse: bool = False,
-        limit: int | None = None,
-    ) -> Iterator[bytes]:
-        """The keys of a range."""
-        span = bounds(start, end, prefix)
-        return iterate(self._run, pages.keys(self._session, span, delimiter, reverse, limit, False, self.id))
+    def __init__(self, run: Runner, feed: Feed) -> None:
+        self._run = run
+        self._feed = feed
 
-    @warns_of_a_lone_bound
-    def count(self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None) -> int:
-        """The number of keys in a range."""
-        return (self._run(calls.measure(self._session, bounds(start, end, prefix), False, self.id)))[0]
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Commit:
+        if (commit := self._run(self._feed.next())) is None:
+            raise StopIteration
+        return commit
+
+    @property
+    def cursor(self) -> int | None:
+        """The `after` with which a new feed goes on from here. It rises while the keys are quiet too."""
+        return self._feed.cursor
+
+    def close(self) -> None:
+        """End the iteration, within two seconds. Another thread may call this."""
+        self._feed.close()

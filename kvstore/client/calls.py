@@ -11,6 +11,7 @@ from kvstore.client.items import (
     Duration,
     Item,
     Json,
+    View,
     as_key,
     as_seconds,
     as_value,
@@ -19,6 +20,7 @@ from kvstore.client.items import (
     key_path,
     read_field,
     target,
+    view_of,
 )
 from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep
@@ -26,11 +28,11 @@ from kvstore.client.steps import Plan, Sleep
 DELETE_STEP_KEYS = 10_000
 
 
-def get(session: Session, key: Data, stale: bool = False, snapshot: str | None = None) -> Plan[Item | None]:
+def get(session: Session, key: Data, stale: bool = False, view: View = None) -> Plan[Item | None]:
     key = as_key(key)
     try:
         # A stale read is for the nearest replica, which the node that is asked knows best.
-        path = target(key_path(key), consistency=consistency(stale), snapshot=snapshot)
+        path = target(key_path(key), consistency=consistency(stale), **view_of(view))
         reply = yield from session.read(path, None if stale else key)
     except Error as error:
         if error.code == "not_found":
@@ -131,10 +133,10 @@ def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:
 
 
 def measure(
-    session: Session, bounds: dict[str, bytes], stale: bool, snapshot: str | None = None
+    session: Session, bounds: dict[str, bytes], stale: bool, view: View = None
 ) -> Plan[tuple[int, int]]:
     """The number of keys in a range, and their size."""
-    path = target("/v1/count", **bounds, consistency=consistency(stale), snapshot=snapshot)
+    path = target("/v1/count", **bounds, consistency=consistency(stale), **view_of(view))
     answer = yield from session.read_json(path)
     return answer["count"], answer["bytes"]
 

@@ -67,9 +67,11 @@ class SnapshotGone(Error):
 
 
 class HistoryLost(Error):
-    """A watch cannot go on without a gap. Start a new one with `initial=True`."""
+    """The past is not kept that far back, or was undone. Read the keys anew, as by a watch with `initial`."""
 
     code = "history_lost"
+    #: The first version that can be asked for. None for a watch.
+    oldest: int | None = None
 
 
 class StorageFull(Error):
@@ -110,4 +112,6 @@ def error_in_json(result: dict[str, Any]) -> Error:
     error = error_of(fields["code"], fields["message"])
     if isinstance(error, ConditionFailed):
         error.version, error._places = result.get("version"), tuple(fields.get("ops", ()))
+    elif isinstance(error, HistoryLost):
+        error.oldest = fields.get("oldest")
     return error

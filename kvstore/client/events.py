@@ -26,7 +26,7 @@ class Decoder:
     """Turns the bytes of one stream into events."""
 
     def __init__(self, cursor: str | None, count: int = 0) -> None:
-        self.cursor = cursor
+        self.cursor = self.first_cursor = cursor
         self.ready = False
         #: How many ids have come.
         self.ids = 0
@@ -35,7 +35,8 @@ class Decoder:
         #: How many events had come before `synced`, once an id has covered that.
         self.synced_after: int | None = None
         self._syncs = False
-        self._count = count
+        #: How many events its cursor covers.
+        self.count = count
         self._partial = bytearray()
         self._fields: dict[bytes, bytes] = {}
         self._pending: list[tuple[bytes, Json]] = []
@@ -74,12 +75,13 @@ class Decoder:
             self.error = error_of(error["code"], error["message"])
         if b"id" not in fields or self.error:
             return []
-        before, self.cursor = self.cursor, fields[b"id"].decode()
         covered, self._pending, self._pending_bytes = self._pending, [], len(self._partial)
         self.ids += 1
-        self._count += len(covered)
+        self.count += len(covered)  # First, since another thread may look at both.
+        before, self.cursor = self.cursor, fields[b"id"].decode()
+        self.first_cursor = self.first_cursor or self.cursor
         if self._syncs:
-            self._syncs, self.synced_after = False, self._count
+            self._syncs, self.synced_after = False, self.count
         last = len(covered) - 1
         return [_event(*each, self.cursor if n == last else before or "") for n, each in enumerate(covered)]
 
@@ -110,6 +112,7 @@ class Follower:
         lasts_s = math.inf if duration_s is None else as_seconds(duration_s, "duration")
         self._ends_at = session.sources.now() + lasts_s
         self._decoder = Decoder(cursor)
+        self._first_cursor = cursor
         self._stream: Stream | None = None
         self._node = ""
         self._events: list[Event] = []
@@ -127,6 +130,14 @@ class Follower:
     def has_synced(self, untaken: int) -> bool:
         """`untaken` of the events that were handed out have not reached the program yet."""
         return self._synced_after is not None and self._delivered - untaken >= self._synced_after
+
+    def cursor_after(self, taken: int, last: Event | None) -> str | None:
+        """For a program that has taken so many events, of which this was the last."""
+        decoder = self._decoder
+        cursor = decoder.cursor
+        if decoder.count == taken:
+            return cursor
+        return last.cursor if last else self._first_cursor
 
     def close(self) -> None:
         self._ends_at = -math.inf
@@ -191,6 +202,7 @@ class Follower:
         if not data:
             raise NoAnswer("the stream ended")
         self._events += self._decoder.feed(data)
+        self._first_cursor = self._first_cursor or self._decoder.first_cursor
         if self._decoder.synced_after is not None:
             self._synced_after, self._syncing = self._decoder.synced_after, False
         if self._decoder.ids > 1:

@@ -18,6 +18,8 @@ Data = str | bytes
 #: A number is seconds.
 Duration = float | timedelta
 Json = dict[str, Any]
+#: What a read is of: a snapshot's id, a version, or the present.
+View = str | int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,30 @@ class Event:
     expired: bool
     #: A new watch from here misses nothing that follows this event, and may repeat some that led up to it.
     cursor: str
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    type: Literal["put", "delete", "touch"]
+    key: bytes
+    #: Only for a put.
+    value: bytes | None
+    #: Its commit's. After a touch, the item keeps its own.
+    version: int
+    expires_at: float | None = None
+    #: Whether this is a delete by expiry.
+    expired: bool = False
+    #: The item that it replaced, if there was one and that was asked for.
+    previous: Item | None = None
+    #: The name of the token that made it.
+    by: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    version: int
+    #: In the order of their keys.
+    changes: list[Change]
 
 
 def as_bytes(data: Data, what: str) -> bytes:
@@ -104,9 +130,9 @@ def as_number(number: int, what: str) -> int:
     return number
 
 
-def key_path(key: bytes) -> str:
+def key_path(key: bytes, route: str = "/v1/kv/") -> str:
     # Slashes and dots are escaped too, so that no proxy on the way tidies `a//b` or `..`.
-    return "/v1/kv/" + quote(key, safe="").replace(".", "%2E")
+    return route + quote(key, safe="").replace(".", "%2E")
 
 
 def target(path: str, **query: str | bytes | int | None) -> str:
@@ -135,6 +161,10 @@ def watched(start: Data | None, end: Data | None, prefix: Data | None, key: Data
 
 def consistency(stale: bool) -> str | None:
     return "stale" if stale else None
+
+
+def view_of(view: View) -> Json:
+    return {"at" if isinstance(view, int) else "snapshot": view}
 
 
 def write_field(fields: Json, name: str, data: bytes, base64: bool = False) -> None:

@@ -4,7 +4,18 @@ from collections.abc import Callable
 from typing import Generic, Protocol
 
 from kvstore.client.errors import BadRequest
-from kvstore.client.items import Data, Item, Json, as_bytes, consistency, read_field, read_item, target
+from kvstore.client.items import (
+    Data,
+    Item,
+    Json,
+    View,
+    as_bytes,
+    consistency,
+    read_field,
+    read_item,
+    target,
+    view_of,
+)
 from kvstore.client.session import Session
 from kvstore.client.steps import Plan, T
 
@@ -54,8 +65,8 @@ def _name(row: Json) -> bytes:
     return read_field(row, "key" if "key" in row or "key_base64" in row else "prefix")
 
 
-def _query(bounds: dict[str, bytes], reverse: bool, stale: bool, snapshot: str | None) -> Json:
-    return {**bounds, "reverse": reverse, "consistency": consistency(stale), "snapshot": snapshot}
+def _query(bounds: dict[str, bytes], reverse: bool, stale: bool, view: View) -> Json:
+    return {**bounds, "reverse": reverse, "consistency": consistency(stale), **view_of(view)}
 
 
 def items(
@@ -64,9 +75,9 @@ def items(
     reverse: bool,
     limit: int | None,
     stale: bool,
-    snapshot: str | None = None,
+    view: View = None,
 ) -> Pages[Item]:
-    return Pages(session, _query(bounds, reverse, stale, snapshot), limit, read_item)
+    return Pages(session, _query(bounds, reverse, stale, view), limit, read_item)
 
 
 def keys(
@@ -76,9 +87,9 @@ def keys(
     reverse: bool,
     limit: int | None,
     stale: bool,
-    snapshot: str | None = None,
+    view: View = None,
 ) -> Pages[bytes]:
-    query = _query(bounds, reverse, stale, snapshot) | {"keys_only": True}
+    query = _query(bounds, reverse, stale, view) | {"keys_only": True}
     if delimiter is not None:
         query["delimiter"] = as_bytes(delimiter, "delimiter")
     return Pages(session, query, limit, _name)

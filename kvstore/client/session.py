@@ -64,6 +64,8 @@ class Session:
         self.cluster_map = ClusterMap(
             parse_endpoints(endpoints, "https" if tls else "http"), discover, sources
         )
+        #: For the cluster that it last wrote to, what its next write must follow. `within` shares it.
+        self.written_through: dict[str, int] = {}
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
 
@@ -182,6 +184,8 @@ class Attempts:
             self.node, sent_headers = node, headers.copy()
             if self._cluster_id:
                 sent_headers["Kvstore-Cluster"] = self._cluster_id
+            if self._write and (after := session.written_through.get(self._cluster_id)):
+                sent_headers["Kvstore-After"] = str(after)
             if route_wanted:
                 sent_headers["Kvstore-Route"] = route_wanted
             self._sent_at = session.sources.now()
@@ -196,6 +200,11 @@ class Attempts:
                 continue
             session.first_contact_s = math.inf
             error = self._error_in(reply)
+            if self._write:
+                if error and "Kvstore-After" in sent_headers and str(error).startswith("Kvstore-After"):
+                    session.written_through.clear()  # As after a restore. The write itself is fine.
+                    continue
+                self._note_version(reply)
             if route_wanted and cluster_of(reply) == cluster_map.cluster_id:
                 for node_id, url in cluster_map.learn(node, reply, key).items():
                     yield Spawn(cluster_map.check(node_id, url))
@@ -225,6 +234,14 @@ class Attempts:
             self._mark_in_doubt()
             return error_of(error.code, f"{error} (through a proxy, which may have tried another node first)")
         return error
+
+    def _note_version(self, reply: Reply) -> None:
+        known, cluster_id = self._session.written_through, cluster_of(reply)
+        if cluster_id and (text := reply.headers.get("kvstore-after", "")).isdecimal():
+            if cluster_id not in known:
+                known.clear()
+            if (version := int(text)) > known.get(cluster_id, 0):
+                known[cluster_id] = version
 
     def _mark_in_doubt(self) -> None:
         self.in_doubt = True

@@ -3,8 +3,9 @@
 - `items` has users' keys, and keeps two indexes in step with them: the `tally` of sizes, and the deadlines.
 - `answers` has the outcomes of idempotent writes, in the order of their keys.
 - `locks` has the prepared parts of transactions, and their decisions.
-- `pins` has what snapshots need: their pins, and the records that have changed since.
-- `history` has recent changes for watches, in the order of their versions.
+- `past` has the records that were replaced, by key, and `change_index` the changes by version.
+- `history` reads those for watches, and `pins` has the leases of snapshots.
+- `cluster_settings` has the newest settings that the node has heard.
 
 A change shows at once, and reaches the disk with the store's next commit of everything. Until then it can be
 rebuilt from the slice's log. Nothing here knows which slice a key is in.

@@ -1,6 +1,9 @@
-"""Recent changes, for watches that start in the past.
+"""Changes in the order in which replicas applied them, which is how watches and mirrors read the past.
 
-One record holds all the changes of one log entry, under the slice's clock after that entry. So
+This file also keeps the slices' outages, and the table `history`, which slices write only below
+`gates.THE_PAST`. A watch that began before an upgrade reads that table first, and goes on in the past.
+
+A record of that table holds all the changes of one log entry, under the slice's clock after that entry. So
 writing is an append, and a split or a merge touches nothing. A record may outlive its replica, and ages
 out like the others. If a recovery has undone it, it lies in an `Outage` and is passed over.
 """
@@ -8,11 +11,14 @@ out like the others. If a recovery has undone it, it lies in an `Outage` and is 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from operator import itemgetter
 
 import msgspec
 
+from kvstore.contents.change_index import Indexed, Kind
+from kvstore.contents.past import Past, weight_of
 from kvstore.contents.version_map import VersionMap
 from kvstore.damage import Damaged
 from kvstore.host import Host
@@ -28,7 +34,9 @@ _LABEL = struct.Struct(">QQ")
 #: The node's running time, in microseconds, when it stored a record. No wall clock can age one early.
 _ARRIVAL = struct.Struct(">Q")
 _HORIZON = b"horizon"
-_MAX_OUTAGES = 64
+_MAX_OUTAGES = 256
+_LATE = int(Kind.LATE)
+_PLACE = itemgetter(0)
 
 #: Changes of one entry, and the slice's clock after it.
 Clocked = tuple[int, list[Change]]
@@ -56,6 +64,8 @@ class _Horizon(msgspec.Struct, array_like=True):
     size: int = 0
     running_s: float = 0.0
     outages: list[Outage] = msgspec.field(default_factory=list)
+    #: Those of them that a recovery ended, so that the slice may have given out such versions after all.
+    undoings: list[Outage] = msgspec.field(default_factory=list)
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -72,13 +82,11 @@ def labels_through(after_us: int, through_us: int) -> Span:
 
 
 class History:
-    """Appends records, reads them back for watches, and drops the oldest."""
+    """Says how far back a watch can begin, and reads on from there."""
 
-    def __init__(
-        self, host: Host, store: Store, settings: Settings, on_changes: Callable[[list[Change]], None]
-    ) -> None:
+    def __init__(self, host: Host, store: Store, settings: Settings, past: Past) -> None:
         self.table = store.tables["history"]
-        self._on_changes = on_changes
+        self._past = past
         #: Keyed by arrival and label, since slices' clocks may be far apart.
         self._arrivals = store.tables["arrivals"]
         self._loop = host.loop
@@ -97,22 +105,38 @@ class History:
 
     def append(self, slice_id: int, span: Span, clock_us: int, changes: list[Change]) -> None:
         self._put(_LABEL.pack(clock_us, slice_id), span, changes)
-        self._on_changes(changes)
 
-    def note_outage(self, span: Span, after_us: int, until_us: int) -> None:
+    def raise_floor(self, span: Span, version: int) -> None:
+        self._past.floor.advance(span, version)
+        self.lost.advance(span, version)
+
+    def oldest(self, span: Span) -> int:
+        """The first version at which `span` can be read."""
+        return max(self._past.floor.highest(span), self.lost.highest(span))
+
+    def note_outage(self, outage: Outage, undid: bool) -> None:
         outages = self._horizon.outages
-        if (outage := Outage(span, after_us, until_us)) not in outages:
+        if outage not in outages:
             outages.append(outage)
+        if undid and outage not in self._horizon.undoings:
+            self._horizon.undoings.append(outage)
         if len(outages) > _MAX_OUTAGES:
-            oldest = outages.pop(0)
+            if (oldest := outages.pop(0)) in self._horizon.undoings:
+                self._horizon.undoings.remove(oldest)
             self.lost.advance(oldest.span, oldest.until_us)
 
     def outages_of(self, span: Span) -> tuple[Outage, ...]:
         return tuple(each for each in self._horizon.outages if each.span.overlaps(span))
 
+    def undoings_of(self, span: Span) -> tuple[Outage, ...]:
+        return tuple(each for each in self._horizon.undoings if each.span.overlaps(span))
+
+    def outages_at(self, span: Span, version: int) -> list[Outage]:
+        return [each for each in self.outages_of(span) if each.after_us < version < each.until_us]
+
     def reaches_back(self, span: Span, after: VersionMap) -> bool:
         """Whether `after` is of this past, and every change of `span` that follows it is still here."""
-        if any(self._in_an_outage(part, seen) for part, seen in after.runs(span)):
+        if any(self.outages_at(part, seen) for part, seen in after.runs(span)):
             return False
         return after.is_at_least(self.lost, span)
 
@@ -121,19 +145,54 @@ class History:
         restore."""
         return self.reaches_back(span, after) and all(seen <= clock_us for _, seen in after.runs(span))
 
-    def read(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Change], int]:
+    def read(self, span: Span, after: VersionMap, through: int, offset_us: int) -> tuple[list[Change], int]:
         """The next changes of `span`, and the version that they reach."""
-        records, reached = self.records(span, after, through_us)
+        records, reached = self.records(span, after, through, offset_us)
         return [change for _, changes in records for change in changes], reached
 
-    def records(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Clocked], int]:
-        """The same, entry by entry."""
+    def is_quiet(self, span: Span, after: VersionMap, through: int) -> bool:
+        """Whether one step shows that `span` has no change. It reads no record, which may be damaged."""
+        since = min(seen for _, seen in after.runs(span))
+        older, reached = self._older_records(span, after, through)
+        return not older and self._past.indexed(span, since, reached) == ([], through)
+
+    def records(
+        self, span: Span, after: VersionMap, through: int, offset_us: int
+    ) -> tuple[list[Clocked], int]:
+        """The same, each with the version that its slice had reached once it was applied."""
+        older, through = self._older_records(span, after, through) if self.size else ([], through)
+        found: list[Clocked] = []
+        budget, reached = self._settings.chunk_bytes, min(seen for _, seen in after.runs(span))
+        rows, end = self.indexed(span, reached, through)
+        for row in rows:
+            if budget <= 0 and row.place > reached and not self.outages_at(span, reached):
+                end = reached
+                break
+            if not row.kind & _LATE and row.place > after.at(row.key):
+                found.append((row.place, [change := self._past.change(row, offset_us)]))
+                budget -= weight_of(change)
+            reached = row.place
+        return sorted([each for each in older if each[0] <= end] + found, key=_PLACE), end
+
+    def indexed(self, span: Span, after: int, through: int) -> tuple[list[Indexed], int]:
+        """As `Past.indexed`, but it never stops in an outage, which would look like an undone past."""
+        rows, reached = self._past.indexed(span, after, through)
+        while reached < through and self.outages_at(span, reached):
+            more, reached = self._past.indexed(span, reached, through)
+            rows += more
+        return rows, reached
+
+    def resumed_at(self, span: Span, through: int) -> int:
+        """The end of the latest outage up to that version, or zero."""
+        return max([each.until_us for each in self.outages_of(span) if each.until_us <= through], default=0)
+
+    def _older_records(self, span: Span, after: VersionMap, through_us: int) -> tuple[list[Clocked], int]:
         reached = min(seen for _, seen in after.runs(span))
         found: list[Clocked] = []
         budget, outages = self._settings.chunk_bytes, self.outages_of(span)
         for label, value in self.table.walk(labels_through(reached, through_us)):
             version = _LABEL.unpack(label)[0]
-            if budget <= 0 and version > reached and not self._in_an_outage(span, reached):
+            if budget <= 0 and version > reached and not self.outages_at(span, reached):
                 return found, reached
             reached, budget = version, budget - len(value) - ROW_OVERHEAD
             record = _decode_record(value)
@@ -210,9 +269,6 @@ class History:
         self._horizon.size += len(value) + (ROW_OVERHEAD if held is None else -len(held))
         if held is None:
             self._arrivals.put(_ARRIVAL.pack(int(self._running_s() * 1e6)) + label, b"")
-
-    def _in_an_outage(self, span: Span, version: int) -> bool:
-        return any(each.after_us < version < each.until_us for each in self.outages_of(span))
 
     def _running_s(self) -> float:
         return self._loop.time() - self._started_at

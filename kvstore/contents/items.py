@@ -15,6 +15,7 @@ from kvstore.records import HEADER, Record, Row, deadline_of, size_of, with_dead
 from kvstore.store.store import Store
 
 _NUMBER = struct.Struct(">Q")
+MOST_OVERDUE = 2000
 
 
 def as_unix_us(deadline_us: int, offset_us: int) -> int:
@@ -145,6 +146,10 @@ class Items:
         if after_us == 0 and resume is None and rest is None and not rows:
             self._find_earliest()
         return [(_indexed_key(row), _NUMBER.unpack(size)[0]) for row, size in rows], rest
+
+    def overdue(self, span: Span, now_us: int) -> list[bytes]:
+        """The keys of `span` that wait to be removed. If the node has very many such, only some."""
+        return [key for key, _ in self.due(0, now_us, MOST_OVERDUE)[0] if key in span]
 
     def deadlines(self, span: Span, limit: int, reverse: bool) -> tuple[list[tuple[int, bytes]], Span | None]:
         """Deadlines and their keys, within a span from `up_to`; and what is left of that."""

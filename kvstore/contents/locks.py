@@ -29,6 +29,9 @@ class Prepared(msgspec.Struct, frozen=True, array_like=True, dict=True):
     writes: list[tuple[bytes, int, bytes | None]]
     #: The earliest deadline among the keys that it locks, or zero.
     due_us: int
+    #: It commits above this, and its writes are `PENDING` until then. Zero if they have their own versions.
+    version: int = 0
+    by: str = ""
 
     @property
     def key(self) -> bytes:
@@ -49,6 +52,10 @@ class Prepared(msgspec.Struct, frozen=True, array_like=True, dict=True):
     def is_due(self, now_us: int) -> bool:
         """Whether it keeps a key from expiring. Nobody can then say whether that key exists."""
         return 0 < self.due_us <= now_us
+
+    def may_change(self, read: Footprint, version: int) -> bool:
+        """Whether it may yet change what that read finds at `version`."""
+        return self.version < version and self.footprint.writes_what_is_in(read)
 
     def blocks(self, other: Footprint, now_us: int) -> bool:
         return self.footprint.overlaps(other) if self.is_due(now_us) else self.footprint.conflicts(other)
@@ -75,6 +82,8 @@ class Decision(msgspec.Struct, frozen=True, array_like=True, gc=False):
     key: bytes
     #: Those of its prepared parts.
     spans: list[Span]
+    #: The commit's. Zero if the parts have their own.
+    version: int = 0
 
     @property
     def name(self) -> bytes:

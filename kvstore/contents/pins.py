@@ -1,9 +1,10 @@
 """What snapshots keep in a slice. `transactions.snapshots` has the protocol.
 
-A *pin* says that a span must stay readable as it was at one reading of the slice's clock. The first change to
-a key after that saves the old record, stamped with the clock of the newest pin. So a pin finds a key's record
-in the first saved row whose stamp is not before its own clock, or else among the items. Pins share those
-rows.
+A *pin* is a lease: a span must stay readable at one version, even once the floor has passed that.
+
+The rest of this file is for pins from below `gates.THE_PAST`, which name a reading of the slice's clock. The
+first change to a key after that saves the old record, stamped with the clock of the newest pin. So such a pin
+finds a key's record in the first saved row whose stamp is not before its own clock, or else among the items.
 """
 
 from __future__ import annotations
@@ -35,6 +36,8 @@ class Pin(msgspec.Struct, frozen=True, array_like=True, gc=False):
     offset_us: int
     #: When it runs out, in the slice's time.
     until_us: int
+    #: The version that it keeps readable. Zero for a pin that has `Saved` records instead.
+    version: int = 0
 
     @property
     def key(self) -> bytes:
@@ -99,7 +102,10 @@ class Saved:
 
     def lacking(self, records: Mapping[bytes, bytes | None], pins: list[Pin]) -> dict[bytes, int]:
         """Those of these keys whose present records a pin relies on, each with the stamp to save it under."""
-        stamps, newest_first = {}, sorted(pins, key=lambda pin: -pin.at_us)
+        stamps, newest_first = (
+            {},
+            sorted([pin for pin in pins if not pin.version], key=lambda pin: -pin.at_us),
+        )
         for key, record in records.items():
             at_us = next((pin.at_us for pin in newest_first if key in pin.span), 0)
             written_since = record is not None and version_of(record) > at_us
@@ -122,7 +128,9 @@ class Saved:
         for row_key, _ in found:
             key, stamp_us = _parse(row_key)
             after_us = before[1] if before[0] == key else 0
-            if not any(after_us < pin.at_us <= stamp_us and key in pin.span for pin in pins):
+            if not any(
+                after_us < pin.at_us <= stamp_us and key in pin.span for pin in pins if not pin.version
+            ):
                 unneeded.append(row_key)
             before = key, stamp_us
         return unneeded, rest

@@ -40,6 +40,12 @@ class VersionMap(msgspec.Struct, array_like=True):
                 return
             yield part, self.versions[run]
 
+    def lowest(self, span: Span) -> int:
+        return min([version for _, version in self.runs(span)], default=0)
+
+    def highest(self, span: Span) -> int:
+        return max([version for _, version in self.runs(span)], default=0)
+
     def is_at_least(self, other: VersionMap, span: Span) -> bool:
         return all(theirs <= own for part, own in self.runs(span) for _, theirs in other.runs(part))
 

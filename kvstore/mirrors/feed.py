@@ -12,16 +12,14 @@ from kvstore.contents.history import Clocked
 from kvstore.contents.items import in_unix_time
 from kvstore.contents.version_map import VersionMap
 from kvstore.damage import Damaged
-from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
-from kvstore.mirrors.waiters import Waiters
-from kvstore.operations import Change
 from kvstore.peers import DataMessage, Message, Peer, Peers
 from kvstore.records import Row
 from kvstore.serving.replica_reads import Readable, ReplicaReads
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Described, Route
 from kvstore.slices.route_cache import RouteCache
+from kvstore.watches.waiters import Waiters
 
 _MOST_DUE = 64
 
@@ -65,31 +63,23 @@ class Feed:
 
     def __init__(
         self,
-        host: Host,
         settings: Settings,
         peers: Peers,
         contents: Contents,
         routes: RouteCache,
         reads: ReplicaReads,
+        waiters: Waiters,
     ) -> None:
         self._settings = settings
         self._peers = peers
         self._contents = contents
         self._routes = routes
         self._reads = reads
-        self._waiters = Waiters(host)
+        self._waiters = waiters
 
     def listen(self) -> None:
         self._peers.handle(AskItems, self._tell_items)
         self._peers.handle(AskChanges, self._tell_changes)
-
-    def collect(self, changes: list[Change]) -> None:
-        """Take note of an entry that has just been applied."""
-        self._waiters.wake(changes)
-
-    def note_reshape(self, span: Span) -> None:
-        """A mirror that waits here may have to ask another slice or another node."""
-        self._waiters.wake_within(span)
 
     async def _tell_items(self, sender: Peer, ask: AskItems) -> ItemsAre | Described:
         point, settings = Point(ask.span.start), self._settings
@@ -100,7 +90,7 @@ class Feed:
                 rows = [(key, in_unix_time(record, ready.offset_us)) for key, record in rows]
                 covered = Span(span.start, rest.start if rest else span.end)
                 return ItemsAre(
-                    ready.replica.route, covered, rows, ready.now_us, self._unsettled(covered, ready)
+                    ready.replica.route, covered, rows, ready.replica.version, self._unsettled(covered, ready)
                 )
         return self._routes.describe(point)
 
@@ -109,7 +99,7 @@ class Feed:
         with suppress(Damaged):
             ready = await self._reads.readable(point)
             if ready and (reply := self._changes(ask, ready)).records == [] and ask.long_poll:
-                if reply.span != ask.span or reply.through_us != ready.now_us:
+                if reply.span != ask.span or reply.through_us != ready.replica.version:
                     return reply
                 await self._waiters.wait(reply.span, 0.1 if reply.unsettled else None)
                 ready = await self._reads.readable(point)
@@ -120,12 +110,12 @@ class Feed:
 
     def _changes(self, ask: AskChanges, ready: Readable) -> ChangesAre:
         span, history, route = ask.span & ready.span, self._contents.history, ready.replica.route
-        if span.empty or not history.can_follow(span, ask.after, ready.now_us):
+        version = ready.replica.version
+        if span.empty or not history.can_follow(span, ask.after, version):
             return ChangesAre(route, span, None)
-        records, through_us = history.records(span, ask.after, ready.now_us)
-        unsettled = self._unsettled(span, ready) if through_us == ready.now_us else [span]
-        ends = [each.until_us for each in history.outages_of(span) if each.until_us <= through_us]
-        return ChangesAre(route, span, records, through_us, unsettled, max(ends, default=0))
+        records, through = history.records(span, ask.after, version, ready.offset_us)
+        unsettled = self._unsettled(span, ready) if through == version else [span]
+        return ChangesAre(route, span, records, through, unsettled, history.resumed_at(span, through))
 
     def _unsettled(self, span: Span, ready: Readable) -> list[Span]:
         due, more = self._contents.items.due(0, ready.now_us, _MOST_DUE)

@@ -82,7 +82,7 @@ class Mirror:
     @if_damaged(None)
     async def page(self, scan: Scan, rounds: Rounds, began_at: float) -> Page | None:
         """The first rows. The pages of one request pass the same `rounds`, which begins empty."""
-        if scan.snapshot or not self.has(scan.span):
+        if scan.view or not self.has(scan.span):
             return None
         if not (scan.stale or rounds):
             rounds += self._rounds(scan.span, began_at)[:: -1 if scan.reverse else 1]
@@ -154,7 +154,7 @@ class Mirror:
         if not recent.reaches_back(span, after):
             return None
         return (
-            Followed(run, *recent.read(span, after, seen_us))
+            Followed(run, *recent.read(span, after, seen_us), recent.lost.highest(span))
             if follow.subscription_id
             else Followed(run, [], 0)
         )

@@ -10,10 +10,10 @@ from kvstore.contents.history import news_in
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
-from kvstore.mirrors.waiters import Waiters
 from kvstore.operations import Change
 from kvstore.settings import Settings
 from kvstore.store.table import ROW_OVERHEAD
+from kvstore.watches.waiters import Waiters
 
 _MAX_BYTES = 32 << 20
 _CLOCK = attrgetter("clock_us")

@@ -198,4 +198,6 @@ class Merges:
             now_us = right.now_us()
             if now_us and now_us - (request.right_now_us or now_us) < _LONGEST_WAY_US:
                 now_us = max(request.right_clock_us, now_us)
-                left.propose(Merge(held.generation, request.right, now_us, right.known_state.offset_us))
+                left.propose(
+                    Merge(held.generation, request.right, now_us, right.known_state.offset_us, right.version)
+                )

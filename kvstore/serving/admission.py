@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 from kvstore.contents.contents import Contents
 from kvstore.damage import if_damaged
@@ -23,6 +25,8 @@ from kvstore.store.table import ROW_OVERHEAD
 NO_ROOM = "a replica of this key is out of room; delete data, add a node or raise --quota"
 #: Of a transaction's operations, for versions that are outdated.
 _MOST_LOOKED_AT = 32
+#: What has been deleted counts as room after a checkpoint and a measurement.
+_ROOM_COMES_S = 2.5
 
 
 class Busy(Message, frozen=True):
@@ -48,6 +52,9 @@ class Admission:
     _contents: Contents
     _prefetcher: Prefetcher
     _timekeeping: Timekeeping
+    #: Until when each slice may expect room, and when a write last did not fit there.
+    _room_comes_until: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
+    _lacked_room_at: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
 
     def refusal_by_age(self, dated_ms: int) -> Message | None:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
@@ -106,10 +113,23 @@ class Admission:
                 weight += weight_of(each)
         return max(0, weight)
 
+    def expect_room(self, replica: Replica, within_s: float = _ROOM_COMES_S) -> None:
+        until = self._host.loop.time() + within_s
+        self._room_comes_until[replica] = max(until, self._room_comes_until.get(replica, until))
+
     @if_damaged(False)
     def makes_room(self, replica: Replica) -> bool:
-        """A snapshot is dropped before a write is refused. Says whether saved records are on their way
+        """The past and snapshots are dropped before a write is refused. Says whether some are on their way
         out."""
+        now = self._host.loop.time()
+        if (
+            replica.known_state.keeps_past
+            and now > self._lacked_room_at.get(replica, -math.inf) + _ROOM_COMES_S
+        ):
+            self.expect_room(replica, 3 * self._settings.tick_s)  # A member may be about to ask for some.
+        self._lacked_room_at[replica] = now
+        if now < self._room_comes_until.get(replica, now):
+            return True
         span = replica.descriptor.span
         if self._contents.saved.any_in(span):
             if pins := self._contents.pins.within(span):

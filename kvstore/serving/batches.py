@@ -14,7 +14,7 @@ from typing import cast
 
 from kvstore.host import Host
 from kvstore.keys import Point
-from kvstore.operations import Failure, Get, Item, Outcome, Page, Scan, Write, item_of
+from kvstore.operations import Failure, Get, Item, Outcome, Page, Scan, View, Write, item_of
 from kvstore.serving.reads import Reader
 from kvstore.serving.replica_reads import Read
 from kvstore.serving.scans import Scanner
@@ -41,7 +41,7 @@ class _Run:
     """What the operations of one batch share."""
 
     stale: bool
-    snapshot: bytes
+    view: View
     hold_bytes: Callable[[int], None]
     give_up_at: float
     arrived_at: float
@@ -77,7 +77,7 @@ class Batches:
         operations: Sequence[Write | Get | Scan],
         stale: bool = False,
         hold_bytes: Callable[[int], None] = lambda amount: None,
-        snapshot: bytes = b"",
+        view: View = b"",
     ) -> list[Result]:
         """Each operation's result.
 
@@ -86,7 +86,7 @@ class Batches:
         loop = self._host.loop
         run = _Run(
             stale,
-            snapshot,
+            view,
             hold_bytes,
             loop.time() + self._settings.request_timeout_s,
             self._clock.earliest_arrival(),
@@ -163,7 +163,7 @@ class Batches:
             found: list[Result] = [_TOO_MUCH] * len(keys)
             try:
                 if budget > 0:
-                    records = await self._reader.records(Read(keys[:1000], run.stale, run.snapshot), began_at)
+                    records = await self._reader.records(Read(keys[:1000], run.stale, run.view), began_at)
                     run.hold_bytes(
                         _BATCH_VALUE_BYTES - budget + sum([len(record) for record in records if record])
                     )

@@ -36,11 +36,20 @@ _UNMEASURED_S = 0.05
 class Refused(Message, frozen=True):
     """A `Failure` that no other replica would spare the request."""
 
-    code: Literal["conflict", "overloaded", "snapshot_gone", "storage_full", "unavailable"]
+    code: Literal[
+        "bad_request",
+        "conflict",
+        "history_lost",
+        "overloaded",
+        "snapshot_gone",
+        "storage_full",
+        "unavailable",
+    ]
     message: str
+    oldest: int = 0
 
     def failure(self) -> Failure:
-        return Failure(self.code, self.message)
+        return Failure(self.code, self.message, oldest=self.oldest)
 
 
 class Need(Enum):

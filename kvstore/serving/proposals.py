@@ -35,11 +35,15 @@ class Propose(DataMessage, frozen=True):
     dated_ms: int = 0
     #: If they have met a transaction's lock before: how long they may queue for their keys.
     wait_ms: Natural = 0
+    #: Their versions must be above this.
+    after: Natural = 0
 
 
 class Written(DataMessage, frozen=True):
     #: None for a put that was refused for want of room.
     outcomes: list[Outcome | None]
+    #: The slice's, so at least that of each change. Zero below `gates.THE_PAST`.
+    version: Natural = 0
 
 
 class Undecided(Message, frozen=True):
@@ -51,7 +55,12 @@ class _Proposal(NamedTuple):
     writes: list[Write]
     weight: int
     dated_ms: int
+    after: int
     reply: asyncio.Future[Message]
+
+
+def _written(replica: Replica | None, outcomes: list[Outcome | None]) -> Written:
+    return Written(outcomes, replica.version if replica and replica.known_state.keeps_past else 0)
 
 
 class Proposals:
@@ -98,7 +107,9 @@ class Proposals:
             return Busy()
         with self._queue.claim(replica, Footprint(writes=[write.key for write in writes])) as claim:
             if await self._queue.turn(replica, claim, give_up_at) is False:
-                return Written([self._recall(write) or Outcome(Effect.LOCKED, 0) for write in writes])
+                return _written(
+                    replica, [self._recall(write) or Outcome(Effect.LOCKED, 0) for write in writes]
+                )
             reply = self._take(sender, request)
             return reply if isinstance(reply, Message) else await reply
 
@@ -113,7 +124,7 @@ class Proposals:
         outcomes = [self._recall(write) for write in request.writes]
         if all(outcomes):
             self._host.counters["repeats_answered_without_an_entry"] += 1
-            return Written(outcomes)
+            return _written(self._replicas.at(request.writes[0].key), outcomes)
         reply = self._take(sender, request)
         return reply if isinstance(reply, Message) else await reply
 
@@ -126,7 +137,7 @@ class Proposals:
         # This node's own writes come gathered by the turn. Holding them would part its clients into two
         # groups that take turns, each with flushes of its own.
         own = sender.id == self._peers.me.id
-        proposal = _Proposal(replica.id, writes, weight, request.dated_ms, reply)
+        proposal = _Proposal(replica.id, writes, weight, request.dated_ms, request.after, reply)
         self._coalescer.join(replica.id, proposal, weight, hurry=own)
         return reply
 
@@ -148,7 +159,7 @@ class Proposals:
             return
         self._host.counters["proposals_sharing_an_entry"] += len(taken) - 1
         writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
-        fate = await self._decide(replica, writes)
+        fate = await self._decide(replica, Writes(writes, max([each.after for each, _ in taken])))
         outcomes = iter(fate if isinstance(fate, list) else ())
         for proposal, fits in taken:
             if fate is Fate.UNKNOWN:
@@ -156,15 +167,17 @@ class Proposals:
             elif fate is Fate.NEVER_APPLIED:
                 proposal.reply.set_result(self._elsewhere(proposal.writes))
             else:
-                proposal.reply.set_result(Written([next(outcomes) if fit else None for fit in fits]))
+                proposal.reply.set_result(
+                    _written(replica, [next(outcomes) if fit else None for fit in fits])
+                )
 
-    async def _decide(self, replica: Replica, writes: list[Write]) -> Decided:
-        names = [(write.key, write.request_id) for write in writes if write.request_id]
+    async def _decide(self, replica: Replica, command: Writes) -> Decided:
+        names = [(write.key, write.request_id) for write in command.writes if write.request_id]
         if not names:
-            return await replica.decide(Writes(writes))
+            return await replica.decide(command)
         decided = asyncio.Event()
         self._under_way.update(dict.fromkeys(names, decided))
-        fate = await replica.decide(Writes(writes))
+        fate = await replica.decide(command)
         for name in names:
             self._under_way.pop(name, None)
         decided.set()

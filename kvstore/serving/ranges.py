@@ -9,12 +9,13 @@ import msgspec
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.operations import Delete, Effect, Failure, Outcome, Scan
+from kvstore.operations import Delete, Effect, Failure, Outcome, Scan, View
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
 from kvstore.serving.asking_leaders import TOO_OLD
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror
+from kvstore.serving.moments import Moments
 from kvstore.serving.replica_reads import Count, Counted, PageRead, ReadPage
 from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
@@ -28,6 +29,9 @@ _TURN_S = 1.0
 class RangeJob(msgspec.Struct, frozen=True, array_like=True):
     delete: bool
     stale: bool = False
+    #: For a delete: what its versions must be above, and the name of its token.
+    after: int = 0
+    by: str = ""
 
 
 class _JobReport(msgspec.Struct, array_like=True):
@@ -38,11 +42,14 @@ class _JobReport(msgspec.Struct, array_like=True):
     left: list[Span] = msgspec.field(default_factory=list)
     #: A `Failure`'s code and message.
     failure: tuple[str, str] | None = None
+    #: At least that of each delete.
+    version: int = 0
 
     def add(self, other: _JobReport) -> None:
         self.keys += other.keys
         self.size += other.size
         self.left += other.left
+        self.version = max(self.version, other.version)
         if other.failure and (self.failure is None or other.failure[0] == "outcome_unknown"):
             self.failure = other.failure
 
@@ -61,7 +68,9 @@ class Ranges:
         forwarder: Forwarder,
         writer: Writer,
         mirror: ReadMirror,
+        moments: Moments,
     ) -> None:
+        self._moments = moments
         self._mirror = mirror
         self._host = host
         self._settings = settings
@@ -86,21 +95,22 @@ class Ranges:
             raise Failure(*total.failure)
         return total.keys, total.size
 
-    async def count_in(self, snapshot: bytes, span: Span) -> tuple[int, int]:
+    async def count_in(self, view: View, span: Span) -> tuple[int, int]:
         """The tally knows only the present, so this reads every key."""
         keys = size = 0
         rest: Span | None = span
         while rest is not None:
             counted = await self._forwarder.ask(
-                Point(rest.start), Count(rest, False, snapshot), Counted, Need.CURRENT
+                Point(rest.start), Count(rest, False, view), Counted, Need.CURRENT
             )
             keys, size, rest = keys + counted.keys, size + counted.size, counted.rest
         return keys, size
 
-    async def delete(self, span: Span) -> int:
+    async def delete(self, span: Span, by: str) -> int:
         if self._forwarder.is_too_old(self._clock.earliest_arrival()):
             raise Failure(TOO_OLD.code, TOO_OLD.message)
-        total = await self._run(span, RangeJob(delete=True))
+        total = await self._run(span, RangeJob(delete=True, after=self._moments.seen, by=by))
+        self._moments.see(total.version)
         if total.failure is None:
             return total.keys
         if total.keys == 0 and total.failure[0] != "outcome_unknown":
@@ -142,7 +152,7 @@ class Ranges:
         try:
             while report.left and report.failure is None and loop.time() < report_at:
                 span = report.left.pop()
-                step = self._delete_some(span) if job.delete else self._count_some(span, job.stale)
+                step = self._delete_some(span, job) if job.delete else self._count_some(span, job.stale)
                 report.add(await step)
         except Failure as failure:
             report.failure = failure.code, failure.message
@@ -154,15 +164,17 @@ class Ranges:
         )
         return _JobReport(counted.keys, counted.size, [counted.rest] if counted.rest else [])
 
-    async def _delete_some(self, span: Span) -> _JobReport:
+    async def _delete_some(self, span: Span, job: RangeJob) -> _JobReport:
+        self._moments.see(job.after)
         scan = Scan(span, self._settings.chunk_rows, keys_only=True)
         page = (await self._forwarder.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
         report = _JobReport(left=[page.rest] if page.rest else [])
         now = self._clock.now()
-        for pending in [self._writer.submit(Delete(key), now) for key, _ in page.rows]:
+        for pending in [self._writer.submit(Delete(key, by=job.by), now) for key, _ in page.rows]:
             result = await pending
             if isinstance(result, Outcome):
                 report.keys += result.effect is Effect.DELETED
             else:
                 report.add(_JobReport(failure=(result.code, result.message)))
+        report.version = self._moments.seen
         return report

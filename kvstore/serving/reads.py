@@ -15,7 +15,7 @@ from typing import NamedTuple
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Point
-from kvstore.operations import Failure, Item, item_of
+from kvstore.operations import Failure, Item, View, item_of
 from kvstore.peers import LATE_S, Unreachable
 from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.forwarding import Forwarder, Need
@@ -51,6 +51,8 @@ class Reader:
         if ready and (stale or not self._reads.is_locked(key)):
             try:
                 record = self._reads.record(key, ready)
+                if record is None and not stale and self._reads.is_overdue(key, ready):
+                    ready = None
             except Damaged:
                 ready = None
         else:
@@ -59,14 +61,14 @@ class Reader:
             record = await self._fetch(key, stale, began_at)
         return None if record is None else item_of(key, record)
 
-    async def get_from(self, snapshot: bytes, key: bytes) -> Item | None:
-        (record,) = await self.records(Read([key], False, snapshot), self._host.loop.time())
+    async def get_from(self, view: View, key: bytes) -> Item | None:
+        (record,) = await self.records(Read([key], False, view), self._host.loop.time())
         return None if record is None else item_of(key, record)
 
     async def records(self, read: Read, began_at: float) -> list[bytes | None]:
         """Those of the first of the keys: as many as lie in one slice and fit in one reply."""
         if not isinstance(reply := await self._reads.read(read), Records):
-            if not read.snapshot and (records := await self._mirror.records(read.keys, read.stale, began_at)):
+            if not read.view and (records := await self._mirror.records(read.keys, read.stale, began_at)):
                 return records
             need = Need.of_read(read.stale)
             reply = await self._forwarder.ask(Point(read.keys[0]), read, Records, need, began_at)

@@ -5,31 +5,37 @@ meets a damaged record.
 
 A transaction may be acknowledged while some of its writes are only prepared. So a linearizable read waits for
 those that were prepared when it arrived, if they are of its keys. It also waits while a lock keeps one of its
-keys from expiring.
+keys from expiring. If it hides a key whose deadline has passed, it has that removed before it answers, so
+that no later version shows the key.
+
+A read at a version has the slice closed at that, and waits for the parts that may still commit up to it.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.items import Items, in_unix_time
+from kvstore.contents.locks import Prepared
 from kvstore.contents.paging import Pager
+from kvstore.contents.past import PastRows
 from kvstore.contents.pins import PinnedRows
 from kvstore.damage import Damaged
 from kvstore.host import Host
-from kvstore.keys import Key, Point, Span
-from kvstore.operations import Page, Scan
+from kvstore.keys import EVERYTHING, Key, Point, Span
+from kvstore.operations import Failure, Page, Scan, View, version_in
 from kvstore.peers import LATE_S, DataMessage, Message, Peers
 from kvstore.placement.traffic import Traffic
 from kvstore.records import is_live
 from kvstore.serving.forwarding import Refused
 from kvstore.serving.lock_queue import LockQueue
+from kvstore.serving.moments import Moments
 from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -41,6 +47,7 @@ _REPLY_BYTES = 4 << 20
 #: Readers that catch up together would all have their values in memory at once, before any limit on queues
 #: sees them.
 _BURST_BYTES = 16 << 20
+_UNDONE = "a %s has undone changes of these keys at that version or since; read them anew at now"
 SNAPSHOT_GONE = Refused(
     "snapshot_gone", "the snapshot has run out, was let go, or was dropped for want of room; take another"
 )
@@ -50,7 +57,7 @@ class Read(DataMessage, frozen=True):
     #: In key order.
     keys: list[Key]
     stale: bool
-    snapshot: bytes = b""
+    view: View = b""
 
 
 class Records(DataMessage, frozen=True):
@@ -69,7 +76,7 @@ class PageRead(DataMessage, frozen=True):
 class Count(Message, frozen=True):
     span: Span
     stale: bool
-    snapshot: bytes = b""
+    view: View = b""
 
 
 class Counted(Message, frozen=True):
@@ -87,8 +94,25 @@ class Readable(NamedTuple):
     #: The time to expire them by.
     now_us: int
     offset_us: int
-    #: If a snapshot is being read.
-    pinned: PinnedRows | None = None
+    #: If a snapshot or a version is being read; and that version, unless the snapshot is from before those.
+    pinned: PinnedRows | PastRows | None = None
+    version: int | None = None
+
+
+class Look(NamedTuple, Generic[M]):
+    """What a read has found."""
+
+    reply: M
+    #: What that rests on. None if no lock could matter.
+    read: Footprint | None
+    #: The keys that it has hidden, since their deadlines have passed.
+    overdue: Sequence[bytes] = ()
+
+
+def _holds_up(part: Prepared, read: Footprint, ready: Readable, earlier: set[bytes]) -> bool:
+    if ready.version is not None:
+        return part.may_change(read, ready.version)
+    return (part.attempt in earlier or part.is_due(ready.now_us)) and part.blocks(read, ready.now_us)
 
 
 class ReplicaReads:
@@ -103,7 +127,9 @@ class ReplicaReads:
         routes: RouteCache,
         queue: LockQueue,
         traffic: Traffic,
+        moments: Moments,
     ) -> None:
+        self._moments = moments
         self._traffic = traffic
         self._host = host
         self._peers = peers
@@ -148,10 +174,14 @@ class ReplicaReads:
             return None
         return in_unix_time(record, offset_us) if (offset_us := ready.offset_us) else record
 
+    def is_overdue(self, key: bytes, ready: Readable) -> bool:
+        """For a key that `record` has not found."""
+        return self._items.has_deadlines and not ready.pinned and self._items.table.get(key) is not None
+
     async def read(self, read: Read) -> Records | Described | Refused:
-        def look(ready: Readable) -> tuple[Records, Footprint | None]:
+        def look(ready: Readable) -> Look[Records]:
             records: list[bytes | None] = []
-            size, waits_for_locks = 0, self._locks.rows and not (read.stale or read.snapshot)
+            size, waits_for_locks = 0, self._locks.rows and (read.view or not read.stale)
             for key in read.keys:
                 # A key that may have to wait is read by itself, so that it holds up no other.
                 if (
@@ -169,56 +199,81 @@ class ReplicaReads:
                     break
                 size += len(record or b"")
             self._note_read(size)
-            return Records(records), Footprint(read.keys[:1]) if waits_for_locks else None
+            absent = [key for key, record in zip(read.keys, records, strict=False) if record is None]
+            overdue = [key for key in absent if self.is_overdue(key, ready)]
+            return Look(Records(records), Footprint(read.keys[:1]) if waits_for_locks else None, overdue)
 
-        return await self._serve(Point(read.keys[0] if read.keys else b""), read.stale, read.snapshot, look)
+        first, last = (read.keys[0], read.keys[-1]) if read.keys else (b"", b"")
+        return await self.serve(Point(first), look, Span(first, last + b"\0"), read.view, read.stale)
 
     async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
-        def look(ready: Readable) -> tuple[PageRead, Footprint | None]:
+        def look(ready: Readable) -> Look[PageRead]:
             page = self._pager(ready).page(scan, ready.span, ready.now_us)
             self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
             self._note_read(sum(map(len, map(itemgetter(1), page.rows))))
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
-            return PageRead(page), Footprint(ranges=[page.covered(scan)]) if self._locks.rows else None
+            if not (self._locks.rows or self._items.has_deadlines):
+                return Look(PageRead(page), None)
+            return self._of_range(PageRead(page), page.covered(scan) & ready.span, ready)
 
-        return await self._serve(Point.first_of(scan.span, scan.reverse), scan.stale, scan.snapshot, look)
+        return await self.serve(
+            Point.first_of(scan.span, scan.reverse), look, scan.span, scan.view, scan.stale
+        )
 
     async def _count(self, count: Count) -> Counted | Described | Refused:
-        def look(ready: Readable) -> tuple[Counted, Footprint]:
+        def look(ready: Readable) -> Look[Counted]:
             span = count.span & ready.span
             keys, size, rest = self._pager(ready).count(span, ready.now_us)
             left = Span(rest.start, count.span.end) if rest else count.span.beyond(span)
-            return Counted(keys, size, left), Footprint(ranges=[span])
+            return self._of_range(Counted(keys, size, left), span, ready)
 
-        return await self._serve(Point(count.span.start), count.stale, count.snapshot, look)
+        return await self.serve(Point(count.span.start), look, count.span, count.view, count.stale)
 
-    async def _serve(
+    def _of_range(self, reply: M, span: Span, ready: Readable) -> Look[M]:
+        overdue = () if ready.pinned else self._items.overdue(span, ready.now_us)
+        return Look(reply, Footprint(ranges=[span]), overdue)
+
+    async def serve(
         self,
         point: Point,
-        stale: bool,
-        snapshot: bytes,
-        look: Callable[[Readable], tuple[M, Footprint | None]],
+        look: Callable[[Readable], Look[M]],
+        span: Span = EVERYTHING,
+        view: View = b"",
+        stale: bool = False,
+        since: int | None = None,
     ) -> M | Described | Refused:
-        """`look` gives the reply, and what that rests on. It is called anew after each wait for a lock."""
+        """`look` is called anew after each wait for a lock.
+
+        If `view` is a version, the past of `span` must reach back to that, or without a break to `since`.
+        """
         earlier: set[bytes] | None = None
-        give_up_at = 0.0
+        give_up_at, stale = 0.0, stale and not view
         with suppress(Damaged):
-            while ready := await self.readable(point, stale and not snapshot):
+            while ready := await self.readable(point, stale):
                 if self._burst_bytes > _BURST_BYTES:
                     await asyncio.sleep(0.001)
                     continue
-                if snapshot:
-                    pinned = self._pinned(ready, point, snapshot)
-                    return look(pinned)[0] if pinned else SNAPSHOT_GONE
-                reply, read = look(ready)
-                if stale or read is None:
+                if view:
+                    if not isinstance(viewed := await self._view(ready, point, span, view, since), Readable):
+                        if viewed is None:
+                            continue
+                        return viewed
+                    ready = viewed
+                reply, read, overdue = look(ready)
+                if stale or (view and ready.version is None):
                     return reply
-                parts = self._locks.within(ready.span)
-                if earlier is None:
-                    earlier, give_up_at = {part.attempt for part in parts}, self._host.loop.time() + LATE_S
-                parts = [part for part in parts if part.attempt in earlier or part.is_due(ready.now_us)]
-                if not (holder := next((part for part in parts if part.blocks(read, ready.now_us)), None)):
+                holder = None
+                if read and (parts := self._locks.within(ready.replica.descriptor.span)):
+                    if earlier is None:
+                        earlier, give_up_at = (
+                            {part.attempt for part in parts},
+                            self._host.loop.time() + LATE_S,
+                        )
+                    holder = next((part for part in parts if _holds_up(part, read, ready, earlier)), None)
+                if holder is None:
+                    if overdue and ready.replica.known_state.keeps_past and not await self._removed(overdue):
+                        break
                     return reply
                 self._host.counters[
                     "reads_that_met_a_due_key" if holder.is_due(ready.now_us) else "reads_that_met_a_lock"
@@ -226,6 +281,45 @@ class ReplicaReads:
                 if not await self._queue.wait(self._queue.change_of(holder), give_up_at):
                     break
         return self._routes.describe(point)
+
+    async def _removed(self, overdue: Sequence[bytes]) -> bool:
+        self._host.counters["reads_that_removed_a_key"] += 1
+        return await self._moments.close(Point(overdue[0]), 0, list(overdue))
+
+    async def _view(
+        self, ready: Readable, point: Point, span: Span, view: View, since: int | None
+    ) -> Readable | Described | Refused | None:
+        """`ready` as of `view`, without a pause. Otherwise None if it is worth another look."""
+        if (version := version_in(view)) is None:
+            return self._pinned(ready, point, view) or SNAPSHOT_GONE
+        state, history, span = ready.replica.known_state, self._contents.history, span & ready.span
+        if not state.keeps_past:
+            return self._routes.describe(point)
+        first, oldest = version if since is None else since, history.oldest(span)
+        if first < oldest:
+            return Refused(
+                "history_lost", f"the past of these keys reaches back only to version {oldest}", oldest
+            )
+        if undone := [
+            each for each in history.undoings_of(span) if each.after_us < version and first < each.until_us
+        ]:
+            return Refused("history_lost", _UNDONE % "recovery", max(each.until_us for each in undone))
+        try:
+            if (outages := history.outages_at(span, first)) and not self._moments.has_cleared(first):
+                if await self._moments.is_of_this_past(first):
+                    return None
+                return Refused("history_lost", _UNDONE % "restore", max(each.until_us for each in outages))
+            if state.version < version:
+                await self._moments.vouch(version, "that version")
+                return None if await self._moments.close(point, version, []) else self._routes.describe(point)
+        except Failure as failure:
+            return Refused("bad_request" if failure.code == "bad_request" else "unavailable", failure.message)
+        return self._at(ready, ready.span, version)
+
+    def _at(self, ready: Readable, span: Span, version: int) -> Readable:
+        """No time is known to it, since a key is in the past until it is removed."""
+        rows = PastRows(self._items.table, self._contents.past, version, ready.offset_us)
+        return Readable(ready.replica, span, 0, 0, rows, version)
 
     def _pager(self, ready: Readable) -> Pager | Items:
         return Pager(ready.pinned, self._pace) if ready.pinned else self._items
@@ -240,6 +334,8 @@ class ReplicaReads:
         now_us = max(ready.now_us, ready.replica.now_us())
         for pin in self._contents.pins.within(ready.span):
             if pin.name == name and point.is_in(pin.span) and pin.until_us > now_us:
+                if pin.version:
+                    return self._at(ready, pin.span & ready.span, pin.version)
                 rows = PinnedRows(self._items.table, self._contents.saved, pin)
                 return Readable(ready.replica, pin.span & ready.span, pin.at_us, pin.offset_us, rows)
         return None

@@ -16,6 +16,7 @@ from kvstore.peers import Peers
 from kvstore.serving.admission import NO_ROOM, weight_of
 from kvstore.serving.asking_leaders import TOO_OLD, Request, ask_leader
 from kvstore.serving.forwarding import Delivery, Forwarder, Need
+from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Propose, Written
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Descriptor
@@ -62,8 +63,15 @@ class Writer:
     """Sees each write through to an outcome or a failure."""
 
     def __init__(
-        self, host: Host, settings: Settings, peers: Peers, routes: RouteCache, forwarder: Forwarder
+        self,
+        host: Host,
+        settings: Settings,
+        peers: Peers,
+        routes: RouteCache,
+        forwarder: Forwarder,
+        moments: Moments,
     ) -> None:
+        self._moments = moments
         self._host = host
         self._routes = routes
         self._forwarder = forwarder
@@ -123,7 +131,9 @@ class Writer:
             sent[:], weight = self._first_entry(queue)
             writes = [pending.write for pending in sent]
             return Request(
-                lambda dated_ms: Propose(writes, dated_ms, delivery.wait_ms if waits_until else 0),
+                lambda dated_ms: Propose(
+                    writes, dated_ms, delivery.wait_ms if waits_until else 0, self._moments.seen
+                ),
                 all(write.request_id for write in writes),
                 min([pending.arrived_at for pending in sent]),
                 weight > _LARGE_WEIGHT,
@@ -133,6 +143,7 @@ class Writer:
             reply = await ask_leader(delivery, Point(queue[0].key), request_for, OVERLOADED)
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 del queue[: len(sent)]
+                self._moments.see(reply.version)
                 if locked := self._settle(sent, reply.outcomes):
                     queue = self._set_aside(locked, queue, delivery)
                 if queue:

@@ -18,6 +18,7 @@ from typing import ClassVar, Literal
 
 import msgspec
 
+from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.contents.contents import KeyedName
 from kvstore.contents.locks import Decision
 from kvstore.keys import Key, Natural, Span
@@ -38,12 +39,16 @@ class Writes(_Command, frozen=True, tag=0):
     """With no writes, it only moves the slice's clock on."""
 
     writes: list[Write]
+    #: Their versions are above this, and the slice is closed at it.
+    after: Natural = 0
 
 
 class Expire(_Command, frozen=True, tag=1):
     """Remove those of `keys` whose deadline has passed."""
 
     keys: list[Key]
+    #: As in `Writes`.
+    after: Natural = 0
 
 
 class Forget(_Command, frozen=True, tag=2):
@@ -90,6 +95,7 @@ class Merge(Reshape, frozen=True, tag=7):
     #: The right half's time as this was proposed, and its offset.
     right_clock_us: Natural
     right_offset_us: int = 0
+    right_version: Natural = 0
 
 
 class RaiseLevel(Reshape, frozen=True, tag=8):
@@ -105,6 +111,8 @@ class SetTime(_Command, frozen=True, tag=9):
     offset_us: int
     #: If the whole slice was down: the time that it goes on from.
     resumed_us: Natural = 0
+    #: If a recovery brought it back: a version above all that this may have undone.
+    above_undone: Natural = 0
 
 
 class Compare(_Command, frozen=True, tag=10):
@@ -129,6 +137,8 @@ class Prepare(_Command, frozen=True, tag=11):
     operations: Operations
     #: How much the parts before this one have read.
     read_bytes: int
+    #: Whether the home keeps a past. Unless this slice agrees, the step is void.
+    one_version: bool = False
 
 
 class Decide(_Command, frozen=True, tag=12):
@@ -141,8 +151,10 @@ class Decide(_Command, frozen=True, tag=12):
     earlier: Verdict | None = None
     #: If parts are prepared, it is void unless the slice still has this generation and term.
     fence: tuple[int, int] | None = None
-    #: None if no prepared part writes.
+    #: None if no part is prepared; or below `gates.THE_PAST`, if none writes.
     decision: Decision | None = None
+    #: As in `Writes`.
+    after: Natural = 0
 
 
 class Finish(_Command, frozen=True, tag=13):
@@ -151,6 +163,8 @@ class Finish(_Command, frozen=True, tag=13):
     attempt: bytes
     span: Span
     commit: bool
+    #: The decision's.
+    version: Natural = 0
 
 
 class SetPin(_Command, frozen=True, tag=14):
@@ -160,6 +174,9 @@ class SetPin(_Command, frozen=True, tag=14):
     span: Span
     ttl_us: Natural
     committed: list[bytes]
+    #: The snapshot's, above which every other prepared part commits; and those of the `committed`.
+    version: Natural = 0
+    versions: tuple[Natural, ...] = ()
 
 
 class RenewPin(_Command, frozen=True, tag=15):
@@ -173,6 +190,28 @@ class Unpin(_Command, frozen=True, tag=16):
 
     names: list[bytes]
     span: Span
+
+
+# `past` says what the following are for.
+
+
+class RaiseFloor(_Command, frozen=True, tag=17):
+    """Give up the past of all the slice's keys below this version."""
+
+    version: Natural
+
+
+class SetLead(_Command, frozen=True, tag=18):
+    """From this entry's time on, versions run so far ahead of the slice's time."""
+
+    generation: Natural
+    lead_us: int
+
+
+class SetSettings(_Command, frozen=True, tag=19):
+    """Only for the first slice."""
+
+    settings: ClusterSettings
 
 
 Step = Prepare | Decide | Finish
@@ -191,7 +230,17 @@ Command = (
     | Compare
     | Step
     | PinCommand
+    | RaiseFloor
+    | SetLead
+    | SetSettings
 )
+
+
+def only_closes(command: Command) -> bool:
+    """Whether all that it does is to close the slice at a version."""
+    if isinstance(command, Writes):
+        return command.after > 0 and not command.writes
+    return isinstance(command, Expire) and not command.keys
 
 
 def has_ttl(operations: Iterable[Operation | None]) -> bool:

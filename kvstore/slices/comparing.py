@@ -15,11 +15,10 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Mapping
 from contextlib import suppress
 
 from kvstore import periods
-from kvstore.contents.contents import Contents, KeyedName, KeyedTable
+from kvstore.contents.contents import Contents, KeyedName
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Span
@@ -76,7 +75,12 @@ class Comparer:
 
     async def compare(self, replica: Replica, pause_s: float) -> list[str] | None:
         """What is wrong and stays so, in words; or None if the slice or its leader changed before the end."""
-        problems = await self._walk(replica, self._contents.by_key, self._settings.chunk_rows // 2, pause_s)
+        problems = await self._walk(
+            replica,
+            self._contents.names_at(replica.descriptor.level),
+            self._settings.chunk_rows // 2,
+            pause_s,
+        )
         self._host.counters["slices_compared"] += problems == []
         return problems
 
@@ -88,14 +92,14 @@ class Comparer:
         """
         members = replica.leadership.progress.values() if replica.leadership else ()
         if len(replica.descriptor.voters) > 2 and all(progress.up for progress in members):
-            await self._walk(replica, {"items": self._contents.by_key["items"]}, _HURRIED_ROWS, 0)
+            await self._walk(replica, ["items"], _HURRIED_ROWS, 0)
 
     async def _walk(
-        self, replica: Replica, tables: Mapping[KeyedName, KeyedTable], rows_at_once: int, pause_s: float
+        self, replica: Replica, names: list[KeyedName], rows_at_once: int, pause_s: float
     ) -> list[str] | None:
         descriptor, leadership, settings = replica.descriptor, replica.leadership, self._settings
-        for name, keyed in tables.items() if len(descriptor.members) > 1 else ():
-            rest: Span | None = keyed.rows_of(descriptor.span)
+        for name in names if len(descriptor.members) > 1 else ():
+            rest: Span | None = self._contents.by_key[name].rows_of(descriptor.span)
             while rest is not None:
                 rows = rest
                 for _ in range(_TRIES):
@@ -106,7 +110,9 @@ class Comparer:
                     ):
                         return None
                     try:
-                        rest = keyed.table.scan(rows, rows_at_once, settings.chunk_bytes)[1]
+                        rest = self._contents.scan(
+                            name, descriptor.span, rows, rows_at_once, settings.chunk_bytes
+                        )[1]
                         problem = await self._compare(
                             replica, Compare(name, Span(rows.start, rest.start) if rest else rows)
                         )

@@ -6,13 +6,13 @@ import asyncio
 
 from msgspec.structs import replace
 
-from kvstore.contents.contents import Contents, KeyedTable
+from kvstore.contents.contents import Contents, KeyedName
 from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
 from kvstore.settings import Settings
-from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, checksum_of
+from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, PastEnd, checksum_of
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.dropping import Dropper
 from kvstore.slices.replica import Replica
@@ -63,7 +63,7 @@ class CopyReceiver:
         return OfferAnswered(False)
 
     async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
-        if chunk.checksum != checksum_of(chunk.parts, chunk.ending):
+        if chunk.checksum != checksum_of(chunk.parts, chunk.ending, chunk.past):
             self._host.counters["chunks_damaged"] += 1
             return ChunkStored(False)
         return await self._store_chunk(chunk)
@@ -164,7 +164,7 @@ class CopyReceiver:
                 continue
             keyed, rest, kept = self._contents.by_key[part.table], part.span, dict(part.rows)
             while rest is not None:
-                rest = self._drop_others(keyed, rest, kept)
+                rest = self._drop_others(part.table, state.descriptor.span, rest, kept)
                 if rest is not None:
                     await self._store.checkpointed()
                     if replica.ended or replica.state is not state or copy.begun != chunk.number + 1:
@@ -173,19 +173,25 @@ class CopyReceiver:
                 keyed.overwrite(key, value)
         copy.stored = copy.begun
         replica.save()
-        if chunk.ending and not self._finish(replica, chunk.ending):
+        if chunk.ending and not self._finish(replica, chunk.ending, chunk.past):
             return ChunkStored(False)
         await self._store.checkpointed()
         return ChunkStored(True)
 
-    def _finish(self, replica: Replica, ending: CopyEnd) -> bool:
+    def _finish(self, replica: Replica, ending: CopyEnd, past: PastEnd | None) -> bool:
         if ending.applied.index < replica.raft.commit:
             return False
         for span, version in ending.lost_history.runs(ending.descriptor.span):
             self._contents.history.lost.advance(span, version)
         for outage in ending.outages:
-            self._contents.history.note_outage(outage.span, outage.after_us, outage.until_us)
+            self._contents.history.note_outage(outage, past is not None and outage in past.undoings)
         state = ReplicaState(ending.descriptor, ending.applied.index, ending.clock_us)
+        self._contents.past.floor.clear(ending.descriptor.span)
+        if past:
+            state.last_version, state.leads = past.version, past.leads
+            self._contents.settings.hear(past.settings)
+            for span, version in past.floor.runs(ending.descriptor.span):
+                self._contents.past.floor.advance(span, version)
         offered = replica.known_state
         state.offset_us = ending.offset_us
         state.wall_lead_us = offered.wall_lead_us if offered.clock_us else ending.offset_us
@@ -194,10 +200,14 @@ class CopyReceiver:
         replica.raft.acknowledge(ending.applied.index)
         return True
 
-    def _drop_others(self, keyed: KeyedTable, span: Span, kept: dict[bytes, bytes | None]) -> Span | None:
+    def _drop_others(
+        self, name: KeyedName, keys: Span, span: Span, kept: dict[bytes, bytes | None]
+    ) -> Span | None:
         """Delete some rows of `span` that the leader does not have, and return what is left to look at."""
-        rows, rest = keyed.table.scan(span, 2 * self._settings.chunk_rows, 8 * self._settings.chunk_bytes)
+        rows, rest = self._contents.scan(
+            name, keys, span, 2 * self._settings.chunk_rows, 8 * self._settings.chunk_bytes
+        )
         for key, _ in rows:
             if key not in kept:
-                keyed.overwrite(key, None)
+                self._contents.by_key[name].overwrite(key, None)
         return rest

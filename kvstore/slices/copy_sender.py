@@ -6,10 +6,13 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import count
 
-from kvstore.contents.contents import Contents, KeyedName, KeyedTable
+from kvstore.contents.change_index import label_in
+from kvstore.contents.contents import Contents, KeyedName
 from kvstore.contents.history import labels_through
+from kvstore.contents.labels import labels_of
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -18,7 +21,16 @@ from kvstore.raft.leadership import Leadership
 from kvstore.raft.progress import Progress
 from kvstore.records import without_value
 from kvstore.settings import Settings
-from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, Part, checksum_of
+from kvstore.slices.copying import (
+    Chunk,
+    ChunkStored,
+    CopyEnd,
+    OfferAnswered,
+    OfferCopy,
+    Part,
+    PastEnd,
+    checksum_of,
+)
 from kvstore.slices.descriptor import Route
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -56,9 +68,12 @@ def _head(value: bytes | None) -> bytes:
 class _Walk:
     """One table's share of a copy: the rows not reached yet, and the keys changed behind those."""
 
-    def __init__(self, name: KeyedName, keyed: KeyedTable, keys: Span) -> None:
+    def __init__(self, name: KeyedName, contents: Contents, keys: Span) -> None:
+        keyed = contents.by_key[name]
         span = keyed.rows_of(keys)
         self.table = keyed.table
+        self._scan = partial(contents.scan, name)
+        self._keys, self._labels = keys, labels_of(keys)
         self._rows_of = keyed.rows_of
         self._check = keyed.check
         self._checked: Span | None = None
@@ -73,13 +88,17 @@ class _Walk:
         return self._rest is None and not self.changed
 
     def tap(self, key: bytes) -> None:
-        if key in self._span and (self._rest is None or key < self._rest.start):
+        if self._owns(key) and (self._rest is None or key < self._rest.start):
             self.changed[key] = _head(self.table.get(key))
+
+    def _owns(self, key: bytes) -> bool:
+        return label_in(key) in self._labels if self._name == "changes" else key in self._span
 
     def narrow(self, keys: Span) -> None:
         self._span = span = self._rows_of(keys)
+        self._keys, self._labels = keys, labels_of(keys)
         self._rest = self._rest & span if self._rest and self._rest.overlaps(span) else None
-        self.changed = {key: head for key, head in self.changed.items() if key in span}
+        self.changed = {key: head for key, head in self.changed.items() if self._owns(key)}
 
     def take(self, limit: int, max_bytes: int) -> list[Part]:
         again: list[tuple[bytes, bytes | None]] = []
@@ -94,7 +113,7 @@ class _Walk:
                 self._check(Span(key, key + b"\0"))
         parts = [Part(self._name, again)]
         if (span := self._rest) is not None and size <= _FULL_BYTES:
-            rows, self._rest = self.table.scan(span, limit, max_bytes)
+            rows, self._rest = self._scan(self._keys, span, limit, max_bytes)
             passed = span.before(self._rest)
             if not (self._rest and self._checked and self._checked.covers(passed)):
                 self._checked = self._check(
@@ -134,7 +153,8 @@ class _Transfer:
         self._peers = peers
         self._contents = contents
         self._span = span = replica.descriptor.span
-        self._walks = [_Walk(name, keyed, span) for name, keyed in contents.by_key.items()]
+        self._level = peers.level
+        self._walks = [_Walk(name, contents, span) for name in contents.names_at(peers.level)]
         self._history_from = labels_through(0, 0).start
 
     @property
@@ -144,6 +164,7 @@ class _Transfer:
             self._replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
             and not self._replica.data.unsound
+            and self._level >= self._replica.descriptor.level  # Or it would lack some tables.
             and self._span.covers(self._replica.descriptor.span)
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)
@@ -187,7 +208,10 @@ class _Transfer:
         replica, counters = self._replica, self._host.counters
         number = unanswered = 0
         turns = _writers_turns()
-        budget = 2 * (offer.size + self._contents.history.size) + 8 * self._settings.chunk_bytes
+        budget = (
+            2 * (offer.size + self._contents.history.size + self._contents.past.size)
+            + 8 * self._settings.chunk_bytes
+        )
         while self.wanted:
             if not self.progress.up:
                 await asyncio.sleep(_RETRY_S)
@@ -200,9 +224,9 @@ class _Transfer:
             is_writers_turn = budget >= 0 or next(turns)
             self.progress.throttles_writes = self._crowded or not is_writers_turn
             self.progress.resumes_after = ending.applied.index if ending else None
-            chunk = Chunk(
-                replica.id, offer.transfer, number, parts, ending, unanswered, checksum_of(parts, ending)
-            )
+            past = self._past_end() if ending else None
+            checksum = checksum_of(parts, ending, past)
+            chunk = Chunk(replica.id, offer.transfer, number, parts, ending, unanswered, checksum, past)
             number += 1
             try:
                 answer = await self._peers.call(self._member, chunk, ChunkStored, _CHUNK_TIMEOUT_S, LATE_S)
@@ -248,6 +272,13 @@ class _Transfer:
             state.offset_us,
             history.outages_of(span),
         )
+
+    def _past_end(self) -> PastEnd | None:
+        state, contents = self._replica.known_state, self._contents
+        if not state.keeps_past:
+            return None
+        floor, undoings = contents.past.floor.within(self._span), contents.history.undoings_of(self._span)
+        return PastEnd(state.version, state.leads, floor, undoings, contents.settings.newest)
 
     def _give_back(self, parts: list[Part], history_from: bytes) -> None:
         self.progress.throttles_writes, self.progress.resumes_after = self._crowded, None

@@ -28,6 +28,7 @@ from zlib import crc32
 
 import msgspec
 
+from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.contents.contents import KeyedName
 from kvstore.contents.history import Outage
 from kvstore.contents.version_map import VersionMap
@@ -36,6 +37,7 @@ from kvstore.keys import Natural, Span
 from kvstore.peers import Message
 from kvstore.raft.log import EntryId
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.state import Leads
 
 
 class OfferCopy(Message, frozen=True, tag="OfferSnapshot"):
@@ -78,6 +80,17 @@ class CopyEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
     outages: tuple[Outage, ...] = ()
 
 
+class PastEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """It goes with the `CopyEnd` of a slice that keeps a past."""
+
+    version: Natural
+    leads: Leads
+    floor: VersionMap
+    #: Those that a recovery ended.
+    undoings: tuple[Outage, ...]
+    settings: ClusterSettings
+
+
 class Chunk(Message, frozen=True):
     lane: ClassVar[Lane] = Lane.DATA
     slice_id: Natural
@@ -89,10 +102,11 @@ class Chunk(Message, frozen=True):
     unanswered: Natural = 0
     #: By `checksum_of`.
     checksum: int | None = None
+    past: PastEnd | None = None
 
 
-def checksum_of(parts: list[Part], ending: CopyEnd | None) -> int:
-    return crc32(msgspec.msgpack.encode((parts, ending)))
+def checksum_of(parts: list[Part], ending: CopyEnd | None, past: PastEnd | None = None) -> int:
+    return crc32(msgspec.msgpack.encode((parts, ending, past) if past else (parts, ending)))
 
 
 class ChunkStored(Message, frozen=True):

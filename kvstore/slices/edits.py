@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 
+from kvstore.contents.change_index import Kind
 from kvstore.contents.contents import Contents
-from kvstore.contents.items import as_unix_us
+from kvstore.contents.items import as_unix_us, in_unix_time
 from kvstore.operations import (
     LEAST_NUMBER,
     MOST_NUMBER,
@@ -29,6 +30,7 @@ _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 #: One more than a number may have with its sign, so that a large value is never copied.
 _MOST_DIGITS = 22
 _CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
+_DELETE, _EXPIRY, _TOUCH = int(Kind.DELETE), int(Kind.DELETE | Kind.EXPIRED), int(Kind.TOUCH)
 
 
 def failed_condition(write: Write, record: Record | None, offset_us: int) -> Outcome | None:
@@ -74,10 +76,15 @@ def effect_of(
 
 
 class Edit:
-    """One entry's changes to items. It saves what snapshots need, tells history, and moves the clock on."""
+    """One entry's changes to items. It keeps what they replace, and moves the clock and version on."""
 
     def __init__(
-        self, state: ReplicaState, contents: Contents, records: dict[bytes, bytes | None], time_us: int
+        self,
+        state: ReplicaState,
+        contents: Contents,
+        records: dict[bytes, bytes | None],
+        time_us: int,
+        after: int = 0,
     ) -> None:
         """`records` has the stored record of every key that may change. Nothing after this reads the disk."""
         pins = contents.pins.within(state.descriptor.span)
@@ -86,10 +93,12 @@ class Edit:
         self._contents = contents
         self._records = records
         self._changes: list[Change] = []
-        #: The entry's first version is the leader's time, unless that would not be a rise.
+        self._past = contents.past if state.keeps_past else None
         self.now_us = max(state.clock_us + 1, time_us)
-        #: The last that was given out.
+        #: The last that was given out. So the entry's first follows the time, unless that is no rise.
         self.version = self.now_us - 1
+        if self._past:
+            self.version = max(state.version_at(self.now_us) - 1, state.last_version, after)
 
     def live(self, key: bytes) -> bytes | None:
         """The key's record. If its deadline has passed, the key is removed first."""
@@ -97,29 +106,43 @@ class Edit:
         if record is None or is_live(record, self.now_us):
             return record
         self.version += 1
-        self.change(key, None, self.version, deadline_of(record))
+        self.change(key, None, self.version, "", expired=True)
         return None
 
-    def change(self, key: bytes, new: Record | None, version: int, expired_us: int = 0) -> None:
+    def change(self, key: bytes, new: Record | None, version: int, by: str, expired: bool = False) -> None:
         """If `new` has another version than this, only its deadline is new."""
-        old, self._records[key] = self._records[key], new
+        state, old, self._records[key] = self._state, self._records[key], new
         if self._unsaved and (stamp_us := self._unsaved.pop(key, 0)):
             self._contents.saved.keep(key, stamp_us, old)
         self._contents.items.replace(key, old, new)
         if new is None:
-            self._changes.append(Change(key, version, None, expired_us))
-            return
-        stored, due_us = HEADER.unpack_from(new)
-        shown_us = due_us and as_unix_us(due_us, self._state.offset_us)
-        if stored == version:
-            self._changes.append(Change(key, version, value_of(new), shown_us))
+            kind = _EXPIRY if expired else _DELETE
+            self._changes.append(Change(key, version, None, int(expired)))
         else:
-            self._changes.append(Change(key, version, None, shown_us, touch=True))
+            stored, due_us = HEADER.unpack_from(new)
+            shown_us = due_us and as_unix_us(due_us, state.offset_us)
+            if stored == version:
+                kind = 0
+                self._changes.append(Change(key, version, value_of(new), shown_us))
+            else:
+                kind = _TOUCH
+                self._changes.append(Change(key, version, None, shown_us, touch=True))
+        if self._past:
+            if old and state.offset_us:
+                old = in_unix_time(old, state.offset_us)
+            arrival = 0 if version > state.last_version else state.last_version + 1
+            self._past.note(key, version, kind, by, old, arrival)
 
     def close(self) -> None:
-        """Make one record of history. Further changes make another."""
-        state = self._state
-        state.clock_us = max(self.now_us, self.version, state.clock_us + 1)
+        """Tell watchers of the changes so far. Further ones may follow."""
+        state, contents = self._state, self._contents
+        if self._past:
+            state.clock_us = max(self.now_us, state.clock_us + 1)
+            state.last_version = max(self.version, state.last_version + 1)
+        else:
+            state.clock_us = max(self.now_us, self.version, state.clock_us + 1)
         if self._changes:
             changes, self._changes = self._changes, []
-            self._contents.history.append(state.descriptor.id, state.descriptor.span, state.clock_us, changes)
+            if not self._past:
+                contents.history.append(state.descriptor.id, state.descriptor.span, state.clock_us, changes)
+            contents.on_changes(changes)

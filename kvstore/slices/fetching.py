@@ -41,7 +41,7 @@ class AskRows(Message, frozen=True):
     table: KeyedName
     rows: Span
     applied: Natural
-    clock_us: Natural
+    version: Natural
     #: If not, as from release 0.2, the answer must have all the rows as they were at `applied`, or none.
     takes_any: bool = False
 
@@ -50,9 +50,9 @@ class RowsAre(DataMessage, frozen=True):
     rows: list[Row] | None = None
     #: The sender is further on, and cannot show that they are as they were.
     changed: bool = False
-    #: The sender's last entry and its clock then. Zero says that the rows fit the asker's.
+    #: The sender's last entry and its version then. Zero says that the rows fit the asker's.
     applied: Natural = 0
-    clock_us: Natural = 0
+    version: Natural = 0
     rest: Span | None = None
 
 
@@ -86,7 +86,7 @@ class Fetcher:
         for peer in self._likeliest_first(replica):
             state = replica.known_state
             generation, applied = state.descriptor.generation, state.applied
-            ask = AskRows(replica.id, generation, name, rows, applied, state.clock_us, takes_any=True)
+            ask = AskRows(replica.id, generation, name, rows, applied, state.version, takes_any=True)
             answer = await reply_or_none(self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, LATE_S))
             if answer is None:
                 continue
@@ -95,7 +95,7 @@ class Fetcher:
             elif answer.changed:
                 fits = await self._reaches(replica, answer.applied)
             else:
-                fits = not 0 < answer.applied < applied or self._is_unchanged(replica, ask, answer.clock_us)
+                fits = not 0 < answer.applied < applied or self._is_unchanged(replica, ask, answer.version)
             if replica.revision != revision:
                 return None
             if fits:
@@ -137,15 +137,15 @@ class Fetcher:
         state = replica.known_state
         if state.descriptor.generation != ask.generation:
             return RowsAre(changed=state.descriptor.generation > ask.generation)
-        changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.clock_us)
-        rows, rest = keyed.table.scan(ask.rows, _PART_ROWS, _PART_BYTES)
+        changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.version)
+        rows, rest = self._contents.scan(ask.table, state.descriptor.span, ask.rows, _PART_ROWS, _PART_BYTES)
         # A damaged row nearby must not keep two replicas from mending each other.
         with suppress(Damaged):
             keyed.check(ask.rows.before(rest))
         if keyed.table.stored.distrusted:
             return RowsAre()
         if ask.takes_any or not (changed or rest or state.applied < ask.applied):
-            return RowsAre(rows, changed, state.applied, state.clock_us, rest)
+            return RowsAre(rows, changed, state.applied, state.version, rest)
         return RowsAre(changed=changed)
 
     @if_damaged(False)
@@ -155,5 +155,5 @@ class Fetcher:
         return (
             ask.table == "items"
             and history.reaches_back(ask.rows, since)
-            and history.read(ask.rows, since, replica.clock_us) == ([], replica.clock_us)
+            and history.is_quiet(ask.rows, since, replica.version)
         )

@@ -6,6 +6,8 @@ rare.
 
 from __future__ import annotations
 
+from msgspec.structs import replace
+
 from kvstore import gates
 from kvstore.contents.cached import label_of
 from kvstore.contents.contents import Contents
@@ -15,6 +17,7 @@ from kvstore.contents.labels import label
 from kvstore.contents.locks import Prepared
 from kvstore.operations import (
     FAILED,
+    PENDING,
     Check,
     CheckRange,
     Effect,
@@ -22,10 +25,11 @@ from kvstore.operations import (
     Outcome,
     Touch,
     Verdict,
+    Write,
     deadlines_digest,
     range_digest,
 )
-from kvstore.records import HEADER, Record, Row, deadline_of, is_live, version_of, without_value
+from kvstore.records import HEADER, Record, Row, deadline_of, is_live, version_of, with_version, without_value
 from kvstore.slices.commands import Decide, Finish, LogEntry, Operations, Prepare, Step
 from kvstore.slices.edits import Edit, effect_of, failed_condition
 from kvstore.slices.state import ReplicaState
@@ -48,7 +52,7 @@ def apply(
         parts = [
             part for part in contents.locks.within(state.descriptor.span) if part.attempt == step.attempt
         ]
-        finish(state, contents, entry.time_us, parts, step.commit)
+        finish(state, contents, entry.time_us, parts, {step.attempt: step.version} if step.commit else {})
         return []
     return (
         _prepare(state, contents, entry, step)
@@ -58,36 +62,54 @@ def apply(
 
 
 def finish(
-    state: ReplicaState, contents: Contents, time_us: int, parts: list[Prepared], commit: bool
+    state: ReplicaState, contents: Contents, time_us: int, parts: list[Prepared], committed: dict[bytes, int]
 ) -> None:
+    """Apply the parts whose attempts are `committed`, each at that version, and drop the others."""
     # Only a slice that was founded anew from a partial copy can have a part that reaches beyond it.
     parts, span = sorted(parts, key=label_of), state.descriptor.span
-    writes = [[write for write in part.writes if commit and write[0] in span] for part in parts]
+    writes = [
+        [each for each in part.writes if part.attempt in committed and each[0] in span] for part in parts
+    ]
     records = {key: contents.items.table.get(key) for each in writes for key, _, _ in each}
     edit = Edit(state, contents, records, time_us)
     for part, its_writes in zip(parts, writes, strict=True):
+        # A part that only read raises its slice too, or a later write of its keys could come before it.
+        edit.version = max(edit.version, decided := committed.get(part.attempt, 0))
         for key, version, record in its_writes:
-            if (
+            if version == PENDING:
+                is_new = record and version_of(record) == PENDING
+                edit.change(
+                    key, with_version(record, decided) if record and is_new else record, decided, part.by
+                )
+            elif (
                 state.descriptor.level >= gates.NO_SKIPPED_WRITES
                 or not (old := records[key])
                 or version_of(old) < version
             ):
-                edit.change(key, record, version)
+                edit.change(key, record, version, "")
         edit.close()
         contents.locks.remove(part)
 
 
+def _author(operations: Operations) -> str:
+    return next((each.by for each in operations if isinstance(each, Write) and each.by), "")
+
+
 def _prepare(state: ReplicaState, contents: Contents, entry: LogEntry, step: Prepare) -> Verdict | None:
-    if _is_blocked(state, contents, entry, step.operations):
+    if step.one_version != state.keeps_past or _is_blocked(state, contents, entry, step.operations):
         return None
-    trial = _Trial(state, contents, entry.time_us, step.operations, step.read_bytes)
-    if not trial.verdict.failures:
-        reads = [key for key in trial.keys if key not in trial.writes]
-        writes = [(key, *write) for key, write in trial.writes.items()]
-        ranges = [each.span for each in step.operations if isinstance(each, CheckRange)]
-        contents.locks.put(Prepared(step.attempt, step.home, step.span, reads, ranges, writes, trial.due_us))
+    trial = _Trial(state, contents, entry.time_us, step.operations, step.read_bytes, None)
     trial.edit.close()
-    return trial.verdict
+    if trial.verdict.failures:
+        return trial.verdict
+    reads = [key for key in trial.keys if key not in trial.writes]
+    writes = [(key, *write) for key, write in trial.writes.items()]
+    ranges = [each.span for each in step.operations if isinstance(each, CheckRange)]
+    version, by = (state.version, _author(step.operations)) if state.keeps_past else (0, "")
+    contents.locks.put(
+        Prepared(step.attempt, step.home, step.span, reads, ranges, writes, trial.due_us, version, by)
+    )
+    return replace(trial.verdict, version=version)
 
 
 def _decide(state: ReplicaState, contents: Contents, entry: LogEntry, step: Decide) -> Verdict | None:
@@ -102,15 +124,19 @@ def _decide(state: ReplicaState, contents: Contents, entry: LogEntry, step: Deci
     elif _is_blocked(state, contents, entry, step.operations):
         return None
     else:
-        trial = _Trial(state, contents, entry.time_us, step.operations, earlier.read_bytes if earlier else 0)
+        read_bytes, prepared_at = (earlier.read_bytes, earlier.version) if earlier else (0, 0)
+        trial = _Trial(
+            state, contents, entry.time_us, step.operations, read_bytes, max(step.after, prepared_at)
+        )
         verdict = trial.verdict
         if not verdict.failures:
+            by = _author(step.operations)
             for key, (version, record) in trial.writes.items():
-                trial.edit.change(key, record, version)
+                trial.edit.change(key, record, version, by)
             if step.decision:
-                contents.decisions.put(step.decision)
+                contents.decisions.put(replace(step.decision, version=verdict.version))
         trial.edit.close()
-        answer = verdict.joined(earlier) if request else verdict
+        answer = verdict.joined(earlier).stamped(verdict.version) if request and earlier else verdict
     if request:
         contents.answers.remember_verdict(request, answer, state.clock_us)
     return verdict
@@ -125,11 +151,18 @@ def _is_blocked(state: ReplicaState, contents: Contents, entry: LogEntry, operat
 
 class _Trial:
     """Runs operations on the side. All that it changes is to remove expired keys among those that they
-    name."""
+    see."""
 
     def __init__(
-        self, state: ReplicaState, contents: Contents, time_us: int, operations: Operations, read_bytes: int
+        self,
+        state: ReplicaState,
+        contents: Contents,
+        time_us: int,
+        operations: Operations,
+        read_bytes: int,
+        after: int | None,
     ) -> None:
+        """With `after`, it gives out the commit's version, above that. Without, it is for a prepared part."""
         #: For each key that would change: the version of that change, and the new record.
         self.writes: dict[bytes, tuple[int, bytes | None]] = {}
         #: The earliest deadline among the live keys that were seen, or zero.
@@ -140,12 +173,23 @@ class _Trial:
         self._rows_left, self._bytes_left = _MAX_SEEN_ROWS, MAX_SEEN_BYTES
         self._results: list[Outcome | bytes | None] = [None] * len(operations)
         self._failures: list[tuple[int, Outcome]] = []
+        #: Keys in ranges whose deadlines have passed.
+        self._overdue: dict[bytes, bytes | None] = {}
         stored = self._read(operations)
         self.keys = list(stored)
-        self.edit = Edit(state, contents, stored, time_us)
-        size = 0 if self._failures else self._run(operations, MAX_READ_BYTES - read_bytes)
+        overdue = self._overdue if state.keeps_past and not self._failures else {}
+        self.edit = edit = Edit(state, contents, overdue | stored, time_us, after or 0)
+        size = version = 0
+        if not self._failures:
+            for key in overdue:
+                edit.live(key)
+            before = {key: edit.live(key) for key in self.keys}
+            if state.keeps_past and after is not None:
+                version = edit.version = edit.version + 1
+            shared = (version or PENDING) if state.keeps_past else 0
+            size = self._run(operations, before, shared, MAX_READ_BYTES - read_bytes)
         failures = self._failures[:_MAX_FAILURES]
-        self.verdict = Verdict([], failures) if failures else Verdict(self._results, [], size)
+        self.verdict = Verdict([], failures) if failures else Verdict(self._results, [], size, False, version)
 
     def _read(self, operations: Operations) -> dict[bytes, bytes | None]:
         stored: dict[bytes, bytes | None] = {}
@@ -169,6 +213,8 @@ class _Trial:
                 return
             if is_live(record, self._now_us):
                 rows.append((key, without_value(record)))
+            else:
+                self._overdue[key] = record
         digest = versions = range_digest(rows)
         if check.with_deadlines:
             digest += deadlines_digest((key, in_unix_time(header, self._offset_us)) for key, header in rows)
@@ -187,15 +233,16 @@ class _Trial:
         if (due_us := deadline_of(record)) > self._now_us:
             self.due_us = min(due_us, self.due_us or due_us)
 
-    def _run(self, operations: Operations, most_bytes: int) -> int:
-        """Returns the size of the values that were read."""
+    def _run(
+        self, operations: Operations, before: dict[bytes, bytes | None], shared: int, most_bytes: int
+    ) -> int:
+        """Returns the size of the values that were read. If `shared` is zero, each key gets a version."""
         edit, writes, size = self.edit, self.writes, 0
-        before = {key: edit.live(key) for key in self.keys}
         for place, operation in enumerate(operations):
             if operation is None or isinstance(operation, CheckRange):
                 continue
             key = operation.key
-            version, old = writes.get(key) or (0, before[key])
+            version, old = writes.get(key) or (shared, before[key])
             if (
                 old
                 and isinstance(operation, (Get, Touch))

@@ -20,6 +20,7 @@ from kvstore.damage import MENDED_BY, Mending, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.records import Row
+from kvstore.slices.commands import Writes
 from kvstore.slices.fetching import Fetcher
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event, Voice
@@ -110,7 +111,8 @@ class Mender:
                     replica.distrust_log()
         elif way is Mending.DECLARE_LOST:
             for replica in self._replicas:
-                self._contents.history.lost.advance(replica.descriptor.span, replica.clock_us)
+                for span, floor in self._contents.past.floor.runs(replica.descriptor.span):
+                    self._contents.history.lost.advance(span, floor or replica.version)
         elif way is Mending.COPY_AGAIN:
             self._contents.mirrored.forget(damage.span)
         elif way is Mending.FROM_MEMORY:
@@ -155,19 +157,19 @@ class Mender:
         keyed, changed_here = self._contents.by_key[name], set[bytes]()
         concerned, tap = self._concerned(name, damage.span), changed_here.add
         revisions = [replica.revision for replica in concerned]
-        fetched: dict[Span, list[Row]] = {}
+        fetched: dict[Replica, list[Row]] = {}
         keyed.table.taps.append(tap)
         try:
             for replica, part in concerned.items():
                 if (rows := await self._fetcher.fetch(replica, name, part)) is not None:
-                    fetched[part] = rows
+                    fetched[replica] = rows
         finally:
             keyed.table.taps.remove(tap)
         if revisions != [each.revision for each in concerned] or concerned != self._concerned(
             name, damage.span
         ):
             return False
-        if not all(part in fetched or self._discard(replica, name) for replica, part in concerned.items()):
+        if not all(replica in fetched or self._discard(replica, name) for replica in concerned):
             return False
         for key, value in chain(*fetched.values()):
             if key not in changed_here:
@@ -186,6 +188,7 @@ class Mender:
             elif self.may_discard and replica.data.unsound and _has_no_successor(replica):
                 log.error("slice %x goes on without a lost write, since it has no sound replica", replica.id)
                 replica.note(Event.ACCEPTED_AS_IS)
+                self._give_up_the_past(replica)
             else:
                 if not replica.data.unsound:
                     log.error(
@@ -207,8 +210,16 @@ class Mender:
             return False  # Pins that are hidden just now would outlive what they need.
         for pin in [pin for pin in pins.rows.values() if pin.key in descriptor.span]:
             pins.remove(pin)  # Their snapshots would lack what is dropped.
+        if name in ("items", "prepared", "past", "changes"):
+            self._give_up_the_past(replica)
         log.error("damaged records of the table %s are dropped, since there is no other replica", name)
         return True
+
+    def _give_up_the_past(self, replica: Replica) -> None:
+        """Not even its present version can be read again as it was."""
+        if (state := replica.known_state).keeps_past:
+            self._contents.history.raise_floor(state.descriptor.span, state.version + 1)
+            replica.propose(Writes([]))
 
 
 def _has_no_successor(replica: Replica) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import repeat
+
 from msgspec.structs import replace
 
 from kvstore.contents.contents import Contents
@@ -37,13 +39,22 @@ def _set(state: ReplicaState, contents: Contents, now_us: int, command: SetPin) 
     parts = contents.locks.within(state.descriptor.span)
     committed = [part for part in parts if part.attempt in command.committed]
     at_us = state.clock_us + len(committed)
+    if bool(command.version) != state.keeps_past:
+        return None
     # Whether such a part's key had expired at that instant depends on a decision that is yet to come.
     if any(
         part.is_due(at_us) and part.span.overlaps(command.span) for part in parts if part not in committed
     ):
         return None
-    locking.finish(state, contents, 0, committed, commit=True)
+    versions = dict(zip(command.committed, command.versions or repeat(0), strict=False))
+    locking.finish(state, contents, 0, committed, versions)
+    if command.version:
+        state.last_version = max(state.last_version, command.version)
+        for part in parts:  # The taker has closed their homes, so its reads need not wait for them.
+            if part.writes and part not in committed and part.version < command.version:
+                contents.locks.put(replace(part, version=command.version))
+    until_us = now_us + command.ttl_us
     contents.pins.put(
-        Pin(command.name, command.span, state.clock_us, state.offset_us, now_us + command.ttl_us)
+        Pin(command.name, command.span, state.clock_us, state.offset_us, until_us, command.version)
     )
     return []

@@ -33,6 +33,7 @@ from kvstore.slices.commands import (
     SetTime,
     Thaw,
     Writes,
+    only_closes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
 from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
@@ -143,6 +144,10 @@ class Replica:
     def clock_us(self) -> int:
         return self.known_state.clock_us
 
+    @property
+    def version(self) -> int:
+        return self.known_state.version
+
     def now_us(self) -> int:
         """The slice's time, or zero if that is not known yet. `clock_us` is only what its last entry said."""
         leadership = self.raft.leadership
@@ -208,7 +213,7 @@ class Replica:
             if done:
                 done(Fate.NEVER_APPLIED)
             return
-        if self.held is not None and not isinstance(command, SetPin):
+        if self.held is not None and not (isinstance(command, SetPin) or only_closes(command)):
             if not isinstance(command, Reshape | SetTime):
                 self.held.append((command, done))
                 return
@@ -241,8 +246,8 @@ class Replica:
         return self.held is not None
 
     def begin_hold(self) -> None:
-        """For a snapshot: let only pins into the log, until `end_hold`, a reshape, or the end of this
-        leadership."""
+        """For a snapshot: let only pins and closings into the log, until `end_hold`, a reshape, or the end
+        of this leadership."""
         self.held = []
 
     def end_hold(self) -> None:

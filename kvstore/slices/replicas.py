@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
+from kvstore import gates
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Point, Span
@@ -63,6 +64,8 @@ class Replicas:
         self.lead_alone_from = 0.0
         #: The nodes that an operator has declared lost, until the recovery is over.
         self.lost: tuple[str, ...] = ()
+        #: A version that no slice had reached when the lost nodes stopped, as far as the others can tell.
+        self.above_undone = 1
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
         self.rollbacks = int(self._store.tables["node"].get(_ROLLBACKS) or b"0")
@@ -116,7 +119,7 @@ class Replicas:
     def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1, least_us: int = 0) -> None:
         """Make a slice of each span, from whatever keys this node has there, with it as the only voter.
 
-        Its versions are above `least_us`.
+        Its time is at least `least_us`, and its versions are `above_undone`.
         """
         former = list(self)
         for span in spans:
@@ -129,11 +132,15 @@ class Replicas:
             times = [(max(each.clock_us, wall_us - each.wall_lead_us), each.offset_us) for each in states]
             clock_us, offset_us = max(times, default=(wall_us, 0))
             clock_us = max(clock_us, least_us)
+            version = clock_us
+            if descriptor.level >= gates.THE_PAST:
+                version = max(clock_us, self.above_undone, *[each.version for each in states])
+                self._contents.past.floor.advance(span, version)
             for replica in ended:
                 if not replica.ended:  # Its slice may live on elsewhere, and need this node again.
                     held = replica.descriptor
                     self.end(replica, descriptor if held.span.start in span else held)
-            self._contents.history.lost.advance(span, clock_us)
+            self._contents.history.lost.advance(span, version)
             for pin in [pin for pin in self._contents.pins.rows.values() if pin.key in span]:
                 self._contents.pins.remove(pin)  # The keys may not be all that the snapshot had.
             self._drop_applied_writes(span)
@@ -141,6 +148,7 @@ class Replicas:
             state = ReplicaState(
                 descriptor, BIRTH.index, clock_us, offset_us=offset_us, wall_lead_us=wall_us - clock_us
             )
+            state.last_version = version
             self._create(state, clock_us, campaign=False, is_new=True)
 
     def abandon_copy(self, replica: Replica) -> None:
@@ -234,7 +242,11 @@ class Replicas:
         """Half a copy may hold a prepared part beside items that have had its writes, and later ones."""
         locks, get = self._contents.locks, self._contents.items.table.get
         for part in locks.within(span):
-            ahead = [each for each in part.writes if not (now := get(each[0])) or each[1] > version_of(now)]
+            ahead = [
+                (key, version, record)
+                for key, version, record in part.writes
+                if not (now := get(key)) or (part.version + 1 if part.version else version) > version_of(now)
+            ]
             if ahead != part.writes:
                 locks.put(replace(part, writes=ahead))
 

@@ -7,6 +7,8 @@ from kvstore.raft.leadership import Leadership
 
 #: Two readings that differ by no more than this count as the same.
 SAME_TIME_US = 25_000
+#: A client may name a version that is this far ahead of the time, since clocks and slices differ a little.
+SLACK_US = 250_000
 _UNKNOWN_US = -(1 << 62)
 
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import msgspec
 
+from kvstore import gates
 from kvstore.keys import Span
 from kvstore.slices.descriptor import Descriptor
+
+Leads = tuple[tuple[int, int], ...]
 
 
 class CopyProgress(msgspec.Struct, array_like=True):
@@ -22,7 +25,7 @@ class ReplicaState(msgspec.Struct, array_like=True):
 
     descriptor: Descriptor
     applied: int
-    #: The last version given out. It is also the slice's time: keys expire when it passes their deadline.
+    #: The slice's time at its last entry. Keys expire when it passes their deadline.
     clock_us: int
     #: False while a copy overwrites the replica. Its keys are then claimed but mean nothing.
     whole: bool = True
@@ -35,6 +38,26 @@ class ReplicaState(msgspec.Struct, array_like=True):
     applied_term: int = 0
     #: The slice's time as a leader last told it. It is stored while the node has keys with deadlines.
     reached_us: int = 0
+    #: `version`, once that is no longer `clock_us`.
+    last_version: int = 0
+    #: From each of these times on, versions run so far ahead of the slice's time. The oldest is first.
+    leads: Leads = ()
+
+    @property
+    def keeps_past(self) -> bool:
+        return self.descriptor.level >= gates.THE_PAST
+
+    @property
+    def version(self) -> int:
+        """The slice is closed at this: it will never give out another up to it."""
+        return self.last_version if self.descriptor.level >= gates.THE_PAST else self.clock_us
+
+    def version_at(self, time_us: int) -> int:
+        """What a write at that time would have got, unless something had raised the slice further."""
+        for since_us, lead_us in reversed(self.leads):
+            if since_us <= time_us:
+                return time_us + lead_us
+        return time_us
 
     def serves(self, span: Span) -> bool:
         return not self.descriptor.frozen and self.descriptor.span.covers(span)

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from kvstore import gates
 from kvstore.contents.contents import Contents
+from kvstore.contents.history import Outage
 from kvstore.contents.items import postponed
 from kvstore.contents.labels import label
 from kvstore.keys import Span
@@ -20,9 +21,12 @@ from kvstore.slices.commands import (
     LogEntry,
     Merge,
     PinCommand,
+    RaiseFloor,
     RaiseLevel,
     Reshape,
+    SetLead,
     SetMembers,
+    SetSettings,
     SetTime,
     Split,
     Step,
@@ -36,6 +40,7 @@ from kvstore.slices.state import ReplicaState
 
 #: What a slice of level 2 takes for the same time in a merge.
 _ROUGHLY_SAME_US = 250_000
+_MOST_LEADS = 16
 _LOCKED = Outcome(Effect.LOCKED, 0)
 
 
@@ -50,13 +55,20 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> Applied:
     """
     command = entry.command
     if isinstance(command, Writes):
-        return _write(state, contents, entry.time_us, command.writes)
+        return _write(state, contents, entry.time_us, command.writes, command.after)
     if isinstance(command, Step):
         return locking.apply(state, contents, entry, command)
     if isinstance(command, PinCommand):
         return pinning.apply(state, contents, entry.time_us, command)
     if isinstance(command, Expire):
-        _expire(state, contents, entry.time_us, command.keys)
+        return _expire(state, contents, entry.time_us, command)
+    if isinstance(command, RaiseFloor):
+        if not state.descriptor.frozen:  # A frozen replica may skip entries.
+            contents.history.raise_floor(state.descriptor.span, min(command.version, state.version))
+    elif isinstance(command, SetLead):
+        _set_lead(state, entry.time_us, command)
+    elif isinstance(command, SetSettings):
+        contents.settings.hear(command.settings)
     elif isinstance(command, Forget):
         _forget(state, contents, command)
     elif isinstance(command, SetTime):
@@ -76,17 +88,21 @@ def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: R
         contents.require_loaded()
         contents.locks.cut(state.descriptor.span, command.key)
         contents.pins.cut(state.descriptor.span, command.key)
+    if new.level >= gates.THE_PAST and not state.keeps_past:
+        state.last_version = state.clock_us
+        contents.past.floor.advance(new.span, state.clock_us)
     state.descriptor = new
     # Time stood still for frozen keys. A reader that is already waiting must not find them unexpired.
     if isinstance(command, Merge):
         state.clock_us = max(state.clock_us, command.right_clock_us, entry.time_us)
+        state.last_version = max(state.last_version, command.right_version)
     elif isinstance(command, Thaw):
         state.clock_us = max(state.clock_us, entry.time_us)
     return True
 
 
 def _write(
-    state: ReplicaState, contents: Contents, time_us: int, writes: list[Write]
+    state: ReplicaState, contents: Contents, time_us: int, writes: list[Write], after: int
 ) -> list[Outcome] | None:
     """The outcome of each write, or None, with none applied, if the slice no longer serves them all."""
     descriptor = state.descriptor
@@ -99,7 +115,7 @@ def _write(
     requests = [label(write.key, write.request_id) if write.request_id else b"" for write in writes]
     answered = {request: answers.recall(request) for request in requests if request}
     locked = _locked(state, contents, keys)
-    edit = Edit(state, contents, records, time_us)
+    edit = Edit(state, contents, records, time_us, after)
     now_us, offset_us = edit.now_us, state.offset_us
     outcomes: list[Outcome] = []
     for write, request in zip(writes, requests, strict=True):
@@ -116,7 +132,7 @@ def _write(
             outcome, new = effect_of(write, old, edit.version + 1, now_us, offset_us)
             if new is not old:
                 edit.version += 1
-                edit.change(key, new, edit.version)
+                edit.change(key, new, edit.version, write.by)
         if request:
             answered[request] = outcome
             answers.remember(request, outcome, now_us)
@@ -130,19 +146,27 @@ def _locked(state: ReplicaState, contents: Contents, keys: list[bytes]) -> set[b
     return {key for part in parts for key in filter(part.footprint.covers, keys)}
 
 
-def _expire(state: ReplicaState, contents: Contents, time_us: int, keys: list[bytes]) -> None:
+def _expire(state: ReplicaState, contents: Contents, time_us: int, expire: Expire) -> list[Outcome] | None:
     if state.descriptor.frozen:
-        return
-    locked = _locked(state, contents, keys)
+        return None
+    locked = _locked(state, contents, expire.keys)
     records = {
         key: contents.items.table.get(key)
-        for key in keys
+        for key in expire.keys
         if key in state.descriptor.span and key not in locked
     }
-    edit = Edit(state, contents, records, time_us)
+    edit = Edit(state, contents, records, time_us, expire.after)
     for key in records:
         edit.live(key)
     edit.close()
+    return []
+
+
+def _set_lead(state: ReplicaState, time_us: int, command: SetLead) -> None:
+    if command.generation == state.descriptor.generation and not state.descriptor.frozen:
+        leads = (*state.leads, (max(state.clock_us, time_us), command.lead_us))
+        # Without its second lead, a time maps to too low a version. So the past is kept too long, at worst.
+        state.leads = leads if len(leads) <= _MOST_LEADS else leads[:1] + leads[2:]
 
 
 def _forget(state: ReplicaState, contents: Contents, forget: Forget) -> None:
@@ -158,9 +182,12 @@ def _set_time(state: ReplicaState, contents: Contents, command: SetTime) -> list
     if state.descriptor.frozen:
         return None
     state.offset_us = command.offset_us
-    if command.resumed_us > state.clock_us:
-        contents.history.note_outage(state.descriptor.span, state.clock_us, command.resumed_us)
-        state.clock_us = command.resumed_us
+    state.clock_us, before = max(state.clock_us, command.resumed_us), state.version
+    if command.resumed_us and state.keeps_past:
+        state.last_version = max(before, state.version_at(command.resumed_us), command.above_undone)
+    if state.version > before:
+        undid = state.keeps_past and command.above_undone > 0
+        contents.history.note_outage(Outage(state.descriptor.span, before, state.version), undid)
     return []
 
 
@@ -174,6 +201,10 @@ def _align_times(state: ReplicaState, contents: Contents, left_us: int, merge: M
         _postpone(contents, state.descriptor.span, ahead_us)
         state.offset_us = merge.right_offset_us
         state.wall_lead_us -= ahead_us
+        if state.keeps_past:  # Times that are past move up too, and must still name the same versions.
+            moved = [(since_us + ahead_us, lead_us - ahead_us) for since_us, lead_us in state.leads]
+            now = left_us + ahead_us, max(0, moved[-1][1] if moved else 0)
+            state.leads = ((0, -ahead_us), *moved, now)[-_MOST_LEADS:]
 
 
 def _postpone(contents: Contents, span: Span, by_us: int) -> None:

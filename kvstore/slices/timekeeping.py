@@ -38,11 +38,11 @@ from kvstore.keys import Natural
 from kvstore.peers import Message, Peer, Peers, Reply, Unreachable
 from kvstore.raft.leadership import Leadership
 from kvstore.scheduler import repeat
-from kvstore.slices.commands import SetTime
+from kvstore.slices.commands import SetLead, SetTime
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
-from kvstore.slices.slice_time import SAME_TIME_US
+from kvstore.slices.slice_time import SAME_TIME_US, SLACK_US
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.slices")
@@ -52,7 +52,7 @@ _CONFIRM_WITHIN_S = 1.0
 #: A new leader waits for no further voter once a majority is this close.
 _CLOSE_US = 250_000
 #: The median must be this far from the offset before that changes, so that right clocks never change it.
-_OFFSET_TOLERANCE_US = 500_000
+OFFSET_TOLERANCE_US = 500_000
 _WORTH_STORING_US = 100_000
 _SURELY_SLOW_US = 1_000_000
 _WORTH_A_WARNING_S = 2.0
@@ -196,8 +196,19 @@ class Timekeeping:
 
     async def _compare(self, term: _Term) -> None:
         answers = await self._ask(term, lambda answers: False)
-        self._judge(term, answers)
+        if self._judge(term, answers):
+            await self._keep_pace(term.replica)
         await self._follow_wall_clocks(term.replica, answers)
+
+    async def _keep_pace(self, replica: Replica) -> None:
+        """If another slice has raised the versions far past the time, have them run on from there.
+
+        They stay a `SLACK_US` short, since a client's number may be that far ahead of every slice.
+        """
+        state, now_us = replica.known_state, replica.now_us()
+        if state.keeps_past and now_us and state.version > state.version_at(now_us) + 2 * SLACK_US:
+            self._host.counters["versions_put_forward"] += 1
+            await replica.decide(SetLead(state.descriptor.generation, state.version - SLACK_US - now_us))
 
     async def _find_time(self, term: _Term) -> bool:
         replica, time = term.replica, term.replica.time
@@ -215,7 +226,8 @@ class Timekeeping:
             lead_us = max(least_us, min(lead_us, max(readings)))
         else:
             lead_us = max(least_us, lead_us, *readings)
-            resumed = SetTime(replica.known_state.offset_us, steady_us + lead_us)
+            above_undone = self._replicas.above_undone if replica.raft.written_off else 0
+            resumed = SetTime(replica.known_state.offset_us, steady_us + lead_us, above_undone)
             if replica.descriptor.frozen or isinstance(await replica.decide(resumed), Fate) or not term.lasts:
                 return False
             self._host.counters["times_resumed"] += 1
@@ -252,7 +264,7 @@ class Timekeeping:
     async def _follow_wall_clocks(self, replica: Replica, answers: _Answers) -> None:
         offset_us, leads = replica.known_state.offset_us, [each.wall_lead_us for each in answers.values()]
         median_us = _median(leads, len(replica.raft.voters), offset_us) if leads else offset_us
-        if abs(median_us - offset_us) > _OFFSET_TOLERANCE_US and not replica.descriptor.frozen:
+        if abs(median_us - offset_us) > OFFSET_TOLERANCE_US and not replica.descriptor.frozen:
             moved_s = (median_us - offset_us) / 1e6
             log.warning("the clocks of slice %x have moved by %+.1f s", replica.id, moved_s)
             self._host.counters["clock_steps"] += 1

@@ -45,12 +45,14 @@ _DEFERRED = (
     "answers",
     "history",
     "arrivals",
-    "horizon",  # A row each for how far history reaches, mirrors' progress, saved bytes, and tables' digests.
+    "horizon",  # A row each for how far the past reaches, mirrors' progress, the settings and so on.
     "prepared",
     "decisions",
     "pins",
     "saved",
     "mirror",
+    "past",
+    "changes",
 )
 _RESIDENT = ("node", "ballots", "slices", "horizon")
 #: All that a disk must have.
@@ -63,7 +65,7 @@ _CHECKPOINT_BYTES = 4 << 20
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
 _STALLED_S = 3.0
-#: A byte that is put reaches the log, the history and the items.
+#: A byte that is put reaches the log and the items, and sends as much to the past.
 _COPIES = 3
 _FLUSHES = b"flushes"
 _MOST_LEAP = 1 << 24
@@ -81,7 +83,7 @@ def open_tables(
     summing = resident["node"].decoded(_SUMMING, dict[str, bytes | None])
     large = [stored[name] for name in _URGENT + _DEFERRED if name not in resident]
     for rows in large:
-        rows.summed_below = summing[rows.name] if summing else b""
+        rows.summed_below = summing.get(rows.name) if summing else b""
     return list(resident.values()), list(map(Table, large))
 
 

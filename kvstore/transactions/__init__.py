@@ -6,11 +6,11 @@ If all its keys are at home, it is one `Decide` entry. Otherwise each *attempt* 
     asking node   Transact     to the home's leader, whom any repeat reaches too
     coordinator   AskReady     to all that it will ask while it holds a lock, if there are any
     coordinator   AskPrepare   to each other slice in turn, from the highest keys down
-    their logs    Prepare      judge the conditions, lock the keys, give the writes versions and keep them
-    home's log    Decide       judge and apply its own operations, and record the decision, in one entry
+    their logs    Prepare      judge the conditions, lock the keys, keep the writes, tell its version
+    home's log    Decide       take a higher version, apply its own part, and record the decision
     coordinator   Judged       the client has its answer
     coordinator   AskFinish    to each other slice
-    their logs    Finish       apply or drop the writes, and unlock
+    their logs    Finish       apply the writes at that version or drop them, and unlock
     home's log    Forget       the decision, which no part can now ask for
 
 A slice that has had a part for long sends `AskDecision` to the home. So any node may die at any point.

@@ -8,6 +8,7 @@ from kvstore.keys import Point
 from kvstore.operations import CheckRange, Effect, Failure, Operation, Outcome, Verdict
 from kvstore.serving.asking_leaders import Request, ask_leader
 from kvstore.serving.forwarding import Forwarder, Need, Refused
+from kvstore.serving.moments import Moments
 from kvstore.steady import SteadyClock
 from kvstore.transactions import pieces
 from kvstore.transactions.messages import Judged, Transact
@@ -23,7 +24,8 @@ _OVERLOADED = Failure(
 class Transactions:
     """Sees each transaction through to a verdict or a failure."""
 
-    def __init__(self, clock: SteadyClock, forwarder: Forwarder) -> None:
+    def __init__(self, clock: SteadyClock, forwarder: Forwarder, moments: Moments) -> None:
+        self._moments = moments
         self._clock = clock
         self._forwarder = forwarder
 
@@ -38,14 +40,15 @@ class Transactions:
         if verdict.failures:
             return Verdict([], [(places[n], outcome) for n, outcome in verdict.failures])
         results = dict(zip(places, verdict.results, strict=True))
-        return Verdict([results.get(n, Outcome(Effect.KEPT, 0)) for n in range(len(operations))])
+        kept = Outcome(Effect.KEPT, 0)
+        return Verdict([results.get(n, kept) for n in range(len(operations))], version=verdict.version)
 
     async def _deliver(self, operations: list[Operation], request_id: bytes) -> Verdict:
         home, writes = pieces.hull(operations).start, pieces.writes(operations)
         request_id = request_id if writes else b""  # One that only reads may simply be run again.
         delivery, arrived_at = self._forwarder.delivery(Need.LEADER), self._clock.earliest_arrival()
         request = Request(
-            lambda dated_ms: Transact(operations, request_id, dated_ms, delivery.wait_ms),
+            lambda dated_ms: Transact(operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen),
             bool(request_id) or not writes,
             arrived_at,
         )
@@ -53,6 +56,7 @@ class Transactions:
         while request.repeatable or not in_doubt:
             reply = await ask_leader(delivery, Point(home), lambda descriptor: request, _OVERLOADED)
             if isinstance(reply, Judged):
+                self._moments.see(reply.verdict.version)
                 return reply.verdict
             if isinstance(reply, Refused):
                 reply = reply.failure()

@@ -1,8 +1,10 @@
 """A slice's side of a snapshot: holding still for a moment, and setting, renewing and dropping pins.
 
 A hold begins with an empty entry, which brings the slice's clock up to date. After that the leader keeps
-every proposal waiting, except pins. So a pin that is committed follows its hold with no change in between,
-and a leader that has been deposed commits none. Takers that come during a hold share it.
+every proposal waiting, except pins and closings. So a pin that is committed follows its hold with no change
+in between, and a leader that has been deposed commits none. Takers that come during a hold share it.
+
+A pin closes the slice at the snapshot's version before the proposals go on.
 """
 
 from __future__ import annotations
@@ -12,10 +14,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
+from msgspec.structs import replace
+
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
 from kvstore.operations import Effect
+from kvstore.past.closing import Closing
 from kvstore.peers import Done, Message, Peer, Peers
 from kvstore.serving.admission import Busy
 from kvstore.serving.forwarding import Refused
@@ -29,7 +34,9 @@ from kvstore.slices.timekeeping import Timekeeping
 from kvstore.transactions.leaders import Reached, led_at
 
 #: A hold ends by itself after this long, so a taker that dies or waits for a silent slice stalls nobody.
+#: A taker whose round trips are long may ask for more.
 HOLD_S = 0.2
+LONGEST_HOLD_S = 1.5
 #: The share of a slice's time that holds may take, and how much of that it may save up.
 _SHARE = 0.1
 _MOST_SAVED_S = 2 * HOLD_S
@@ -56,11 +63,14 @@ class MayTake(Message, frozen=True):
     #: The slice's part of the span.
     span: Span
     leader: Peer
+    #: How long the answer has waited for something other than round trips.
+    rested_ms: Natural = 0
 
 
 class AskHold(Message, frozen=True):
     name: bytes
     span: Span
+    hold_ms: Natural = 0
 
 
 class Holding(Message, frozen=True):
@@ -68,6 +78,9 @@ class Holding(Message, frozen=True):
     prepared: list[tuple[bytes, bytes]]
     #: The committed attempts whose home is here.
     committed: list[bytes]
+    #: The slice's, and those of the `committed`. Zero and none below `gates.THE_PAST`.
+    version: Natural = 0
+    versions: tuple[Natural, ...] = ()
 
 
 class AskPin(Message, frozen=True):
@@ -93,6 +106,7 @@ class _Hold:
     #: The replica's list of waiting proposals. While it has this very one, the hold has not ended.
     held: object
     began_at: float
+    most_s: float
     #: None if its first entry was not committed.
     holding: asyncio.Future[Holding | None]
     takers: set[bytes] = field(default_factory=set)
@@ -115,7 +129,9 @@ class Barrier:
         replicas: Replicas,
         routes: RouteCache,
         timekeeping: Timekeeping,
+        closing: Closing,
     ) -> None:
+        self._closing = closing
         self._timekeeping = timekeeping
         self._host = host
         self._peers = peers
@@ -134,15 +150,23 @@ class Barrier:
         self._peers.handle(AskRenew, self._renew)
 
     async def _admit(self, sender: Peer, request: AskToTake) -> Message:
-        point = Point(request.span.start)
+        point, asked_at = Point(request.span.start), self._host.loop.time()
         if (replica := led_at(self._replicas, point)) and (lack_s := HOLD_S - self._saved_s(replica)) > 0:
             self._host.counters["snapshots_that_waited_for_a_rest"] += 1
             await asyncio.sleep(lack_s / _SHARE)
-        if (replica := await self._confirmed_at(point)) is None:
+        # A version shows a key until that is removed.
+        if (
+            replica
+            and replica.known_state.keeps_past
+            and not await self._closing.remove_overdue(replica, request.span & replica.descriptor.span)
+        ):
+            return self._routes.describe(point)
+        rested_ms = int((self._host.loop.time() - asked_at) * 1000)
+        if replica is None or await self._confirmed_at(point) is not replica:
             return self._routes.describe(point)
         if self._is_full(replica, request.owner):
             return _TOO_MANY
-        return MayTake(request.span & replica.descriptor.span, self._peers.me)
+        return MayTake(request.span & replica.descriptor.span, self._peers.me, rested_ms)
 
     async def _hold(self, sender: Peer, request: AskHold) -> Message:
         replica = led_at(self._replicas, Point(request.span.start))
@@ -151,7 +175,7 @@ class Barrier:
         if (hold := self._holds.get(replica)) and hold.stands:
             self._host.counters["holds_shared"] += 1
         elif self._saved_s(replica) > 0:
-            hold = self._begin(replica)
+            hold = self._begin(replica, min(max(HOLD_S, request.hold_ms / 1000), LONGEST_HOLD_S))
         else:
             return Busy()
         if self._is_full(replica, request.name[NAME_BYTES:], hold.takers):
@@ -160,28 +184,34 @@ class Barrier:
         hold.takers.add(request.name)
         return await asyncio.shield(hold.holding) or Busy()
 
-    def _begin(self, replica: Replica) -> _Hold:
+    def _begin(self, replica: Replica, most_s: float) -> _Hold:
         holding: asyncio.Future[Holding | None] = self._host.loop.create_future()
 
         def began(fate: Decided) -> None:
             if isinstance(fate, Fate) or not self._contents.loaded:
                 holding.set_result(None)
                 return
-            span = replica.descriptor.span
-            prepared = [
-                (part.attempt, part.home) for part in self._contents.locks.within(span) if part.writes
-            ]
-            holding.set_result(
-                Holding(prepared, [each.attempt for each in self._contents.decisions.within(span)])
+            span, state = replica.descriptor.span, replica.known_state
+            parts = [part for part in self._contents.locks.within(span) if part.writes]
+            decisions = self._contents.decisions.within(span)
+            told = Holding(
+                [(part.attempt, part.home) for part in parts], [each.attempt for each in decisions]
             )
+            if not state.keeps_past:
+                holding.set_result(told)
+            elif all(part.version for part in parts):
+                versions = tuple(each.version for each in decisions)
+                holding.set_result(replace(told, version=state.version, versions=versions))
+            else:  # A part from before the upgrade could commit below any version.
+                holding.set_result(None)
 
         if earlier := self._holds.get(replica):
             self._end(earlier)
         self._host.counters["holds"] += 1
         replica.propose(Writes([]), began)
         replica.begin_hold()
-        hold = self._holds[replica] = _Hold(replica, replica.held, self._host.loop.time(), holding)
-        self._host.later(HOLD_S, self._end, hold)
+        hold = self._holds[replica] = _Hold(replica, replica.held, self._host.loop.time(), most_s, holding)
+        self._host.later(most_s, self._end, hold)
         return hold
 
     async def _pin(self, sender: Peer, request: AskPin) -> Message:
@@ -231,7 +261,7 @@ class Barrier:
         if self._holds.get(replica := hold.replica) is hold:
             del self._holds[replica]
             now = self._host.loop.time()
-            held_s = min(now - hold.began_at, HOLD_S)
+            held_s = min(now - hold.began_at, hold.most_s)
             self._host.observe("hold_seconds", held_s)
             self._spent_until[replica] = now - (self._saved_s(replica) - held_s) / _SHARE
             if hold.stands:

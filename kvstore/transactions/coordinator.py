@@ -7,6 +7,8 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from kvstore import gates
 from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
@@ -55,6 +57,8 @@ class _Attempt:
     writes: bool = False
     #: Whether the transaction deletes a key.
     tidies: bool = False
+    #: Whether the home keeps a past.
+    one_version: bool = False
 
 
 class Coordinator:
@@ -115,7 +119,7 @@ class Coordinator:
             if self._queue.full or self._decisions.full or self._admission.is_busy(replica.leadership):
                 return Busy()
             if replica.descriptor.span.covers(span):
-                step = Decide(span, request.request_id, list(request.operations))
+                step = Decide(span, request.request_id, list(request.operations), after=request.after)
                 reply = await self._decide(replica, step, request, give_up_at)
             else:
                 counters["attempts_across_slices"] += 1
@@ -195,11 +199,11 @@ class Coordinator:
         fence, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
         with self._decisions.new_attempt() as name:
             attempt = _Attempt(name, list(request.operations), tidies=pieces.deletes(request.operations))
-            first = pieces.hull(attempt.left).start
+            attempt.one_version, first = home.known_state.keeps_past, pieces.hull(attempt.left).start
             reply = await self._prepare_all(attempt, first, home_span, give_up_at)
             earlier, decision = (
                 attempt.verdict,
-                Decision(name, first, attempt.spans) if attempt.writes else None,
+                Decision(name, first, attempt.spans) if attempt.writes or attempt.one_version else None,
             )
             if isinstance(reply, Judged) and earlier and (request.request_id or not earlier.failures):
                 # Even a failure is settled at home, since an earlier attempt may have caused it by
@@ -207,17 +211,23 @@ class Coordinator:
                 if earlier.failures:
                     step = Decide(Span(first, first + b"\0"), request.request_id, [], earlier)
                 else:
-                    told = earlier if request.request_id else Verdict([], [], earlier.read_bytes)
+                    told = earlier if request.request_id else replace(earlier, results=[])
                     step = Decide(
-                        pieces.hull(attempt.left), request.request_id, attempt.left, told, fence, decision
+                        pieces.hull(attempt.left),
+                        request.request_id,
+                        attempt.left,
+                        told,
+                        fence,
+                        decision,
+                        request.after,
                     )
                 reply = await self._decide(home, step, request, give_up_at, name)
         verdict = reply.verdict if isinstance(reply, Judged) else None
         if verdict and decision and not (verdict.failures or verdict.repeated):
-            self._decisions.commit(decision)
+            self._decisions.commit(replace(decision, version=verdict.version))
         elif not isinstance(reply, Undecided):
             self._decisions.abort(name, attempt.spans)
-        return Judged(verdict.joined(earlier)) if verdict else reply
+        return Judged(verdict.joined(earlier).stamped(verdict.version)) if verdict else reply
 
     async def _prepare_all(
         self, attempt: _Attempt, first: bytes, home: Span, give_up_at: float
@@ -244,7 +254,7 @@ class Coordinator:
             nonlocal below, step
             below, part = pieces.cut(attempt.left, max(descriptor.span.start, home_end))
             read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
-            step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes)
+            step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes, attempt.one_version)
             return Request(
                 lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, has_locks), True
             )

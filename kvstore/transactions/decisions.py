@@ -70,7 +70,7 @@ class Decisions:
     def commit(self, decision: Decision) -> None:
         if decision.attempt not in self._finishing:
             self._finishing[decision.attempt] = self._host.spawn(
-                self._finish(decision.attempt, decision.spans, True)
+                self._finish(decision.attempt, decision.spans, True, decision.version)
             )
 
     def abort(self, attempt: bytes, spans: list[Span]) -> None:
@@ -102,10 +102,10 @@ class Decisions:
     def _forgotten(self, replica: Replica, fate: object) -> None:
         self._forgetting.discard(replica)
 
-    async def _finish(self, attempt: bytes, spans: list[Span], commit: bool) -> bool:
+    async def _finish(self, attempt: bytes, spans: list[Span], commit: bool, version: int = 0) -> bool:
         async def finish_in(span: Span) -> bool:
             try:
-                await tell_each(self._forwarder, span, lambda rest: AskFinish(attempt, rest, commit))
+                await tell_each(self._forwarder, span, lambda rest: AskFinish(attempt, rest, commit, version))
             except Failure:
                 return False
             return True
@@ -120,9 +120,11 @@ class Decisions:
         point, row = Point(ask.home), label(ask.home, ask.attempt)
         if (replica := led_at(self._replicas, point)) is None:
             return self._routes.describe(point)
-        if row in self._table.rows:
-            return DecisionIs(True)
-        if not ask.for_good:
+        if decision := self._table.rows.get(row):
+            return DecisionIs(True, decision.version)
+        if replica.version < ask.close_at:
+            current = not isinstance(await replica.decide(Writes([], ask.close_at)), Fate)
+        elif not ask.for_good:
             current = await replica.reads.catch_up()
         elif ask.attempt in self._running:
             return DecisionIs(None)
@@ -130,4 +132,6 @@ class Decisions:
             current = not isinstance(await replica.decide(Writes([])), Fate)
         if not (current and (span := replica.serving) and ask.home in span):
             return self._routes.describe(point)
-        return DecisionIs(row in self._table.rows or (False if ask.for_good else None))
+        if decision := self._table.rows.get(row):
+            return DecisionIs(True, decision.version)
+        return DecisionIs(False if ask.for_good else None)

@@ -28,6 +28,7 @@ class Transact(DataMessage, frozen=True):
     dated_ms: int
     #: How long it may wait for locks and other slices.
     wait_ms: Natural
+    after: Natural = 0
 
 
 class AskPrepare(DataMessage, frozen=True):
@@ -62,6 +63,7 @@ class AskFinish(Message, frozen=True):
     attempt: bytes
     span: Span
     commit: bool
+    version: Natural = 0
 
 
 class AskDecision(Message, frozen=True):
@@ -69,8 +71,11 @@ class AskDecision(Message, frozen=True):
     attempt: bytes
     #: Whether "not yet" must be told from "never", which may cost a log entry.
     for_good: bool
+    #: Unless it has committed, it must then do so above this, if ever.
+    close_at: Natural = 0
 
 
 class DecisionIs(Message, frozen=True):
     #: None if it has not committed so far.
     committed: bool | None
+    version: Natural = 0

@@ -116,7 +116,8 @@ class Participant:
             return self._routes.describe(top)
         if not (replica.leadership and replica.descriptor.span.covers(step.span)):
             return self._routes.describe(top)
-        if self._queue.full or self._admission.is_busy(replica.leadership):
+        upgrades = step.one_version != replica.known_state.keeps_past  # One of the two is about to.
+        if upgrades or self._queue.full or self._admission.is_busy(replica.leadership):
             return Busy()
         with self._queue.claim(replica, footprint, request.has_locks) as claim:
             self._claims.append(claim)
@@ -145,7 +146,9 @@ class Participant:
             span: Span = replica.descriptor.span
             parts = [part for part in self._locks.within(span) if part.attempt == request.attempt]
             with self._queue.finishing(parts):
-                fate = await replica.decide(Finish(request.attempt, request.span & span, request.commit))
+                fate = await replica.decide(
+                    Finish(request.attempt, request.span & span, request.commit, request.version)
+                )
             if not isinstance(fate, Fate):
                 if replica.leadership:
                     replica.leadership.announce_commit()  # Readers on the followers may be waiting.
@@ -161,6 +164,6 @@ class Participant:
                 # Its coordinator may be dead, with more attempts in the queue that would each stand as long.
                 for claim in self._claims:
                     claim.dismissed = True
-                await self._finish(AskFinish(part.attempt, part.span, decision.committed))
+                await self._finish(AskFinish(part.attempt, part.span, decision.committed, decision.version))
         if (name := (part.attempt, part.key)) in self._ask_at:
             self._ask_at[name] = self._host.loop.time() + _OLD_S

@@ -56,4 +56,4 @@ def carry_down(below: Operations, verdict: Verdict) -> tuple[Operations, Verdict
     for place, (each, result) in enumerate(zip(below, results, strict=True)):
         if isinstance(each, CheckRange) and isinstance(result, bytes) and each.digest:
             below[place], results[place] = replace(each, digest=xor(each.digest, result)), None
-    return below, Verdict(results, [], verdict.read_bytes)
+    return below, replace(verdict, results=results)

@@ -7,7 +7,10 @@
     taker          AskPin        to all at once: apply the parts that had committed, pin, and go on
 
 The instant is the start of the last round: every slice held, all that were found had committed, and no other
-had. A slice may end its hold at any time. Its pin then fails, and the taker begins again under a new name.
+had. The snapshot's version is the highest of those slices and commits. Each round closes the homes at it, so
+that the other parts commit above it.
+
+A slice may end its hold at any time. Its pin then fails, and the taker begins again under a new name.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from hashlib import blake2b
+from itertools import repeat
 from typing import Annotated
 
 import msgspec
@@ -26,10 +30,12 @@ from kvstore.keys import Point, Span
 from kvstore.operations import Failure
 from kvstore.peers import Done, Message, Peers
 from kvstore.serving.forwarding import Forwarder, Need
+from kvstore.serving.moments import Moments
 from kvstore.settings import Settings
 from kvstore.slices.commands import SetPin
 from kvstore.transactions.barrier import (
     HOLD_S,
+    LONGEST_HOLD_S,
     NAME_BYTES,
     AskHold,
     AskPin,
@@ -43,6 +49,8 @@ from kvstore.transactions.leaders import tell_each
 from kvstore.transactions.messages import AskDecision, DecisionIs
 
 OWNER_BYTES = 8
+#: One to hold, one or two to ask after parts, and half of one to pin.
+_TRIPS_IN_A_HOLD = 3
 _NO_INSTANT = (
     "the slices could not all be held at one instant, as they are changing, slow or far apart; try again"
 )
@@ -66,7 +74,10 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
 class Snapshots:
     """Takes, renews and releases snapshots for this node's clients."""
 
-    def __init__(self, host: Host, settings: Settings, peers: Peers, forwarder: Forwarder) -> None:
+    def __init__(
+        self, host: Host, settings: Settings, peers: Peers, forwarder: Forwarder, moments: Moments
+    ) -> None:
+        self._moments = moments
         self._host = host
         self._settings = settings
         self._peers = peers
@@ -79,7 +90,9 @@ class Snapshots:
         began_at = loop.time()
         while loop.time() < began_at + self._settings.request_timeout_s - 2 * HOLD_S:
             snapshot = Snapshot(random.randbytes(16), span, owner)
-            if await self._try(snapshot, await self._find_leaders(span, owner, began_at), ttl_us, began_at):
+            slices, trip_s = await self._find_leaders(span, owner, began_at)
+            hold_s = min(max(HOLD_S, _TRIPS_IN_A_HOLD * trip_s), LONGEST_HOLD_S)
+            if await self._try(snapshot, slices, hold_s, ttl_us, began_at):
                 self._host.counters["snapshots_taken"] += 1
                 return snapshot
             self._host.counters["snapshots_begun_again"] += 1
@@ -91,35 +104,44 @@ class Snapshots:
         name = snapshot.name
         await tell_each(self._forwarder, snapshot.span, lambda rest: AskRenew(name, rest, ttl_us))
 
-    async def _find_leaders(self, span: Span, owner: bytes, began_at: float) -> list[MayTake]:
-        slices: list[MayTake] = []
-        rest = None if span.empty else span
-        while rest is not None:
-            slices.append(
-                await self._forwarder.ask(
-                    Point(rest.start), AskToTake(rest, owner), MayTake, Need.LEADER, began_at
-                )
-            )
-            rest = rest.beyond(slices[-1].span)
-        return slices
+    async def _find_leaders(self, span: Span, owner: bytes, began_at: float) -> tuple[list[MayTake], float]:
+        """And the longest that it took to reach one of them and its majority."""
+        trips_s = [0.0]
 
-    async def _try(self, snapshot: Snapshot, slices: list[MayTake], ttl_us: int, began_at: float) -> bool:
-        name = snapshot.name
-        committed = None
+        async def ask_first(rest: Span) -> MayTake:
+            asked_at, ask = self._host.loop.time(), AskToTake(rest, owner)
+            reply = await self._forwarder.ask(Point(rest.start), ask, MayTake, Need.LEADER, began_at)
+            trips_s.append(self._host.loop.time() - asked_at - reply.rested_ms / 1000)
+            return reply
+
+        slices: list[MayTake] = []
+        if not span.empty:
+            await self._moments.each_slice(span, ask_first, slices.append)
+        return slices, max(trips_s)
+
+    async def _try(
+        self, snapshot: Snapshot, slices: list[MayTake], hold_s: float, ttl_us: int, began_at: float
+    ) -> bool:
+        name, committed, version = snapshot.name, None, 0
         with suppress(TimeoutError, Failure):
-            async with asyncio.timeout(HOLD_S):
-                replies = await self._ask_all(slices, [AskHold(name, each.span) for each in slices], HOLD_S)
-                holdings = [reply for reply in replies if isinstance(reply, Holding)]
-                if len(holdings) == len(slices):
-                    committed = await self._find_committed(snapshot.span, holdings)
+            async with asyncio.timeout(hold_s):
+                asks = [AskHold(name, each.span, int(hold_s * 1000)) for each in slices]
+                holdings = [
+                    each for each in await self._ask_all(slices, asks, hold_s) if isinstance(each, Holding)
+                ]
+                # At the end of an upgrade, some slices keep a past a moment before the others.
+                if len(holdings) == len(slices) and len({bool(each.version) for each in holdings}) < 2:
+                    committed, version = await self._find_committed(snapshot.span, holdings)
         if committed is None:
             for each in slices:
                 self._peers.send(each.leader, LeaveHold(name))
             return False
-        pins = [AskPin(SetPin(name, each.span, ttl_us, committed)) for each in slices]
+        found = list(committed), version, tuple(committed.values())
+        pins = [AskPin(SetPin(name, each.span, ttl_us, *found)) for each in slices]
         left_s = began_at + self._settings.request_timeout_s - self._host.loop.time()
         if all(
-            isinstance(reply, Done) for reply in await self._ask_all(slices, pins, max(0.0, min(left_s, 1.0)))
+            isinstance(reply, Done)
+            for reply in await self._ask_all(slices, pins, max(0.0, min(left_s, 1.0 + hold_s)))
         ):
             return True
         for each in slices:
@@ -135,28 +157,33 @@ class Snapshots:
         ]
         return await asyncio.gather(*calls, return_exceptions=True)
 
-    async def _find_committed(self, span: Span, holdings: list[Holding]) -> list[bytes]:
-        """Those of the prepared attempts that had committed at one instant."""
+    async def _find_committed(self, span: Span, holdings: list[Holding]) -> tuple[dict[bytes, int], int]:
+        """Those of the prepared attempts that had committed at one instant, with their versions; and the
+        version of that instant."""
         homes = dict(part for holding in holdings for part in holding.prepared)
-        decided = {attempt for holding in holdings for attempt in holding.committed}
-        committed = [attempt for attempt in homes if attempt in decided]
+        committed = {
+            attempt: version
+            for holding in holdings
+            for attempt, version in zip(holding.committed, holding.versions or repeat(0), strict=False)
+            if attempt in homes
+        }
+        version = max([holding.version for holding in holdings], default=0)
         # A home within the span holds too, so what it has said stands.
-        unsure = [attempt for attempt, home in homes.items() if attempt not in decided and home not in span]
+        unsure = [attempt for attempt, home in homes.items() if attempt not in committed and home not in span]
         self._host.counters["snapshots_that_met_a_part"] += bool(homes)
         while unsure:
             self._host.counters["rounds_of_asking_for_decisions"] += 1
-            answers = await asyncio.gather(
-                *[self._has_committed(attempt, homes[attempt]) for attempt in unsure]
-            )
-            committed += [attempt for attempt, yes in zip(unsure, answers, strict=True) if yes]
-            if not any(answers):
+            answers = await asyncio.gather(*[self._ask_home(each, homes[each], version) for each in unsure])
+            found = {each: told.version for each, told in zip(unsure, answers, strict=True) if told.committed}
+            if not found:
                 break
+            committed, version = committed | found, version and max(version, *found.values())
             unsure = [attempt for attempt in unsure if attempt not in committed]
-        return committed
+        return committed, version
 
-    async def _has_committed(self, attempt: bytes, home: bytes) -> bool:
-        ask = AskDecision(home, attempt, for_good=False)
-        return bool((await self._forwarder.ask(Point(home), ask, DecisionIs, Need.LEADER)).committed)
+    async def _ask_home(self, attempt: bytes, home: bytes, version: int) -> DecisionIs:
+        ask = AskDecision(home, attempt, for_good=False, close_at=version)
+        return await self._forwarder.ask(Point(home), ask, DecisionIs, Need.LEADER)
 
     async def _unpin(self, name: bytes, span: Span) -> None:
         with suppress(Failure):  # Then the pin runs out by itself.

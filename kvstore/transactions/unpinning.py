@@ -1,4 +1,8 @@
-"""Ending the snapshots that have run out or have saved too much, and dropping the records that they saved."""
+"""Ending the snapshots that have run out.
+
+For those from below `gates.THE_PAST`, it also bounds and drops the records that they saved. `past.retention`
+does that for the others.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +59,7 @@ class Unpinning:
             if not await self._drop_unneeded(replica):
                 return
             self._tidy_at[replica] = state
-        pins = [pin for pin in self._pins.within(span) if pin in pins]
+        pins = [pin for pin in self._pins.within(span) if pin in pins and not pin.version]
         allowed = min(self._settings.saved_bytes, leadership.room_bytes())
         if pins and self._saved.size > allowed and self._saved.any_in(span):
             log.warning(

@@ -27,9 +27,15 @@ LONG_POLL_S = 4.0
 # After waking watchers a node rests, so that under load events leave in bursts, which cost writers less.
 _REST_PER_SUBSCRIPTION_S = 0.001
 _MAX_REST_S = 0.025
+#: So that a crowd which catches up leaves the loop to others in between.
+_READS_IN_A_TURN = 8
 _MAX_SUBSCRIPTIONS = 20_000
 _SUBSCRIPTION_BYTES = 1 << 20
 _TOTAL_BYTES = 32 << 20
+
+
+def rest_after(woken: int) -> float:
+    return min(woken * _REST_PER_SUBSCRIPTION_S, _MAX_REST_S)
 
 
 class Follow(Message, frozen=True):
@@ -46,6 +52,8 @@ class Followed(DataMessage, frozen=True):
     changes: list[Change] | None
     #: The version that they reach, for the part of the span that is in the slice.
     through_us: int
+    #: The end of the latest outage up to there, or zero.
+    resumed_us: int = 0
 
 
 @dataclass(slots=True, eq=False)
@@ -86,6 +94,7 @@ class Subscriptions:
         #: The subscriptions with new changes, to be woken when the rest is over.
         self._stirred: dict[_Subscription, None] = {}
         self._rest_until = 0.0
+        self._turns = asyncio.Semaphore(_READS_IN_A_TURN)
         self._index: SpanIndex[_Subscription] = SpanIndex()
 
     def listen(self) -> None:
@@ -131,7 +140,13 @@ class Subscriptions:
         point = Point(follow.span.start)
         if (ready := await self._reads.readable(point)) is None:
             return self._routes.describe(point)
-        replica, slice_span, clock_us = ready.replica, ready.span, ready.now_us
+        replica, revision = ready.replica, ready.replica.revision
+        if follow.subscription_id:
+            async with self._turns:
+                await asyncio.sleep(0)
+            if replica.revision != revision or not replica.serving:
+                return self._routes.describe(point)
+        slice_span, clock_us = ready.span, replica.version
         span, after = follow.span & slice_span, follow.after
         if after is None or span.empty:
             return Followed(slice_span, [], clock_us)
@@ -140,7 +155,7 @@ class Subscriptions:
         if not follow.subscription_id:
             return Followed(slice_span, [], 0)
         try:
-            changes, through_us = self._history.read(span, after, clock_us)
+            changes, through_us = self._history.read(span, after, clock_us, replica.known_state.offset_us)
         except Damaged:
             return self._routes.describe(point)
         if through_us == clock_us:
@@ -154,7 +169,8 @@ class Subscriptions:
                     self._loop.time() + LONG_POLL_S,
                 )
             )
-        return Followed(slice_span, [change for change in changes if not change.touch], through_us)
+        changes = [change for change in changes if not change.touch]
+        return Followed(slice_span, changes, through_us, self._history.resumed_at(span, through_us))
 
     def _empty(self, subscription: _Subscription) -> Followed:
         state = subscription.replica.known_state
@@ -162,10 +178,15 @@ class Subscriptions:
         self._size -= subscription.size
         subscription.size, subscription.after_us, subscription.due_at = (
             0,
-            state.clock_us,
+            state.version,
             self._loop.time() + LONG_POLL_S,
         )
-        return Followed(state.descriptor.span, changes, state.clock_us)
+        return Followed(
+            state.descriptor.span,
+            changes,
+            state.version,
+            self._history.resumed_at(subscription.span, state.version),
+        )
 
     def collect(self, changes: list[Change]) -> None:
         """Take the changes of an entry that has just been applied."""
@@ -186,7 +207,7 @@ class Subscriptions:
 
     def _wake_stirred(self) -> None:
         stirred, self._stirred = self._stirred, {}
-        self._rest_until = self._loop.time() + min(len(stirred) * _REST_PER_SUBSCRIPTION_S, _MAX_REST_S)
+        self._rest_until = self._loop.time() + rest_after(len(stirred))
         for subscription in stirred:
             if subscription.changes:
                 subscription.wake()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import msgspec
@@ -17,6 +18,7 @@ from kvstore.peers import Peers
 from kvstore.serving.forwarding import ATTEMPT_S, Forwarder, Need
 from kvstore.serving.scans import Scanner
 from kvstore.store.table import ROW_OVERHEAD
+from kvstore.watches.sharing import Sharing
 from kvstore.watches.subscriptions import LONG_POLL_S, Follow, Followed, Subscriptions
 
 Batch = tuple[list[Change], bytes]
@@ -65,6 +67,7 @@ class WatchMirror(Protocol):
 class _Crowd:
     """What all the watches of a node are holding."""
 
+    sharing: Sharing
     sending_items: int = 0
     fetched_bytes: int = 0
 
@@ -87,7 +90,7 @@ class Watches:
         self._forwarder = forwarder
         self._scanner = scanner
         self._subscriptions = subscriptions
-        self._crowd = _Crowd()
+        self._crowd = _Crowd(Sharing(host))
 
     def follow(self, span: Span, cursor: bytes | None, initial: bool) -> AsyncGenerator[Batch, None]:
         start = Cursor(self._peers.cluster_id, span, VersionMap(), None)
@@ -134,30 +137,30 @@ class _RunningWatch:
         else:
             self._require_cluster()
             self._cursor.unsent = self._span if initial else None
-        self._parts = await self._survey(from_now=cursor is None)
-        if self._cursor.unsent is not None and self._cursor.began is None:
-            self._cursor.began = self._cursor.seen.within(self._span)
-        yield self._batch([])
-        # No variable here holds a batch, which would live on while the client is slow or nothing changes.
-        self._crowd.sending_items += 1
         try:
-            while self._cursor.unsent is not None:
-                yield self._batch(await self._present_items(self._cursor.unsent))
-        finally:
-            self._crowd.sending_items -= 1
-        if self._cursor.began is not None:
-            # An item that has changed since the watch began was left out, and is among these changes.
-            self._goal = await self._present_versions()
-            if self._has_synced():
-                yield self._batch([])
-        while not self._parts:
-            await asyncio.sleep(LONG_POLL_S)
+            self._take_parts(await self._survey(from_now=cursor is None))
+            if self._cursor.unsent is not None and self._cursor.began is None:
+                self._cursor.began = self._cursor.seen.within(self._span)
+            # No variable here holds a batch, which would live on while the client is slow or nothing changes.
             yield self._batch([])
-        try:
+            self._crowd.sending_items += 1
+            try:
+                while self._cursor.unsent is not None:
+                    yield self._batch(await self._present_items(self._cursor.unsent))
+            finally:
+                self._crowd.sending_items -= 1
+            if self._cursor.began is not None:
+                # An item that has changed since the watch began was left out, and is among these changes.
+                self._goal = await self._present_versions()
+                if self._has_synced():
+                    yield self._batch([])
+            while not self._parts:
+                await asyncio.sleep(LONG_POLL_S)
+                yield self._batch([])
             while True:
                 yield self._batch(await self._next_changes())
         finally:
-            self._cancel_polls()
+            self._take_parts({})
 
     def _require_cluster(self) -> None:
         """A cursor names its cluster. A mirror has its keys from the disk before its node knows that name."""
@@ -236,7 +239,7 @@ class _RunningWatch:
             self._has_synced()
         if followed.slice_span & self._span != part:  # It has split or merged.
             self._cancel_polls()
-            self._parts = await self._survey(from_now=False)
+            self._take_parts(await self._survey(from_now=False))
         return changes
 
     async def _first_poll(self) -> tuple[Span, Followed | Failure | None]:
@@ -261,12 +264,18 @@ class _RunningWatch:
         return result
 
     async def _poll(self, part: Span) -> Followed | Failure:
-        subscription_id, point = self._parts[part], Point(part.start)
-        follow = Follow(part, self._cursor.seen, subscription_id)
+        seen = self._cursor.seen.within(part)
+        if (after := seen.throughout(part)) is None:
+            return await self._ask_for(part, seen, self._parts[part])
+        return await self._crowd.sharing.poll(
+            part, after, self._parts[part], partial(self._ask_for, part, seen)
+        )
+
+    async def _ask_for(self, part: Span, seen: VersionMap, subscription_id: int) -> Followed | Failure:
+        follow, point = Follow(part, seen, subscription_id), Point(part.start)
         followed = await self._mirror.follow(follow) or await self._subscriptions.follow(follow)
         if isinstance(followed, Followed) and followed.changes is not None:
             return followed
-        follow = Follow(part, self._cursor.seen.within(part), subscription_id)
         try:
             if not isinstance(followed, Followed):
                 followed = await self._forwarder.ask(
@@ -296,6 +305,14 @@ class _RunningWatch:
 
     def _batch(self, changes: list[Change]) -> Batch:
         return changes, msgspec.msgpack.encode(self._cursor)
+
+    def _take_parts(self, parts: dict[Span, int]) -> None:
+        self._cancel_polls()
+        for part in parts:
+            self._crowd.sharing.enter(part)
+        for part in self._parts:
+            self._crowd.sharing.leave(part)
+        self._parts = parts
 
     def _cancel_polls(self) -> None:
         while self._polls:

@@ -5,6 +5,7 @@ import aiohttp
 import pytest
 import trustme
 
+from kvstore import AsyncClient
 from kvstore.keys import Span
 from kvstore.transactions.snapshots import Snapshot
 from kvstore_api.http import handles
@@ -38,6 +39,15 @@ GUARDED = [
     ("GET", f"/v1/count?snapshot={SNAPSHOT}", None, "read"),
     ("GET", f"/v1/kv/theirs/a?snapshot={SNAPSHOT}", None, "read"),
     ("GET", "/v1/watch?prefix=theirs/", None, "read"),
+    ("GET", "/v1/kv/theirs/a?at=now", None, "read"),
+    ("GET", "/v1/range?prefix=theirs/&at=now", None, "read"),
+    ("GET", "/v1/count?at=now", None, "read"),
+    ("POST", "/v1/batch?at=now", {"ops": [{"op": "get", "key": "theirs/a"}]}, "read"),
+    ("GET", "/v1/history/theirs/a", None, "read"),
+    ("GET", "/v1/changes?after=now", None, "read"),
+    ("GET", "/v1/changes?after=now&start=ours/", None, "read"),
+    ("GET", "/v1/settings", None, "read"),
+    ("PATCH", "/v1/settings", {}, "admin"),
     ("GET", "/v1/locate/theirs/a", None, "read"),
     ("GET", "/v1/status", None, "read"),
     ("GET", "/v1/cluster", None, "read"),
@@ -109,6 +119,20 @@ async def test_a_token_learns_its_own_rights(http):
         {"name": "read", "role": "read", "prefixes": None},
         {"name": "confined", "role": "admin", "prefixes": ["ours/"]},
     ]
+
+
+async def test_the_past_names_the_token_of_each_change_and_a_confined_one_reads_its_own(server, http):
+    ours, theirs = bearer("confined"), bearer("write")
+    await http.put("/v1/kv/ours/a", data="1", headers=ours)
+    ops = [{"op": "put", "key": key, "value": "2"} for key in ("ours/a", "theirs/a")]
+    await http.post("/v1/txn", json={"ops": ops}, headers=theirs)
+    await http.delete("/v1/range?prefix=ours/", headers=bearer("admin"))
+    async with AsyncClient(f"http://{server.address}", "confined-secret") as db:
+        history = [change async for change in db.history("ours/a")]
+        assert [change.by for change in history] == ["admin", "write", "confined"]
+        commit = await anext(db.changes(prefix="ours/", after=history[-1].version))
+        assert [change.key for change in commit.changes] == [b"ours/a"]
+        assert (await db.at()).version >= history[0].version
 
 
 async def test_a_confined_token_gets_a_refusal_and_never_a_filtered_answer(http):

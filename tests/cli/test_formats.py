@@ -30,7 +30,7 @@ def pairs(data, name="<stdin>", **options):
 
 def exported(items):
     file = io.BytesIO()
-    write_export(file.write, {}, items)
+    write_export(file.write, {}, items, snapshot=True)
     return file.getvalue()
 
 

@@ -32,14 +32,23 @@ def test_txn(kv, db, p):
 
 def test_an_export_says_whether_it_is_a_snapshot(kv, db, p, monkeypatch):
     def refuse(*arguments):
-        raise Unavailable("upgrade 10.0.0.3:7400")
+        raise Unavailable(f"upgrade 10.0.0.3:7400: {arguments[0]}")
 
     db.put(p, "1")
     results = [kv("export", "-", "--prefix", p), kv("export", "-", "--prefix", p, "--stale")]
     monkeypatch.setattr(CommandClient, "snapshot_within", refuse)
     results.append(kv("export", "-", "--prefix", p))
-    assert [json.loads(each.stdout.splitlines()[0])["snapshot"] for each in results] == [True, False, False]
-    assert ["not a snapshot" in each.stderr for each in results] == [False, True, True]
+    monkeypatch.setattr(CommandClient, "past_of", lambda *_: refuse("reading the past needs release 0.3.0"))
+    results.append(kv("export", "-", "--prefix", p))
+    assert [json.loads(each.stdout.splitlines()[0])["snapshot"] for each in results] == [
+        True,
+        False,
+        True,
+        False,
+    ]
+    assert ["not a snapshot" in each.stderr for each in results] == [False, True, False, True]
+    monkeypatch.setattr(CommandClient, "past_of", refuse)
+    assert kv("export", "-", "--prefix", p, status=3).stdout == ""
     assert "10.0.0.3" in results[2].stderr and all(p in each.stdout.splitlines()[1] for each in results)
 
 

@@ -9,7 +9,16 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from kvstore import AsyncClient, AsyncLock, AsyncSpace, AsyncSpread, AsyncWatch, Client
+from kvstore import (
+    AsyncChanges,
+    AsyncClient,
+    AsyncLock,
+    AsyncPast,
+    AsyncSpace,
+    AsyncSpread,
+    AsyncWatch,
+    Client,
+)
 from tests.client.proxy import Proxy
 
 
@@ -28,11 +37,11 @@ class Blocking:
         async def run():
             result = call()
             result = await result if inspect.isawaitable(result) else result
-            if isinstance(result, AsyncWatch):
+            if isinstance(result, AsyncWatch | AsyncChanges):
                 await result.__aenter__()
             if isinstance(result, AsyncLock):
                 return BlockingLock(result, self._loop)
-            is_view = isinstance(result, AsyncIterator | AsyncSpread | AsyncSpace)
+            is_view = isinstance(result, AsyncIterator | AsyncSpread | AsyncSpace | AsyncPast)
             return Blocking(result, self._loop) if is_view else result
 
         return asyncio.run_coroutine_threadsafe(run(), self._loop).result()

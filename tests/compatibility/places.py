@@ -27,6 +27,7 @@ _STORED_AND_SENT = {
     "prepared part": at("kvstore.contents.locks:Prepared"),
     "decision": at("kvstore.contents.locks:Decision"),
     "pin": at("kvstore.contents.pins:Pin"),
+    "change in the index": at("kvstore.contents.change_index:_HEAD"),
     "saved record's stamp": at("kvstore.contents.pins:_STAMP"),
 }
 
@@ -44,6 +45,7 @@ STORED = _STORED_AND_SENT | {
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
     "history horizon": at("kvstore.contents.history:_Horizon"),
+    "the past's account": at("kvstore.contents.past:_Account"),
     "mirror's progress": at("kvstore.contents.mirrored:_Progress"),
     "journal header": at("kvstore_storage.journal:_HEADER"),
     "journal changes": at("kvstore_storage:TableChanges"),

@@ -92,7 +92,7 @@ def test_cut_off_and_restarted_it_serves_stale_reads_and_watches_and_no_lineariz
 
 @pytest.mark.parametrize("trouble", ["dead", "paused", "slow disk", "full"])
 def test_a_mirror_in_trouble_slows_no_write_and_catches_up_even_past_history(trouble):
-    @story(memory_s=2, chunk_rows=4)
+    @story(keep_past_s=2, chunk_rows=4)
     async def _(ring):
         mirror, keys = await mirrored(ring)
         for machine in ring.storing:

@@ -20,10 +20,13 @@ from kvstore.admin.survivors import Survivors
 from kvstore.client.layers import lock
 from kvstore.client.transactions import Run
 from kvstore.contents.answers import Answers
+from kvstore.contents.history import History
 from kvstore.contents.items import Items
 from kvstore.contents.locks import Locks, Prepared
+from kvstore.database import Database
 from kvstore.keys import EVERYTHING
 from kvstore.mirrors.mirror import Mirror
+from kvstore.past.closing import Closing
 from kvstore.peers import Unreachable
 from kvstore.placement import merges, splits
 from kvstore.raft import leadership
@@ -32,7 +35,9 @@ from kvstore.release import PROTOCOL
 from kvstore.serving.forwarding import Delivery, Forwarder
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
+from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.slices import copy_sender, locking, state_machine
+from kvstore.slices.commands import RaiseFloor
 from kvstore.slices.comparing import Comparer
 from kvstore.slices.dropping import Dropper
 from kvstore.slices.read_index import ReadIndex
@@ -241,6 +246,70 @@ def take_the_latest(timekeeping, term, answers):
     term.replica.time.lead_us = max(each.lead_us for each in (term.replica.time, *answers.values()))
 
 
+def reading_past_a_prepared_part(patch):
+    patch(Prepared, "may_change", lambda part, read, version: False)
+
+
+def forgetting_a_closing_at_an_election(patch):
+    grant = Closing._grant
+
+    async def in_memory(closing, wishes):
+        replica = wishes[0].replica
+        replica.known_state.last_version = max(replica.version, *[wish.version for wish in wishes])
+        await grant(closing, wishes)
+
+    patch(Closing, "_grant", in_memory)
+
+
+def raising_the_floor_on_the_leader_alone(patch):
+    propose = Replica.propose
+
+    def by_itself(replica, command, done=None):
+        if not isinstance(command, RaiseFloor):
+            return propose(replica, command, done)
+        return replica._contents.history.raise_floor(replica.descriptor.span, command.version)
+
+    patch(Replica, "propose", by_itself)
+
+
+def applying_a_part_at_its_own_version(patch):
+    finish = locking.finish
+
+    def at_its_own(state, contents, time_us, parts, committed):
+        own = {part.attempt: part.version + 1 for part in parts if part.attempt in committed and part.version}
+        finish(state, contents, time_us, parts, committed | own)
+
+    patch(locking, "finish", at_its_own)
+
+
+def not_raising_a_part_that_only_read(patch):
+    finish = locking.finish
+
+    def only_writers(state, contents, time_us, parts, committed):
+        writers = {part.attempt for part in parts if part.writes}
+        finish(state, contents, time_us, parts, {each: committed[each] for each in writers & set(committed)})
+
+    patch(locking, "finish", only_writers)
+
+
+def acting_on_an_expiry_before_its_version(patch):
+    async def at_once(reads, overdue):
+        return True
+
+    patch(ReplicaReads, "_removed", at_once)
+
+
+def ignoring_what_a_write_must_follow(patch):
+    async def at_once(database, version):
+        pass
+
+    patch(Database, "write_after", at_once)
+
+
+def feeding_from_an_undone_past(patch):
+    patch(History, "undoings_of", lambda history, span: ())
+
+
 def founding_by_the_wall_clock(patch):
     found = Replicas.found
 
@@ -248,6 +317,7 @@ def founding_by_the_wall_clock(patch):
         for replica in replicas:
             if not replica.whole:
                 replica.state.clock_us = replica.state.wall_lead_us = 0
+        replicas.above_undone = 1
         found(replicas, spans, generation)
 
     patch(Replicas, "found", forgetfully)
@@ -267,6 +337,7 @@ DIVERGED = "were both applied|replicas of .* differ|applied after a later versio
 NOT_LINEARIZABLE = "is not linearizable|was written twice"
 NOT_SERIALIZABLE = "not strictly serializable"
 TORN = "of its writes to .* these were applied|was told the versions|was added to"
+MISREAD = "a reader of .* was given|and was counted as"
 NOT_SERVED = "were a healthy majority|has a healthy majority"
 #: What a seed's violation must say. Any other, or a crash, may come from a patch that no longer fits.
 EXPECTED = {
@@ -300,10 +371,19 @@ EXPECTED = {
     founding_by_the_wall_clock: "did not raise the versions|are about to go back",
     relaying_nothing: NOT_SERVED,
     holding_locks_for_a_dead_slice: NOT_SERVED,
+    reading_past_a_prepared_part: MISREAD,
+    forgetting_a_closing_at_an_election: f"{MISREAD}|were both applied|{DIVERGED}|{LOST}",
+    raising_the_floor_on_the_leader_alone: DIVERGED,
+    applying_a_part_at_its_own_version: f"{MISREAD}|was told the versions",
+    not_raising_a_part_that_only_read: "is no serial order",
+    acting_on_an_expiry_before_its_version: "before its removal had a version",
+    ignoring_what_a_write_must_follow: "a client's write got version",
+    feeding_from_an_undone_past: "after a recovery it is",
 }
 BUGS = {bug.__name__: bug for bug in EXPECTED}
 ENDINGS = {
     copying_rows_unchecked: "lose_a_row",
+    feeding_from_an_undone_past: "disaster",
     reshaping_before_the_right_half_stands: "split_with_two_laggards",
     refounding_part_of_a_slice: "disaster",
     giving_up_keys_on_a_descriptor_alone: "disaster",
@@ -321,6 +401,9 @@ OF_TRANSACTIONS = (
     leaving_locks_behind_in_a_split,
     taking_a_snapshot_without_a_barrier,
     expiring_a_locked_key,
+    reading_past_a_prepared_part,
+    applying_a_part_at_its_own_version,
+    not_raising_a_part_that_only_read,
 )
 
 

@@ -9,10 +9,12 @@ from functools import partial
 import pytest
 
 from kvstore.keys import Span
+from kvstore.operations import Check
 from kvstore_sim.violation import Violation
 from tests.admin import test_recovery, test_recovery_and_versions
 from tests.client.layers import test_lock_stories
 from tests.mirrors import test_mirrors
+from tests.past import test_retention, test_versions
 from tests.serving import test_coalescing, test_pauses
 from tests.sim.planted import BUGS
 from tests.slices import test_giving_up, test_last_copies, test_replicas, test_slowness, test_time
@@ -152,6 +154,45 @@ STORIES = {
     "holding_locks_for_a_dead_slice": (
         test_others_in_trouble.test_a_trickle_of_transactions_over_a_dead_slice_keeps_no_other_key_locked,
         AssertionError("a dead slice kept another's key locked"),
+    ),
+    "reading_past_a_prepared_part": (
+        test_versions.test_a_read_waits_for_a_part_that_may_commit_below_its_version_and_a_watch_does_not,
+        AssertionError("a read missed a part that had committed"),
+    ),
+    "forgetting_a_closing_at_an_election": (
+        test_versions.test_a_slice_stays_closed_under_its_next_leader,
+        AssertionError("a version was read twice, and differed"),
+    ),
+    "raising_the_floor_on_the_leader_alone": (
+        test_retention.test_the_past_is_kept_for_its_time_and_then_all_replicas_drop_it_alike,
+        DIVERGED,
+    ),
+    "applying_a_part_at_its_own_version": (
+        partial(
+            test_versions.test_all_writes_of_a_transaction_have_one_version_and_it_is_whole_or_absent, b"a"
+        ),
+        AssertionError("a version has a part of a transaction"),
+    ),
+    "not_raising_a_part_that_only_read": (
+        partial(
+            test_versions.test_a_later_write_of_what_a_transaction_only_read_has_a_higher_version,
+            Check(b"z", 0),
+        ),
+        AssertionError("a write came before a transaction that had not seen it"),
+    ),
+    "acting_on_an_expiry_before_its_version": (
+        partial(
+            test_versions.test_a_key_that_was_found_expired_is_absent_at_the_version_of_the_next_write, "get"
+        ),
+        AssertionError("an expiry was acted on before its version"),
+    ),
+    "ignoring_what_a_write_must_follow": (
+        test_versions.test_one_clients_writes_get_rising_versions_through_any_node,
+        AssertionError("a client's versions went back"),
+    ),
+    "feeding_from_an_undone_past": (
+        test_retention.test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so,
+        AssertionError("a reader went on from an undone past"),
     ),
 }
 

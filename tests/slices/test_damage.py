@@ -25,6 +25,10 @@ async def loaded(ring, nodes=3):
     return keys
 
 
+def protocol_with(table):
+    return PREVIOUS_PROTOCOL if table in ("history", "arrivals") else PROTOCOL
+
+
 def flip(machine, key, table="items"):
     rows = machine.disk.tables[table]
     rows[key] = bytes([rows[key][0] ^ 1]) + rows[key][1:]
@@ -119,7 +123,7 @@ def test_every_replica_may_have_damage_of_its_own():
 @pytest.mark.parametrize("stopped", [False, True])
 @pytest.mark.parametrize("table", [name for name in TABLES if name not in (*OF_TRANSACTIONS, "mirror")])
 def test_damage_to_any_table_is_found_and_mended_unasked(table, stopped):
-    @story(check_every_s=5, check_step_s=0.01)
+    @story(check_every_s=5, check_step_s=0.01, protocol=protocol_with(table))
     async def _(ring):
         keys, victim = await loaded(ring), ring.leader()
         away = ring.followers()[0]
@@ -217,8 +221,9 @@ def test_released_rows_get_their_checksums_through_writes_and_crashes(seed, monk
         assert ring.counters["damaged_records_mended"] == 0
 
 
-def test_a_watch_outlives_damage_to_the_history_of_its_replica():
-    @story()
+@pytest.mark.parametrize("table", ["history", "changes"])
+def test_a_watch_outlives_damage_to_the_history_of_its_replica(table):
+    @story(protocol=protocol_with(table))
     async def _(ring):
         await loaded(ring)
         victim = ring.leader()
@@ -226,10 +231,10 @@ def test_a_watch_outlives_damage_to_the_history_of_its_replica():
         _, cursor = await ring.ask(victim, lambda node: anext(stream))
         await ring.put(victim, b"new", b"1")
         await asyncio.sleep(3)
-        flip(victim, max(victim.disk.tables["history"]), "history")
+        flip(victim, max(victim.disk.tables[table]), table)
         await verify(ring)
         resumed, changes = victim.node.database.watch(Span(), cursor, initial=False), []
         while not changes:
             changes, _ = await ring.ask(victim, lambda node: anext(resumed), 10)
         assert [change.key for change in changes] == [b"new"]
-        assert ring.counters["history_found_elsewhere"]
+        assert ring.counters["history_found_elsewhere"] or table == "changes"

@@ -201,7 +201,7 @@ async def change_descriptor(ring, machine):
 @pytest.mark.parametrize("interrupt", [pause, cut_off, restart, change_descriptor])
 @pytest.mark.parametrize("streams", [False, True])
 def test_a_copy_resumes(interrupt, streams):
-    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, history_bytes=0)
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, keep_past_s=1)
     async def _(ring):
         ring.network.streams = streams
         await ring.grow(3)
@@ -224,10 +224,11 @@ def test_a_copy_resumes(interrupt, streams):
 
 
 def test_a_new_nodes_copy_outlives_its_silence():
-    @story(chunk_rows=4, history_bytes=0)
+    @story(chunk_rows=4, keep_past_s=1)
     async def _(ring):
         await ring.grow(2)
         keys = await ring.load(400)
+        await asyncio.sleep(3)
         ring.slow_down(learner := ring.add(), 0.1)
         await ring.until(lambda: ring.replica(learner))
         before = ring.counters["snapshot_bytes_sent"]
@@ -239,7 +240,7 @@ def test_a_new_nodes_copy_outlives_its_silence():
 
 
 def test_a_copy_goes_on_with_the_left_half_when_its_slice_splits():
-    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, history_bytes=0)
+    @story(chunk_rows=4, log_bytes=0, balance_min_bytes=1 << 40, keep_past_s=1)
     async def _(ring):
         await ring.grow(3)
         behind, mover = ring.followers()

@@ -53,7 +53,7 @@ async def stuck(ring, *operations):
 async def contents_of(ring, snapshot, **options):
     items, rest = {}, snapshot.span
     while rest is not None:
-        scan = Scan(rest, snapshot=snapshot.name, **options)
+        scan = Scan(rest, view=snapshot.name, **options)
         page = await ring.ask(ring.running[-1], lambda node, scan=scan: node.database.scan(scan))
         items |= {key: item_of(key, record).value for key, record in page.rows}
         rest = page.rest

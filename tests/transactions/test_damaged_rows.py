@@ -4,12 +4,18 @@ import asyncio
 
 import pytest
 
+from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.store.audit import audit
 from kvstore.transactions.participant import Participant
 from tests.slices.test_damage import OF_TRANSACTIONS, flip, verify
 from tests.story import story
 from tests.transactions.stories import contents_of, puts, three_slices, transact
 from tests.transactions.test_snapshots import take
+
+
+def story_with(table, **settings):
+    """Only the previous release's rules save records for snapshots."""
+    return story(**settings, protocol=PREVIOUS_PROTOCOL if table == "saved" else PROTOCOL)
 
 
 async def alone_with_a_snapshot(ring):
@@ -26,9 +32,9 @@ async def alone_with_a_snapshot(ring):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stopped", [False, True])
-@pytest.mark.parametrize("table", OF_TRANSACTIONS)
+@pytest.mark.parametrize("table", [*OF_TRANSACTIONS, "past"])
 def test_damage_is_mended_from_another_replica_while_a_commit_is_unfinished(table, stopped, monkeypatch):
-    @story(check_every_s=5, check_step_s=0.01)
+    @story_with(table, check_every_s=5, check_step_s=0.01)
     async def _(ring):
         await three_slices(ring)
         await transact(ring, *puts(b"then", b"a", b"z"))
@@ -54,9 +60,9 @@ def test_damage_is_mended_from_another_replica_while_a_commit_is_unfinished(tabl
         assert await contents_of(ring, snapshot) == {b"a": b"then", b"z": b"then"}
 
 
-@pytest.mark.parametrize("table", ["saved", "pins"])
+@pytest.mark.parametrize("table", ["saved", "past", "pins"])
 def test_with_no_other_replica_a_damaged_snapshot_is_dropped_and_the_keys_are_served(table):
-    @story()
+    @story_with(table)
     async def _(ring):
         node, snapshot = await alone_with_a_snapshot(ring)
         flip(node, max(node.disk.tables[table]), table)
@@ -68,9 +74,9 @@ def test_with_no_other_replica_a_damaged_snapshot_is_dropped_and_the_keys_are_se
         assert await ring.keys() == [b"j", b"k"]
 
 
-@pytest.mark.parametrize("table", ["saved", "items"])
+@pytest.mark.parametrize("table", ["saved", "past", "items"])
 def test_a_pin_that_damage_hides_does_not_outlive_its_records(table):
-    @story()
+    @story_with(table)
     async def _(ring):
         node, snapshot = await alone_with_a_snapshot(ring)
         other = await take(ring, ttl_s=3600)

@@ -8,6 +8,7 @@ import pytest
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Delete, Put, Touch
 from kvstore.transactions.barrier import MAX_SNAPSHOTS
+from tests.past.stories import run_ahead
 from tests.story import story
 from tests.transactions.stories import background, contents_of, puts, stuck, three_slices, transact
 
@@ -24,8 +25,11 @@ async def renew(ring, snapshot, ttl_s):
     await ring.ask(ring.running[0], lambda node: node.database.renew_snapshot(snapshot, ttl_s * SECOND_US))
 
 
+pytestmark = pytest.mark.usefixtures("both_releases")
+
+
 def saved_bytes(ring):
-    return max(machine.node.contents.saved.size for machine in ring.running)
+    return max(machine.node.gauges()["saved_bytes"] for machine in ring.running)
 
 
 @pytest.mark.slow
@@ -84,12 +88,13 @@ def test_it_runs_out_unless_renewed_and_then_saves_nothing_more():
     @story()
     async def _(ring):
         await three_slices(ring)
+        await ring.put(ring.running[0], b"k", b"then")
         snapshot = await take(ring, ttl_s=2)
         await ring.put(ring.running[0], b"k", b"later")
         await asyncio.sleep(1.5)
         await renew(ring, snapshot, 2)
         await asyncio.sleep(1.5)
-        assert await contents_of(ring, snapshot) == {} and saved_bytes(ring)
+        assert await contents_of(ring, snapshot) == {b"k": b"then"} and saved_bytes(ring)
         await asyncio.sleep(1.5)
         assert [
             await ring.fails(each) for each in (contents_of(ring, snapshot), renew(ring, snapshot, 2))
@@ -114,6 +119,8 @@ def test_it_does_not_have_a_write_without_an_earlier_one_though_one_pin_comes_la
     async def _(ring):
         await three_slices(ring)
         near, far = ring.leader(b"a"), ring.leader(b"z")
+        if ring.witness.keeps_past:
+            await run_ahead(ring, b"a")
         for machine in ring.machines:
             ring.slow_down(machine, 0.002)
         ring.network.latency_s = lambda *ends: 0.05 if ends == (near.address, far.address) else 0.0005
@@ -208,5 +215,15 @@ def test_the_limit_on_saved_records_holds_while_other_snapshots_come_and_go():
 
         background(come_and_go())
         await ring.load(4000)
-        await ring.until(lambda: ring.machines[0].node.contents.saved.size <= 100_000, within_s=40)
+        await ring.until(lambda: ring.counters["snapshots_dropped_for_room"], within_s=40)
+        await ring.until(lambda: saved_bytes(ring) <= 100_000, within_s=40)
         assert ring.counters["snapshots_dropped_for_room"] == 1
+
+
+def test_it_can_be_taken_across_long_round_trips(both_releases):
+    @story(tick_s=0.2)
+    async def _(ring):
+        await three_slices(ring)
+        await transact(ring, *puts(b"1", b"a", b"z"))
+        ring.network.latency_s = lambda *ends: 0.08
+        assert await contents_of(ring, await take(ring)) == {b"a": b"1", b"z": b"1"}

@@ -17,7 +17,7 @@ from tests.story import story
 
 
 def test_history_is_kept_for_its_time_whatever_the_wall_clock_does():
-    @story(memory_s=30)
+    @story(keep_past_s=30)
     async def _(ring):
         await ring.grow(1)
         machine = ring.leader()
@@ -33,7 +33,7 @@ def test_history_is_kept_for_its_time_whatever_the_wall_clock_does():
         machine.process.skew_us = 3600 * 10**6
         await asyncio.sleep(25)
         assert (await watch(cursor, 2))[0] == [b"1"]
-        await asyncio.sleep(10)
+        await asyncio.sleep(15)
         assert await ring.fails(watch(cursor, 1)) == "history_lost"
 
 

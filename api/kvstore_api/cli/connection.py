@@ -3,15 +3,17 @@
 import functools
 import io
 import os
+import re
 import sys
 from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
 from typing import Any, NoReturn
 
 import click
 import orjson
 
-from kvstore import BadRequest, Client, Error, OutcomeUnknown, Snapshot, Unauthenticated, Unavailable
-from kvstore.client import batches, calls, transactions
+from kvstore import BadRequest, Client, Error, OutcomeUnknown, Past, Snapshot, Unauthenticated, Unavailable
+from kvstore.client import batches, calls, past, transactions
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.items import Json, as_seconds
 from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
@@ -31,8 +33,15 @@ class CommandClient(Client):
         super().__init__(*arguments, **options)
         self._session.first_contact_s = 1.0  # someone is waiting, and the endpoint may well be wrong
 
-    def measure(self, bounds: dict[str, bytes], stale: bool = False) -> tuple[int, int]:
-        return self._driver.run(calls.measure(self._session, bounds, stale))
+    def measure(
+        self, bounds: dict[str, bytes], stale: bool = False, version: int | None = None
+    ) -> tuple[int, int]:
+        return self._driver.run(calls.measure(self._session, bounds, stale, version))
+
+    def past_of(self, bounds: dict[str, bytes], at: int | datetime | str) -> Past:
+        """Only the slices of these keys need be up."""
+        moment = None if isinstance(at, str) else at
+        return self.at(self._driver.run(past.version_at(self._session, moment, bounds)))
 
     def send_transaction(self, operations: list[Json]) -> list[Json]:
         return self._driver.run(transactions.send(self._session, operations, None))
@@ -60,6 +69,12 @@ class CommandClient(Client):
         attempts = Attempts(self._session, write=not repeatable, repeatable=repeatable)
         return json_of(self._driver.run(attempts.post_json(path, None, orjson.dumps(body))))
 
+    def patch(self, path: str, body: Json) -> Json:
+        attempts, headers = Attempts(self._session, write=True), {"Content-Type": "application/json"}
+        return json_of(
+            self._driver.run(attempts.until_answered("PATCH", path, None, orjson.dumps(body), headers))
+        )
+
 
 class Bytes(click.ParamType[bytes]):
     """An argument's own bytes, also where they are not UTF-8."""
@@ -82,6 +97,28 @@ class Seconds(click.ParamType[float]):
             self.fail(f"{value!r} is not a time above zero, such as 30, 1.5s, 1h30m or 7d", param, ctx)
 
 
+class Moment(click.ParamType[int | datetime | str]):
+    """A version; a time, which is local unless it has a zone; so long ago; or the word now."""
+
+    name = "moment"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int | datetime | str:
+        text = str(value).strip()
+        try:
+            if text == "now" or (text.isascii() and text.isdigit()):
+                return text if text == "now" else int(text)
+            if text.startswith("-"):
+                return datetime.now(UTC) - timedelta(seconds=as_seconds(seconds_in(text[1:]), "it"))
+            if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text):
+                text = f"{date.today()}T{text.zfill(len(text) + (text[1] == ':'))}"
+            return datetime.fromisoformat(text).astimezone()
+        except (ValueError, OverflowError, OSError):
+            examples = "now, -10m, 14:02, '2030-01-05 14:02' or 2030-01-05T14:02:00Z"
+            self.fail(f"{value!r} is neither a version nor a time such as {examples}", param, ctx)
+
+
 def fail(message: str, status: int = REFUSED) -> NoReturn:
     say(f"Error: {message}")
     raise SystemExit(status)
@@ -96,6 +133,9 @@ def with_options(command: Command, *options: Callable[[Command], Command]) -> Co
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, an object a line.")
+at_option = click.option(
+    "--at", type=Moment(), help="As it was at this version or time, such as -10m or 14:02."
+)
 stale_option = click.option("--stale", is_flag=True, help="Read without a majority; may miss recent writes.")
 
 

@@ -1,6 +1,7 @@
 """`kvstore get`, `put`, `delete`, `add` and `touch`."""
 
 import sys
+from datetime import datetime
 from typing import BinaryIO
 
 import click
@@ -11,6 +12,7 @@ from kvstore_api.cli.connection import (
     Bytes,
     CommandClient,
     Seconds,
+    at_option,
     bounded,
     connected,
     fail,
@@ -39,16 +41,21 @@ def item_json(item: Item) -> Json:
 @click.command()
 @click.argument("key", type=Bytes())
 @stale_option
+@at_option
 @json_option
 @connected()
-def get(db: CommandClient, key: bytes, stale: bool, as_json: bool) -> None:
+def get(db: CommandClient, key: bytes, stale: bool, at: int | datetime | str | None, as_json: bool) -> None:
     """Print a key's value.
 
     A pipe gets its exact bytes, and a terminal gets control characters escaped.
     """
-    item = db.get(key, stale=stale)
+    item = (
+        db.get(key, stale=stale)
+        if at is None
+        else db.past_of({"start": key, "end": key + b"\0"}, at).get(key)
+    )
     if item is None:
-        fail(f"there is no key '{shown(key)}'")
+        fail(f"there {'is' if at is None else 'was'} no key '{shown(key)}'")
     if as_json:
         print_json(item_json(item))
     elif sys.stdout.isatty():

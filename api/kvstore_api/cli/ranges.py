@@ -6,16 +6,19 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from itertools import chain, islice
+from typing import Any
 
 import click
 
-from kvstore import Event, Item, Watch
+from kvstore import Changes, Event, Item, Watch
 from kvstore.client import items as wire
 from kvstore_api.cli.connection import (
     Bytes,
     CommandClient,
     Seconds,
+    at_option,
     connected,
     json_option,
     prefixed,
@@ -32,7 +35,7 @@ FITTED_ROWS = 1000
 null_option = click.option("--null", "-0", is_flag=True, help="In a pipe, end each field with a zero byte.")
 
 
-def _print_exact(null: bool, *fields: bytes) -> None:
+def print_exact(null: bool, *fields: bytes) -> None:
     sys.stdout.buffer.write(b"\0".join(fields) + b"\0" if null else b"\t".join(fields) + b"\n")
 
 
@@ -43,6 +46,7 @@ def _print_exact(null: bool, *fields: bytes) -> None:
 @click.option("--keys-only", is_flag=True, help="No values.")
 @click.option("--delimiter", type=Bytes(), help="List one level of keys, like a directory.")
 @stale_option
+@at_option
 @json_option
 @null_option
 @connected()
@@ -54,6 +58,7 @@ def range_(
     keys_only: bool,
     delimiter: bytes | None,
     stale: bool,
+    at: int | datetime | str | None,
     as_json: bool,
     null: bool,
 ) -> None:
@@ -61,8 +66,12 @@ def range_(
 
     A terminal gets a table. A pipe gets the exact bytes of key, tab, value and newline.
     """
+    source = db if at is None else db.past_of(bounds, at)
+    options: dict[str, Any] = {**bounds, "reverse": reverse, "limit": limit} | (
+        {"stale": stale} if at is None else {}
+    )
     if keys_only or delimiter is not None:
-        for key in db.keys(**bounds, delimiter=delimiter, reverse=reverse, limit=limit, stale=stale):
+        for key in source.keys(**options, delimiter=delimiter):
             if as_json:
                 folded = delimiter and delimiter in key[len(bounds.get("prefix", b"")) :]
                 fields: wire.Json = {}
@@ -71,9 +80,9 @@ def range_(
             elif sys.stdout.isatty():
                 print(shown(key))
             else:
-                _print_exact(null, key)
+                print_exact(null, key)
         return
-    items = db.range(**bounds, reverse=reverse, limit=limit, stale=stale)
+    items = source.range(**options)
     if as_json:
         for item in items:
             print_json(item_json(item))
@@ -81,7 +90,7 @@ def range_(
         _print_items(items)
     else:
         for item in items:
-            _print_exact(null, item.key, item.value)
+            print_exact(null, item.key, item.value)
 
 
 def _print_items(items: Iterator[Item]) -> None:
@@ -115,11 +124,14 @@ def _print_items(items: Iterator[Item]) -> None:
 @click.command()
 @prefixed
 @stale_option
+@at_option
 @json_option
 @connected()
-def count(db: CommandClient, bounds: dict[str, bytes], stale: bool, as_json: bool) -> None:
+def count(
+    db: CommandClient, bounds: dict[str, bytes], stale: bool, at: int | datetime | str | None, as_json: bool
+) -> None:
     """Print the number of keys in a range."""
-    keys, size = db.measure(bounds, stale)
+    keys, size = db.measure(bounds, stale, None if at is None else db.past_of(bounds, at).version)
     print_number(keys, {"count": keys, "bytes": size}, as_json)
 
 
@@ -145,10 +157,7 @@ def watch(
     A line has put, delete or expire, then the key, then the value.
     """
     with db.watch(**bounds, initial=initial, cursor=cursor, duration=duration) as events:
-        if sys.stdout.isatty():
-            say("Watching. Ctrl-C stops.")
-        elif hasattr(select, "poll"):
-            threading.Thread(target=_close_with_pipe, args=[events], daemon=True).start()
+        close_with_pipe(events)
         for event in events:
             word = "expire" if event.expired else event.type
             if as_json:
@@ -156,12 +165,19 @@ def watch(
             elif sys.stdout.isatty():
                 print(f"{word:6}  {shown(event.key)}  {shown(event.value or b'')}".rstrip())
             else:
-                _print_exact(null, word.encode(), event.key, event.value or b"")
+                print_exact(null, word.encode(), event.key, event.value or b"")
             sys.stdout.flush()
 
 
-def _close_with_pipe(events: Watch) -> None:
+def close_with_pipe(events: Watch | Changes) -> None:
     """Let `kvstore watch | head -1` end at once, and not only at the change after."""
+    if sys.stdout.isatty():
+        say("Watching. Ctrl-C stops.")
+    elif hasattr(select, "poll"):
+        threading.Thread(target=_await_broken_pipe, args=[events], daemon=True).start()
+
+
+def _await_broken_pipe(events: Watch | Changes) -> None:
     poll = select.poll()
     with suppress(OSError):  # It is no file.
         poll.register(sys.stdout, select.POLLERR)

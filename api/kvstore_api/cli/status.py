@@ -5,6 +5,7 @@ import sys
 import textwrap
 import time
 from collections import Counter
+from datetime import timedelta
 
 import click
 
@@ -60,7 +61,9 @@ def _print_summary(view: Json) -> None:
     columns = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else sys.maxsize
     for note in view.get("notes", ()):
         print(textwrap.fill(one_line(note), columns, initial_indent="- ", subsequent_indent="  "))
-    print(one_line(f"Cluster {view['cluster_id']}"), end="\n\n")
+    reach_s = view.get("past_seconds")
+    past = "" if reach_s is None else f", whose past reaches back {timedelta(seconds=int(reach_s))}"
+    print(one_line(f"Cluster {view['cluster_id']}{past}"), end="\n\n")
 
 
 def _print_nodes(view: Json, wide: bool) -> None:

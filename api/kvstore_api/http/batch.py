@@ -6,9 +6,11 @@ import asyncio
 from functools import partial
 from typing import cast
 
-from kvstore.operations import Failure, Get, Page, Scan, Write
+from kvstore.keys import Span
+from kvstore.operations import CheckRange, Failure, Get, Page, Scan, View, Write, view_at
+from kvstore.transactions.pieces import hull
 from kvstore.transactions.snapshots import Snapshot
-from kvstore_api.http import entries, limits, parameters, ranges, results, snapshots
+from kvstore_api.http import entries, limits, parameters, ranges, results, snapshots, views
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.ranges import PageRequest
@@ -20,19 +22,24 @@ Operation = Write | Get | PageRequest
 async def run(exchange: Exchange) -> Reply | Stream:
     parameters.refuse_conditions(exchange.request)
     stale, snapshot = parameters.is_stale(exchange.query), snapshots.named_in(exchange.query)
-    idempotency_key = parameters.idempotency_key(exchange.request)
+    moment, idempotency_key = views.moment_in(exchange.query), parameters.idempotency_key(exchange.request)
     body = await entries.take_body(exchange, limits.MAX_BATCH_BYTES, "a batch")
     operations = read(exchange, body, idempotency_key)
     del body  # It may be large, and the batch may take long.
-    if snapshot:
+    if snapshot or moment is not None:
         _check_reads(snapshot, operations)
     if len(operations) > 1000:
         await asyncio.sleep(0)
-    found = await _results(exchange, operations, stale, snapshot.name if snapshot else b"")
+    view = snapshot.name if snapshot else b""
+    if moment is not None:
+        view = await views.resolve(exchange, _hull(operations), moment)
+    if PageRequest in map(type, operations):
+        operations = [_resolved(each, view) if isinstance(each, PageRequest) else each for each in operations]
+    found = await _results(exchange, operations, stale, view)
     exchange.release_work()
-    if snapshot:
-        for result in found:
-            if isinstance(result, Failure) and result.code == "snapshot_gone":
+    for result in found if view else ():
+        if isinstance(result, Failure) and result.code in ("snapshot_gone", "history_lost", "bad_request"):
+            async with views.naming_the_oldest(exchange, _hull(operations)):
                 raise result
     return await results.send(exchange, found)
 
@@ -47,19 +54,33 @@ def _page_request(exchange: Exchange, entry: entries.CheckJson | entries.RangeJs
     return ranges.PageRequest.of(exchange.token, exchange.query | entry.as_query())
 
 
-def _check_reads(snapshot: Snapshot, operations: list[Operation]) -> None:
+def _hull(reads: list[Operation]) -> Span:
+    parts = [CheckRange(each.whole.span, None) if isinstance(each, PageRequest) else each for each in reads]
+    return hull(parts) if parts else Span(b"", b"")
+
+
+def _resolved(request: PageRequest, view: View) -> PageRequest:
+    """A cursor keeps its page's version."""
+    if request.moment is None:
+        return request
+    return request.at(view_at(request.moment) if isinstance(request.moment, int) else view)
+
+
+def _check_reads(snapshot: Snapshot | None, operations: list[Operation]) -> None:
     for index, operation in enumerate(operations):
         try:
-            if isinstance(operation, Get):
+            if not isinstance(operation, Get | PageRequest):
+                raise bad_request(
+                    f"{'a snapshot' if snapshot else 'the past'} can only be read, with get and range"
+                )
+            if snapshot and isinstance(operation, Get):
                 snapshots.check_key(snapshot, operation.key)
-            elif not isinstance(operation, PageRequest):
-                raise bad_request("a snapshot can only be read, with get and range")
         except Failure as failure:
             raise entries.at_index(index, failure) from None
 
 
 async def _results(
-    exchange: Exchange, operations: list[Operation], stale: bool, snapshot: bytes
+    exchange: Exchange, operations: list[Operation], stale: bool, view: View
 ) -> list[results.Result]:
     service, kinds = exchange.service, set(map(type, operations))
     if Get not in kinds and PageRequest not in kinds:
@@ -70,7 +91,7 @@ async def _results(
         each.wanted if isinstance(each, PageRequest) else each for each in operations
     ]
     async with service.read_pages:
-        found = await service.node.database.batch(asked, stale, exchange.reserve_bytes, snapshot)
+        found = await service.node.database.batch(asked, stale, exchange.reserve_bytes, view)
     for result in found:
         if type(result) is Failure:
             result.__traceback__ = None  # It holds the values that were refused, until the next collection.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from kvstore.client.items import write_field
+from kvstore.operations import Change
 from kvstore.records import HEADER, Row
 
 Document = dict[str, Any]
@@ -19,6 +20,12 @@ def of_item(key: bytes, value: bytes | None, version: int, expires_us: int) -> D
     if expires_us:
         document["expires_at"] = expires_us / 1e6
     return document
+
+
+def of_change(change: Change) -> Document:
+    if change.value is not None or change.touch:
+        return of_item(change.key, change.value, change.version, change.expires_us)
+    return of_item(change.key, None, change.version, 0) | ({"expired": True} if change.expires_us else {})
 
 
 def of_rows(rows: list[Row], keys_only: bool, folded: bool) -> list[Document]:

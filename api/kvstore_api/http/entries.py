@@ -171,7 +171,7 @@ def read(
     entries = decode_json(body, OperationsJson, '{"ops": [{"op": "put", "key": "a", "value": "1"}]}').ops
     if len(entries) > limits.MAX_BATCH_OPERATIONS:
         raise Failure("too_large", f"{what} has at most {limits.MAX_BATCH_OPERATIONS} operations; split it")
-    token = exchange.token
+    token, by = exchange.token, exchange.token.name
     confined, read_only = token.prefixes is not None, token.role < TokenRole.WRITE
     id_for = (
         functools.cache(functools.partial(parameters.request_id, idempotency_key, token.name))
@@ -206,9 +206,9 @@ def read(
                     writes_of[key] = earlier + 1
                     request_id = id_for(_KINDS[type(entry)], earlier)
                 operations.append(
-                    _put(entry, key, request_id)
+                    _put(entry, key, request_id, by)
                     if isinstance(entry, PutJson)
-                    else _write(entry, key, request_id)
+                    else _write(entry, key, request_id, by)
                 )
     except Failure as failure:
         raise at_index(len(operations), failure) from None
@@ -238,20 +238,20 @@ def _check(entry: CheckJson, key: bytes) -> Check:
     return Check(key, if_version, b"", entry.if_expires_at)
 
 
-def _write(entry: DeleteJson | AddJson | TouchJson, key: bytes, request_id: bytes) -> Write:
+def _write(entry: DeleteJson | AddJson | TouchJson, key: bytes, request_id: bytes, by: str) -> Write:
     if isinstance(entry, DeleteJson):
-        return Delete(key, _if_version(entry), request_id, entry.if_expires_at)
+        return Delete(key, _if_version(entry), request_id, entry.if_expires_at, by)
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
     if isinstance(entry, TouchJson):
-        return Touch(key, ttl_us, entry.if_version, request_id)
+        return Touch(key, ttl_us, entry.if_version, request_id, by)
     least = LEAST_NUMBER if entry.min is None else entry.min
     most = MOST_NUMBER if entry.max is None else entry.max
     if least > most:
         raise bad_request("min is above max, so no sum could pass; swap them")
-    return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most)
+    return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most, by)
 
 
-def _put(entry: PutJson, key: bytes, request_id: bytes) -> Put:
+def _put(entry: PutJson, key: bytes, request_id: bytes, by: str) -> Put:
     if entry.value is not UNSET and entry.value_base64 is UNSET:
         value = entry.value.encode()
     else:
@@ -266,7 +266,9 @@ def _put(entry: PutJson, key: bytes, request_id: bytes) -> Put:
         raise bad_request("give ttl or expires_at, not both")
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
     expires_us = 0 if entry.expires_at is None else max(1, round(entry.expires_at * 1e6))
-    return Put(key, value, if_version, request_id, ttl_us, expires_us, bool(entry.keep_ttl), if_expires_at)
+    return Put(
+        key, value, if_version, request_id, ttl_us, expires_us, bool(entry.keep_ttl), if_expires_at, by
+    )
 
 
 def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:

@@ -44,6 +44,7 @@ class Service:
     read_pages: PageSlots = field(init=False)
     watch_pages: PageSlots = field(init=False)
     watch_slots: WatchSlots = field(init=False)
+    watch_turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(limits.WATCH_PAGES))
 
     def __post_init__(self) -> None:
         max_wait_s = min(2.0, self.config.request_timeout / 2)
@@ -73,6 +74,10 @@ class Exchange:
     streaming = False
     #: Whether `token` has been checked.
     admitted = False
+    #: For its answer, whatever that is.
+    headers = b""
+    #: Whether the answer says what a write must follow, to come after this one.
+    writes = False
 
     def __init__(self, service: Service, request: Request) -> None:
         self.service = service
@@ -153,9 +158,15 @@ class Exchange:
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers + self.service.cluster_header() + self.hints())
+        return Stream(self.request, headers + self.common_headers())
 
-    def hints(self) -> bytes:
+    def common_headers(self) -> bytes:
+        headers = self.headers + self.service.cluster_header() + self._hints()
+        if self.writes and (version := self.service.node.database.latest_version):
+            return b"%bKvstore-After: %d\r\n" % (headers, version)
+        return headers
+
+    def _hints(self) -> bytes:
         if not (self.admitted and (asked := self.request.headers.get("Kvstore-Route"))):
             return b""
         found = self.service.node.hints.headers(asked, self.token.prefixes)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from kvstore.keys import MAX_VALUE_BYTES
+from kvstore.keys import MAX_VALUE_BYTES, Span
 from kvstore.operations import Delete, Effect, Failure, Put
-from kvstore_api.http import limits, parameters, snapshots
+from kvstore_api.http import limits, parameters, snapshots, views
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.replies import JSON, Reply
 
@@ -21,14 +21,16 @@ def condition_failed(version: int) -> Failure:
 
 
 async def get(exchange: Exchange) -> Reply:
-    stale, name = False, b""
+    stale, view, moment = False, b"", None
     if exchange.query:
-        stale = parameters.is_stale(exchange.query)
+        stale, moment = parameters.is_stale(exchange.query), views.moment_in(exchange.query)
         if snapshot := snapshots.named_in(exchange.query):
             snapshots.check_key(snapshot, exchange.key)
-            name = snapshot.name
+            view = snapshot.name
     await exchange.take_work()
-    item = await exchange.service.node.database.get(exchange.key, stale, name)
+    if moment is not None:
+        view = await views.resolve(exchange, Span(exchange.key, exchange.key + b"\0"), moment)
+    item = await exchange.service.node.database.get(exchange.key, stale, view)
     if item is None:
         raise Failure("not_found", NOT_FOUND)
     headers = _VALUE_HEADERS % item.version
@@ -58,7 +60,7 @@ async def put(exchange: Exchange) -> Reply:
     value = await exchange.body(MAX_VALUE_BYTES, "a value")
     await exchange.take_work(len(value) // limits.BYTES_PER_WORK)
     outcome = await exchange.service.node.database.write(
-        Put(exchange.key, value, if_version, request_id, ttl_us, 0, keep_ttl)
+        Put(exchange.key, value, if_version, request_id, ttl_us, 0, keep_ttl, None, exchange.token.name)
     )
     if outcome.effect is Effect.CONDITION_FAILED:
         raise condition_failed(outcome.version)
@@ -67,7 +69,8 @@ async def put(exchange: Exchange) -> Reply:
 
 
 async def delete(exchange: Exchange) -> Reply:
-    write = Delete(exchange.key, parameters.condition(exchange.request), _request_id(exchange, "delete"))
+    if_version, request_id = parameters.condition(exchange.request), _request_id(exchange, "delete")
+    write = Delete(exchange.key, if_version, request_id, None, exchange.token.name)
     await exchange.take_work()
     outcome = await exchange.service.node.database.write(write)
     if outcome.effect is Effect.CONDITION_FAILED:

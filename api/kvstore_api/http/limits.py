@@ -23,6 +23,8 @@ WORK_PER_OPERATION = 12
 BYTES_PER_WORK = 32
 
 MEMORY_BYTES = 128 << 20
+#: With so much of that taken, watches wait before they write more.
+WATCH_MEMORY_BYTES = MEMORY_BYTES // 2
 #: A body this small is not counted, since the limit on connections bounds those.
 SMALL_BYTES = 16 << 10
 #: How long a client may go without sending more of a body, or reading more of an answer.

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Sequence
 
 from kvstore.release import VERSION
-from kvstore_api.http import limits, snapshots
+from kvstore_api.http import feeds, limits, snapshots
 from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
 from kvstore_api.http.replies import STATUS_OF
 from kvstore_api.http.schemas import BOOLEAN, KEY, SCHEMAS, TEXT, TTL, Schema, ref
@@ -25,7 +25,7 @@ _ERRORS = {
     "not_found": "There is no such thing.",
     "conflict": "Other transactions held the keys until the timeout. Nothing is applied, nor ever will be.",
     "snapshot_gone": "The snapshot has run out, was let go, or was dropped for want of room.",
-    "history_lost": "The changes since the cursor are no longer kept.",
+    "history_lost": "The past is not kept that far back, or a recovery has undone it.",
     "condition_failed": "A condition does not hold. Nothing changed.",
     "too_large": "The body is over its limit. Nothing changed.",
     "key_too_long": "A key or bound is over its limit. Nothing changed.",
@@ -36,7 +36,7 @@ _ERRORS = {
     "storage_full": "There is no room. Nothing changed.",
 }
 _AUTHENTICATED_ERRORS = ("unauthenticated", "forbidden", "overloaded", "unavailable")
-_GONE = ("snapshot_gone",)
+_GONE = ("history_lost", "snapshot_gone")
 _WRITING = ("outcome_unknown", "storage_full")
 
 
@@ -59,7 +59,20 @@ _BOUNDS = [
 _CONSISTENCY = _query(
     "consistency", {"enum": ["linearizable", "stale"]}, "`stale` reads the nearest replica, with no majority."
 )
-_VIEW = [_CONSISTENCY, _query("snapshot", TEXT, "Read from the snapshot with this id.")]
+_MOMENT = "A version, an RFC 3339 time with a zone, or `now`."
+_VIEW = [
+    _CONSISTENCY,
+    _query("snapshot", TEXT, "Read from the snapshot with this id."),
+    _query(
+        "at", TEXT, f"Read the keys as they were then. {_MOMENT} The header Kvstore-At gives the version."
+    ),
+]
+_AFTER = _parameter(
+    "Kvstore-After",
+    "header",
+    TEXT | {"pattern": "^[0-9]{1,16}$"},
+    "The writes get versions above this. The answer has the same header, with what to send next.",
+)
 _IF_MATCH = _parameter(
     "If-Match", "header", TEXT | {"pattern": r'^(\*|[0-9]{1,16}|"[0-9]{1,16}")$'}, "A version, or * for any."
 )
@@ -78,6 +91,7 @@ _WRITE = [
     _IF_MATCH,
     _parameter("If-None-Match", "header", {"enum": ["*"]}, "The key must be absent."),
     _IDEMPOTENCY,
+    _AFTER,
 ]
 _READ = [
     _KEY,
@@ -195,7 +209,9 @@ def _data_paths() -> Schema:
         },
         "/v1/range": {
             "get": _operation("range", "Read keys in order", {"200": page}, _SCAN, _GONE),
-            "delete": _operation("deleteRange", "Delete a range", deleted, [*_BOUNDS, everything], _WRITING),
+            "delete": _operation(
+                "deleteRange", "Delete a range", deleted, [*_BOUNDS, everything, _AFTER], _WRITING
+            ),
         },
         "/v1/count": {
             "get": _operation("count", "Count a range", _ok("Its size.", "Count"), [*_BOUNDS, *_VIEW], _GONE)
@@ -205,7 +221,7 @@ def _data_paths() -> Schema:
                 "batch",
                 "Run many operations, not atomically",
                 results,
-                [*_VIEW, _IDEMPOTENCY],
+                [*_VIEW, _IDEMPOTENCY, _AFTER],
                 ("too_large", *_GONE, *_WRITING),
                 _json("Batch"),
             )
@@ -230,7 +246,7 @@ def _transaction_paths() -> Schema:
                 "txn",
                 "Run operations at one instant, or none",
                 results,
-                [_IDEMPOTENCY],
+                [_IDEMPOTENCY, _AFTER],
                 failures,
                 _json("Transaction"),
             )
@@ -243,6 +259,49 @@ def _transaction_paths() -> Schema:
                 "renewSnapshot", "Keep a snapshot longer", kept, [name, ttl], ("too_large", *_GONE)
             ),
             "delete": _operation("releaseSnapshot", "Let a snapshot go", kept, [name], ("too_large",)),
+        },
+    }
+
+
+def _past_paths() -> Schema:
+    def limit(what: str, default: int) -> Schema:
+        schema = {"type": "integer", "minimum": 1, "maximum": limits.MAX_PAGE_ITEMS}
+        return _query("limit", schema, f"The most {what} in an answer; {default} by default.")
+
+    feed = [
+        *_BOUNDS,
+        _query("after", TEXT, f"Where to begin. {_MOMENT}") | {"required": True},
+        limit("commits", feeds.DEFAULT_COMMITS),
+        _query(
+            "wait",
+            {"type": "number", "minimum": 0, "maximum": feeds.MAX_WAIT_S},
+            "Seconds to wait for a change.",
+        ),
+        _query("previous", BOOLEAN, "Add the item that each change replaced."),
+    ]
+    history = [_KEY, limit("changes", feeds.DEFAULT_CHANGES), _query("cursor", TEXT, "From the page before.")]
+    commits, changes = _ok("Oldest first.", "Commits"), _ok("Newest first.", "History")
+    settings = {"200": _answer("All of them.", _json("Settings"), _ETAG)}
+    failures = ("condition_failed", "too_large", *_WRITING)
+    return {
+        "/v1/changes": {
+            "get": _operation(
+                "changes", "Read the commits to a range", commits, feed, ("history_lost", "too_large")
+            )
+        },
+        "/v1/history/{key}": {
+            "get": _operation("history", "Read a key's changes", changes, history, ("history_lost",))
+        },
+        "/v1/settings": {
+            "get": _operation("settings", "Read the cluster's settings", settings),
+            "patch": _operation(
+                "changeSettings",
+                "Change some settings",
+                settings,
+                [_IF_MATCH],
+                failures,
+                _json("NewSettings"),
+            ),
         },
     }
 
@@ -311,7 +370,7 @@ def document() -> Schema:
     return {
         "openapi": "3.1.0",
         "info": {"title": "kvstore", "version": VERSION, "description": _INTRODUCTION},
-        "paths": _data_paths() | _transaction_paths() | _operator_paths(),
+        "paths": _data_paths() | _transaction_paths() | _past_paths() | _operator_paths(),
         "components": {
             "schemas": SCHEMAS,
             "responses": errors,

@@ -6,12 +6,14 @@ import base64
 import hashlib
 import math
 import re
+import sys
 from collections.abc import Collection
 from difflib import get_close_matches
 from urllib.parse import unquote_to_bytes
 
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.operations import ABSENT, PRESENT, Failure
+from kvstore_api.http.limits import MAX_PAGE_ITEMS
 from kvstore_api.http.request import Request
 
 #: Every version is below this.
@@ -109,6 +111,35 @@ def ttl_us(ttl: bytes | float, most_s: float = MAX_TTL_S, most: str = "100 years
     if isinstance(ttl, bytes) or not 0 < ttl <= most_s:
         raise bad_request(f"ttl should be a number of seconds above zero, up to {most}")
     return math.ceil(ttl * 1e6)
+
+
+def seconds(query: dict[str, bytes], name: str, most_s: float) -> float:
+    text = query.get(name, b"0")
+    if not (_NUMBER.fullmatch(text) and float(text) <= most_s):
+        raise bad_request(f"{name} is {quoted(text)}; write a number of seconds from 0 to {most_s}")
+    return float(text)
+
+
+def limit(query: dict[str, bytes], default: int, remedy: str, most: int | None = MAX_PAGE_ITEMS) -> int:
+    if (text := query.get("limit")) is None:
+        return default
+    if not text.isdigit() or len(text) > 100 or not (number := int(text)):
+        raise bad_request(f"limit is {quoted(text)}; write a whole number above zero")
+    if most and number > most:
+        raise bad_request(f"limit is at most {most}; {remedy}")
+    return min(number, sys.maxsize)
+
+
+def version(text: bytes, name: str) -> int:
+    if not text.isdigit():
+        raise bad_request(f"{name} is {quoted(text)}; write a version, which is a whole number")
+    if len(text) > 100 or int(text) >= VERSION_CEILING:
+        raise bad_request(f"{name} is in the future: no version is as high as {quoted(text)}")
+    return int(text)
+
+
+def after(request: Request) -> int:
+    return version((header(request, "Kvstore-After") or "").encode(errors="replace"), "Kvstore-After")
 
 
 def header(request: Request, name: str) -> str | None:

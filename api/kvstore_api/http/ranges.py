@@ -12,8 +12,8 @@ import orjson
 from msgspec.structs import replace
 
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Failure, Page, Scan, deadlines_digest, range_digest
-from kvstore_api.http import documents, handles, limits, parameters, replies, snapshots
+from kvstore.operations import Failure, Moment, Page, Scan, View, deadlines_digest, range_digest, version_in
+from kvstore_api.http import documents, handles, limits, parameters, replies, snapshots, views
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply, Stream
@@ -22,6 +22,7 @@ from kvstore_api.tokens import Token
 _DEFAULT_PAGE_ITEMS = 1000
 _STREAM_PAGE_ITEMS = 2000
 _STREAM_PAGE_BYTES = 512 << 10
+_OTHER_SCAN = "the cursor is not from this scan; send it with the options of the page before"
 _NDJSON = b"Content-Type: application/x-ndjson\r\n"
 
 
@@ -44,27 +45,49 @@ class PageRequest:
     wanted: Scan
     tagged: bool
     streamed: bool
+    #: To be turned into the scans' view, by `at`.
+    moment: Moment | None
 
     @classmethod
     def of(cls, token: Token, query: dict[str, bytes]) -> PageRequest:
         streamed = parameters.choice(query, "format", b"json", b"ndjson")
         span, snapshot = _span_and_snapshot(token, query)
+        limit = parameters.limit(
+            query,
+            sys.maxsize if streamed else _DEFAULT_PAGE_ITEMS,
+            "follow cursor, or use format=ndjson",
+            None if streamed else limits.MAX_PAGE_ITEMS,
+        )
         whole = Scan(
             span,
-            _limit(query, streamed),
+            limit,
             reverse=parameters.flag(query, "reverse"),
             keys_only=parameters.flag(query, "keys_only"),
             delimiter=parameters.bound(query, "delimiter"),
             prefix_length=len(query.get("prefix", b"")),
             stale=parameters.is_stale(query),
-            snapshot=snapshot,
+            view=snapshot,
         )
         if (tagged := parameters.flag(query, "tag")) and (streamed or whole.delimiter):
             raise bad_request(
                 "a tag is for a page that lists every key; leave delimiter and format=ndjson out"
             )
-        wanted = replace(whole, span=_resume(whole, query["cursor"])) if query.get("cursor") else whole
-        return cls(whole, wanted, tagged, streamed)
+        wanted, moment = whole, views.moment_in(query)
+        if query.get("cursor"):
+            rest, version = _resume(whole, query["cursor"])
+            fits = (
+                moment is None
+                if version is None
+                else not snapshot and (moment == version or not isinstance(moment, int))
+            )
+            if not fits:
+                raise bad_request(_OTHER_SCAN)
+            wanted, moment = replace(whole, span=rest), version
+        return cls(whole, wanted, tagged, streamed, moment)
+
+    def at(self, view: View) -> PageRequest:
+        whole, wanted = replace(self.whole, view=view), replace(self.wanted, view=view)
+        return PageRequest(whole, wanted, self.tagged, self.streamed, None)
 
     def document(self, page: Page) -> documents.Document:
         whole = self.whole
@@ -83,16 +106,29 @@ class PageRequest:
 
 async def scan(exchange: Exchange) -> Reply | Stream:
     request = PageRequest.of(exchange.token, exchange.query)
+    if request.moment is None:
+        return await _answer(exchange, request)
+    await exchange.take_work()
+    view = await views.resolve(exchange, request.whole.span, request.moment)
+    exchange.release_work()
+    async with views.naming_the_oldest(exchange, request.whole.span):
+        return await _answer(exchange, request.at(view))
+
+
+async def _answer(exchange: Exchange, request: PageRequest) -> Reply | Stream:
     if request.streamed:
         return await _stream(exchange, request.wanted)
     return replies.json(request.document(await _read(exchange, request.wanted)))
 
 
 async def count(exchange: Exchange) -> Reply:
-    span, snapshot = _span_and_snapshot(exchange.token, exchange.query)
-    stale = parameters.is_stale(exchange.query)
+    span, view = _span_and_snapshot(exchange.token, exchange.query)
+    stale, moment = parameters.is_stale(exchange.query), views.moment_in(exchange.query)
     await exchange.take_work(limits.WORK_PER_TREE)
-    keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale, snapshot)
+    if moment is not None:
+        view = await views.resolve(exchange, span, moment)
+    async with views.naming_the_oldest(exchange, span):
+        keys, size = (0, 0) if span.empty else await exchange.service.node.database.count(span, stale, view)
     return replies.json({"count": keys, "bytes": size})
 
 
@@ -102,19 +138,10 @@ async def delete(exchange: Exchange) -> Reply:
     if not parameters.flag(exchange.query, "all") and span == EVERYTHING:
         raise bad_request("this would delete every key; give start, end or prefix, or confirm with all=true")
     await exchange.take_work(limits.WORK_PER_TREE)
-    deleted = 0 if span.empty else await exchange.service.node.database.delete_range(span)
+    deleted = (
+        0 if span.empty else await exchange.service.node.database.delete_range(span, exchange.token.name)
+    )
     return replies.json({"deleted": deleted})
-
-
-def _limit(query: dict[str, bytes], streamed: bool) -> int:
-    text = query.get("limit")
-    if text is None:
-        return sys.maxsize if streamed else _DEFAULT_PAGE_ITEMS
-    if not text.isdigit() or len(text) > 100 or not (limit := int(text)):
-        raise bad_request(f"limit is {parameters.quoted(text)}; write a whole number above zero")
-    if limit > limits.MAX_PAGE_ITEMS and not streamed:
-        raise bad_request(f"limit is at most {limits.MAX_PAGE_ITEMS}; follow cursor, or use format=ndjson")
-    return min(limit, sys.maxsize)
 
 
 async def _read(exchange: Exchange, wanted: Scan) -> Page:
@@ -159,22 +186,28 @@ def _lines(page: Page, wanted: Scan) -> bytes:
 
 
 # A cursor is the bound that moves as a scan goes on, behind a checksum that ties it to the scan's
-# options. It needs no secret: it can only narrow the span that the request was permitted.
+# options. It needs no secret: it can only narrow the span that the request was permitted. For a scan
+# of the past, the version comes before the bound, and the checksum is another.
 
 
-def _checksum(whole: Scan, bound: bytes) -> bytes:
+def _checksum(whole: Scan, body: bytes, has_version: bool) -> bytes:
     options = msgspec.msgpack.encode((whole.span.start, whole.span.end, whole.reverse, whole.delimiter))
-    return zlib.crc32(options + bound).to_bytes(4)
+    return zlib.crc32(options + body, has_version).to_bytes(4)
 
 
 def _cursor(whole: Scan, rest: Span) -> str:
-    bound = (rest.end or b"") if whole.reverse else rest.start
-    return parameters.encode_cursor(_checksum(whole, bound) + bound).decode()
+    has_version = version_in(whole.view) is not None
+    body = whole.view * has_version + ((rest.end or b"") if whole.reverse else rest.start)
+    return parameters.encode_cursor(_checksum(whole, body, has_version) + body).decode()
 
 
-def _resume(whole: Scan, text: bytes) -> Span:
+def _resume(whole: Scan, text: bytes) -> tuple[Span, int | None]:
     cursor = parameters.decode_cursor(text)
-    bound = cursor[4:]
-    if cursor[:4] != _checksum(whole, bound) or len(bound) > parameters.MAX_BOUND_BYTES:
-        raise bad_request("the cursor is not from this scan; send it with the options of the page before")
-    return whole.span & (Span(b"", bound or None) if whole.reverse else Span(bound))
+    has_version = cursor[:4] != _checksum(whole, cursor[4:], False)
+    version, bound = (version_in(cursor[4:12]), cursor[12:]) if has_version else (None, cursor[4:])
+    is_sound = (
+        cursor[:4] == _checksum(whole, cursor[4:], has_version) and len(bound) <= parameters.MAX_BOUND_BYTES
+    )
+    if not is_sound or (has_version and (version is None or version >= parameters.VERSION_CEILING)):
+        raise bad_request(_OTHER_SCAN)
+    return whole.span & (Span(b"", bound or None) if whole.reverse else Span(bound)), version

@@ -105,7 +105,8 @@ def json(document: object, status: int = 200) -> Reply:
 
 def error_object(failure: Failure) -> dict[str, object]:
     message = failure.message.encode(errors="replace").decode()
-    return {"error": {"code": failure.code, "message": message}}
+    oldest = {"oldest": failure.oldest} if failure.oldest else {}
+    return {"error": {"code": failure.code, "message": message, **oldest}}
 
 
 def error(failure: Failure) -> Reply:

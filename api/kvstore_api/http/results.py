@@ -60,22 +60,25 @@ def memory_for(value_bytes: int) -> int:
     return value_bytes + _ESCAPED * min(value_bytes, _PART_BYTES)
 
 
-async def send(exchange: Exchange, results: Sequence[Result], refusable: bool = True) -> Reply | Stream:
+async def send(
+    exchange: Exchange, results: Sequence[Result], refusable: bool = True, version: int = 0
+) -> Reply | Stream:
     """If `refusable`, what was read may be answered with 429 for want of memory. What was written never
-    is."""
+    is. A transaction has a `version`, once its slices keep a past."""
+    more = {"version": version} if version else {}
     value_bytes = sum([_size(result) for result in results if type(result) is not Outcome])
     try:
         if value_bytes > _PART_BYTES:
             exchange.reserve_bytes(memory_for(value_bytes), refusable)
         else:
-            reply = replies.json({"results": _documents(results)})
+            reply = replies.json({"results": _documents(results), **more})
             exchange.reserve_bytes(len(reply.body), refusable and value_bytes > 0)
             return reply
     except Failure as failure:
         failure.__traceback__ = None  # Through this frame it would hold the values until the next collection.
         kept = [failure if isinstance(result, Item | PageResult) else result for result in results]
-        return replies.json({"results": _documents(kept)})
-    return await _send_in_parts(exchange, results)
+        return replies.json({"results": _documents(kept), **more})
+    return await _send_in_parts(exchange, results, version)
 
 
 def _size(result: Result) -> int:
@@ -115,7 +118,7 @@ def _document(result: Result) -> documents.Document:
     return {"status": replies.STATUS_OF[failure.code], **version} | replies.error_object(failure)
 
 
-async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Stream:
+async def _send_in_parts(exchange: Exchange, results: Sequence[Result], version: int) -> Stream:
     stream = exchange.stream(replies.JSON)
     start = size = 0
     for end, result in enumerate(results, 1):
@@ -126,4 +129,4 @@ async def _send_in_parts(exchange: Exchange, results: Sequence[Result]) -> Strea
             start, size = end, 0
             await exchange.connection.drain()
             await asyncio.sleep(0)
-    return stream.end(b"]}")
+    return stream.end(b'],"version":%d}' % version if version else b"]}")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from kvstore.operations import Failure
 from kvstore_api.http import (
     batch,
+    feeds,
     keys,
     limits,
     misrouting,
@@ -19,6 +20,7 @@ from kvstore_api.http import (
     parameters,
     ranges,
     replies,
+    settings,
     snapshots,
     txn,
     watch,
@@ -45,33 +47,45 @@ class HttpRoute:
     head: bool = False
     #: Whether it is answered past the node's limits, since it is how an operator sees them.
     bypasses_limits: bool = False
+    #: Whether it takes and gives the header `Kvstore-After`.
+    writes: bool = False
 
 
 _BOUNDS = ("start", "end", "prefix")
-_VIEW = ("consistency", "snapshot")
+_VIEW = ("consistency", "snapshot", "at")
 _SCAN = (*_BOUNDS, "limit", "cursor", "reverse", "keys_only", "delimiter", "format", "tag", *_VIEW)
-_KEY_PATHS = ("/v1/kv/", "/v1/locate/")
+_KEY_PATHS = ("/v1/kv/", "/v1/locate/", "/v1/history/")
 
 #: A path that ends in a slash, other than the root, goes on with a key, an id or a file name.
 ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/kv/": {
         "GET": HttpRoute("get", keys.get, TokenRole.READ, _VIEW, head=True),
-        "PUT": HttpRoute("put", keys.put, TokenRole.WRITE, ("ttl", "keep_ttl")),
-        "DELETE": HttpRoute("delete", keys.delete, TokenRole.WRITE),
+        "PUT": HttpRoute("put", keys.put, TokenRole.WRITE, ("ttl", "keep_ttl"), writes=True),
+        "DELETE": HttpRoute("delete", keys.delete, TokenRole.WRITE, writes=True),
     },
     "/v1/range": {
         "GET": HttpRoute("range", ranges.scan, TokenRole.READ, _SCAN),
-        "DELETE": HttpRoute("delete_range", ranges.delete, TokenRole.WRITE, (*_BOUNDS, "all")),
+        "DELETE": HttpRoute("delete_range", ranges.delete, TokenRole.WRITE, (*_BOUNDS, "all"), writes=True),
     },
     "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, *_VIEW))},
-    "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, _VIEW)},
-    "/v1/txn": {"POST": HttpRoute("txn", txn.run, TokenRole.READ)},
+    "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, _VIEW, writes=True)},
+    "/v1/txn": {"POST": HttpRoute("txn", txn.run, TokenRole.READ, writes=True)},
     "/v1/snapshots": {"POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl"))},
     "/v1/snapshots/": {
         "PUT": HttpRoute("renew_snapshot", snapshots.renew, TokenRole.READ, ("ttl",)),
         "DELETE": HttpRoute("release_snapshot", snapshots.release, TokenRole.READ),
     },
     "/v1/watch": {"GET": HttpRoute("watch", watch.watch, TokenRole.READ, (*_BOUNDS, "initial", "cursor"))},
+    "/v1/changes": {
+        "GET": HttpRoute(
+            "changes", feeds.changes, TokenRole.READ, (*_BOUNDS, "after", "limit", "wait", "previous")
+        )
+    },
+    "/v1/history/": {"GET": HttpRoute("history", feeds.history, TokenRole.READ, ("limit", "cursor"))},
+    "/v1/settings": {
+        "GET": HttpRoute("settings", settings.read, TokenRole.READ),
+        "PATCH": HttpRoute("change_settings", settings.change, TokenRole.ADMIN),
+    },
     "/v1/locate/": {"GET": HttpRoute("locate", operator.locate, TokenRole.READ)},
     "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, bypasses_limits=True)},
     "/v1/cluster": {"GET": HttpRoute("cluster", operator.cluster, TokenRole.READ, ("activity",))},
@@ -139,6 +153,10 @@ class Router:
                     reply = _no_route(path, request.method)
                 else:
                     self._admit(exchange, route, path, rest, query)
+                    if route.writes:
+                        exchange.writes = True
+                        if "Kvstore-After" in request.headers:
+                            await service.node.database.write_after(parameters.after(request))
                     reply = await route.handler(exchange)
                     if isinstance(reply, Reply) and len(reply.body) > limits.SMALL_BYTES:
                         exchange.reserve_bytes(
@@ -162,7 +180,7 @@ class Router:
                 body_ended = isinstance(request.body, bytes) or request.body.discard()
                 if not body_ended or service.leaving or connection.surplus:
                     request.keep_alive = False
-                reply.headers += service.cluster_header() + exchange.hints()
+                reply.headers += exchange.common_headers()
                 connection.write(reply.encode(request.method, request.keep_alive, request.http11))
             service.metrics.record(route.name if route else "other", reply.status, service.timer() - began)
             if connection.needs_drain:

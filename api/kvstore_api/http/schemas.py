@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from kvstore_api.http import entries, operator
+from kvstore_api.http import entries, operator, settings
 from kvstore_api.http.replies import STATUS_OF
 
 Schema = dict[str, Any]
@@ -68,8 +68,12 @@ _PAGE_FIELDS = {"items": _list({"oneOf": [ref("Item"), ref("Prefix")]}), "cursor
 _ITEM_FIELDS = {"value": TEXT, "value_base64": _BASE64, "expires_at": _NUMBER}
 _PROBLEM = _object(
     {"code": {"enum": list(STATUS_OF)}, "message": TEXT},
-    {"ops": _list(_COUNT) | {"description": "In a transaction, the places of some that failed."}},
+    {
+        "ops": _list(_COUNT) | {"description": "In a transaction, the places of some that failed."},
+        "oldest": _VERSION | {"description": "With history_lost, the first version that can be asked for."},
+    },
 )
+_PAST = {"past_seconds": _nullable(_NUMBER)}
 _NODE = {"id": TEXT, "address": TEXT}
 
 SCHEMAS: dict[str, Schema] = {
@@ -105,7 +109,21 @@ SCHEMAS: dict[str, Schema] = {
         | _PAGE_FIELDS
         | {"tag": TEXT},
     ),
-    "Results": _object({"results": _list(ref("Result"))}),
+    "Results": _object({"results": _list(ref("Result"))}, {"version": _VERSION}),
+    "Change": _object(
+        {"type": {"enum": ["put", "delete", "touch"]}, "version": _VERSION},
+        _ITEM_FIELDS | {"expired": BOOLEAN, "previous": ref("Item"), "by": TEXT},
+        {"key": KEY},
+    ),
+    "History": _object({"changes": _list(ref("Change")), "cursor": _nullable(TEXT), "oldest": _VERSION}),
+    "Commits": _object(
+        {
+            "commits": _list(_object({"version": _VERSION, "changes": _list(ref("Change"))})),
+            "through": _VERSION,
+        }
+    ),
+    "Settings": _object({"keep_past": _COUNT, "replicas": _COUNT}),
+    "NewSettings": _request(settings.SettingsJson),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
     "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
     "Neighbour": _object(
@@ -123,7 +141,8 @@ SCHEMAS: dict[str, Schema] = {
             "predecessor": _nullable(ref("Neighbour")),
             "successors": _list(ref("Neighbour")),
             "fingers": _list(_object({"exact": ref("Neighbour"), "near": ref("Neighbour")})),
-        }
+        },
+        _PAST,
     ),
     "Node": _object(
         _NODE | {"state": {"enum": ["up", "down", "leaving"]}},
@@ -136,13 +155,15 @@ SCHEMAS: dict[str, Schema] = {
             "protocol": _nullable(_COUNT),
             "clock_skew": _nullable(_NUMBER),
             "zone": _nullable(TEXT),
+            "settings_version": _nullable(_COUNT),
             "mirrors": _list(_object({"whole": BOOLEAN}, binary={"prefix": TEXT})),
             "disk": _nullable(_object({"used_bytes": _COUNT, "capacity_bytes": _COUNT, "full": BOOLEAN})),
         },
     ),
     "Slice": _object(
         {"leader": _nullable(TEXT), "voters": _list(TEXT)},
-        {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "level": _COUNT, "busy": _nullable(TEXT)},
+        {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "level": _COUNT, "busy": _nullable(TEXT)}
+        | _PAST,
         {"start": TEXT, "end": _nullable(TEXT)},
     ),
     "Upgrade": _object({"version": TEXT, "waiting_for": _list(TEXT), "reversible": BOOLEAN}),
@@ -158,7 +179,7 @@ SCHEMAS: dict[str, Schema] = {
             "lost": _list(_object(_NODE | {"replaced_at": _NUMBER})),
             "slices": _list(ref("Slice")),
         },
-        {"activity": ref("Activity")},
+        {"activity": ref("Activity")} | _PAST,
     ),
     "Activity": _object(
         {

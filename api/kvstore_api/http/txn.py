@@ -37,14 +37,14 @@ async def run(exchange: Exchange) -> Reply | Stream:
     if verdict.failures:
         return _failed(verdict)
     if not gets:
-        return await results.send(exchange, cast(list[Outcome], verdict.results))
+        return await results.send(exchange, cast(list[Outcome], verdict.results), version=verdict.version)
     if not writes(operations):
         exchange.reserve_bytes(results.memory_for(verdict.read_bytes))
     found = [
         item_of(cast(Get, operation).key, result) if isinstance(result, bytes) else result
         for operation, result in zip(operations, verdict.results, strict=True)
     ]
-    return await results.send(exchange, found, refusable=False)
+    return await results.send(exchange, found, refusable=False, version=verdict.version)
 
 
 async def _take_body(exchange: Exchange) -> bytes:

@@ -12,14 +12,17 @@ from contextlib import aclosing
 
 import orjson
 
+from kvstore.contents.past import weight_of
 from kvstore.operations import Change, Failure
+from kvstore.watches.sharing import Events
 from kvstore.watches.watch import Batch, has_items_left, is_syncing
-from kvstore_api.http import documents, parameters, ranges, replies
+from kvstore_api.http import documents, limits, parameters, ranges, replies
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.replies import Stream
 
 #: How long a reader may take over one batch.
 SLOW_READER_S = 10.0
+_FEW_EVENTS = 16
 _HEADERS = b"Content-Type: text/event-stream\r\nCache-Control: no-store\r\nX-Accel-Buffering: no\r\n"
 
 
@@ -63,13 +66,16 @@ def _cursor(exchange: Exchange) -> bytes | None:
 
 
 def _event(change: Change) -> bytes:
-    if change.value is not None:
-        item = documents.of_item(change.key, change.value, change.version, change.expires_us)
-        return b"event: put\ndata: %b\n" % orjson.dumps(item)
-    gone = documents.of_item(change.key, None, change.version, 0)
-    if change.expires_us:
-        gone["expired"] = True
-    return b"event: delete\ndata: %b\n" % orjson.dumps(gone)
+    kind = b"delete" if change.value is None else b"put"
+    return b"event: %b\ndata: %b\n" % (kind, orjson.dumps(documents.of_change(change)))
+
+
+def _events(changes: list[Change]) -> bytes:
+    if not isinstance(changes, Events):
+        return b"\n".join(map(_event, changes))
+    if changes.encoded is None:
+        changes.encoded = b"\n".join(map(_event, changes))
+    return changes.encoded
 
 
 def _id(cursor: bytes) -> bytes:
@@ -79,11 +85,23 @@ def _id(cursor: bytes) -> bytes:
 async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Batch], syncing: bool) -> bytes:
     """Write the next batch, and return its cursor."""
     changes, cursor = await anext(feed)
-    synced = [b"event: synced\ndata: {}\n"] if syncing and not is_syncing(cursor) else []
-    events = (b"\n".join([*map(_event, changes), *synced]) or b": keep-alive\n") + _id(cursor)
+    synced = b"event: synced\ndata: {}\n" if syncing and not is_syncing(cursor) else b""
+    if len(changes) > _FEW_EVENTS or sum(map(weight_of, changes)) > limits.SMALL_BYTES:
+        await _wait_for_room(exchange)
+    events = (b"\n".join(filter(None, [_events(changes), synced])) or b": keep-alive\n") + _id(cursor)
     exchange.reserve_bytes(len(events))
     stream.write(events)
     return cursor
+
+
+async def _wait_for_room(exchange: Exchange) -> None:
+    """A crowd is written to by a few in each turn of the loop, and no faster than its clients read."""
+    service, loop = exchange.service, asyncio.get_running_loop()
+    async with service.watch_turns:
+        give_up_at = loop.time() + SLOW_READER_S
+        await asyncio.sleep(0)
+        while service.queued_bytes > limits.WATCH_MEMORY_BYTES and loop.time() < give_up_at:
+            await asyncio.sleep(0.005)
 
 
 async def _drain(exchange: Exchange) -> None:

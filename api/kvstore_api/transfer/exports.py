@@ -14,6 +14,7 @@ from typing import Any
 import orjson
 
 from kvstore.client.items import Item, Json, write_field
+from kvstore_api.transfer.records import Notes
 from kvstore_api.transfer.text import Malformed
 
 FORMAT = "kvstore-export"
@@ -48,7 +49,8 @@ class Framing:
     The stream of `GET /v1/range?format=ndjson` has the same last line, and no first one.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, notes: Notes) -> None:
+        self._notes = notes
         #: Items since the last marker.
         self.items = 0
         self._open = False
@@ -59,6 +61,10 @@ class Framing:
             if fields.get("format_version") != str(FORMAT_VERSION):
                 raise Malformed(
                     line, f"format_version is not {FORMAT_VERSION}: import this with a newer kvstore"
+                )
+            if fields.get("snapshot") is not True:
+                self._notes.add(
+                    line, "this export is a scan and not of one instant, so it may have half a transaction"
                 )
             self._open = True
         elif fields.keys() == {"done", "count"}:

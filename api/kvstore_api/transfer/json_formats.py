@@ -72,7 +72,7 @@ def _or_a_map(records: Iterator[Record]) -> Iterator[Record]:
 def _records(
     scanner: JsonScanner, values: Iterator[tuple[int, Any]], options: Options, notes: Notes
 ) -> Iterator[Record]:
-    frame, line = Framing(), scanner.line
+    frame, line = Framing(notes), scanner.line
     layouts: dict[tuple[str, ...], Layout] = {}
     for line, value in values:
         names, cells = zip(*fields, strict=True) if (fields := _object(line, value)) else ((), ())

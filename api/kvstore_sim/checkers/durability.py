@@ -140,7 +140,7 @@ def _holds(machine: Machine, states: list[ReplicaState], write: _Write) -> bool:
         if state.descriptor.id == write.slice_id and state.applied < write.entry_id.index:
             if stored_term(disk.durable, write.slice_id, write.entry_id.index) == write.entry_id.term:
                 return True
-        elif change.key in state.descriptor.span and state.clock_us >= change.version:
+        elif change.key in state.descriptor.span and state.version >= change.version:
             record = disk.tables["items"].get(change.key)
             held = record and item_of(change.key, _bare(machine, "items", (change.key, record)))
             if (held and (held.version, held.value)) == (

@@ -42,6 +42,8 @@ class Request:
     #: The version that the answer gave for each key that it wrote, and the sum that it gave.
     versions: dict[bytes, int] = field(default_factory=dict)
     total: int = 0
+    #: A transaction's own.
+    version: int = 0
     #: For each key whose deadline it required, how many touches had led to that deadline.
     deadlines: dict[bytes, int] = field(default_factory=dict)
     #: For each key that it touches, which touch of the key that is, from 1.

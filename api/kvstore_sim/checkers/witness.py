@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+from kvstore import gates
 from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING, Span
 from kvstore.node import Node
@@ -24,7 +25,14 @@ from kvstore_storage import PREVIOUS_FORMAT
 
 
 def _rows_of(node: Node, keys: Span) -> dict[str, list[Row]]:
-    return {name: list(each.table.walk(each.rows_of(keys))) for name, each in node.contents.by_key.items()}
+    found: dict[str, list[Row]] = {}
+    for name, keyed in node.contents.by_key.items():
+        found[name] = []
+        rest: Span | None = keyed.rows_of(keys)
+        while rest is not None:
+            rows, rest = node.contents.scan(name, keys, rest, 10_000, 1 << 30)
+            found[name] += rows
+    return found
 
 
 class Witness:
@@ -33,11 +41,15 @@ class Witness:
     def __init__(self, cluster: Cluster) -> None:
         #: Every change that any replica has applied, by key and version, and when the first did.
         self.changes: dict[bytes, dict[int, tuple[Change, float]]] = {}
-        #: The slice's clock after each. A transaction's writes may be applied long after they got their
+        #: The slice's version after each. A transaction's writes may be applied long after they got their
         #: versions.
         self.clocks: dict[tuple[bytes, int], int] = {}
         #: Each key and deadline that a touch has given.
         self.touches: set[tuple[bytes, int]] = set()
+        #: Those touches, by key and version.
+        self.touched: dict[tuple[bytes, int], Change] = {}
+        #: Whether every slice has kept a past from the start.
+        self.keeps_past = cluster.settings.protocol >= gates.THE_PAST
         self.durability = Durability(cluster)
         self._cluster = cluster
         self._moves = Moves(cluster)
@@ -50,6 +62,20 @@ class Witness:
         """Every node is about to go back to an image of its disk, so all may happen anew and otherwise."""
         self.durability.promised = False
         self._elections.clear()
+
+    def highest_version(self, span: Span) -> int:
+        return max([max(changes) for key, changes in self.changes.items() if key in span], default=0)
+
+    def check_absence(self, key: bytes, asked_at: float) -> None:
+        """A read that began then has just found no such key. So any expiry has its version by now."""
+        changes = list(self.changes.get(key, {}).values())
+        since = max([place for place, (_, at) in enumerate(changes) if at < asked_at], default=None)
+        if (
+            self.keeps_past
+            and since is not None
+            and all(each.value is not None for each, _ in changes[since:])
+        ):
+            raise Violation(f"{key!r} was found absent before its removal had a version")
 
     def check_settled(self) -> list[Item]:
         """On a settled ring: slices tile the keys, replicas are identical, and nothing else is stored.
@@ -81,6 +107,11 @@ class Witness:
             rows = [_rows_of(node, descriptor.span) for node in nodes if node.replicas.at(start)]
             if odd := [name for name in rows[0] if any(each[name] != rows[0][name] for each in rows)]:
                 raise Violation(f"the replicas of {descriptor.span} differ in {odd}")
+            floors = [
+                node.contents.past.floor.within(descriptor.span) for node in nodes if node.replicas.at(start)
+            ]
+            if any(floor != floors[0] for floor in floors):
+                raise Violation(f"the replicas of {descriptor.span} differ in their floors: {floors}")
             if left := [name for name in ("prepared", "decisions", "pins", "saved") if rows[0][name]]:
                 raise Violation(f"{descriptor.span} has rows left over in {left}")
             items += [item_of(*row) for row in rows[0]["items"]]
@@ -112,8 +143,9 @@ class Witness:
                     self._check_expiry(change, node, replica)
                 if change.touch:
                     self.touches.add((change.key, change.expires_us))
+                    self.touched[change.key, change.version] = change
                 elif self._see(change) and replica:
-                    self.clocks[change.key, change.version] = replica.clock_us
+                    self.clocks[change.key, change.version] = replica.version
                     entry_id = replica.log.id_at(replica.known_state.applied)
                     self.durability.note_write(change, replica.id, entry_id)
 
@@ -132,12 +164,12 @@ class Witness:
     def _check_clock(self, node: Node, replica: Replica) -> None:
         with suppress(Damaged):
             for key, record in node.contents.items.table.walk(replica.descriptor.span):
-                if version_of(record) > replica.clock_us:
+                if version_of(record) > replica.version:
                     self._object(f"the versions of {key!r} are about to go back")
 
     def _check_expiry(self, change: Change, node: Node, replica: Replica) -> None:
         for part in node.contents.locks.within(replica.descriptor.span):
-            if part.footprint.covers(change.key) and part.is_due(change.expires_us):
+            if part.footprint.covers(change.key) and part.is_due(replica.clock_us):
                 self._object(f"{change.key!r} expired while a transaction had it locked")
 
     def _count_reshape(self, new: Descriptor, node: Node) -> None:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from kvstore.admin.recovery import Order
 from kvstore.keys import EVERYTHING, Span
-from kvstore.operations import Failure, Item, Put, Scan, item_of
+from kvstore.node import Node
+from kvstore.operations import Failure, Item, Put, Scan, Time, item_of, view_at
 from kvstore.slices.commands import Merge, SetMembers
 from kvstore.slices.descriptor import Descriptor, lacks_majority
 from kvstore_sim.checkers.mirrors import wait_for_mirrors
@@ -23,6 +25,10 @@ _ORDER_TAKES_S = 8.0
 _ROUNDS_OF_ORDERS = 4
 _RENAMES = 8
 _HOUR_US = 3600 * 10**6
+
+
+async def _get_at(key: bytes, version: int, node: Node) -> Item | None:
+    return await node.database.get(key, view=view_at(version))
 
 
 @dataclass(eq=False)
@@ -46,6 +52,7 @@ class Disaster(Actor):
         caught = await self._stop_one_in_a_change() if luck > 0.4 and len(cluster.storing) > 2 else None
         if not caught and random.random() < 0.6:
             caught = await self._stop_one_in_a_copy()
+        seen = await self._read_at_now()
         self._durability.promised = False
         members = [machine for machine in cluster.storing if machine.node.membership.identity]
         laggard, key = caught or (None, b"")
@@ -80,9 +87,35 @@ class Disaster(Actor):
         expected = [item for item in expected if not self._durability.is_deleted(item.key)]
         if missing := [item.key for item in expected if found.get(item.key, 0) < item.version]:
             raise Violation(f"recovery lost {missing}, of which a copy was left")
+        await self._check_undone(seen)
         await self._check_writes(found)
         await asyncio.sleep(8)  # For a mirror to hear that what it has seen is undone.
         await wait_for_mirrors(cluster)
+
+    async def _read_at_now(self) -> list[tuple[bytes, int, Item | None]]:
+        """Some keys, each with a version at which it was read, and what it was then."""
+        seen = []
+
+        async def read(key: bytes, node: Node) -> None:
+            version = await node.database.version_at(Span(key, key + b"\0"), Time())
+            seen.append((key, version, await _get_at(key, version, node)))
+
+        for key in (b"a", FIXED_KEYS[3], b"z"):
+            with suppress(Failure):
+                await self._cluster.ask(self._random.choice(self._cluster.machines), partial(read, key), 0.3)
+        return list(seen)
+
+    async def _check_undone(self, seen: list[tuple[bytes, int, Item | None]]) -> None:
+        """Every node reads those versions as before, or says that they are lost."""
+        for machine in self._cluster.running:
+            for key, version, before in seen:
+                try:
+                    item = await self._cluster.ask(machine, partial(_get_at, key, version))
+                except Failure as failure:
+                    self._cluster.counters[f"reads_of_before_a_disaster_{failure.code}"] += 1
+                    continue
+                if (item and item.version) != (before and before.version):
+                    raise Violation(f"{key!r} at {version} was {before}, and after a recovery it is {item}")
 
     async def _check_writes(self, found: dict[bytes, int]) -> None:
         """A transaction across the recovered ring applies whole, and raises every version."""

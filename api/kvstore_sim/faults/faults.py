@@ -18,6 +18,7 @@ from kvstore.node import Node
 from kvstore.operations import Failure
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position
+from kvstore.slices.commands import SetLead
 from kvstore.slices.descriptor import BIRTH
 from kvstore.store.store import TABLES
 from kvstore_sim.checkers.phases import count_phases
@@ -130,6 +131,21 @@ class Faults(Actor):
             loop.pause(clock_stops)
             await self._a_while()
             loop.resume()
+
+    async def run_ahead(self, machine: Machine) -> None:
+        """Put one slice's versions far ahead of the others', as an outage under wrong clocks would."""
+
+        async def put_forward(node: Node) -> None:
+            for replica in [
+                each for each in node.replicas if each.leadership and each.known_state.keeps_past
+            ][:1]:
+                self._count("slices_run_ahead", machine)
+                lead_us = replica.known_state.version_at(now_us := replica.now_us()) - now_us
+                ahead_us = self._random.choice([400_000, 5 * 10**6, 3600 * 10**6])
+                replica.propose(SetLead(replica.descriptor.generation, lead_us + ahead_us))
+
+        with contextlib.suppress(Failure):
+            await self._ask(put_forward, machine)
 
     async def stampede(self, victim: Machine, spare_it: bool = False) -> None:
         """Have several nodes campaign at the same instant. Safety must not rest on their timers."""
@@ -246,13 +262,13 @@ class Faults(Actor):
             self._cluster.counters["second_machines_damaged"] += len(self._rotten)
             self._rotten.append(machine)
             self._durability.damaged.append(machine.id)
-        tables = ["items"] * 6 + ["answers", "mirror", "history"] * 3 + ["log"] * 3
+        tables = ["items"] * 6 + ["answers", "mirror", "past", "changes"] * 3 + ["log"] * 3
         tables += [name for name in TABLES if "spare" not in name]
         for _ in range(random.choice([1, 1, 4])):
             table = random.choice([name for name in tables if name != "log" or machine is self._rotten[0]])
             if keys := [key for key in disk.tables[table] if (table, key) not in self._rotted]:
                 self._count("rows_damaged", machine)
-                self._cluster.counters["history_rows_damaged"] += table == "history"
+                self._cluster.counters["history_rows_damaged"] += table in ("history", "past", "changes")
                 key = random.choice([key for key in keys if key in self._workload.keys] or keys)
                 self._rotted |= {(table, key), (table, key + b"\0")}
                 disk.damage(table, key, random)

@@ -78,6 +78,7 @@ class Nemesis(Actor):
             faults.pause: 4,
             faults.stampede: 3,
             faults.jump_clock: 2,
+            faults.run_ahead: 3,
             faults.partition: 4,
             faults.cut_links: 2,
             faults.storm: 3,

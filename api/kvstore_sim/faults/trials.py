@@ -216,7 +216,9 @@ class Trials(Actor):
         """How long it would take to copy all that the fullest node holds, at two flushes a chunk."""
         settings, longest_s = self._cluster.settings, 0.0
         for machine in self._cluster.machines:
-            for table in (machine.disk.tables[name] for name in ("items", "answers", "history")):
+            for table in (
+                machine.disk.tables[name] for name in ("items", "answers", "history", "past", "changes")
+            ):
                 chunks = (
                     len(table) / settings.chunk_rows
                     + 2 * sum(map(len, table.values())) / settings.chunk_bytes

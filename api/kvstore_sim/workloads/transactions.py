@@ -45,7 +45,7 @@ from kvstore.operations import (
 )
 from kvstore.records import HEADER
 from kvstore.transactions.snapshots import Snapshot
-from kvstore_sim.checkers import transactions
+from kvstore_sim.checkers import past, transactions
 from kvstore_sim.checkers.transactions import Request
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads.actor import Actor
@@ -121,6 +121,7 @@ class TransactionWorkload(Actor):
             if key[0] in LETTERS
         }
         transactions.check(self._requests, changes)
+        past.check_serial(self._witness, self._requests, LETTERS)
         for key, version in self._outdated:
             if version not in self._witness.changes[key]:
                 raise Violation(f"a transaction failed on version {version} of {key!r}, which nobody wrote")
@@ -294,22 +295,24 @@ class TransactionWorkload(Actor):
         random, name = self._random, snapshot.name
         span = snapshot.span & Span(b"c", b"y")
         if (key := random.choice(self.keys)) in span:
-            request.saw(key, await self._ask(lambda node: node.database.get(key, snapshot=name)))
+            request.saw(key, await self._ask(lambda node: node.database.get(key, view=name)))
         reverse, limit = random.random() < 0.4, random.choice([7, 1000])
-        items = await self._read_pages(Scan(span, limit, reverse=reverse, snapshot=name))
+        items = await self._read_pages(Scan(span, limit, reverse=reverse, view=name))
         if (keys := [item.key for item in items]) != sorted(set(keys), reverse=reverse):
             raise Violation(f"{request.name} gave its keys as {keys}")
         request.ranges.append((span, {item.key: item.version for item in items}))
         request.reads += [(item.key, item.version, item.value) for item in items if item.key[0] in LETTERS]
-        counted = await self._ask(lambda node: node.database.count(span, snapshot=name))
+        counted = await self._ask(lambda node: node.database.count(span, view=name))
         if counted != (len(items), sum(len(item.key) + len(item.value) for item in items)):
             raise Violation(f"{request.name} has {items}, and was counted as {counted}")
 
     # Asking, and taking note.
 
     async def _get(self, key: bytes, machine: Machine | None = None) -> Item | None:
-        request = self._request("get")
+        request, asked_at = self._request("get"), self._cluster.clock.now
         item = await self._ask(lambda node: node.database.get(key), machine)
+        if item is None:
+            self._witness.check_absence(key, asked_at)
         request.saw(key, item)
         self._answered(request)
         return item
@@ -360,6 +363,7 @@ class TransactionWorkload(Actor):
 
     def _take_verdict(self, request: Request, operations: list[Operation], verdict: Verdict) -> None:
         request.end, request.applied = next(self._events), not verdict.failures
+        request.version = verdict.version
         for place, outcome in verdict.failures:
             if not isinstance(failed := operations[place], CheckRange | Get):
                 if outcome.effect is Effect.OUTDATED and outcome.version > (failed.if_version or math.inf):

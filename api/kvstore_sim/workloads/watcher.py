@@ -27,6 +27,8 @@ class Watcher(Actor):
         self.fickle = True
         self._seen: dict[bytes, Change] = {}
         self._cursor: bytes | None = None
+        #: The lowest version in the cursor, and since when.
+        self._oldest, self._moved_at = 0, 0.0
         #: When it last began anew, until it has synced.
         self._began_at: float | None = None
         #: Kept, or the garbage collector would close an abandoned one at a time that no seed decides.
@@ -64,6 +66,10 @@ class Watcher(Actor):
             if machine.process is not process:
                 return
             changes, self._cursor = await self._cluster.ask(machine, lambda node: anext(stream), _SILENCE_S)
+            if (
+                oldest := msgspec.msgpack.decode(self._cursor, type=Cursor).seen.lowest(self._span)
+            ) != self._oldest:
+                self._oldest, self._moved_at = oldest, self._cluster.clock.now
             for change in changes:
                 self._take(change)
             if self._began_at is not None and not is_syncing(self._cursor):
@@ -73,15 +79,14 @@ class Watcher(Actor):
             await self._cluster.ask(machine, lambda node: stream.aclose())
 
     def _may_show_another_deadline(self, made: Change, shown: Change) -> bool:
-        """An initial item shows its last deadline, and by the wall clocks as they are now."""
+        """An initial item shows its last deadline. It and an old change go by the wall clocks of later."""
         if (shown.key, shown.expires_us) in self._witness.touches:
             return True
-        initial = self._began_at is not None and shown.value is not None
         expires = made.expires_us or any(key == shown.key for key, _ in self._witness.touches)
         # A merge may move it by as much as the halves' times differed.
         slightly = self._cluster.counters["merges"] and abs(shown.expires_us - made.expires_us) < 500_000
         moved = self._cluster.wrong_clocks or self._cluster.counters["clock_steps"] or slightly
-        return bool(initial and expires and shown.expires_us and moved)
+        return bool(shown.value is not None and expires and shown.expires_us and moved)
 
     def _take(self, change: Change) -> None:
         self._cluster.counters["watch_events"] += 1
@@ -109,17 +114,17 @@ class Watcher(Actor):
                 raise Violation(f"a watch of {self._span} had synced before it gave {key!r}")
 
     def _check_loss(self) -> None:
-        """History may be lost only if a change that follows the cursor is older than is kept."""
+        """History may be lost only if the cursor, or a change that follows it, is older than is kept."""
         self._cluster.counters["watches_out_of_history"] += 1
         counters = self._cluster.counters
-        if counters["squeezes"] or counters["history_rows_damaged"]:
+        if self._cluster.clock.now - self._moved_at > self._cluster.settings.keep_past_s - 1:
+            return
+        if counters["squeezes"] or counters["requests_for_room"] or counters["history_rows_damaged"]:
             return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
-        seen = msgspec.msgpack.decode(self._cursor or b"", type=Cursor).seen
-        oldest = min(version for _, version in seen.runs(self._span))
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
         clocks = self._witness.clocks
         changes = (each for versions in self._witness.changes.values() for each in versions.values())
         if not any(
-            clocks[change.key, change.version] > oldest and at <= kept_since for change, at in changes
+            clocks[change.key, change.version] > self._oldest and at <= kept_since for change, at in changes
         ):
             raise Violation("a watch was told that its history is lost while that should be kept")

@@ -25,7 +25,7 @@ from kvstore.operations import (
 from kvstore_sim.checkers.linearizability import Operation, check
 from kvstore_sim.checkers.scans import as_reads
 from kvstore_sim.violation import Violation
-from kvstore_sim.workloads import deadlines, locks, transactions
+from kvstore_sim.workloads import deadlines, locks, past, transactions
 from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.sdk import SimulatedClient, workload_client
 from kvstore_sim.world.cluster import Machine
@@ -34,7 +34,7 @@ from kvstore_sim.world.network import EPOCH_US
 #: Written once, before any fault, so that every read of them has one right answer.
 FIXED_KEYS = [b"m%02d" % number for number in range(30)]
 _BALLAST = b"gs"
-_OTHERS_LETTERS = transactions.LETTERS + locks.LETTERS + deadlines.LETTERS + _BALLAST
+_OTHERS_LETTERS = transactions.LETTERS + locks.LETTERS + deadlines.LETTERS + past.LETTERS + _BALLAST
 _RETRY_FOR_S = 3.0
 #: A new leader may have heard the time only through a storm, or have resumed it through a slow disk.
 _LATE_EXPIRY_S = 4.0
@@ -286,6 +286,8 @@ class Workload(Actor):
         self.history[key].append(Operation("read", call, self._clock.now, item.value if item else None))
         if item:
             self._note_item(item, call)
+        else:
+            self._witness.check_absence(key, call)
 
     def _note_item(self, item: Item, call: float) -> None:
         self._note_version(item.value, item.version)

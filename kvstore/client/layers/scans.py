@@ -28,7 +28,7 @@ def next_pages(
     """A page for each scan. It is empty at the end, and also if the answer had no room left for it."""
     operations = [scan.operation | {"limit": limit} for scan in scans]
     results = yield from run_batch(
-        session, scans[0].near, operations, stale=stale, snapshot=snapshot, one_answer=True
+        session, scans[0].near, operations, stale=stale, view=snapshot, one_answer=True
     )
     for scan, result in zip(scans, results, strict=True):
         if result:

@@ -1,0 +1,52 @@
+"""The cluster's settings."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import msgspec
+from msgspec import UNSET, Meta, UnsetType
+
+from kvstore.contents.cluster_settings import ClusterSettings
+from kvstore.operations import PRESENT
+from kvstore_api.http import limits, parameters, replies
+from kvstore_api.http.entries import decode_json
+from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.parameters import bad_request
+from kvstore_api.http.replies import Reply
+
+LEAST_KEEP_PAST_S = 300
+MOST_KEEP_PAST_S = 10 * 365 * 86400
+
+
+class SettingsJson(msgspec.Struct, forbid_unknown_fields=True):
+    keep_past: Annotated[int, Meta(ge=LEAST_KEEP_PAST_S, le=MOST_KEEP_PAST_S)] | UnsetType = UNSET
+    replicas: Annotated[int, Meta(description="It may be given only as it is.")] | UnsetType = UNSET
+
+
+async def read(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    await exchange.take_work()
+    return _reply(exchange, await exchange.service.node.configuring.read())
+
+
+async def change(exchange: Exchange) -> Reply:
+    exchange.token.check_unconfined()
+    node, if_version = exchange.service.node, parameters.condition(exchange.request)
+    wanted = decode_json(await exchange.body(4096, "this body"), SettingsJson, '{"keep_past": 86400}')
+    node.membership.require_cluster()
+    if wanted.replicas not in (UNSET, node.membership.segments):
+        raise bad_request(f"replicas stays {node.membership.segments}, as the cluster was founded")
+    await exchange.take_work(limits.WORK_PER_TREE)
+    keep_past_s = 0 if wanted.keep_past is UNSET else wanted.keep_past
+    return _reply(
+        exchange, await node.configuring.change(keep_past_s, None if if_version == PRESENT else if_version)
+    )
+
+
+def _reply(exchange: Exchange, settings: ClusterSettings) -> Reply:
+    reply = replies.json(
+        {"keep_past": settings.keep_past_s, "replicas": exchange.service.node.membership.segments}
+    )
+    reply.headers += b'ETag: "%d"\r\n' % settings.number
+    return reply
