@@ -27,6 +27,7 @@ _ABOVE_ALL = b"\xff"
 #: One step looks at about so many rows.
 _STEP_ROWS = 2000
 _STEP_BYTES = 1 << 20
+_STEP_BUCKETS = 250
 #: What a row takes on a disk beyond its bytes.
 _ROW_BYTES = 30
 # An enum's members are slow to look up.
@@ -149,6 +150,21 @@ class Past:
         return sorted(
             [change_index.parsed(row) for row in rows if after < version_in(row[0]) <= reached]
         ), reached
+
+    def last_place(self, keys: Span, after: int, through: int) -> int:
+        """Where the last row in `(after, through]` lies, or `after`. If that is far back, an earlier row."""
+        for _ in range(_STEP_BUCKETS):
+            rest: Span | None = change_index.rows_between(after, through)
+            last: list[Row] = []
+            while rest is not None and not last and after < through:
+                last, rest = self.index.table.scan(rest, 1, 1, reverse=True)
+            if not last:
+                return after
+            before = max(after, change_index.unfinished_from(Span(last[0][0])) - 1)
+            if rows := self.indexed(keys, before, through)[0]:
+                return rows[-1].place
+            through = before
+        return max([row.place for row in self.indexed(keys, after, through)[0]], default=after)
 
     def change(self, row: Indexed, offset_us: int) -> Change:
         key, version, kind = row.key, row.version, row.kind

@@ -132,11 +132,13 @@ class Retention:
                 )
 
     def _raise_floor(self, replica: Replica, version: int) -> None:
-        """Unless nothing would be dropped. So an idle slice writes nothing, and keeps all its past."""
-        span = replica.descriptor.span
-        version = version_then(self._contents, span, min(version, replica.version))
-        floor = self._past.floor.lowest(span)
-        if version > floor and self._past.indexed(span, floor, version) != ([], version):
+        """Only to the last change that is dropped, since a quiet watch's cursor stays at that.
+
+        So an idle slice also writes nothing, and keeps all its past.
+        """
+        floor = self._past.floor.lowest(span := replica.descriptor.span)
+        version = self._past.last_place(span, floor, min(version, replica.version))
+        if (version := version_then(self._contents, span, version)) > floor:
             self._host.counters["floors_raised"] += 1
             replica.propose(RaiseFloor(version))
 

@@ -38,6 +38,25 @@ def test_the_past_is_kept_for_its_time_and_then_all_replicas_drop_it_alike():
         assert await value_at(ring, b"k", caught.value.oldest) is None
 
 
+def test_a_young_cursor_of_a_slice_that_was_long_idle_outlives_the_floor():
+    @story(keep_past_s=30)
+    async def _(ring):
+        await ring.grow(1)
+        machine = ring.leader()
+        await ring.put(machine, b"k", b"old")
+        await asyncio.sleep(20)
+        stream = machine.node.database.watch(Span(), None, False)
+        _, cursor = await ring.ask(machine, lambda node: anext(stream))
+        await ring.ask(machine, lambda node: stream.aclose())
+        await ring.put(machine, b"k", b"new")
+        await asyncio.sleep(25)
+        assert ring.counters["floors_raised"]
+        stream = machine.node.database.watch(Span(), cursor, False)
+        batches = [await ring.ask(machine, lambda node: anext(stream)) for _ in range(2)]
+        await ring.ask(machine, lambda node: stream.aclose())
+        assert [change.value for changes, _ in batches for change in changes] == [b"new"]
+
+
 def test_a_snapshot_keeps_only_the_records_that_it_sees():
     @story(keep_past_s=1)
     async def _(ring):
@@ -91,13 +110,14 @@ def test_the_past_outlives_an_outage_of_the_whole_cluster():
         assert (await feed(ring, version))[0] == [{b"a": b"2", b"z": b"2"}]
 
 
-def test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so():
+@pytest.mark.parametrize("spare", [0, 5], ids=["all slices were down", "others stayed up"])
+def test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so(spare):
     @story(**STILL)
     async def _(ring):
-        await three_slices(ring)
+        await three_slices(ring, spare)
         kept = (await ring.put(ring.running[0], b"k", b"kept")).version
         await asyncio.sleep(2)
-        leader, (survivor, other) = ring.leader(), ring.followers()
+        leader, (survivor, other) = ring.leader(b"k"), ring.followers(b"k")
         ring.crash(survivor)
         undone = (await ring.put(leader, b"k", b"undone")).version
         await start_with(ring, survivor, lose(ring, leader, other))

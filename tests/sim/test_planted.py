@@ -191,7 +191,7 @@ STORIES = {
         AssertionError("a client's versions went back"),
     ),
     "feeding_from_an_undone_past": (
-        test_retention.test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so,
+        partial(test_retention.test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so, 5),
         AssertionError("a reader went on from an undone past"),
     ),
 }
