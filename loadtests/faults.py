@@ -1,7 +1,7 @@
 """Crashes, pauses, partitions and membership changes on real processes, under the simulator's checkers.
 
-Meanwhile other clients transfer between accounts, and audit their total by transaction, snapshot and export.
-Yet others contend for a lock.
+Meanwhile other clients transfer between accounts, and audit their total by transaction, snapshot and export,
+and in a copy that the feed of commits keeps. Yet others contend for a lock.
 
 Needs Linux, root, iproute2 and nftables. The seed fixes the choice of faults, but not their timing.
 """
@@ -14,11 +14,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from typing import Protocol
 
 import click
 
 from loadtests.harness.bank import Exporter, Teller, check_books, open_accounts
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
+from loadtests.harness.copier import Copier
 from loadtests.harness.histories import check_histories
 from loadtests.harness.holders import Contender, Holders
 from loadtests.harness.meters import counters
@@ -145,11 +147,15 @@ class Saboteur:
         self._report.note(f"{time.monotonic() - self._epoch:7.1f} s  {what}: {whom}")
 
 
+class Stepping(Protocol):
+    def step(self) -> None: ...
+
+
 @contextmanager
-def running(clients: Sequence[Recorder | Teller | Exporter | Contender], pause_s: float) -> Iterator[None]:
+def running(clients: Sequence[Stepping], pause_s: float) -> Iterator[None]:
     done = threading.Event()
 
-    def run(client: Recorder | Teller | Exporter | Contender) -> None:
+    def run(client: Stepping) -> None:
         while not done.wait(random.expovariate(1 / pause_s)):
             client.step()
 
@@ -216,10 +222,10 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
         clients = [Recorder(cluster, f"c{number}", seed, epoch) for number in range(client_count)]
         open_accounts(cluster)
         tellers, exporter = [Teller(cluster, f"t{number}", seed) for number in range(6)], Exporter(cluster)
-        holders = Holders()
+        holders, copier = Holders(), Copier(cluster)
         contenders = [Contender(cluster, holders, number) for number in range(4)]
         try:
-            with running([*clients, *tellers, exporter, *contenders], client_count / rate):
+            with running([*clients, *tellers, exporter, copier, *contenders], client_count / rate):
                 deadline = time.monotonic() + 60 * minutes
                 time.sleep(3)
                 while time.monotonic() < deadline:
@@ -227,6 +233,7 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
             report.heading("The ring afterwards")
             report.note(f"faults: {_listed(saboteur.done)}")
             check_ring(report, cluster, clients[0])
+            copier.check(report)
             report.note(f"events: {_listed(saboteur.events + counters(cluster.running))}")
         except TimeoutError as error:
             report.check(False, str(error))
@@ -234,6 +241,7 @@ def main(minutes: float, seed: int, client_count: int, rate: int) -> None:
                 with suppress(*NO_ANSWER):
                     node.log_file.with_suffix(".json").write_bytes(node.request("GET", "/v1/cluster").body)
         finally:
+            copier.kill()
             cluster.close()
             report.heading("What the clients saw")
             check_histories(report, cluster, clients)

@@ -1,14 +1,19 @@
-"""What open watches cost writers, how soon their events come, and what a mass expiry does."""
+"""What watches cost writers, how soon their events come, and what crowds and a mass expiry do."""
 
 import asyncio
 import random
 import re
 import resource
+import threading
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
+from itertools import cycle
 from statistics import fmean, median, quantiles
+from typing import Self
 
 import aiohttp
 import click
@@ -17,7 +22,7 @@ import uvloop
 from kvstore import Client
 from loadtests.harness import wrk
 from loadtests.harness.cluster import Cluster, wait_for
-from loadtests.harness.meters import MB, counters
+from loadtests.harness.meters import MB, MemoryMeter, check_calm, counters
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
 from loadtests.harness.traffic import Writers, load
@@ -60,18 +65,27 @@ async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
     return condition()
 
 
+def own_prefixes(watches: int) -> list[str]:
+    """Each covers ten keys, which share all but their last digit."""
+    return [f"prefix={wrk.key_of(number * KEYS_A_WATCH)[:-1]}" for number in range(watches)]
+
+
+def allow_many_files() -> None:
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+
 @asynccontextmanager
-async def watching(cluster: Cluster, watches: int) -> AsyncIterator[Events]:
-    """Watches spread over the nodes. Each covers ten keys, which share all but their last digit."""
-    events, transports = Events(), []
+async def watching(cluster: Cluster, queries: list[str]) -> AsyncIterator[Events]:
+    """A watch for each, spread over the nodes."""
+    events, transports, watches = Events(), [], len(queries)
     try:
-        for number in range(watches):
+        for number, query in enumerate(queries):
             host, port = cluster.nodes[number % len(cluster.nodes)].address.split(":")
             loop = asyncio.get_running_loop()
             transport, _ = await loop.create_connection(partial(Watcher, events), host, int(port))
             transports.append(transport)
-            prefix = wrk.key_of(number * KEYS_A_WATCH)[:-1]
-            transport.write(f"GET /v1/watch?prefix={prefix} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+            transport.write(f"GET /v1/watch?{query} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
         if not await until(lambda: events.ready == watches, 60):
             raise TimeoutError(f"only {events.ready} of {watches} watches became ready")
         yield events
@@ -100,7 +114,7 @@ async def compare_throughput(
     before = await put("inside", "no watches")
     for _ in range(rounds):
         rates = {}
-        async with watching(cluster, watches) as events:
+        async with watching(cluster, own_prefixes(watches)) as events:
             for where in spans:
                 result = await put(where, f"puts {where}")
                 rates[where] = result.per_second
@@ -130,7 +144,7 @@ async def time_events(report: Report, cluster: Cluster, watches: int, rate: int,
         async with session.put(url, data=b"timed %d" % number, raise_for_status=True):
             acknowledged[number] = time.monotonic()
 
-    async with watching(cluster, watches) as events, aiohttp.ClientSession() as session:
+    async with watching(cluster, own_prefixes(watches)) as events, aiohttp.ClientSession() as session:
         began = time.monotonic()
         async with asyncio.TaskGroup() as puts:
             for number in range(rate * seconds):
@@ -163,14 +177,94 @@ def main() -> None:
 def open_watches(watches: int, rounds: int, seconds: int, rate: int) -> None:
     """Put throughput and event delay on three nodes, with many watches on separate prefixes."""
     wrk.require_wrk()
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    allow_many_files()
     with reporting() as report, scratch_cluster(report) as cluster:
         load(cluster.start(3).nodes, wrk.pairs(range(2 * watches * KEYS_A_WATCH)))
         report.heading(f"Put throughput with {watches:,} watches")
         uvloop.run(compare_throughput(report, cluster, watches, rounds, seconds))
         report.heading("The delay of events")
         uvloop.run(time_events(report, cluster, watches, rate, seconds))
+
+
+class Prober:
+    """Gets one key through each node in turn while its block runs."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.slowest_s = 0.0
+        self.statuses: Counter[int] = Counter()
+        self._nodes = cluster.nodes
+        self._done = threading.Event()
+        self._pool = ThreadPoolExecutor(1)
+
+    def __enter__(self) -> Self:
+        self._running = self._pool.submit(self._run)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._running.result()
+        self._pool.shutdown()
+
+    def _run(self) -> None:
+        for node in cycle(self._nodes):
+            began = time.monotonic()
+            self.statuses[node.request("GET", "/v1/kv/unrelated").status] += 1
+            self.slowest_s = max(self.slowest_s, time.monotonic() - began)
+            if self._done.wait(0.02):
+                return
+
+
+@contextmanager
+def unstalled(report: Report, cluster: Cluster) -> Iterator[None]:
+    elections = counters(cluster.nodes)["elections"]
+    with MemoryMeter(node.pid for node in cluster.nodes) as meter, Prober(cluster) as prober:
+        yield
+    check_calm(report, cluster, elections)
+    report.check(
+        prober.slowest_s < 1 and set(prober.statuses) == {200},
+        f"the slowest of {prober.statuses.total()} unrelated gets took {prober.slowest_s:.2f} s",
+    )
+    report.check(meter.peak_mb < 400, f"a node had at most {meter.peak_mb:.0f} MB")
+
+
+async def crowd_on_one_prefix(report: Report, cluster: Cluster, watches: int) -> None:
+    async with watching(cluster, ["prefix=key"] * watches) as events:
+        with unstalled(report, cluster):
+            began = time.monotonic()
+            await asyncio.to_thread(load, cluster.nodes, wrk.pairs(range(1000)))
+            await until(lambda: events.puts >= 1000 * watches, 120)
+            report.check(
+                (events.puts, events.errors) == (1000 * watches, 0),
+                f"{events.puts:,} events and {events.errors} errors in {time.monotonic() - began:.1f} s",
+            )
+
+
+async def crowd_that_resumes(report: Report, cluster: Cluster, watches: int) -> None:
+    with Client(cluster.urls) as db, db.watch(prefix="key") as watch:
+        cursor = watch.cursor
+    load(cluster.nodes, ((f"other{number}", wrk.VALUE) for number in range(20 * MB // len(wrk.VALUE))))
+    load(cluster.nodes, wrk.pairs(range(0, watches * KEYS_A_WATCH, KEYS_A_WATCH)))
+    with unstalled(report, cluster):
+        began = time.monotonic()
+        async with watching(cluster, [f"{each}&cursor={cursor}" for each in own_prefixes(watches)]) as events:
+            await until(lambda: events.puts >= watches, 120)
+            report.check(
+                (events.puts, events.errors) == (watches, 0),
+                f"{events.puts:,} had caught up after {time.monotonic() - began:.1f} s",
+            )
+
+
+@main.command()
+@click.option("--watches", type=click.IntRange(1, 2000), default=2000, help="On each of three nodes.")
+def crowds(watches: int) -> None:
+    """Whether many watchers stall a node: all of one prefix, and each resuming its own."""
+    allow_many_files()
+    with reporting() as report, scratch_cluster(report) as cluster:
+        load(cluster.start(3).nodes, [("unrelated", "")])
+        report.heading(f"{3 * watches:,} watches of one prefix, and one batch of 1,000 puts")
+        uvloop.run(crowd_on_one_prefix(report, cluster, 3 * watches))
+        report.heading(f"{3 * watches:,} watches of separate prefixes resume after 20 MB of other writes")
+        uvloop.run(crowd_that_resumes(report, cluster, 3 * watches))
 
 
 def expire_wave(report: Report, cluster: Cluster, numbers: range) -> None:
