@@ -90,9 +90,12 @@ def hot_key(writes: int) -> None:
 
 
 @main.command()
-@click.option("--waves", type=click.IntRange(4, 999), default=40)
+@click.option("--waves", type=click.IntRange(4, 999), default=64)
 def memory(waves: int) -> None:
-    """A node's memory while its past grows, by 50,000 replaced values in each wave."""
+    """A node's memory while its past grows, by 50,000 replaced values in each wave.
+
+    The first quarter of the waves fills the node's buffers, as any load does.
+    """
     with reporting() as report, scratch_cluster(report) as cluster:
         node, peaks_mb = cluster.start(1).nodes[0], []
         for quarter in range(4):
@@ -102,7 +105,7 @@ def memory(waves: int) -> None:
             peaks_mb.append(meter.peak_mb)
             past_mb = node.metrics()["kvstore_past_bytes"] / MB
             report.note(f"{past_mb:6,.0f} MB of past, and at most {meter.peak_mb:.0f} MB of memory")
-        report.check(peaks_mb[-1] < 1.2 * peaks_mb[0], "memory has not grown with the past")
+        report.check(peaks_mb[-1] < 1.05 * peaks_mb[1], "in the second half, memory has not grown")
 
 
 if __name__ == "__main__":

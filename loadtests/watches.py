@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
-from itertools import cycle
+from itertools import count, cycle, takewhile
 from statistics import fmean, median, quantiles
 from typing import Self
 
@@ -295,17 +295,19 @@ def expire_wave(report: Report, cluster: Cluster, numbers: range) -> None:
 
 @main.command("expiry")
 @click.option("--keys", type=click.IntRange(1000, 10**7), default=100_000)
-@click.option("--waves", type=click.IntRange(2, 99), default=10)
-def expiry(keys: int, waves: int) -> None:
+@click.option("--minutes", type=click.IntRange(7, 600), default=8)
+def expiry(keys: int, minutes: int) -> None:
     """Waves of new keys that all expire at one instant.
 
-    The files grow until the log and the history for watches have reached their bounds. From then on a wave
-    must fit in the space of those before it.
+    The files grow for five minutes, the shortest `keep_past`. From then on a wave must fit in the space of
+    those before it.
     """
     with reporting() as report, scratch_cluster(report) as cluster:
         elections = counters(cluster.start(3).nodes)["elections"]
-        sizes_mb = [0.0]
-        for wave in range(waves):
+        changed = cluster.nodes[0].request("PATCH", "/v1/settings", b'{"keep_past": 300}')
+        report.check(changed.status == 200, "the past is kept for five minutes")
+        sizes_mb, ends_at = [0.0], time.monotonic() + 60 * minutes
+        for wave in takewhile(lambda _: time.monotonic() < ends_at, count()):
             report.heading(f"Wave {wave + 1}")
             expire_wave(report, cluster, range(wave * keys, (wave + 1) * keys))
             sizes_mb.append(max((node.data_dir / "data.mdb").stat().st_size for node in cluster.nodes) / MB)
