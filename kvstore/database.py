@@ -28,7 +28,7 @@ from kvstore.peers import Peers
 from kvstore.serving.batches import Batches, Result
 from kvstore.serving.moments import AskMoment, Moments
 from kvstore.serving.ranges import Ranges
-from kvstore.serving.reads import Reader
+from kvstore.serving.reads import OnItem, Reader
 from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
 from kvstore.transactions.asking import Transactions
@@ -87,12 +87,22 @@ class Database:
         return self._feeds.history(key, through, limit)
 
     def get(self, key: bytes, stale: bool = False, view: View = b"") -> Awaitable[Item | None]:
-        return self._reader.get_from(view, key) if view else self._reader.get(key, stale)
+        return self._reader.get(key, stale, view)
+
+    def get_then(self, key: bytes, done: OnItem) -> None:
+        """As `get`, with no task. `done` is told the result or the failure, in a later turn of the loop."""
+        self._reader.get_then(key, done)
 
     def write(self, write: Write) -> Awaitable[Outcome]:
         if write.if_version is not None:
             self._refuse_what_is_new([write])
         return self._writer.write(write)
+
+    def write_then(self, write: Write, done: Callable[[Outcome | Failure], None]) -> None:
+        """As `write`, in the manner of `get_then`."""
+        if write.if_version is not None:
+            self._refuse_what_is_new([write])
+        self._writer.write_then(write, done)
 
     def batch(
         self,

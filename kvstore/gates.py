@@ -35,6 +35,8 @@ NO_SKIPPED_WRITES = 3
 #: A slice's versions are its clock, each write of a transaction has its own, and no past is kept. Watches
 #: read `history`, and snapshots have `saved` records. By the cluster's level, `at=` and its kin are refused.
 THE_PAST = 3
+#: Each transaction has a message and a log entry of its own.
+BUNDLES = 3
 
 # By the directory's format.
 

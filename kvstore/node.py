@@ -181,7 +181,7 @@ class Node:
         )
         mirror = Mirror(host, contents.mirrored, follower, store.reading)
 
-        reader = Reader(host, routes, forwarder, reads, mirror)
+        reader = Reader(host, replicas, routes, forwarder, reads, mirror)
         writer = Writer(host, settings, peers, routes, forwarder, moments)
         scanner = Scanner(host, forwarder, reads, mirror)
         batches = Batches(host, settings, peers.clock, routes, reader, writer, scanner)
@@ -197,7 +197,7 @@ class Node:
         coordinator = Coordinator(
             host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
         )
-        transactions = Transactions(peers.clock, forwarder, moments)
+        transactions = Transactions(host, peers.clock, routes, forwarder, moments, writer)
         barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing)
         snapshots = Snapshots(host, settings, peers, forwarder, moments)
         unpinning = Unpinning(host, settings, contents, replicas)

@@ -103,6 +103,30 @@ class CheckRange(msgspec.Struct, frozen=True, array_like=True, tag=6, gc=False):
 Write = Put | Delete | Add | Touch | Check
 #: What a transaction is made of.
 Operation = Write | Get | CheckRange
+
+
+class Bundle(msgspec.Struct, frozen=True, array_like=True, tag=7, gc=False):
+    """A small transaction that travels among writes, and shares their log entry. It gives no deadline.
+
+    If its keys turn out to be locked, or not all in one slice, its outcome is `LOCKED`.
+    """
+
+    #: The least of its keys.
+    key: Key
+    operations: Annotated[list[Write], msgspec.Meta(min_length=1)]
+    request_id: _RequestId = b""
+
+
+def keys_of(writes: Iterable[Write | Bundle]) -> list[bytes]:
+    keys = []
+    for write in writes:
+        if type(write) is Bundle:
+            keys += [each.key for each in write.operations]
+        else:
+            keys.append(write.key)
+    return keys
+
+
 #: Those that may have an `if_expires_at`.
 DeadlineChecking = Put | Delete | Check
 

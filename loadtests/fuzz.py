@@ -17,7 +17,6 @@ from typing import Any
 
 import click
 import msgspec
-from multidict import CIMultiDict
 
 import kvstore.node  # noqa: F401 (it defines every kind of message)
 from kvstore.contents.version_map import VersionMap
@@ -31,8 +30,8 @@ from kvstore.transactions.snapshots import Snapshot
 from kvstore.watches import watch
 from kvstore.watches.subscriptions import Follow
 from kvstore_api import addresses
-from kvstore_api.http import batch, handles, misrouting, parameters, ranges, router, txn
-from kvstore_api.http.connection import MAX_HEAD_BYTES
+from kvstore_api.http import batch, handles, misrouting, parameters, parsing, ranges, router, txn
+from kvstore_api.http.parsing import MAX_HEAD_BYTES, RequestParser
 from kvstore_api.link import handshake
 from kvstore_api.tokens import ANYONE
 from loadtests.harness.report import reporting
@@ -47,6 +46,19 @@ def text(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
 
 
+def requests(data: bytes) -> None:
+    """A connection's bytes, which come in three pieces."""
+    parser, connection = RequestParser(), Any
+    with contextlib.suppress(OSError):
+        for piece in (data[: len(data) // 3], data[len(data) // 3 : -2], data[-2:]):
+            parser.buffer += piece
+            parser.take_body()
+            while not parser.in_body and (request := parser.next_request(connection, connection)):
+                if not request.keep_alive:
+                    return
+                parser.take_body()
+
+
 def url(data: bytes) -> None:
     path, _, rest = text(data).partition("?")
     parameters.unescape(router.split_path(path)[1])
@@ -57,8 +69,8 @@ def url(data: bytes) -> None:
 
 
 def headers(data: bytes) -> None:
-    fields = CIMultiDict(line.partition(": ")[::2] for line in text(data).split("\n"))
-    request: Any = SimpleNamespace(headers=fields)
+    fields = dict(line.partition(": ")[::2] for line in text(data).split("\n"))
+    request: Any = SimpleNamespace(headers=fields, repeats=None)
     parameters.lists_version(fields.get("If-None-Match", ""), 1, weak=True)
     with contextlib.suppress(ValueError):
         addresses.split(fields.get("Host", ""))
@@ -102,6 +114,11 @@ _MESSAGES = [
 ]
 #: Each parser, and texts to start from.
 PARSERS: dict[Callable[[bytes], None], list[bytes]] = {
+    requests: [
+        b"PUT /v1/kv/a HTTP/1.1\r\nHost: a\r\nContent-Length: 02\r\n\r\nabGET http://a/ HTTP/1.0\r\n\r\n",
+        b"POST / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: h2c\r\nIf-Match: 1\r\nIf-Match: 2\r\n"
+        b"Transfer-Encoding: chunked\r\n\r\n4;a=b\r\n\r\n\r\n\r\n0\r\nHost: b\r\n\r\n\r\nGET / HTTP/1.1\r\n",
+    ],
     url: [
         b"/v1/kv/a%2Fb?ttl=11.5e1",
         b"/v1/kv/a?ttl=11x",
@@ -147,10 +164,13 @@ def fuzz(parse: Callable[[bytes], None], seconds: int, directory: Path) -> None:
     """Ends the process, as libFuzzer always does."""
     import atheris
 
-    for module in (parameters, ranges, router, misrouting, batch, addresses, handshake, watch):
+    for module in (parsing, parameters, ranges, router, misrouting, batch, addresses, handshake, watch):
         for member in vars(module).values():
             if getattr(member, "__module__", "") == module.__name__ and hasattr(member, "__code__"):
                 atheris.instrument_func(member)
+    for member in vars(RequestParser).values():
+        if hasattr(member, "__code__"):
+            atheris.instrument_func(member)
     for number, seed in enumerate(PARSERS[parse]):
         (directory / f"seed{number}").write_bytes(seed)
     options = [f"-max_total_time={seconds}", "-max_len=400", "-timeout=10", "-print_final_stats=1"]

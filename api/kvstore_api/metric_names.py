@@ -116,6 +116,8 @@ COUNTERS = {
     "late_requests_awaited": "Times that a slow forwarded request was waited for and not sent again",
     "repeats_answered_without_an_entry": "Repeated writes that got their remembered answer",
     "answers_forgotten": "Answers to idempotency keys that were dropped for their age",
+    "transactions_sharing_an_entry": "Small transactions that were applied among writes, as leader",
+    "bundles_handed_back": "Small transactions that met a lock or another slice, and went on by themselves",
     "writes_in_doubt": "Writes that were sent on and got no answer",
     "writes_too_old": "Writes refused because they had waited too long in this node",
     "proposals_too_old": "Writes refused as leader because they had been too long on their way",

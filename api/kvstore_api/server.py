@@ -7,7 +7,6 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 from random import Random
 from typing import Self
 
@@ -19,11 +18,11 @@ from kvstore.store.store import TABLES
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
-from kvstore_api.http import adapter
-from kvstore_api.http.connection import Listener
 from kvstore_api.http.exchange import STOPPING, Service
+from kvstore_api.http.listener import Listener
 from kvstore_api.http.origins import Origins
-from kvstore_api.http.peer_endpoint import PeerEndpoint
+from kvstore_api.http.peer_endpoint import PeerEndpoint, opens_a_link
+from kvstore_api.http.request import Request
 from kvstore_api.http.router import Router
 from kvstore_api.link.outgoing import Links
 from kvstore_api.metrics import Metrics
@@ -117,7 +116,15 @@ class Server:
         self._service = Service(self.node, config, credentials, metrics, time.perf_counter)
         peer_endpoint = PeerEndpoint(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
-        serve = partial(adapter.serve, Router(self._service, origins), peer_endpoint)
+        parts.push_async_callback(peer_endpoint.close)
+        router = Router(self._service, origins)
+
+        def serve(request: Request) -> None:
+            if opens_a_link(request.target):
+                peer_endpoint.accept(request)
+            else:
+                router.handle(request)
+
         self._listener = Listener(serve, config.max_connections, self._service.cluster_header)
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)

@@ -172,6 +172,9 @@ class AsyncPast(_Reads):
         self._session = session
         self.version = version
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} at version {self.version}>"
+
     @property
     def _view(self) -> View:
         return self.version

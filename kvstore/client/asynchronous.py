@@ -270,12 +270,20 @@ class AsyncClient:
         self._watches.add(watch)
         return watch
 
-    async def at(self, moment: past.Moment = None) -> AsyncPast:
+    async def at(self, moment: past.Moment = None, *, prefix: Data | None = None) -> AsyncPast:
         """The keys as they were at a version, at a `datetime` with a zone, or now. It needs no closing.
 
-        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`.
+        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`. With `prefix`,
+        only the slices of those keys are asked which version the moment is, so the others may be down.
         """
-        return AsyncPast(self._run, self._session, await self._run(past.version_at(self._session, moment)))
+        asked = None if prefix is None else bounds(None, None, prefix)
+        version = await self._run(past.version_at(self._session, moment, asked))
+        return AsyncPast(self._run, self._session, version)
+
+    @property
+    def cluster_id(self) -> str:
+        """The cluster that this client keeps to. Empty until a node has answered."""
+        return self._session.cluster_map.cluster_id
 
     def history(self, key: Data, *, limit: int | None = None) -> AsyncIterator[Change]:
         """A key's changes, newest first, as far back as the past is kept."""
@@ -291,13 +299,15 @@ class AsyncClient:
         after: past.Moment = None,
         previous: bool = False,
         duration: Duration | None = None,
+        cluster_id: str = "",
     ) -> AsyncChanges:
         """Every commit to a range, whole and in order, from `after` or now, for `duration` or for ever.
 
-        With `previous`, each change has the item that it replaced. With `AsyncClient`, now is the moment of
-        `async with`, or else of the first `async for`.
+        With `previous`, each change has the item that it replaced. A version that was saved means nothing in
+        another cluster, so give the `cluster_id` that it is from; any other raises `HistoryLost`. With
+        `AsyncClient`, now is the moment of `async with`, or else of the first `async for`.
         """
-        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration)
+        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration, cluster_id)
         # blocking only: self._run(feed.begin())
         commits = AsyncChanges(self._driver.run, feed)
         self._watches.add(commits)

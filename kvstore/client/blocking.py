@@ -266,12 +266,20 @@ class Client:
         self._watches.add(watch)
         return watch
 
-    def at(self, moment: past.Moment = None) -> Past:
+    def at(self, moment: past.Moment = None, *, prefix: Data | None = None) -> Past:
         """The keys as they were at a version, at a `datetime` with a zone, or now. It needs no closing.
 
-        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`.
+        Reads raise `HistoryLost` once that is further back than the cluster's `keep_past`. With `prefix`,
+        only the slices of those keys are asked which version the moment is, so the others may be down.
         """
-        return Past(self._run, self._session, self._run(past.version_at(self._session, moment)))
+        asked = None if prefix is None else bounds(None, None, prefix)
+        version = self._run(past.version_at(self._session, moment, asked))
+        return Past(self._run, self._session, version)
+
+    @property
+    def cluster_id(self) -> str:
+        """The cluster that this client keeps to. Empty until a node has answered."""
+        return self._session.cluster_map.cluster_id
 
     def history(self, key: Data, *, limit: int | None = None) -> Iterator[Change]:
         """A key's changes, newest first, as far back as the past is kept."""
@@ -287,13 +295,15 @@ class Client:
         after: past.Moment = None,
         previous: bool = False,
         duration: Duration | None = None,
+        cluster_id: str = "",
     ) -> Changes:
         """Every commit to a range, whole and in order, from `after` or now, for `duration` or for ever.
 
-        With `previous`, each change has the item that it replaced. With `AsyncClient`, now is the moment of
-        `async with`, or else of the first `async for`.
+        With `previous`, each change has the item that it replaced. A version that was saved means nothing in
+        another cluster, so give the `cluster_id` that it is from; any other raises `HistoryLost`. With
+        `AsyncClient`, now is the moment of `async with`, or else of the first `async for`.
         """
-        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration)
+        feed = past.Feed(self._session, bounds(start, end, prefix), after, previous, duration, cluster_id)
         self._run(feed.begin())
         commits = Changes(self._driver.run, feed)
         self._watches.add(commits)

@@ -162,6 +162,9 @@ class Past(_Reads):
         self._session = session
         self.version = version
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} at version {self.version}>"
+
     @property
     def _view(self) -> View:
         return self.version

@@ -111,6 +111,7 @@ class Feed:
         after: Moment,
         previous: bool,
         duration: Duration | None,
+        cluster_id: str = "",
     ) -> None:
         moment_text(after, "after")
         self._session = session
@@ -120,7 +121,7 @@ class Feed:
         self._ends_at = session.sources.now() + (
             math.inf if duration is None else as_seconds(duration, "duration")
         )
-        self._cluster_id = ""
+        self._cluster_id = cluster_id
         #: Every commit up to this has been handed out. None until the feed has begun.
         self.cursor = after if isinstance(after, int) else None
         self._commits: deque[Commit] = deque()
@@ -145,13 +146,21 @@ class Feed:
             yield from self._poll(min(left_s, _WAIT_S, self._session.timeout_s / 4))
         return None
 
+    def _keep_to_one_cluster(self) -> None:
+        cluster_id = self._session.cluster_map.cluster_id
+        if cluster_id and self._cluster_id not in ("", cluster_id):
+            raise HistoryLost("another cluster is at the endpoints now, whose versions mean something else")
+        self._cluster_id = self._cluster_id or cluster_id
+
     def _poll(self, wait_s: float) -> Plan[None]:
         query: Json = {"after": self.cursor, "wait": f"{wait_s:.3f}", "previous": self._previous}
-        page = yield from self._session.read_json(target("/v1/changes", **self._bounds, **query))
-        cluster_id = self._session.cluster_map.cluster_id
-        if self._cluster_id not in ("", cluster_id):
-            raise HistoryLost("another cluster is at the endpoints now, whose versions mean something else")
-        self._cluster_id, self._through = cluster_id, page["through"]
+        try:
+            page = yield from self._session.read_json(target("/v1/changes", **self._bounds, **query))
+        except BadRequest:
+            self._keep_to_one_cluster()
+            raise
+        self._keep_to_one_cluster()
+        self._through = page["through"]
         self._commits.extend(
             Commit(each["version"], [read_change(change) for change in each["changes"]])
             for each in page["commits"]

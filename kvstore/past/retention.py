@@ -31,6 +31,7 @@ from kvstore.settings import Settings
 from kvstore.slices.commands import RaiseFloor, Unpin
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.timeline import pieces
 from kvstore.store.store import Store
 
 log = logging.getLogger("kvstore.past")
@@ -91,13 +92,7 @@ class Retention:
         if not (replica.whole and state.keeps_past and now_us):
             return None
         oldest = self._contents.history.oldest(state.descriptor.span)
-        leads = [(0, 0), *state.leads]
-        since_us = min(
-            max(since_us, oldest - lead_us)
-            for (since_us, lead_us), (until_us, _) in zip(leads, [*state.leads, (1 << 62, 0)], strict=True)
-            if oldest - lead_us < until_us
-        )
-        return max(0, now_us - since_us) / 1e6
+        return max(0, now_us - state.time_of(oldest)) / 1e6
 
     def listen(self) -> None:
         self._peers.handle(AskForRoom, self._make_room)
@@ -127,20 +122,21 @@ class Retention:
     async def _raise_floors(self) -> None:
         for replica in self._replicas:
             if replica.leadership and replica.serving and replica.known_state.keeps_past and replica.now_us():
-                self._raise_floor(
-                    replica, replica.known_state.version_at(replica.now_us() - self.keep_s * 10**6)
-                )
+                state = replica.known_state
+                aged = state.version_at(replica.now_us() - self.keep_s * 10**6)
+                for span in pieces(state.descriptor.span, state.seams, aged):
+                    self._raise_floor(replica, span, aged)
 
-    def _raise_floor(self, replica: Replica, version: int) -> None:
+    def _raise_floor(self, replica: Replica, span: Span, version: int) -> None:
         """Only to the last change that is dropped, since a quiet watch's cursor stays at that.
 
         So an idle slice also writes nothing, and keeps all its past.
         """
-        floor = self._past.floor.lowest(span := replica.descriptor.span)
+        floor = self._past.floor.lowest(span)
         version = self._past.last_place(span, floor, min(version, replica.version))
         if (version := version_then(self._contents, span, version)) > floor:
             self._host.counters["floors_raised"] += 1
-            replica.propose(RaiseFloor(version))
+            replica.propose(RaiseFloor(version, span))
 
     async def _ask_for_room(self, excess: int, is_dire: bool, is_much: bool) -> None:
         """Name the version up to which the node's changes take about `excess` bytes."""

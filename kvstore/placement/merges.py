@@ -198,6 +198,6 @@ class Merges:
             now_us = right.now_us()
             if now_us and now_us - (request.right_now_us or now_us) < _LONGEST_WAY_US:
                 now_us = max(request.right_clock_us, now_us)
-                left.propose(
-                    Merge(held.generation, request.right, now_us, right.known_state.offset_us, right.version)
-                )
+                state = right.known_state
+                past = state.version, state.leads, state.seams
+                left.propose(Merge(held.generation, request.right, now_us, state.offset_us, *past))

@@ -10,7 +10,19 @@ from weakref import WeakKeyDictionary
 from kvstore.contents.contents import Contents
 from kvstore.damage import if_damaged
 from kvstore.host import Host
-from kvstore.operations import Add, CheckRange, Delete, Effect, Get, Operation, Outcome, Put, Verdict, Write
+from kvstore.operations import (
+    Add,
+    Bundle,
+    CheckRange,
+    Delete,
+    Effect,
+    Get,
+    Operation,
+    Outcome,
+    Put,
+    Verdict,
+    Write,
+)
 from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.records import version_of
@@ -37,8 +49,10 @@ class TooOld(Message, frozen=True):
     """The leader did nothing, because the writes may be repeats whose answers it has forgotten."""
 
 
-def weight_of(write: Write | Get) -> int:
-    return ROW_OVERHEAD + len(write.key) + (len(write.value) if isinstance(write, Put) else 0)
+def weight_of(write: Write | Get | Bundle) -> int:
+    if type(write) is Put:
+        return ROW_OVERHEAD + len(write.key) + len(write.value)
+    return sum(map(weight_of, write.operations)) if type(write) is Bundle else ROW_OVERHEAD + len(write.key)
 
 
 @dataclass(eq=False, repr=False)
@@ -62,7 +76,7 @@ class Admission:
         self._host.counters["proposals_too_old"] += 1
         return TooOld()
 
-    async def may_stamp(self, replica: Replica, operations: Iterable[Operation | None]) -> bool:
+    async def may_stamp(self, replica: Replica, operations: Iterable[Operation | Bundle | None]) -> bool:
         """Whether the leader's time is fit for the deadlines that these give, if they give any."""
         return not has_ttl(operations) or await self._timekeeping.confirm(replica)
 

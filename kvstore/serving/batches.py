@@ -129,7 +129,7 @@ class Batches:
         results: list[Result] = [_TOO_LATE] * len(operations)
         failed, arrived_at = run.failed, run.arrived_at
         for wave in _waves(operations):
-            writes: list[tuple[int, asyncio.Future[Outcome | Failure]]] = []
+            writes: dict[int, Write] = {}
             reads: dict[bytes, list[int]] = {}
             for place in wave:
                 operation = operations[place]
@@ -138,10 +138,11 @@ class Batches:
                 elif isinstance(operation, Get):
                     reads.setdefault(operation.key, []).append(place)
                 else:
-                    writes.append((place, self._writer.submit(operation, arrived_at)))
+                    writes[place] = operation
+            written = self._writer.submit(list(writes.values()), arrived_at)
             await self._read_many(run, reads, results)
-            for place, result in writes:
-                results[place] = await result
+            for place, result in zip(writes, await written, strict=True):
+                results[place] = result
             for place in wave:
                 if isinstance(failure := results[place], Failure) and failure.code in (
                     "unavailable",

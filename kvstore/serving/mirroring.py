@@ -13,7 +13,10 @@ Rounds = list[asyncio.Future[list[Span]]]
 
 
 class ReadMirror(Protocol):
-    """Each method gives None if the request must go to a replica."""
+    """Each read gives None if the request must go to a replica."""
+
+    def has(self, span: Span) -> bool:
+        """If not, no read of it need ask."""
 
     async def records(self, keys: list[bytes], stale: bool, began_at: float) -> list[bytes | None] | None: ...
 

@@ -7,8 +7,9 @@ its own answer. `Described` means that nothing was done, and says where to try i
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Sequence
 from itertools import chain, compress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
@@ -16,7 +17,7 @@ from kvstore.contents.labels import label
 from kvstore.damage import if_damaged
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
-from kvstore.operations import Add, Effect, Outcome, Put, Write
+from kvstore.operations import Add, Bundle, Effect, Outcome, Put, Verdict, Write, keys_of
 from kvstore.peers import DataMessage, Message, Peer, Peers, Reply
 from kvstore.serving.admission import Admission, Busy, weight_of
 from kvstore.serving.coalescing import Coalescer
@@ -30,7 +31,7 @@ from kvstore.slices.route_cache import RouteCache
 
 class Propose(DataMessage, frozen=True):
     #: In key order, and all of one slice.
-    writes: list[Write]
+    writes: list[Write | Bundle]
     #: What the receiver's steady clock read before the oldest of them reached the sender.
     dated_ms: int = 0
     #: If they have met a transaction's lock before: how long they may queue for their keys.
@@ -40,10 +41,18 @@ class Propose(DataMessage, frozen=True):
 
 
 class Written(DataMessage, frozen=True):
-    #: None for a put that was refused for want of room.
+    #: None for one that was refused for want of room, and for a bundle that has a verdict.
     outcomes: list[Outcome | None]
     #: The slice's, so at least that of each change. Zero below `gates.THE_PAST`.
     version: Natural = 0
+    #: By their places among the outcomes.
+    verdicts: dict[int, Verdict] = {}  # noqa: RUF012 (msgspec copies it)
+
+    @property
+    def results(self) -> Sequence[Outcome | Verdict | None]:
+        if not self.verdicts:
+            return self.outcomes
+        return [self.verdicts.get(place, outcome) for place, outcome in enumerate(self.outcomes)]
 
 
 class Undecided(Message, frozen=True):
@@ -52,15 +61,19 @@ class Undecided(Message, frozen=True):
 
 class _Proposal(NamedTuple):
     slice_id: int
-    writes: list[Write]
+    writes: list[Write | Bundle]
     weight: int
     dated_ms: int
     after: int
     reply: asyncio.Future[Message]
 
 
-def _written(replica: Replica | None, outcomes: list[Outcome | None]) -> Written:
-    return Written(outcomes, replica.version if replica and replica.known_state.keeps_past else 0)
+def _written(replica: Replica | None, results: list[Outcome | Verdict | None]) -> Written:
+    version = replica.version if replica and replica.known_state.keeps_past else 0
+    if Verdict not in map(type, results):
+        return Written(cast("list[Outcome | None]", results), version)
+    verdicts = {place: each for place, each in enumerate(results) if isinstance(each, Verdict)}
+    return Written([None if isinstance(each, Verdict) else each for each in results], version, verdicts)
 
 
 class Proposals:
@@ -113,7 +126,7 @@ class Proposals:
             reply = self._take(sender, request)
             return reply if isinstance(reply, Message) else await reply
 
-    def _is_repeat(self, write: Write) -> bool:
+    def _is_repeat(self, write: Write | Bundle) -> bool:
         return (write.key, write.request_id) in self._under_way or self._recall(write) is not None
 
     async def _answer_repeat(self, sender: Peer, request: Propose) -> Message:
@@ -160,7 +173,9 @@ class Proposals:
         self._host.counters["proposals_sharing_an_entry"] += len(taken) - 1
         writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
         fate = await self._decide(replica, Writes(writes, max([each.after for each, _ in taken])))
-        outcomes = iter(fate if isinstance(fate, list) else ())
+        outcomes = iter(results := fate if isinstance(fate, list) else [])
+        if Verdict in map(type, results):
+            self._count_transactions([each for each in results if isinstance(each, Verdict)])
         for proposal, fits in taken:
             if fate is Fate.UNKNOWN:
                 proposal.reply.set_result(Undecided())
@@ -170,6 +185,12 @@ class Proposals:
                 proposal.reply.set_result(
                     _written(replica, [next(outcomes) if fit else None for fit in fits])
                 )
+
+    def _count_transactions(self, verdicts: list[Verdict]) -> None:
+        failed = sum([bool(each.failures) for each in verdicts])
+        self._host.counters["transactions_sharing_an_entry"] += len(verdicts)
+        self._host.counters["transactions_failed"] += failed
+        self._host.counters["transactions_committed"] += len(verdicts) - failed
 
     async def _decide(self, replica: Replica, command: Writes) -> Decided:
         names = [(write.key, write.request_id) for write in command.writes if write.request_id]
@@ -190,7 +211,7 @@ class Proposals:
         if not (replica and leadership and (span := replica.serving) and writes[-1].key in span):
             return self._elsewhere(writes)
         admission = self._admission
-        if not replica.now_us() or admission.meets_damage(write.key for write in writes):
+        if not replica.now_us() or (admission.knows_of_damage and admission.meets_damage(keys_of(writes))):
             return self._elsewhere(writes)
         if refusal := admission.refusal_by_age(proposal.dated_ms):
             return refusal
@@ -203,13 +224,16 @@ class Proposals:
             return Busy()
         return fits if any(fits) else Written([None] * len(writes))
 
-    def _needs_no_room(self, write: Write) -> bool:
+    def _needs_no_room(self, write: Write | Bundle) -> bool:
         """A delete or a touch does not. Nor does a repeat, which must get the answer that it got before."""
-        return not isinstance(write, Put | Add) or self._recall(write) is not None
+        return not isinstance(write, Put | Add | Bundle) or self._recall(write) is not None
 
     @if_damaged(None)  # The state machine looks for itself.
-    def _recall(self, write: Write) -> Outcome | None:
-        return self._answers.recall(label(write.key, write.request_id)) if write.request_id else None
+    def _recall(self, write: Write | Bundle) -> Outcome | Verdict | None:
+        if not write.request_id:
+            return None
+        recall = self._answers.recall_verdict if isinstance(write, Bundle) else self._answers.recall
+        return recall(label(write.key, write.request_id))
 
-    def _elsewhere(self, writes: list[Write]) -> Message:
+    def _elsewhere(self, writes: list[Write | Bundle]) -> Message:
         return self._routes.describe(Point(writes[0].key if writes else b""))

@@ -170,8 +170,7 @@ class Ranges:
         page = (await self._forwarder.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
         report = _JobReport(left=[page.rest] if page.rest else [])
         now = self._clock.now()
-        for pending in [self._writer.submit(Delete(key, by=job.by), now) for key, _ in page.rows]:
-            result = await pending
+        for result in await self._writer.submit([Delete(key, by=job.by) for key, _ in page.rows], now):
             if isinstance(result, Outcome):
                 report.keys += result.effect is Effect.DELETED
             else:

@@ -94,7 +94,7 @@ class Readable(NamedTuple):
     #: The time to expire them by.
     now_us: int
     offset_us: int
-    #: If a snapshot or a version is being read; and that version, unless the snapshot is from before those.
+    #: If a snapshot or a version is being read; and that version, unless it is a snapshot.
     pinned: PinnedRows | PastRows | None = None
     version: int | None = None
 
@@ -136,7 +136,7 @@ class ReplicaReads:
         self._contents = contents
         self._items = contents.items
         self._locks = contents.locks
-        self._pace = contents.reading
+        self.pace = contents.reading
         self._replicas = replicas
         self._routes = routes
         self._queue = queue
@@ -152,10 +152,14 @@ class ReplicaReads:
         replica = self._replicas.containing(point)
         if replica is None or not (stale or await replica.reads.catch_up()):
             return None
-        if self._pace.is_spent() and not await self._pace.turn():
+        ready = await self.in_its_turn(replica, stale)
+        return ready if ready and point.is_in(ready.span) else None
+
+    async def in_its_turn(self, replica: Replica, stale: bool = False) -> Readable | None:
+        """A replica that has caught up, once readers may use the disk again."""
+        if self.pace.is_spent() and not await self.pace.turn():
             return None
-        # Waiting may have split, frozen or ended it.
-        if (span := replica.serving) is None or not point.is_in(span):
+        if (span := replica.serving) is None:  # Waiting may have split, frozen or ended it.
             return None
         state = replica.known_state
         return Readable(
@@ -187,7 +191,7 @@ class ReplicaReads:
                 if (
                     key not in ready.span
                     or size >= _REPLY_BYTES
-                    or (records and self._pace.is_spent())
+                    or (records and self.pace.is_spent())
                     or (records and waits_for_locks and self.is_locked(key))
                 ):
                     break
@@ -297,9 +301,9 @@ class ReplicaReads:
             return self._routes.describe(point)
         first, oldest = version if since is None else since, history.oldest(span)
         if first < oldest:
-            return Refused(
-                "history_lost", f"the past of these keys reaches back only to version {oldest}", oldest
-            )
+            ago_s = max(0, ready.replica.now_us() - state.time_of(oldest)) // 10**6
+            message = f"the past of these keys reaches back only to version {oldest}, about {ago_s:,} s ago"
+            return Refused("history_lost", message, oldest)
         if undone := [
             each for each in history.undoings_of(span) if each.after_us < version and first < each.until_us
         ]:
@@ -322,7 +326,7 @@ class ReplicaReads:
         return Readable(ready.replica, span, 0, 0, rows, version)
 
     def _pager(self, ready: Readable) -> Pager | Items:
-        return Pager(ready.pinned, self._pace) if ready.pinned else self._items
+        return Pager(ready.pinned, self.pace) if ready.pinned else self._items
 
     def _note_read(self, size: int) -> None:
         """After each burst, reads wait until its replies have left."""
@@ -335,7 +339,9 @@ class ReplicaReads:
         for pin in self._contents.pins.within(ready.span):
             if pin.name == name and point.is_in(pin.span) and pin.until_us > now_us:
                 if pin.version:
-                    return self._at(ready, pin.span & ready.span, pin.version)
+                    # A snapshot is handed out only once all its pins are set. Every part that is still
+                    # prepared then commits above it, so no read of it waits.
+                    return self._at(ready, pin.span & ready.span, pin.version)._replace(version=None)
                 rows = PinnedRows(self._items.table, self._contents.saved, pin)
                 return Readable(ready.replica, pin.span & ready.span, pin.at_us, pin.offset_us, rows)
         return None

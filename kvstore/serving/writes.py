@@ -1,21 +1,27 @@
 """Carrying writes to their slices' leaders, many to a message. `asking_leaders` says when one is sent again.
 
-A write that meets a transaction's lock parts from the others, and is sent again to queue for its key.
+A write that meets a transaction's lock parts from the others, and is sent again to queue for its key. A
+`Bundle` is handed back instead, as it is if there is no room for it.
 """
 
 from __future__ import annotations
 
 import asyncio
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Effect, Failure, Outcome, Write
+from kvstore.operations import Bundle, Effect, Failure, Outcome, Verdict, Write
 from kvstore.peers import Peers
 from kvstore.serving.admission import NO_ROOM, weight_of
 from kvstore.serving.asking_leaders import TOO_OLD, Request, ask_leader
 from kvstore.serving.forwarding import Delivery, Forwarder, Need
+from kvstore.serving.gathering import Gathering
 from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Propose, Written
 from kvstore.settings import Settings
@@ -31,16 +37,20 @@ class _Pending:
     """A write that has no result yet."""
 
     key: bytes
-    write: Write
-    result: asyncio.Future[Outcome | Failure]
+    write: Write | Bundle
+    #: None once it has been called.
+    done: Callable[[Any], None] | None
     #: It reached this machine no earlier than this, by the steady clock.
     arrived_at: float
+    #: Whether it is a request by itself, and no part of a batch.
+    is_single: bool
     #: Whether an earlier attempt may have been applied, or may yet be.
     in_doubt: bool = False
 
-    def settle(self, result: Outcome | Failure) -> None:
-        if not self.result.done():
-            self.result.set_result(UNKNOWN if self.in_doubt and isinstance(result, Failure) else result)
+    def settle(self, result: Outcome | Verdict | Failure) -> None:
+        if done := self.done:
+            self.done = None
+            done(UNKNOWN if self.in_doubt and isinstance(result, Failure) else result)
 
 
 UNKNOWN = Failure(
@@ -53,10 +63,13 @@ OVERLOADED = Failure("overloaded", "this key's slice has too many writes under w
 _OVERTAKING = Failure(
     "unavailable", "an earlier write of this key failed, so this one was not sent; try again"
 )
+HANDED_BACK = Failure("unavailable", "this transaction needs a log entry of its own")
+_key_of = attrgetter("key")
 
 
-def _key_of(pending: _Pending) -> bytes:
-    return pending.key
+def _fulfil(future: asyncio.Future[Any], result: object) -> None:
+    if not future.done():
+        future.set_result(result)
 
 
 class Writer:
@@ -76,27 +89,53 @@ class Writer:
         self._routes = routes
         self._forwarder = forwarder
         self._clock = peers.clock
-        self._queue: list[_Pending] = []
+        self._gathering = Gathering(host, self._dispatch)
         #: With less time left, a write that meets a lock fails, since waiting might leave it in doubt.
         self._least_wait_s = min(1.0, settings.request_timeout_s / 4) + 0.01
 
+    def write_then(self, write: Write, done: Callable[[Outcome | Failure], None]) -> None:
+        """`done` is called once, in a later turn of the loop."""
+        self._gathering.join(_Pending(write.key, write, done, self._clock.earliest_arrival(), True))
+
     async def write(self, write: Write) -> Outcome:
-        result = await self.submit(write, self._clock.earliest_arrival())
-        if isinstance(result, Failure):
-            raise Failure(result.code, result.message)
-        return result
-
-    def submit(self, write: Write, arrived_at: float) -> asyncio.Future[Outcome | Failure]:
-        """Writes of one key that are submitted in one turn of the loop apply in that order."""
         result: asyncio.Future[Outcome | Failure] = self._host.loop.create_future()
-        if not self._queue:
-            self._host.soon(self._dispatch)
-        self._queue.append(_Pending(write.key, write, result, arrived_at))
+        self.write_then(write, partial(_fulfil, result))
+        if isinstance(outcome := await result, Failure):
+            raise Failure(outcome.code, outcome.message)
+        return outcome
+
+    def send_bundle(self, bundle: Bundle, arrived_at: float) -> asyncio.Future[Verdict | Failure]:
+        """After `HANDED_BACK`, nothing was applied."""
+        result: asyncio.Future[Verdict | Failure] = self._host.loop.create_future()
+        self._gathering.join(_Pending(bundle.key, bundle, partial(_fulfil, result), arrived_at, True))
         return result
 
-    def _dispatch(self) -> None:
+    def submit(self, writes: Sequence[Write], arrived_at: float) -> asyncio.Future[list[Outcome | Failure]]:
+        """Each one's result. Writes of one key apply in their order."""
+        ended: asyncio.Future[list[Outcome | Failure]] = self._host.loop.create_future()
+        results: list[Outcome | Failure] = [UNKNOWN] * len(writes)
+        left = len(writes)
+
+        def keep(place: int, result: Outcome | Failure) -> None:
+            nonlocal left
+            results[place], left = result, left - 1
+            if not left:
+                _fulfil(ended, results)
+
+        if writes:
+            self._gathering.join_in_a_hurry(
+                [
+                    _Pending(each.key, each, partial(keep, n), arrived_at, False)
+                    for n, each in enumerate(writes)
+                ]
+            )
+        else:
+            ended.set_result(results)
+        return ended
+
+    def _dispatch(self, queue: list[_Pending]) -> None:
         """Give each slice's writes a task of their own, so that a slice in trouble holds up no other."""
-        queue, self._queue = sorted(self._queue, key=_key_of), []
+        queue.sort(key=_key_of)
         unrouted: list[_Pending] = []
         start = 0
         while start < len(queue):
@@ -144,7 +183,8 @@ class Writer:
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 del queue[: len(sent)]
                 self._moments.see(reply.version)
-                if locked := self._settle(sent, reply.outcomes):
+                self._gathering.answered(sum([pending.is_single for pending in sent]))
+                if locked := self._settle(sent, reply.results):
                     queue = self._set_aside(locked, queue, delivery)
                 if queue:
                     delivery = forwarder.delivery(Need.LEADER)
@@ -158,14 +198,18 @@ class Writer:
                 queue = self._after_doubt(sent, queue[len(sent) :])
 
     @staticmethod
-    def _settle(sent: list[_Pending], outcomes: list[Outcome | None]) -> list[_Pending]:
+    def _settle(sent: list[_Pending], results: Sequence[Outcome | Verdict | None]) -> list[_Pending]:
         """Returns those that met a lock."""
         locked, is_locked = [], Effect.LOCKED
-        for pending, outcome in zip(sent, outcomes, strict=True):
-            if outcome and outcome.effect is is_locked:
+        for pending, result in zip(sent, results, strict=True):
+            if isinstance(result, Verdict) or (result and result.effect is not is_locked):
+                pending.settle(result)
+            elif isinstance(pending.write, Bundle):
+                pending.settle(HANDED_BACK)
+            elif result:
                 locked.append(pending)
             else:
-                pending.settle(outcome or _FULL)
+                pending.settle(_FULL)
         return locked
 
     def _set_aside(
@@ -190,7 +234,7 @@ class Writer:
             if self._forwarder.is_too_old(pending.arrived_at):
                 self._host.counters["writes_too_old"] += 1
                 pending.settle(TOO_OLD)
-        return [pending for pending in queue if not pending.result.done()]
+        return [pending for pending in queue if pending.done]
 
     @staticmethod
     def _first_entry(queue: list[_Pending]) -> tuple[list[_Pending], int]:
@@ -213,4 +257,4 @@ class Writer:
             for pending in unsent:
                 if pending.key == sent[-1].key:
                     pending.settle(_OVERTAKING)
-        return [pending for pending in sent + unsent if not pending.result.done()]
+        return [pending for pending in sent + unsent if pending.done]

@@ -14,6 +14,7 @@ To add a command:
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import ClassVar, Literal
 
 import msgspec
@@ -21,11 +22,12 @@ import msgspec
 from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.contents.contents import KeyedName
 from kvstore.contents.locks import Decision
-from kvstore.keys import Key, Natural, Span
-from kvstore.operations import Add, Operation, Put, Touch, Verdict, Write
+from kvstore.keys import EVERYTHING, Key, Natural, Span
+from kvstore.operations import Add, Bundle, Operation, Put, Touch, Verdict, Write
 from kvstore.peers import Peer, decode_as
 from kvstore.raft.messages import Append
 from kvstore.slices.descriptor import Descriptor, MergeIntent
+from kvstore.slices.timeline import Leads, Seams
 
 #: The terms and generations that a recovered slice skips, to outrank whatever its lost voters decided.
 LEAP = 1 << 20
@@ -38,7 +40,7 @@ class _Command(msgspec.Struct, frozen=True, array_like=True, gc=False):
 class Writes(_Command, frozen=True, tag=0):
     """With no writes, it only moves the slice's clock on."""
 
-    writes: list[Write]
+    writes: list[Write | Bundle]
     #: Their versions are above this, and the slice is closed at it.
     after: Natural = 0
 
@@ -96,6 +98,8 @@ class Merge(Reshape, frozen=True, tag=7):
     right_clock_us: Natural
     right_offset_us: int = 0
     right_version: Natural = 0
+    right_leads: Leads = ()
+    right_seams: Seams = ()
 
 
 class RaiseLevel(Reshape, frozen=True, tag=8):
@@ -196,9 +200,10 @@ class Unpin(_Command, frozen=True, tag=16):
 
 
 class RaiseFloor(_Command, frozen=True, tag=17):
-    """Give up the past of all the slice's keys below this version."""
+    """Give up the past of the slice's keys in `span` below this version."""
 
     version: Natural
+    span: Span = EVERYTHING
 
 
 class SetLead(_Command, frozen=True, tag=18):
@@ -243,11 +248,11 @@ def only_closes(command: Command) -> bool:
     return isinstance(command, Expire) and not command.keys
 
 
-def has_ttl(operations: Iterable[Operation | None]) -> bool:
-    return any(getattr(each, "ttl_us", 0) for each in operations)
+def has_ttl(operations: Iterable[Operation | Bundle | None]) -> bool:
+    return any(map(getattr, operations, repeat("ttl_us"), repeat(0)))
 
 
-def earliest_deadline_us(operations: Iterable[Operation | None], now_us: int, offset_us: int) -> int:
+def earliest_deadline_us(operations: Iterable[Operation | Bundle | None], now_us: int, offset_us: int) -> int:
     """No key that these write, if proposed at `now_us`, expires sooner. Zero if none gets a deadline."""
     earliest = 0
     for each in operations:

@@ -188,7 +188,7 @@ class CopyReceiver:
         state = ReplicaState(ending.descriptor, ending.applied.index, ending.clock_us)
         self._contents.past.floor.clear(ending.descriptor.span)
         if past:
-            state.last_version, state.leads = past.version, past.leads
+            state.last_version, state.leads, state.seams = past.version, past.leads, past.seams
             self._contents.settings.hear(past.settings)
             for span, version in past.floor.runs(ending.descriptor.span):
                 self._contents.past.floor.advance(span, version)

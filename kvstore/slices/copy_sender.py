@@ -278,7 +278,7 @@ class _Transfer:
         if not state.keeps_past:
             return None
         floor, undoings = contents.past.floor.within(self._span), contents.history.undoings_of(self._span)
-        return PastEnd(state.version, state.leads, floor, undoings, contents.settings.newest)
+        return PastEnd(state.version, state.leads, floor, undoings, contents.settings.newest, state.seams)
 
     def _give_back(self, parts: list[Part], history_from: bytes) -> None:
         self.progress.throttles_writes, self.progress.resumes_after = self._crowded, None

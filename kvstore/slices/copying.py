@@ -37,7 +37,7 @@ from kvstore.keys import Natural, Span
 from kvstore.peers import Message
 from kvstore.raft.log import EntryId
 from kvstore.slices.descriptor import Descriptor
-from kvstore.slices.state import Leads
+from kvstore.slices.timeline import Leads, Seams
 
 
 class OfferCopy(Message, frozen=True, tag="OfferSnapshot"):
@@ -89,6 +89,7 @@ class PastEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
     #: Those that a recovery ended.
     undoings: tuple[Outage, ...]
     settings: ClusterSettings
+    seams: Seams
 
 
 class Chunk(Message, frozen=True):

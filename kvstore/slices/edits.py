@@ -29,7 +29,8 @@ _LATEST_US = (1 << 53) - 1
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 #: One more than a number may have with its sign, so that a large value is never copied.
 _MOST_DIGITS = 22
-_CREATED, _REPLACED = Effect.CREATED, Effect.REPLACED  # An enum's members are slow to look up.
+# An enum's members are slow to look up.
+_CREATED, _REPLACED, _KEPT = Effect.CREATED, Effect.REPLACED, Effect.KEPT
 _DELETE, _EXPIRY, _TOUCH = int(Kind.DELETE), int(Kind.DELETE | Kind.EXPIRED), int(Kind.TOUCH)
 
 
@@ -72,7 +73,7 @@ def effect_of(
         if old is None:
             return Outcome(Effect.CONDITION_FAILED, 0), None
         old = with_deadline(old, min(now_us + write.ttl_us, _LATEST_US))
-    return Outcome(Effect.KEPT, current), old
+    return Outcome(_KEPT, current), old
 
 
 class Edit:
@@ -94,6 +95,7 @@ class Edit:
         self._records = records
         self._changes: list[Change] = []
         self._past = contents.past if state.keeps_past else None
+        self.offset_us = state.offset_us
         self.now_us = max(state.clock_us + 1, time_us)
         #: The last that was given out. So the entry's first follows the time, unless that is no rise.
         self.version = self.now_us - 1

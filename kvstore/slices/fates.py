@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Fate(Enum):
 
 
 #: What became of a proposal.
-Decided = list[Outcome] | Verdict | Fate
+Decided = Sequence[Outcome | Verdict] | Verdict | Fate
 OnDecided = Callable[[Decided], None]
 
 

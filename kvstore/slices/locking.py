@@ -16,22 +16,18 @@ from kvstore.contents.items import in_unix_time
 from kvstore.contents.labels import label
 from kvstore.contents.locks import Prepared
 from kvstore.operations import (
-    FAILED,
     PENDING,
-    Check,
     CheckRange,
     Effect,
-    Get,
     Outcome,
-    Touch,
     Verdict,
-    Write,
     deadlines_digest,
     range_digest,
 )
-from kvstore.records import HEADER, Record, Row, deadline_of, is_live, version_of, with_version, without_value
+from kvstore.records import Record, Row, deadline_of, is_live, version_of, with_version, without_value
 from kvstore.slices.commands import Decide, Finish, LogEntry, Operations, Prepare, Step
-from kvstore.slices.edits import Edit, effect_of, failed_condition
+from kvstore.slices.edits import Edit
+from kvstore.slices.judging import NewRecords, author_of, judge
 from kvstore.slices.state import ReplicaState
 
 #: For the values that a transaction gets or touches.
@@ -91,10 +87,6 @@ def finish(
         contents.locks.remove(part)
 
 
-def _author(operations: Operations) -> str:
-    return next((each.by for each in operations if isinstance(each, Write) and each.by), "")
-
-
 def _prepare(state: ReplicaState, contents: Contents, entry: LogEntry, step: Prepare) -> Verdict | None:
     if step.one_version != state.keeps_past or _is_blocked(state, contents, entry, step.operations):
         return None
@@ -105,7 +97,7 @@ def _prepare(state: ReplicaState, contents: Contents, entry: LogEntry, step: Pre
     reads = [key for key in trial.keys if key not in trial.writes]
     writes = [(key, *write) for key, write in trial.writes.items()]
     ranges = [each.span for each in step.operations if isinstance(each, CheckRange)]
-    version, by = (state.version, _author(step.operations)) if state.keeps_past else (0, "")
+    version, by = (state.version, author_of(step.operations)) if state.keeps_past else (0, "")
     contents.locks.put(
         Prepared(step.attempt, step.home, step.span, reads, ranges, writes, trial.due_us, version, by)
     )
@@ -130,7 +122,7 @@ def _decide(state: ReplicaState, contents: Contents, entry: LogEntry, step: Deci
         )
         verdict = trial.verdict
         if not verdict.failures:
-            by = _author(step.operations)
+            by = author_of(step.operations)
             for key, (version, record) in trial.writes.items():
                 trial.edit.change(key, record, version, by)
             if step.decision:
@@ -163,8 +155,7 @@ class _Trial:
         after: int | None,
     ) -> None:
         """With `after`, it gives out the commit's version, above that. Without, it is for a prepared part."""
-        #: For each key that would change: the version of that change, and the new record.
-        self.writes: dict[bytes, tuple[int, bytes | None]] = {}
+        self.writes: NewRecords = {}
         #: The earliest deadline among the live keys that were seen, or zero.
         self.due_us = 0
         self._now_us = max(state.clock_us + 1, time_us)
@@ -187,7 +178,8 @@ class _Trial:
             if state.keeps_past and after is not None:
                 version = edit.version = edit.version + 1
             shared = (version or PENDING) if state.keeps_past else 0
-            size = self._run(operations, before, shared, MAX_READ_BYTES - read_bytes)
+            so_far = Verdict(self._results, self._failures)
+            self.writes, size = judge(edit, operations, before, shared, MAX_READ_BYTES - read_bytes, so_far)
         failures = self._failures[:_MAX_FAILURES]
         self.verdict = Verdict([], failures) if failures else Verdict(self._results, [], size, False, version)
 
@@ -232,44 +224,3 @@ class _Trial:
         self._bytes_left -= len(record)
         if (due_us := deadline_of(record)) > self._now_us:
             self.due_us = min(due_us, self.due_us or due_us)
-
-    def _run(
-        self, operations: Operations, before: dict[bytes, bytes | None], shared: int, most_bytes: int
-    ) -> int:
-        """Returns the size of the values that were read. If `shared` is zero, each key gets a version."""
-        edit, writes, size = self.edit, self.writes, 0
-        for place, operation in enumerate(operations):
-            if operation is None or isinstance(operation, CheckRange):
-                continue
-            key = operation.key
-            version, old = writes.get(key) or (shared, before[key])
-            if (
-                old
-                and isinstance(operation, (Get, Touch))
-                and (size := size + len(old) - HEADER.size) > most_bytes
-            ):
-                self._failures = [(place, Outcome(Effect.TOO_LARGE, 0))]
-                break
-            if isinstance(operation, Get):
-                self._results[place] = old and in_unix_time(old, self._offset_us)
-                continue
-            outcome = (
-                None
-                if operation.if_version is None
-                else failed_condition(operation, before[key], self._offset_us)
-            )
-            if outcome is None:
-                # All of a key's writes share one version, since nobody can see what lies between them.
-                seen = before[key] if isinstance(operation, Check) else old
-                outcome, new = effect_of(
-                    operation, seen, version or edit.version + 1, self._now_us, self._offset_us
-                )
-                if new is not seen:
-                    edit.version += not version
-                    writes[key] = version or edit.version, new
-            if outcome.effect in FAILED:
-                self._failures.append((place, outcome))
-            self._results[place] = outcome
-        for key in [key for key, (_, new) in writes.items() if new is None and before[key] is None]:
-            del writes[key]
-        return size

@@ -50,9 +50,6 @@ def _set(state: ReplicaState, contents: Contents, now_us: int, command: SetPin) 
     locking.finish(state, contents, 0, committed, versions)
     if command.version:
         state.last_version = max(state.last_version, command.version)
-        for part in parts:  # The taker has closed their homes, so its reads need not wait for them.
-            if part.writes and part not in committed and part.version < command.version:
-                contents.locks.put(replace(part, version=command.version))
     until_us = now_us + command.ttl_us
     contents.pins.put(
         Pin(command.name, command.span, state.clock_us, state.offset_us, until_us, command.version)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
-from kvstore.operations import CheckRange
+from kvstore.operations import CheckRange, keys_of
 from kvstore.slices.commands import Command, Decide, Expire, Prepare, Writes
 from kvstore.slices.locking import MAX_RANGE_KEYS, MAX_SEEN_BYTES
 from kvstore.store.store import Store
@@ -39,7 +39,7 @@ class _Fetch(NamedTuple):
 
 def _reads_of(command: Command) -> tuple[list[bytes], list[Span]]:
     if isinstance(command, Writes):
-        return [write.key for write in command.writes], []
+        return keys_of(command.writes), []
     if isinstance(command, (Prepare, Decide)):
         operations = [each for each in command.operations if each is not None]
         keys = [each.key for each in operations if not isinstance(each, CheckRange)]

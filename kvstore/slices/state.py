@@ -7,8 +7,7 @@ import msgspec
 from kvstore import gates
 from kvstore.keys import Span
 from kvstore.slices.descriptor import Descriptor
-
-Leads = tuple[tuple[int, int], ...]
+from kvstore.slices.timeline import Leads, Seams, lead_at
 
 
 class CopyProgress(msgspec.Struct, array_like=True):
@@ -40,8 +39,8 @@ class ReplicaState(msgspec.Struct, array_like=True):
     reached_us: int = 0
     #: `version`, once that is no longer `clock_us`.
     last_version: int = 0
-    #: From each of these times on, versions run so far ahead of the slice's time. The oldest is first.
     leads: Leads = ()
+    seams: Seams = ()
 
     @property
     def keeps_past(self) -> bool:
@@ -54,10 +53,16 @@ class ReplicaState(msgspec.Struct, array_like=True):
 
     def version_at(self, time_us: int) -> int:
         """What a write at that time would have got, unless something had raised the slice further."""
-        for since_us, lead_us in reversed(self.leads):
-            if since_us <= time_us:
-                return time_us + lead_us
-        return time_us
+        return time_us + lead_at(self.leads, time_us)
+
+    def time_of(self, version: int) -> int:
+        """When `version_at` first reached it."""
+        starts, ends = [(0, 0), *self.leads], [*self.leads, (1 << 62, 0)]
+        return min(
+            max(since_us, version - lead_us)
+            for (since_us, lead_us), (until_us, _) in zip(starts, ends, strict=True)
+            if version - lead_us < until_us
+        )
 
     def serves(self, span: Span) -> bool:
         return not self.descriptor.frozen and self.descriptor.span.covers(span)

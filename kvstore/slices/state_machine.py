@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from kvstore import gates
@@ -10,9 +12,9 @@ from kvstore.contents.history import Outage
 from kvstore.contents.items import postponed
 from kvstore.contents.labels import label
 from kvstore.keys import Span
-from kvstore.operations import Effect, Outcome, Verdict, Write
+from kvstore.operations import Bundle, Effect, Outcome, Verdict, Write, keys_of
 from kvstore.raft.log import EntryId
-from kvstore.slices import locking, pinning
+from kvstore.slices import locking, pinning, timeline
 from kvstore.slices.commands import (
     Compare,
     Expire,
@@ -35,17 +37,17 @@ from kvstore.slices.commands import (
 )
 from kvstore.slices.descriptor import BIRTH, Descriptor
 from kvstore.slices.edits import Edit, effect_of, failed_condition
+from kvstore.slices.judging import apply_bundle
 from kvstore.slices.slice_time import SAME_TIME_US
 from kvstore.slices.state import ReplicaState
 
 #: What a slice of level 2 takes for the same time in a merge.
 _ROUGHLY_SAME_US = 250_000
-_MOST_LEADS = 16
 _LOCKED = Outcome(Effect.LOCKED, 0)
 
 
 #: What a command came to. None says that it was void, and changed nothing.
-Applied = list[Outcome] | Verdict | None
+Applied = Sequence[Outcome | Verdict] | Verdict | None
 
 
 def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> Applied:
@@ -64,7 +66,9 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> Applied:
         return _expire(state, contents, entry.time_us, command)
     if isinstance(command, RaiseFloor):
         if not state.descriptor.frozen:  # A frozen replica may skip entries.
-            contents.history.raise_floor(state.descriptor.span, min(command.version, state.version))
+            contents.history.raise_floor(
+                state.descriptor.span & command.span, min(command.version, state.version)
+            )
     elif isinstance(command, SetLead):
         _set_lead(state, entry.time_us, command)
     elif isinstance(command, SetSettings):
@@ -96,47 +100,65 @@ def reshape(state: ReplicaState, contents: Contents, entry: LogEntry, command: R
     if isinstance(command, Merge):
         state.clock_us = max(state.clock_us, command.right_clock_us, entry.time_us)
         state.last_version = max(state.last_version, command.right_version)
+        if state.keeps_past:
+            seam = max(state.last_version, state.version_at(state.clock_us)), command.right.span.start
+            state.seams = timeline.joined(state.seams, command.right_seams, seam)
     elif isinstance(command, Thaw):
         state.clock_us = max(state.clock_us, entry.time_us)
     return True
 
 
 def _write(
-    state: ReplicaState, contents: Contents, time_us: int, writes: list[Write], after: int
-) -> list[Outcome] | None:
+    state: ReplicaState, contents: Contents, time_us: int, writes: list[Write | Bundle], after: int
+) -> list[Outcome | Verdict] | None:
     """The outcome of each write, or None, with none applied, if the slice no longer serves them all."""
-    descriptor = state.descriptor
-    keys = [write.key for write in writes]
-    if descriptor.frozen or (keys and not (min(keys) in descriptor.span and max(keys) in descriptor.span)):
+    span, keys = state.descriptor.span, [write.key for write in writes]
+    if state.descriptor.frozen or (keys and not (min(keys) in span and max(keys) in span)):
         return None
+    beyond: set[bytes] = set()
+    if Bundle in map(type, writes):
+        keys = keys_of(writes)
+        if not (min(keys) in span and max(keys) in span):
+            beyond = {key for key in keys if key not in span}
     get, answers = contents.items.table.get, contents.answers
     # All reads come first, so that one that meets damage leaves the entry wholly unapplied.
-    records = {key: get(key) for key in keys}
+    records = {key: get(key) for key in keys if key not in beyond}
     requests = [label(write.key, write.request_id) if write.request_id else b"" for write in writes]
-    answered = {request: answers.recall(request) for request in requests if request}
-    locked = _locked(state, contents, keys)
+    answered = {
+        request: answers.recall_verdict(request) if type(write) is Bundle else answers.recall(request)
+        for write, request in zip(writes, requests, strict=True)
+        if request
+    }
+    barred = _locked(state, contents, keys) | beyond
     edit = Edit(state, contents, records, time_us, after)
     now_us, offset_us = edit.now_us, state.offset_us
-    outcomes: list[Outcome] = []
+    outcomes: list[Outcome | Verdict] = []
     for write, request in zip(writes, requests, strict=True):
         key = write.key
         if request and (earlier := answered[request]):
             outcomes.append(earlier)
-            continue
-        if key in locked:
+        elif isinstance(write, Bundle):
+            if not state.keeps_past or (barred and not barred.isdisjoint(keys_of(write.operations))):
+                outcomes.append(_LOCKED)
+                continue
+            outcomes.append(verdict := apply_bundle(edit, write))
+            if request:
+                answered[request] = replace(verdict, repeated=True)
+                answers.remember_verdict(request, verdict, now_us)
+        elif key in barred:
             outcomes.append(_LOCKED)
-            continue
-        old = edit.live(key)
-        outcome = None if write.if_version is None else failed_condition(write, old, offset_us)
-        if outcome is None:
-            outcome, new = effect_of(write, old, edit.version + 1, now_us, offset_us)
-            if new is not old:
-                edit.version += 1
-                edit.change(key, new, edit.version, write.by)
-        if request:
-            answered[request] = outcome
-            answers.remember(request, outcome, now_us)
-        outcomes.append(outcome)
+        else:
+            old = edit.live(key)
+            outcome = None if write.if_version is None else failed_condition(write, old, offset_us)
+            if outcome is None:
+                outcome, new = effect_of(write, old, edit.version + 1, now_us, offset_us)
+                if new is not old:
+                    edit.version += 1
+                    edit.change(key, new, edit.version, write.by)
+            if request:
+                answered[request] = outcome
+                answers.remember(request, outcome, now_us)
+            outcomes.append(outcome)
     edit.close()
     return outcomes
 
@@ -164,9 +186,7 @@ def _expire(state: ReplicaState, contents: Contents, time_us: int, expire: Expir
 
 def _set_lead(state: ReplicaState, time_us: int, command: SetLead) -> None:
     if command.generation == state.descriptor.generation and not state.descriptor.frozen:
-        leads = (*state.leads, (max(state.clock_us, time_us), command.lead_us))
-        # Without its second lead, a time maps to too low a version. So the past is kept too long, at worst.
-        state.leads = leads if len(leads) <= _MOST_LEADS else leads[:1] + leads[2:]
+        state.leads = timeline.with_lead(state.leads, max(state.clock_us, time_us), command.lead_us)
 
 
 def _forget(state: ReplicaState, contents: Contents, forget: Forget) -> None:
@@ -181,13 +201,16 @@ def _forget(state: ReplicaState, contents: Contents, forget: Forget) -> None:
 def _set_time(state: ReplicaState, contents: Contents, command: SetTime) -> list[Outcome] | None:
     if state.descriptor.frozen:
         return None
+    undid = state.keeps_past and command.above_undone > 0
+    # The commit of a part that is still prepared may be among what a recovery has undone.
+    parts = contents.locks.within(state.descriptor.span) if undid else []
     state.offset_us = command.offset_us
     state.clock_us, before = max(state.clock_us, command.resumed_us), state.version
     if command.resumed_us and state.keeps_past:
         state.last_version = max(before, state.version_at(command.resumed_us), command.above_undone)
     if state.version > before:
-        undid = state.keeps_past and command.above_undone > 0
-        contents.history.note_outage(Outage(state.descriptor.span, before, state.version), undid)
+        since = min([before, *(part.version for part in parts if part.writes and part.version)])
+        contents.history.note_outage(Outage(state.descriptor.span, since, state.version), undid)
     return []
 
 
@@ -195,16 +218,17 @@ def _align_times(state: ReplicaState, contents: Contents, left_us: int, merge: M
     """Versions must rise, so a merged slice has the later time. The other half's deadlines move up."""
     ahead_us = merge.right_clock_us - left_us
     same_us = SAME_TIME_US if state.descriptor.level >= gates.CLOSE_TIMES else _ROUGHLY_SAME_US
+    left_leads, right_leads = state.leads, merge.right_leads
     if ahead_us < -same_us:
         _postpone(contents, merge.right.span, -ahead_us)
+        right_leads = timeline.postponed(right_leads, -ahead_us, left_us)
     elif ahead_us > same_us:
         _postpone(contents, state.descriptor.span, ahead_us)
         state.offset_us = merge.right_offset_us
         state.wall_lead_us -= ahead_us
-        if state.keeps_past:  # Times that are past move up too, and must still name the same versions.
-            moved = [(since_us + ahead_us, lead_us - ahead_us) for since_us, lead_us in state.leads]
-            now = left_us + ahead_us, max(0, moved[-1][1] if moved else 0)
-            state.leads = ((0, -ahead_us), *moved, now)[-_MOST_LEADS:]
+        left_leads = timeline.postponed(left_leads, ahead_us, merge.right_clock_us)
+    if state.keeps_past:
+        state.leads = timeline.lowest(left_leads, right_leads)
 
 
 def _postpone(contents: Contents, span: Span, by_us: int) -> None:

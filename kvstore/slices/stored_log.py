@@ -10,6 +10,7 @@ import msgspec
 
 from kvstore.damage import Damaged, if_damaged
 from kvstore.keys import Span
+from kvstore.operations import keys_of
 from kvstore.raft.log import EntryId
 from kvstore.slices.commands import Decide, Expire, Forget, LogEntry, Prepare, Writes
 from kvstore.slices.descriptor import Descriptor
@@ -54,7 +55,7 @@ def stored_term(get: Callable[[str, bytes], bytes | None], slice_id: int, index:
 
 def _rows_of(entry: LogEntry) -> int:
     if isinstance(entry.command, Writes):
-        return len(entry.command.writes)
+        return len(keys_of(entry.command.writes))
     match entry.command:
         case Expire(rows) | Forget(_, rows):
             return len(rows)

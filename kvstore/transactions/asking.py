@@ -1,14 +1,35 @@
-"""The asking node's side of a transaction. `asking_leaders` says when it is sent again."""
+"""The asking node's side of a transaction. `asking_leaders` says when it is sent again.
+
+One that is small, and seems to lie in one slice, first tries to go among the writes as a `Bundle`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
+from kvstore import gates
+from kvstore.host import Host
 from kvstore.keys import Point
-from kvstore.operations import CheckRange, Effect, Failure, Operation, Outcome, Verdict
+from kvstore.operations import (
+    Add,
+    Bundle,
+    Check,
+    CheckRange,
+    Delete,
+    Effect,
+    Failure,
+    Operation,
+    Outcome,
+    Put,
+    Verdict,
+    Write,
+)
 from kvstore.serving.asking_leaders import Request, ask_leader
 from kvstore.serving.forwarding import Forwarder, Need, Refused
 from kvstore.serving.moments import Moments
+from kvstore.serving.writes import HANDED_BACK, UNKNOWN, Writer
+from kvstore.slices.route_cache import RouteCache
 from kvstore.steady import SteadyClock
 from kvstore.transactions import pieces
 from kvstore.transactions.messages import Judged, Transact
@@ -19,40 +40,94 @@ _UNKNOWN = (
 _OVERLOADED = Failure(
     "overloaded", "the slice of this transaction's first key has too much under way; slow down and try again"
 )
+#: Too few for their keys to hold more than one entry may look at.
+_MOST_BUNDLED = 12
+_MOST_BUNDLED_BYTES = 16 << 10
 
 
 class Transactions:
     """Sees each transaction through to a verdict or a failure."""
 
-    def __init__(self, clock: SteadyClock, forwarder: Forwarder, moments: Moments) -> None:
+    def __init__(
+        self,
+        host: Host,
+        clock: SteadyClock,
+        routes: RouteCache,
+        forwarder: Forwarder,
+        moments: Moments,
+        writer: Writer,
+    ) -> None:
+        self._host = host
+        self._routes = routes
+        self._writer = writer
         self._moments = moments
         self._clock = clock
         self._forwarder = forwarder
 
     async def run(self, operations: Sequence[Operation], request_id: bytes) -> Verdict:
+        began_at, arrived_at = self._host.loop.time(), self._clock.earliest_arrival()
+        if bundle := self._as_bundle(operations, request_id):
+            result = await self._writer.send_bundle(bundle, arrived_at)
+            if isinstance(result, Verdict):
+                return result
+            if result is not HANDED_BACK and not (result is UNKNOWN and request_id):
+                raise Failure(result.code, _UNKNOWN if result is UNKNOWN else result.message)
+            self._host.counters["bundles_handed_back"] += 1
+            return await self._deliver(list(operations), request_id, began_at, arrived_at, result is UNKNOWN)
         # A range that has no room for a key is in no slice, and never changes.
         places = [
             n for n, each in enumerate(operations) if not (isinstance(each, CheckRange) and each.span.empty)
         ]
         if places and len(places) == len(operations):
-            return await self._deliver(list(operations), request_id)
-        verdict = await self._deliver([operations[n] for n in places], request_id) if places else Verdict([])
+            return await self._deliver(list(operations), request_id, began_at, arrived_at)
+        rest = [operations[n] for n in places]
+        verdict = (
+            await self._deliver(rest, request_id, began_at, arrived_at)
+            if rest
+            else Verdict([], version=self._moments.seen)
+        )
         if verdict.failures:
             return Verdict([], [(places[n], outcome) for n, outcome in verdict.failures])
         results = dict(zip(places, verdict.results, strict=True))
         kept = Outcome(Effect.KEPT, 0)
         return Verdict([results.get(n, kept) for n in range(len(operations))], version=verdict.version)
 
-    async def _deliver(self, operations: list[Operation], request_id: bytes) -> Verdict:
+    def _as_bundle(self, operations: Sequence[Operation], request_id: bytes) -> Bundle | None:
+        if len(operations) > _MOST_BUNDLED:
+            return None
+        size, changes = 0, False
+        for each in operations:
+            if type(each) is Put and not (each.ttl_us or each.expires_us):
+                size, changes = size + len(each.value), True
+            elif type(each) is Delete or (type(each) is Add and not each.ttl_us):
+                changes = True
+            elif type(each) is not Check:
+                return None
+        if not changes or size > _MOST_BUNDLED_BYTES:
+            return None
+        writes = cast("list[Write]", list(operations))
+        keys = [each.key for each in writes]
+        route = self._routes.find(Point(first := min(keys)))
+        if route and route.descriptor.level >= gates.BUNDLES and max(keys) in route.descriptor.span:
+            return Bundle(first, writes, request_id)
+        return None
+
+    async def _deliver(
+        self,
+        operations: list[Operation],
+        request_id: bytes,
+        began_at: float,
+        arrived_at: float,
+        in_doubt: bool = False,
+    ) -> Verdict:
         home, writes = pieces.hull(operations).start, pieces.writes(operations)
         request_id = request_id if writes else b""  # One that only reads may simply be run again.
-        delivery, arrived_at = self._forwarder.delivery(Need.LEADER), self._clock.earliest_arrival()
+        delivery = self._forwarder.delivery(Need.LEADER, began_at)
         request = Request(
             lambda dated_ms: Transact(operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen),
             bool(request_id) or not writes,
             arrived_at,
         )
-        in_doubt = False
         while request.repeatable or not in_doubt:
             reply = await ask_leader(delivery, Point(home), lambda descriptor: request, _OVERLOADED)
             if isinstance(reply, Judged):

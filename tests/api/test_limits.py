@@ -1,13 +1,15 @@
 import asyncio
 import os
 import time
+import tracemalloc
 
 import pytest
 
 from kvstore.operations import Failure
 from kvstore.slices.replica import Replica
-from kvstore_api.http import connection, limits
+from kvstore_api.http import connection, limits, listener
 from kvstore_api.http.limits import WorkQueue
+from kvstore_api.http.parsing import RequestParser
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sending a large body")
 tls_too = pytest.mark.usefixtures("with_and_without_tls")
@@ -105,15 +107,17 @@ async def test_a_url_may_fill_the_head(server, send_raw):
     assert await (await send_raw(server, line % (b"&" * 100_000))).error() == (414, "key_too_long")
 
 
-async def test_only_a_few_connections_may_have_heads_of_very_many_lines(server, send_raw, until, monkeypatch):
-    monkeypatch.setattr(connection, "_MANY_HEADERS_CONNECTIONS", 1)
-    first = await send_raw(server, head_of(5000, 1000))
-    assert (await first.head())[0] == 200
-    assert await (await send_raw(server, head_of(5000, 1000))).error() == (429, "overloaded")
-    assert (await (await send_raw(server, PUT % 1000 + b"\n" * 1000)).head())[0] == 201
-    first.writer.close()
-    await until(lambda: not server._listener.with_many_headers)
-    assert (await (await send_raw(server, head_of(5000, 1000))).head())[0] == 200
+@pytest.mark.parametrize("line", [b"X-%d:\r\n", b"If-Match: %d\r\n"])
+def test_a_head_of_very_many_lines_takes_no_more_memory_than_its_bytes(line):
+    head = b"GET / HTTP/1.1\r\nHost: a\r\n%b\r\n" % b"".join(line % number for number in range(6000))
+    parser = RequestParser()
+    tracemalloc.start()
+    try:
+        parser.buffer += head
+        request = parser.next_request(None, None)
+        assert request and tracemalloc.get_traced_memory()[0] < len(head)
+    finally:
+        tracemalloc.stop()
 
 
 async def test_a_batch_begins_no_round_after_its_time(ring, connect):
@@ -145,7 +149,7 @@ async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect,
 
 @tls_too
 async def test_stalled_clients_time_out(ring, connect, send_raw, until, monkeypatch):
-    monkeypatch.setattr(connection, "SWEEP_S", 0.02)
+    monkeypatch.setattr(listener, "SWEEP_S", 0.02)
     server = await ring.add()
     http, service = await connect(server), server._service
     for key in "bc":

@@ -18,7 +18,7 @@ from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore_api import addresses
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
-from kvstore_api.http.connection import Listener
+from kvstore_api.http.listener import Listener
 from kvstore_api.http.peer_endpoint import PeerEndpoint
 from kvstore_api.link import handshake, outgoing
 from kvstore_api.link.outgoing import Links
@@ -40,12 +40,13 @@ class End:
         self.peers = self.links.peers = Peers(host, self.me, "cluster")
         self.peers.handle(Done, lambda sender, message: self.heard.append(sender) or Done())
         self.peers.on_broken_link.append(self.broken.put_nowait)
-        peer_endpoint = PeerEndpoint(self.peers, credentials, self.failures.append)
-        self.listener = Listener(lambda request: peer_endpoint.accept(request, request.protocol), 100)
+        self.endpoint = PeerEndpoint(self.peers, credentials, self.failures.append)
+        self.listener = Listener(self.endpoint.accept, 100)
         self.listener.open(port, None)
 
     async def close(self):
         await self.listener.close()
+        await self.endpoint.close()
         await self.links.close()
         assert not self.failures
 

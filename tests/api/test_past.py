@@ -180,3 +180,24 @@ async def test_settings_change_wholly_or_not_at_all(http, refusal):
     assert await refusal(late) == (412, "condition_failed")
     assert await json_of(http.get("/v1/settings")) == changed
     assert (await json_of(http.get("/v1/range")))["items"] == []
+
+
+async def test_a_batch_at_a_moment_is_read_whole_at_that_of_its_cursor(http, refusal):
+    for key in "abc":
+        await put(http, key, "old")
+    first = await http.get("/v1/range?limit=1&at=now")
+    reads = {"ops": [{"op": "range", "cursor": (await first.json())["cursor"]}, {"op": "get", "key": "b"}]}
+    await put(http, "b", "new")
+    response = await http.post("/v1/batch?at=now", json=reads)
+    page, item = (await response.json())["results"]
+    assert page["items"][0]["value"] == item["value"] == "old"
+    assert response.headers["Kvstore-At"] == first.headers["Kvstore-At"]
+    reads["ops"].append(
+        {"op": "range", "cursor": (await json_of(http.get("/v1/range?limit=1&at=now")))["cursor"]}
+    )
+    assert await refusal(http.post("/v1/batch?at=now", json=reads)) == (400, "bad_request")
+
+
+async def test_a_refusal_names_no_version_that_was_read(http):
+    refused = await http.get("/v1/kv/a?at=0")
+    assert refused.status == 410 and "Kvstore-At" not in refused.headers

@@ -11,7 +11,8 @@ import pytest
 import trustme
 import uvloop
 
-from kvstore_api.http import connection, port
+from kvstore_api.http import listener as listeners
+from kvstore_api.http import port
 
 pytestmark = pytest.mark.parametrize("run", [uvloop.run, asyncio.run], ids=["uvloop", "asyncio"])
 
@@ -21,7 +22,7 @@ async def listening(max_clients, tls=None, kind=socket.socket):
     """A listener, its address, and a function that connects to it and sends nothing."""
     bound = kind(fileno=socket.create_server(("127.0.0.1", 0), backlog=100).detach())
     address = bound.getsockname()
-    listener = connection.Listener(lambda request: None, max_clients)
+    listener = listeners.Listener(lambda request: None, max_clients)
     listener.open(bound, tls)
     with ExitStack() as clients:
         try:
@@ -69,7 +70,7 @@ def test_a_crowd_gets_in_within_a_few_turns(run):
 
 
 def test_silent_handshakes_are_bounded_and_keep_nobody_out(run, contexts, until, monkeypatch, caplog):
-    monkeypatch.setattr(connection, "_SURPLUS_HANDSHAKES", 2)
+    monkeypatch.setattr(listeners, "_SURPLUS_HANDSHAKES", 2)
     monkeypatch.setattr(port, "_HANDSHAKE_S", 600)
 
     async def main():
@@ -120,7 +121,7 @@ def test_a_node_that_runs_out_of_files_says_so_and_accepts_again(run, until, cap
 
 
 def test_a_finished_handshake_is_not_ended_to_make_room(run, contexts, until, monkeypatch):
-    monkeypatch.setattr(connection, "_SURPLUS_HANDSHAKES", 1)
+    monkeypatch.setattr(listeners, "_SURPLUS_HANDSHAKES", 1)
 
     async def main():
         async with listening(max_clients=1, tls=contexts[0]) as (listener, _, connect):

@@ -32,7 +32,7 @@ def sweep(server):
 
     def sweep():
         for client in list(server._listener.clients):
-            client.drop_if_stalled()
+            client.drop_if_stalled(1.0)
 
     return sweep
 
@@ -44,7 +44,7 @@ async def test_a_stalled_reader_is_counted_until_it_is_cut_off(server, http, sen
     for request in REQUESTS:
         deaf = await send_raw(server, request)
         assert (await deaf.head())[0] == 200
-        await until(lambda: any(client.writing_paused for client in server._listener.clients))
+        await until(lambda: any(client._writing_paused for client in server._listener.clients))
         assert service.queued_bytes >= len(LARGE), request
         await until(lambda: sweep() or not service.requests)
         assert service.queued_bytes == 0

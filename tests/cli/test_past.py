@@ -17,6 +17,9 @@ def test_reads_and_exports_take_a_version_or_a_time(kv, db, p):
         assert kv("range", p, "--at", at).stdout == f"{p}a\told\n"
         assert kv("count", p, "--at", at).stdout == "1\n"
         assert '"old"' in kv("export", "-", "--prefix", p, "--at", at).stdout
+    assert f'"at":{version}' in kv("export", "-", "--prefix", p, "--at", version).stdout
+    for command in (("get", p), ("range", p), ("count", p), ("export", "-")):
+        assert "not both" in kv(*command, "--at", version, "--stale", status=2).stderr
     assert kv("count", p, "--at", "now").stdout == "2\n"
     assert "reaches back only" in kv("get", p + "a", "--at", "-300d", status=1).stderr
 

@@ -69,3 +69,12 @@ def test_a_watchs_cursor_never_passes_an_event_that_was_not_taken(db, p):
         next(watch)
         cursor = watch.cursor
     assert p + b"b" in [event.key for event in db.watch(prefix=p, cursor=cursor, duration=0.5)]
+
+
+def test_a_feed_does_not_go_on_from_a_version_of_another_cluster(db, p):
+    version = db.at(prefix=p).version
+    db.put(p, "1")
+    assert len(list(db.changes(prefix=p, after=version, cluster_id=db.cluster_id, duration=0.3))) == 1
+    for after in (version, version + 3600 * 10**6):
+        with pytest.raises(HistoryLost, match="another cluster"):
+            next(db.changes(prefix=p, after=after, cluster_id="another"))

@@ -38,8 +38,10 @@ class CommandClient(Client):
     ) -> tuple[int, int]:
         return self._driver.run(calls.measure(self._session, bounds, stale, version))
 
-    def past_of(self, bounds: dict[str, bytes], at: int | datetime | str) -> Past:
+    def past_of(self, bounds: dict[str, bytes], at: int | datetime | str, stale: bool = False) -> Past:
         """Only the slices of these keys need be up."""
+        if stale:
+            raise click.UsageError("give --at or --stale, not both")
         moment = None if isinstance(at, str) else at
         return self.at(self._driver.run(past.version_at(self._session, moment, bounds)))
 

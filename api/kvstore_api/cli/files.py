@@ -56,12 +56,10 @@ def export(
     An export has the keys as they were at one instant, or with --at at that moment. With --stale it is a
     scan, in which a key that is written meanwhile may have its old or its new value.
     """
-    if stale and at is not None:
-        raise click.UsageError("give --at or --stale, not both")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the partial file is removed
     span, prefix = (bounds.get("start"), bounds.get("end")), bounds.get("prefix")
     given = {name: bound for name, bound in bounds.items() if bound}
-    source = None if stale else _instant(db, given) if at is None else db.past_of(given, at)
+    source = db.past_of(given, at, stale) if at is not None else None if stale else _instant(db, given)
     items = source.range(*span, prefix=prefix) if source else db.range(*span, prefix=prefix, stale=stale)
     output = (
         nullcontext(cast(io.BufferedIOBase, sys.stdout.buffer)) if file == "-" else whole_file(Path(file))
@@ -75,7 +73,8 @@ def export(
             write: Callable[[bytes], object] = (
                 (lambda line: stream.write(json_for_a_terminal(line))) if stream.isatty() else stream.write
             )
-            count = write_export(write, bounds, _reporting(items, report), source is not None)
+            version = source.version if isinstance(source, Past) else None
+            count = write_export(write, bounds, _reporting(items, report), source is not None, version)
             stream.flush()
     except BrokenPipeError as error:
         raise SystemExit(REFUSED) from error

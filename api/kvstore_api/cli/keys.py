@@ -52,7 +52,7 @@ def get(db: CommandClient, key: bytes, stale: bool, at: int | datetime | str | N
     item = (
         db.get(key, stale=stale)
         if at is None
-        else db.past_of({"start": key, "end": key + b"\0"}, at).get(key)
+        else db.past_of({"start": key, "end": key + b"\0"}, at, stale).get(key)
     )
     if item is None:
         fail(f"there {'is' if at is None else 'was'} no key '{shown(key)}'")

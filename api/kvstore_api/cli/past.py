@@ -93,7 +93,14 @@ def changes(
     if previous and not as_json:
         raise click.UsageError("--previous needs --json")
     start = None if isinstance(after, str) else after
-    with db.changes(**bounds, after=start, previous=previous, duration=duration) as commits:
+    with db.changes(
+        bounds.get("start"),
+        bounds.get("end"),
+        prefix=bounds.get("prefix"),
+        after=start,
+        previous=previous,
+        duration=duration,
+    ) as commits:
         close_with_pipe(commits)
         for commit in commits:
             if as_json:
@@ -118,13 +125,14 @@ def settings(db: CommandClient, name: str | None, value: str | None, as_json: bo
     if name is not None and name not in known:
         raise click.UsageError(f"there is no setting {name!r}; there are {', '.join(known)}")
     if name and value is not None:
+        example = "a time such as 600, 12h or 7d" if name == "keep_past" else "a whole number"
         try:
             number = round(seconds_in(value)) if name == "keep_past" else int(value)
         except (ValueError, OverflowError):
-            raise click.UsageError(f"{value!r} is no value for {name}") from None
+            raise click.UsageError(f"{value!r} is no value for {name}; write {example}") from None
         known = db.patch("/v1/settings", {name: max(-1, min(number, 1 << 62))})
     if as_json:
-        print_json(known)
+        print_json({name: known[name]} if name and value is None else known)
     elif name and value is None:
         print(known[name])
     else:

@@ -66,7 +66,7 @@ def range_(
 
     A terminal gets a table. A pipe gets the exact bytes of key, tab, value and newline.
     """
-    source = db if at is None else db.past_of(bounds, at)
+    source = db if at is None else db.past_of(bounds, at, stale)
     options: dict[str, Any] = {**bounds, "reverse": reverse, "limit": limit} | (
         {"stale": stale} if at is None else {}
     )
@@ -131,7 +131,7 @@ def count(
     db: CommandClient, bounds: dict[str, bytes], stale: bool, at: int | datetime | str | None, as_json: bool
 ) -> None:
     """Print the number of keys in a range."""
-    keys, size = db.measure(bounds, stale, None if at is None else db.past_of(bounds, at).version)
+    keys, size = db.measure(bounds, stale, None if at is None else db.past_of(bounds, at, stale).version)
     print_number(keys, {"count": keys, "bytes": size}, as_json)
 
 

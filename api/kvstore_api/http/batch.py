@@ -7,7 +7,7 @@ from functools import partial
 from typing import cast
 
 from kvstore.keys import Span
-from kvstore.operations import CheckRange, Failure, Get, Page, Scan, View, Write, view_at
+from kvstore.operations import CheckRange, Failure, Get, Moment, Page, Scan, View, Write, view_at
 from kvstore.transactions.pieces import hull
 from kvstore.transactions.snapshots import Snapshot
 from kvstore_api.http import entries, limits, parameters, ranges, results, snapshots, views
@@ -32,7 +32,7 @@ async def run(exchange: Exchange) -> Reply | Stream:
         await asyncio.sleep(0)
     view = snapshot.name if snapshot else b""
     if moment is not None:
-        view = await views.resolve(exchange, _hull(operations), moment)
+        view = await views.resolve(exchange, _hull(operations), _one_moment(operations, moment))
     if PageRequest in map(type, operations):
         operations = [_resolved(each, view) if isinstance(each, PageRequest) else each for each in operations]
     found = await _results(exchange, operations, stale, view)
@@ -59,8 +59,17 @@ def _hull(reads: list[Operation]) -> Span:
     return hull(parts) if parts else Span(b"", b"")
 
 
+def _one_moment(reads: list[Operation], asked: Moment) -> Moment:
+    """A cursor keeps its page's version, and so the whole batch is read at that."""
+    moments = [each.moment for each in reads if isinstance(each, PageRequest)]
+    if len(versions := {each for each in moments if isinstance(each, int)}) > 1:
+        raise bad_request(
+            "the cursors in this batch are of different versions; send them in separate batches"
+        )
+    return versions.pop() if versions else asked
+
+
 def _resolved(request: PageRequest, view: View) -> PageRequest:
-    """A cursor keeps its page's version."""
     if request.moment is None:
         return request
     return request.at(view_at(request.moment) if isinstance(request.moment, int) else view)

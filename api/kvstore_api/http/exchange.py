@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias, TypeVar, cast
 
 from kvstore.node import Node
 from kvstore.operations import Failure
@@ -14,12 +15,19 @@ from kvstore_api.credentials import Credentials
 from kvstore_api.http import limits
 from kvstore_api.http.limits import WatchSlots, WorkQueue
 from kvstore_api.http.page_slots import PageSlots
-from kvstore_api.http.replies import Stream
-from kvstore_api.http.request import Request
+from kvstore_api.http.replies import Reply, Stream
+from kvstore_api.http.request import BodyReader, Request
 from kvstore_api.metrics import Metrics
 from kvstore_api.tokens import ANYONE, Token
 
+T = TypeVar("T")
+#: What a step of a handler returns: the answer; a coroutine, which gets a task; or None, if the step has left
+#: a callback from `Exchange.resumed_by` with the node.
+Answer: TypeAlias = "Reply | Stream | Coroutine[Any, Any, Answer] | None"
+
 STOPPING = "this node is shutting down; use another"
+#: The statuses that tell what a read has found.
+_OF_A_READ = (200, 304, 404, 412)
 _RIGHTS_CHANGED = "the token's rights have changed; ask again"
 
 
@@ -64,34 +72,67 @@ class Service:
         return self._cluster_header
 
 
+def _work_of(extra: int) -> int:
+    amount = limits.WORK_PER_REQUEST + extra
+    return amount if amount < limits.MOST_WORK_OF_ONE else limits.MOST_WORK_OF_ONE
+
+
 class Exchange:
     """One request, and its shares of the node's budgets until it is answered."""
 
     #: The key in the path, for a route that has one.
     key: bytes
     query: dict[str, bytes]
+    #: Its label in metrics.
+    route_name = "other"
+    bypasses_limits = False
     #: Whether the head of a stream has been sent, so that no other answer can be.
     streaming = False
     #: Whether `token` has been checked.
     admitted = False
-    #: For its answer, whatever that is.
-    headers = b""
+    #: The version of a read of the past.
+    read_at: int | None = None
     #: Whether the answer says what a write must follow, to come after this one.
     writes = False
 
-    def __init__(self, service: Service, request: Request) -> None:
+    def __init__(self, service: Service, request: Request, run: Callable[..., None]) -> None:
         self.service = service
         self.request = request
         self.connection = request.connection
+        self.began = service.timer()
         self.token: Token = ANYONE
         #: Shares of the budgets, which the router gives back.
         self.reserved_work = 0
         self.reserved_bytes = 0
+        self._run = run
+
+    def resumed_by(self, step: Callable[[Exchange, T], Answer]) -> Callable[[T | Failure], None]:
+        """A callback for the node's result, with which `step` goes on. A `Failure` is the answer instead."""
+        return partial(self._run, self, step)
+
+    def with_work(self, step: Callable[[T], Answer], argument: T, extra: int = 0) -> Answer:
+        """Call `step` after `take_work`: at once, if there is no need to wait."""
+        if not self.service.work.try_take(amount := _work_of(extra)):
+            return self._after_work(step, argument, extra)
+        self.reserved_work += amount
+        return step(argument)
+
+    async def _after_work(self, step: Callable[[T], Answer], argument: T, extra: int) -> Answer:
+        await self.take_work(extra)
+        return step(argument)
+
+    def with_body(self, step: Callable[[bytes], Answer], most: int, what: str) -> Answer:
+        """Call `step` with the `body`: at once, if that has come."""
+        if (body := self._whole_body(most, what, 0)) is None:
+            return self._after_body(step, most, what)
+        return step(body)
+
+    async def _after_body(self, step: Callable[[bytes], Answer], most: int, what: str) -> Answer:
+        return step(await self.body(most, what))
 
     async def take_work(self, extra: int = 0) -> None:
         """Wait for room in the work budget. Call it once all is checked, just before asking the node."""
-        amount = min(limits.WORK_PER_REQUEST + extra, limits.MOST_WORK_OF_ONE)
-        work = self.service.work
+        amount, work = _work_of(extra), self.service.work
         if work.try_take(amount):
             self.reserved_work += amount
             return
@@ -113,17 +154,24 @@ class Exchange:
             raise limits.overloaded("too many bytes queued")
         service.queued_bytes, self.reserved_bytes = others + amount, amount
 
-    async def body(self, most: int, what: str, spare: int = 0) -> bytes:
-        """The whole body. One that is cut off, stalls or has over `most + spare` bytes is a `Failure`."""
+    def _whole_body(self, most: int, what: str, spare: int) -> bytes | None:
+        """None if it has to be read."""
         headers, source = self.request.headers, self.request.body
         if "Content-Encoding" in headers and headers["Content-Encoding"].lower() != "identity":
             raise Failure("bad_request", "Content-Encoding is not supported; send the body as it is")
         if "Content-Range" in headers:
             raise Failure("bad_request", f"Content-Range is not supported; send {what} whole")
-        if isinstance(source, bytes):
-            if len(source) > most + spare:
-                raise limits.too_large(what, most)
-            return source
+        if not isinstance(source, bytes):
+            return None
+        if len(source) > most + spare:
+            raise limits.too_large(what, most)
+        return source
+
+    async def body(self, most: int, what: str, spare: int = 0) -> bytes:
+        """The whole body. One that is cut off, stalls or has over `most + spare` bytes is a `Failure`."""
+        if (whole := self._whole_body(most, what, spare)) is not None:
+            return whole
+        headers, source = self.request.headers, cast(BodyReader, self.request.body)
         announced = int(headers.get("Content-Length", 0))
         if announced > most + spare:
             raise limits.too_large(what, most)
@@ -153,22 +201,22 @@ class Exchange:
         except OSError as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
             raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
-        finally:
-            body.clear()  # The reader keeps its error, and so this frame, until the next collection.
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers + self.common_headers())
+        return Stream(self.request, headers + self.common_headers(200))
 
-    def common_headers(self) -> bytes:
-        headers = self.headers + self.service.cluster_header() + self._hints()
+    def common_headers(self, status: int) -> bytes:
+        headers = self.service.cluster_header()
+        if self.read_at is not None and status in _OF_A_READ:
+            headers = b"Kvstore-At: %d\r\n%b" % (self.read_at, headers)
+        if self.admitted and (asked := self.request.headers.get("Kvstore-Route")):
+            headers += self._hints(asked)
         if self.writes and (version := self.service.node.database.latest_version):
             return b"%bKvstore-After: %d\r\n" % (headers, version)
         return headers
 
-    def _hints(self) -> bytes:
-        if not (self.admitted and (asked := self.request.headers.get("Kvstore-Route"))):
-            return b""
+    def _hints(self, asked: str) -> bytes:
         found = self.service.node.hints.headers(asked, self.token.prefixes)
         return "".join([f"{name}: {text}\r\n" for name, text in found if text.isprintable()]).encode()
 

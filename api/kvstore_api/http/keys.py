@@ -1,16 +1,20 @@
-"""Get, put and delete of one key."""
+"""Get, put and delete of one key. Each handler asks the node, and its second step makes the answer."""
 
 from __future__ import annotations
 
+from functools import partial
+
 from kvstore.keys import MAX_VALUE_BYTES, Span
-from kvstore.operations import Delete, Effect, Failure, Put
+from kvstore.operations import Delete, Effect, Failure, Item, Outcome, Put, Write
 from kvstore_api.http import limits, parameters, snapshots, views
-from kvstore_api.http.exchange import Exchange
+from kvstore_api.http.exchange import Answer, Exchange
 from kvstore_api.http.replies import JSON, Reply
+from kvstore_api.http.request import HeaderName, Request
 
 NOT_FOUND = "there is no such key"
 _VALUE_HEADERS = b'Content-Type: application/octet-stream\r\nCache-Control: no-cache\r\nETag: "%d"\r\n'
 _PUT_HEADERS = JSON + b'ETag: "%d"\r\n'
+_PUT_STATUSES = {Effect.CREATED: 201, Effect.REPLACED: 200}
 
 
 def condition_failed(version: int) -> Failure:
@@ -20,35 +24,43 @@ def condition_failed(version: int) -> Failure:
     return Failure("condition_failed", message, version)
 
 
-async def get(exchange: Exchange) -> Reply:
-    stale, view, moment = False, b"", None
-    if exchange.query:
-        stale, moment = parameters.is_stale(exchange.query), views.moment_in(exchange.query)
-        if snapshot := snapshots.named_in(exchange.query):
-            snapshots.check_key(snapshot, exchange.key)
-            view = snapshot.name
+def get(exchange: Exchange) -> Answer:
+    return _get_with_options(exchange) if exchange.query else exchange.with_work(_read, exchange)
+
+
+def _read(exchange: Exchange) -> None:
+    exchange.service.node.database.get_then(exchange.key, exchange.resumed_by(_found))
+
+
+async def _get_with_options(exchange: Exchange) -> Reply:
+    stale, view, moment = parameters.is_stale(exchange.query), b"", views.moment_in(exchange.query)
+    if snapshot := snapshots.named_in(exchange.query):
+        snapshots.check_key(snapshot, exchange.key)
+        view = snapshot.name
     await exchange.take_work()
     if moment is not None:
         view = await views.resolve(exchange, Span(exchange.key, exchange.key + b"\0"), moment)
-    item = await exchange.service.node.database.get(exchange.key, stale, view)
+    return _found(exchange, await exchange.service.node.database.get(exchange.key, stale, view))
+
+
+def _found(exchange: Exchange, item: Item | None) -> Reply:
     if item is None:
         raise Failure("not_found", NOT_FOUND)
-    headers = _VALUE_HEADERS % item.version
+    headers, request = _VALUE_HEADERS % item.version, exchange.request
     if item.expires_us:
         headers += b"Kvstore-Expires-At: %r\r\n" % (item.expires_us / 1e6)
-    conditions = exchange.request.headers
-    if "If-Match" in conditions:
-        tags = ",".join(conditions.getall("If-Match"))
-        if not parameters.lists_version(tags, item.version, weak=False):
-            raise condition_failed(item.version)
-    if "If-None-Match" in conditions:
-        tags = ",".join(conditions.getall("If-None-Match"))
-        if parameters.lists_version(tags, item.version, weak=True):
-            return Reply(304, headers, item.value)
+    if "If-Match" in request.headers and not _lists(request, "If-Match", item.version):
+        raise condition_failed(item.version)
+    if "If-None-Match" in request.headers and _lists(request, "If-None-Match", item.version):
+        return Reply(304, headers, item.value)
     return Reply(200, headers, item.value)
 
 
-async def put(exchange: Exchange) -> Reply:
+def _lists(request: Request, name: HeaderName, version: int) -> bool:
+    return parameters.lists_version(request.listed(name), version, weak=name == "If-None-Match")
+
+
+def put(exchange: Exchange) -> Answer:
     if_version = parameters.condition(exchange.request)
     request_id = _request_id(exchange, "put")
     ttl_us, keep_ttl = 0, False
@@ -57,25 +69,33 @@ async def put(exchange: Exchange) -> Reply:
         keep_ttl = parameters.flag(query, "keep_ttl")
         if ttl_us and keep_ttl:
             raise parameters.bad_request("keep_ttl leaves the deadline as it is, so give no ttl with it")
-    value = await exchange.body(MAX_VALUE_BYTES, "a value")
-    await exchange.take_work(len(value) // limits.BYTES_PER_WORK)
-    outcome = await exchange.service.node.database.write(
-        Put(exchange.key, value, if_version, request_id, ttl_us, 0, keep_ttl, None, exchange.token.name)
-    )
-    if outcome.effect is Effect.CONDITION_FAILED:
-        raise condition_failed(outcome.version)
-    status = 201 if outcome.effect is Effect.CREATED else 200
-    return Reply(status, _PUT_HEADERS % outcome.version, b'{"version":%d}' % outcome.version)
+
+    def with_value(value: bytes) -> Answer:
+        write = Put(
+            exchange.key, value, if_version, request_id, ttl_us, 0, keep_ttl, None, exchange.token.name
+        )
+        return _write(exchange, write, len(value) // limits.BYTES_PER_WORK)
+
+    return exchange.with_body(with_value, MAX_VALUE_BYTES, "a value")
 
 
-async def delete(exchange: Exchange) -> Reply:
+def delete(exchange: Exchange) -> Answer:
     if_version, request_id = parameters.condition(exchange.request), _request_id(exchange, "delete")
-    write = Delete(exchange.key, if_version, request_id, None, exchange.token.name)
-    await exchange.take_work()
-    outcome = await exchange.service.node.database.write(write)
-    if outcome.effect is Effect.CONDITION_FAILED:
-        raise condition_failed(outcome.version)
-    return Reply(200, JSON, b'{"deleted":%d}' % (outcome.effect is Effect.DELETED))
+    return _write(exchange, Delete(exchange.key, if_version, request_id, None, exchange.token.name), 0)
+
+
+def _write(exchange: Exchange, write: Write, extra_work: int) -> Answer:
+    begin = partial(exchange.service.node.database.write_then, write)
+    return exchange.with_work(begin, exchange.resumed_by(_written), extra_work)
+
+
+def _written(exchange: Exchange, outcome: Outcome) -> Reply:
+    effect, version = outcome.effect, outcome.version
+    if status := _PUT_STATUSES.get(effect):
+        return Reply(status, _PUT_HEADERS % version, b'{"version":%d}' % version)
+    if effect is Effect.CONDITION_FAILED:
+        raise condition_failed(version)
+    return Reply(200, JSON, b'{"deleted":%d}' % (effect is Effect.DELETED))
 
 
 def _request_id(exchange: Exchange, kind: str) -> bytes:

@@ -14,7 +14,7 @@ from urllib.parse import unquote_to_bytes
 from kvstore.keys import MAX_KEY_BYTES, Span
 from kvstore.operations import ABSENT, PRESENT, Failure
 from kvstore_api.http.limits import MAX_PAGE_ITEMS
-from kvstore_api.http.request import Request
+from kvstore_api.http.request import HeaderName, Request
 
 #: Every version is below this.
 VERSION_CEILING = 1 << 53
@@ -142,13 +142,12 @@ def after(request: Request) -> int:
     return version((header(request, "Kvstore-After") or "").encode(errors="replace"), "Kvstore-After")
 
 
-def header(request: Request, name: str) -> str | None:
-    if name not in request.headers:
+def header(request: Request, name: HeaderName) -> str | None:
+    if (value := request.headers.get(name)) is None:
         return None
-    values = request.headers.getall(name)
-    if len(values) > 1:
+    if request.repeats and name in request.repeats:
         raise bad_request(f"the header {name} is repeated; send it once")
-    return values[0].strip()
+    return value.strip()
 
 
 def condition(request: Request) -> int | None:

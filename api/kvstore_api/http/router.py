@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from kvstore.operations import Failure
 from kvstore_api.http import (
@@ -25,7 +26,7 @@ from kvstore_api.http import (
     txn,
     watch,
 )
-from kvstore_api.http.exchange import Exchange, Service
+from kvstore_api.http.exchange import Answer, Exchange, Service
 from kvstore_api.http.origins import Origins
 from kvstore_api.http.replies import Reply, Stream
 from kvstore_api.http.request import Request
@@ -39,7 +40,7 @@ log = logging.getLogger(__name__)
 class HttpRoute:
     #: Its label in metrics.
     name: str
-    handler: Callable[[Exchange], Awaitable[Reply | Stream]]
+    handler: Callable[[Exchange], Answer]
     #: The least role that may use it, or None if it is open to all.
     role: TokenRole | None
     parameters: tuple[str, ...] = ()
@@ -133,64 +134,103 @@ class Router:
     #: It is told of a handler's unexpected exception. The client gets a 500.
     _on_bug: Callable[[str, Exception], None] = _log_bug
 
-    async def handle(self, request: Request) -> None:
-        """Afterwards the caller closes the connection, unless `request.keep_alive` is still set.
+    def handle(self, request: Request) -> None:
+        """It ends with a call of the connection's `end_request`, now or later."""
+        self._service.requests += 1
+        exchange = Exchange(self._service, request, self._run)
+        self._run(exchange, self._begin, request)
 
-        A close in the middle of a stream is how its client learns that it broke.
-        """
-        service, connection = self._service, request.connection
-        began = service.timer()
-        exchange = Exchange(service, request)
+    def _begin(self, exchange: Exchange, request: Request) -> Answer:
         path, _, query = request.target.partition("?")
         path, rest = split_path(path)
         route = _METHODS[path].get(request.method) if path in _METHODS else None
-        reply: Reply | Stream | None = None
-        service.requests += 1
+        if route:
+            exchange.route_name, exchange.bypasses_limits = route.name, route.bypasses_limits
+        self._check_arrival(request, route)
+        if route is None:
+            return _no_route(path, request.method)
+        self._admit(exchange, route, path, rest, query)
+        if route.writes:
+            exchange.writes = True
+            version = parameters.after(request) if "Kvstore-After" in request.headers else 0
+            if version and version > self._service.node.database.latest_version:
+                return self._begin_after(exchange, route, version)
+        return route.handler(exchange)
+
+    async def _begin_after(self, exchange: Exchange, route: HttpRoute, version: int) -> Answer:
+        await self._service.node.database.write_after(version)
+        return route.handler(exchange)
+
+    def _run(self, exchange: Exchange, step: Callable[[Exchange, Any], Answer], argument: object) -> None:
+        """Take one step of a handler, unless `argument` is the `Failure` that ends it."""
         try:
-            try:
-                self._check_arrival(request, route)
-                if route is None:
-                    reply = _no_route(path, request.method)
-                else:
-                    self._admit(exchange, route, path, rest, query)
-                    if route.writes:
-                        exchange.writes = True
-                        if "Kvstore-After" in request.headers:
-                            await service.node.database.write_after(parameters.after(request))
-                    reply = await route.handler(exchange)
-                    if isinstance(reply, Reply) and len(reply.body) > limits.SMALL_BYTES:
-                        exchange.reserve_bytes(
-                            len(reply.body), request.method == "GET" and not route.bypasses_limits
-                        )
-            except Failure as failure:
-                reply = replies.error(failure)
-            except ConnectionError as error:
-                error.__traceback__ = None  # A parser may keep the error, and with it the handler's data.
-            except DirectoryRefused as error:  # The file's structure is broken.
-                service.node.host.fail(error)
-            except Exception as error:
-                self._on_bug(path, error)
-                reply = None if exchange.streaming else replies.error(replies.INTERNAL)
-            finally:
-                service.work.release(exchange.reserved_work)
-            if reply is None:
+            answer = replies.error(argument) if isinstance(argument, Failure) else step(exchange, argument)
+        except Exception as error:
+            self._send(exchange, self._reply_to(exchange, error))
+            return
+        if isinstance(answer, (Reply, Stream)):
+            self._send(exchange, answer)
+        elif answer is not None:
+            self._service.node.host.spawn(self._await(exchange, answer))
+
+    async def _await(self, exchange: Exchange, steps: Coroutine[Any, Any, Answer]) -> None:
+        try:
+            answer = await steps
+            while not (answer is None or isinstance(answer, (Reply, Stream))):
+                answer = await answer
+        except Exception as error:
+            self._send(exchange, self._reply_to(exchange, error))
+            return
+        if answer is not None:
+            self._send(exchange, answer)
+
+    def _reply_to(self, exchange: Exchange, error: Exception) -> Reply | None:
+        """None if the connection must close without one."""
+        if isinstance(error, Failure):
+            return replies.error(error)
+        if isinstance(error, DirectoryRefused):  # The file's structure is broken.
+            self._service.node.host.fail(error)
+        elif not isinstance(error, ConnectionError):
+            self._on_bug(split_path(exchange.request.target.partition("?")[0])[0], error)
+            return None if exchange.streaming else replies.error(replies.INTERNAL)
+        return None
+
+    def _send(self, exchange: Exchange, reply: Reply | Stream | None) -> None:
+        service, request, connection = self._service, exchange.request, exchange.connection
+        service.work.release(exchange.reserved_work)
+        if reply is None:
+            request.keep_alive = False
+            self._end(exchange)
+            return
+        if isinstance(reply, Reply):
+            if len(reply.body) > limits.SMALL_BYTES:
+                try:
+                    exchange.reserve_bytes(
+                        len(reply.body), request.method == "GET" and not exchange.bypasses_limits
+                    )
+                except Failure as failure:
+                    reply = replies.error(failure)
+            body_ended = isinstance(request.body, bytes) or request.body.discard()
+            if not body_ended or service.leaving or connection.surplus:
                 request.keep_alive = False
-                return
-            if isinstance(reply, Reply):
-                body_ended = isinstance(request.body, bytes) or request.body.discard()
-                if not body_ended or service.leaving or connection.surplus:
-                    request.keep_alive = False
-                reply.headers += exchange.common_headers()
-                connection.write(reply.encode(request.method, request.keep_alive, request.http11))
-            service.metrics.record(route.name if route else "other", reply.status, service.timer() - began)
-            if connection.needs_drain:
-                del reply  # The connection has a copy, and a slow reader should not cost two.
-                with suppress(ConnectionError):
-                    await connection.drain()
-        finally:
-            service.requests -= 1
-            if exchange.reserved_bytes:
-                exchange.reserve_bytes(0)
+            reply.headers += exchange.common_headers(reply.status)
+            connection.write(reply.encode(request.method, request.keep_alive, request.http11))
+        service.metrics.record(exchange.route_name, reply.status, service.timer() - exchange.began)
+        if connection.needs_drain:
+            service.node.host.spawn(self._end_once_read(exchange))
+        else:
+            self._end(exchange)
+
+    async def _end_once_read(self, exchange: Exchange) -> None:
+        with suppress(ConnectionError):
+            await exchange.connection.drain()
+        self._end(exchange)
+
+    def _end(self, exchange: Exchange) -> None:
+        self._service.requests -= 1
+        if exchange.reserved_bytes:
+            exchange.reserve_bytes(0)
+        exchange.connection.end_request(exchange.request.keep_alive)
 
     def _check_arrival(self, request: Request, route: HttpRoute | None) -> None:
         """Raise unless the request is the one that was sent, and has come where it was meant to."""

@@ -17,10 +17,13 @@ from kvstore_api.http.replies import Reply
 
 LEAST_KEEP_PAST_S = 300
 MOST_KEEP_PAST_S = 10 * 365 * 86400
+_KeepPast = Annotated[
+    int, Meta(extra_json_schema={"minimum": LEAST_KEEP_PAST_S, "maximum": MOST_KEEP_PAST_S})
+]
 
 
 class SettingsJson(msgspec.Struct, forbid_unknown_fields=True):
-    keep_past: Annotated[int, Meta(ge=LEAST_KEEP_PAST_S, le=MOST_KEEP_PAST_S)] | UnsetType = UNSET
+    keep_past: _KeepPast | UnsetType = UNSET
     replicas: Annotated[int, Meta(description="It may be given only as it is.")] | UnsetType = UNSET
 
 
@@ -34,6 +37,10 @@ async def change(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
     node, if_version = exchange.service.node, parameters.condition(exchange.request)
     wanted = decode_json(await exchange.body(4096, "this body"), SettingsJson, '{"keep_past": 86400}')
+    if wanted.keep_past is not UNSET and not LEAST_KEEP_PAST_S <= wanted.keep_past <= MOST_KEEP_PAST_S:
+        raise bad_request(
+            f"keep_past is from {LEAST_KEEP_PAST_S} seconds to {MOST_KEEP_PAST_S // 86400} days"
+        )
     node.membership.require_cluster()
     if wanted.replicas not in (UNSET, node.membership.segments):
         raise bad_request(f"replicas stays {node.membership.segments}, as the cluster was founded")

@@ -39,8 +39,7 @@ def moment_in(query: dict[str, bytes]) -> Moment | None:
 
 async def resolve(exchange: Exchange, span: Span, moment: Moment) -> View:
     """The answer then names the version."""
-    version = await exchange.service.node.database.version_at(span, moment)
-    exchange.headers = b"Kvstore-At: %d\r\n" % version
+    exchange.read_at = version = await exchange.service.node.database.version_at(span, moment)
     return view_at(version)
 
 

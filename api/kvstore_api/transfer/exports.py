@@ -22,11 +22,17 @@ FORMAT_VERSION = 1
 
 
 def write_export(
-    write: Callable[[bytes], object], bounds: dict[str, bytes], items: Iterable[Item], snapshot: bool = False
+    write: Callable[[bytes], object],
+    bounds: dict[str, bytes],
+    items: Iterable[Item],
+    snapshot: bool = False,
+    at: int | None = None,
 ) -> int:
     first: Json = {"format": FORMAT, "format_version": FORMAT_VERSION}
     first["started_at"] = datetime.now(UTC).isoformat(timespec="seconds")
     first["snapshot"] = snapshot
+    if at is not None:
+        first["at"] = at
     for name, bound in bounds.items():
         write_field(first, name, bound)
     write(orjson.dumps(first, option=orjson.OPT_APPEND_NEWLINE))

@@ -13,7 +13,7 @@ from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http.exchange import Service
 from kvstore_api.http.origins import Origins
-from kvstore_api.http.request import Request
+from kvstore_api.http.request import HEADER_NAMES, Request
 from kvstore_api.http.router import Router
 from kvstore_api.metrics import Metrics
 from kvstore_sim.world.cluster import Machine
@@ -26,10 +26,8 @@ class VirtualConnection:
     The node serves the request whenever it next runs, whether or not the client still waits.
     """
 
-    surplus = needs_drain = False
-
     def __init__(self, machine: Machine) -> None:
-        self.closed = False
+        self.closed = self.surplus = self.needs_drain = False
         self.known_host: str | None = None
         self.interrupt: Callable[[], None] | None = None
         self._process, self._node = machine.process, machine.node
@@ -42,7 +40,7 @@ class VirtualConnection:
 
     async def send(self, step: Send) -> Reply:
         """The caller closes the connection, unless the reply has it as its stream."""
-        self._process.host.spawn(self._serve(step))
+        self._process.host.soon(self._serve, step)
         await self._wait(
             lambda: self._ended or (step.stream and self._unread.startswith(b"HTTP/1.1 200")), step.timeout_s
         )
@@ -92,15 +90,19 @@ class VirtualConnection:
         if self.closed:
             raise ConnectionResetError
 
-    async def _serve(self, step: Send) -> None:
-        if self._process.router is None:
-            self._process.router = _new_router(self._process, self._node)
-        headers, body = CIMultiDict(step.headers), step.body or b""
-        await self._process.router.handle(
-            Request(self, step.method, step.target, headers, http11=False, keep_alive=False, body=body)
-        )
+    def end_request(self, keep_alive: bool) -> None:
         self._ended = True
         self._changed.set()
+
+    def _serve(self, step: Send) -> None:
+        if self._process.router is None:
+            self._process.router = _new_router(self._process, self._node)
+        headers = {HEADER_NAMES[name.lower().encode()]: value for name, value in step.headers.items()}
+        self._process.router.handle(
+            Request(
+                self, step.method, step.target, headers, http11=False, keep_alive=False, body=step.body or b""
+            )
+        )
 
     def _client_left(self) -> None:
         self.closed = True
