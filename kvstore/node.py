@@ -77,6 +77,7 @@ from kvstore.transactions.barrier import Barrier
 from kvstore.transactions.coordinator import Coordinator
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.participant import Participant
+from kvstore.transactions.preparing import Preparing
 from kvstore.transactions.snapshots import Snapshots
 from kvstore.transactions.unpinning import Unpinning
 from kvstore.watches.subscriptions import Subscriptions
@@ -194,8 +195,9 @@ class Node:
 
         participant = Participant(host, peers, contents.locks, replicas, routes, forwarder, admission, queue)
         decisions = Decisions(host, peers, contents.decisions, replicas, routes, forwarder)
+        preparing = Preparing(host, peers, routes, forwarder, admission, queue)
         coordinator = Coordinator(
-            host, peers, answers, replicas, routes, forwarder, admission, queue, decisions
+            host, peers, answers, replicas, routes, preparing, admission, queue, decisions
         )
         transactions = Transactions(host, peers.clock, routes, forwarder, moments, writer)
         barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing)

@@ -1,11 +1,15 @@
-"""What clients ask of a node and what they get back, in the node's own terms."""
+"""What clients ask of a node and what they get back, in the node's own terms.
+
+Code that runs for every operation asks `type(each) is Put`. An `isinstance` that fails is slow on these.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from hashlib import blake2b
-from typing import Annotated, ClassVar, NamedTuple
+from operator import attrgetter
+from typing import Annotated, ClassVar, NamedTuple, final
 
 import msgspec
 
@@ -18,12 +22,14 @@ PRESENT = -1
 #: Stands for a transaction's version until that is decided.
 PENDING = 1 << 62
 
+_KEY = attrgetter("key")
 _RequestId = Annotated[bytes, msgspec.Meta(max_length=32)]
 LEAST_NUMBER, MOST_NUMBER = -(1 << 63), (1 << 63) - 1
 Number = Annotated[int, msgspec.Meta(ge=LEAST_NUMBER, le=MOST_NUMBER)]
 _Positive = Annotated[int, msgspec.Meta(ge=1)]
 
 
+@final
 class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     key: Key
     value: Value
@@ -41,6 +47,7 @@ class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     by: str = ""
 
 
+@final
 class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     key: Key
     if_version: int | None = None
@@ -50,6 +57,7 @@ class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     by: str = ""
 
 
+@final
 class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
     """Add to a decimal number. Without `ttl_us`, the key keeps its deadline."""
 
@@ -63,6 +71,7 @@ class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
     by: str = ""
 
 
+@final
 class Touch(msgspec.Struct, frozen=True, array_like=True, tag=3, gc=False):
     """Give a key a new deadline, and leave its value and version."""
 
@@ -73,6 +82,7 @@ class Touch(msgspec.Struct, frozen=True, array_like=True, tag=3, gc=False):
     by: str = ""
 
 
+@final
 class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
     """Only a condition."""
 
@@ -85,10 +95,12 @@ class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
     by: ClassVar[str] = ""
 
 
+@final
 class Get(msgspec.Struct, frozen=True, array_like=True, tag=5, gc=False):
     key: Key
 
 
+@final
 class CheckRange(msgspec.Struct, frozen=True, array_like=True, tag=6, gc=False):
     """The condition that the keys of `span`, with their versions, have this `range_digest`."""
 
@@ -105,6 +117,7 @@ Write = Put | Delete | Add | Touch | Check
 Operation = Write | Get | CheckRange
 
 
+@final
 class Bundle(msgspec.Struct, frozen=True, array_like=True, tag=7, gc=False):
     """A small transaction that travels among writes, and shares their log entry. It gives no deadline.
 
@@ -117,11 +130,13 @@ class Bundle(msgspec.Struct, frozen=True, array_like=True, tag=7, gc=False):
     request_id: _RequestId = b""
 
 
-def keys_of(writes: Iterable[Write | Bundle]) -> list[bytes]:
-    keys = []
+def keys_of(writes: Sequence[Write | Bundle]) -> list[bytes]:
+    if Bundle not in map(type, writes):
+        return list(map(_KEY, writes))
+    keys: list[bytes] = []
     for write in writes:
         if type(write) is Bundle:
-            keys += [each.key for each in write.operations]
+            keys += map(_KEY, write.operations)
         else:
             keys.append(write.key)
     return keys
@@ -169,6 +184,7 @@ FAILED = frozenset(
 )
 
 
+@final
 class Outcome(msgspec.Struct, frozen=True, array_like=True, gc=False):
     effect: Effect
     #: The version written. Otherwise the key's version, or 0 if it is absent.
@@ -177,6 +193,7 @@ class Outcome(msgspec.Struct, frozen=True, array_like=True, gc=False):
     number: int = 0
 
 
+@final
 class Verdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """What a transaction, or some slices' parts of one, came to."""
 

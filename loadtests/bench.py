@@ -1,8 +1,9 @@
 """Three kvstore nodes against three of etcd, through its JSON gateway and through gRPC.
 
 The systems take turns, each started afresh for each round. 63 connections are spread evenly over the nodes,
-with no regard to which one leads. The works that end in 1 use one connection, to each node in turn. `txn` is
-a transaction that checks two keys and puts two others. The `ceiling` is one bare aiohttp and LMDB server.
+with no regard to which one leads. The works that end in 1 use one connection, to each node in turn. `once` is
+a put with an `Idempotency-Key`, and `txn` a transaction that checks two keys and puts two others. The
+`ceiling` is one bare httptools and LMDB server.
 """
 
 import os
@@ -25,11 +26,11 @@ from loadtests.harness.systems import SYSTEMS, Running, find_etcd
 from loadtests.harness.wrk import Result, Target
 
 # Reads come first, so that they meet the same data in every system.
-WORKS = ("get", "scan", "get1", "put1", "put", "txn")
+WORKS = ("get", "scan", "get1", "put1", "put", "once", "txn")
 RIVALS = ("etcd", "etcd-grpc")
 #: Against the JSON gateway, which the same client drives with the same keys. The ratios for writes
 #: swing with a shared disk, and are only reported.
-LEAST_THROUGHPUT = {"get": 1.25, "scan": 2.0}
+LEAST_THROUGHPUT = {"get": 2.5, "scan": 2.5}
 
 #: The result of each round, by work and system.
 Rounds = dict[str, dict[str, list[Result]]]
@@ -92,7 +93,7 @@ def describe_machine() -> str:
     "systems",
     multiple=True,
     type=click.Choice(list(SYSTEMS)),
-    default=["kvstore", *RIVALS],
+    default=list(SYSTEMS),
     help="Likewise.",
 )
 @click.option("--rounds", type=click.IntRange(1, 99), default=5)

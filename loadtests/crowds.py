@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import click
 import orjson
-import trustme
 
 import kvstore
 from kvstore_api.addresses import split
@@ -21,6 +20,7 @@ from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.meters import MB, MemoryMeter, cpu_seconds
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.security import use_tls
 
 MEMORY_BOUND_MB = 400
 LARGE = b"v" * (4 << 20)
@@ -131,14 +131,7 @@ def send_crowd(report: Report, cluster: Cluster, name: str, wait_for_cut: bool) 
 
 
 def fill(cluster: Cluster, secure: bool) -> None:
-    authority_file = None
-    if secure:
-        authority, authority_file = trustme.CA(), cluster.directory / "ca.pem"
-        authority.cert_pem.write_to_path(authority_file)
-        node_file = cluster.directory / "node.pem"
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(node_file)
-        cluster.flags += [f"--tls-cert={node_file}", f"--tls-key={node_file}", f"--tls-ca={authority_file}"]
-        cluster.tls = ssl.create_default_context(cafile=authority_file)
+    authority_file = use_tls(cluster) if secure else None
     with kvstore.Client(cluster.start(1).urls, ca_file=authority_file) as db:
         db.put_many((f"large/{number}", LARGE) for number in range(3))
         db.put_many((f"small/{number:04}", "v" * 500) for number in range(SMALL_KEYS))

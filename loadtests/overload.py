@@ -3,6 +3,7 @@
 import asyncio
 import random
 import resource
+import ssl
 import subprocess
 import time
 from collections import Counter
@@ -20,6 +21,7 @@ from loadtests.harness.meters import MemoryMeter, check_calm, counters
 from loadtests.harness.namespaces import Network
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
+from loadtests.harness.security import use_tls
 
 PARTS = ("disk", "largest", "batches", "values")
 MEMORY_BOUND_MB = 600
@@ -127,7 +129,10 @@ def largest_batches(report: Report, cluster: Cluster) -> None:
 class Flood:
     """Sends writes at a set rate, whether or not earlier ones have been answered."""
 
-    def __init__(self, nodes: Iterable[NodeProcess], batches: bool, size: int) -> None:
+    def __init__(
+        self, nodes: Iterable[NodeProcess], batches: bool, size: int, tls: ssl.SSLContext | None
+    ) -> None:
+        self._tls = tls
         self.statuses: Counter[int | str] = Counter()
         self.acknowledged: list[str] = []
         self.refused: list[str] = []
@@ -191,7 +196,7 @@ class Flood:
 
     async def _exchange(self, address: str, line: str, name: str) -> tuple[int, bytes]:
         idle = self._idle[address]
-        reader, writer = idle.pop() if idle else await asyncio.open_connection(*split(address))
+        reader, writer = idle.pop() if idle else await asyncio.open_connection(*split(address), ssl=self._tls)
         reusable = False
         try:
             body = self._body.replace(b"@" * 12, name.encode()) if self._batches else self._body
@@ -216,7 +221,7 @@ def flood_cluster(report: Report, cluster: Cluster, batches: bool, size: int, se
         f"Flood three nodes with {f'batches of {BATCH_KEYS}' if batches else 'puts'}, {size:,} bytes a value"
     )
     cluster.start(3)
-    flood = Flood(cluster.nodes, batches, size)
+    flood = Flood(cluster.nodes, batches, size, cluster.tls)
 
     async def run() -> tuple[float, float]:
         capacity = await flood.capacity(3)
@@ -247,7 +252,8 @@ def flood_cluster(report: Report, cluster: Cluster, batches: bool, size: int, se
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--seconds", type=click.FloatRange(1, 120), default=10.0, help="How long each flood lasts.")
-def main(parts: tuple[str, ...], seconds: float) -> None:
+@click.option("--tls", is_flag=True)
+def main(parts: tuple[str, ...], seconds: float, tls: bool) -> None:
     Network()  # For its private mounts and loopback.
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -255,6 +261,8 @@ def main(parts: tuple[str, ...], seconds: float) -> None:
         for part in parts or PARTS:
             # A ring that moves no data keeps its leaders, so that every election is the flood's doing.
             with scratch_cluster(report, "--balance-min", "1TiB") as cluster:
+                if tls:
+                    use_tls(cluster)
                 if part == "disk":
                     fill_disk(report, cluster, 20_000)
                 elif part == "largest":

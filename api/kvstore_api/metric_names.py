@@ -118,6 +118,8 @@ COUNTERS = {
     "answers_forgotten": "Answers to idempotency keys that were dropped for their age",
     "transactions_sharing_an_entry": "Small transactions that were applied among writes, as leader",
     "bundles_handed_back": "Small transactions that met a lock or another slice, and went on by themselves",
+    "attempts_with_parts_at_once": "Attempts of transactions that had several slices prepare at once",
+    "attempts_that_needed_more_care": "Those of them that met a lock or a slow slice, and were made again",
     "writes_in_doubt": "Writes that were sent on and got no answer",
     "writes_too_old": "Writes refused because they had waited too long in this node",
     "proposals_too_old": "Writes refused as leader because they had been too long on their way",

@@ -6,14 +6,17 @@ import io
 import os
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Coroutine, Generator, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
 
 import aiohttp
 from yarl import URL
 
+from kvstore.client.async_gathering import AsyncGathering
 from kvstore.client.batches import Load
 from kvstore.client.errors import Error
 from kvstore.client.pages import Paged
+from kvstore.client.session import Session
 from kvstore.client.steps import (
     Join,
     NoAnswer,
@@ -29,6 +32,7 @@ from kvstore.client.steps import (
     TimedOut,
     drive,
 )
+from kvstore.client.together import Call
 from kvstore.client.transport import Transport
 
 #: Further calls wait, so that a burst of tasks does not open a connection each.
@@ -41,6 +45,10 @@ _shielded: set[asyncio.Task[Any]] = set()
 
 class Runner(Protocol):
     def __call__(self, plan: Plan[T], /) -> Coroutine[Any, Any, T]: ...
+
+
+class Caller(Protocol):
+    def __call__(self, call: Call[T], /) -> Coroutine[Any, Any, T]: ...
 
 
 class Shield(Protocol):
@@ -176,6 +184,15 @@ class AsyncDriver:
     async def clean_up(self, work: Coroutine[Any, Any, T]) -> T:
         """Shield `work` from cancellation, and keep the connections open until it is done."""
         return await run_shielded(work, self._clean_ups)
+
+    def gather_calls(self, session: Session) -> Caller:
+        gathering = AsyncGathering(session, self.run, self.run_limited, partial(_start, among=self._tasks))
+
+        def call(call: Call[T]) -> Coroutine[Any, Any, T]:
+            self.check_loop()
+            return gathering.call(call)
+
+        return call
 
     async def run_limited(self, plan: Plan[T]) -> T:
         """Run it as one of `CALLS_AT_ONCE`. Watches and locks wait for long, so they take no slot."""

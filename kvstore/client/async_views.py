@@ -115,7 +115,7 @@ class _Reads(ABC):
 
     async def get(self, key: Data) -> Item | None:
         """The key's item, or None if it was absent."""
-        return await self._run(calls.get(self._session, key, False, self._view))
+        return await self._run(calls.Get(key, False, self._view).alone(self._session))
 
     async def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
         """What `get` gives for each key, in the same order."""

@@ -30,7 +30,8 @@ from kvstore.client.transport import transport_of
 class AsyncClient:
     """A connection to a cluster.
 
-    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`.
+    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`. Calls on
+    single keys that they make at the same time travel as one request.
 
     `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
     all its retries. `ca_file` names the certificates to trust for https, in place of the system's, and
@@ -58,6 +59,7 @@ class AsyncClient:
         self._driver = AsyncDriver(transport)
         self._run = self._driver.run_limited  # async only
         # blocking only: self._run = self._driver.run
+        self._call = self._driver.gather_calls(self._session)
         self._watches: WeakSet[AsyncWatch | AsyncChanges] = WeakSet()
         self._snapshots: WeakSet[AsyncSnapshot] = WeakSet()
         self._contenders: set[Contender] = set()
@@ -84,7 +86,7 @@ class AsyncClient:
 
     async def get(self, key: Data, *, stale: bool = False) -> Item | None:
         """The key's item, or None if it is absent."""
-        return await self._run(calls.get(self._session, key, stale))
+        return await self._call(calls.Get(key, stale))
 
     async def put(
         self,
@@ -100,11 +102,11 @@ class AsyncClient:
         Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
         `keep_ttl`, the key's expiry stays as it is.
         """
-        return await self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
+        return await self._call(calls.Put(key, value, ttl, if_version, keep_ttl))
 
     async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""
-        return await self._run(calls.delete(self._session, key, if_version))
+        return await self._call(calls.Delete(key, if_version))
 
     async def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
@@ -129,12 +131,12 @@ class AsyncClient:
 
         Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
         """
-        return await self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
+        return await self._call(calls.Add(key, amount, min, max, ttl, if_version))
 
     async def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
-        return await self._run(calls.touch(self._session, key, ttl, if_version))
+        return await self._call(calls.Touch(key, ttl, if_version))
 
     async def transact(self, function: Callable[[AsyncTransaction], Awaitable[T]]) -> T:
         """Apply all that `function` writes at one instant, at which all that it read still held; and return

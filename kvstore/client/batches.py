@@ -91,6 +91,7 @@ def run_batch(
     one_answer: bool = False,
     allow_failed_conditions: bool = False,
     results: list[Json] | None = None,
+    attempts: Attempts | None = None,
 ) -> Plan[list[Json]]:
     """Send operations toward `key`'s leader, and again those that fail, until each has its result.
 
@@ -98,11 +99,11 @@ def run_batch(
     that an answer has no room for are left with an empty result. With `allow_failed_conditions`, a failed
     condition is a result too. A caller that brings `results` finds in it what had succeeded before an error.
     """
-    attempts = Attempts(session, write=write)
+    attempts = attempts or Attempts(session, write=write)
     path = target("/v1/batch", consistency=consistency(stale), **view_of(view))
     results = results or [{}] * len(operations)
     waiting = list(range(len(operations)))
-    doubted: set[int] = set()
+    doubted = set(waiting if attempts.in_doubt else ())
     while waiting:
         body = orjson.dumps({"ops": [operations[index] for index in waiting]})
         unanswered = attempts.unanswered

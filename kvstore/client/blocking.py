@@ -31,7 +31,8 @@ from kvstore.client.transport import transport_of
 class Client:
     """A connection to a cluster.
 
-    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`.
+    Threads and greenlets may share a `Client`, and the tasks of one event loop an `AsyncClient`. Calls on
+    single keys that they make at the same time travel as one request.
 
     `endpoints` are the URLs of one or more nodes. `timeout` is the deadline, in seconds, of each call with
     all its retries. `ca_file` names the certificates to trust for https, in place of the system's, and
@@ -58,6 +59,7 @@ class Client:
         self._session = Session(endpoints, token, timeout, discover, tls=transport.tls is not None)
         self._driver = BlockingDriver(transport)
         self._run = self._driver.run
+        self._call = self._driver.gather_calls(self._session)
         self._watches: WeakSet[Watch | Changes] = WeakSet()
         self._snapshots: WeakSet[Snapshot] = WeakSet()
         self._contenders: set[Contender] = set()
@@ -83,7 +85,7 @@ class Client:
 
     def get(self, key: Data, *, stale: bool = False) -> Item | None:
         """The key's item, or None if it is absent."""
-        return self._run(calls.get(self._session, key, stale))
+        return self._call(calls.Get(key, stale))
 
     def put(
         self,
@@ -99,11 +101,11 @@ class Client:
         Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
         `keep_ttl`, the key's expiry stays as it is.
         """
-        return self._run(calls.put(self._session, key, value, ttl, if_version, keep_ttl))
+        return self._call(calls.Put(key, value, ttl, if_version, keep_ttl))
 
     def delete(self, key: Data, *, if_version: int | None = None) -> bool:
         """Delete a key, and say whether it was there."""
-        return self._run(calls.delete(self._session, key, if_version))
+        return self._call(calls.Delete(key, if_version))
 
     def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
@@ -128,12 +130,12 @@ class Client:
 
         Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
         """
-        return self._run(calls.add(self._session, key, amount, min, max, ttl, if_version))
+        return self._call(calls.Add(key, amount, min, max, ttl, if_version))
 
     def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
         absent."""
-        return self._run(calls.touch(self._session, key, ttl, if_version))
+        return self._call(calls.Touch(key, ttl, if_version))
 
     def transact(self, function: Callable[[Transaction], T]) -> T:
         """Apply all that `function` writes at one instant, at which all that it read still held; and return

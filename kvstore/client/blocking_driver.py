@@ -8,14 +8,21 @@ from concurrent.futures import Future
 from typing import Any, Protocol
 
 from kvstore.client.batches import Load
+from kvstore.client.blocking_gathering import BlockingGathering
 from kvstore.client.connections import Connections
 from kvstore.client.pages import Paged
+from kvstore.client.session import Session
 from kvstore.client.steps import Join, Plan, ReadStream, Send, Sleep, Spawn, Step, T
+from kvstore.client.together import Call
 from kvstore.client.transport import Transport
 
 
 class Runner(Protocol):
     def __call__(self, plan: Plan[T], /) -> T: ...
+
+
+class Caller(Protocol):
+    def __call__(self, call: Call[T], /) -> T: ...
 
 
 def iterate(run: Runner, scan: Paged[T]) -> Iterator[T]:
@@ -51,6 +58,9 @@ class BlockingDriver:
 
     def close(self) -> None:
         self._connections.close()
+
+    def gather_calls(self, session: Session) -> Caller:
+        return BlockingGathering(session, self.run).call
 
     def run(self, plan: Plan[T]) -> T:
         try:

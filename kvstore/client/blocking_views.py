@@ -109,7 +109,7 @@ class _Reads(ABC):
 
     def get(self, key: Data) -> Item | None:
         """The key's item, or None if it was absent."""
-        return self._run(calls.get(self._session, key, False, self._view))
+        return self._run(calls.Get(key, False, self._view).alone(self._session))
 
     def get_many(self, keys: Iterable[Data]) -> list[Item | None]:
         """What `get` gives for each key, in the same order."""

@@ -24,69 +24,130 @@ from kvstore.client.items import (
 )
 from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep
+from kvstore.client.together import Call
 
 DELETE_STEP_KEYS = 10_000
 
 
-def get(session: Session, key: Data, stale: bool = False, view: View = None) -> Plan[Item | None]:
-    key = as_key(key)
-    try:
-        # A stale read is for the nearest replica, which the node that is asked knows best.
-        path = target(key_path(key), consistency=consistency(stale), **view_of(view))
-        reply = yield from session.read(path, None if stale else key)
-    except Error as error:
-        if error.code == "not_found":
+class Get(Call[Item | None]):
+    writes = False
+
+    def __init__(self, key: Data, stale: bool = False, view: View = None) -> None:
+        """One with a `view` must go alone."""
+        self.key, self.stale, self._view = as_key(key), bool(stale), view
+        self.size = len(self.key)
+
+    def operation(self) -> Json:
+        return operation_on(self.key, "get")
+
+    def value_of(self, result: Json) -> Item | None:
+        if result["status"] == 404:
             return None
-        raise
-    version = reply.headers.get("etag", "").removeprefix("W/").strip('"')
-    if not version.isdecimal():
-        raise Error("the answer has no version in its ETag: is the endpoint a kvstore node?")
-    expires_at = reply.headers.get("kvstore-expires-at")
-    return Item(key, reply.body, int(version), float(expires_at) if expires_at else None)
+        return Item(self.key, read_field(result, "value"), result["version"], result.get("expires_at"))
+
+    def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[Item | None]:
+        path = key_path(self.key)
+        if self.stale or self._view is not None:
+            path = target(path, consistency=consistency(self.stale), **view_of(self._view))
+        try:
+            # A stale read is for the nearest replica, which the node that is asked knows best.
+            key = None if self.stale else self.key
+            reply = yield from (attempts or Attempts(session)).until_answered("GET", path, key)
+        except Error as error:
+            if error.code == "not_found":
+                return None
+            raise
+        version = reply.headers.get("etag", "").removeprefix("W/").strip('"')
+        if not version.isdecimal():
+            raise Error("the answer has no version in its ETag: is the endpoint a kvstore node?")
+        expires_at = reply.headers.get("kvstore-expires-at")
+        return Item(self.key, reply.body, int(version), float(expires_at) if expires_at else None)
 
 
-def put(
-    session: Session,
-    key: Data,
-    value: Data,
-    ttl: Duration | None,
-    if_version: int | None,
-    keep_ttl: bool = False,
-) -> Plan[int]:
-    key, value, headers = as_key(key), as_value(value), _condition(if_version)
-    path = target(key_path(key), ttl=None if ttl is None else ttl_text(ttl), keep_ttl=bool(keep_ttl))
-    reply = yield from Attempts(session, write=True).until_answered("PUT", path, key, value, headers)
-    return int(json_of(reply)["version"])
+class Put(Call[int]):
+    def __init__(
+        self, key: Data, value: Data, ttl: Duration | None, if_version: int | None, keep_ttl: bool = False
+    ) -> None:
+        self.key, self._value = as_key(key), as_value(value)
+        self._if_version = None if if_version is None else as_version(if_version)
+        self._ttl, self._keep_ttl = None if ttl is None else ttl_text(ttl), bool(keep_ttl)
+        self.size = len(self.key) + len(self._value)
+
+    def operation(self) -> Json:
+        operation = put_operation(
+            self.key, self._value, None if self._ttl is None else float(self._ttl), None
+        )
+        if self._if_version is not None:
+            operation["if_version"] = self._if_version
+        if self._keep_ttl:
+            operation["keep_ttl"] = True
+        return operation
+
+    def value_of(self, result: Json) -> int:
+        return int(result["version"])
+
+    def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[int]:
+        path = target(key_path(self.key), ttl=self._ttl, keep_ttl=self._keep_ttl)
+        attempts = attempts or Attempts(session, write=True)
+        reply = yield from attempts.until_answered(
+            "PUT", path, self.key, self._value, _condition(self._if_version)
+        )
+        return self.value_of(json_of(reply))
 
 
-def delete(session: Session, key: Data, if_version: int | None) -> Plan[bool]:
-    key, headers = as_key(key), _condition(if_version)
-    reply = yield from Attempts(session, write=True).until_answered(
-        "DELETE", key_path(key), key, None, headers
-    )
-    return bool(json_of(reply)["deleted"])
+class Delete(Call[bool]):
+    def __init__(self, key: Data, if_version: int | None) -> None:
+        self.key, self._if_version = as_key(key), None if if_version is None else as_version(if_version)
+        self.size = len(self.key)
+
+    def operation(self) -> Json:
+        return operation_on(self.key, "delete", None, self._if_version)
+
+    def value_of(self, result: Json) -> bool:
+        return bool(result["deleted"])
+
+    def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[bool]:
+        attempts, headers = attempts or Attempts(session, write=True), _condition(self._if_version)
+        reply = yield from attempts.until_answered("DELETE", key_path(self.key), self.key, None, headers)
+        return self.value_of(json_of(reply))
 
 
-def add(
-    session: Session,
-    key: Data,
-    amount: int,
-    least: int | None,
-    most: int | None,
-    ttl: Duration | None,
-    if_version: int | None,
-) -> Plan[int]:
-    key = as_key(key)
-    operation = add_operation(key, amount, least, most, ttl) | operation_on(key, "add", None, if_version)
-    (result,) = yield from run_batch(session, key, [operation], write=True)
-    return int(result["value"])
+class _InBatch(Call[int]):
+    """A write that has no route of its own. Its value is one field of its result."""
+
+    def __init__(self, key: bytes, operation: Json, field: str) -> None:
+        self.key, self.size, self._operation, self._field = key, len(key), operation, field
+
+    def operation(self) -> Json:
+        return self._operation
+
+    def value_of(self, result: Json) -> int:
+        return int(result[self._field])
+
+    def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[int]:
+        (result,) = yield from run_batch(session, self.key, [self._operation], write=True, attempts=attempts)
+        return self.value_of(result)
 
 
-def touch(session: Session, key: Data, ttl: Duration, if_version: int | None) -> Plan[int]:
-    key = as_key(key)
-    operation = operation_on(key, "touch", as_seconds(ttl, "ttl"), if_version)
-    (result,) = yield from run_batch(session, key, [operation], write=True)
-    return int(result["version"])
+class Add(_InBatch):
+    def __init__(
+        self,
+        key: Data,
+        amount: int,
+        least: int | None,
+        most: int | None,
+        ttl: Duration | None,
+        if_version: int | None,
+    ) -> None:
+        key = as_key(key)
+        operation = add_operation(key, amount, least, most, ttl) | operation_on(key, "add", None, if_version)
+        super().__init__(key, operation, "value")
+
+
+class Touch(_InBatch):
+    def __init__(self, key: Data, ttl: Duration, if_version: int | None) -> None:
+        key = as_key(key)
+        super().__init__(key, operation_on(key, "touch", as_seconds(ttl, "ttl"), if_version), "version")
 
 
 def ttl_text(ttl: Duration) -> str:
@@ -96,7 +157,7 @@ def ttl_text(ttl: Duration) -> str:
 def _condition(version: int | None) -> dict[str, str]:
     if version is None:
         return {}
-    return {"If-Match": f'"{version}"'} if as_version(version) else {"If-None-Match": "*"}
+    return {"If-Match": f'"{version}"'} if version else {"If-None-Match": "*"}
 
 
 def update(
@@ -106,13 +167,13 @@ def update(
     deadline = session.sources.now() + session.timeout_s
     pauses = backoff(0.002, 0.1, session.sources)
     while True:
-        old = yield from get(session, key)
+        old = yield from Get(key).alone(session)
         value = as_value(change(old.value if old else None))
         try:
             if old and ttl is None:
                 yield from _replace_value(session, old, value)
             else:
-                yield from put(session, key, value, ttl, old.version if old else 0)
+                yield from Put(key, value, ttl, old.version if old else 0).alone(session)
             return value
         except ConditionFailed:
             if session.sources.now() >= deadline:
@@ -123,7 +184,7 @@ def update(
 def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:
     """A touch leaves the version, so only the node can know which expiry to keep."""
     try:
-        yield from put(session, old.key, value, None, old.version, keep_ttl=True)
+        yield from Put(old.key, value, None, old.version, keep_ttl=True).alone(session)
     except BadRequest as error:
         if "keep_ttl" not in str(error):
             raise

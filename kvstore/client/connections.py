@@ -5,12 +5,13 @@ import socket
 import ssl
 import threading
 from contextlib import suppress
-from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from urllib.parse import urlsplit
 
 from kvstore.client.errors import Error
 from kvstore.client.steps import NoAnswer, NotSent, Reply, Send, TimedOut
 from kvstore.client.transport import Transport
+from kvstore.client.wire import Wire
 
 #: Idle connections that are kept. More are opened when more threads need them.
 KEPT_CONNECTIONS = 128
@@ -36,31 +37,29 @@ def _no_answer(error: Exception, timeout_s: float) -> NoAnswer:
 class BlockingStream:
     """The body of an answer that is still coming."""
 
-    def __init__(self, sock: socket.socket, response: HTTPResponse) -> None:
-        self._socket = sock
-        self._response = response
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
         self._reading = threading.Lock()
 
     def read(self, timeout_s: float) -> bytes:
         try:
             with self._reading:
-                self._socket.settimeout(timeout_s)
-                return self._response.read1(1 << 16)
-        except (HTTPException, OSError) as error:
+                self._wire.socket.settimeout(timeout_s)
+                return self._wire.read_some()
+        except OSError as error:
             raise _no_answer(error, timeout_s) from error
 
     def close(self) -> None:
         with suppress(OSError):  # Wakes a thread that is reading, and leaves TLS in place for it.
-            socket.socket.shutdown(self._socket, socket.SHUT_RD)
+            socket.socket.shutdown(self._wire.socket, socket.SHUT_RD)
         with self._reading:
-            self._response.close()
-            self._socket.close()
+            self._wire.close()
 
 
-def _still_open(connection: HTTPConnection) -> bool:
+def _still_open(wire: Wire) -> bool:
     try:
-        connection.sock.settimeout(0)
-        connection.sock.recv(1)
+        wire.socket.settimeout(0)
+        wire.socket.recv(1)
     except OSError as error:
         return isinstance(error, BlockingIOError | ssl.SSLWantReadError)
     return False
@@ -73,7 +72,7 @@ class Connections:
         self._tls, self._proxy = transport
         self._closed = False
         #: With their nodes, the one that has been idle longest first.
-        self._idle: list[tuple[str, HTTPConnection]] = []
+        self._idle: list[tuple[str, Wire]] = []
         self._lock = threading.Lock()
         self._pid = os.getpid()
 
@@ -90,49 +89,52 @@ class Connections:
             self._lock = threading.Lock()
             self._trim(0)
             self._pid = os.getpid()
-        connection = self._reuse(send.node) or self._connect(send)
+        wire = self._reuse(send.node) or self._connect(send)
         try:
-            reply = self._exchange(connection, send)
+            reply = self._exchange(wire, send)
         except BaseException as error:
-            connection.close()
-            if isinstance(error, HTTPException | OSError):
+            wire.close()
+            if isinstance(error, OSError):
                 raise _no_answer(error, send.timeout_s) from error
             raise
-        if connection.sock and not reply.stream:
-            with self._lock:
-                self._idle.append((send.node, connection))
+        if reply.stream:
+            return reply
+        if not wire.is_reusable:
+            wire.close()
+            return reply
+        with self._lock:
+            self._idle.append((send.node, wire))
+        if self._closed or len(self._idle) > KEPT_CONNECTIONS:
             self._trim(0 if self._closed else KEPT_CONNECTIONS)
         return reply
 
-    def _exchange(self, connection: HTTPConnection, send: Send) -> Reply:
-        sock = connection.sock
-        sock.settimeout(send.timeout_s)
+    def _exchange(self, wire: Wire, send: Send) -> Reply:
+        wire.socket.settimeout(send.timeout_s)
         target, headers = _parts(send.node)[2] + send.target, send.headers
-        if self._proxy and not isinstance(connection, HTTPSConnection):
+        if self._proxy and send.node.startswith("http:"):
             target, headers = send.node + send.target, headers | self._proxy.headers
-        with suppress(ConnectionError, ssl.SSLEOFError):  # a node may refuse a body before it has all of it
-            connection.request(send.method, target, send.body, headers)
-        response = connection.getresponse()
-        headers = {name.lower(): value for name, value in response.getheaders()}
-        if send.stream and response.status == 200:
-            return Reply(200, headers, b"", BlockingStream(sock, response))
-        with response:
-            if response.status < 300 and response.length is None and not response.chunked:
-                raise NoAnswer("the answer does not give its length, so it may be cut off")
-            return Reply(response.status, headers, response.read())
+        status, headers = wire.ask(send.method, target, headers, send.body)
+        if send.stream and status == 200:
+            return Reply(200, headers, b"", BlockingStream(wire))
+        if status < 300 and not wire.gives_its_length:
+            raise NoAnswer("the answer does not give its length, so it may be cut off")
+        return Reply(status, headers, wire.read_all())
 
-    def _reuse(self, node: str) -> HTTPConnection | None:
+    def _reuse(self, node: str) -> Wire | None:
         while True:
             with self._lock:
-                found = next((each for each in reversed(self._idle) if each[0] == node), None)
-                if found is None:
+                for place in reversed(range(len(self._idle))):
+                    if self._idle[place][0] == node:
+                        wire = self._idle.pop(place)[1]
+                        break
+                else:
                     return None
-                self._idle.remove(found)
-            if _still_open(connection := found[1]):
-                return connection
-            connection.close()
+            if _still_open(wire):
+                return wire
+            wire.close()
 
-    def _connect(self, send: Send) -> HTTPConnection:
+    def _connect(self, send: Send) -> Wire:
+        """`http.client` only opens the socket, with its tunnel and its TLS."""
         scheme, address, _ = _parts(send.node)
         nearest = self._proxy.address if self._proxy else address
         if scheme == "https":
@@ -147,10 +149,11 @@ class Connections:
         connection.timeout = send.connect_timeout_s
         try:
             connection.connect()
+            host = address if address.isascii() else address.encode("idna").decode()
         except (OSError, UnicodeError, HTTPException) as error:
             connection.close()
             raise NotSent.because(error, _reason(error)) from error
-        return connection
+        return Wire(connection.sock, host)
 
     def _trim(self, kept: int) -> None:
         with self._lock:

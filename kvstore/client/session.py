@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import orjson
 
@@ -41,6 +41,13 @@ LONGEST_REPEATED_TARGET = 12_000
 REFUSED = ("unavailable", "overloaded", "wrong_cluster", "conflict")
 TRANSIENT = (*REFUSED, "outcome_unknown", "internal")
 
+#: Why an attempt failed.
+Problem = Error | NotSent | NoAnswer
+
+
+def is_transient(problem: Problem) -> bool:
+    return not isinstance(problem, Error) or problem.code in TRANSIENT
+
 
 class Session:
     """What the calls of one client share."""
@@ -68,6 +75,8 @@ class Session:
         self.written_through: dict[str, int] = {}
         #: How long to keep trying while no node has ever been reached.
         self.first_contact_s = math.inf
+        #: Until then, each call travels alone. See `together`.
+        self.apart_until = -math.inf
 
     def within(self, seconds: float) -> Session:
         """The same client, for calls that must end sooner than its others."""
@@ -76,7 +85,7 @@ class Session:
         return limited
 
     def read(self, target: str, key: bytes | None = None) -> Plan[Reply]:
-        return (yield from Attempts(self).until_answered("GET", target, key))
+        return Attempts(self).until_answered("GET", target, key)
 
     def read_json(self, target: str, key: bytes | None = None) -> Plan[Json]:
         return json_of((yield from self.read(target, key)))
@@ -170,52 +179,70 @@ class Attempts:
         stream: bool = False,
     ) -> Plan[Reply]:
         """A successful reply. Anything else is tried again, or raised."""
-        session, cluster_map = self._session, self._session.cluster_map
-        headers = self._headers | (headers or {})
-        if len(target) <= LONGEST_REPEATED_TARGET:
-            headers["Kvstore-Target"] = target  # The node compares, in case a proxy tidies the key.
         while True:
-            if self.in_doubt and self._cluster_id not in ("", cluster_map.cluster_id):
-                raise self.final_error(
-                    Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints")
-                )
-            self._cluster_id = cluster_map.cluster_id
-            node, route_wanted = cluster_map.choose(key, self.needs_leader)
-            self.node, sent_headers = node, headers.copy()
-            if self._cluster_id:
-                sent_headers["Kvstore-Cluster"] = self._cluster_id
-            if self._write and (after := session.written_through.get(self._cluster_id)):
-                sent_headers["Kvstore-After"] = str(after)
-            if route_wanted:
-                sent_headers["Kvstore-Route"] = route_wanted
-            self._sent_at = session.sources.now()
-            timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
-            try:
-                reply: Reply = yield Send(node, method, target, sent_headers, body, timeout_s, stream)
-            except (NotSent, NoAnswer) as problem:
-                if isinstance(problem, NoAnswer):
-                    session.first_contact_s = math.inf
-                cluster_map.note_no_cluster(node)
-                yield from self.retry(problem)
-                continue
-            session.first_contact_s = math.inf
-            error = self._error_in(reply)
-            if self._write:
-                if error and "Kvstore-After" in sent_headers and str(error).startswith("Kvstore-After"):
-                    session.written_through.clear()  # As after a restore. The write itself is fine.
-                    continue
-                self._note_version(reply)
-            if route_wanted and cluster_of(reply) == cluster_map.cluster_id:
-                for node_id, url in cluster_map.learn(node, reply, key).items():
-                    yield Spawn(cluster_map.check(node_id, url))
-            if error is None or error.code not in TRANSIENT:
-                cluster_map.answered(node)
-                if error is None:
-                    return reply
-                raise self.final_error(error)
-            if error.code == "overloaded" and (seconds := reply.headers.get("retry-after", "")).isdecimal():
-                self._retry_after_s = float(seconds)
-            yield from self.retry(error)
+            answer = yield from self.attempt(method, target, key, body, headers, stream)
+            if isinstance(answer, Reply):
+                return answer
+            if not is_transient(answer):
+                raise self.final_error(cast(Error, answer))
+            yield from self.retry(answer)
+
+    def attempt(
+        self,
+        method: str,
+        target: str,
+        key: bytes | None = None,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
+        stream: bool = False,
+    ) -> Plan[Reply | Problem]:
+        """One attempt's successful reply, or else its problem."""
+        session, cluster_map = self._session, self._session.cluster_map
+        if self.in_doubt and self._cluster_id not in ("", cluster_map.cluster_id):
+            raise self.final_error(Unavailable(f"cluster {self._cluster_id} is no longer at the endpoints"))
+        self._cluster_id = cluster_map.cluster_id
+        node, route_wanted = cluster_map.choose(key, self.needs_leader)
+        self.node, sent_headers = node, self._headers | (headers or {})
+        if len(target) <= LONGEST_REPEATED_TARGET:
+            sent_headers["Kvstore-Target"] = target  # The node compares, in case a proxy tidies the key.
+        if self._cluster_id:
+            sent_headers["Kvstore-Cluster"] = self._cluster_id
+        if self._write and (after := session.written_through.get(self._cluster_id)):
+            sent_headers["Kvstore-After"] = str(after)
+        if route_wanted:
+            sent_headers["Kvstore-Route"] = route_wanted
+        self._sent_at = session.sources.now()
+        timeout_s = max(0.01, min(self._attempt_s, self._deadline - self._sent_at))
+        try:
+            reply: Reply = yield Send(node, method, target, sent_headers, body, timeout_s, stream)
+        except (NotSent, NoAnswer) as problem:
+            if isinstance(problem, NoAnswer):
+                session.first_contact_s = math.inf
+            cluster_map.note_no_cluster(node)
+            return problem
+        session.first_contact_s = math.inf
+        error = self._error_in(reply)
+        if self._write:
+            if error and "Kvstore-After" in sent_headers and str(error).startswith("Kvstore-After"):
+                session.written_through.clear()  # As after a restore. The write itself is fine.
+                return (yield from self.attempt(method, target, key, body, headers, stream))
+            self._note_version(reply)
+        if route_wanted and cluster_of(reply) == cluster_map.cluster_id:
+            for node_id, url in cluster_map.learn(node, reply, key).items():
+                yield Spawn(cluster_map.check(node_id, url))
+        if error is None or error.code not in TRANSIENT:
+            cluster_map.answered(node)
+        elif error.code == "overloaded" and (seconds := reply.headers.get("retry-after", "")).isdecimal():
+            self._retry_after_s = float(seconds)
+        return error or reply
+
+    def branch(self, in_doubt: bool) -> Attempts:
+        """For a call that has shared the attempts so far, and goes on alone with their idempotency key."""
+        own = copy.copy(self)
+        own.restart_backoff()
+        if in_doubt:
+            own._mark_in_doubt()
+        return own
 
     def post_json(self, target: str, key: bytes | None, body: bytes) -> Plan[Reply]:
         return self.until_answered("POST", target, key, body, {"Content-Type": "application/json"})
@@ -253,7 +280,7 @@ class Attempts:
             return OutcomeUnknown(f"the write may or may not have been applied: {error}")
         return error
 
-    def retry(self, problem: Error | NotSent | NoAnswer) -> Plan[None]:
+    def retry(self, problem: Problem) -> Plan[None]:
         """Note why the last attempt failed, and pause before the next. Raises if there is to be none."""
         now = self._session.sources.now()
         log.debug("attempt on %s failed: %s", self.node, problem)

@@ -138,7 +138,7 @@ class Run:
             if key not in self._read and not (key in self.written and self.written[key].replaced)
         ]
         if len(unknown) == 1:
-            found = [(yield from calls.get(self.session, unknown[0]))]
+            found = [(yield from calls.Get(unknown[0]).alone(self.session))]
         else:
             found = yield from batches.get_many(self.session, unknown, stale=False)
         for key, item in zip(unknown, found, strict=True):

@@ -15,6 +15,7 @@ from kvstore.records import HEADER, Record, Row, deadline_of, size_of, with_dead
 from kvstore.store.store import Store
 
 _NUMBER = struct.Struct(">Q")
+_unpack_header, _HEADER_BYTES = HEADER.unpack_from, HEADER.size
 MOST_OVERDUE = 2000
 
 
@@ -42,7 +43,7 @@ def _indexed_key(row: bytes) -> bytes:
 
 
 class Items:
-    """Reads and changes items. Every change goes through `replace`, so that the indexes miss none."""
+    """Reads and changes items. The indexes follow every change."""
 
     def __init__(self, store: Store) -> None:
         self.table = store.tables["items"]
@@ -64,15 +65,24 @@ class Items:
 
     def replace(self, key: bytes, old: Record | None, new: Record | None) -> None:
         self.table.put(key, new)
+        self._account_for(key, old, new)
+
+    def replace_all(self, old: dict[bytes, Record | None], new: dict[bytes, Record | None]) -> None:
+        """`old` has the present record of each key in `new`."""
+        self.table.put_all(new)
+        for key, record in new.items():
+            self._account_for(key, old[key], record)
+
+    def _account_for(self, key: bytes, old: Record | None, new: Record | None) -> None:
         keys = size = digest = until_us = 0
         if old is not None:
-            version, due_us = HEADER.unpack_from(old)
-            keys, size, digest = -1, HEADER.size - len(key) - len(old), -version - due_us
+            version, due_us = _unpack_header(old)
+            keys, size, digest = -1, _HEADER_BYTES - len(key) - len(old), -version - due_us
             if due_us:
                 self._deadlines.put(_NUMBER.pack(due_us) + key, None)
         if new is not None:
-            version, due_us = HEADER.unpack_from(new)
-            new_size = len(key) + len(new) - HEADER.size
+            version, due_us = _unpack_header(new)
+            new_size = len(key) + len(new) - _HEADER_BYTES
             keys, size, digest = keys + 1, size + new_size, digest + version + due_us
             until_us = due_us or FOR_EVER_US
             if due_us:

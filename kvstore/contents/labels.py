@@ -20,7 +20,7 @@ def _sortable(key: bytes) -> bytes:
 
 
 def label(key: bytes, suffix: bytes) -> bytes:
-    return b"%b\0%b" % (_sortable(key), suffix)
+    return b2a_base64(key).translate(_IN_ORDER, b"=\n") + b"\0" + suffix  # `_sortable`, without a call
 
 
 def key_and_suffix(label: bytes) -> tuple[bytes, bytes]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import msgspec
 
 from kvstore.contents import change_index
-from kvstore.contents.change_index import Indexed, Kind, bucket_of, row_value, version_in
+from kvstore.contents.change_index import Indexed, Kind, bucket_of, last_beside, row_value, version_in
 from kvstore.contents.items import in_unix_time
 from kvstore.contents.labels import key_and_suffix, label, labels_of
 from kvstore.contents.pins import Pin
@@ -34,6 +34,8 @@ _ROW_BYTES = 30
 _CREATED, _LATE, _DELETE, _TOUCH, _EXPIRED = map(
     int, (Kind.CREATED, Kind.LATE, Kind.DELETE, Kind.TOUCH, Kind.EXPIRED)
 )
+#: A change's key, version and kind, the token that made it, and the record that it replaced.
+Noted = tuple[bytes, int, int, str, Record | None]
 
 
 class _Account(msgspec.Struct, array_like=True):
@@ -94,20 +96,25 @@ class Past:
         if all(each.table.scan(EVERYTHING, 1, 1) == ([], None) for each in (self.index, self.replaced)):
             self._account.size = 0
 
-    def note(self, key: bytes, version: int, kind: int, by: str, old: Record | None, arrival: int) -> None:
-        """Keep one change. `arrival` is the slice's next version if the change is late, and otherwise 0."""
-        row_key = label(key, version.to_bytes(8))
-        size = _ROW_BYTES + len(row_key)
-        if old is None:
-            kind |= _CREATED
-        else:
-            self.replaced.table.put(row_key, old)
-            self._account.size += size + len(old)
-        if arrival:
-            self.index.replace(change_index.row_key(key, arrival), None, row_value(kind, by, version))
-            kind |= _LATE
-        self.index.table.put((bucket := bucket_of(version)) + row_key, value := row_value(kind, by))
-        self._account.size += size + len(bucket) + len(value)
+    def note(self, changes: list[Noted], slice_version: int) -> None:
+        """Keep one entry's changes. Those that are not above the slice's version so far are late."""
+        replaced: dict[bytes, bytes | None] = {}
+        index: dict[bytes, bytes | None] = {}
+        bucket, in_bucket = b"", range(0)
+        for key, version, kind, by, old in changes:
+            row_key = label(key, version.to_bytes(8))
+            if old is None:
+                kind |= _CREATED
+            else:
+                replaced[row_key] = old
+            if version <= slice_version:
+                index[change_index.row_key(key, slice_version + 1)] = row_value(kind, by, version)
+                kind |= _LATE
+            if version not in in_bucket:
+                bucket, in_bucket = bucket_of(version), range(version, last_beside(version) + 1)
+            index[bucket + row_key] = row_value(kind, by)
+        size = self.replaced.table.put_all(replaced) + self.index.table.put_all(index)
+        self._account.size += size + _ROW_BYTES * (len(replaced) + len(index))
 
     def first_above(self, key: bytes, version: int) -> Row | None:
         rest: Span | None = Span(label(key, (version + 1).to_bytes(8)), label(key, _ABOVE_ALL))

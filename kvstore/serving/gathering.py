@@ -1,8 +1,10 @@
-"""Requests that come at about the same time leave together.
+"""Gets that come at about the same time leave together.
 
-A round of messages, with its flushes, costs as much as a dozen requests in it. Clients that have just been
-answered together mostly send their next requests at once, and those trickle in over a millisecond or two. So
-the first of them wait for the rest. One or two clients never wait, nor does anybody after a pause.
+A read index costs as much as a dozen gets. Left alone, busy clients fall into two groups that take turns,
+since those that waited for one round begin the next just before that round's clients are back. So they wait a
+moment longer: for the first get that comes after its answers.
+
+Nobody waits for a round of few gets, nor while rounds take long, as they do between distant nodes.
 """
 
 from __future__ import annotations
@@ -15,12 +17,14 @@ from kvstore.host import Host
 
 T = TypeVar("T")
 
-#: For so long after their answers, clients are expected back.
-GATHER_S = 0.002
+_CROWD = 5
+_LONG_ROUND_S = 0.01
+#: A round is waited for as long as the last one took, and this much longer.
+_MARGIN_S = 0.002
 
 
 class Gathering(Generic[T]):
-    """One node's requests of one kind, for any slices."""
+    """One node's, for any slices."""
 
     def __init__(self, host: Host, dispatch: Callable[[list[T]], None]) -> None:
         """`dispatch` is given the requests in the order that they joined, at the end of a turn."""
@@ -29,35 +33,21 @@ class Gathering(Generic[T]):
         self._waiting: list[T] = []
         self._leaving = False
         self._timer: asyncio.TimerHandle | None = None
-        self._expected = 0
-        self._expected_until = 0.0
+        #: How many of the last round are not answered yet, and until when they are waited for.
+        self._under_way = 0
+        self._until = 0.0
+        self._round_s = 0.0
 
-    def answered(self, clients: int) -> None:
-        """Wait for four fifths of these, since the last few are not worth it."""
-        now = self._host.loop.time()
-        still_expected = max(0, self._expected) if now < self._expected_until else 0
-        self._expected, self._expected_until = still_expected + clients * 4 // 5, now + GATHER_S
+    def answered(self, count: int, began_at: float) -> None:
+        self._round_s, self._under_way = self._host.loop.time() - began_at, self._under_way - count
 
     def join(self, request: T) -> None:
         self._waiting.append(request)
-        self._expected -= 1
-        if self._leaving:
+        if self._leaving or (self._timer and self._under_way >= _CROWD):
             return
-        if self._expected <= 0:
-            self._leave_soon()
-        elif self._timer is None:
-            if (left_s := self._expected_until - self._host.loop.time()) > 0:
-                self._timer = self._host.later(left_s, self._leave)
-            else:
-                self._leave_soon()
-
-    def join_in_a_hurry(self, requests: list[T]) -> None:
-        """For one client's many requests, which fill a round by themselves."""
-        self._waiting += requests
-        if not self._leaving:
-            self._leave_soon()
-
-    def _leave_soon(self) -> None:
+        if self._under_way >= _CROWD and (left_s := self._until - self._host.loop.time()) > 0:
+            self._timer = self._host.later(left_s, self._leave)
+            return
         self._leaving = True
         if self._timer:
             self._timer.cancel()
@@ -65,5 +55,7 @@ class Gathering(Generic[T]):
 
     def _leave(self) -> None:
         waiting, self._waiting = self._waiting, []
-        self._leaving, self._timer, self._expected = False, None, 0
+        self._leaving, self._timer = False, None
+        self._under_way = len(waiting) if self._round_s < _LONG_ROUND_S else 0
+        self._until = self._host.loop.time() + self._round_s + _MARGIN_S
         self._dispatch(waiting)

@@ -98,7 +98,7 @@ class Reader:
     async def _answer_here(self, gets: list[_Get], began_at: float) -> None:
         reads = self._reads
         ready = await reads.readable(Point(gets[0][0]))
-        self._gathering.answered(len(gets))
+        self._gathering.answered(len(gets), began_at)
         for key, done in gets:
             if ready and reads.pace.is_spent():
                 ready = await reads.in_its_turn(ready.replica)
@@ -125,7 +125,7 @@ class Reader:
         keys = sorted({get.key for get in gets})
         records = await self._ask_once(keys, gets[0].began_at)
         found = dict(zip(keys, records, strict=False))
-        self._gathering.answered(len(gets))
+        self._gathering.answered(len(gets), gets[0].began_at)
         for get in gets:
             if get.key in found:
                 get.done(None if (record := found[get.key]) is None else item_of(get.key, record))

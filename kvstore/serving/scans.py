@@ -50,8 +50,8 @@ class Scanner:
                 key, record = rows[-1]
                 passed = Span(key, key + b"\0") if record else Span.of_prefix(key)
                 return Page(rows, scan.span.beyond(passed, scan.reverse))
-            size += sum([len(key) + len(record) for key, record in page.rows])
-            rest = page.rest
+            if (rest := page.rest) is not None:
+                size += sum([len(key) + len(record) for key, record in page.rows])
         return Page(rows, rest)
 
     async def _read_page(self, scan: Scan, rounds: Rounds) -> Page:

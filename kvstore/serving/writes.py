@@ -21,7 +21,6 @@ from kvstore.peers import Peers
 from kvstore.serving.admission import NO_ROOM, weight_of
 from kvstore.serving.asking_leaders import TOO_OLD, Request, ask_leader
 from kvstore.serving.forwarding import Delivery, Forwarder, Need
-from kvstore.serving.gathering import Gathering
 from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Propose, Written
 from kvstore.settings import Settings
@@ -42,8 +41,6 @@ class _Pending:
     done: Callable[[Any], None] | None
     #: It reached this machine no earlier than this, by the steady clock.
     arrived_at: float
-    #: Whether it is a request by itself, and no part of a batch.
-    is_single: bool
     #: Whether an earlier attempt may have been applied, or may yet be.
     in_doubt: bool = False
 
@@ -89,13 +86,13 @@ class Writer:
         self._routes = routes
         self._forwarder = forwarder
         self._clock = peers.clock
-        self._gathering = Gathering(host, self._dispatch)
+        self._queue: list[_Pending] = []
         #: With less time left, a write that meets a lock fails, since waiting might leave it in doubt.
         self._least_wait_s = min(1.0, settings.request_timeout_s / 4) + 0.01
 
     def write_then(self, write: Write, done: Callable[[Outcome | Failure], None]) -> None:
         """`done` is called once, in a later turn of the loop."""
-        self._gathering.join(_Pending(write.key, write, done, self._clock.earliest_arrival(), True))
+        self._enqueue(write, done, self._clock.earliest_arrival())
 
     async def write(self, write: Write) -> Outcome:
         result: asyncio.Future[Outcome | Failure] = self._host.loop.create_future()
@@ -107,7 +104,7 @@ class Writer:
     def send_bundle(self, bundle: Bundle, arrived_at: float) -> asyncio.Future[Verdict | Failure]:
         """After `HANDED_BACK`, nothing was applied."""
         result: asyncio.Future[Verdict | Failure] = self._host.loop.create_future()
-        self._gathering.join(_Pending(bundle.key, bundle, partial(_fulfil, result), arrived_at, True))
+        self._enqueue(bundle, partial(_fulfil, result), arrived_at)
         return result
 
     def submit(self, writes: Sequence[Write], arrived_at: float) -> asyncio.Future[list[Outcome | Failure]]:
@@ -122,20 +119,20 @@ class Writer:
             if not left:
                 _fulfil(ended, results)
 
-        if writes:
-            self._gathering.join_in_a_hurry(
-                [
-                    _Pending(each.key, each, partial(keep, n), arrived_at, False)
-                    for n, each in enumerate(writes)
-                ]
-            )
-        else:
+        for place, write in enumerate(writes):
+            self._enqueue(write, partial(keep, place), arrived_at)
+        if not writes:
             ended.set_result(results)
         return ended
 
-    def _dispatch(self, queue: list[_Pending]) -> None:
+    def _enqueue(self, write: Write | Bundle, done: Callable[[Any], None], arrived_at: float) -> None:
+        if not self._queue:
+            self._host.soon(self._dispatch)
+        self._queue.append(_Pending(write.key, write, done, arrived_at))
+
+    def _dispatch(self) -> None:
         """Give each slice's writes a task of their own, so that a slice in trouble holds up no other."""
-        queue.sort(key=_key_of)
+        queue, self._queue = sorted(self._queue, key=_key_of), []
         unrouted: list[_Pending] = []
         start = 0
         while start < len(queue):
@@ -183,7 +180,6 @@ class Writer:
             if isinstance(reply, Written) and len(reply.outcomes) == len(sent):
                 del queue[: len(sent)]
                 self._moments.see(reply.version)
-                self._gathering.answered(sum([pending.is_single for pending in sent]))
                 if locked := self._settle(sent, reply.results):
                     queue = self._set_aside(locked, queue, delivery)
                 if queue:
@@ -202,7 +198,7 @@ class Writer:
         """Returns those that met a lock."""
         locked, is_locked = [], Effect.LOCKED
         for pending, result in zip(sent, results, strict=True):
-            if isinstance(result, Verdict) or (result and result.effect is not is_locked):
+            if type(result) is Verdict or (result and result.effect is not is_locked):
                 pending.settle(result)
             elif isinstance(pending.write, Bundle):
                 pending.settle(HANDED_BACK)

@@ -256,10 +256,10 @@ def earliest_deadline_us(operations: Iterable[Operation | Bundle | None], now_us
     """No key that these write, if proposed at `now_us`, expires sooner. Zero if none gets a deadline."""
     earliest = 0
     for each in operations:
-        if isinstance(each, (Put, Add, Touch)):
+        if type(each) is Put or type(each) is Add or type(each) is Touch:
             if each.ttl_us:
                 due_us = now_us + each.ttl_us
-            elif isinstance(each, Put) and each.expires_us:
+            elif type(each) is Put and each.expires_us:
                 due_us = max(1, each.expires_us - offset_us)
             else:
                 continue

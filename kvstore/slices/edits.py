@@ -7,13 +7,13 @@ import re
 from kvstore.contents.change_index import Kind
 from kvstore.contents.contents import Contents
 from kvstore.contents.items import as_unix_us, in_unix_time
+from kvstore.contents.past import Noted
 from kvstore.operations import (
     LEAST_NUMBER,
     MOST_NUMBER,
     PRESENT,
     Add,
     Change,
-    DeadlineChecking,
     Delete,
     Effect,
     Outcome,
@@ -21,7 +21,7 @@ from kvstore.operations import (
     Touch,
     Write,
 )
-from kvstore.records import HEADER, Record, deadline_of, is_live, record_of, value_of, with_deadline
+from kvstore.records import HEADER, Record, deadline_of, record_of, value_of, with_deadline
 from kvstore.slices.state import ReplicaState
 
 # Keeps a deadline within the integers that JSON carries exactly.
@@ -29,6 +29,7 @@ _LATEST_US = (1 << 53) - 1
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 #: One more than a number may have with its sign, so that a large value is never copied.
 _MOST_DIGITS = 22
+_pack_header, _VALUE_AT = HEADER.pack, HEADER.size
 # An enum's members are slow to look up.
 _CREATED, _REPLACED, _KEPT = Effect.CREATED, Effect.REPLACED, Effect.KEPT
 _DELETE, _EXPIRY, _TOUCH = int(Kind.DELETE), int(Kind.DELETE | Kind.EXPIRED), int(Kind.TOUCH)
@@ -39,7 +40,7 @@ def failed_condition(write: Write, record: Record | None, offset_us: int) -> Out
     current, due_us = HEADER.unpack_from(record) if record else (0, 0)
     if write.if_version != current and not (write.if_version == PRESENT and current):
         return Outcome(Effect.CONDITION_FAILED, current)
-    if not isinstance(write, DeadlineChecking) or write.if_expires_at is None:
+    if type(write) is Add or type(write) is Touch or write.if_expires_at is None:
         return None
     shown = as_unix_us(due_us, offset_us) / 1e6 if due_us else 0
     return None if write.if_expires_at == shown else Outcome(Effect.DEADLINE_CHANGED, current)
@@ -50,18 +51,18 @@ def effect_of(
 ) -> tuple[Outcome, bytes | None]:
     """The outcome and the new record, apart from conditions. If nothing changes, the record is `old`
     itself."""
-    if isinstance(write, Put):
+    if type(write) is Put:
         due_us = 0
         if write.ttl_us or write.expires_us:
             due_us = now_us + write.ttl_us if write.ttl_us else write.expires_us - offset_us
             due_us = max(1, min(due_us, _LATEST_US))
         elif write.keep_ttl and old:
             due_us = deadline_of(old)
-        return Outcome(_REPLACED if old else _CREATED, version), record_of(version, due_us, write.value)
-    if isinstance(write, Delete):
+        return Outcome(_REPLACED if old else _CREATED, version), _pack_header(version, due_us) + write.value
+    if type(write) is Delete:
         return Outcome(Effect.DELETED, version) if old else Outcome(Effect.NOTHING_TO_DELETE, 0), None
     current, due_us = HEADER.unpack_from(old) if old else (0, 0)
-    if isinstance(write, Add):
+    if type(write) is Add:
         text = value_of(old[: HEADER.size + _MOST_DIGITS]) if old else b"0"
         if not (_DECIMAL.fullmatch(text) and LEAST_NUMBER <= (number := int(text)) <= MOST_NUMBER):
             return Outcome(Effect.NOT_A_NUMBER, current), old
@@ -69,7 +70,7 @@ def effect_of(
             return Outcome(Effect.OUT_OF_BOUNDS, current, number), old
         due_us = min(now_us + write.ttl_us, _LATEST_US) if write.ttl_us else due_us
         return Outcome(Effect.ADDED, version, total), record_of(version, due_us, b"%d" % total)
-    if isinstance(write, Touch):
+    if type(write) is Touch:
         if old is None:
             return Outcome(Effect.CONDITION_FAILED, 0), None
         old = with_deadline(old, min(now_us + write.ttl_us, _LATEST_US))
@@ -87,12 +88,15 @@ class Edit:
         time_us: int,
         after: int = 0,
     ) -> None:
-        """`records` has the stored record of every key that may change. Nothing after this reads the disk."""
+        """`records` has the stored record of every key that may change. Nothing after this reads the disk,
+        and nothing reaches the tables before `close`."""
         pins = contents.pins.within(state.descriptor.span)
         self._unsaved = contents.saved.lacking(records, pins) if pins else None
         self._state = state
         self._contents = contents
-        self._records = records
+        self._stored, self._records = records, records.copy()
+        self._new: dict[bytes, Record | None] = {}
+        self._noted: list[Noted] = []
         self._changes: list[Change] = []
         self._past = contents.past if state.keeps_past else None
         self.offset_us = state.offset_us
@@ -105,7 +109,7 @@ class Edit:
     def live(self, key: bytes) -> bytes | None:
         """The key's record. If its deadline has passed, the key is removed first."""
         record = self._records[key]
-        if record is None or is_live(record, self.now_us):
+        if record is None or not 0 < HEADER.unpack_from(record)[1] <= self.now_us:
             return record
         self.version += 1
         self.change(key, None, self.version, "", expired=True)
@@ -113,31 +117,35 @@ class Edit:
 
     def change(self, key: bytes, new: Record | None, version: int, by: str, expired: bool = False) -> None:
         """If `new` has another version than this, only its deadline is new."""
-        state, old, self._records[key] = self._state, self._records[key], new
+        old = self._records[key]
+        self._records[key] = self._new[key] = new
         if self._unsaved and (stamp_us := self._unsaved.pop(key, 0)):
             self._contents.saved.keep(key, stamp_us, old)
-        self._contents.items.replace(key, old, new)
         if new is None:
             kind = _EXPIRY if expired else _DELETE
             self._changes.append(Change(key, version, None, int(expired)))
         else:
             stored, due_us = HEADER.unpack_from(new)
-            shown_us = due_us and as_unix_us(due_us, state.offset_us)
+            shown_us = due_us and as_unix_us(due_us, self.offset_us)
             if stored == version:
                 kind = 0
-                self._changes.append(Change(key, version, value_of(new), shown_us))
+                self._changes.append(Change(key, version, new[_VALUE_AT:], shown_us))
             else:
                 kind = _TOUCH
                 self._changes.append(Change(key, version, None, shown_us, touch=True))
-        if self._past:
-            if old and state.offset_us:
-                old = in_unix_time(old, state.offset_us)
-            arrival = 0 if version > state.last_version else state.last_version + 1
-            self._past.note(key, version, kind, by, old, arrival)
+        if old and self.offset_us:
+            old = in_unix_time(old, self.offset_us)
+        self._noted.append((key, version, kind, by, old))
 
     def close(self) -> None:
-        """Tell watchers of the changes so far. Further ones may follow."""
+        """Store the changes so far, and tell watchers. Further ones may follow."""
         state, contents = self._state, self._contents
+        if self._new:
+            contents.items.replace_all(self._stored, self._new)
+            self._stored.update(self._new)
+            if self._past:
+                self._past.note(self._noted, state.last_version)
+            self._new, self._noted = {}, []
         if self._past:
             state.clock_us = max(self.now_us, state.clock_us + 1)
             state.last_version = max(self.version, state.last_version + 1)

@@ -16,7 +16,6 @@ from kvstore.operations import (
     Outcome,
     Touch,
     Verdict,
-    Write,
 )
 from kvstore.records import HEADER
 from kvstore.slices.edits import Edit, effect_of, failed_condition
@@ -27,8 +26,8 @@ NewRecords = dict[bytes, tuple[int, bytes | None]]
 
 def author_of(operations: Sequence[Operation | None]) -> str:
     for each in operations:
-        if isinstance(each, Write) and each.by:
-            return each.by
+        if by := getattr(each, "by", ""):
+            return by
     return ""
 
 
@@ -49,18 +48,14 @@ def judge(
     writes: NewRecords = {}
     results, failures, offset_us, size = verdict.results, verdict.failures, edit.offset_us, 0
     for place, operation in enumerate(operations):
-        if operation is None or isinstance(operation, CheckRange):
+        if operation is None or type(operation) is CheckRange:
             continue
         key = operation.key
         version, old = writes.get(key) or (shared, before[key])
-        if (
-            old
-            and isinstance(operation, (Get, Touch))
-            and (size := size + len(old) - HEADER.size) > most_bytes
-        ):
+        if old and type(operation) in (Get, Touch) and (size := size + len(old) - HEADER.size) > most_bytes:
             failures[:] = [(place, Outcome(Effect.TOO_LARGE, 0))]
             break
-        if isinstance(operation, Get):
+        if type(operation) is Get:
             results[place] = old and in_unix_time(old, offset_us)
             continue
         outcome = (
@@ -68,7 +63,7 @@ def judge(
         )
         if outcome is None:
             # All of a key's writes share one version, since nobody can see what lies between them.
-            seen = before[key] if isinstance(operation, Check) else old
+            seen = before[key] if type(operation) is Check else old
             outcome, new = effect_of(operation, seen, version or edit.version + 1, edit.now_us, offset_us)
             if new is not seen:
                 edit.version += not version

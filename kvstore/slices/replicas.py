@@ -94,7 +94,7 @@ class Replicas:
     def at(self, key: bytes) -> Replica | None:
         if place := bisect_right(self._starts, key):
             replica = self._in_order[place - 1]
-            end = replica.descriptor.span.end
+            end = replica.known_state.descriptor.span.end
             if end is None or key < end:
                 return replica
         return None

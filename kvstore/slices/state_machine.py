@@ -137,7 +137,7 @@ def _write(
         key = write.key
         if request and (earlier := answered[request]):
             outcomes.append(earlier)
-        elif isinstance(write, Bundle):
+        elif type(write) is Bundle:
             if not state.keeps_past or (barred and not barred.isdisjoint(keys_of(write.operations))):
                 outcomes.append(_LOCKED)
                 continue

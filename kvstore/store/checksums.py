@@ -8,6 +8,7 @@ Release 0.1 wrote no checksums. Rows get theirs in key order once the directory 
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from kvstore_storage import WIDEST_LOOK, Disk
 #: The CRC-32 of anything that ends with its own.
 _RESIDUE = 0x2144DF1C
 _SIZE = 4
+_pack = struct.Struct("<I").pack
 #: Above every key.
 TOP = b"\xff" * 1501
 
@@ -52,7 +54,19 @@ class CheckedRows:
         self._seed = crc32(name.encode())
 
     def summed(self, key: bytes, value: bytes) -> bytes:
-        return value + crc32(value, crc32(key, self._seed)).to_bytes(_SIZE, "little")
+        return value + _pack(crc32(value, crc32(key, self._seed)))
+
+    def summed_in_order(
+        self, rows: dict[bytes, bytes | None], below: bytes | None
+    ) -> list[tuple[bytes, bytes | None]]:
+        """As they are to be stored. Unless `below` is None, only lower keys get checksums."""
+        seed = self._seed
+        return [
+            (key, value)
+            if (value := rows[key]) is None or (below is not None and key >= below)
+            else (key, value + _pack(crc32(value, crc32(key, seed))))
+            for key in sorted(rows)
+        ]
 
     def is_sound(self, row: Row) -> bool:
         key, value = row

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
+from itertools import filterfalse
 from typing import TypeVar
 
 import msgspec
@@ -67,6 +68,18 @@ class Table:
         self.waiting_bytes += ROW_OVERHEAD + len(key) + (len(value) if value else 0)
         for tap in self.taps:
             tap(key)
+
+    def put_all(self, rows: dict[bytes, bytes | None]) -> int:
+        """As `put` for each, in a fraction of the time. Returns the bytes of the keys and values."""
+        self._unsorted += filterfalse(self._overlay.__contains__, rows)
+        self._overlay.update(rows)
+        self._waiting.update(rows)
+        size = sum(map(len, rows)) + sum(map(len, filter(None, rows.values())))
+        self.waiting_bytes += ROW_OVERHEAD * len(rows) + size
+        for tap in self.taps:
+            for key in rows:
+                tap(key)
+        return size
 
     def discard(self, start: bytes, end: bytes) -> None:
         """Delete `[start, end)` cheaply. Until everything is committed, reads may still show those rows."""
@@ -155,11 +168,7 @@ class Table:
         return bool(self._waiting or self._cleared)
 
     def take_changes(self) -> list[TableChanges]:
-        summed, below = self.stored.summed, self.summing_below
-        rows = [
-            (key, value if value is None or (below is not None and key >= below) else summed(key, value))
-            for key, value in sorted(self._waiting.items())
-        ]
+        rows = self.stored.summed_in_order(self._waiting, self.summing_below)
         changes = TableChanges(self.name, self._cleared, rows)
         self._appended.append(self._waiting)
         self._waiting, self._cleared, self.waiting_bytes = {}, [], 0

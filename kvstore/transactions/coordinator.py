@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-import math
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from kvstore import gates
 from kvstore.contents.answers import Answers
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.labels import label
@@ -17,15 +14,13 @@ from kvstore.contents.locks import Decision
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Point, Span
-from kvstore.operations import Failure, Get, Verdict
-from kvstore.peers import LATE_S, Done, Message, Peer, Peers, Unreachable
+from kvstore.operations import Get, Verdict
+from kvstore.peers import Done, Message, Peer, Peers
 from kvstore.serving.admission import Admission, Busy, weight_of
-from kvstore.serving.asking_leaders import Request, ask_leader
-from kvstore.serving.forwarding import Forwarder, Need, Refused
+from kvstore.serving.forwarding import Refused
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Undecided
-from kvstore.slices.commands import Decide, Operations, Prepare, Writes
-from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.commands import Decide, Operations, Writes
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -33,32 +28,11 @@ from kvstore.slices.route_cache import RouteCache
 from kvstore.transactions import pieces
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.leaders import led_at
-from kvstore.transactions.messages import CONFLICT, AskPrepare, AskReady, Judged, Stalled, Transact
+from kvstore.transactions.messages import CONFLICT, Judged, Stalled, Transact
 from kvstore.transactions.participant import refusal_for_room
+from kvstore.transactions.preparing import Attempt, Care, Preparing
 
-#: Another slice's answer may take this much longer than the time for waiting, so that it can name the cause.
-_GRACE_S = 0.25
-#: Enough to find a leader that has just changed, and far too few to sit out an election.
-_ROUNDS_WITH_LOCKS = 2
 _UNSETTLED = Refused("unavailable", "the slices of these keys kept changing or did not answer; try again")
-
-
-@dataclass
-class _Attempt:
-    """How far one attempt has come."""
-
-    name: bytes
-    #: The operations that are not prepared yet.
-    left: Operations
-    #: What the prepared ones came to.
-    verdict: Verdict | None = None
-    #: Where parts are prepared, or may be.
-    spans: list[Span] = field(default_factory=list)
-    writes: bool = False
-    #: Whether the transaction deletes a key.
-    tidies: bool = False
-    #: Whether the home keeps a past.
-    one_version: bool = False
 
 
 class Coordinator:
@@ -71,7 +45,7 @@ class Coordinator:
         answers: Answers,
         replicas: Replicas,
         routes: RouteCache,
-        forwarder: Forwarder,
+        preparing: Preparing,
         admission: Admission,
         queue: LockQueue,
         decisions: Decisions,
@@ -81,7 +55,7 @@ class Coordinator:
         self._answers = answers
         self._replicas = replicas
         self._routes = routes
-        self._forwarder = forwarder
+        self._preparing = preparing
         self._admission = admission
         self._queue = queue
         self._decisions = decisions
@@ -111,7 +85,7 @@ class Coordinator:
 
     async def _run(self, request: Transact, span: Span, give_up_at: float) -> Message:
         """Each of the methods below gives None if it is worth another attempt."""
-        counters = self._host.counters
+        counters, care = self._host.counters, Care.ALL_AT_ONCE
         while (replica := led_at(self._replicas, Point(span.start))) and replica.leadership:
             may_stamp = await self._admission.may_stamp(replica, request.operations)
             if not (may_stamp and replica.leadership and span.start in replica.descriptor.span):
@@ -123,9 +97,18 @@ class Coordinator:
                 reply = await self._decide(replica, step, request, give_up_at)
             else:
                 counters["attempts_across_slices"] += 1
-                reply = await self._wait_until_ready(replica, list(request.operations), give_up_at)
+                operations: Operations = list(request.operations)
+                care = self._preparing.care_for(replica, operations, care)
+                reply = (
+                    await self._preparing.wait_until_ready(replica, operations, give_up_at)
+                    if care
+                    else Done()
+                )
                 if isinstance(reply, Done):
-                    reply = await self._commit_in_two_phases(replica, request, give_up_at)
+                    reply = await self._commit_in_two_phases(replica, request, care, give_up_at)
+                if not isinstance(reply, Judged):
+                    self._preparing.note_trouble(replica)
+                    care = Care(min(care + 1, Care.IN_TURN))
             if isinstance(reply, Stalled):
                 reply = CONFLICT if self._host.loop.time() >= give_up_at else None
             if isinstance(reply, Judged):
@@ -153,54 +136,14 @@ class Coordinator:
                 return Judged(verdict) if verdict else CONFLICT
         return Undecided()
 
-    async def _wait_until_ready(
-        self, home: Replica, operations: Operations, give_up_at: float
-    ) -> Message | None:
-        """`Done` once all slices can take part that an attempt would ask while it holds a lock."""
-        leadership, held, asked = home.leadership, home.descriptor, []
-        own, left = pieces.cut(operations, held.span.end or b"")
-        if self._queue.stalled and not await self._queue.outwait_stalled(home, Footprint.of(own), give_up_at):
-            return CONFLICT
-        try:
-            while any(left) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED:
-                top = Point(pieces.hull(left).end, below=True)
-                descriptor, _ = await self._forwarder.delivery_until(Need.LEADER, give_up_at).target(top)
-                left, part = pieces.cut(left, descriptor.span.start)
-                asked.append(part)
-        except Failure as failure:
-            return Refused("unavailable", failure.message)
-        # The first to be asked is waited for with no lock.
-        replies = [self._host.spawn(self._ask_ready(part, give_up_at)) for part in asked[1:]]
-        for reply in await asyncio.gather(*replies) if replies else ():
-            if not isinstance(reply, Done):
-                return reply
-        return Done() if home.leadership is leadership and home.descriptor is held else None
-
-    async def _ask_ready(self, part: Operations, give_up_at: float) -> Message | None:
-        delivery, span = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S), pieces.hull(part)
-        try:
-            while True:
-                descriptor, peer = await delivery.target(Point(span.end, below=True))
-                if not descriptor.span.covers(span):
-                    return None
-                with suppress(Unreachable):
-                    ask = AskReady(pieces.without_values(part), self._ms_until(give_up_at))
-                    if isinstance(reply := await delivery.call(peer, ask, LATE_S), Done | Refused):
-                        return reply
-        except Failure as failure:
-            return Refused("unavailable", failure.message)
-
-    def _ms_until(self, moment: float) -> int:
-        return max(0, int((moment - self._host.loop.time()) * 1000))
-
     async def _commit_in_two_phases(
-        self, home: Replica, request: Transact, give_up_at: float
+        self, home: Replica, request: Transact, care: Care, give_up_at: float
     ) -> Message | None:
         fence, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
         with self._decisions.new_attempt() as name:
-            attempt = _Attempt(name, list(request.operations), tidies=pieces.deletes(request.operations))
+            attempt = Attempt(name, list(request.operations), care, tidies=pieces.deletes(request.operations))
             attempt.one_version, first = home.known_state.keeps_past, pieces.hull(attempt.left).start
-            reply = await self._prepare_all(attempt, first, home_span, give_up_at)
+            reply = await self._preparing.prepare_all(attempt, first, home_span, give_up_at)
             earlier, decision = (
                 attempt.verdict,
                 Decision(name, first, attempt.spans) if attempt.writes or attempt.one_version else None,
@@ -228,53 +171,6 @@ class Coordinator:
         elif not isinstance(reply, Undecided):
             self._decisions.abort(name, attempt.spans)
         return Judged(verdict.joined(earlier).stamped(verdict.version)) if verdict else reply
-
-    async def _prepare_all(
-        self, attempt: _Attempt, first: bytes, home: Span, give_up_at: float
-    ) -> Message | None:
-        """`Judged` once all is prepared that is not at home, or once a condition has failed."""
-        if outdated := self._admission.outdated(pieces.cut(attempt.left, home.end or b"")[0]):
-            attempt.verdict = outdated
-            return Judged(outdated)
-        while not home.covers(span := pieces.hull(attempt.left)):
-            reply = await self._prepare_last(attempt, first, span, home.end or b"", give_up_at)
-            if not isinstance(reply, Judged) or reply.verdict.failures:
-                return reply
-        return Judged(Verdict([]))
-
-    async def _prepare_last(
-        self, attempt: _Attempt, first: bytes, span: Span, home_end: bytes, give_up_at: float
-    ) -> Message | None:
-        """Prepare what is left in the last slice of `span`. With locks in hand, it waits for no leader."""
-        delivery = self._forwarder.delivery_until(Need.LEADER, give_up_at + _GRACE_S)
-        has_locks = bool(attempt.spans) and self._peers.level >= gates.NO_LOCKS_WHILE_STALLED
-        below, step = attempt.left, Prepare(attempt.name, first, span, [], 0)
-
-        def request_for(descriptor: Descriptor) -> Request:
-            nonlocal below, step
-            below, part = pieces.cut(attempt.left, max(descriptor.span.start, home_end))
-            read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
-            step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes, attempt.one_version)
-            return Request(
-                lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, has_locks), True
-            )
-
-        rounds = _ROUNDS_WITH_LOCKS if has_locks else math.inf
-        reply = await ask_leader(delivery, Point(span.end, below=True), request_for, rounds=rounds)
-        if isinstance(reply, Failure):
-            return None if attempt.spans else Refused("unavailable", reply.message)
-        if isinstance(reply, Refused | Stalled):
-            return reply
-        if isinstance(reply, Judged) and reply.verdict.failures:
-            attempt.verdict = reply.verdict
-            return reply
-        attempt.spans.append(step.span)
-        if not isinstance(reply, Judged):
-            return None
-        attempt.left, verdict = pieces.carry_down(below, reply.verdict)
-        attempt.verdict = verdict.joined(attempt.verdict)
-        attempt.writes |= pieces.writes(step.operations)
-        return reply
 
     async def _decide(
         self, home: Replica, step: Decide, request: Transact, give_up_at: float, attempt: bytes = b""

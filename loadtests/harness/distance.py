@@ -16,6 +16,7 @@ class Distance:
 
     def __init__(self) -> None:
         self.delay_s = 0.0
+        #: If there are none, every node is far from every other.
         self.west: list[NodeProcess] = []
         self._loop = asyncio.new_event_loop()
         #: The loop itself holds its tasks only weakly.
@@ -44,9 +45,8 @@ class Distance:
         self._connections.add(asyncio.current_task())
         with contextlib.suppress(OSError), contextlib.closing(writer):
             caller = _socket_name(writer.get_extra_info("peername")[1], writer.get_extra_info("sockname")[1])
-            far = any(caller in _open_files(each.pid) for each in self.west if each.running) != (
-                node in self.west
-            )
+            is_from_west = any(caller in _open_files(each.pid) for each in self.west if each.running)
+            far = not self.west or is_from_west != (node in self.west)
             answers, onward = await asyncio.open_connection("127.0.0.1", int(node.address.rpartition(":")[2]))
             await asyncio.gather(self._carry(reader, onward, far), self._carry(answers, writer, far))
 

@@ -76,6 +76,7 @@ def run(
     work: str, targets: Sequence[Target], pids: Sequence[int], seconds: int, connections: int = CONNECTIONS
 ) -> Result:
     """As `wrk.run`. One answer for each key is checked first."""
+    work = "put" if work == "once" else work  # etcd has no idempotency keys.
     senders = list(targets) * min(_KEYS_A_NODE, connections // len(targets))
     with tempfile.TemporaryDirectory() as directory, ExitStack() as running:
         failed_before, errors, commands = _failed_calls(targets), 0, []

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from loadtests.harness.wrk import Result
 
 _COLOURS = {"kvstore": "#2f6fde", "etcd": "#e09a2d", "etcd-grpc": "#a5641a", "ceiling": "#b9c0cc"}
-_SYSTEMS = {"etcd": "etcd, JSON", "etcd-grpc": "etcd, gRPC", "ceiling": "bare aiohttp and LMDB, one copy"}
-_WORKS = {"scan": "scan of 100", "get1": "get", "put1": "put", "txn": "transaction"}
+_SYSTEMS = {"etcd": "etcd, JSON", "etcd-grpc": "etcd, gRPC", "ceiling": "bare httptools and LMDB, one copy"}
+_WORKS = {"scan": "scan of 100", "get1": "get", "put1": "put", "once": "put with a key", "txn": "transaction"}
 _PANELS = (
-    ("Requests a second (higher is better)", ("put", "get", "scan", "txn"), "per_second", "{:,.0f}"),
-    ("p99 in ms (lower is better)", ("put", "get", "scan", "txn"), "p99_ms", "{:.1f}"),
+    ("Requests a second (higher is better)", ("put", "once", "get", "scan", "txn"), "per_second", "{:,.0f}"),
+    ("p99 in ms (lower is better)", ("put", "once", "get", "scan", "txn"), "p99_ms", "{:.1f}"),
     ("One client's p50 in ms (lower is better)", ("put1", "get1"), "p50_ms", "{:.2f}"),
 )
 
@@ -20,7 +20,7 @@ _PANELS = (
 def draw(medians: dict[str, dict[str, Result]], file: Path) -> None:
     """`medians` is by work and then by system."""
     panels = [panel for panel in _PANELS if medians.keys() & panel[1]]
-    figure = Figure(figsize=(3.8 * len(panels), 3.4), layout="constrained")
+    figure = Figure(figsize=(3.8 * len(panels), 4.2), layout="constrained")
     for axes, (title, wanted, field, form) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
     ):

@@ -55,3 +55,14 @@ def installed(version: str, venvs: Path | None = None) -> Iterator[Release]:
                 if done.returncode:
                     raise click.ClickException(f"cannot install release {version}:\n{done.stderr[-2000:]}")
         yield release
+
+
+def under_commit(commit: str, directory: Path) -> list[str]:
+    """A Python with this environment's packages and that commit's code, which is kept in `directory`."""
+    archive = subprocess.run(["git", "-C", _ROOT, "archive", commit], capture_output=True)
+    if archive.returncode:
+        raise click.ClickException(archive.stderr.decode())
+    source = directory / "source"
+    source.mkdir()
+    subprocess.run(["tar", "-xC", source], input=archive.stdout, check=True)
+    return ["env", f"PYTHONPATH={source}:{source / 'api'}:{source / 'storage'}", sys.executable, "-P"]

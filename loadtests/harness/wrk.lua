@@ -28,9 +28,11 @@ local function key64(n)
   return "a2V5" .. groups[math.floor(n / 1e6)] .. groups[math.floor(n / 1e3) % 1000] .. groups[n % 1000]
 end
 
-local function message(line, body)
+local token = os.getenv("WRK_TOKEN") and "Authorization: Bearer " .. os.getenv("WRK_TOKEN") .. "\r\n" or ""
+
+local function message(line, body, header)
   local length = body and "Content-Length: " .. #body .. "\r\n" or ""
-  return line .. " HTTP/1.1\r\nHost: 127.0.0.1\r\n" .. length .. "\r\n" .. (body or "")
+  return line .. " HTTP/1.1\r\nHost: 127.0.0.1\r\n" .. token .. (header or "") .. length .. "\r\n" .. (body or "")
 end
 
 local value, rows
@@ -41,6 +43,10 @@ local ABSENT = 5e8
 local dialects = {
   kvstore = {
     put = function(n) return message(("PUT /v1/kv/key%09d"):format(n), value) end,
+    once = function(n)
+      local header = ("Idempotency-Key: %016x%016x\r\n"):format(math.random(2 ^ 52), math.random(2 ^ 52))
+      return message(("PUT /v1/kv/key%09d"):format(n), value, header)
+    end,
     get = function(n) return message(("GET /v1/kv/key%09d"):format(n)) end,
     scan = function(n) return message(("GET /v1/range?start=key%09d&end=key%09d"):format(n, n + rows)) end,
     txn = function(n, m)
@@ -65,6 +71,8 @@ local dialects = {
   },
 }
 
+dialects.etcd.once = dialects.etcd.put -- It has no idempotency keys.
+
 wrong = 0
 
 function init(args)
@@ -73,7 +81,7 @@ function init(args)
   local first, past = args[6 + index]:match("(%d+) (%d+)")
   local last = math.max(first, past - (work == "scan" and rows or 1))
   local build = dialects[args[1]][work]
-  math.randomseed(os.time() * 100 + index)
+  math.randomseed(tonumber(os.getenv("WRK_SEED")) + index)
   request = function()
     local n = math.random(first, last)
     return build(n, first + (n - first + math.random(last - first)) % (last - first + 1))
@@ -81,7 +89,7 @@ function init(args)
 
   -- Looking at answers costs wrk time, so it is done in runs that are not measured.
   if args[5] == "verify" then
-    local expected = ({ put = 0, txn = 0, get = 1, scan = rows })[work]
+    local expected = ({ put = 0, once = 0, txn = 0, get = 1, scan = rows })[work]
     response = function(status, _, body)
       local found, at = 0, select(2, body:find(value, 1, true))
       while at do found, at = found + 1, select(2, body:find(value, at + 1, true)) end
@@ -89,6 +97,11 @@ function init(args)
       if status < 400 and (found ~= expected or failed) then wrong = wrong + 1 end
     end
   end
+end
+
+local pause_ms = tonumber(os.getenv("WRK_PAUSE_MS") or "")
+if pause_ms then
+  function delay() return -pause_ms * math.log(1 - math.random()) end
 end
 
 function done(summary, latency)

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import random
 import shutil
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -62,14 +63,29 @@ def run(
     connections: int = CONNECTIONS,
     dialect: str = "kvstore",
     verify: bool = False,
+    tls: bool = False,
+    token: str | None = None,
+    rate: float | None = None,
 ) -> Result:
-    """With `verify`, an answer that lacks the values it should hold counts as an error too."""
+    """With `verify`, an answer that lacks the values it should hold counts as an error too.
+
+    With `rate`, each connection pauses at random. If there are many, requests come at about that rate,
+    however long their answers take.
+    """
     value = base64.b64encode(VALUE.encode()).decode() if dialect == "etcd" else VALUE
     command = ["wrk", f"-t{len(targets)}", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
-    command += ["-s", str(Path(__file__).with_suffix(".lua")), f"http://{targets[0].address}", "--"]
+    command += [
+        "-s",
+        str(Path(__file__).with_suffix(".lua")),
+        f"{'https' if tls else 'http'}://{targets[0].address}",
+        "--",
+    ]
     command += [dialect, work, value, str(SCAN_KEYS), "verify" if verify else "measure"]
     command += [f"{target.keys.start} {target.keys.stop}" for target in targets]
     variables = os.environ | {"WRK_PORTS": " ".join(target.address.rpartition(":")[2] for target in targets)}
+    variables["WRK_SEED"] = str(random.getrandbits(40))
+    variables |= {"WRK_TOKEN": token} if token else {}
+    variables |= {"WRK_PAUSE_MS": str(1000 * connections / rate)} if rate else {}
     cpu_before = cpu_seconds(pids)
     output = subprocess.check_output(command, env=variables, text=True, timeout=seconds + 60)
     cpu_us = (cpu_seconds(pids) - cpu_before) * 1e6

@@ -34,6 +34,8 @@ _LONGEST_KEY = 1500
 # A write that half fits is reported as some other error, so little free space counts as full too.
 _NEARLY_FULL_BYTES = 1 << 20
 
+_QUICKEST_MISS_S = 30e-6
+
 _MARK = b"mark"
 _MARKS = "journal"
 _COMPACT_DIRECTORY = "compacting"
@@ -78,7 +80,8 @@ class LmdbDisk(JournaledDisk):
         `observer`.
         """
         super().__init__()
-        self.read_s = 0.0
+        self.read_s = self._misses_at_s = 0.0
+        self._misses = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
         self._path = path
         self._damage: Exception | None = None
         self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
@@ -151,7 +154,9 @@ class LmdbDisk(JournaledDisk):
 
     @property
     def misses(self) -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+        if self.read_s > self._misses_at_s + _QUICKEST_MISS_S:  # Asking the system takes longer than a read.
+            self._misses, self._misses_at_s = resource.getrusage(resource.RUSAGE_SELF).ru_majflt, self.read_s
+        return self._misses
 
     def get(self, table: str, key: bytes) -> bytes | None:
         began = perf_counter()
@@ -166,8 +171,11 @@ class LmdbDisk(JournaledDisk):
         began = perf_counter()
         try:
             cursor = self._reader.cursor(self._tables[table])
+            if count == 1:  # As for each key that is absent, and both ends of each scan.
+                after = [cursor.item()] if cursor.set_range(key) else []
+                return [cursor.item()] if (cursor.prev() if after else cursor.last()) else [], after
             after = list(islice(cursor.iternext(), count)) if cursor.set_range(key) else []
-            if after and count > 1:
+            if after:
                 cursor.set_range(key)
             found = cursor.prev() if after else cursor.last()
             return list(islice(cursor.iterprev(), count))[::-1] if found else [], after
@@ -198,16 +206,17 @@ class LmdbDisk(JournaledDisk):
                 found = cursor.prev()
             else:
                 found = cursor.last()
-            if found:
-                for row in cursor.iterprev() if reverse else cursor.iternext():
-                    key, value = row
-                    if key < start if reverse else end is not None and key >= end:
-                        break
-                    if limit <= 0 or max_bytes <= 0:
-                        return rows, False
-                    rows.append(row)
-                    limit -= 1
-                    max_bytes -= len(key) + len(value)
+            if not found:
+                return rows, True
+            for row in cursor.iterprev() if reverse else cursor.iternext():
+                key, value = row
+                if key < start if reverse else end is not None and key >= end:
+                    break
+                if limit <= 0 or max_bytes <= 0:
+                    return rows, False
+                rows.append(row)
+                limit -= 1
+                max_bytes -= len(key) + len(value)
             return rows, True
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error

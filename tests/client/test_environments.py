@@ -38,7 +38,8 @@ def test_both_clients_have_the_same_methods():
         methods = {name: m for name, m in vars(kind).items() if name == "__init__" or name[0] != "_"}
         return {
             name: [
-                (each.name, each.kind, each.default) for each in inspect.signature(method).parameters.values()
+                (each.name, each.kind, each.default)
+                for each in inspect.signature(getattr(method, "fget", method)).parameters.values()
             ]
             for name, method in methods.items()
         }

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -125,6 +126,7 @@ def test_a_put_without_room_takes_no_other_down_with_it():
         await ring.grow(3)
         one, other = ring.followers()
         batch = [Delete(b"absent"), Put(b"large", b"x" * 50_000)]
+        assert await ring.fails(ring.write(one, batch[1])) == "storage_full"  # The first waits for room.
         (_, refusal), outcome = await in_one_bunch(
             ring, ring.ask(one, lambda node: node.database.batch(batch)), ring.put(other, b"small", b"x")
         )
@@ -254,3 +256,33 @@ def test_large_values_that_are_asked_for_together_are_not_all_read_at_once():
 
         await asyncio.gather(*[ring.ask(node, read) for _ in range(30)])
         assert times.total() == 30 and max(times.values()) <= 5
+
+
+def test_busy_readers_fall_into_one_group():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        via, before = ring.followers()[0], ring.network.frames_sent
+
+        async def client(node, delay_s):
+            await asyncio.sleep(delay_s)
+            for _ in range(20):
+                await node.database.get(b"k")
+
+        await asyncio.gather(*[ring.ask(via, partial(client, delay_s=each)) for each in [0, 0.0003] * 10])
+        assert ring.network.frames_sent - before < 2 * 30
+
+
+@pytest.mark.parametrize(("clients", "one_way_s"), [(4, 0.0005), (20, 0.015)])
+def test_no_get_waits_for_a_few_clients_or_for_those_of_a_long_round(clients, one_way_s):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        ring.network.latency_s = lambda source, target: one_way_s
+        via = ring.followers()[0]
+        await ring.get(via, b"k")
+        others = asyncio.gather(*[ring.get(via, b"k") for _ in range(clients)])
+        late = asyncio.create_task(after(0.0001, ring.get(via, b"k")))
+        await asyncio.sleep(0.0002)
+        assert len(ring.replica(via).reads._readers) == 1
+        await asyncio.gather(others, late)

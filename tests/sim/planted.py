@@ -18,6 +18,7 @@ import pytest
 from kvstore import gates
 from kvstore.admin.survivors import Survivors
 from kvstore.client.layers import lock
+from kvstore.client.together import Unsettled
 from kvstore.client.transactions import Run
 from kvstore.contents.answers import Answers
 from kvstore.contents.history import History
@@ -26,6 +27,7 @@ from kvstore.contents.locks import Locks, Prepared
 from kvstore.database import Database
 from kvstore.keys import EVERYTHING
 from kvstore.mirrors.mirror import Mirror
+from kvstore.operations import Bundle
 from kvstore.past.closing import Closing
 from kvstore.peers import Unreachable
 from kvstore.placement import merges, splits
@@ -323,6 +325,22 @@ def founding_by_the_wall_clock(patch):
     patch(Replicas, "found", forgetfully)
 
 
+def bundling_past_a_lock(patch):
+    write = state_machine._write
+
+    def regardless(state, contents, time_us, writes, after):
+        with pytest.MonkeyPatch.context() as inner:
+            if Bundle in map(type, writes):
+                inner.setattr(state_machine, "_locked", lambda state, contents, keys: set())
+            return write(state, contents, time_us, writes, after)
+
+    patch(state_machine, "_write", regardless)
+
+
+def going_on_alone_under_a_new_key(patch):
+    patch(Unsettled, "go_on", lambda unsettled, session, call: call.alone(session))
+
+
 def relaying_nothing(patch):
     patch(Forwarder, "unreached_by_way_of", lambda forwarder, peer, descriptor: [])
 
@@ -369,6 +387,8 @@ EXPECTED = {
     voiding_appends_beside_a_checkpoint: LOST,
     stamping_an_unconfirmed_time: "expired early|the lock went to .* while",
     founding_by_the_wall_clock: "did not raise the versions|are about to go back",
+    bundling_past_a_lock: f"{NOT_SERIALIZABLE}|{TORN}|{DIVERGED}|is no serial order",
+    going_on_alone_under_a_new_key: NOT_LINEARIZABLE,
     relaying_nothing: NOT_SERVED,
     holding_locks_for_a_dead_slice: NOT_SERVED,
     reading_past_a_prepared_part: MISREAD,
@@ -395,6 +415,7 @@ ENDINGS = {
     copying_again_from_the_start: "interrupted_copy",
 }
 OF_TRANSACTIONS = (
+    bundling_past_a_lock,
     locking_only_what_is_written,
     locking_no_ranges,
     forgetting_a_decision_early,

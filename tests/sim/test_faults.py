@@ -18,11 +18,15 @@ COMMON = [
     "read_rounds_widened",
     "reads_from_a_mirror",
     "sdk_adds",
+    "sdk_batches",
     "sdk_pauses",
     "sdk_transactions",
+    "transactions_sharing_an_entry",
 ]
 #: A few dozen seeds reach these only by luck.
 RARE = [
+    "attempts_that_needed_more_care",
+    "bundles_handed_back",
     "copies_resumed",
     "crashes_during_copy",
     "crashes_during_split",

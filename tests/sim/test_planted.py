@@ -12,6 +12,7 @@ from kvstore.keys import Span
 from kvstore.operations import Check
 from kvstore_sim.violation import Violation
 from tests.admin import test_recovery, test_recovery_and_versions
+from tests.client import test_together
 from tests.client.layers import test_lock_stories
 from tests.mirrors import test_mirrors
 from tests.past import test_retention, test_versions
@@ -19,7 +20,7 @@ from tests.serving import test_coalescing, test_pauses
 from tests.sim.planted import BUGS
 from tests.slices import test_giving_up, test_last_copies, test_replicas, test_slowness, test_time
 from tests.story import Story
-from tests.transactions import test_commit, test_others_in_trouble, test_snapshots
+from tests.transactions import test_commit, test_others_in_trouble, test_sharing, test_snapshots
 
 NOT_ON_DISK = Violation("is committed, and of its . voters only .* have it on disk")
 DIVERGED = Violation("the replicas of .* differ")
@@ -34,6 +35,14 @@ STORIES = {
     "reading_without_the_read_index": (
         test_replicas.test_a_paused_leader_does_not_answer_from_its_old_state,
         AssertionError("a read returned an overwritten value"),
+    ),
+    "bundling_past_a_lock": (
+        partial(test_sharing.test_a_small_transaction_that_meets_a_lock_waits_for_it, Check(b"z", 0)),
+        AssertionError("a transaction went past a lock"),
+    ),
+    "going_on_alone_under_a_new_key": (
+        test_together.test_calls_that_go_on_alone_after_a_lost_batch_are_known_for_repeats,
+        AssertionError("a call was applied twice"),
     ),
     "voting_twice": (
         test_replicas.test_of_two_candidates_in_one_term_only_one_is_elected,

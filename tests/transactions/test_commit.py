@@ -68,6 +68,8 @@ def test_the_keys_are_free_within_3_s_of_the_coordinators_death(phase):
     async def _(ring):
         await three_slices(ring)
         home = ring.leader(b"a")
+        if phase == "prepared":
+            ring.replica(home, b"a").begin_hold()
         background(transact(ring, *puts(b"1", *KEYS), via=home))
         await ring.until(
             lambda: locked(ring, b"z") if phase == "prepared" else home.node.contents.decisions.rows

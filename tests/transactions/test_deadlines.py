@@ -35,7 +35,7 @@ async def commits(sdk, touched, written="session"):
     run = Run(sdk.session)
     (read,) = await sdk.run(run.get_many(["session"]))
     if touched:
-        await sdk.run(calls.touch(sdk.session, "session", 3600, read.version))
+        await sdk.run(calls.Touch("session", 3600, read.version).alone(sdk.session))
     run.delete(written)
     return await sdk.run(run.commit())
 

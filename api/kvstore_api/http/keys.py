@@ -62,7 +62,7 @@ def _lists(request: Request, name: HeaderName, version: int) -> bool:
 
 def put(exchange: Exchange) -> Answer:
     if_version = parameters.condition(exchange.request)
-    request_id = _request_id(exchange, "put")
+    request_id = _request_id(exchange, "put") if "Idempotency-Key" in exchange.request.headers else b""
     ttl_us, keep_ttl = 0, False
     if query := exchange.query:
         ttl_us = parameters.ttl_us(query["ttl"]) if "ttl" in query else 0

@@ -86,7 +86,7 @@ class WatchSlots:
 
 
 class WorkQueue:
-    """Lets requests start, in the order that they ask, as far as `size` allows."""
+    """Lets requests start, in the order that they ask, as far as `size` allows. One alone may pass it."""
 
     def __init__(self, size: int, max_wait_s: float) -> None:
         self.size = size
@@ -95,7 +95,7 @@ class WorkQueue:
         self._waiting: deque[tuple[int, float, asyncio.Future[None]]] = deque()
 
     def try_take(self, amount: int) -> bool:
-        if self._waiting or not self._fits(amount):
+        if self._waiting or (self.used + amount > self.size and self.used):
             return False
         self.used += amount
         return True
@@ -118,7 +118,7 @@ class WorkQueue:
         while self._waiting:
             wanted, _, turn = self._waiting[0]
             if not turn.cancelled():
-                if not self._fits(wanted):
+                if self.used + wanted > self.size and self.used:
                     return
                 self.used += wanted
                 turn.set_result(None)
@@ -130,6 +130,3 @@ class WorkQueue:
         except asyncio.CancelledError:
             self.release(0 if turn.cancelled() else amount)
             raise
-
-    def _fits(self, amount: int) -> bool:
-        return self.used + amount <= self.size or not self.used

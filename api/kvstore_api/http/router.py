@@ -105,6 +105,7 @@ _METHODS = {
     path: methods | ({"HEAD": methods["GET"]} if any(route.head for route in methods.values()) else {})
     for path, methods in ROUTES.items()
 }
+_ON_ARRIVAL = frozenset(["Transfer-Encoding", "Kvstore-Target", "Kvstore-Cluster"])
 _ABSOLUTE_FORM = re.compile("^https?://[^/]*", re.IGNORECASE)
 
 
@@ -146,7 +147,8 @@ class Router:
         route = _METHODS[path].get(request.method) if path in _METHODS else None
         if route:
             exchange.route_name, exchange.bypasses_limits = route.name, route.bypasses_limits
-        self._check_arrival(request, route)
+        if not _ON_ARRIVAL.isdisjoint(request.headers):
+            self._check_arrival(request, route)
         if route is None:
             return _no_route(path, request.method)
         self._admit(exchange, route, path, rest, query)

@@ -7,6 +7,7 @@ from random import Random
 from typing import Any
 
 from kvstore.client import calls, transactions
+from kvstore.client.async_gathering import AsyncGathering
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.errors import Conflict, OutcomeUnknown, StorageFull, Unavailable
 from kvstore.client.items import Data, Item, Json
@@ -31,6 +32,7 @@ class SimulatedClient:
         self._random = random
         sources = Sources(lambda: cluster.clock.now, random.random, random.randbytes)
         self.session = Session(DEFAULT_ENDPOINT, None, timeout_s, discover, tls=False, sources=sources)
+        self._gathering = AsyncGathering(self.session, self.run, self.run, asyncio.create_task)
         #: While set, no request reaches a node.
         self.cut_off = False
         self._addresses: list[str] = []
@@ -38,18 +40,18 @@ class SimulatedClient:
         self._ranks: dict[str, float] = {}
 
     async def get(self, key: Data, stale: bool = False) -> Item | None:
-        return await self.run(calls.get(self.session, key, stale))
+        return await self._gathering.call(calls.Get(key, stale))
 
     async def put(
         self, key: Data, value: Data, ttl: float | None = None, if_version: int | None = None
     ) -> int:
-        return await self.run(calls.put(self.session, key, value, ttl, if_version))
+        return await self._gathering.call(calls.Put(key, value, ttl, if_version))
 
     async def delete(self, key: Data, if_version: int | None = None) -> bool:
-        return await self.run(calls.delete(self.session, key, if_version))
+        return await self._gathering.call(calls.Delete(key, if_version))
 
     async def add(self, key: Data, amount: int) -> int:
-        return await self.run(calls.add(self.session, key, amount, None, None, None, None))
+        return await self._gathering.call(calls.Add(key, amount, None, None, None, None))
 
     async def txn(self, operations: list[Json]) -> list[Json]:
         return await self.run(transactions.send(self.session, operations, None))
@@ -83,6 +85,9 @@ class SimulatedClient:
             self.session.cluster_map.seeds = [_SCHEME + address for address in ranked]
 
     async def _send(self, request: Send) -> Reply:
+        self._cluster.counters["sdk_batches"] += (request.body or b"").count(
+            b'"op"'
+        ) > 1 and "batch" in request.target
         address = request.node.removeprefix(_SCHEME)
         for machine in self._cluster.machines:
             if machine.address == address and machine.up and not self.cut_off:

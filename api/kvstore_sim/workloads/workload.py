@@ -108,12 +108,17 @@ class Workload(Actor):
         await self._get(key, machine)
 
     async def _sdk_client(self) -> None:
+        """Now and then it makes several calls at once, which travel as one batch."""
         sdk = workload_client(self._cluster, self._random)
-        while self.running:
-            await asyncio.sleep(self._random.expovariate(1 / self._pause_s))
+
+        async def step() -> None:
             with suppress(Error):
                 await self._sdk_step(sdk, self._random.choice(self.keys))
                 self._cluster.counters["requests_served"] += 1
+
+        while self.running:
+            await asyncio.sleep(self._random.expovariate(1 / self._pause_s))
+            await asyncio.gather(*[step() for _ in range(self._random.choice([1, 1, 1, 1, 4]))])
 
     async def _sdk_step(self, sdk: SimulatedClient, key: bytes) -> None:
         """A put, or a get and then a put on the condition that the key is as it was read."""

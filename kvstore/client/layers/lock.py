@@ -96,7 +96,7 @@ class _Ticket:
     def renew(self, session: Session) -> Plan[None]:
         sent_at = session.sources.now()
         try:
-            yield from calls.touch(session, self.key, self._ttl_s, self.version)
+            yield from calls.Touch(self.key, self._ttl_s, self.version).alone(session)
         except ConditionFailed:
             self.ended = True
             return
@@ -112,10 +112,10 @@ class _Ticket:
                 yield from run_batch(
                     session, self.key, [self.abort_operation], write=True, allow_failed_conditions=True
                 )
-                item = yield from calls.get(session, self.key)
+                item = yield from calls.Get(self.key).alone(session)
                 self.version = item.version if item and item.value == self.owner else 0
             if self.version:
-                yield from calls.delete(session, self.key, self.version)
+                yield from calls.Delete(self.key, self.version).alone(session)
 
     def _left_s(self) -> float:
         left_s = self._sent_at + self._ttl_s * TRUSTED_SHARE - self._session.sources.now()
@@ -211,9 +211,9 @@ class Contender:
         while self._session.sources.now() < give_up_at:
             session = self._bounded()
             with suppress(ConditionFailed):
-                if counter := (yield from calls.get(session, self._counter)):
+                if counter := (yield from calls.Get(self._counter).alone(session)):
                     return (yield from self._take_ticket(session, counter.value, counter.version))
-                yield from calls.put(session, self._counter, b"0", None, 0)
+                yield from calls.Put(self._counter, b"0", None, 0).alone(session)
                 continue
             yield Sleep(next(pauses))
         raise self._timed_out()
@@ -258,7 +258,7 @@ class Contender:
         session = self._session.within(_LEAST_REQUEST_S)
         with closing(Follower(session, {"start": key, "end": key + b"\0"}, False, None, most_s)) as follower:
             yield from follower.wait_until_ready()
-            if item := (yield from calls.get(session, key)):  # Or it went before the watch was ready.
+            if item := (yield from calls.Get(key).alone(session)):  # Or it went before the watch was ready.
                 if item.expires_at is None:  # As after `import --drop-ttl`.
                     raise BadRequest(f"{key!r} is in the lock's queue and never expires: delete it")
                 yield from follower.next()

@@ -53,7 +53,7 @@ class Parameters:
             return
         while True:
             now = session.sources.now()
-            if stored := (yield from calls.get(session, self._key, stale)):
+            if stored := (yield from calls.Get(self._key, stale).alone(session)):
                 self._compare(stored.value)
                 self._trusted_until[stale] = self._trusted_until[True] = now + _TRUSTED_S
                 return
@@ -71,7 +71,7 @@ class Parameters:
             if not write:
                 return
             with suppress(ConditionFailed):
-                yield from calls.put(session, self._key, orjson.dumps(self._own), None, 0)
+                yield from calls.Put(self._key, orjson.dumps(self._own), None, 0).alone(session)
 
     def _compare(self, stored: bytes) -> None:
         with suppress(ValueError):

@@ -126,9 +126,12 @@ class Points:
         yield from self.parameters.check()
         runs, followed = Runs(self.session), None
         # A point has one entry at a time, so any that is found is the present one.
-        while (pointer := (yield from calls.get(self.session, self._pointers + key))) not in (None, followed):
+        while (pointer := (yield from calls.Get(self._pointers + key).alone(self.session))) not in (
+            None,
+            followed,
+        ):
             assert pointer
-            if entry := (yield from calls.get(self.session, self._entry_key(pointer.value, key))):
+            if entry := (yield from calls.Get(self._entry_key(pointer.value, key)).alone(self.session)):
                 return self.place_of(entry)
             followed = pointer
             yield from runs.pause()

@@ -38,7 +38,7 @@ class Buckets:
     def get(self, key: Data, stale: bool) -> Plan[Item | None]:
         stored_key = self._stored_key(key)
         yield from self.parameters.check(stale=stale)
-        item = yield from calls.get(self.session, stored_key, stale)
+        item = yield from calls.Get(stored_key, stale).alone(self.session)
         return self.without_prefix(item) if item else None
 
     def put(
@@ -46,12 +46,12 @@ class Buckets:
     ) -> Plan[int]:
         stored_key = self._stored_key(key)
         yield from self.parameters.check(write=True)
-        return (yield from calls.put(self.session, stored_key, value, ttl, if_version, keep_ttl))
+        return (yield from calls.Put(stored_key, value, ttl, if_version, keep_ttl).alone(self.session))
 
     def delete(self, key: Data, if_version: int | None) -> Plan[bool]:
         stored_key = self._stored_key(key)
         yield from self.parameters.check()
-        return (yield from calls.delete(self.session, stored_key, if_version))
+        return (yield from calls.Delete(stored_key, if_version).alone(self.session))
 
     def count(self, bounds: dict[str, bytes], stale: bool) -> Plan[int]:
         yield from self.parameters.check(stale=stale)
