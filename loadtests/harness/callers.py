@@ -16,6 +16,7 @@ KEYS = 50_000
 WORKS = {
     "async-get": (True, False, 64),
     "async-put": (True, True, 64),
+    "async-put512": (True, True, 512),
     "async-get1": (True, False, 1),
     "get1": (False, False, 1),
     "threads-get": (False, False, 32),
