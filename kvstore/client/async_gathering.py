@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Hashable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from kvstore.client.errors import Error
 from kvstore.client.session import Session
 from kvstore.client.steps import Plan, T
 from kvstore.client.together import ALONE, Batch, Call, Share, Unsettled, company_of, cut, value_of
@@ -77,8 +75,7 @@ class AsyncGathering:
                 return
             batch = Batch(self._session, [call for call, _ in together])
             try:
-                with suppress(Error):  # Each call meets it again.
-                    await self._run(batch.send())
+                await self._run(batch.send())
             finally:
                 for (_, told), share in zip(together, batch.shares, strict=True):
                     if not told.done():

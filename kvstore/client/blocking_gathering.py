@@ -9,11 +9,9 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from kvstore.client.errors import Error
 from kvstore.client.session import Session
 from kvstore.client.steps import Plan, T
 from kvstore.client.together import ALONE, Batch, Call, Share, Unsettled, company_of, cut, value_of
@@ -125,8 +123,7 @@ class BlockingGathering:
                 _tell([each for each in waiting if each not in together])
             if len(together) > 1:
                 batch = Batch(self._session, [each.call for each in together])
-                with suppress(Error):  # Each call meets it again.
-                    self._run(batch.send())
+                self._run(batch.send())
         finally:
             for each, share in zip(together, batch.shares if batch else (), strict=False):
                 each.share = share

@@ -89,7 +89,7 @@ class Connections:
             self._lock = threading.Lock()
             self._trim(0)
             self._pid = os.getpid()
-        wire = self._reuse(send.node) or self._connect(send)
+        pid, wire = self._pid, self._reuse(send.node) or self._connect(send)
         try:
             reply = self._exchange(wire, send)
         except BaseException as error:
@@ -99,7 +99,7 @@ class Connections:
             raise
         if reply.stream:
             return reply
-        if not wire.is_reusable:
+        if not wire.is_reusable or pid != os.getpid():  # A greenlet lives on in the child of a fork.
             wire.close()
             return reply
         with self._lock:

@@ -119,7 +119,7 @@ def as_seconds(seconds: Duration, what: str) -> float:
 
 
 def as_version(version: int) -> int:
-    if isinstance(version, bool) or not isinstance(version, int) or version < 0:
+    if isinstance(version, bool) or not isinstance(version, int) or not 0 <= version < 10**16:
         raise BadRequest(f"if_version must be a version, or 0 for a key that is absent, not {version!r}")
     return version
 

@@ -220,6 +220,8 @@ class Attempts:
                 session.first_contact_s = math.inf
             cluster_map.note_no_cluster(node)
             return problem
+        except Error as error:  # The client is closed.
+            raise self.final_error(error) from None
         session.first_contact_s = math.inf
         error = self._error_in(reply)
         if self._write:

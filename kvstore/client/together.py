@@ -121,8 +121,8 @@ class Batch:
         self._session = session
         self._calls = calls
         self._attempts = Attempts(session, write=calls[0].writes)
-        #: For each call. This stands if whoever sends the batch is interrupted.
-        self.shares: list[Share] = [Unsettled(self._attempts, NoAnswer("it was interrupted"))] * len(calls)
+        #: For each call. It is right at every moment, since whoever sends the batch may be interrupted.
+        self.shares: list[Share] = [ALONE] * len(calls)
 
     def send(self) -> Plan[None]:
         calls, attempts, first = self._calls, self._attempts, self._calls[0]
@@ -131,7 +131,12 @@ class Batch:
             None if first.stale else first.key,
         )
         body = orjson.dumps({"ops": [call.operation() for call in calls]})
-        answer = yield from attempts.attempt("POST", path, key, body, _JSON)
+        self.shares = [Unsettled(attempts, NoAnswer("it was interrupted"))] * len(calls)
+        try:
+            answer = yield from attempts.attempt("POST", path, key, body, _JSON)
+        except Error:  # Nothing was sent, and each call will find out why.
+            self.shares = [ALONE] * len(calls)
+            return
         if isinstance(answer, Reply):
             try:
                 results = json_of(answer)["results"]

@@ -17,7 +17,7 @@ from kvstore import (
     StorageFull,
     Unavailable,
 )
-from kvstore.client import blocking_gathering
+from kvstore.client import blocking_gathering, together
 from kvstore.client.steps import NoAnswer
 from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.client.proxy import fail_keys, forward, lose_answer, refuse, stall
@@ -108,6 +108,23 @@ def test_writes_of_one_key_never_share_an_idempotency_key(at_once, proxy, p):
     assert sorted(at_once(*adds)) == [1, 1, 2, 2]
 
 
+async def test_closing_the_client_leaves_the_writes_that_were_sent_in_doubt(proxy, p):
+    proxy.otherwise = stall
+    db = AsyncClient(proxy.url, discover=False)
+    calls = asyncio.gather(*[db.put(p + key, "") for key in (b"a", b"b", b"a")], return_exceptions=True)
+    while len(proxy.seen) < 2:
+        await asyncio.sleep(0.01)
+    await db.close()
+    assert [type(each) for each in await calls] == [OutcomeUnknown] * 3
+    unsent = await asyncio.gather(db.put(p, ""), db.put(p + b"a", ""), return_exceptions=True)
+    assert [type(each) for each in unsent] == [Error] * 2
+
+
+def test_a_version_that_json_cannot_hold_is_refused_before_it_joins_a_batch(db, p):
+    with pytest.raises(BadRequest, match="if_version"):
+        db.put(p, "", if_version=2**64)
+
+
 def test_one_calls_bad_argument_fails_no_other(at_once, p):
     refused, version = at_once(
         lambda db: db.put(p + b"a", "1", ttl=1, keep_ttl=True), lambda db: db.put(p + b"b", "1")
@@ -166,18 +183,13 @@ async def test_closing_the_client_leaves_no_call_waiting(proxy, p, turns):
 
 
 def test_the_others_go_on_if_the_thread_that_sends_their_batch_is_interrupted(proxy, p, monkeypatch):
-    def interrupted(batch):
-        yield from send(batch)
-        batch.shares = unsent.pop()
+    def interrupted(attempts, *arguments):
+        monkeypatch.setattr(together.Attempts, "attempt", send)
+        yield from send(attempts, *arguments)
         raise KeyboardInterrupt
 
-    def begin(batch, *arguments):
-        start(batch, *arguments)
-        unsent.append(batch.shares)
-
-    unsent, send, start = [], blocking_gathering.Batch.send, blocking_gathering.Batch.__init__
-    monkeypatch.setattr(blocking_gathering.Batch, "send", interrupted)
-    monkeypatch.setattr(blocking_gathering.Batch, "__init__", begin)
+    send = together.Attempts.attempt
+    monkeypatch.setattr(together.Attempts, "attempt", interrupted)
     monkeypatch.setattr(blocking_gathering, "_CROWD", 1)
     monkeypatch.setattr(blocking_gathering, "_GATHER_S", 30)
     proxy.otherwise = forward
