@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable, Coroutine, Hashable
 from functools import partial
 from typing import Any
 
-from kvstore.client.session import Session
+from kvstore.client.session import Attempts, Session
 from kvstore.client.steps import Plan, T
 from kvstore.client.together import ALONE, Batch, Call, Share, Unsettled, company_of, cut, value_of
 
 #: Further ones wait, so that a burst of tasks does not overload the cluster.
-_BATCHES_AT_ONCE = 16
+_BATCHES_AT_ONCE = 128
 
 _Waiting = tuple[Call[Any], asyncio.Future[Share]]
 
@@ -27,6 +27,7 @@ class AsyncGathering:
         run_alone: Callable[[Plan[Any]], Awaitable[Any]],
         spawn: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]],
     ) -> None:
+        """`run_alone` may make a plan wait for its turn."""
         self._session = session
         self._run = run
         self._run_alone = run_alone
@@ -47,10 +48,16 @@ class AsyncGathering:
                 raise
             finally:
                 self._dispatch()
-        if isinstance(share := await told, Unsettled):
-            value: T = await self._run_alone(share.go_on(self._session, call))
-            return value
-        return value_of(call, share)
+        if not isinstance(share := await told, Unsettled):
+            return value_of(call, share)
+        attempts = None if share is ALONE else await self._run(share.pause())
+        value: T = await self._run_alone(self._alone(call, attempts, self._session.sources.now()))
+        return value
+
+    def _alone(self, call: Call[T], attempts: Attempts | None, waits_from: float) -> Plan[T]:
+        if attempts:
+            attempts.postpone(self._session.sources.now() - waits_from)
+        return (yield from call.alone(self._session, attempts))
 
     def _dispatch(self) -> None:
         waiting, self._waiting = self._waiting, []
@@ -71,7 +78,8 @@ class AsyncGathering:
 
     async def _carry(self, together: list[_Waiting]) -> None:
         async with self._slots:
-            if not (together := [each for each in together if not each[1].done()]):
+            together = [each for each in together if not each[1].done()]
+            if not together or company_of(self._session, together[0][0]) is None:
                 return
             batch = Batch(self._session, [call for call, _ in together])
             try:

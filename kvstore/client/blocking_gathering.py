@@ -51,15 +51,25 @@ class BlockingGathering:
         self._session = session
         self._run = run
         self._last_call_s = 0.0
+        self._own = threading.local()
         self._start_anew()
 
     def call(self, call: Call[T]) -> T:
         session = self._session
         if self._pid != os.getpid():
             self._start_anew()
-        if (name := company_of(session, call)) is None:
+        # A signal handler may call in the middle of its thread's call, and must not wait for that.
+        if getattr(self._own, "is_calling", False) or (name := company_of(session, call)) is None:
             value: T = self._run(call.alone(session))
             return value
+        try:
+            self._own.is_calling = True
+            return self._call_in(name, call)
+        finally:
+            self._own.is_calling = False
+
+    def _call_in(self, name: Hashable, call: Call[T]) -> T:
+        session = self._session
         with self._lock:
             company = self._companies.get(name) or self._companies.setdefault(name, _Company())
             company.callers += 1
@@ -68,7 +78,7 @@ class BlockingGathering:
             is_crowded = company.callers >= _CROWD and self._last_call_s < _LONG_CALL_S
             share = self._share(company, _Waiting(call)) if is_crowded or company.waiting else ALONE
             if isinstance(share, Unsettled):
-                value = self._run(call.alone(session) if share is ALONE else share.go_on(session, call))
+                value: T = self._run(call.alone(session) if share is ALONE else share.go_on(session, call))
                 return value
             return value_of(call, share)
         finally:

@@ -220,8 +220,8 @@ class Attempts:
                 session.first_contact_s = math.inf
             cluster_map.note_no_cluster(node)
             return problem
-        except Error as error:  # The client is closed.
-            raise self.final_error(error) from None
+        except Error as closed:
+            raise self.final_error(closed) from None
         session.first_contact_s = math.inf
         error = self._error_in(reply)
         if self._write:
@@ -245,6 +245,14 @@ class Attempts:
         if in_doubt:
             own._mark_in_doubt()
         return own
+
+    def postpone(self, waited_s: float) -> None:
+        """The call has waited for its turn, which does not count against its timeout."""
+        self._deadline += waited_s
+        if self._write:
+            self._deadline = min(self._deadline, self._started + LONGEST_WRITE_S)
+            if self._session.sources.now() >= self._deadline:
+                raise self.final_error(Unavailable(f"it waited too long to be sent again; {self._problem}"))
 
     def post_json(self, target: str, key: bytes | None, body: bytes) -> Plan[Reply]:
         return self.until_answered("POST", target, key, body, {"Content-Type": "application/json"})

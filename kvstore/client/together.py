@@ -27,9 +27,9 @@ from kvstore.client.steps import NoAnswer, Plan, Reply, T, TimedOut
 
 #: A call with more bytes than this gains nothing from a batch.
 LARGEST_BYTES = 16 << 10
-_BATCH_CALLS = 256
-#: Even in JSON, this passes a proxy that allows a body of 1 MB.
-_BATCH_BYTES = 128 << 10
+#: Larger batches would be no faster, and many of them at once could overload a node.
+_BATCH_CALLS = 64
+_BATCH_BYTES = 32 << 10
 _APART_S = 10.0
 _JSON = {"Content-Type": "application/json"}
 
@@ -65,15 +65,19 @@ class Unsettled:
     in_doubt: bool = False
 
     def go_on(self, session: Session, call: Call[T]) -> Plan[T]:
+        return (yield from call.alone(session, (yield from self.pause())))
+
+    def pause(self) -> Plan[Attempts | None]:
+        """Until the next attempt is due. Gives the attempts to go on with, or None to begin anew."""
         if not (self.attempts and self.problem):
-            return (yield from call.alone(session))
+            return None
         attempts = self.attempts.branch(self.in_doubt)
         if is_transient(self.problem):
             yield from attempts.retry(self.problem)
-            return (yield from call.alone(session, attempts))
+            return attempts
         if attempts.in_doubt:
             raise attempts.final_error(cast(Error, self.problem))
-        return (yield from call.alone(session))  # The refusal may have been for another call's sake.
+        return None  # The refusal may have been for another call's sake.
 
 
 ALONE = Unsettled()

@@ -220,7 +220,9 @@ class Proposals:
         if weight_ahead + proposal.weight <= leadership.room_bytes():
             return [True] * len(writes)
         fits = [self._needs_no_room(write) for write in writes]
-        if not all(fits) and admission.makes_room(replica):
+        # A bundle is handed back, since whether it needs room depends on what it deletes.
+        lacks_room = any(not (fit or type(write) is Bundle) for write, fit in zip(writes, fits, strict=True))
+        if lacks_room and admission.makes_room(replica):
             return Busy()
         return fits if any(fits) else Written([None] * len(writes))
 

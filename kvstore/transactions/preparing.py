@@ -39,6 +39,8 @@ _ROUNDS_WITH_LOCKS = 2
 _AT_ONCE_S = 0.75
 #: For so long after one attempt had to take care, the others of its home do too.
 _WARY_S = 5.0
+#: For so long after a slice was too slow for that, all of this node's attempts go in turn.
+_SLOW_S = 20.0
 
 
 class Care(IntEnum):
@@ -80,12 +82,14 @@ class Preparing:
     _admission: Admission
     _queue: LockQueue
     _wary_until: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
+    _slow_until: float = 0.0
 
     def care_for(self, home: Replica, operations: Operations, least: Care) -> Care:
         """What the next attempt must take, if the last one has shown that it needs the `least`."""
-        if least is Care.IN_TURN or self._parts_of(operations, home.descriptor.span) is None:
+        now, span = self._host.loop.time(), home.descriptor.span
+        if least is Care.IN_TURN or now < self._slow_until or self._parts_of(operations, span) is None:
             return Care.IN_TURN
-        is_wary = self._host.loop.time() < self._wary_until.get(home, 0.0) or self._queue.stalled
+        is_wary = now < self._wary_until.get(home, 0.0) or self._queue.stalled
         return Care.HIGHEST_FIRST if is_wary else least
 
     def note_trouble(self, home: Replica) -> None:
@@ -222,6 +226,7 @@ class Preparing:
                 is_whole = False
                 if not isinstance(reply, Failure | Refused | Stalled):
                     attempt.spans.append(step.span)
+                    self._slow_until = self._host.loop.time() + _SLOW_S
             elif not reply.verdict.failures:
                 attempt.spans.append(step.span)
                 attempt.verdict = reply.verdict.joined(attempt.verdict)

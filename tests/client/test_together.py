@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -18,11 +20,11 @@ from kvstore import (
     Unavailable,
 )
 from kvstore.client import blocking_gathering, together
-from kvstore.client.steps import NoAnswer
+from kvstore.client.steps import NoAnswer, Reply
 from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.client.proxy import fail_keys, forward, lose_answer, refuse, stall
 from tests.story import story
-from tests.transactions.stories import three_slices
+from tests.transactions.stories import background, three_slices
 
 
 def paths(proxy):
@@ -209,7 +211,7 @@ def test_a_burst_is_cut_into_batches_that_a_proxy_takes(proxy, p):
 
     versions, count = asyncio.run(burst())
     assert len(set(versions)) == count == 600
-    assert max(len(each.body) for each in proxy.seen) < 1 << 20 and len(proxy.seen) < 150
+    assert max(len(each.body) for each in proxy.seen) < 1 << 20 and len(proxy.seen) < 300
 
 
 def test_a_slice_that_is_down_holds_up_the_calls_for_another_only_once():
@@ -241,3 +243,70 @@ def test_calls_that_go_on_alone_after_a_lost_batch_are_known_for_repeats():
 
         sdk._send = lose_the_first
         assert await asyncio.gather(sdk.add(b"a", 1), sdk.add(b"b", 1)) == [1, 1], "a call was applied twice"
+
+
+def test_batches_for_a_slice_that_is_down_do_not_starve_the_calls_for_another():
+    """Only 102 calls are under way, of the 128 that the client runs at a time."""
+
+    @story(replicas=1)
+    async def _(ring):
+        await three_slices(ring)
+        sdk = SimulatedClient(ring, ring.random)
+        for key in (b"a", b"k", b"z"):
+            await sdk.put(key, "")
+        ring.crash(ring.leader(b"z"), silently=True)
+        for number in range(50):
+            for stem in (b"y", b"z"):
+                background(sdk.put(b"%b%d" % (stem, number), ""))
+            await asyncio.sleep(0.01)
+        _, took_s = await ring.timed(asyncio.gather(sdk.put(b"a", ""), sdk.put(b"b", "")))
+        assert took_s < 10
+
+
+@pytest.mark.slow
+async def test_a_burst_whose_batches_are_refused_once_goes_through(shared_cluster, p):
+    """Each batch gets one 429 with `Retry-After: 1`, as a node sends it. All that follows is served."""
+    async with AsyncClient(shared_cluster.urls, discover=False, timeout=4) as db:
+        send, refused = db._driver._send, []
+
+        async def refuse_batches(request):
+            if "batch" not in request.target:
+                return await send(request)
+            refused.append(request)
+            headers = {"retry-after": "1", "kvstore-cluster": db.cluster_id}
+            return Reply(429, headers, b'{"error": {"code": "overloaded", "message": "busy"}}')
+
+        await db.put(p, "")
+        db._driver._send = refuse_batches
+        puts = [db.put(b"%b%d" % (p, number), "") for number in range(1024)]
+        results = await asyncio.gather(*puts, return_exceptions=True)
+    failed = [each for each in results if isinstance(each, Exception)]
+    assert refused and not failed, f"{len(failed)} gave up without a second try: {failed[:1]}"
+
+
+def test_a_signal_handler_may_call_while_its_thread_gathers_calls(proxy, p, monkeypatch):
+    def give_up(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(blocking_gathering, "_CROWD", 1)
+    monkeypatch.setattr(blocking_gathering, "_GATHER_S", 0.5)
+    main, written = threading.get_ident(), []
+    timers = [
+        threading.Timer(after_s, signal.pthread_kill, (main, number))
+        for after_s, number in ((0.1, signal.SIGUSR1), (5, signal.SIGUSR2))
+    ]
+    with Client(proxy.url, discover=False, timeout=2) as db, suppress(KeyboardInterrupt):
+        before = (
+            signal.signal(signal.SIGUSR1, lambda *_: written.append(db.put(p + b"stopping", ""))),
+            signal.signal(signal.SIGUSR2, give_up),
+        )
+        try:
+            for timer in timers:
+                timer.start()
+            db.put(p + b"work", "")
+        finally:
+            for timer in timers:
+                timer.cancel()
+            signal.signal(signal.SIGUSR1, before[0])
+            signal.signal(signal.SIGUSR2, before[1])
+    assert written, "the handler's call waits for its own thread, past its timeout"

@@ -338,7 +338,7 @@ def bundling_past_a_lock(patch):
 
 
 def going_on_alone_under_a_new_key(patch):
-    patch(Unsettled, "go_on", lambda unsettled, session, call: call.alone(session))
+    patch(Unsettled, "pause", lambda unsettled: (yield from ()))
 
 
 def relaying_nothing(patch):

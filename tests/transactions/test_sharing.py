@@ -172,3 +172,42 @@ def test_a_slice_that_has_just_gone_silent_keeps_the_others_keys_locked_for_unde
             assert not locked(ring, b"k")
             await asyncio.sleep(0.01)
         assert {each.exception().code for each in failing} == {"unavailable"}
+
+
+@pytest.mark.parametrize(("latency_s", "flush_s"), [(0.19, 0), (0, 0.8)], ids=["far", "slow disks"])
+def test_parts_that_each_take_long_to_prepare_still_commit(latency_s, flush_s):
+    @story()
+    async def _(ring):
+        await ring.grow(6)
+        movers = [each for each in ring.machines if each.node.membership.ring.me.position.key]
+        for machine, key in zip(movers, NINE[1:4], strict=False):
+            await ring.move(machine, key)
+        await ring.settle()
+        await transact(ring, *puts(b"0", *NINE[:4]))
+        if latency_s:
+            ring.network.latency_s = lambda source, target: latency_s
+        for machine in ring.machines if flush_s else ():
+            ring.slow_down(machine, flush_s)
+        await asyncio.sleep(15)
+        errors = []
+        for _ in range(4):
+            asking = background(transact(ring, *puts(b"1", *NINE[:4]), via=ring.leader(NINE[0])))
+            await asyncio.wait([asking])
+            errors.append(asking.exception())
+            await asyncio.sleep(1.5)
+        assert errors[1:] == [None] * 3, "the first try has shown that they must go in turn"
+
+
+def test_a_transaction_that_only_deletes_does_not_wait_for_room():
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        keys, via = await ring.load(20, value=bytes(10_000)), ring.running[0]
+        await ring.write(via, Put(keys[0], b"new"))
+        for machine in ring.machines:
+            machine.disk.size = machine.disk.usage().used
+        await asyncio.sleep(1.5)
+        waits_s = []
+        for key in keys[:4]:
+            waits_s.append((await ring.timed(transact(ring, Delete(key))))[1])
+        assert max(waits_s) < 0.1, waits_s
