@@ -20,6 +20,7 @@ from kvstore import (
     Unavailable,
 )
 from kvstore.client import blocking_gathering, together
+from kvstore.client.calls import Put
 from kvstore.client.steps import NoAnswer, Reply
 from kvstore_sim.workloads.sdk import SimulatedClient
 from tests.client.proxy import fail_keys, forward, lose_answer, refuse, stall
@@ -203,15 +204,15 @@ def test_the_others_go_on_if_the_thread_that_sends_their_batch_is_interrupted(pr
         }
 
 
-def test_a_burst_is_cut_into_batches_that_a_proxy_takes(proxy, p):
-    async def burst():
-        async with AsyncClient(proxy.url, discover=False) as db:
-            puts = [db.put(b"%b%d" % (p, n), b"\0" * (n % 10 * 2000)) for n in range(600)]
-            return await asyncio.gather(*puts), await db.count(prefix=p)
-
-    versions, count = asyncio.run(burst())
-    assert len(set(versions)) == count == 600
-    assert max(len(each.body) for each in proxy.seen) < 1 << 20 and len(proxy.seen) < 300
+def test_a_burst_is_cut_into_batches_that_a_proxy_takes_and_that_write_no_key_twice():
+    puts = [Put(b"%d" % (n % 400), bytes(n % 7 // 6 * 16_000), None, None) for n in range(1000)]
+    batches = [[puts[place] for place in places] for places in together.cut(puts)]
+    assert (
+        sorted(id(put) for batch in batches for put in batch) == sorted(map(id, puts)) and len(batches) < 100
+    )
+    for batch in batches:
+        assert len({put.key for put in batch}) == len(batch)
+        assert len(json.dumps([put.operation() for put in batch])) < 1_000_000
 
 
 def test_a_slice_that_is_down_holds_up_the_calls_for_another_only_once():

@@ -35,7 +35,12 @@ class _Timer:
         task = getattr(self.callback, "__self__", None)
         work = task.get_coro() if isinstance(task, asyncio.Task) else None
         if inspect.iscoroutine(work) and inspect.getcoroutinestate(work) == inspect.CORO_CREATED:
-            work.close()
+            for each in (
+                *inspect.getcoroutinelocals(work).values(),
+                work,
+            ):  # It may have been given one to await.
+                if inspect.iscoroutine(each):
+                    each.close()
 
 
 class Clock:
