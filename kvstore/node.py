@@ -129,7 +129,7 @@ class Node:
         dropper = Dropper(host, peers, store, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas, dropper)
         self._timekeeping = timekeeping = Timekeeping(host, peers, store, items, replicas)
-        self._scrubber = scrubber = Scrubber(host, settings, store, contents)
+        self._scrubber = scrubber = Scrubber(host, settings, store, contents, replicas)
         fetcher = Fetcher(host, peers, contents, replicas)
         mender = Mender(host, store, contents, replicas, scrubber, fetcher)
         self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import asyncio
 import gc
 import math
+import sys
 import traceback
 from collections import Counter
 from dataclasses import dataclass
@@ -86,6 +87,18 @@ def plan_of(seed: int) -> Plan:
 
 
 def run_seed(seed: int, log: bool = False) -> Report:
+    report = _run(seed, log)
+    # A world ends in mid-stride, and Python would complain of the streams that it cannot close.
+    hook, sys.unraisablehook = sys.unraisablehook, lambda unraisable: None
+    try:
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
+        gc.enable()
+    return report
+
+
+def _run(seed: int, log: bool) -> Report:
     random, plan = Random(seed), plan_of(seed)
     nodes, replicas = plan.nodes, plan.replicas
     cluster = _new_cluster(random, replicas, plan.lasting)
@@ -101,7 +114,6 @@ def run_seed(seed: int, log: bool = False) -> Report:
         violation = traceback.format_exc()
     finally:
         cluster.clock.close()
-        gc.enable()
     return Report(seed, nodes, replicas, cluster.clock.now, cluster.clock.steps, cluster.counters, violation)
 
 

@@ -1,6 +1,7 @@
 """Reading all of a node's rows, slowly and all the time, so that damage is met while it can still be mended.
 
-On the way it holds the items against the tally, and makes good whatever the index of deadlines has lost.
+On the way it holds the items against the tally, and makes good whatever the index of deadlines has lost. It
+also drops old records of the past that the index of changes has lost, since nothing else would find them.
 """
 
 from __future__ import annotations
@@ -10,11 +11,13 @@ from contextlib import suppress
 
 from kvstore import periods
 from kvstore.contents.contents import Contents
+from kvstore.contents.labels import key_and_suffix
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.records import Row
 from kvstore.settings import Settings
+from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 
@@ -22,7 +25,10 @@ from kvstore.store.table import Table
 class Scrubber:
     """Makes one pass after another."""
 
-    def __init__(self, host: Host, settings: Settings, store: Store, contents: Contents) -> None:
+    def __init__(
+        self, host: Host, settings: Settings, store: Store, contents: Contents, replicas: Replicas
+    ) -> None:
+        self._replicas = replicas
         self._host = host
         self._settings = settings
         self._store = store
@@ -85,6 +91,8 @@ class Scrubber:
     def _reindex(self, table: Table, rows: list[Row], passed: Span) -> None:
         if table.name == "deadlines":
             self._items.drop_stale_deadlines(rows)
+        elif table.name == "past":
+            self._drop_unneeded(rows)
         elif table.name == "items":
             rest: Span | None = passed
             while rest is not None:
@@ -92,6 +100,16 @@ class Scrubber:
                 if run.start in passed:
                     with suppress(Damaged):
                         self._items.reindex(run)
+
+    def _drop_unneeded(self, rows: list[Row]) -> None:
+        contents = self._contents
+        contents.require_loaded()
+        pins = list(contents.pins.rows.values())
+        for row_key, record in rows:
+            if not contents.past.is_needed(row_key, record, pins):
+                replica = self._replicas.at(key_and_suffix(row_key)[0])
+                if replica and replica.whole:
+                    contents.past.replaced.replace(row_key, record, None)
 
     async def _rest(self, seconds: float) -> None:
         until = self._host.loop.time() + seconds

@@ -176,6 +176,23 @@ def test_damage_to_the_past_is_mended_or_with_no_other_replica_ends_it(table, no
         assert await state_at(ring, await now(ring)) == {b"k": b"2"}
 
 
+def test_an_old_record_is_dropped_though_its_row_of_the_index_was_damaged():
+    @story(keep_past_s=8)
+    async def _(ring):
+        await ring.grow(3)
+        victim = ring.followers()[0]
+        await ring.put(victim, b"k", b"secret")
+        await ring.write(victim, Delete(b"k"))
+        await asyncio.sleep(3)
+        flip(victim, max(victim.disk.tables["changes"]), "changes")
+        mender = victim.node.verification._mender
+        mender._working = asyncio.Future()  # It mends only once the others have dropped that row.
+        await asyncio.sleep(12)
+        mender._working = None
+        await asyncio.sleep(10)
+        assert past_rows(ring) == 0
+
+
 def test_a_node_that_was_down_hears_of_the_settings_and_serves_them_without_their_slice():
     @story(replicas=1, keep_past_s=8)
     async def _(ring):
