@@ -161,13 +161,16 @@ class LmdbDisk(JournaledDisk):
     def get(self, table: str, key: bytes) -> bytes | None:
         began = perf_counter()
         try:
-            return self._reader.get(key, None, self._tables[table])
+            handle = self._tables[table]
+            return None if handle is None else self._reader.get(key, None, handle)
         except (lmdb.Error, MemoryError) as error:
             raise self.broken(str(error)) from error
         finally:
             self.read_s += perf_counter() - began
 
     def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
+        if self._tables[table] is None:
+            return [], []
         began = perf_counter()
         try:
             cursor = self._reader.cursor(self._tables[table])
@@ -195,6 +198,8 @@ class LmdbDisk(JournaledDisk):
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
     ) -> tuple[list[Row], bool]:
+        if self._tables[table] is None:
+            return [], True
         began = perf_counter()
         try:
             rows: list[Row] = []
@@ -230,8 +235,8 @@ class LmdbDisk(JournaledDisk):
         if self._damage:
             raise self._damage
         self._file_bytes = self._file_size()
-        stats = [self._reader.stat(table) for table in self._tables.values()]
-        page_bytes = stats[0]["psize"]
+        stats = [self._reader.stat(table) for table in self._tables.values() if table is not None]
+        page_bytes = self._env.stat()["psize"]
         used = page_bytes * sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
         file_bytes = page_bytes * (self._env.info()["last_pgno"] + 1)
         return Usage(used, max(0, file_bytes - used), self._free_bytes())
@@ -255,7 +260,11 @@ class LmdbDisk(JournaledDisk):
             names
         ):  # Opening it would make an empty table in its place.
             raise self.broken("the name of a table is garbled")
-        self._tables = {name: self._env.open_db(name.encode()) for name in tables}
+        # The previous release refuses a file that has a table which it does not know. So the first row makes
+        # a table, and until then it is `None` here.
+        self._tables = {name: self._env.open_db(name.encode()) if name in names else None for name in tables}
+        #: Those that a commit has made, and that the reader does not know yet.
+        self._made: dict[str, lmdb._Database] = {}
         self._marks = self._env.open_db(_MARKS.encode())
         self._journal = self._read_journal()
         opened.callback(lambda: self._journal.close())
@@ -274,6 +283,7 @@ class LmdbDisk(JournaledDisk):
         if changes := self._journal.changes:
             self._commit(changes, mark := self._journal.mark_after_all(self.format >= CHECKED_FORMAT))
             self._journal.start_over(mark)
+            self._tables.update(self._made)
 
     def _begin_record(self, record: Record, done: Done) -> None:
         self._appender.begin(partial(self._journal.write, record), done)
@@ -336,12 +346,16 @@ class LmdbDisk(JournaledDisk):
         return None
 
     def _commit(self, changes: Sequence[TableChanges], mark: Mark) -> None:
+        made: dict[str, lmdb._Database] = {}
         with self._env.begin(write=True) as transaction:
             transaction.put(_MARK, bytes(mark), db=self._marks)
             for name, near, damaged in self._excisions:
                 _excise(transaction.cursor(self._tables[name]), near, damaged)
             for name, cleared, rows in changes:
-                table = self._tables[name]
+                if (table := made.get(name, self._tables[name])) is None:
+                    if all(value is None for _, value in rows):
+                        continue
+                    table = made[name] = self._env.open_db(name.encode(), txn=transaction)
                 cursor = transaction.cursor(table)
                 for start, end in cleared:
                     if cursor.set_range(start):
@@ -352,7 +366,7 @@ class LmdbDisk(JournaledDisk):
                         transaction.delete(key, db=table)
                     else:
                         cursor.put(key, value)
-        self._excisions = []
+        self._excisions, self._made = [], made
         if self._file_size() < (size := self._full_size()):  # Or each start would take it for cut short.
             with suppress(OSError):
                 os.truncate(self._path / structure.DATA_FILE, size)
@@ -362,6 +376,7 @@ class LmdbDisk(JournaledDisk):
             try:
                 self._reader.abort()
                 self._reader = self._env.begin()
+                self._tables.update(self._made)
             except lmdb.Error as error:
                 failure = DiskFailed(f"cannot read from {self._path}: {error}")
         done(failure)

@@ -121,8 +121,10 @@ async def test_a_key_that_is_out_of_order_misleads_no_read_and_is_cut_out(tmp_pa
 
 
 async def test_a_file_whose_table_has_lost_its_name_is_refused(tmp_path):
-    with closing(LmdbDisk(tmp_path, ["things"])):
-        pass
+    with closing(LmdbDisk(tmp_path, ["things"])) as disk:
+        done = asyncio.get_running_loop().create_future()
+        disk.commit([TableChanges("things", (), [(b"a", b"1")])], done.set_result)
+        assert await done is None
     (tmp_path / "data.mdb").write_bytes((tmp_path / "data.mdb").read_bytes().replace(b"things", b"thinks"))
     with pytest.raises(DirectoryRefused, match="name of a table"):
         LmdbDisk(tmp_path, ["things"])

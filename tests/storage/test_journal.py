@@ -234,3 +234,23 @@ async def test_a_checkpoint_without_room_loses_nothing_and_can_be_tried_again(ha
     assert reopened(crash()) == {b"a": b"2", b"committed": b"0"}
     await write(halved.checkpoint, [(b"deferred", b"1")])
     assert reopened(crash()) == {b"a": b"2", b"committed": b"0", b"deferred": b"1"}
+
+
+async def test_a_table_is_made_by_its_first_row_so_that_the_release_before_it_opens_the_file(
+    disk, crash, tmp_path
+):
+    async def to_new(method, rows, cleared=()):
+        done = asyncio.get_running_loop().create_future()
+        method([TableChanges("new", cleared, rows)], done.set_result)
+        assert await done is None
+
+    disk.close()
+    with closing(LmdbDisk(tmp_path / "live", ["t", "new"])) as newer:
+        await to_new(newer.commit, [(b"a", None)], [(b"a", b"z")])
+        assert newer.get("new", b"a") is None and newer.around("new", b"a", 1) == ([], [])
+        assert reopened(crash()) == {b"committed": b"0"}
+        await to_new(newer.append, [(b"a", b"1")])
+        with closing(LmdbDisk(crash(), ["t", "new"])) as replayed:
+            assert replayed.get("new", b"a") == b"1"
+        await to_new(newer.commit, [(b"b", b"2")])
+        assert newer.scan("new", b"", None, False, 9, 99) == ([(b"a", b"1"), (b"b", b"2")], True)
