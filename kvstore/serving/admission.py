@@ -39,6 +39,7 @@ NO_ROOM = "a replica of this key is out of room; delete data, add a node or rais
 _MOST_LOOKED_AT = 32
 #: What has been deleted counts as room after a checkpoint and a measurement.
 _ROOM_COMES_S = 2.5
+_DELETED_ROOM = 512 << 10
 
 
 class Busy(Message, frozen=True):
@@ -69,6 +70,8 @@ class Admission:
     #: Until when each slice may expect room, and when a write last did not fit there.
     _room_comes_until: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
     _lacked_room_at: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
+    #: When a write last went on without room, and the room before that run of them.
+    _deleted_at: WeakKeyDictionary[Replica, tuple[float, int]] = field(default_factory=WeakKeyDictionary)
 
     def refusal_by_age(self, dated_ms: int) -> Message | None:
         if self._peers.clock.age_s(dated_ms) <= self._settings.write_lifetime_s:
@@ -126,6 +129,21 @@ class Admission:
             if isinstance(each, Put) or (isinstance(each, Add) and not (tidies and get(each.key))):
                 weight += weight_of(each)
         return max(0, weight)
+
+    def paces_deletes(self, replica: Replica, room: int) -> bool:
+        """For writes that go on without room. Says whether they should wait for those before them.
+
+        What they delete moves to the past, and takes new pages until a checkpoint has freed the old ones.
+        Much of that at once would grow the file over its headroom, and a file never shrinks.
+        """
+        now = self._host.loop.time()
+        passed_at, room_before = self._deleted_at.get(replica, (-math.inf, room))
+        if now > passed_at + _ROOM_COMES_S:
+            room_before = room
+        elif room < room_before - _DELETED_ROOM and replica.known_state.keeps_past:
+            return True
+        self._deleted_at[replica] = now, room_before
+        return False
 
     def expect_room(self, replica: Replica, within_s: float = _ROOM_COMES_S) -> None:
         until = self._host.loop.time() + within_s

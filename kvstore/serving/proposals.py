@@ -217,14 +217,16 @@ class Proposals:
             return refusal
         if admission.is_busy(leadership):
             return Busy()
-        if weight_ahead + proposal.weight <= leadership.room_bytes():
+        if weight_ahead + proposal.weight <= (room := leadership.room_bytes()):
             return [True] * len(writes)
         fits = [self._needs_no_room(write) for write in writes]
         # A bundle is handed back, since whether it needs room depends on what it deletes.
         lacks_room = any(not (fit or type(write) is Bundle) for write, fit in zip(writes, fits, strict=True))
         if lacks_room and admission.makes_room(replica):
             return Busy()
-        return fits if any(fits) else Written([None] * len(writes))
+        if not any(fits):
+            return Written([None] * len(writes))
+        return Busy() if admission.paces_deletes(replica, room) else fits
 
     def _needs_no_room(self, write: Write | Bundle) -> bool:
         """A delete or a touch does not. Nor does a repeat, which must get the answer that it got before."""

@@ -24,6 +24,7 @@ from kvstore.steady import SteadyClock
 
 # A share reports back after this long with what it has left, so that a long job never looks like a dead node.
 _TURN_S = 1.0
+_DELETED_BYTES = 2 << 20
 
 
 class RangeJob(msgspec.Struct, frozen=True, array_like=True):
@@ -166,7 +167,8 @@ class Ranges:
 
     async def _delete_some(self, span: Span, job: RangeJob) -> _JobReport:
         self._moments.see(job.after)
-        scan = Scan(span, self._settings.chunk_rows, keys_only=True)
+        # The values are read for their size, since they all move to the past.
+        scan = Scan(span, self._settings.chunk_rows, _DELETED_BYTES)
         page = (await self._forwarder.ask(Point(span.start), ReadPage(scan), PageRead, Need.CURRENT)).page
         report = _JobReport(left=[page.rest] if page.rest else [])
         now = self._clock.now()

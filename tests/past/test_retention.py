@@ -88,6 +88,23 @@ def test_no_write_is_refused_for_the_past_even_where_only_a_follower_is_short_of
         assert small.node.gauges()["past_seconds"] < ring.clock.now / 2
 
 
+def test_deletes_on_a_full_disk_wait_for_room_while_they_take_more_than_they_free(monkeypatch):
+    @story()
+    async def _(ring):
+        await ring.grow(1)
+        await ring.load(10)
+        machine, loop = ring.running[0], asyncio.get_running_loop()
+        keys, room = list(await state_at(ring, await now(ring))), [0]
+        monkeypatch.setattr(type(machine.node.store), "room_bytes", property(lambda _: room[0]))
+        waits = []
+        for key in keys[:3]:
+            began = loop.time()
+            await ring.ask(machine, lambda node, key=key: node.database.write(Delete(key)))
+            waits.append(loop.time() - began)
+            room[0] -= 300_000
+        assert waits[0] < 0.1 and waits[1] < 0.1 and 2 < waits[2] < 4
+
+
 def test_the_past_outlives_an_outage_of_the_whole_cluster():
     @story()
     async def _(ring):
