@@ -232,6 +232,12 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
 async def _check_settled(cluster: Cluster, witness: Witness, watchers: list[Watcher]) -> None:
     # Expiry and the forgetting of answers go on, so a look at the replicas may fall between two applies.
     tries_left = 30
+    if not witness.durability.promised:
+        # A range that was founded anew from half a copy has old records without their index. Each node drops
+        # them at its next pass, which would take ten minutes.
+        await cluster.settle()
+        for machine in cluster.running:
+            machine.node._scrubber.hurry()
     while True:
         view = await cluster.settle()
         try:
