@@ -86,7 +86,9 @@ async def _write_next(exchange: Exchange, stream: Stream, feed: AsyncIterator[Ba
     """Write the next batch, and return its cursor."""
     changes, cursor = await anext(feed)
     synced = b"event: synced\ndata: {}\n" if syncing and not is_syncing(cursor) else b""
-    if len(changes) > _FEW_EVENTS or sum(map(weight_of, changes)) > limits.SMALL_BYTES:
+    # Only a batch that others have too may wait. One of its own would take memory that nothing counts.
+    is_shared = isinstance(changes, Events) and changes.encoded is not None
+    if is_shared and (len(changes) > _FEW_EVENTS or sum(map(weight_of, changes)) > limits.SMALL_BYTES):
         await _wait_for_room(exchange)
     events = (b"\n".join(filter(None, [_events(changes), synced])) or b": keep-alive\n") + _id(cursor)
     exchange.reserve_bytes(len(events))
