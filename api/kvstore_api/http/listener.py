@@ -20,6 +20,7 @@ SWEEP_S = 1.0
 # Past the limit there is still room for peers, health checks and refusals, each for a moment.
 _SURPLUS_CONNECTIONS = 256
 _SURPLUS_HANDSHAKES = 128
+_CROWD = 128
 _UNSENT_KERNEL_BYTES = 256 << 10
 #: A Python built against old headers, as conda-forge's is, lacks the name, though Linux has the option.
 _TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25 if sys.platform == "linux" else None)
@@ -65,6 +66,8 @@ class Listener:
 
     def count(self, connection: SocketConnection) -> bool:
         self.connections.add(connection)
+        if len(self.clients) >= _CROWD:
+            connection.read_in_small_pieces()
         is_surplus = len(self.clients) >= self.max_clients
         (self.surplus if is_surplus else self.clients)[connection] = None
         if len(self.surplus) > _SURPLUS_CONNECTIONS:
