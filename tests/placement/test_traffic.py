@@ -117,8 +117,9 @@ def test_every_node_but_its_leader_shares_a_hot_key():
     async def _(ring):
         key, asked = (await balanced(ring, 7))[300], Counter()
         for machine in ring.machines:
-            get = machine.node.database.get
-            machine.node.database.get = lambda *given, m=machine, get=get: asked.update([m]) or get(*given)
+            database = machine.node.database
+            get = database.get_then
+            database.get_then = lambda *given, m=machine, get=get: asked.update([m]) or get(*given)
         clients = traffic(ring, lambda sdk: sdk.get(key), 200)
         await asyncio.sleep(4)
         asked.clear()
