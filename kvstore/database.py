@@ -26,6 +26,7 @@ from kvstore.operations import (
 from kvstore.past.feeds import Commits, Feeds, HistoryIs
 from kvstore.peers import Peers
 from kvstore.serving.batches import Batches, Result
+from kvstore.serving.counting import Counting
 from kvstore.serving.moments import AskMoment, Moments
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import OnItem, Reader
@@ -48,6 +49,7 @@ class Database:
     _batches: Batches
     _scanner: Scanner
     _ranges: Ranges
+    _counting: Counting
     _watches: Watches
     _transactions: Transactions
     _snapshots: Snapshots
@@ -120,7 +122,7 @@ class Database:
 
     def count(self, span: Span, stale: bool = False, view: View = b"") -> Awaitable[tuple[int, int]]:
         """How many keys `span` holds, and the bytes of those keys and their values."""
-        return self._ranges.count_in(view, span) if view else self._ranges.count(span, stale)
+        return self._counting.count_in(view, span) if view else self._ranges.count(span, stale)
 
     def delete_range(self, span: Span, by: str = "") -> Awaitable[int]:
         return self._ranges.delete(span, by)

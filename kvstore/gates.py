@@ -33,12 +33,14 @@ CLOSE_TIMES = 3
 #: A transaction's write is skipped unless it raises the key's version.
 NO_SKIPPED_WRITES = 3
 #: A slice's versions are its clock, each write of a transaction has its own, and no past is kept. Watches
-#: read `history`, and snapshots have `saved` records. By the cluster's level, `at=` and its kin are refused.
+#: read `history`, and snapshots have `saved` records. Copies and comparisons are those of
+#: `slices.older`. By the cluster's level, `at=` and its kin are refused.
 THE_PAST = 3
 #: Each transaction has a message and a log entry of its own.
 BUNDLES = 3
 
 # By the directory's format.
 
-#: The tally and the cached tables store no digests, which an old release would not keep up to date.
+#: The tally is as in `contents.older_tally`, and the cached tables store no digests, which an old release
+#: would not keep up to date.
 DIGESTS = 3

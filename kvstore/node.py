@@ -44,6 +44,7 @@ from kvstore.ring.questions import Questions
 from kvstore.scheduler import Ticker
 from kvstore.serving.admission import Admission
 from kvstore.serving.batches import Batches
+from kvstore.serving.counting import Counting
 from kvstore.serving.forwarding import Forwarder
 from kvstore.serving.hints import Hints
 from kvstore.serving.lock_queue import LockQueue
@@ -56,15 +57,20 @@ from kvstore.serving.replica_reads import ReplicaReads
 from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
+from kvstore.slices.checking import Checking
 from kvstore.slices.comparing import Comparer
-from kvstore.slices.copy_receiver import CopyReceiver
-from kvstore.slices.copy_sender import CopySender
+from kvstore.slices.copies.offering import Offering
+from kvstore.slices.copies.receiving import CopyReceiver
+from kvstore.slices.copies.sending import CopySender
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.dropping import Dropper
 from kvstore.slices.expiry import Expiry
 from kvstore.slices.fetching import Fetcher
 from kvstore.slices.forgetting import Forgetting
 from kvstore.slices.mending import Mender
+from kvstore.slices.older.chunks import ChunkReceiver
+from kvstore.slices.older.comparing import RowComparer
+from kvstore.slices.older.copy_sender import ChunkSender
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
@@ -125,14 +131,19 @@ class Node:
             host, settings, peers, store, contents, self._elected, self._reshaped
         )
         self.routes = routes = RouteCache(host, peers, membership, replicas)
-        copy_sender = CopySender(host, settings, peers, contents, replicas, routes)
+        offering = Offering(host, peers, contents, replicas, routes)
+        copy_sender = CopySender(host, settings, peers, contents, replicas)
         dropper = Dropper(host, peers, store, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas, dropper)
+        chunk_sender = ChunkSender(host, settings, peers, contents, offering)
+        chunk_receiver = ChunkReceiver(host, settings, peers, store, contents, replicas, copy_receiver)
         self._timekeeping = timekeeping = Timekeeping(host, peers, store, items, replicas)
         self._scrubber = scrubber = Scrubber(host, settings, store, contents, replicas)
         fetcher = Fetcher(host, peers, contents, replicas)
         mender = Mender(host, store, contents, replicas, scrubber, fetcher)
-        self._comparer = comparer = Comparer(host, settings, peers, contents, replicas)
+        comparer = Comparer(host, peers, replicas)
+        row_comparer = RowComparer(settings, peers, contents, replicas, comparer)
+        self._checking = checking = Checking(host, settings, comparer, row_comparer)
         sweeper = Sweeper(settings, store, contents, replicas)
         expiry = Expiry(host, settings, items, replicas)
         self._forgetting = Forgetting(host, settings, answers, replicas)
@@ -155,7 +166,7 @@ class Node:
             merges,
             evictions,
             losses,
-            comparer,
+            row_comparer,
             timekeeping,
             roles,
             leading,
@@ -189,6 +200,8 @@ class Node:
         ranges = Ranges(
             host, settings, peers.clock, membership, questions, routes, forwarder, writer, mirror, moments
         )
+
+        counting = Counting(peers, contents, replicas, forwarder, reads)
 
         self._subscriptions = subscriptions = Subscriptions(host, peers, history, routes, reads)
         watches = Watches(host, peers, forwarder, scanner, subscriptions, mirror)
@@ -229,24 +242,46 @@ class Node:
         )
         self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
         self.recovery = Recovery(host, peers, store, contents, membership, replicas, routes, admin)
-        self.verification = Verification(host, peers, replicas, scrubber, mender, comparer, admin)
+        self.verification = Verification(host, peers, replicas, scrubber, mender, checking, admin)
         self._rollbacks = rollbacks = Rollbacks(host, settings, peers, store, membership, replicas, admin)
         self._upgrade = Upgrade(host, peers, store, replicas, admin)
 
         self.database = Database(
-            reader, writer, batches, scanner, ranges, watches, transactions, snapshots, moments, feeds, peers
+            reader,
+            writer,
+            batches,
+            scanner,
+            ranges,
+            counting,
+            watches,
+            transactions,
+            snapshots,
+            moments,
+            feeds,
+            peers,
         )
 
         for part in (
-            *(membership, replicas, routes, dropper, copy_receiver, timekeeping, fetcher, comparer),
+            *(membership, replicas, routes, dropper, timekeeping, fetcher),
+            *(copy_sender, copy_receiver, chunk_receiver, comparer, row_comparer),
             *(surveyor, merges, evictions, losses, roles),
-            *(Relayer(peers, routes, host.counters), proposals, reads, ranges, subscriptions, feed),
+            *(Relayer(peers, routes, host.counters), proposals, reads, ranges, counting, subscriptions, feed),
             *(participant, decisions, coordinator, barrier, closing, feeds, retention),
             *(admin, self.recovery, self.verification, rollbacks, self._upgrade, self.configuring),
         ):
             part.listen()
         peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.
-        keeping = contents, replicas, copy_sender, timekeeping, mender, dropper, routes
+        keeping = (
+            contents,
+            replicas,
+            offering,
+            chunk_sender,
+            copy_receiver,
+            timekeeping,
+            mender,
+            dropper,
+            routes,
+        )
         serving = traffic, subscriptions, participant, decisions
         self._ticker = Ticker(
             host,
@@ -256,6 +291,7 @@ class Node:
                 *(part.tick for part in (*keeping, *serving, store)),
             ],
             [
+                contents.tidy,
                 history.trim,
                 retention.tick,
                 sweeper.tick,
@@ -331,7 +367,7 @@ class Node:
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:
         self._timekeeping.take_over(replica, leadership)
-        self._comparer.take_over(replica, leadership)
+        self._checking.take_over(replica, leadership)
         self._steering.take_over(replica, leadership)
         for observe in self.observers.elected:
             observe(replica, leadership)

@@ -5,7 +5,9 @@ At each tick, which is `Settings.tick_s`, a tenth of a second, `scheduler` runs 
     steady clock   notices that the process was paused
     contents       loads the tables in memory again, once their damage is mended
     replicas       Raft's clock. Heartbeats go every 2 ticks, and an election follows 10 to 15 silent ones.
-    copy sender    begins copies to members that need one
+    offering       offers copies to members that need one
+    chunk sender   the same, in the way of release 0.2
+    copy receiver  stops the copies that are no longer offered
     timekeeping    warns if the wall clock is off
     mender         mends the damage that reads have met
     dropper        ends a retired replica once another has its keys
@@ -18,6 +20,7 @@ At each tick, which is `Settings.tick_s`, a tenth of a second, `scheduler` runs 
 
 and then these chores:
 
+    tallies        cut the runs that have grown too large
     history        drops the records of release 0.2 that are too old or too many
     retention      deletes the past below the floors, and asks for higher ones while room is short
     sweeper        deletes some of the keys that no replica claims
@@ -39,6 +42,9 @@ PROBE_A_REMEMBERED_PEER = 2.0
 AFTER_A_CHANGE = 0.2
 
 # The disk.
+#: A pass over all rows takes no longer than this. With less than about 30 GB, it is quicker.
+SCRUB = 6 * 3600.0
+SAVE_THE_SCRUB = 30.0
 MEASURE_ROOM = 1.0
 #: A disk that is not quick is timed this often, even if idle.
 TIME_A_SLOW_DISK = 2.0

@@ -47,6 +47,8 @@ class Settings:
     traffic_lasts_s: float = 10.0
     #: How much of a slice's log is kept for a replica that is behind.
     log_bytes: int = 256 << 20
+    #: Bytes a second that copies may bring to one node, unless the cluster's settings say otherwise.
+    copy_rate: int = 100_000_000
     #: The most that one step of a copy, a sweep or a range delete handles.
     chunk_rows: int = 2000
     chunk_bytes: int = 1 << 20

@@ -4,7 +4,6 @@ Before each kind of request, three nodes are killed, their files are dropped fro
 are started again.
 """
 
-import os
 import random
 import time
 from collections import Counter
@@ -17,6 +16,7 @@ import orjson
 
 from loadtests.harness import wrk
 from loadtests.harness.cluster import Cluster, NodeProcess
+from loadtests.harness.large import chill
 from loadtests.harness.meters import check_calm, counters, page_faults
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
@@ -62,19 +62,6 @@ CALLS: dict[str, Call] = {
     "batches of puts": _many("/v1/batch", {"op": "put", "value": VALUE}),
     "transactions of puts": _many("/v1/txn", {"op": "put", "value": VALUE}),
 }
-
-
-def chill(cluster: Cluster) -> None:
-    for node in cluster.nodes:
-        node.kill()
-    for node in cluster.nodes:
-        with open(node.data_dir / "data.mdb", "rb") as file:
-            os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        node.start(wait=False)
-    for node in cluster.nodes:
-        node.wait_ready()
-    cluster.wait_settled()
 
 
 def single_keys(report: Report, cluster: Cluster, work: str, keys: int, seconds: int) -> None:

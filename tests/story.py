@@ -105,3 +105,9 @@ def story(**settings):
             cluster.clock.close()
 
     return run
+
+
+def has_copied(replica, key):
+    """Whether a copy is overwriting it, and has come as far as that key."""
+    copy = replica.state and replica.state.copy
+    return copy and copy.reached.tables["items"].at(key) > 0

@@ -40,7 +40,7 @@ def _duration(text: str) -> float:
     raise ValueError("write a duration above zero, such as 500ms, 30s, 5m or 1h30m")
 
 
-def _size(text: str) -> int:
+def size_in(text: str) -> int:
     return int(_amount(text, _BYTES, "write a size such as 4096, 512MiB or 20GB", 0))
 
 
@@ -145,7 +145,7 @@ class Config:
     replace_after: float = _option("60s", _duration, "TIME", "Replace a node that is silent this long.")
     request_timeout: float = _option("5s", _duration, "TIME", "Give up on a request after this long.")
     balance_every: float = _option("10s", _duration, "TIME", "How often to compare loads.")
-    balance_min: int = _option("1MiB", _size, "SIZE", "Loads below this are not worth moving.")
+    balance_min: int = _option("1MiB", size_in, "SIZE", "Loads below this are not worth moving.")
     balance_min_rate: int = _option(
         "1000", _up_to(999_999_999), "N", "Requests a second on one node below which traffic moves no data."
     )

@@ -41,6 +41,8 @@ class Metrics:
     def __init__(self) -> None:
         #: Each is asked for its numbers at every scrape.
         self.gauges: list[Numbers] = []
+        #: These gauges have a number for each of some slices.
+        self.by_slice: Callable[[], Mapping[str, Mapping[str, float]]] = dict
         self.counters: list[Numbers] = [lambda: dict.fromkeys(COUNTERS, 0)]
         self._answers: defaultdict[tuple[str, int], _Histogram] = defaultdict(_Histogram)
         self._answers.update({each: _Histogram() for each in product(_KEY_ROUTES, _WATCHED_STATUSES)})
@@ -82,6 +84,11 @@ class Metrics:
         for family, sources in ((GaugeMetricFamily, self.gauges), (CounterMetricFamily, self.counters)):
             for name, value in sorted({k: v for source in sources for k, v in source().items()}.items()):
                 yield family(*_named(name), value)
+        for name, values in self.by_slice().items():
+            gauge = GaugeMetricFamily(*_named(name), labels=["slice"])
+            for slice_id, value in values.items():
+                gauge.add_metric([slice_id], value)
+            yield gauge
 
     def _requests(self) -> Iterator[Metric]:
         answers = CounterMetricFamily(

@@ -129,6 +129,7 @@ class Server:
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
 
+        metrics.by_slice = self.node.admin.gauges_of_copies
         metrics.gauges += [self.node.gauges, lambda: self._gauges(links)]
         metrics.counters += [lambda: host.counters, lambda: _link_counters(links, peer_endpoint)]
         host.spawn(_measure_loop_delay(metrics))

@@ -11,10 +11,13 @@ import math
 import sys
 import traceback
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import cycle, islice
 from random import Random
 
 from kvstore.keys import Span
+from kvstore.operations import Failure
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore_sim.checkers.mirrors import wait_for_mirrors
 from kvstore_sim.checkers.witness import Witness
@@ -147,6 +150,7 @@ def _new_cluster(random: Random, replicas: int, lasting: bool) -> Cluster:
     cluster.journal_bytes = random.choice([32 << 10, 256 << 10])
     cluster.checkpoint_factor = random.choice([1, 5, 30])
     cluster.miss_s = random.choice([0, 0, 0.002])
+    cluster.fetches = random.random() < 0.7
     latency_s = random.choice([0.0003, 0.003, 0.015])
     cluster.network.latency_s = lambda source, target: latency_s
     cluster.network.streams = random.random() < 0.5
@@ -184,6 +188,10 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         cluster.add(weight=0, mirrors=prefixes)
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
+    # An operator holds copies back, so that more faults meet them.
+    is_limited = witness.keeps_past and not workload.has_ballast and random.random() < 0.4
+    if is_limited:
+        await _set_copy_rate(cluster, random.choice([1000, 5000]))
     works = [*workload.clients(few=transacts), Liveness(*stage(), workload).run()]
     if transacts:
         works += [*transactions.clients(), Liveness(*stage(), transactions).run()]
@@ -207,7 +215,9 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         contenders.running = False
     await asyncio.gather(striking, *clients)
 
+    lifting = asyncio.create_task(_set_copy_rate(cluster, 1 << 30) if is_limited else asyncio.sleep(0))
     await faults.verify()
+    await lifting
     if workload.has_ballast:
         await cluster.come_to_rest()
     await _check_settled(cluster, witness, watchers)
@@ -227,6 +237,16 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         await (trials if plan.ending in TRIALS else traps).run(plan.ending)
     if plan.ending:
         await _check_settled(cluster, witness, [])
+
+
+async def _set_copy_rate(cluster: Cluster, rate: int) -> None:
+    for machine in islice(cycle(cluster.machines), 200):
+        with suppress(Failure):
+            if machine.up:
+                await cluster.ask(machine, lambda node: node.configuring.change(None, copy_rate=rate))
+                return
+        await asyncio.sleep(0.5)
+    raise Violation("the cluster's settings cannot be changed")
 
 
 async def _check_settled(cluster: Cluster, witness: Witness, watchers: list[Watcher]) -> None:

@@ -88,6 +88,17 @@ class Admin:
             **membership.ring.describe(),
         }
 
+    def gauges_of_copies(self) -> dict[str, dict[str, float]]:
+        """For each slice that is being copied to this node, by its id."""
+        copies = {f"{replica.id:x}": replica.copying for replica in self._replicas if replica.copying}
+        return {
+            "copy_bytes": {name: copy.size for name, copy in copies.items()},
+            "copy_bytes_left": {name: copy.left for name, copy in copies.items()},
+            "copy_seconds_left": {
+                name: copy.seconds_left for name, copy in copies.items() if copy.seconds_left is not None
+            },
+        }
+
     def gauges(self) -> dict[str, float]:
         store = self._store
         keys, size = self._items.measure(EVERYTHING)
@@ -97,6 +108,7 @@ class Admin:
             "keys": keys,
             "bytes": size,
             "replicas": len(list(self._replicas)),
+            "copies": sum(not replica.whole for replica in self._replicas),
             "leaders": len(led),
             "leaderless_replicas": sum(not replica.raft.leader for replica in self._replicas),
             "silent_members": sum(not progress.up for _, progress in others),
@@ -247,6 +259,7 @@ class Admin:
             time_us := max(replica.clock_us, replica.time.now_us()),
             max(replica.version, replica.known_state.version_at(time_us)),
             self._retention.reach_s(replica),
+            replica.copying,
         )
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:

@@ -14,6 +14,7 @@ from kvstore.placement.target import target_for
 from kvstore.placement.zones import new_positions
 from kvstore.ring.position import RingEntry
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.state import CopyStatus
 
 
 class AskReport(Message, frozen=True):
@@ -42,6 +43,7 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     version: int = 0
     #: How far back it can be read.
     past_s: float | None = None
+    copying: CopyStatus | None = None
 
 
 class NodeReport(Message, frozen=True):
@@ -164,6 +166,17 @@ class Census:
             "level": descriptor.level,
             "past_seconds": None if replica.past_s is None else round(replica.past_s, 1),
             "busy": self._business(replica, leader),
+            "copies": [
+                {
+                    "node": node_id,
+                    "bytes": copy.size,
+                    "bytes_left": copy.left,
+                    "seconds_left": copy.seconds_left,
+                }
+                for node_id, node in self.nodes.items()
+                for held in node.replicas
+                if (copy := held.copying) and held.descriptor.id == descriptor.id
+            ],
         }
 
     def _business(self, replica: ReplicaReport, leader: str | None) -> str | None:

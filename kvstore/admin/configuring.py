@@ -58,7 +58,8 @@ class SettingsAre(Message, frozen=True):
 class ChangeSettings(Message, frozen=True):
     since: ClassVar[int] = gates.THE_PAST
     if_number: int | None
-    keep_past_s: Natural
+    #: Its zeros leave settings as they are.
+    wanted: ClusterSettings
 
 
 @dataclass(eq=False, repr=False)
@@ -105,12 +106,15 @@ class Configuring:
                 self._host.counters["settings_read_without_their_slice"] += 1
         return self._in_full(self._known.newest)
 
-    async def change(self, keep_past_s: int, if_number: int | None) -> ClusterSettings:
+    async def change(
+        self, if_number: int | None, keep_past_s: int = 0, copy_rate: int = 0
+    ) -> ClusterSettings:
         """Zero leaves a setting as it is."""
         self._forwarder.require_cluster()
         if self._peers.level < gates.THE_PAST:
             raise Failure("unavailable", "settings need release 0.3.0 on every node; finish the upgrade")
-        request = Request(lambda _: ChangeSettings(if_number, keep_past_s), repeatable=False)
+        change = ChangeSettings(if_number, ClusterSettings(0, keep_past_s, copy_rate))
+        request = Request(lambda _: change, repeatable=False)
         reply = await ask_leader(self._forwarder.delivery(Need.LEADER), _FIRST, lambda descriptor: request)
         if isinstance(reply, Failure):
             raise Failure(reply.code, reply.message)
@@ -125,7 +129,7 @@ class Configuring:
 
     def _in_full(self, settings: ClusterSettings) -> ClusterSettings:
         """No version is 0, so settings that were never changed show as 1."""
-        return ClusterSettings(settings.number or 1, settings.keep_past_s or self._settings.keep_past_s)
+        return settings.over(ClusterSettings(1, self._settings.keep_past_s, self._settings.copy_rate))
 
     def _announce(self) -> None:
         if self._membership.is_member and self._peers.level >= gates.THE_PAST:
@@ -165,7 +169,7 @@ class Configuring:
             if change.if_number not in (None, self._in_full(old).number):
                 return SettingsAre(old, refused=True)
             number = max(first.version, old.number + 1)
-            new = replace(old, number=number, keep_past_s=change.keep_past_s or old.keep_past_s)
+            new = replace(change.wanted.over(old), number=number)
             fate = await first.decide(SetSettings(new))
         if isinstance(fate, Fate):
             return Undecided() if fate is Fate.UNKNOWN else self._routes.describe(_FIRST)

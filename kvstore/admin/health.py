@@ -119,10 +119,22 @@ class Health:
         busy["election"] = 0 if self._stranded else busy["election"]
         if work := [f"{busy[kind]} {words}" for kind, words in _WORK.items() if busy[kind]]:
             yield f"Slices at work: {', '.join(work)}."
+        addresses = {node["id"]: node["address"] for node in self._view["nodes"]}
+        for copy in [copy for each in self._view["slices"] for copy in each["copies"]][:_MOST_NAMED]:
+            done = (copy["bytes"] - copy["bytes_left"]) * 100 // max(1, copy["bytes"])
+            left = "" if copy["seconds_left"] is None else f", with about {_time(copy['seconds_left'])} to go"
+            size, address = copy["bytes"] / 1e6, addresses[copy["node"]]
+            yield f"A copy of {size:,.0f} MB to {address} is {done}% done{left}."
 
     def _share(self, count: int) -> str:
         total = len(self._census.slices)
         return "the one slice" if total == 1 else f"{count} of {total} slices"
+
+
+def _time(seconds: int) -> str:
+    if seconds < 120:
+        return f"{seconds} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def _listed(addresses: Iterable[str]) -> str:

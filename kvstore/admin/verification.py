@@ -14,7 +14,7 @@ from kvstore.admin.admin import Admin
 from kvstore.host import Host
 from kvstore.keys import EVERYTHING, Span
 from kvstore.peers import Message, Peer, Peers
-from kvstore.slices.comparing import Comparer
+from kvstore.slices.checking import Checking
 from kvstore.slices.mending import Mender
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -59,7 +59,7 @@ class Verification:
     _replicas: Replicas
     _scrubber: Scrubber
     _mender: Mender
-    _comparer: Comparer
+    _checking: Checking
     _admin: Admin
     _jobs: dict[str, _Job] = field(default_factory=dict)
 
@@ -112,6 +112,6 @@ class Verification:
 
     async def _compare(self, job: _Job, replica: Replica) -> None:
         span = replica.descriptor.span
-        if (problems := await self._comparer.compare(replica, 0.01)) is not None:
+        if (problems := await self._checking.compare(replica, 0.01)) is not None:
             job.compared = [*job.compared, span]
             job.problems += problems

@@ -153,7 +153,7 @@ class Feed:
         self._cluster_id = self._cluster_id or cluster_id
 
     def _poll(self, wait_s: float) -> Plan[None]:
-        query: Json = {"after": self.cursor, "wait": f"{wait_s:.3f}", "previous": self._previous}
+        query: Json = {"after": self.cursor, "wait": f"{max(wait_s, 0.001):.3f}", "previous": self._previous}
         try:
             page = yield from self._session.read_json(target("/v1/changes", **self._bounds, **query))
         except BadRequest:

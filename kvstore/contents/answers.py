@@ -7,9 +7,10 @@ import struct
 
 import msgspec
 
-from kvstore.contents.labels import labels_of
+from kvstore.contents.tallied import TalliedTable
 from kvstore.keys import Span
 from kvstore.operations import Effect, Outcome, Verdict
+from kvstore.settings import Settings
 from kvstore.store.store import Store
 
 #: The slice's clock when it answered, the effect, and the version. An add's number or a transaction's verdict
@@ -18,27 +19,11 @@ _ANSWER = struct.Struct(">QBQ")
 _decode_verdict = msgspec.msgpack.Decoder(Verdict).decode
 
 
-class Answers:
+class Answers(TalliedTable):
     """A row's label ends with the request id. A transaction's answer lies under its first key."""
 
-    def __init__(self, store: Store) -> None:
-        self.table = store.tables["answers"]
-
-    def rows_of(self, keys: Span) -> Span:
-        return labels_of(keys)
-
-    def replace(self, label: bytes, old: bytes | None, new: bytes | None) -> None:
-        self.table.put(label, new)
-
-    def overwrite(self, label: bytes, new: bytes | None) -> None:
-        self.table.put(label, new)
-
-    def check(self, rows: Span) -> Span:
-        """No account is kept of these, so only comparing replicas shows that one is lost."""
-        return rows
-
-    def recount(self, rows: Span) -> None:
-        pass
+    def __init__(self, store: Store, settings: Settings) -> None:
+        super().__init__(store, settings, "answers")
 
     def recall(self, label: bytes) -> Outcome | None:
         if (answer := self.table.get(label)) is None:
@@ -47,8 +32,9 @@ class Answers:
         return Outcome(Effect(effect), version, int(answer[_ANSWER.size :] or 0))
 
     def remember(self, label: bytes, outcome: Outcome, clock_us: int) -> None:
+        """For a request that has no answer yet."""
         answer = _ANSWER.pack(clock_us, outcome.effect, outcome.version)
-        self.table.put(label, answer + b"%d" % outcome.number if outcome.number else answer)
+        self.replace(label, None, answer + b"%d" % outcome.number if outcome.number else answer)
 
     def recall_verdict(self, label: bytes) -> Verdict | None:
         if (answer := self.table.get(label)) is None:
@@ -56,7 +42,7 @@ class Answers:
         return msgspec.structs.replace(_decode_verdict(answer[_ANSWER.size :]), repeated=True)
 
     def remember_verdict(self, label: bytes, verdict: Verdict, clock_us: int) -> None:
-        self.table.put(label, _ANSWER.pack(clock_us, 0, 0) + msgspec.msgpack.encode(verdict))
+        self.replace(label, None, _ANSWER.pack(clock_us, 0, 0) + msgspec.msgpack.encode(verdict))
 
     def older(self, labels: Span, clock_us: int, limit: int) -> tuple[list[bytes], Span | None]:
         """Among the first `limit` of `labels`, those answered by `clock_us`; and the labels left."""

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Generic, Protocol, TypeVar
 
 import msgspec
+from xxhash import xxh3_64_intdigest as hash_of
 from zlib_ng.zlib_ng import crc32
 
 from kvstore import gates
@@ -72,6 +73,10 @@ class CachedTable(Generic[R]):
         if not self.loaded:
             raise Damaged(self.table.name)
         return [row for row in self.rows.values() if row.key in span] if self.rows else []
+
+    def hashes(self, span: Span) -> dict[bytes, int]:
+        """Of one slice's rows. They are from memory, so no fault of the disk can touch them."""
+        return {label_of(row): hash_of(msgspec.msgpack.encode(row)) for row in self.within(span)}
 
     def put(self, row: R) -> None:
         self.table.put(row_key := label_of(row), msgspec.msgpack.encode(row))

@@ -18,6 +18,12 @@ class ClusterSettings(msgspec.Struct, frozen=True, array_like=True):
     #: The version of the first slice when they were last changed. The higher one wins.
     number: Natural = 0
     keep_past_s: Natural = 0
+    copy_rate: Natural = 0
+
+    def over(self, other: ClusterSettings) -> ClusterSettings:
+        """With the other's in the place of each zero."""
+        pairs = zip(msgspec.structs.astuple(self), msgspec.structs.astuple(other), strict=True)
+        return ClusterSettings(*(own or theirs for own, theirs in pairs))
 
 
 class KnownSettings:

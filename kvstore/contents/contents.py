@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import asyncio
+from bisect import bisect_left
+from collections.abc import Callable, Coroutine
 from hashlib import blake2b
-from itertools import islice
-from typing import Literal, Protocol
+from itertools import accumulate, islice
+from typing import Any, Literal, Protocol
 
 from kvstore import gates
 from kvstore.contents import change_index
 from kvstore.contents.answers import Answers
 from kvstore.contents.cached import CachedTable
+from kvstore.contents.change_index import label_in
 from kvstore.contents.cluster_settings import KnownSettings
 from kvstore.contents.history import History
 from kvstore.contents.items import Items
+from kvstore.contents.labels import labels_of
 from kvstore.contents.locks import Decision, Locks
 from kvstore.contents.mirrored import Mirrored
 from kvstore.contents.past import Past
 from kvstore.contents.pins import Pins, Saved
+from kvstore.contents.runs import Sums
+from kvstore.contents.tallied import TalliedTable
 from kvstore.damage import Damaged, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -29,6 +35,8 @@ from kvstore.store.table import Table
 
 #: These names are sent with a copy, so a new one needs a new protocol.
 KeyedName = Literal["items", "answers", "prepared", "decisions", "pins", "saved", "past", "changes"]
+#: The large tables in which all replicas have the same rows. They delete the past each in its own time.
+COMPARABLE: tuple[KeyedName, ...] = "items", "answers"
 _OF_THE_PAST = ("past", "changes")
 _MOST_DIGESTED = 20_000
 
@@ -64,11 +72,12 @@ class Contents:
         self, host: Host, settings: Settings, store: Store, on_changes: Callable[[list[Change]], None]
     ) -> None:
         """`on_changes` is told the changes of each log entry as it is applied."""
-        self.reading = store.reading
-        self.items = Items(store)
-        self.answers = Answers(store)
+        self._chunk = settings.chunk_rows, settings.chunk_bytes
+        self.reading, self.ahead = store.reading, store.ahead
+        self.items = Items(store, settings)
+        self.answers = Answers(store, settings)
         self.on_changes = on_changes
-        self.past = Past(store)
+        self.past = Past(store, settings)
         self.history = History(host, store, settings, self.past)
         self.settings = KnownSettings(store)
         self.locks = Locks(store)
@@ -86,7 +95,12 @@ class Contents:
             "past": self.past.replaced,
             "changes": self.past.index,
         }
-        self.cached = self.locks, self.decisions, self.pins
+        #: Those of them that may be large.
+        self.tallied = {name: each for name, each in self.by_key.items() if isinstance(each, TalliedTable)}
+        self.tallies = {str(name): each.tally for name, each in self.tallied.items()}
+        #: Those that are also kept in memory.
+        self.small = {name: each for name, each in self.by_key.items() if isinstance(each, CachedTable)}
+        self.cached = tuple(self.small.values())
         #: False while damage hides some locks, decisions or pins. No replica here can serve then.
         self.loaded = all(table.loaded for table in self.cached)
 
@@ -96,6 +110,14 @@ class Contents:
                 if not table.loaded:
                     table.load()
             self.loaded = all(table.loaded for table in self.cached)
+
+    def tidy(self) -> Coroutine[Any, Any, None] | None:
+        async def tidy_all() -> None:
+            while untidy := [tally for tally in self.tallies.values() if tally.is_untidy]:
+                for tally in untidy:
+                    await tally.tidy()
+
+        return tidy_all() if [tally for tally in self.tallies.values() if tally.is_untidy] else None
 
     def require_loaded(self) -> None:
         if not self.loaded:
@@ -120,39 +142,64 @@ class Contents:
             return change_index.scan(self.past.index.table, keys, rows, limit, max_bytes)
         return self.by_key[name].table.scan(rows, limit, max_bytes)
 
-    def check(self, keys: Span) -> Iterator[None]:
+    async def fetch_runs(self, name: KeyedName, rows: Span) -> None:
+        """Have in memory what `read_runs` will read."""
+        keyed, (limit, max_bytes) = self.tallied[name], self._chunk
+        await self.ahead.rows(keyed.table, keyed.tally.runs_around(rows), 2 * limit, 4 * max_bytes)
+
+    def read_runs(self, name: KeyedName, keys: Span, rows: Span) -> tuple[list[Row], Span | None]:
+        """As `scan`, of about one step of a copy, and held against the tally."""
+        found: list[Row] = []
+        rest: Span | None = rows
+        rows_left, bytes_left = self._chunk[0], 2 * self._chunk[1]
+        labels = labels_of(keys)
+        while rest is not None and rows_left > 0 and bytes_left > 0:
+            run, read = self.tallies[name].read_run(rest.start)
+            if not rest.covers(run):
+                read = [row for row in read if row[0] in rest]
+            sizes = list(accumulate([len(key) + len(value) for key, value in read], initial=0))
+            if (fit := max(1, bisect_left(sizes, bytes_left))) < len(read):
+                read, run = read[:fit], Span(run.start, read[fit][0])
+            rows_left, bytes_left, rest = (
+                rows_left - len(read),
+                bytes_left - sizes[len(read)],
+                rest.beyond(run),
+            )
+            found += read if name != "changes" else [row for row in read if label_in(row[0]) in labels]
+        return found, rest
+
+    @if_damaged(True)
+    def has_older_rows(self, keys: Span) -> bool:
+        """Whether a watch or a snapshot from before the upgrade may still read what release 0.2 kept."""
+        has_history = self.history.size > 0 and not self.history.lost.is_at_least(self.past.floor, keys)
+        return (
+            has_history or self.saved.any_in(keys) or not all(pin.version for pin in self.pins.within(keys))
+        )
+
+    @if_damaged(None)
+    def digest_of(self, keys: Span) -> bytes | None:
+        """Of all in which replicas must agree. None if some of it is damaged, or has no digest yet."""
+        sums = [self.tallies[name].sums(self.by_key[name].rows_of(keys)) for name in COMPARABLE]
+        small = [sum(table.hashes(keys).values()) for table in self.cached]
+        return None if Sums.of(sums).digest is None else repr([*map(tuple, sums), small]).encode()
+
+    async def check(self, keys: Span) -> None:
         """Read all the rows of these keys, a step at a time. Raises `Damaged` unless they are sound."""
-        rest: Span | None = keys
-        while rest is not None:
-            self.items.check(run := self.items.tally.run_at(rest.start))
-            rest = rest.beyond(run)
-            yield
         for name, keyed in self.by_key.items():
-            if keyed is not self.items:
-                keyed.check(rest := keyed.rows_of(keys))
-                while rest := self.scan(name, keys, rest, 1000, 1 << 20)[1]:
-                    yield
+            rest: Span | None = keyed.rows_of(keys)
+            while rest is not None:
+                if tally := self.tallies.get(name):
+                    await tally.fetch(rest.start)
+                    rest = rest.beyond(tally.read_run(rest.start)[0])
+                else:
+                    keyed.check(rest)
+                    rest = self.scan(name, keys, rest, 1000, 1 << 20)[1]
+                await asyncio.sleep(0.001)
 
     @if_damaged(None)
     def digest(self, name: KeyedName, rows: Span, keys: Span) -> bytes | None:
-        """Of the first of these rows that belong to `keys`. None if one is damaged.
-
-        Each replica deletes in its own time what no read can come to, so that is left out.
-        """
-        digest = blake2b(digest_size=16)
-        for key, value in islice(self._needed(name, rows, keys), _MOST_DIGESTED):
+        """For `slices.older.comparing`: of the first of these rows that belong to `keys`, unless damaged."""
+        keyed, digest = self.by_key[name], blake2b(digest_size=16)
+        for key, value in islice(keyed.table.walk(rows & keyed.rows_of(keys)), _MOST_DIGESTED):
             digest.update(b"%d %d %b%b" % (len(key), len(value), key, value))
         return digest.digest()
-
-    def _needed(self, name: KeyedName, rows: Span, keys: Span) -> Iterator[Row]:
-        rest: Span | None = rows & self.by_key[name].rows_of(keys)
-        pins, floor = self.pins.within(keys) if name == "past" else [], self.past.floor
-        while rest is not None:
-            found, rest = self.scan(name, keys, rest, 1000, 1 << 20)
-            if name == "past":
-                found = [row for row in found if self.past.is_needed(*row, pins)]
-            elif name == "changes":
-                found = [
-                    row for row in found if (each := change_index.parsed(row)).place > floor.at(each.key)
-                ]
-            yield from found

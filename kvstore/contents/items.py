@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import struct
 from contextlib import suppress
+from typing import cast
 
 from kvstore.contents.paging import STEP_BYTES, STEP_ROWS, Pager
-from kvstore.contents.tally import FOR_EVER_US, Tally
+from kvstore.contents.tallied import TalliedTable
+from kvstore.contents.tally import FOR_EVER_US
 from kvstore.damage import Damaged
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Page, Scan
 from kvstore.records import HEADER, Record, Row, deadline_of, size_of, with_deadline
+from kvstore.settings import Settings
 from kvstore.store.store import Store
 
 _NUMBER = struct.Struct(">Q")
@@ -42,12 +45,12 @@ def _indexed_key(row: bytes) -> bytes:
     return row[_NUMBER.size :]
 
 
-class Items:
+class Items(TalliedTable):
     """Reads and changes items. The indexes follow every change."""
 
-    def __init__(self, store: Store) -> None:
-        self.table = store.tables["items"]
-        self.tally = Tally(store, self.table)
+    def __init__(self, store: Store, settings: Settings) -> None:
+        super().__init__(store, settings, "items")
+        self._ahead = store.ahead
         self._pager = Pager(self.table, store.reading, self.tally.past_expired)
         #: Keyed by deadline and key. The value is the item's size.
         self._deadlines = store.tables["deadlines"]
@@ -73,32 +76,18 @@ class Items:
         for key, record in new.items():
             self._account_for(key, old[key], record)
 
+    def add_all(self, rows: dict[bytes, Record]) -> None:
+        self.replace_all(dict.fromkeys(rows), cast("dict[bytes, Record | None]", rows))
+
     def _account_for(self, key: bytes, old: Record | None, new: Record | None) -> None:
-        keys = size = digest = until_us = 0
-        if old is not None:
-            version, due_us = _unpack_header(old)
-            keys, size, digest = -1, _HEADER_BYTES - len(key) - len(old), -version - due_us
-            if due_us:
-                self._deadlines.put(_NUMBER.pack(due_us) + key, None)
-        if new is not None:
-            version, due_us = _unpack_header(new)
-            new_size = len(key) + len(new) - _HEADER_BYTES
-            keys, size, digest = keys + 1, size + new_size, digest + version + due_us
-            until_us = due_us or FOR_EVER_US
-            if due_us:
-                self._deadlines.put(_NUMBER.pack(due_us) + key, _NUMBER.pack(new_size))
-                self._earliest_us = min(self._earliest_us, due_us)
-        self.tally.add(key, keys, size, digest, until_us)
-
-    def check(self, rows: Span) -> Span:
-        return self.tally.check(rows)
-
-    def recount(self, rows: Span) -> None:
-        self.tally.recount(rows)
-
-    def overwrite(self, key: bytes, record: Record | None) -> None:
-        if (old := self.table.get(key)) != record:
-            self.replace(key, old, record)
+        if old is not None and (due_us := _unpack_header(old)[1]):
+            self._deadlines.put(_NUMBER.pack(due_us) + key, None)
+        if new is None or not (due_us := _unpack_header(new)[1]):
+            self.tally.note(key, old, new, FOR_EVER_US)
+            return
+        self._deadlines.put(_NUMBER.pack(due_us) + key, _NUMBER.pack(len(key) + len(new) - _HEADER_BYTES))
+        self._earliest_us = min(self._earliest_us, due_us)
+        self.tally.note(key, old, new, due_us)
 
     @property
     def has_deadlines(self) -> bool:
@@ -108,25 +97,33 @@ class Items:
     def has_deadlines_up_to(self, most: int) -> bool:
         return self._deadlines.scan(EVERYTHING, most, 1 << 30)[1] is None
 
-    def reindex(self, run: Span) -> None:
-        """Check one run of the tally, and put back any of its deadlines that the index has lost."""
-        self.tally.check(run)
-        for key, record in self.table.walk(run):
-            if (row := _index_row(key, record)) and self._deadlines.get(row) is None:
-                self._deadlines.put(row, _NUMBER.pack(size_of(key, record)))
-                self._earliest_us = min(self._earliest_us, deadline_of(record))
+    async def reindex(self, rows: list[Row]) -> None:
+        """Put back any deadlines of these items that the index has lost."""
+        indexed = [row for key, record in rows if (row := _index_row(key, record))]
+        await self._ahead.all_keys(self._deadlines, indexed)
+        for row in indexed:
+            if self._deadlines.get(row) is None:
+                record = self.table.get(key := _indexed_key(row))
+                if record and _index_row(key, record) == row:
+                    self._deadlines.put(row, _NUMBER.pack(size_of(key, record)))
+                    self._earliest_us = min(self._earliest_us, deadline_of(record))
 
-    def keys_indexed_in(self, index_rows: Span, rest: Span) -> tuple[list[bytes], Span | None]:
+    async def keys_indexed_in(self, index_rows: Span, rest: Span) -> tuple[list[bytes], Span | None]:
         """Those among the first keys of `rest` whose deadlines belong in `index_rows`; and what is left."""
+        await self._ahead.rows(self.table, rest, 1000, 1 << 20)
         rows, left = self.table.scan(rest, 1000, 1 << 20)
         return [key for key, record in rows if (row := _index_row(key, record)) and row in index_rows], left
 
-    def drop_stale_deadlines(self, rows: list[Row]) -> None:
+    async def drop_stale_deadlines(self, rows: list[Row]) -> None:
         """Those of these rows of the index whose items are gone, as after damage."""
+        await self.fetch([_indexed_key(row) for row, _ in rows])
         for row, _ in rows:
             key = _indexed_key(row)
             if _index_row(key, self.table.get(key)) != row:
                 self._deadlines.put(row, None)
+
+    async def fetch(self, keys: list[bytes]) -> None:
+        await self._ahead.all_keys(self.table, keys)
 
     def expiring(self, span: Span) -> dict[bytes, bytes]:
         """The records in `span` that have deadlines. It takes as long as this node has deadlines."""

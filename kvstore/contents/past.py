@@ -15,10 +15,12 @@ from kvstore.contents.change_index import Indexed, Kind, bucket_of, last_beside,
 from kvstore.contents.items import in_unix_time
 from kvstore.contents.labels import key_and_suffix, label, labels_of
 from kvstore.contents.pins import Pin
+from kvstore.contents.tallied import TalliedTable
 from kvstore.contents.version_map import VersionMap
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Change, Committed, item_of
 from kvstore.records import Record, Row, deadline_of, least_above, value_of, version_of
+from kvstore.settings import Settings
 from kvstore.store.store import Store
 from kvstore.store.table import ROW_OVERHEAD, Table
 
@@ -40,66 +42,41 @@ Noted = tuple[bytes, int, int, str, Record | None]
 
 class _Account(msgspec.Struct, array_like=True):
     floor: VersionMap = msgspec.field(default_factory=VersionMap)
-    size: int = 0
 
 
 def size_of_row(row_key: bytes, value: bytes | None) -> int:
     return 0 if value is None else _ROW_BYTES + len(row_key) + len(value)
 
 
-class _PastTable:
-    """Either table, as a copy or a sweep sees it."""
-
-    def __init__(self, table: Table, account: _Account) -> None:
-        self.table = table
-        self._account = account
-
+class _Index(TalliedTable):
     def rows_of(self, keys: Span) -> Span:
-        return labels_of(keys) if self.table.name == "past" else EVERYTHING
-
-    def replace(self, row_key: bytes, old: bytes | None, new: bytes | None) -> None:
-        self.table.put(row_key, new)
-        self._account.size += size_of_row(row_key, new) - size_of_row(row_key, old)
-
-    def overwrite(self, row_key: bytes, new: bytes | None) -> None:
-        if (old := self.table.get(row_key)) != new:
-            self.replace(row_key, old, new)
-
-    def check(self, rows: Span) -> Span:
-        """No account is kept of these, so only comparing replicas shows that one is lost."""
-        return rows
-
-    def recount(self, rows: Span) -> None:
-        pass
+        return EVERYTHING
 
 
 class Past:
     """Both tables, and how far back they reach."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, settings: Settings) -> None:
         self._horizon = store.tables["horizon"]
         self._items = store.tables["items"]
         self._account = self._horizon.decoded(_ACCOUNT, _Account) or _Account()
         self._stored = msgspec.msgpack.encode(self._account)
-        self.replaced = _PastTable(store.tables["past"], self._account)
-        self.index = _PastTable(store.tables["changes"], self._account)
+        self.replaced = TalliedTable(store, settings, "past")
+        self.index = _Index(store, settings, "changes")
         #: For each key, the oldest version that can be read. Only its slice's log moves it.
         self.floor = self._account.floor
         store.before_everything.append(self._save)
 
     @property
     def size(self) -> int:
-        """Of all slices. After damage it may be off, until the tables are next empty."""
-        return max(0, self._account.size)
-
-    def correct_size(self) -> None:
-        if all(each.table.scan(EVERYTHING, 1, 1) == ([], None) for each in (self.index, self.replaced)):
-            self._account.size = 0
+        """Of all slices."""
+        totals = [each.tally.roughly(EVERYTHING) for each in (self.index, self.replaced)]
+        return max(0, sum(size + _ROW_BYTES * rows for rows, size, _ in totals))
 
     def note(self, changes: list[Noted], slice_version: int) -> None:
         """Keep one entry's changes. Those that are not above the slice's version so far are late."""
-        replaced: dict[bytes, bytes | None] = {}
-        index: dict[bytes, bytes | None] = {}
+        replaced: dict[bytes, bytes] = {}
+        index: dict[bytes, bytes] = {}
         bucket, in_bucket = b"", range(0)
         for key, version, kind, by, old in changes:
             row_key = label(key, version.to_bytes(8))
@@ -113,8 +90,8 @@ class Past:
             if version not in in_bucket:
                 bucket, in_bucket = bucket_of(version), range(version, last_beside(version) + 1)
             index[bucket + row_key] = row_value(kind, by)
-        size = self.replaced.table.put_all(replaced) + self.index.table.put_all(index)
-        self._account.size += size + _ROW_BYTES * (len(replaced) + len(index))
+        self.replaced.add_all(replaced)
+        self.index.add_all(index)
 
     def first_above(self, key: bytes, version: int) -> Row | None:
         rest: Span | None = Span(label(key, (version + 1).to_bytes(8)), label(key, _ABOVE_ALL))
@@ -193,6 +170,22 @@ class Past:
             previous = item_of(row.key, record)
         return Committed(self.change(row, offset_us), row.by, previous)
 
+    def growth(self, keys: Span, since: int, after: int, through: int) -> tuple[int, int, int]:
+        """The keys and bytes that changes above `since` have added, among the first that their slice applied
+        in `(after, through]`; and the version that those reach."""
+        rows, reached = self.indexed(keys, after, through)
+        count = size = 0
+        for row in rows:
+            if row.version > since and not row.kind & (_LATE | _TOUCH):
+                each = self.committed(row, 0, with_previous=True)
+                for sign, value in (
+                    (1, each.change.value),
+                    (-1, each.previous.value if each.previous else None),
+                ):
+                    if value is not None:
+                        count, size = count + sign, size + sign * (len(row.key) + len(value))
+        return count, size, reached
+
     def last_change(self, key: bytes, through: int) -> Indexed | None:
         """The key's newest change up to that version, unless it is at or below the floor."""
         record = self.record_at(key, through, 0)
@@ -255,11 +248,11 @@ class PastRows:
     def __init__(self, items: Table, past: Past, version: int, offset_us: int) -> None:
         self._items = items
         self._past = past
-        self._version = version
+        self.version = version
         self._offset_us = offset_us
 
     def get(self, key: bytes) -> bytes | None:
-        return self._past.record_at(key, self._version, self._offset_us)
+        return self._past.record_at(key, self.version, self._offset_us)
 
     def scan(
         self, span: Span, limit: int, max_bytes: int, reverse: bool = False
@@ -269,12 +262,12 @@ class PastRows:
         if self._offset_us:
             rows = [(key, in_unix_time(record, self._offset_us)) for key, record in rows]
         reached = span.beyond(rest, not reverse) or span if rest else span
-        replaced, unread = self._past.replaced_in(reached, self._version, reverse)
+        replaced, unread = self._past.replaced_in(reached, self.version, reverse)
         if replaced:
             rows = sorted((dict(rows) | replaced).items(), reverse=reverse)
         if unread:
             rest = Span(span.start, unread.end) if reverse else Span(unread.start, span.end)
             rows = [row for row in rows if row[0] not in unread]
-        newer = least_above(self._version)
+        newer = least_above(self.version)
         rows = [row for row in rows if row[1] < newer]
         return (rows[:limit], span.after(rows[limit - 1][0], reverse)) if len(rows) > limit else (rows, rest)

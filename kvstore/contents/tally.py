@@ -1,236 +1,314 @@
-"""Key and byte counts for short runs of keys, kept up with every write.
+"""The rows, bytes and digest of each short run of a table's keys, kept up with every write.
 
-LMDB cannot count a range. With these runs, the size of any span, or its median, costs a sum and a
-walk of one run at each end, however large the span.
+LMDB cannot count a range. With these runs, the size of any span, or its median, costs a few sums and a walk
+of one run at each end, however large the span.
 
-A run also has a *digest*, the sum of its records' versions and deadlines. A checksum cannot show that a disk
-has lost a whole write, but a run whose rows do not add up does. A run from before format 3 has no digest
-until it is first checked.
+A run's *digest* is the sum of its rows' hashes. It follows the writes, and not the disk. So a run whose rows
+do not add up shows that the disk has lost a write, which no checksum can; and two replicas that have the same
+sums for a span have the same rows there. A run from before format 3 has no digest until it is first read.
 """
 
 from __future__ import annotations
 
-import struct
-from bisect import bisect_left, bisect_right
+import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import accumulate
-from operator import attrgetter
+from itertools import repeat, starmap
+from operator import add
+
+from xxhash import xxh3_64_intdigest as hash_of
 
 from kvstore import gates
+from kvstore.contents import older_tally
+from kvstore.contents.runs import Delta, Run, Runs, Sums
 from kvstore.damage import Damaged
-from kvstore.keys import Point, Span
-from kvstore.records import HEADER, Row, size_of
+from kvstore.keys import EVERYTHING, Span
+from kvstore.records import HEADER, Row
+from kvstore.settings import Settings
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 from kvstore_storage import disk_bytes_for
 
-_RUN_KEYS = 1024
-_RUN_BYTES = 4 << 20
-_COUNTS = struct.Struct(">QQ")
-#: It follows the counts, if it is known.
-_DIGEST = struct.Struct(">Q")
-# A run is stored under its first possible key, which may be empty, as no LMDB key may.
-_MARK = b"/"
 FOR_EVER_US = 1 << 63
-_KEYS, _SIZE = attrgetter("keys"), attrgetter("size")
+_FAN_OUT = 64
+#: A run may grow this much too large before it is cut, or after damage. A larger one is not read at once.
+_MOST_ROWS, _MOST_BYTES = 100_000, 128 << 20
+_ROWS_AT_ONCE = 5000
 
 
-@dataclass(slots=True)
-class _Run:
-    keys: int = 0
-    size: int = 0
-    digest: int | None = 0
-    #: No key of it lives past this. It is not stored, so it says little until the run is counted again.
-    until_us: int = 0
+def _size_of(key: bytes, value: bytes) -> int:
+    return len(key) + len(value)
 
-    @classmethod
-    def of_row(cls, value: bytes) -> _Run:
-        keys, size = _COUNTS.unpack_from(value)
-        digest = _DIGEST.unpack_from(value, _COUNTS.size)[0] if len(value) > _COUNTS.size else None
-        return cls(keys, size, digest, FOR_EVER_US if keys else 0)
 
-    def as_row(self) -> bytes:
-        counts = _COUNTS.pack(max(0, self.keys), max(0, self.size))
-        return counts if self.digest is None else counts + _DIGEST.pack(self.digest % (1 << 64))
-
-    @classmethod
-    def of_items(cls, rows: list[Row]) -> _Run:
-        headers = [HEADER.unpack_from(record) for _, record in rows]
-        size = sum([len(key) + len(record) for key, record in rows]) - HEADER.size * len(rows)
-        until_us = max([due_us or FOR_EVER_US for _, due_us in headers], default=0)
-        return cls(len(rows), size, sum(map(sum, headers)), until_us)
+def _is_huge(sums: Sums) -> bool:
+    return sums.keys > _MOST_ROWS or sums.size > _MOST_BYTES
 
 
 class Tally:
-    """The runs, held in memory and stored with each commit of everything."""
+    """Changes are noted one by one, and reach the runs in bulk."""
 
-    def __init__(self, store: Store, items: Table) -> None:
-        self._items = items
+    def __init__(self, store: Store, settings: Settings, table: Table) -> None:
+        self._table = table
         self._store = store
-        self._table = store.tables["tally"]
-        # A run whose row is damaged falls to the one before it, which must then be counted again.
-        stored = self._table.stored
-        rows, doubtful = [(_MARK, _COUNTS.pack(0, 0))], []
-        for row in stored.all_stored():
-            if not stored.is_sound(row) or row[0] < rows[-1][0]:
-                doubtful.append(rows[-1][0][1:])
-            else:
-                rows[len(rows) - (row[0] == rows[-1][0]) :] = [stored.bare(row)]
-        self._starts = [key[1:] for key, _ in rows]
-        self._runs = [_Run.of_row(value) for _, value in rows]
-        self._changed: dict[bytes, None] = {}
+        #: The items' sizes are as users count them, and only they have deadlines.
+        self._header_bytes = HEADER.size if table.name == "items" else 0
+        self._most = Sums(settings.chunk_rows // 2, settings.chunk_bytes)
+        self._tree = Runs(store, table.name, min(_FAN_OUT, settings.chunk_rows), self._most)
+        self._deltas: list[Delta] = []
+        if not self._tree.is_stored:
+            self._begin()
         store.before_everything.append(self._save)
-        for start in doubtful:
-            self.recount(Span(start, start + b"\0"))
+
+    def note(self, key: bytes, old: bytes | None, new: bytes | None, until_us: int = 0) -> None:
+        seed, overhead = hash_of(key), len(key) - self._header_bytes
+        if new is None:
+            if old is not None:
+                self._deltas.append((key, -1, -overhead - len(old), -hash_of(old, seed), 0))
+        elif old is None:
+            self._deltas.append((key, 1, overhead + len(new), hash_of(new, seed), until_us))
+        else:
+            self._deltas.append(
+                (key, 0, len(new) - len(old), hash_of(new, seed) - hash_of(old, seed), until_us)
+            )
+
+    def note_new(self, rows: dict[bytes, bytes]) -> None:
+        """As `note` for each, in a table whose rows have no header."""
+        sizes = map(add, map(len, rows), map(len, rows.values()))
+        self._deltas += zip(
+            rows, repeat(1), sizes, map(hash_of, rows.values(), map(hash_of, rows)), repeat(0)
+        )
+
+    def sums_of(self, rows: list[Row]) -> Sums:
+        keys, values = zip(*rows, strict=True) if rows else ((), ())
+        size = sum(map(len, keys)) + sum(map(len, values)) - self._header_bytes * len(rows)
+        return Sums.of([Sums(len(rows), size, sum(map(hash_of, values, map(hash_of, keys))))])
 
     def run_at(self, key: bytes) -> Span:
-        return self._span_of(bisect_right(self._starts, key) - 1)
+        return self._runs.at(key).span
+
+    def runs_around(self, span: Span) -> Span:
+        """All the runs that overlap it."""
+        last = next(self._runs.within(span, reverse=True), None)
+        return Span(self.run_at(span.start).start, last.span.end) if last else span
+
+    async def fetch_ends(self, span: Span) -> None:
+        """Have in memory what `sums` and `measure` will read."""
+        for run in self._pieces(span):
+            if not span.covers(run.span):
+                await self.fetch(run.span.start)
+
+    def fetch(self, key: bytes) -> asyncio.Future[None]:
+        """When the rows of that key's run will be in memory."""
+        span, sums, _ = self._runs.at(key)
+        limit = _ROWS_AT_ONCE if sums.digest is None else min(sums.keys + 1, _MOST_ROWS)
+        return self._store.ahead.rows(self._table, span, limit, max(sums.size, self._most.size) + (1 << 16))
+
+    def read_run(self, key: bytes) -> tuple[Span, list[Row]]:
+        """The run of that key, and its rows. Raises `Damaged` unless they add up."""
+        span, known, _ = run = self._runs.at(key)
+        if known.digest is None or _is_huge(known):
+            return self._count(run, key)
+        rows = self._rows(span)
+        parts = self._cut(span, rows)
+        if Sums.of(part.sums for part in parts) != known:
+            raise self._table.stored.distrust(span)
+        if parts != [run]:
+            self._tree.replace(span, parts)
+        return span, rows
 
     def check(self, span: Span) -> Span:
-        """Read the runs that overlap `span`, and raise `Damaged` if one does not add up. Returns the last."""
+        """As `read_run` for all that overlap `span`. Returns the last."""
+        rest: Span | None = span
         run = span
-        for place in self._places_in(span):
-            self._keep(place, self._checked(place, list(self._items.walk(run := self._span_of(place)))))
+        while rest is not None and not rest.empty:
+            rest = rest.beyond(run := self.read_run(rest.start)[0])
         return run
 
     def recount(self, span: Span) -> None:
-        """Take the items' word for the runs that overlap `span`: now, or when they can next be read."""
-        for place in self._places_in(span):
-            self._runs[place].digest, self._changed[self._starts[place]] = None, None
+        """Take the rows' word for the runs that overlap `span`: now, or when they can next be read."""
+        for run in list(self._runs.within(span)):
+            self._tree.replace(run.span, [run._replace(sums=run.sums._replace(digest=None))])
+            self._tree.untidy[run.span.start] = None
             with suppress(Damaged):
-                self.check(self._span_of(place))
+                self.read_run(run.span.start)
 
     def rewrite(self, rows: Span) -> None:
-        """Store those runs again whose rows of the table lie in `rows`."""
-        self._changed.update(dict.fromkeys(start for start in self._starts if _MARK + start in rows))
+        """These rows of the table `tally` are damaged."""
+        self._runs.rewrite(rows)
+        older_tally.rewrite(self._tree, rows)
 
-    def add(self, key: bytes, keys: int, size: int, digest: int, until_us: int) -> None:
-        place = bisect_right(self._starts, key) - 1
-        run = self._runs[place]
-        run.keys += keys
-        run.size += size
-        if run.digest is not None:
-            run.digest += digest
-        if until_us > run.until_us:
-            run.until_us = until_us
-        self._changed[self._starts[place]] = None
+    @property
+    def is_untidy(self) -> bool:
+        return bool(self._runs.untidy)
+
+    async def tidy(self) -> None:
+        """Drop the runs that are empty, and cut those that have grown too large."""
+        for key in list(self._runs.untidy):
+            del self._tree.untidy[key]
+            span, sums, _ = self._runs.at(key)
+            if sums == Sums():
+                self._tree.replace(span, [])
+            elif sums.digest is None or self._is_too_large(sums):
+                await self.fetch(span.start)
+                with suppress(Damaged):  # A pass over all rows comes to it again.
+                    self.read_run(span.start)
+                await asyncio.sleep(0)
 
     def past_expired(self, span: Span, reverse: bool, now_us: int) -> Span | None:
         """What a walk of `span` has left, once past the runs at its beginning whose keys have all expired."""
-        starts = self._starts
-        run = Point.first_of(span, reverse).place_among(starts)
-        while 0 <= run < len(starts) and self._runs[run].until_us <= now_us:
-            run += -1 if reverse else 1
-        if not 0 <= run < len(starts):
-            return None
-        rest = span & (Span(b"", self._end_of(run)) if reverse else Span(starts[run]))
-        return None if rest.empty else rest
+        for run in self._runs.within(span, reverse, lambda runs: runs.until_us > now_us):
+            if run.until_us > now_us:
+                return span & (Span(b"", run.span.end) if reverse else Span(run.span.start))
+        return None
+
+    def sums(self, span: Span) -> Sums:
+        """Exactly. It reads the runs at both ends."""
+        pieces = self._pieces(span)
+        ends = [run.span & span for run in pieces if not span.covers(run.span)]
+        whole = [run.sums for run in pieces if span.covers(run.span)]
+        for end in ends:
+            self.check(end)
+        return Sums.of(whole + [self.sums_of(self._rows(end)) for end in ends])
 
     def measure(self, span: Span, exactly: bool = False) -> tuple[int, int]:
-        """How many keys `span` holds, and the bytes of those keys and their values.
+        """How many rows `span` holds, and their bytes.
 
         Damage raises only if it is asked `exactly`. Otherwise the figures are a little off.
         """
-        if span.empty:
-            return 0, 0
-        keys_below, size_below = self._below(span.start, exactly)
-        keys, size = self._below(span.end, exactly)
-        return keys - keys_below, size - size_below
+        pieces = [self._part_of(run, span, exactly) for run in self._pieces(span)]
+        return sum(keys for keys, _ in pieces), sum(size for _, size in pieces)
+
+    def roughly(self, span: Span) -> Sums:
+        """Of all the runs that overlap `span`. It reads no row."""
+        return Sums.of(run.sums for run in self._pieces(span))
+
+    def stretches(self, span: Span) -> Iterator[tuple[Span, Sums]]:
+        """`span` in parts of whole runs, each no larger than a run may be. Use it before the next change."""
+        start, taken = span.start, Sums()
+        for run in self._runs.within(span):
+            sums = run.sums if span.covers(run.span) else run.sums._replace(digest=None)
+            if taken.keys and self._is_too_large(Sums.of([taken, sums])):
+                yield Span(start, run.span.start), taken
+                start, taken = run.span.start, Sums()
+            taken = Sums.of([taken, sums])
+        yield Span(start, span.end), taken
 
     def disk_bytes(self, span: Span) -> int:
-        """About what its items take on a disk, judged by each run's mean size."""
-        total = 0
-        for place in self._places_in(span):
-            run, whole = self._runs[place], self._span_of(place)
-            keys, size = (run.keys, run.size) if span.covers(whole) else self.measure(span & whole)
-            total += disk_bytes_for(keys, HEADER.size + max(0, size) // keys) if keys > 0 else 0
-        return total
+        """About what its rows take on a disk, judged by their mean size in each of a few parts."""
+        pieces = [self._part_of(run, span) for run in self._pieces(span, self._most.keys * _FAN_OUT)]
+        rows = [(keys, self._header_bytes + max(0, size) // keys) for keys, size in pieces if keys > 0]
+        return sum(starmap(disk_bytes_for, rows))
 
     def key_after(self, start: bytes, size: int) -> bytes | None:
         """The key that has nearest to `size` bytes between `start` and itself; None past the last key."""
-        wanted = self._below(start)[1] + size
-        ends = list(accumulate(map(_SIZE, self._runs)))
-        run = bisect_right(ends, wanted)
-        if run == len(ends):
-            return None
-        passed = ends[run] - self._runs[run].size
-        for key, row_size in self._rows(Span(self._starts[run])):
-            if key >= start and passed + row_size / 2 > wanted:
-                return key
-            passed += row_size
+        rest, passed = Span(start), 0
+
+        def is_opened(runs: Run) -> bool:
+            return runs.span.start < start or passed + runs.sums.size > size
+
+        for run in self._runs.within(rest, is_opened=is_opened):
+            if not is_opened(run):
+                passed += run.sums.size
+                continue
+            if _is_huge(run.sums):
+                return None
+            with suppress(Damaged):
+                for key, value in self._table.walk(Span(max(start, run.span.start))):
+                    if key not in run.span and passed <= size:
+                        break
+                    row_size = _size_of(key, value) - self._header_bytes
+                    if passed + row_size / 2 > size:
+                        return key
+                    passed += row_size
         return None
 
-    def _end_of(self, run: int) -> bytes | None:
-        return self._starts[run + 1] if run + 1 < len(self._starts) else None
+    @property
+    def _runs(self) -> Runs:
+        if self._deltas:
+            deltas, self._deltas = self._deltas, []
+            self._tree.add(deltas)
+        return self._tree
 
-    def _span_of(self, run: int) -> Span:
-        return Span(self._starts[run], self._end_of(run))
-
-    def _places_in(self, span: Span) -> range:
-        last = Point(span.end, below=True).place_among(self._starts)
-        return range(bisect_right(self._starts, span.start) - 1, last + 1)
-
-    def _checked(self, place: int, rows: list[Row]) -> _Run:
-        known, counted = self._runs[place], _Run.of_items(rows)
-        if known.digest is not None and known.as_row() != counted.as_row():
-            raise self._items.stored.distrust(self._span_of(place))
-        return counted
-
-    def _keep(self, place: int, counted: _Run) -> None:
-        counted = self._as_stored(counted)
-        if counted.as_row() != self._runs[place].as_row():
-            self._changed[self._starts[place]] = None
-        self._runs[place] = counted
-
-    def _below(self, key: bytes | None, exactly: bool = False) -> tuple[int, int]:
-        if key is None:
-            return sum(map(_KEYS, self._runs)), sum(map(_SIZE, self._runs))
-        run = bisect_right(self._starts, key) - 1
-        sizes = [size for _, size in self._rows(Span(self._starts[run], key), exactly)]
-        below = self._runs[:run]
-        return sum(map(_KEYS, below)) + len(sizes), sum(map(_SIZE, below)) + sum(sizes)
-
-    def _rows(self, span: Span, exactly: bool = False) -> Iterator[tuple[bytes, int]]:
-        with suppress(*[] if exactly else [Damaged]):
-            for key, record in self._items.walk(span):
-                yield key, size_of(key, record)
+    def _begin(self) -> None:
+        if self._header_bytes:
+            older_tally.load(self._store.tables["tally"], self._tree, FOR_EVER_US)
+        elif self._table.stored.has_rows:
+            self._tree.replace(EVERYTHING, [Run(EVERYTHING, Sums(digest=None), 0)])
+            self._tree.untidy[b""] = None
 
     def _save(self) -> None:
-        pace, uncut = self._store.new_pace(), []
-        for start in self._changed:
-            place = bisect_left(self._starts, start)
-            run, count = self._runs[place], 1
-            if place > 0 and run.keys == 0 and not self._items.stored.distrusted:
-                del self._starts[place], self._runs[place]
-                self._table.put(_MARK + start, None)
-                continue
-            if run.keys > _RUN_KEYS or (run.size > _RUN_BYTES and run.keys > 1):
-                if pace.is_spent():
-                    uncut.append(start)
-                else:
-                    with suppress(Damaged):
-                        count = self._cut(place)
-            for part in range(place, place + count):
-                self._table.put(_MARK + self._starts[part], self._runs[part].as_row())
-        self._changed = dict.fromkeys(uncut)
+        runs, table = self._runs, self._store.tables["tally"]
+        if self._store.format >= gates.DIGESTS:
+            if runs.touched is not None:
+                older_tally.drop(table, runs)
+            runs.save()
+        elif runs.touched:
+            older_tally.save(table, runs)
 
-    def _cut(self, place: int) -> int:
-        """Replace a run that has outgrown its bounds by half-full ones, and return how many."""
-        rows = list(self._items.walk(self._span_of(place)))
-        self._checked(place, rows)
-        parts: list[list[Row]] = [[]]
-        size = 0
-        for key, record in rows:
-            size += (row_size := size_of(key, record))
-            if len(parts[-1]) >= _RUN_KEYS // 2 or (parts[-1] and size > _RUN_BYTES // 2):
-                parts.append([])
-                size = row_size
-            parts[-1].append((key, record))
-        self._starts[place + 1 : place + 1] = [part[0][0] for part in parts[1:]]
-        self._runs[place : place + 1] = map(self._as_stored, map(_Run.of_items, parts))
-        return len(parts)
+    def _pieces(self, span: Span, opened_up_to: int = 0) -> list[Run]:
+        """Only the first and the last may reach beyond `span`, and those are single runs."""
 
-    def _as_stored(self, run: _Run) -> _Run:
-        return run if self._store.format >= gates.DIGESTS else replace(run, digest=None)
+        def is_opened(runs: Run) -> bool:
+            return not span.covers(runs.span) or 0 < runs.sums.keys <= opened_up_to
+
+        return list(self._runs.within(span, is_opened=is_opened))
+
+    def _part_of(self, run: Run, span: Span, exactly: bool = False) -> tuple[int, int]:
+        if span.covers(run.span):
+            return run.sums.keys, run.sums.size
+        try:
+            if _is_huge(run.sums):
+                self._tree.untidy[run.span.start] = None
+                raise Damaged(self._table.name)
+            rows = self._rows(run.span & span)
+        except Damaged:
+            if exactly:
+                raise
+            return run.sums.keys // 2, run.sums.size // 2
+        return len(rows), sum(starmap(_size_of, rows)) - self._header_bytes * len(rows)
+
+    def _rows(self, span: Span) -> list[Row]:
+        rows: list[Row] = []
+        rest: Span | None = span
+        while rest is not None:
+            more, rest = self._table.scan(rest, _ROWS_AT_ONCE, 1 << 30)
+            rows += more
+        return rows
+
+    def _count(self, run: Run, key: bytes) -> tuple[Span, list[Row]]:
+        """Take the word of its first rows. If they do not reach `key`, that must be asked for again."""
+        rows, rest = self._table.scan(run.span, _ROWS_AT_ONCE, 16 << 20)
+        parts = self._cut(counted := run.span.before(rest), rows)
+        if rest:
+            keys, size, _ = Sums.of(part.sums for part in parts)
+            left = Sums(max(0, run.sums.keys - keys), max(0, run.sums.size - size), None)
+            parts.append(Run(rest, left, run.until_us))
+            self._tree.untidy[rest.start] = None
+        self._tree.replace(run.span, parts)
+        if key not in counted:
+            raise Damaged(self._table.name)
+        return counted, rows
+
+    def _is_too_large(self, sums: Sums) -> bool:
+        return sums.keys > self._most.keys or (sums.size > self._most.size and sums.keys > 1)
+
+    def _cut(self, span: Span, rows: list[Row]) -> list[Run]:
+        """As one run if they fit, or else as runs that have room to grow."""
+        sizes = list(map(add, [len(key) for key, _ in rows], [len(value) for _, value in rows]))
+        firsts = [0]
+        if self._is_too_large(Sums(len(rows), sum(sizes) - self._header_bytes * len(rows))):
+            most_rows, most_size = max(1, 3 * self._most.keys // 4), 3 * self._most.size // 4
+            while True:
+                first, past = firsts[-1], min(firsts[-1] + most_rows, len(rows))
+                while past > first + 1 and sum(sizes[first:past]) > most_size:
+                    past -= (past - first + 3) // 4
+                if past == len(rows):
+                    break
+                firsts.append(past)
+        starts = [span.start, *(rows[first][0] for first in firsts[1:])]
+        bounds = zip(starts, [*starts[1:], span.end], firsts, [*firsts[1:], len(rows)], strict=True)
+        return [self._run_of(Span(start, end), rows[first:past]) for start, end, first, past in bounds]
+
+    def _run_of(self, span: Span, rows: list[Row]) -> Run:
+        headers = [HEADER.unpack_from(record) for _, record in rows] if self._header_bytes else []
+        return Run(span, self.sums_of(rows), max([due_us or FOR_EVER_US for _, due_us in headers], default=0))

@@ -22,9 +22,10 @@ from kvstore.contents.labels import key_and_suffix
 from kvstore.contents.past import size_of_row
 from kvstore.contents.version_map import VersionMap
 from kvstore.host import Host
-from kvstore.keys import MAX_VALUE_BYTES, Natural, Span
+from kvstore.keys import EVERYTHING, MAX_VALUE_BYTES, Natural, Span
 from kvstore.past.closing import version_then
 from kvstore.peers import Message, Peer, Peers
+from kvstore.records import Row
 from kvstore.scheduler import repeat, round_of
 from kvstore.serving.admission import Admission
 from kvstore.settings import Settings
@@ -144,7 +145,7 @@ class Retention:
         for _ in range(_MOST_STEPS):
             if rest is None or excess <= 0:
                 break
-            rows, rest = self._past.index.table.scan(rest, self._settings.chunk_rows // 2, 1 << 20)
+            rows, rest = await self._read_index(EVERYTHING, rest)
             for row in rows:
                 each = change_index.parsed(row)
                 if excess > 0 and each.place > self._past.floor.at(each.key) and self._replicas.at(each.key):
@@ -162,6 +163,14 @@ class Retention:
                     self._peers.send(
                         leader, AskForRoom(replica.id, floor, drops_snapshot and is_leased, is_much)
                     )
+
+    async def _read_index(self, keys: Span, rows: Span) -> tuple[list[Row], Span | None]:
+        """The first of these rows, once the records that they name are in memory too."""
+        ahead, limit = self._store.ahead, self._settings.chunk_rows // 2
+        await ahead.rows(self._past.index.table, rows, limit, 1 << 20)
+        found, rest = self._contents.scan("changes", keys, rows, limit, 1 << 20)
+        await ahead.all_keys(self._past.replaced.table, [label_in(row_key) for row_key, _ in found])
+        return found, rest
 
     def _lowest_floor(self) -> int:
         return min([self._past.floor.lowest(each.descriptor.span) for each in self._replicas], default=0)
@@ -205,9 +214,9 @@ class Retention:
         below = change_index.rows_between(after, floors.highest(span))
         rest: Span | None = below
         while rest is not None:
+            rows, rest = await self._read_index(span, rest)
             if replica.revision != since[0]:
                 return
-            rows, rest = self._contents.scan("changes", span, rest, self._settings.chunk_rows // 2, 1 << 20)
             leases, budget = pins.within(span), 4 * self._settings.chunk_bytes
             for row_key, value in rows:
                 if budget <= 0:
@@ -226,10 +235,9 @@ class Retention:
                     continue
                 if record is not None:
                     past.replaced.replace(label, record, None)
-                past.index.replace(row_key, value, None)
+                past.index.overwrite(row_key, None)
             await (self._store.checkpointed() if self._store.congested else asyncio.sleep(0.001))
         self._collected[replica] = _Collected(since, floors, leased_bytes)
-        past.correct_size()
         is_over = leased_bytes and self.leased_bytes > self._settings.saved_bytes
         if is_over and replica.leadership and replica.serving:
             self._drop_snapshot(replica)

@@ -1,7 +1,7 @@
 """Moving a slice to its target's voters, one change of members at a time.
 
 1. Add the new node as a learner. It gets a copy, and then the log.
-2. Promote it once it has caught up, and its items have been compared with the voters'.
+2. Promote it once it has caught up.
 3. Remove the voter that it replaces, if a majority of the rest have caught up. A leader first hands over.
 
 An overdue voter is replaced in just the same way. It is only dropped without a replacement if a new node has
@@ -28,8 +28,8 @@ from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
 from kvstore.slices.commands import LEAP, SetMembers
-from kvstore.slices.comparing import Comparer
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.older.comparing import RowComparer
 from kvstore.slices.replica import Replica
 from kvstore.slices.timekeeping import Timekeeping
 
@@ -54,7 +54,7 @@ class Mover:
     _segments: int
     _evictions: Evictions
     _losses: Losses
-    _comparer: Comparer
+    _comparer: RowComparer
     _timekeeping: Timekeeping
     _counters: Counter[str]
     #: Nodes that had no room for this slice.

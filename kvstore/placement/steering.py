@@ -24,8 +24,8 @@ from kvstore.ring.position import RingEntry
 from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 from kvstore.slices.commands import RaiseLevel
-from kvstore.slices.comparing import Comparer
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.older.comparing import RowComparer
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
@@ -77,7 +77,7 @@ class Steering:
     _merges: Merges
     _evictions: Evictions
     _losses: Losses
-    _comparer: Comparer
+    _comparer: RowComparer
     _timekeeping: Timekeeping
     _roles: Roles
     _leading: Leading

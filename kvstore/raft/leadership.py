@@ -77,8 +77,8 @@ class Leadership:
 
     @property
     def kept_after(self) -> int:
-        """The entries after this one must stay in the log, whatever room they take."""
-        ends = [progress.resumes_after for progress in self.progress.values() if progress.responsive]
+        """The entries after this one should stay in the log, since a copy needs them."""
+        ends = [p.resumes_after for p in self.progress.values() if p.responsive and p.needs_copy]
         return min((end for end in ends if end is not None), default=self._log.last.index)
 
     @property
@@ -231,6 +231,7 @@ class Leadership:
             self._advance_commit()
         if progress.probing and index >= progress.next - 1:
             progress.probing = progress.needs_copy = False
+            progress.resumes_after = None
         progress.next = max(progress.next, index + 1)
         self._send_entries(member, progress)
         if member == self.transferee:

@@ -23,9 +23,9 @@ class Progress:
     out_of_room: bool = False
     #: It took a part of a copy, and then had no room for more.
     overflowed: bool = False
-    #: Its copy cannot gain on the writers unless they wait.
+    #: Its copy is of release 0.2's kind, and cannot gain on the writers unless they wait.
     throttles_writes: bool = False
-    #: Set while the end of its copy is on its way: the log must be kept from here on.
+    #: Its copy needs the log from here on.
     resumes_after: int | None = None
     #: The last index and the weight of each append that is not acknowledged yet.
     in_flight: deque[tuple[int, int]] = field(default_factory=deque)

@@ -9,7 +9,7 @@ instead. A leader that does not answer is reached through a follower, by `relayi
                 Written    <----------                      or Undecided, Busy, TooOld
     `reads`     Read       ---------->    `replica_reads`   any replica, once it has caught up
     `scans`     ReadPage   ---------->
-    `ranges`    Count      ---------->
+    `ranges`    Count      ---------->    `counting`
 
 `batches` runs many gets and writes at once, and `coalescing` lets requests share a message or an entry.
 `admission` says whether a leader may take more, and `lock_queue` is where a request waits for a transaction.

@@ -9,14 +9,15 @@ import msgspec
 from kvstore.host import Host
 from kvstore.keys import Point, Span
 from kvstore.membership import Membership
-from kvstore.operations import Delete, Effect, Failure, Outcome, Scan, View
+from kvstore.operations import Delete, Effect, Failure, Outcome, Scan
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
 from kvstore.serving.asking_leaders import TOO_OLD
+from kvstore.serving.counting import Count, Counted
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.mirroring import ReadMirror
 from kvstore.serving.moments import Moments
-from kvstore.serving.replica_reads import Count, Counted, PageRead, ReadPage
+from kvstore.serving.replica_reads import PageRead, ReadPage
 from kvstore.serving.writes import Writer
 from kvstore.settings import Settings
 from kvstore.slices.route_cache import RouteCache
@@ -95,17 +96,6 @@ class Ranges:
         if total.failure:
             raise Failure(*total.failure)
         return total.keys, total.size
-
-    async def count_in(self, view: View, span: Span) -> tuple[int, int]:
-        """The tally knows only the present, so this reads every key."""
-        keys = size = 0
-        rest: Span | None = span
-        while rest is not None:
-            counted = await self._forwarder.ask(
-                Point(rest.start), Count(rest, False, view), Counted, Need.CURRENT
-            )
-            keys, size, rest = keys + counted.keys, size + counted.size, counted.rest
-        return keys, size
 
     async def delete(self, span: Span, by: str) -> int:
         if self._forwarder.is_too_old(self._clock.earliest_arrival()):

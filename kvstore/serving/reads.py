@@ -4,7 +4,8 @@ Gets for one slice go together: they share a read index here, or a message in wh
 once. A get only ever joins those that have not left yet, so it sees every write acknowledged before it.
 
 They are tried together once. A get that this leaves unanswered goes on alone, since its key may be locked or
-its route out of date, and no key should fail for the trouble of another.
+its route out of date, and no key should fail for the trouble of another. Nor does one whose key is in
+memory wait for those that need the disk.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from kvstore.serving.coalescing import Coalescer
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.gathering import Gathering
 from kvstore.serving.mirroring import ReadMirror
-from kvstore.serving.replica_reads import Read, Records, ReplicaReads
+from kvstore.serving.replica_reads import Read, Readable, Records, ReplicaReads
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
@@ -99,6 +100,17 @@ class Reader:
         reads = self._reads
         ready = await reads.readable(Point(gets[0][0]))
         self._gathering.answered(len(gets), began_at)
+        if ready and reads.ahead.is_cold:
+            lacking, fetched = reads.fetch([key for key, _ in gets])
+            if cold := set(lacking):
+                await self._answer_from(ready, [get for get in gets if get[0] not in cold], began_at)
+                gets = [get for get in gets if get[0] in cold]
+                is_fetched = fetched is not None and await reads.ahead.in_time(fetched)
+                ready = await reads.in_its_turn(ready.replica) if is_fetched else None
+        await self._answer_from(ready, gets, began_at)
+
+    async def _answer_from(self, ready: Readable | None, gets: list[_Get], began_at: float) -> None:
+        reads = self._reads
         for key, done in gets:
             if ready and reads.pace.is_spent():
                 ready = await reads.in_its_turn(ready.replica)

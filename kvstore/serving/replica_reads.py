@@ -22,8 +22,9 @@ from typing import Generic, NamedTuple, TypeVar
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
 from kvstore.contents.items import Items, in_unix_time
+from kvstore.contents.labels import label, labels_of
 from kvstore.contents.locks import Prepared
-from kvstore.contents.paging import Pager
+from kvstore.contents.paging import STEP_BYTES, STEP_ROWS, Pager
 from kvstore.contents.past import PastRows
 from kvstore.contents.pins import PinnedRows
 from kvstore.damage import Damaged
@@ -40,6 +41,7 @@ from kvstore.slices.descriptor import Described
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.store.ahead import KEYS_AT_ONCE
 
 M = TypeVar("M", bound=Message)
 
@@ -71,18 +73,6 @@ class ReadPage(Message, frozen=True):
 
 class PageRead(DataMessage, frozen=True):
     page: Page
-
-
-class Count(Message, frozen=True):
-    span: Span
-    stale: bool
-    view: View = b""
-
-
-class Counted(Message, frozen=True):
-    keys: int
-    size: int
-    rest: Span | None
 
 
 class Readable(NamedTuple):
@@ -137,6 +127,7 @@ class ReplicaReads:
         self._items = contents.items
         self._locks = contents.locks
         self.pace = contents.reading
+        self.ahead = contents.ahead
         self._replicas = replicas
         self._routes = routes
         self._queue = queue
@@ -145,7 +136,6 @@ class ReplicaReads:
     def listen(self) -> None:
         self._peers.handle(Read, lambda sender, read: self.read(read))
         self._peers.handle(ReadPage, lambda sender, request: self.read_page(request.scan))
-        self._peers.handle(Count, lambda sender, count: self._count(count))
 
     async def readable(self, point: Point, stale: bool = False) -> Readable | None:
         """The replica of `point`, once it has caught up; or None if there is none here that can."""
@@ -166,6 +156,10 @@ class ReplicaReads:
             replica, span, max(state.clock_us, replica.now_us()) if stale else state.clock_us, state.offset_us
         )
 
+    def fetch(self, keys: list[bytes]) -> tuple[list[bytes], asyncio.Future[None] | None]:
+        """As `ReadAhead.keys`. A disk that is behind is asked for no more, so then no key counts as here."""
+        return (keys, None) if self.ahead.is_behind else self.ahead.keys(self._items.table, keys)
+
     def is_locked(self, key: bytes) -> bool:
         """If not, `record` is all that a read of it takes."""
         parts = self._locks.rows
@@ -183,6 +177,16 @@ class ReplicaReads:
         return self._items.has_deadlines and not ready.pinned and self._items.table.get(key) is not None
 
     async def read(self, read: Read) -> Records | Described | Refused:
+        if self.ahead.is_cold and read.keys and (replica := self._replicas.at(read.keys[0])):
+            span = replica.descriptor.span
+            read = Read([key for key in read.keys[:KEYS_AT_ONCE] if key in span], read.stale, read.view)
+            fetched = self.fetch(read.keys)[1]
+            if fetched is None or not await self.ahead.in_time(fetched):
+                return self._routes.describe(Point(read.keys[0]))
+            if read.view:
+                labels = [label(key, b"\xff") for key in read.keys]
+                await self.ahead.in_time(self.ahead.keys(self._contents.past.replaced.table, labels)[1])
+
         def look(ready: Readable) -> Look[Records]:
             records: list[bytes | None] = []
             size, waits_for_locks = 0, self._locks.rows and (read.view or not read.stale)
@@ -212,29 +216,35 @@ class ReplicaReads:
 
     async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
         def look(ready: Readable) -> Look[PageRead]:
-            page = self._pager(ready).page(scan, ready.span, ready.now_us)
+            page = self.pager(ready).page(scan, ready.span, ready.now_us)
             self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
             self._note_read(sum(map(len, map(itemgetter(1), page.rows))))
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)
             if not (self._locks.rows or self._items.has_deadlines):
                 return Look(PageRead(page), None)
-            return self._of_range(PageRead(page), page.covered(scan) & ready.span, ready)
+            return self.of_range(PageRead(page), page.covered(scan) & ready.span, ready)
 
-        return await self.serve(
-            Point.first_of(scan.span, scan.reverse), look, scan.span, scan.view, scan.stale
-        )
+        point = Point.first_of(scan.span, scan.reverse)
+        if self.ahead.is_cold and not await self._fetch_page(scan, point):
+            return self._routes.describe(point)
+        return await self.serve(point, look, scan.span, scan.view, scan.stale)
 
-    async def _count(self, count: Count) -> Counted | Described | Refused:
-        def look(ready: Readable) -> Look[Counted]:
-            span = count.span & ready.span
-            keys, size, rest = self._pager(ready).count(span, ready.now_us)
-            left = Span(rest.start, count.span.end) if rest else count.span.beyond(span)
-            return self._of_range(Counted(keys, size, left), span, ready)
+    async def _fetch_page(self, scan: Scan, point: Point) -> bool:
+        """False if the disk is too far behind."""
+        ahead, replica = self.ahead, self._replicas.containing(point)
+        if replica is None or ahead.is_behind:
+            return False
+        # A listing leaps over its groups, so there is no telling which rows it will come to.
+        span, limit = scan.span & replica.descriptor.span, 1 if scan.delimiter else min(scan.limit, STEP_ROWS)
+        max_bytes = STEP_BYTES if scan.keys_only else min(scan.max_bytes, STEP_BYTES)
+        fetches = [ahead.rows(self._items.table, span, limit, max_bytes, scan.reverse)]
+        if scan.view:
+            past = self._contents.past.replaced.table
+            fetches.append(ahead.rows(past, labels_of(span), limit, max_bytes, scan.reverse))
+        return all([await ahead.in_time(fetched) for fetched in fetches])
 
-        return await self.serve(Point(count.span.start), look, count.span, count.view, count.stale)
-
-    def _of_range(self, reply: M, span: Span, ready: Readable) -> Look[M]:
+    def of_range(self, reply: M, span: Span, ready: Readable) -> Look[M]:
         overdue = () if ready.pinned else self._items.overdue(span, ready.now_us)
         return Look(reply, Footprint(ranges=[span]), overdue)
 
@@ -325,7 +335,7 @@ class ReplicaReads:
         rows = PastRows(self._items.table, self._contents.past, version, ready.offset_us)
         return Readable(ready.replica, span, 0, 0, rows, version)
 
-    def _pager(self, ready: Readable) -> Pager | Items:
+    def pager(self, ready: Readable) -> Pager | Items:
         return Pager(ready.pinned, self.pace) if ready.pinned else self._items
 
     def _note_read(self, size: int) -> None:

@@ -14,7 +14,7 @@ The way of a command:
 3. After a new descriptor, `Replicas.reshaped` creates a split's right half, or ends a merged one.
 4. `fates` answers the proposer. Once the entry's effects are on disk, `truncating` drops it from the log.
 
-A member that the log can no longer catch up gets a *copy*; `copying` has that protocol. A read asks
+A member that the log can no longer catch up gets a *copy*; `copies` has that protocol. A read asks
 `read_index` how far the replica must have applied.
 
 Invariants:

@@ -120,7 +120,7 @@ class SetTime(_Command, frozen=True, tag=9):
 
 
 class Compare(_Command, frozen=True, tag=10):
-    """Each replica takes a digest of these rows; see `comparing`."""
+    """Each replica takes a digest of these rows; see `older.comparing`."""
 
     table: KeyedName
     rows: Span

@@ -1,13 +1,11 @@
-"""Comparing a slice's replicas. Checksums cannot show that a row is missing, or is an older one.
+"""Comparing a slice's replicas, in case one has computed something else than the others.
 
-For one stretch of rows after another:
+    leader        AskSums    your digest of the whole slice, once you have applied this entry
+    each member   DigestIs   from its tallies, so it reads next to nothing
+    leader        Differs    to one that differs from a majority of the voters, and asks for a copy
 
-    the log      Compare     each replica takes a digest of the rows as it applies this
-    leader       AskDigest
-    each member  DigestIs
-    leader       Differs     to one that differs from a majority of the voters, and asks for a copy
-
-If there are differences and no majority, the leader says so and changes nothing.
+If there are differences and no majority, the leader says so and changes nothing. Whether a node's rows are
+what its tallies say is for that node to check; see `scrubbing`.
 """
 
 from __future__ import annotations
@@ -15,31 +13,26 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import Counter
-from contextlib import suppress
+from typing import ClassVar
 
-from kvstore import periods
-from kvstore.contents.contents import Contents, KeyedName
-from kvstore.damage import Damaged
+from kvstore import gates
 from kvstore.host import Host
-from kvstore.keys import Natural, Span
-from kvstore.peers import Message, Peer, Peers, Unreachable
-from kvstore.raft.leadership import Leadership
-from kvstore.scheduler import repeat
-from kvstore.settings import Settings
+from kvstore.keys import Natural
+from kvstore.peers import Message, Peer, Peers
 from kvstore.slices.commands import Compare
-from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
 
 log = logging.getLogger("kvstore.damage")
 
-_ASK_TIMEOUT_S = 3.0
-_TRIES = 5
-_HURRIED_ROWS = 2000
+ASK_TIMEOUT_S = 3.0
+TRIES = 5
+RETRY_S = 0.2
 
 
-class AskDigest(Message, frozen=True):
+class AskSums(Message, frozen=True):
+    since: ClassVar[int] = gates.THE_PAST
     slice_id: Natural
     index: Natural
 
@@ -51,114 +44,48 @@ class DigestIs(Message, frozen=True):
 class Differs(Message, frozen=True):
     slice_id: Natural
     index: Natural
+    #: Only release 0.2 looks at it.
     compare: Compare
 
 
 class Comparer:
-    """Compares each slice that this node leads now and then, and answers other leaders."""
+    """Both sides of a comparison."""
 
-    def __init__(
-        self, host: Host, settings: Settings, peers: Peers, contents: Contents, replicas: Replicas
-    ) -> None:
+    def __init__(self, host: Host, peers: Peers, replicas: Replicas) -> None:
         self._host = host
-        self._settings = settings
         self._peers = peers
-        self._contents = contents
         self._replicas = replicas
 
     def listen(self) -> None:
-        self._peers.handle(AskDigest, self._answer)
+        self._peers.handle(AskSums, self._answer)
         self._peers.handle(Differs, self._give_up)
 
-    def take_over(self, replica: Replica, leadership: Leadership) -> None:
-        self._host.spawn(self._run(replica, leadership))
-
-    async def compare(self, replica: Replica, pause_s: float) -> list[str] | None:
+    async def compare(self, replica: Replica) -> list[str] | None:
         """What is wrong and stays so, in words; or None if the slice or its leader changed before the end."""
-        problems = await self._walk(
-            replica,
-            self._contents.names_at(replica.descriptor.level),
-            self._settings.chunk_rows // 2,
-            pause_s,
-        )
-        self._host.counters["slices_compared"] += problems == []
-        return problems
+        descriptor, leadership, problem = replica.descriptor, replica.leadership, None
+        last = replica.log.last.index
+        for _ in range(TRIES if len(descriptor.members) > 1 else 0):
+            if (
+                leadership is None
+                or replica.leadership is not leadership
+                or replica.descriptor is not descriptor
+            ):
+                return None
+            # In a busy slice, a member may have passed the last entry by the time that it is asked.
+            index = replica.log.last.index + (replica.log.last.index - last) // 2
+            replica.want_digest(index)
+            ask = AskSums(replica.id, index)
+            if not (problem := await self.judge(replica, ask, index, Compare("items", descriptor.span))):
+                break
+            last = replica.log.last.index
+            await asyncio.sleep(RETRY_S)
+        return [problem] if problem else []
 
-    async def check_a_copy(self, replica: Replica) -> None:
-        """Before a learner gets a vote. It lacks any row that the leader has lost, and the two could then
-        outvote the sound replicas.
-
-        Replacing a silent voter cannot wait for this, and two voters cannot tell which of them is right.
-        """
-        members = replica.leadership.progress.values() if replica.leadership else ()
-        if len(replica.descriptor.voters) > 2 and all(progress.up for progress in members):
-            await self._walk(replica, ["items"], _HURRIED_ROWS, 0)
-
-    async def _walk(
-        self, replica: Replica, names: list[KeyedName], rows_at_once: int, pause_s: float
-    ) -> list[str] | None:
-        descriptor, leadership, settings = replica.descriptor, replica.leadership, self._settings
-        for name in names if len(descriptor.members) > 1 else ():
-            rest: Span | None = self._contents.by_key[name].rows_of(descriptor.span)
-            while rest is not None:
-                rows = rest
-                for _ in range(_TRIES):
-                    if (
-                        leadership is None
-                        or replica.leadership is not leadership
-                        or replica.descriptor is not descriptor
-                    ):
-                        return None
-                    try:
-                        rest = self._contents.scan(
-                            name, descriptor.span, rows, rows_at_once, settings.chunk_bytes
-                        )[1]
-                        problem = await self._compare(
-                            replica, Compare(name, Span(rows.start, rest.start) if rest else rows)
-                        )
-                    except Damaged:
-                        rest, problem = (
-                            None,
-                            f"slice {replica.id:x} is damaged on its leader, and was not compared",
-                        )
-                    await asyncio.sleep(max(pause_s, 0.2) if problem else pause_s)
-                    if not problem:
-                        break
-                if problem:
-                    return [problem]
-        return []
-
-    async def _run(self, replica: Replica, leadership: Leadership) -> None:
-        """It looks often whether it is due, so that it ends soon after its leadership."""
-        loop, period_s = self._host.loop, periods.check(self._settings)
-        due_at = loop.time() + period_s * self._host.random.uniform(0.1, 1)
-
-        async def compare_if_due() -> None:
-            nonlocal due_at
-            if loop.time() >= due_at and await self.compare(replica, self._settings.check_step_s) is not None:
-                due_at = loop.time() + period_s
-
-        await repeat(compare_if_due, min(5.0, period_s), lambda: replica.leadership is leadership)
-
-    async def _compare(self, replica: Replica, compare: Compare) -> str | None:
-        while replica.holds:  # The entry would wait, and get another index.
-            await asyncio.sleep(0.01)
-        index, members, voters = (
-            replica.log.last.index + 1,
-            replica.descriptor.members,
-            replica.descriptor.voters,
-        )
-        if isinstance(await replica.decide(compare), Fate):
-            return f"slice {replica.id:x} cannot commit, and was not compared"
-        calls = {
-            peer: self._peers.call(peer, AskDigest(replica.id, index), DigestIs, _ASK_TIMEOUT_S)
-            for peer in members
-        }
-        digests: dict[Peer, bytes] = {}
-        for peer, call in calls.items():
-            with suppress(Unreachable):
-                if digest := (await call).digest:
-                    digests[peer] = digest
+    async def judge(self, replica: Replica, ask: Message, index: int, compare: Compare) -> str | None:
+        """Ask each member for its digest at that entry, and tell those whose digest is wrong."""
+        voters = replica.descriptor.voters
+        replies = await self._peers.call_each(replica.descriptor.members, ask, DigestIs, ASK_TIMEOUT_S)
+        digests = {peer: reply.digest for peer, reply in replies.items() if reply.digest}
         if len(set(digests.values())) > 1:
             self._host.counters["differences_found"] += 1
             counts = Counter(digest for peer, digest in digests.items() if peer in voters)
@@ -175,15 +102,18 @@ class Comparer:
             return f"{silent[0]} could not be compared with the other replicas of slice {replica.id:x}"
         return None
 
-    async def _answer(self, sender: Peer, ask: AskDigest) -> DigestIs:
-        replica = self._replicas.get(ask.slice_id)
-        if replica and replica.whole and ask.index not in replica.digests:
-            await replica.reads.catch_up()
-        return DigestIs(replica.digests.get(ask.index) if replica else None)
+    async def _answer(self, sender: Peer, ask: AskSums) -> DigestIs:
+        if (replica := self._replicas.get(ask.slice_id)) is None or not replica.whole:
+            return DigestIs(None)
+        replica.want_digest(ask.index)
+        give_up_at = self._host.loop.time() + ASK_TIMEOUT_S / 2
+        while replica.known_state.applied < ask.index and self._host.loop.time() < give_up_at:
+            await asyncio.sleep(0.01)
+        return DigestIs(replica.digests.get(ask.index))
 
     def _give_up(self, sender: Peer, news: Differs) -> None:
         replica = self._replicas.get(news.slice_id)
-        if replica and replica.whole and news.index in replica.digests:
+        if replica and replica.whole and replica.digests.get(news.index):
             log.error(
                 "slice %x differs here from its majority, and is copied anew; check this node's disk",
                 replica.id,

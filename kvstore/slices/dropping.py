@@ -10,7 +10,7 @@ A replica gives its keys up for one of two reasons:
   recovery. `retiring` has that proof. It takes no more part in its slice, but it may be the last copy. So it
   ends only once every part has a holder of a later generation. `sweeper` then deletes the keys.
 - Its slice's leader offers a copy to overwrite it, because the log cannot catch it up, or because its rows
-  are wrong. See `copy_receiver`.
+  are wrong. See `copies.receiving`.
 
 No two replicas can give up for each other: the holder is strictly newer, or it leads, and no replica gives up
 while it leads.
@@ -197,7 +197,6 @@ class Dropper:
     async def _check(self, span: Span) -> float:
         """Until when the rows count as sound, or zero. The giver may have to wait for other parts' checks."""
         began_at = self._peers.clock.now()
-        for _ in self._contents.check(span):
-            await asyncio.sleep(0.002)
+        await self._contents.check(span)
         now = self._peers.clock.now()
         return now + _PRESENT_S + 10 * (now - began_at)

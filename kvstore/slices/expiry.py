@@ -52,6 +52,7 @@ class Expiry:
                 await asyncio.sleep(0.002)
 
     async def _remove(self, due: list[tuple[int, bytes]]) -> None:
+        await self._items.fetch([key for _, key in due])
         by_replica: dict[Replica, list[bytes]] = {}
         for deadline_us, key in due:
             replica = self._replicas.at(key)

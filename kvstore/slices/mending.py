@@ -15,7 +15,7 @@ import asyncio
 import logging
 from itertools import chain
 
-from kvstore.contents.contents import Contents, KeyedName
+from kvstore.contents.contents import COMPARABLE, Contents, KeyedName
 from kvstore.damage import MENDED_BY, Mending, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -102,9 +102,7 @@ class Mender:
         way = MENDED_BY[damage.table]
         if way is Mending.FROM_ITEMS and not await self._restore_deadlines(damage):
             return False
-        for replica in list(self._replicas):
-            if replica.known_state.copy and damage.table in (*self._contents.by_key, "history"):
-                self._replicas.abandon_copy(replica)  # It may have passed these rows.
+        self._copy_again(damage)
         if way is Mending.SALVAGE:
             for replica in self._replicas:
                 if replica.log.rows.overlaps(damage.span):
@@ -116,7 +114,8 @@ class Mender:
         elif way is Mending.COPY_AGAIN:
             self._contents.mirrored.forget(damage.span)
         elif way is Mending.FROM_MEMORY:
-            self._contents.items.tally.rewrite(damage.span)
+            for tally in self._contents.tallies.values():
+                tally.rewrite(damage.span)
         count = len(damage.rows) or 1
         log.warning("mending %d damaged records in the table %s; check this node's disk", count, damage.table)
         self._host.counters["damaged_records_mended"] += count
@@ -125,9 +124,20 @@ class Mender:
         self._store.excise(damage)
         await self._store.flushed()
         if name and not restored:
+            self._copy_again(damage)  # It may have read the rows that were about to be cut out.
             self._contents.by_key[name].recount(damage.span)
         self._scrubber.hurry()  # Damage seldom comes alone, and the indexes may need it.
         return True
+
+    def _copy_again(self, damage: Damage) -> None:
+        """A copy to this node may have passed these rows."""
+        if damage.table in (*self._contents.by_key, "history"):
+            for replica in list(self._replicas):
+                self._replicas.copy_again(replica, damage.table, self._whole_runs(damage))
+
+    def _whole_runs(self, damage: Damage) -> Span:
+        tally = self._contents.tallies.get(damage.table)
+        return tally.runs_around(damage.span) if tally else damage.span
 
     @if_damaged(False)
     async def _restore_deadlines(self, damage: Damage) -> bool:
@@ -135,7 +145,7 @@ class Mender:
         items, keys = self._contents.items, list[bytes]()
         rest: Span | None = Span()
         while rest is not None:
-            found, rest = items.keys_indexed_in(damage.span, rest)
+            found, rest = await items.keys_indexed_in(damage.span, rest)
             keys += found
             await asyncio.sleep(0.001)
         for key in keys:
@@ -155,7 +165,11 @@ class Mender:
     async def _restore(self, name: KeyedName, damage: Damage) -> bool:
         """Put back the rows of every replica that the damage concerns, or else do nothing."""
         keyed, changed_here = self._contents.by_key[name], set[bytes]()
-        concerned, tap = self._concerned(name, damage.span), changed_here.add
+        # Replicas differ in how much of the past they have deleted yet, so its runs must be counted again.
+        # That would hide a row that they have lost, unless all their rows are fetched.
+        is_of_the_past = name in self._contents.tallied and name not in COMPARABLE
+        span = self._whole_runs(damage) if is_of_the_past else damage.span
+        concerned, tap = self._concerned(name, span), changed_here.add
         revisions = [replica.revision for replica in concerned]
         fetched: dict[Replica, list[Row]] = {}
         keyed.table.taps.append(tap)
@@ -165,15 +179,15 @@ class Mender:
                     fetched[replica] = rows
         finally:
             keyed.table.taps.remove(tap)
-        if revisions != [each.revision for each in concerned] or concerned != self._concerned(
-            name, damage.span
-        ):
+        if revisions != [each.revision for each in concerned] or concerned != self._concerned(name, span):
             return False
         if not all(replica in fetched or self._discard(replica, name) for replica in concerned):
             return False
         for key, value in chain(*fetched.values()):
             if key not in changed_here:
                 keyed.table.put(key, value)  # It is what was there, so the indexes have it already.
+        if is_of_the_past:
+            keyed.recount(span)
         return True
 
     def _write_off(self, name: KeyedName, damage: Damage) -> bool:

@@ -1,23 +1,27 @@
 """Bringing the records that log entries will read into memory, before those entries are committed.
 
-Applying an entry cannot pause, and may read thousands of records. So they are read beforehand, at a `Pace`,
-and whatever could commit the entry here waits for that. To Raft this looks like a slow network or disk.
+Applying an entry cannot pause, and may read thousands of records. So they are fetched beforehand, and
+whatever could commit the entry here waits for that. To Raft this looks like a slow network or disk.
 Heartbeats and votes do not wait.
 """
 
 from __future__ import annotations
 
+import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
+from kvstore.contents.labels import label
 from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.operations import CheckRange, keys_of
 from kvstore.slices.commands import Command, Decide, Expire, Prepare, Writes
 from kvstore.slices.locking import MAX_RANGE_KEYS, MAX_SEEN_BYTES
+from kvstore.store.ahead import KEYS_AT_ONCE
 from kvstore.store.store import Store
 
 #: With so many keys waiting, a leader takes no more writes; and with so many, a follower no more entries.
@@ -28,11 +32,13 @@ _BUSY_LAG_S = 0.5
 _RANGE_KEYS = 500
 #: While nothing has come from the disk, only one key in so many is tried.
 _SAMPLE = 8
+_STEP_ROWS = 1000
+_STEP_BYTES = 256 << 10
 
 
 class _Fetch(NamedTuple):
-    #: It yields whenever its share of the turn is spent.
-    steps: Iterator[bool]
+    #: It yields what it waits for: the disk, or with None the next turn of the loop.
+    steps: Iterator[asyncio.Future[None] | None]
     keys: int
     asked_at: float
 
@@ -53,8 +59,8 @@ class Prefetcher:
     def __init__(self, host: Host, store: Store) -> None:
         self._host = host
         self._items = store.tables["items"]
-        self._store = store
-        self._misses = store.misses
+        self._past = store.tables["past"]
+        self._ahead = store.ahead
         self._pace = store.new_pace()
         self._queue: deque[_Fetch | Callable[[], None]] = deque()
         self._working = False
@@ -91,11 +97,10 @@ class Prefetcher:
 
     def _seem_cached(self, keys: list[bytes]) -> bool:
         for key in keys[::_SAMPLE]:
-            self._items.stored.touch(key)
-            if (misses := self._store.misses) != self._misses:
-                self._misses = misses
+            if self._ahead.is_cold:
                 return False
-        return True
+            self._items.stored.touch(key)
+        return not self._ahead.is_cold
 
     def _work(self) -> None:
         self._working, queue = True, self._queue
@@ -103,27 +108,39 @@ class Prefetcher:
             if not isinstance(first := queue[0], _Fetch):
                 queue.popleft()
                 first()
-            elif next(first.steps, False):
-                self._host.soon(self._work)
-                return
-            else:
-                queue.popleft()
-                self._keys -= first.keys
+                continue
+            for fetched in first.steps:
+                if fetched is None:
+                    self._host.soon(self._work)
+                    return
+                if not fetched.done():
+                    self._ahead.note_need(fetched)
+                    fetched.add_done_callback(partial(self._host.run, lambda _: self._work()))
+                    return
+            queue.popleft()
+            self._keys -= first.keys
         self._working = False
 
-    def _steps(self, keys: list[bytes], spans: list[Span]) -> Iterator[bool]:
-        touch, is_spent = self._items.stored.touch, self._pace.is_spent
-        for key in keys:
-            if is_spent():
-                yield True
-            touch(key)
+    def _steps(self, keys: list[bytes], spans: list[Span]) -> Iterator[asyncio.Future[None] | None]:
+        ahead, touch, is_spent = self._ahead, self._items.stored.touch, self._pace.is_spent
+        for first in range(0, len(keys), KEYS_AT_ONCE):
+            some = keys[first : first + KEYS_AT_ONCE]
+            lacking, fetched = ahead.keys(self._items, some)
+            # Or the checkpoint would fetch the pages for their replaced records one by one.
+            yield from (ahead.keys(self._past, [label(key, b"\xff") for key in lacking])[1], fetched)
+            for key in some:
+                if is_spent():
+                    yield None
+                touch(key)
         rows_left, bytes_left = MAX_RANGE_KEYS, MAX_SEEN_BYTES
         with suppress(Damaged):  # The state machine looks for itself.
             for span in spans:
                 rest: Span | None = span
                 while rest and rows_left > 0 and bytes_left > 0:
+                    if ahead.is_cold:
+                        yield ahead.rows(self._items, rest, _STEP_ROWS, _STEP_BYTES)
                     if is_spent():
-                        yield True
-                    rows, rest = self._items.scan(rest, 1000, 256 << 10)
+                        yield None
+                    rows, rest = self._items.scan(rest, _STEP_ROWS, _STEP_BYTES)
                     rows_left -= max(1, len(rows))
                     bytes_left -= sum([len(record) for _, record in rows])

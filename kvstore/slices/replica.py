@@ -42,7 +42,7 @@ from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica_states import Data, Event, Voice, after
 from kvstore.slices.retiring import logged_changes
 from kvstore.slices.slice_time import SliceTime
-from kvstore.slices.state import ReplicaState
+from kvstore.slices.state import CopyStatus, ReplicaState
 from kvstore.slices.state_machine import Applied
 from kvstore.slices.stored_log import SLICE_ID, StoredLog
 from kvstore.slices.truncating import Truncator
@@ -106,8 +106,9 @@ class Replica:
         self.revision = 0
         #: That it has been removed or replaced. See `retiring`.
         self.proof: Descriptor | None = None
-        #: The last few that `Compare` entries have asked for, by their index.
-        self.digests: dict[int, bytes] = {}
+        #: The last few that were wanted, by their index. None until it is applied, or if there is none.
+        self.digests: dict[int, bytes | None] = {}
+        self.copying: CopyStatus | None = None
         self.leaderless_ticks = 0
         #: How often the slice has thawed while this replica ran, and when it last did.
         self.thaws = 0
@@ -310,7 +311,7 @@ class Replica:
     def salvage_log(self) -> None:
         """Call this once the damaged rows are gone, and all that has been applied is on disk."""
         state = self.known_state
-        self.log.salvage(EntryId(state.applied, state.applied_term) if state.whole else EntryId(0, 0))
+        self.log.salvage(state.last_entry if state.whole else EntryId(0, 0))
         self.raft.log_replaced()
         self.note(Event.LOG_SALVAGED)
 
@@ -324,6 +325,14 @@ class Replica:
         self.note(Event.FILLED if state.whole else Event.COPY_BEGAN)
         self._take_state(state)
         self._save_shape(state)
+
+    def want_digest(self, index: int) -> None:
+        """Have `digests` get that of the whole slice at this entry, unless it is past that."""
+        state = self.known_state
+        if state.applied <= index and not self.digests.get(index):
+            self._keep_digest(
+                index, self._contents.digest_of(state.descriptor.span) if state.applied == index else None
+            )
 
     def learn_committed(self, entry_id: EntryId) -> None:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
@@ -464,6 +473,8 @@ class Replica:
                 return
             if self._data.stuck:
                 self.note(Event.GOT_PAST_DAMAGE)
+            if self.whole and state.applied in self.digests:
+                self.want_digest(state.applied)
             self.log.release(before[0] + 1)
             self._awaited.settle(EntryId(before[0] + 1, entry.term), outcomes)
 
@@ -493,10 +504,8 @@ class Replica:
 
     def _apply(self, state: ReplicaState, entry: LogEntry) -> Applied:
         command, old = entry.command, state.descriptor
-        if isinstance(command, Compare) and (
-            digest := self._contents.digest(command.table, command.rows, old.span)
-        ):
-            self.digests = dict([*self.digests.items(), (state.applied, digest)][-4:])
+        if isinstance(command, Compare):
+            self._keep_digest(state.applied, self._contents.digest(command.table, command.rows, old.span))
         if not isinstance(command, Reshape):
             return state_machine.apply(state, self._contents, entry)
         if state_machine.reshape(state, self._contents, entry, command):
@@ -510,6 +519,9 @@ class Replica:
             self._save_shape(state)
             self._owner.reshaped(self, old, command)
         return []
+
+    def _keep_digest(self, index: int, digest: bytes | None) -> None:
+        self.digests = dict([*self.digests.items(), (index, digest)][-4:])
 
     def _refuse_held(self) -> None:
         held, self.held = self.held, None

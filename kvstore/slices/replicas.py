@@ -151,9 +151,15 @@ class Replicas:
             state.last_version = version
             self._create(state, clock_us, campaign=False, is_new=True)
 
-    def abandon_copy(self, replica: Replica) -> None:
-        """Have the copy that is overwriting it start again."""
-        self.install(replica, replace(replica.known_state, copy=None))
+    def copy_again(self, replica: Replica, table: str, rows: Span) -> None:
+        """Have the copy that is overwriting it fetch these rows again. An older kind of copy starts over."""
+        state = replica.known_state
+        if copy := state.copy:
+            reached = copy.reached and copy.reached.copy()
+            for name, each in reached.tables.items() if reached else ():
+                if name == table:
+                    each.clear(rows)
+            self.install(replica, replace(state, copy=replace(copy, reached=reached) if reached else None))
 
     def forget_all(self) -> None:
         """The directory was rolled back. That concerns even slices of which it now knows nothing."""

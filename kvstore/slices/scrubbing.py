@@ -1,13 +1,17 @@
 """Reading all of a node's rows, slowly and all the time, so that damage is met while it can still be mended.
 
-On the way it holds the items against the tally, and makes good whatever the index of deadlines has lost. It
+On the way it holds each run against its tally, and makes good whatever the index of deadlines has lost. It
 also drops old records of the past that the index of changes has lost, since nothing else would find them.
+
+A pass keeps its place on disk, and goes as quickly as it must to end within `periods.SCRUB`.
 """
 
 from __future__ import annotations
 
 import asyncio
 from contextlib import suppress
+
+import msgspec
 
 from kvstore import periods
 from kvstore.contents.contents import Contents
@@ -21,6 +25,11 @@ from kvstore.slices.replicas import Replicas
 from kvstore.store.store import Store
 from kvstore.store.table import Table
 
+_PLACE = b"scrubbed below"
+_SHORTEST_REST_S = 0.003
+#: What a row takes on a disk beyond its bytes.
+_ROW_BYTES = 14
+
 
 class Scrubber:
     """Makes one pass after another."""
@@ -33,73 +42,91 @@ class Scrubber:
         self._settings = settings
         self._store = store
         self._contents = contents
-        self._items = contents.items
+        self._horizon = store.tables["horizon"]
         self.passes = 0
-        #: It does not pause until it has made so many.
-        self._hurry_until = 0
+        #: The table that it has come to, by its name, and the key.
+        self._place = self._horizon.decoded(_PLACE, tuple[str, bytes]) or ("", b"")
+        self._saved_at = host.loop.time()
+        #: It does not pause until it has come to this pass and place.
+        self._hurry_until = 0, ("", b"")
 
     @property
     def hurried(self) -> bool:
-        return self.passes < self._hurry_until
+        return (self.passes, self._place) < self._hurry_until
 
     def start(self) -> None:
         self._host.spawn(self._run())
 
     def hurry(self) -> None:
         """Read everything once more from now on, as quickly as leaves the node time for its clients."""
-        self._hurry_until = self.passes + 2
+        self._hurry_until = self.passes + 1, self._place
 
     async def _run(self) -> None:
         while True:
-            for table in self._store.resident:
-                if not table.check():
-                    self._host.counters["damaged_records_mended"] += 1
-                    await self._store.flushed()
-            for large in self._store.large:
-                await self._scrub(large)
-            for keyed in self._contents.cached:
-                with suppress(Damaged):
-                    keyed.check(EVERYTHING)
-            self.passes += 1
+            await self._check_small_tables()
+            for table in sorted(self._store.large, key=lambda table: table.name):
+                if table.name >= self._place[0]:
+                    self._place = max(self._place, (table.name, b""))
+                    await self._scrub(table, Span(self._place[1]))
+            self.passes, self._place = self.passes + 1, ("", b"")
+            if self._horizon.get(_PLACE):
+                self._horizon.put(_PLACE, None)
             self._host.counters["scrub_passes"] += 1
             await self._rest(periods.check(self._settings))
+            self._saved_at = self._host.loop.time()
 
-    async def _scrub(self, table: Table) -> None:
-        rest: Span | None = EVERYTHING
-        limit = most = self._settings.chunk_rows // 2
-        while (unread := rest) is not None:
-            try:
-                rows, rest = table.scan(unread, limit, self._settings.chunk_bytes)
-            except Damaged:
-                rest, limit = self._past_damage(table, unread, limit), max(1, limit // 4)
-                await asyncio.sleep(0.01)
-                continue
+    async def _check_small_tables(self) -> None:
+        for table in self._store.resident:
+            if not table.check():
+                self._host.counters["damaged_records_mended"] += 1
+                await self._store.flushed()
+        for keyed in self._contents.cached:
             with suppress(Damaged):
-                self._reindex(table, rows, unread.before(rest))
+                keyed.check(EVERYTHING)
+
+    async def _scrub(self, table: Table, span: Span) -> None:
+        rest: Span | None = span
+        while rest is not None:
+            began_at = self._host.loop.time()
+            rows, rest = await self._read_some(table, rest)
+            with suppress(Damaged):
+                await self._reindex(table, rows)
             if rest is not None:
-                await (self._rest(self._settings.check_step_s) if limit == most else asyncio.sleep(0))
-            limit = min(most, 2 * limit)
+                self._place = table.name, rest.start
+                if began_at - self._saved_at > periods.SAVE_THE_SCRUB:
+                    self._saved_at = began_at
+                    self._horizon.put(_PLACE, msgspec.msgpack.encode(self._place))
+                size = sum([_ROW_BYTES + len(key) + len(value) for key, value in rows])
+                share_s = periods.SCRUB * size / max(1, self._store.used_bytes)
+                await self._rest(
+                    began_at + min(self._settings.check_step_s, share_s) - self._host.loop.time()
+                )
 
-    def _past_damage(self, table: Table, rest: Span, limit: int) -> Span | None:
-        """Close in on the damage by shorter reads, and then step over it, since it may be there to stay."""
-        if limit > 1:
-            return rest
-        damage = table.stored.examine(rest.start)
-        start = rest.start if damage is None else damage.span.end
-        return None if start is None else Span(max(start, rest.start) + b"\0" * bool(damage))
+    async def _read_some(self, table: Table, span: Span) -> tuple[list[Row], Span | None]:
+        """The first sound rows of `span`, and what is left of it. It steps over damage, which may stay."""
+        limit, max_bytes = self._settings.chunk_rows // 2, self._settings.chunk_bytes
+        if tally := self._contents.tallies.get(table.name):
+            await tally.fetch(span.start)
+            with suppress(Damaged):
+                run, rows = tally.read_run(span.start)
+                return rows, span.beyond(run)
+        await self._store.ahead.rows(table, span, limit, max_bytes)
+        part = span & tally.run_at(span.start) if tally else span
+        for fewer in (limit, limit // 8 + 1, limit // 64 + 1, 1):
+            with suppress(Damaged):
+                rows, rest = table.scan(part, fewer, max_bytes)
+                return rows, span.beyond(part.before(rest))
+        if (damage := table.stored.examine(span.start)) is None:
+            return [], span.after(span.start)
+        return [], None if damage.span.end is None else span.after(max(damage.span.end, span.start))
 
-    def _reindex(self, table: Table, rows: list[Row], passed: Span) -> None:
+    async def _reindex(self, table: Table, rows: list[Row]) -> None:
         if table.name == "deadlines":
-            self._items.drop_stale_deadlines(rows)
+            await self._contents.items.drop_stale_deadlines(rows)
         elif table.name == "past":
             self._drop_unneeded(rows)
         elif table.name == "items":
-            rest: Span | None = passed
-            while rest is not None:
-                rest = rest.beyond(run := self._items.tally.run_at(rest.start))
-                if run.start in passed:
-                    with suppress(Damaged):
-                        self._items.reindex(run)
+            await self._contents.items.reindex(rows)
 
     def _drop_unneeded(self, rows: list[Row]) -> None:
         contents = self._contents
@@ -113,6 +140,6 @@ class Scrubber:
 
     async def _rest(self, seconds: float) -> None:
         until = self._host.loop.time() + seconds
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(_SHORTEST_REST_S)
         while not self.hurried and (left_s := until - self._host.loop.time()) > 0:
             await asyncio.sleep(min(left_s + 0.001, 0.5))

@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import msgspec
 
 from kvstore import gates
 from kvstore.keys import Span
+from kvstore.raft.log import EntryId
 from kvstore.slices.descriptor import Descriptor
+from kvstore.slices.reached import Reached
 from kvstore.slices.timeline import Leads, Seams, lead_at
 
 
 class CopyProgress(msgspec.Struct, array_like=True):
-    """The copy that may overwrite a replica, and how many of its chunks were begun and were stored."""
+    """The copy that may overwrite a replica."""
 
+    #: This, `begun` and `stored` are for `older.copying`: which copy it is, and its counts of chunks.
     transfer: int
     term: int
     begun: int = 0
     stored: int = 0
+    reached: Reached | None = None
+
+
+class CopyStatus(NamedTuple):
+    """How far it is, for operators."""
+
+    size: int
+    left: int
+    #: None while it is not known, or nothing moves.
+    seconds_left: int | None
 
 
 class ReplicaState(msgspec.Struct, array_like=True):
@@ -41,6 +56,10 @@ class ReplicaState(msgspec.Struct, array_like=True):
     last_version: int = 0
     leads: Leads = ()
     seams: Seams = ()
+
+    @property
+    def last_entry(self) -> EntryId:
+        return EntryId(self.applied, self.applied_term)
 
     @property
     def keeps_past(self) -> bool:

@@ -192,9 +192,10 @@ def _set_lead(state: ReplicaState, time_us: int, command: SetLead) -> None:
 def _forget(state: ReplicaState, contents: Contents, forget: Forget) -> None:
     if forget.generation == state.descriptor.generation and not state.descriptor.frozen:
         keyed = contents.by_key[forget.table]
-        # Only saved records must be read, for their size.
-        rows = [(each, keyed.table.get(each) if keyed is contents.saved else None) for each in forget.labels]
-        for row_key, old in rows:
+        # The decisions are in memory. The others must be read, for their tables' accounts.
+        is_read = forget.table != "decisions"
+        rows = {each: keyed.table.get(each) if is_read else None for each in forget.labels}
+        for row_key, old in rows.items():
             keyed.replace(row_key, old, None)
 
 

@@ -8,6 +8,8 @@ from kvstore.slices.stored_log import StoredLog
 from kvstore.store.store import Store
 
 _MOST_ENTRIES_AT_ONCE = 2000
+#: For a copy that is about to end, the log may grow to this even on a small disk.
+_LEAST_KEPT_BYTES = 1 << 20
 
 
 class Truncator:
@@ -29,7 +31,9 @@ class Truncator:
             self._store.once_stored(self._note_stored)
         limit = min(self._stored_applied, log.base.index + _MOST_ENTRIES_AT_ONCE)
         if raft.leadership:
-            limit = min(limit, raft.leadership.kept_after)
+            kept_after = raft.leadership.kept_after
+            if log.weight_after(kept_after) <= max(_LEAST_KEPT_BYTES, self._store.capacity_bytes // 16):
+                limit = min(limit, kept_after)
         if limit <= log.base.index:
             return
         index = max(log.base.index, min(limit, raft.replicated))

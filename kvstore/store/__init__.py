@@ -3,6 +3,7 @@
     `table`       one ordered table: the disk's rows, overlaid by the changes that are not there yet
     `checksums`   each row on disk ends with one, and each read checks it
     `resident`    the small tables that no other node could restore, which are kept twice
+    `ahead`       having the disk fetch what a read will need, so that the loop does not wait for it
     `pace`        how much of a turn of the loop reads may take
     `store`       flushing, many writes at a time, and the account of room
 

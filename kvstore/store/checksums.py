@@ -114,6 +114,10 @@ class CheckedRows:
             self._check_ends(span, rows[::-1] if reverse else rows, whole or not reverse, whole or reverse)
         return rows, whole
 
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._disk.scan(self.name, b"", None, False, 1, 1)[0])
+
     def all_stored(self) -> list[Row]:
         """Every row of a small table, unchecked."""
         return self._disk.scan(self.name, b"", None, False, 1 << 40, 1 << 40)[0]

@@ -1,8 +1,9 @@
 """Keeping reads from holding up the event loop when data is not in memory.
 
 LMDB is read on the loop, where a page that the system has not cached takes as long as the disk does. Some
-thousands of those in a row would silence a leader's heartbeats. So work that reads much stops when it has had
-its share, and goes on in the next turn.
+thousands of those in a row would silence a leader's heartbeats. `ahead` prevents most of them, but not the
+first, and not on every system. So work that reads much stops when it has had its share, and goes on in the
+next turn.
 """
 
 from __future__ import annotations

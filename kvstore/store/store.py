@@ -27,6 +27,7 @@ from kvstore.damage import Damaged
 from kvstore.host import Host
 from kvstore.lineage import FlushCount
 from kvstore.settings import QUICK_FLUSH_S, Settings
+from kvstore.store.ahead import ReadAhead
 from kvstore.store.checksums import CheckedRows, Damage
 from kvstore.store.flush_states import Checkpoint, Event, Flush, after
 from kvstore.store.pace import Pace
@@ -64,6 +65,7 @@ _CHECKPOINT_BYTES = 4 << 20
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 _BACKLOG_BYTES = 48 << 20
+_BACKGROUND_BYTES = 16 << 20
 _STALLED_S = 3.0
 #: A byte that is put reaches the log and the items, and sends as much to the past.
 _COPIES = 3
@@ -110,6 +112,7 @@ class Store:
         self._settings = settings
         #: For clients' reads.
         self.reading = self.new_pace()
+        self.ahead = ReadAhead(host, disk)
         self._urgent = [self.tables[name] for name in _URGENT]
         self._deferred = [self.tables[name] for name in _DEFERRED]
         self._all = list(self.tables.values())
@@ -134,10 +137,6 @@ class Store:
         leap = host.random.randrange(_MOST_LEAP)
         self.flushes = FlushCount.resume(self.tables["node"].get(_FLUSHES), leap)
         self._measure()
-
-    @property
-    def misses(self) -> int:
-        return self._disk.misses
 
     def new_pace(self) -> Pace:
         return Pace(self._host, self._disk, self._settings.read_share_s)
@@ -166,6 +165,13 @@ class Store:
     async def checkpointed(self) -> None:
         self.checkpoint()
         await self._stored()
+
+    async def room_for_more(self) -> None:
+        """For work in the background, which should leave most of the backlog to clients."""
+        while self._backlog_bytes() > _BACKGROUND_BYTES:
+            await self.checkpointed()
+        if self._backlog_bytes() - self._checkpoint_bytes > _CHECKPOINT_BYTES:
+            self.checkpoint()
 
     def once_stored(self, done: Callable[[], None]) -> None:
         """Call `done` when everything written so far is on disk, without hurrying that."""

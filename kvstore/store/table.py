@@ -69,8 +69,8 @@ class Table:
         for tap in self.taps:
             tap(key)
 
-    def put_all(self, rows: dict[bytes, bytes | None]) -> int:
-        """As `put` for each, in a fraction of the time. Returns the bytes of the keys and values."""
+    def put_all(self, rows: dict[bytes, bytes | None]) -> None:
+        """As `put` for each, in a fraction of the time."""
         self._unsorted += filterfalse(self._overlay.__contains__, rows)
         self._overlay.update(rows)
         self._waiting.update(rows)
@@ -79,7 +79,6 @@ class Table:
         for tap in self.taps:
             for key in rows:
                 tap(key)
-        return size
 
     def discard(self, start: bytes, end: bytes) -> None:
         """Delete `[start, end)` cheaply. Until everything is committed, reads may still show those rows."""

@@ -66,13 +66,14 @@ def run(
     tls: bool = False,
     token: str | None = None,
     rate: float | None = None,
+    value: str = VALUE,
 ) -> Result:
     """With `verify`, an answer that lacks the values it should hold counts as an error too.
 
     With `rate`, each connection pauses at random. If there are many, requests come at about that rate,
     however long their answers take.
     """
-    value = base64.b64encode(VALUE.encode()).decode() if dialect == "etcd" else VALUE
+    value = base64.b64encode(value.encode()).decode() if dialect == "etcd" else value
     command = ["wrk", f"-t{len(targets)}", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
     command += [
         "-s",

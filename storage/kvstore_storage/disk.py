@@ -61,7 +61,7 @@ class Disk(Protocol):
 
     @property
     def misses(self) -> int:
-        """It rises whenever a page was not in memory."""
+        """It rises whenever a read has waited for a page that was not in memory."""
 
     def raise_format(self, number: int) -> None:
         """Mark the directory with at least this format, for good, before the next commit or append."""
@@ -72,6 +72,22 @@ class Disk(Protocol):
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
     ) -> tuple[list[Row], bool]:
         """Rows of `[start, end)`, up to `limit` or just past `max_bytes`, and whether that is all."""
+
+    def fetch_keys(self, table: str, keys: Sequence[bytes], done: Callable[[], None]) -> list[bytes]:
+        """The keys for which a `get` would wait for the disk. If there are any, it fetches their pages
+        meanwhile, and then calls `done`. A disk that cannot tell gives none."""
+
+    def fetch_rows(
+        self,
+        table: str,
+        start: bytes,
+        end: bytes | None,
+        reverse: bool,
+        limit: int,
+        max_bytes: int,
+        done: Callable[[], None],
+    ) -> bool:
+        """The same for a `scan`. Says whether it would wait."""
 
     def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
         """The `count` rows before the place where a search for `key` ends, and the `count` from there on.

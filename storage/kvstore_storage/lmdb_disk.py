@@ -1,4 +1,7 @@
-"""Tables in LMDB. The event loop reads, one thread commits, and another writes the journal."""
+"""Tables in LMDB. The event loop reads, one thread commits, and another writes the journal.
+
+`fetching` keeps the loop from waiting for pages that are not in memory.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +24,10 @@ import lmdb
 from kvstore_storage import directory, structure
 from kvstore_storage.directory import CHECKED_FORMAT, DirectoryRefused
 from kvstore_storage.disk import WIDEST_LOOK, DiskFailed, DiskFull, Done, Row, TableChanges, Usage
+from kvstore_storage.fetching import Fetcher
 from kvstore_storage.journal import Journal, Mark, Record
 from kvstore_storage.journaled import JournaledDisk
+from kvstore_storage.pages import Tree
 from kvstore_storage.structure import CheckObserver
 from kvstore_storage.worker import Worker
 
@@ -35,6 +40,8 @@ _LONGEST_KEY = 1500
 _NEARLY_FULL_BYTES = 1 << 20
 
 _QUICKEST_MISS_S = 30e-6
+#: Commits wait for pages too, which concerns no reader.
+_READER = getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)
 
 _MARK = b"mark"
 _MARKS = "journal"
@@ -81,7 +88,7 @@ class LmdbDisk(JournaledDisk):
         """
         super().__init__()
         self.read_s = self._misses_at_s = 0.0
-        self._misses = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+        self._misses = resource.getrusage(_READER).ru_majflt
         self._path = path
         self._damage: Exception | None = None
         self._excisions: list[tuple[str, bytes, Sequence[Row]]] = []
@@ -155,7 +162,7 @@ class LmdbDisk(JournaledDisk):
     @property
     def misses(self) -> int:
         if self.read_s > self._misses_at_s + _QUICKEST_MISS_S:  # Asking the system takes longer than a read.
-            self._misses, self._misses_at_s = resource.getrusage(resource.RUSAGE_SELF).ru_majflt, self.read_s
+            self._misses, self._misses_at_s = resource.getrusage(_READER).ru_majflt, self.read_s
         return self._misses
 
     def get(self, table: str, key: bytes) -> bytes | None:
@@ -167,6 +174,27 @@ class LmdbDisk(JournaledDisk):
             raise self.broken(str(error)) from error
         finally:
             self.read_s += perf_counter() - began
+
+    def fetch_keys(self, table: str, keys: Sequence[bytes], done: Callable[[], None]) -> list[bytes]:
+        if not (self._fetcher and (tree := self._tree(table))):
+            return []
+        walks = [self._fetcher.pages.to_key(tree, key) for key in keys]
+        return [keys[place] for place in self._fetcher.begin(walks, done, is_range=False)]
+
+    def fetch_rows(
+        self,
+        table: str,
+        start: bytes,
+        end: bytes | None,
+        reverse: bool,
+        limit: int,
+        max_bytes: int,
+        done: Callable[[], None],
+    ) -> bool:
+        if not (self._fetcher and (tree := self._tree(table))):
+            return False
+        walk = self._fetcher.pages.over_rows(tree, start, end, reverse, limit, max_bytes)
+        return bool(self._fetcher.begin([walk], done, is_range=True))
 
     def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
         if self._tables[table] is None:
@@ -241,6 +269,11 @@ class LmdbDisk(JournaledDisk):
         file_bytes = page_bytes * (self._env.info()["last_pgno"] + 1)
         return Usage(used, max(0, file_bytes - used), self._free_bytes())
 
+    def _tree(self, table: str) -> Tree | None:
+        """None if it has no rows."""
+        record = self._reader.get(table.encode() + b"\0")
+        return tree if record and (tree := Tree.of_record(record)).rows else None
+
     def _open(self, tables: Sequence[str], opened: ExitStack, observer: CheckObserver) -> None:
         size = self._file_size() + _SPARE_MAP_BYTES
         self._env = lmdb.open(
@@ -270,6 +303,9 @@ class LmdbDisk(JournaledDisk):
         opened.callback(lambda: self._journal.close())
         os.fsync(self._lock)  # LMDB does not flush the directory that names its files.
         self._replay()
+        self._fetcher = Fetcher.of_file(self._path / structure.DATA_FILE, self._env.stat()["psize"])
+        if self._fetcher:
+            opened.callback(self._fetcher.close)
 
     def _read_journal(self) -> Journal:
         with self._env.begin() as transaction:

@@ -171,7 +171,7 @@ def test_a_learners_last_copy_is_founded_anew_only_on_the_learner():
 
 
 def test_a_survivor_with_a_longer_log_but_half_a_copy_does_not_block_recovery():
-    @story(replicas=5, log_bytes=0, chunk_rows=4, defer_s=0.1)
+    @story(replicas=5, log_bytes=0, chunk_rows=4, defer_s=0.1, keep_past_s=1, copy_rate=1000)
     async def _(ring):
         await ring.grow(5)
         whole, half, *_ = ring.followers()

@@ -7,7 +7,7 @@ from kvstore.keys import Span
 from kvstore.operations import Delete
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
 from tests.admin.test_recovery_of_outdated_copies import change, scripted
-from tests.story import story
+from tests.story import has_copied, story
 from tests.transactions.stories import puts, transact
 
 __all__ = ["scripted"]
@@ -22,7 +22,7 @@ async def set_clocks_back(ring):
 
 
 def test_a_range_founded_from_half_a_copy_raises_versions_and_applies_transactions_whole():
-    @story(log_bytes=0, chunk_rows=4, defer_s=0.1, **STILL)
+    @story(log_bytes=0, chunk_rows=4, defer_s=0.1, keep_past_s=1, copy_rate=500, **STILL)
     async def _(ring):
         await ring.grow(3)
         await set_clocks_back(ring)
@@ -33,7 +33,7 @@ def test_a_range_founded_from_half_a_copy_raises_versions_and_applies_transactio
         await asyncio.sleep(3)
         ring.slow_down(survivor, 0.1)
         ring.restart(survivor)
-        await ring.until(lambda: (copy := ring.replica(survivor).state.copy) and copy.stored > 5)
+        await ring.until(lambda: has_copied(ring.replica(survivor), keys[40]))
         order = Order(lose(ring, leader, other).lost, (Span(),))
         ring.slow_down(survivor, 0.002)
         await start_with(ring, survivor, order)

@@ -43,6 +43,9 @@ def test_history_and_changes_print_each_change(kv, db, p):
 def test_settings_are_shown_and_changed(kv):
     assert "keep_past" in kv("settings", "keep_past", "2h").stdout
     assert kv("settings", "keep_past").stdout == "7200\n"
+    assert "20000000" in kv("settings", "copy_rate", "20MB").stdout
+    assert "1000000" in kv("settings", "copy_rate", "5", status=1).stderr
+    assert "such as 20MB" in kv("settings", "copy_rate", "fast", status=2).stderr
     assert "300" in kv("settings", "keep_past", "10", status=1).stderr
     assert "there are keep_past" in kv("settings", "keep", "1", status=2).stderr
     assert json.loads(kv("settings", "--json").stdout)["keep_past"] == 7200

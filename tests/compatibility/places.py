@@ -40,8 +40,8 @@ STORED = _STORED_AND_SENT | {
     "slice id": at("kvstore.slices.stored_log:SLICE_ID"),
     "log key": at("kvstore.slices.stored_log:_PAIR"),
     "slice state": at("kvstore.slices.state:ReplicaState"),
-    "tally": at("kvstore.contents.tally:_COUNTS"),
-    "tally's digest": at("kvstore.contents.tally:_DIGEST"),
+    "tally": at("kvstore.contents.older_tally:_COUNTS"),
+    "tally's tree": at("kvstore.contents.runs:_Top"),
     "deadline": at("kvstore.contents.items:_NUMBER"),
     "history arrival": at("kvstore.contents.history:_ARRIVAL"),
     "history horizon": at("kvstore.contents.history:_Horizon"),
@@ -56,6 +56,9 @@ SENT = _STORED_AND_SENT | {
     "handshake answer": at("kvstore_api.link.handshake:Answer"),
     "handshake peer": Peer,
     "frame": Frame,
+    "copy's plan": at("kvstore.slices.copies.messages:Plan"),
+    "copy's stretch": at("kvstore.slices.copies.messages:Stretch"),
+    "copy's changes": at("kvstore.slices.copies.messages:Changes"),
 }
 
 #: Each question that is put to a tree of nodes, and its answer.
@@ -77,6 +80,7 @@ LOCAL = (
     "kvstore_api.cli",
     "kvstore_api.http",
     "kvstore_api.transfer",
+    "kvstore_storage.pages",
 )
 
 

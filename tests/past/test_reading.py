@@ -5,8 +5,9 @@ from random import Random
 
 import pytest
 
+from kvstore.contents.paging import Pager
 from kvstore.keys import MAX_VALUE_BYTES, Span
-from kvstore.operations import Delete, Put
+from kvstore.operations import Delete, Put, Touch, view_at
 from kvstore.store.checksums import CheckedRows
 from tests.past.stories import feed, now, state_at, value_at
 from tests.story import story
@@ -190,3 +191,32 @@ def test_many_watches_of_one_span_share_their_polls():
         await asyncio.sleep(1)
         assert all(len(batches) == 1 and batches[0] is seen[0][0] for batches in seen)
         assert len(seen[0][0]) == 100 and ring.counters["forwards"] - before < 5
+
+
+@pytest.mark.parametrize("in_a_snapshot", [False, True])
+def test_a_count_of_the_past_reads_the_changes_since_and_not_every_key(in_a_snapshot, monkeypatch):
+    @story(keep_past_s=20, chunk_rows=100, balance_min_bytes=1 << 40)
+    async def _(ring):
+        await ring.grow(3)
+        keys, span, via = await ring.load(4000), Span(b"k0007", b"k3900"), ring.running[0]
+        await ring.move(ring.followers()[0], b"k2")
+        await ring.settle()
+        if in_a_snapshot:
+            view = (await ring.ask(via, lambda node: node.database.take_snapshot(Span(), 600_000_000))).name
+        else:
+            view = view_at(await now(ring))
+        writes = [Delete(keys[10]), Put(keys[11], b""), Put(b"k1+", b"new"), Touch(keys[12], 5_000_000)]
+        for write in [*writes, Put(keys[10], b"back"), Delete(b"k1+"), Put(b"outside", b"")]:
+            await ring.write(via, write)
+        await ring.ask(
+            via, lambda node: node.database.transact([Delete(keys[20]), Put(keys[3000], b"x")], b"")
+        )
+        await asyncio.sleep(7)
+
+        walked, count = [], Pager.count
+        monkeypatch.setattr(Pager, "count", lambda *given: walked.append(1) or count(*given))
+        right = 3893, 3893 * 25
+        assert await ring.ask(via, lambda node: node.database.count(span, view=view)) == right and not walked
+        await asyncio.sleep(30)
+        counting = ring.ask(via, lambda node: node.database.count(span, view=view))
+        assert (await counting == right) if in_a_snapshot else (await ring.fails(counting) == "history_lost")

@@ -19,7 +19,7 @@ def past_rows(ring):
 
 
 async def keep_past(ring, seconds, via=None):
-    return await ring.ask(via or ring.running[0], lambda node: node.configuring.change(seconds, None))
+    return await ring.ask(via or ring.running[0], lambda node: node.configuring.change(None, seconds))
 
 
 def test_the_past_is_kept_for_its_time_and_then_all_replicas_drop_it_alike():
@@ -144,8 +144,8 @@ def test_a_reader_or_a_feed_from_a_past_that_a_recovery_has_undone_is_told_so(sp
         await asyncio.sleep(20)
         span = Span.of_prefix(b"k")
         for machine in ring.running:
-            for request in (feed(ring, undone, span, machine), value_at(ring, b"k", undone, machine)):
-                (refusal,) = await asyncio.gather(request, return_exceptions=True)
+            requests = feed(ring, undone, span, machine), value_at(ring, b"k", undone, machine)
+            for refusal in await asyncio.gather(*requests, return_exceptions=True):
                 assert getattr(refusal, "code", None) == "history_lost", (
                     "a reader went on from an undone past"
                 )

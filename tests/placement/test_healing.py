@@ -157,7 +157,7 @@ def test_a_node_without_room_holds_up_neither_a_split_nor_other_joiners():
 
 
 def test_a_slice_does_not_freeze_while_its_left_neighbour_sends_a_long_copy():
-    @story(log_bytes=0, chunk_rows=4)
+    @story(log_bytes=0, chunk_rows=4, keep_past_s=1, copy_rate=2000)
     async def _(ring):
         await ring.grow(3)
         _, mover, laggard = sorted(ring.machines, key=lambda m: m.node.membership.ring.me.rank)

@@ -8,6 +8,7 @@ It prints how many seeds each bug takes, and fails if one is not caught. To save
 certain plan is tried only on the seeds that have it.
 """
 
+import asyncio
 import multiprocessing
 import re
 import sys
@@ -21,9 +22,11 @@ from kvstore.client.layers import lock
 from kvstore.client.together import Unsettled
 from kvstore.client.transactions import Run
 from kvstore.contents.answers import Answers
+from kvstore.contents.contents import Contents
 from kvstore.contents.history import History
-from kvstore.contents.items import Items
 from kvstore.contents.locks import Locks, Prepared
+from kvstore.contents.runs import Sums
+from kvstore.contents.tally import Tally
 from kvstore.database import Database
 from kvstore.keys import EVERYTHING
 from kvstore.mirrors.mirror import Mirror
@@ -38,10 +41,13 @@ from kvstore.serving.forwarding import Delivery, Forwarder
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.proposals import Proposals
 from kvstore.serving.replica_reads import ReplicaReads
-from kvstore.slices import copy_sender, locking, state_machine
+from kvstore.slices import locking, state_machine
 from kvstore.slices.commands import RaiseFloor
-from kvstore.slices.comparing import Comparer
+from kvstore.slices.copies.changes import Gatherer
+from kvstore.slices.copies.pulling import Pull
+from kvstore.slices.copies.receiving import CopyReceiver
 from kvstore.slices.dropping import Dropper
+from kvstore.slices.reached import Reached
 from kvstore.slices.read_index import ReadIndex
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -101,7 +107,8 @@ def dropping_a_copy_early(patch):
 
 
 def missing_writes_behind_a_copy(patch):
-    patch(copy_sender._Walk, "tap", lambda walk, key: None)
+    lacks = Gatherer._lacks
+    patch(Gatherer, "_lacks", lambda gatherer, name, *row: name != "past" and lacks(gatherer, name, *row))
 
 
 def applying_a_retry_twice(patch):
@@ -157,13 +164,8 @@ def leading_with_a_slow_disk(patch):
 
 
 def copying_again_from_the_start(patch):
-    wanted = copy_sender._Transfer.wanted.fget
-
-    def give_up(transfer, parts, history_from):
-        raise Unreachable("no answer", True)
-
-    patch(copy_sender._Transfer, "wanted", property(lambda each: each.progress.up and wanted(each)))
-    patch(copy_sender._Transfer, "_give_back", give_up)
+    patch(CopyReceiver, "_still_reached", lambda receiver, replica, offer: Reached())
+    patch(Pull, "_has", lambda *_, **__: asyncio.sleep(0, False))
 
 
 def locking_only_what_is_written(patch):
@@ -229,11 +231,13 @@ def guarding_by_the_clock_alone(patch):
 
 
 def copying_rows_unchecked(patch):
-    async def trustingly(comparer, replica):
-        pass
-
-    patch(Comparer, "check_a_copy", trustingly)
-    patch(Items, "check", lambda items, rows: rows)
+    patch(
+        Contents,
+        "read_runs",
+        lambda contents, name, keys, rows: contents.scan(name, keys, rows, 2000, 1 << 20),
+    )
+    patch(Contents, "check", lambda contents, keys: asyncio.sleep(0))
+    patch(Tally, "sums", lambda tally, span: Sums(digest=None))
 
 
 def stamping_an_unconfirmed_time(patch):

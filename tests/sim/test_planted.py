@@ -18,7 +18,14 @@ from tests.mirrors import test_mirrors
 from tests.past import test_retention, test_versions
 from tests.serving import test_coalescing, test_pauses
 from tests.sim.planted import BUGS
-from tests.slices import test_giving_up, test_last_copies, test_replicas, test_slowness, test_time
+from tests.slices import (
+    test_copies,
+    test_giving_up,
+    test_last_copies,
+    test_replicas,
+    test_slowness,
+    test_time,
+)
 from tests.story import Story
 from tests.transactions import test_commit, test_others_in_trouble, test_sharing, test_snapshots
 
@@ -57,7 +64,7 @@ STORIES = {
         DIVERGED,
     ),
     "missing_writes_behind_a_copy": (
-        partial(test_slowness.test_a_copy_resumes, test_slowness.pause, streams=False),
+        test_copies.test_it_takes_along_the_past_and_transactions_that_commit_late,
         DIVERGED,
     ),
     "applying_a_retry_twice": (
@@ -102,7 +109,7 @@ STORIES = {
         AssertionError("the node with the slow disk still leads"),
     ),
     "copying_again_from_the_start": (
-        test_slowness.test_a_new_nodes_copy_outlives_its_silence,
+        partial(test_copies.test_a_copy_goes_on_where_it_was, test_copies.restart_the_leader, streams=False),
         AssertionError("rows were copied twice"),
     ),
     "locking_only_what_is_written": (
@@ -143,8 +150,7 @@ STORIES = {
     ),
     "copying_rows_unchecked": (
         partial(
-            test_giving_up.test_a_write_that_the_leaders_disk_has_lost_does_not_spread_by_a_catch_up_copy,
-            "the row",
+            test_copies.test_a_row_that_any_disk_has_lost_does_not_spread, "items", "a follower", "before"
         ),
         AssertionError("a copy spread the loss of a write"),
     ),

@@ -100,6 +100,7 @@ def test_damage_is_not_copied_to_new_nodes():
     async def _(ring):
         keys, victim = await loaded(ring), ring.leader()
         flip(victim, keys[7])
+        flip(ring.followers()[1], keys[20])
         for old in ring.followers():
             ring.remove(old)
             ring.add(old.address)

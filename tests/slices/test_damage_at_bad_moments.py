@@ -4,11 +4,11 @@ import asyncio
 
 from kvstore.slices.replica_states import Event
 from tests.slices.test_damage import VALUE, flip, loaded
-from tests.story import story
+from tests.story import has_copied, story
 
 
 def test_a_row_that_is_damaged_during_a_copy_is_not_lost():
-    @story(chunk_rows=8, check_every_s=1, check_step_s=0.01)
+    @story(chunk_rows=8, check_every_s=1, check_step_s=0.01, copy_rate=1000)
     async def _(ring):
         await ring.grow(3)
         keys = await ring.load(300)
@@ -17,7 +17,7 @@ def test_a_row_that_is_damaged_during_a_copy_is_not_lost():
         victim = ring.followers()[0]
         ring.slow_down(victim, 0.1)
         ring.replica(victim).note(Event.FOUND_UNSOUND)  # Any copy will do.
-        await ring.until(lambda: (copy := ring.replica(victim).state.copy) and copy.stored > 5)
+        await ring.until(lambda: has_copied(ring.replica(victim), keys[40]))
         flip(victim, keys[7])
         await ring.until(lambda: ring.replica(victim).whole)
         assert await ring.get(victim, keys[7]) == VALUE

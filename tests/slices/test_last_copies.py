@@ -14,7 +14,9 @@ from tests.story import story
 def test_a_voter_that_missed_a_split_keeps_the_right_half(with_a_spare):
     """With a spare node, the left half would replace that voter. Without, it would split again and copy."""
 
-    @story(replace_after_s=4, log_bytes=0, chunk_rows=4, balance_min_bytes=1 << 40)
+    @story(
+        replace_after_s=4, log_bytes=0, chunk_rows=4, balance_min_bytes=1 << 40, keep_past_s=1, copy_rate=700
+    )
     async def _(ring):
         await ring.grow(3)
         leader, (unaware, behind) = ring.leader(), ring.followers()

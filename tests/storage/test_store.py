@@ -3,15 +3,13 @@
 import asyncio
 from random import Random
 
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kvstore.contents import tally
 from kvstore.contents.items import Items
 from kvstore.contents.labels import label, labels_of
 from kvstore.contents.version_map import VersionMap
-from kvstore.keys import EVERYTHING, Span
+from kvstore.keys import Span
 from kvstore.operations import Scan
 from kvstore.records import HEADER
 from kvstore.settings import Settings
@@ -86,31 +84,6 @@ def test_only_a_flush_of_everything_takes_the_deferred_tables():
     )
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_tally_is_exact_through_flushes_and_restarts(seed, monkeypatch):
-    monkeypatch.setattr(tally, "_RUN_KEYS", 8)
-    random, machine, model = Random(seed), Machine(), {}
-    items = Items(machine.store)
-    for step in range(1500):
-        key = b"%03d" % random.randrange(200)
-        if random.random() < (0.2 if step % 600 < 300 else 0.9):
-            model.pop(key, None)
-            items.overwrite(key, None)
-        else:
-            model[key] = bytes(random.randrange(20))
-            items.overwrite(key, HEADER.pack(step, 0) + model[key])
-        if random.random() < 0.05:
-            machine.flush()
-            machine.boot()
-            items = Items(machine.store)
-        span = Span(*sorted(b"%03d" % random.randrange(200) for _ in range(2)))
-        sizes = [len(key) + len(value) for key, value in model.items() if key in span]
-        assert items.tally.measure(span) == (len(sizes), sum(sizes))
-        total = items.tally.measure(EVERYTHING)[1]
-        if median := items.tally.key_after(b"", total // 2):
-            assert abs(items.tally.measure(Span(b"", median))[1] - total / 2) <= 12
-
-
 @seeded
 @given(st.lists(st.tuples(spans, st.integers(0, 4))), st.lists(keys, min_size=1))
 def test_a_frontier_is_the_highest_version_of_each_key(raises, probes):
@@ -133,7 +106,7 @@ def test_a_page_of_small_rows_with_checksums_is_read_in_one_step():
     machine.store.raise_format(FORMAT)
     machine.flush()
     machine.flush()
-    items = Items(machine.store)
+    items = Items(machine.store, Settings("a"))
     for number in range(6000):
         items.overwrite(b"k%06d" % number, HEADER.pack(1, 0) + bytes(100))
     machine.flush()

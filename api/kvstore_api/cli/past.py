@@ -1,6 +1,7 @@
 """`kvstore history`, `changes` and `settings`."""
 
 import sys
+from collections.abc import Callable
 from datetime import datetime
 
 import click
@@ -20,6 +21,7 @@ from kvstore_api.cli.connection import (
 from kvstore_api.cli.keys import item_json
 from kvstore_api.cli.ranges import close_with_pipe, null_option, print_exact
 from kvstore_api.cli.terminal import moment, one_line, print_table, say, shown
+from kvstore_api.config import size_in
 from kvstore_api.durations import seconds_in
 
 
@@ -111,6 +113,12 @@ def changes(
             sys.stdout.flush()
 
 
+_SETTINGS: dict[str, tuple[Callable[[str], float], str]] = {
+    "keep_past": (seconds_in, "a time such as 600, 12h or 7d"),
+    "copy_rate": (size_in, "a size such as 20MB"),
+}
+
+
 @click.command()
 @click.argument("name", required=False)
 @click.argument("value", required=False)
@@ -119,15 +127,16 @@ def changes(
 def settings(db: CommandClient, name: str | None, value: str | None, as_json: bool) -> None:
     """Show the cluster's settings or one of them, or change that to VALUE.
 
-    keep_past is how long the past can be read, such as 3600, 12h or 7d.
+    keep_past is how long the past can be read, such as 3600, 12h or 7d. copy_rate is how much copies may
+    bring to one node in a second, such as 20MB.
     """
     known, name = db.fetch("/v1/settings"), name and name.replace("-", "_")
     if name is not None and name not in known:
         raise click.UsageError(f"there is no setting {name!r}; there are {', '.join(known)}")
     if name and value is not None:
-        example = "a time such as 600, 12h or 7d" if name == "keep_past" else "a whole number"
+        parse, example = _SETTINGS.get(name, (int, "a whole number"))
         try:
-            number = round(seconds_in(value)) if name == "keep_past" else int(value)
+            number = round(parse(value))
         except (ValueError, OverflowError):
             raise click.UsageError(f"{value!r} is no value for {name}; write {example}") from None
         known = db.patch("/v1/settings", {name: max(-1, min(number, 1 << 62))})

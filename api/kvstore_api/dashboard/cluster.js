@@ -120,5 +120,13 @@ function sliceRow(slice, key) {
       slice.learners.map((node) => badge(node, "learner"))),
     cell("number minor", whole(slice.keys ?? 0)),
     cell("number minor", size(slice.bytes ?? 0)),
-    cell("", activity && html("span", { class: `state ${slice.leader ? "busy" : "bad"}` }, activity)));
+    cell("", activity && html("span", { class: `state ${slice.leader ? "busy" : "bad"}` }, activity),
+      (slice.copies ?? []).map(copyProgress)));
+}
+
+function copyProgress({ bytes, bytes_left, seconds_left }) {
+  const time = seconds_left < 120 ? `${seconds_left} s` : `${whole(Math.round(seconds_left / 60))} min`;
+  return html("div", { class: "copy quiet", title: `${size(bytes_left)} of ${size(bytes)} to go` },
+    html("progress", { max: bytes || 1, value: bytes - bytes_left, "aria-label": "Copied so far" }),
+    ` ${Math.floor((100 * (bytes - bytes_left)) / (bytes || 1))}%`, seconds_left === null ? "" : `, ${time} to go`);
 }

@@ -122,7 +122,7 @@ SCHEMAS: dict[str, Schema] = {
             "through": _VERSION,
         }
     ),
-    "Settings": _object({"keep_past": _COUNT, "replicas": _COUNT}),
+    "Settings": _object({"keep_past": _COUNT, "copy_rate": _COUNT, "replicas": _COUNT}),
     "NewSettings": _request(settings.SettingsJson),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
     "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
@@ -160,9 +160,11 @@ SCHEMAS: dict[str, Schema] = {
             "disk": _nullable(_object({"used_bytes": _COUNT, "capacity_bytes": _COUNT, "full": BOOLEAN})),
         },
     ),
+    "Copy": _object({"node": TEXT, "bytes": _COUNT, "bytes_left": _COUNT, "seconds_left": _nullable(_COUNT)}),
     "Slice": _object(
         {"leader": _nullable(TEXT), "voters": _list(TEXT)},
         {"learners": _list(TEXT), "keys": _COUNT, "bytes": _COUNT, "level": _COUNT, "busy": _nullable(TEXT)}
+        | {"copies": _list(ref("Copy"))}
         | _PAST,
         {"start": TEXT, "end": _nullable(TEXT)},
     ),

@@ -20,10 +20,14 @@ MOST_KEEP_PAST_S = 10 * 365 * 86400
 _KeepPast = Annotated[
     int, Meta(extra_json_schema={"minimum": LEAST_KEEP_PAST_S, "maximum": MOST_KEEP_PAST_S})
 ]
+LEAST_COPY_RATE = 1_000_000
+MOST_COPY_RATE = 1 << 40
+_CopyRate = Annotated[int, Meta(extra_json_schema={"minimum": LEAST_COPY_RATE, "maximum": MOST_COPY_RATE})]
 
 
 class SettingsJson(msgspec.Struct, forbid_unknown_fields=True):
     keep_past: _KeepPast | UnsetType = UNSET
+    copy_rate: _CopyRate | UnsetType = UNSET
     replicas: Annotated[int, Meta(description="It may be given only as it is.")] | UnsetType = UNSET
 
 
@@ -41,19 +45,25 @@ async def change(exchange: Exchange) -> Reply:
         raise bad_request(
             f"keep_past is from {LEAST_KEEP_PAST_S} seconds to {MOST_KEEP_PAST_S // 86400} days"
         )
+    if wanted.copy_rate is not UNSET and not LEAST_COPY_RATE <= wanted.copy_rate <= MOST_COPY_RATE:
+        raise bad_request(f"copy_rate is from {LEAST_COPY_RATE} to {MOST_COPY_RATE} bytes a second")
     node.membership.require_cluster()
     if wanted.replicas not in (UNSET, node.membership.segments):
         raise bad_request(f"replicas stays {node.membership.segments}, as the cluster was founded")
     await exchange.take_work(limits.WORK_PER_TREE)
-    keep_past_s = 0 if wanted.keep_past is UNSET else wanted.keep_past
+    if_number = None if if_version == PRESENT else if_version
     return _reply(
-        exchange, await node.configuring.change(keep_past_s, None if if_version == PRESENT else if_version)
+        exchange, await node.configuring.change(if_number, wanted.keep_past or 0, wanted.copy_rate or 0)
     )
 
 
 def _reply(exchange: Exchange, settings: ClusterSettings) -> Reply:
     reply = replies.json(
-        {"keep_past": settings.keep_past_s, "replicas": exchange.service.node.membership.segments}
+        {
+            "keep_past": settings.keep_past_s,
+            "copy_rate": settings.copy_rate,
+            "replicas": exchange.service.node.membership.segments,
+        }
     )
     reply.headers += b'ETag: "%d"\r\n' % settings.number
     return reply

@@ -14,6 +14,7 @@ from random import Random
 
 from msgspec.structs import replace
 
+from kvstore import gates
 from kvstore.client.errors import Error
 from kvstore.keys import MAX_VALUE_BYTES
 from kvstore.operations import Failure, Get, Item, Put
@@ -221,7 +222,7 @@ class Traps(Actor):
         cluster, key, spoilt = self._cluster, _STEM + b"3", list[bytes]()
 
         def spoil(frame: bytes) -> bytes:
-            if b"Chunk" in frame and b"<sound>" in frame and len(spoilt) < 2:
+            if b"Parcel" in frame and b"<sound>" in frame and len(spoilt) < 2:
                 spoilt.append(frame)
                 return frame.replace(b"<sound>", b"<wrong>")
             return frame
@@ -239,16 +240,21 @@ class Traps(Actor):
         holders = [(replica, m) for m in cluster.machines if (replica := m.node.replicas.at(key))]
         leaders = [machine for replica, machine in holders if replica.leadership]
         sequel = self._random.choice(["", "move", "catch up"])
-        victim = leaders[0] if leaders and sequel else voters[0]
+        victim = self._random.choice([*leaders, voters[0]])
         other = self._random.choice([m for _, m in holders if m is not victim])
         rows = victim.disk.tables["items"]
         if sequel == "catch up":
             cluster.crash(other)
             await asyncio.sleep(0.5)
             await self._outgrow_the_log(victim)
-        cluster.counters["rows_lost"] += rows.pop(key, None) is not None
-        if (row := older.get(victim)) and self._random.random() < 0.5:
-            rows[key] = row
+        others = victim.disk.tables[self._random.choice(["past", "changes", "answers"])]
+        if others and victim.disk.format >= gates.DIGESTS and self._random.random() < 0.5:
+            others.popitem(self._random.randrange(len(others)))
+            cluster.counters["rows_lost_beside_the_items"] += 1
+        else:
+            cluster.counters["rows_lost"] += rows.pop(key, None) is not None
+            if (row := older.get(victim)) and self._random.random() < 0.5:
+                rows[key] = row
         if sequel == "catch up":
             cluster.restart(other)
             await asyncio.sleep(3)

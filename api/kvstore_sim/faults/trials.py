@@ -25,6 +25,7 @@ from kvstore_sim.world.cluster import Machine, T
 ADAPTS_WITHIN_S = 10.0
 PROMPT_S = 1.0
 #: A copy's time, in multiples of what it would take undisturbed.
+_SLOW_COPY_RATE = 2000
 _COPY_ALLOWANCE = 6
 #: Transactions a second. On the slowest rings that is about as many as can take turns on one key.
 _BUSY_RATE = 4.0
@@ -177,11 +178,12 @@ class Trials(Actor):
     async def interrupted_copy(self) -> None:
         """A copy that outlasts the node's timers ends, though it is never left in peace for long."""
         cluster, random, chunks, flush_s = self._cluster, self._random, 40, 0.2
-        if cluster.settings.chunk_rows > 4 or len(cluster.machines) > 4:
+        is_large = any(machine.node.store.used_bytes > 200_000 for machine in cluster.machines)
+        if cluster.settings.chunk_rows > 4 or len(cluster.machines) > 4 or is_large:
             return  # It would take many keys, or long.
         puts = [Put(b"n%04d" % number, b"") for number in range(chunks * cluster.settings.chunk_rows)]
         await self._demand(lambda node: node.database.batch(puts), "nothing is wrong")
-        newcomer = cluster.add(weight=4.0)
+        newcomer = cluster.add(weight=4.0, copy_rate=_SLOW_COPY_RATE)
         newcomer.disk.flush_s, newcomer.disk.steady, newcomer.disk.checkpoint_factor = flush_s, True, 1
         await asyncio.sleep(3)
         longest_s = 0.0
@@ -224,6 +226,7 @@ class Trials(Actor):
                     + 2 * sum(map(len, table.values())) / settings.chunk_bytes
                 )
                 longest_s = max(longest_s, 2 * flush_s * chunks)
+            longest_s = max(longest_s, machine.node.store.used_bytes / _SLOW_COPY_RATE)
         return longest_s
 
     async def _write_for(self, seconds: float) -> None:

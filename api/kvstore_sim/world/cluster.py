@@ -73,6 +73,7 @@ class Cluster:
         self.journal_bytes = JOURNAL_BYTES
         self.checkpoint_factor = 1.0
         self.miss_s = 0.0
+        self.fetches = True
         #: The speed of a link, and that of those between particular addresses. Only streams have one.
         self.bytes_per_s = math.inf
         self.narrow_links: dict[tuple[str, str], float] = {}
@@ -114,6 +115,7 @@ class Cluster:
             Random(self.random.getrandbits(64)), self.flush_s, self.journal_bytes, self.counters
         )
         disk.checkpoint_factor, disk.cache.miss_s = self.checkpoint_factor, self.miss_s
+        disk.cache.fetches = self.fetches
         machine = Machine(own, disk, *self._boot(own, disk))
         self.machines.append(machine)
         self._start(machine)

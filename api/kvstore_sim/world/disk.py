@@ -171,17 +171,28 @@ class VirtualDisk(JournaledDisk):
     def scan(
         self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
     ) -> tuple[list[tuple[bytes, bytes]], bool]:
-        stored = self.tables[table]
-        rows: list[tuple[bytes, bytes]] = []
-        cold = self.cache.miss_s and table == "items"
-        for key in stored.irange(start, end, inclusive=(True, False), reverse=reverse) if stored else ():
-            if len(rows) >= limit or max_bytes <= 0:
-                return rows, False
-            if cold:
-                self.cache.read(key, _ROWS_A_PAGE)
-            rows.append((key, stored[key]))
-            max_bytes -= len(key) + len(stored[key])
-        return rows, True
+        rows, whole = self._scan(table, start, end, reverse, limit, max_bytes)
+        for key, _ in rows if self.cache.miss_s and table == "items" else ():
+            self.cache.read(key, _ROWS_A_PAGE)
+        return rows, whole
+
+    def fetch_keys(self, table: str, keys: Sequence[bytes], done: Callable[[], None]) -> list[bytes]:
+        return self.cache.fetch(keys, done) if table == "items" else []
+
+    def fetch_rows(
+        self,
+        table: str,
+        start: bytes,
+        end: bytes | None,
+        reverse: bool,
+        limit: int,
+        max_bytes: int,
+        done: Callable[[], None],
+    ) -> bool:
+        if not self.cache.miss_s or table != "items":
+            return False
+        rows, _ = self._scan(table, start, end, reverse, limit, max_bytes)
+        return bool(self.cache.fetch([key for key, _ in rows], done, _ROWS_A_PAGE))
 
     def around(self, table: str, key: bytes, count: int) -> tuple[list[Row], list[Row]]:
         stored = self.tables[table]
@@ -213,6 +224,17 @@ class VirtualDisk(JournaledDisk):
 
     def usage(self) -> Usage:
         return Usage(self._used, 0, self.size - self._used)
+
+    def _scan(
+        self, table: str, start: bytes, end: bytes | None, reverse: bool, limit: int, max_bytes: int
+    ) -> tuple[list[Row], bool]:
+        stored, rows = self.tables[table], list[Row]()
+        for key in stored.irange(start, end, inclusive=(True, False), reverse=reverse) if stored else ():
+            if len(rows) >= limit or max_bytes <= 0:
+                return rows, False
+            rows.append((key, stored[key]))
+            max_bytes -= len(key) + len(stored[key])
+        return rows, True
 
     def _begin_record(self, record: Record, done: Done) -> None:
         def finish() -> None:

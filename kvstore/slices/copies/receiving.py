@@ -1,22 +1,27 @@
-"""The member's side of a copy. `copying` has the protocol."""
+"""The member's word on a copy: whether its replica may be overwritten, and that it is whole again."""
 
 from __future__ import annotations
 
 import asyncio
+from functools import partial
 
 from msgspec.structs import replace
 
-from kvstore.contents.contents import Contents, KeyedName
+from kvstore.contents.contents import Contents
 from kvstore.damage import if_damaged
 from kvstore.host import Host
-from kvstore.keys import Span
+from kvstore.keys import EVERYTHING
 from kvstore.peers import Peer, Peers
 from kvstore.settings import Settings
-from kvstore.slices.copying import Chunk, ChunkStored, CopyEnd, OfferAnswered, OfferCopy, PastEnd, checksum_of
+from kvstore.slices.commands import LEAP
+from kvstore.slices.copies.intake import Intake
+from kvstore.slices.copies.messages import CopyEnd, Ending, OfferAnswered, OfferCopy, PastEnd
+from kvstore.slices.copies.pulling import Pull, Surroundings
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.dropping import Dropper
+from kvstore.slices.reached import BY_VERSION, TABLES, Reached
 from kvstore.slices.replica import Replica
-from kvstore.slices.replica_states import Voice
+from kvstore.slices.replica_states import Data
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.state import CopyProgress, ReplicaState
 from kvstore.store.store import Store
@@ -27,7 +32,7 @@ _MOST_CAUTION = 16.0
 
 
 class CopyReceiver:
-    """Decides whether a replica may be overwritten, and then stores the chunks."""
+    """Answers offers, and keeps a `Pull` going for each that it has accepted."""
 
     def __init__(
         self,
@@ -48,10 +53,24 @@ class CopyReceiver:
         self._dropper = dropper
         #: It rises with each copy that turns out not to fit, so that the same one is not tried for ever.
         self._caution = 1.0
+        intake = Intake(host, settings, contents.settings)
+        self._surroundings = Surroundings(host, settings, peers, store, contents, intake)
+        self._pulls: dict[Replica, Pull] = {}
 
     def listen(self) -> None:
         self._peers.handle(OfferCopy, self._answer_offer)
-        self._peers.handle(Chunk, self._answer_chunk)
+
+    def tick(self) -> None:
+        for replica, pull in list(self._pulls.items()):
+            pull.tick()
+            if not pull.lasts and (replica.ended or not pull.overflowed):
+                del self._pulls[replica]
+                if replica.copying:
+                    replica.copying = None if replica.whole else replica.copying._replace(seconds_left=None)
+
+    def note_overflow(self) -> None:
+        self._host.counters["copies_that_overflowed"] += 1
+        self._caution = min(2 * self._caution, _MOST_CAUTION)
 
     @if_damaged(OfferAnswered(False))
     async def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
@@ -61,12 +80,6 @@ class CopyReceiver:
                 return answer
             await asyncio.sleep(0.01)
         return OfferAnswered(False)
-
-    async def _answer_chunk(self, sender: Peer, chunk: Chunk) -> ChunkStored:
-        if chunk.checksum != checksum_of(chunk.parts, chunk.ending, chunk.past):
-            self._host.counters["chunks_damaged"] += 1
-            return ChunkStored(False)
-        return await self._store_chunk(chunk)
 
     def _consider(self, sender: Peer, offer: OfferCopy) -> OfferAnswered | None:
         """None while it waits for word that the keys here may be given up."""
@@ -84,18 +97,26 @@ class CopyReceiver:
             can_follow = raft.commit >= offer.base.index or replica.log.has(offer.base)
             if can_follow or self._skip_ahead(replica, offer):
                 return refusal
+        accepted = OfferAnswered(True, replica.log.id_at(raft.commit))
+        if (pull := self._pulls.get(replica)) and pull.overflowed:
+            del self._pulls[replica]
+            self.note_overflow()
+            return OfferAnswered(False, out_of_room=True, overflowed=True)
+        if pull and pull.lasts and not offer.transfer and replica.descriptor == descriptor:
+            pull.offered_at = self._host.loop.time()
+            return accepted
         if not self._has_room_for(offer):
             self._host.counters["snapshots_refused_for_room"] += 1
             return OfferAnswered(False, out_of_room=True)
         copy = replica.state.copy if replica.state else None
-        if copy is None or copy.transfer != offer.transfer:
+        if copy is None or copy.transfer != offer.transfer or not offer.transfer:
             if (rivals := self._replicas.rivals(replica, descriptor)) is None:
                 return refusal
             words = [self._dropper.has_word(rival, for_good=True) for rival in rivals]
             if not all([*words, not replica.whole or self._dropper.has_word(replica, for_good=False)]):
                 return None
-            self._begin(replica, rivals, offer)
-        return OfferAnswered(True, replica.log.id_at(raft.commit))
+            self._begin(replica, rivals, offer, sender)
+        return accepted
 
     def _has_room_for(self, offer: OfferCopy) -> bool:
         """A learner must also have room for its log and history, since a full voter stops all puts."""
@@ -113,19 +134,56 @@ class CopyReceiver:
     def _votes_in(self, descriptor: Descriptor) -> bool:
         return any(voter.id == self._peers.me.id for voter in descriptor.voters)
 
-    def _begin(self, replica: Replica, rivals: list[Replica], offer: OfferCopy) -> None:
+    def _begin(self, replica: Replica, rivals: list[Replica], offer: OfferCopy, leader: Peer) -> None:
         """It keeps the slice's time, in case the range must be founded anew from half a copy."""
         self._host.counters["replicas_given_up"] += replica.wants_copy
         for rival in rivals:
             self._host.counters["replicas_superseded_by_snapshot"] += 1
             self._replicas.end(rival, offer.descriptor)
-        applied, copy = (
-            replica.state.applied if replica.state else 0,
-            CopyProgress(offer.transfer, offer.term),
-        )
-        state = ReplicaState(offer.descriptor, applied, offer.time_us, False, copy, offer.offset_us)
+        reached = None if offer.transfer else self._still_reached(replica, offer)
+        copy = CopyProgress(offer.transfer, offer.term, reached=reached)
+        state = ReplicaState(offer.descriptor, 0, offer.time_us, False, copy, offer.offset_us)
+        if former := replica.state:
+            state.applied, state.last_version = former.applied, former.last_version
         state.wall_lead_us = self._host.wall_us() - offer.time_us if offer.time_us else 0
         self._replicas.install(replica, state)
+        if pull := self._pulls.pop(replica, None):
+            pull.stop()
+        if reached:
+            self._pulls[replica] = Pull(
+                self._surroundings, replica, reached, leader, partial(self._end, replica)
+            )
+
+    def _still_reached(self, replica: Replica, offer: OfferCopy) -> Reached:
+        """What it has from the copy so far, or from being whole. A recovery's leap of the term voids that."""
+        state, by_key, span = replica.state, self._contents.by_key, offer.descriptor.span
+        if state and state.copy and state.copy.reached and offer.term - state.copy.term < LEAP // 2:
+            reached = state.copy.reached.copy()
+            self._host.counters["copies_resumed"] += 1
+            self._host.counters["copies_narrowed"] += not span.covers(state.descriptor.span)
+        elif (
+            state
+            and replica.data is Data.WHOLE
+            and state.keeps_past
+            and offer.term - state.applied_term < LEAP // 2
+        ):
+            reached = Reached(applied=state.last_entry)
+            for name in TABLES:
+                reached.tables[name].advance(
+                    EVERYTHING, state.version if name in BY_VERSION else state.applied
+                )
+            self._host.counters["copies_of_the_changes_alone"] += 1
+        else:
+            return Reached()
+        for name in TABLES:
+            kept = by_key[name].rows_of(span & state.descriptor.span)
+            reached.tables[name] = reached.tables[name].within(kept)
+        if not state.descriptor.span.covers(span):  # The rows of the new keys lie all over the index.
+            reached.tables["changes"].clear(EVERYTHING)
+        return reached
+
+    def _end(self, replica: Replica, ending: Ending) -> bool:
+        return self.finish(replica, ending.copy, ending.past)
 
     def _skip_ahead(self, replica: Replica, offer: OfferCopy) -> bool:
         """Catch a frozen replica up without a copy, and say whether it was one.
@@ -140,45 +198,7 @@ class CopyReceiver:
         replica.raft.acknowledge(offer.base.index)
         return True
 
-    @if_damaged(ChunkStored(False))  # The leader starts again, and by then the damaged rows are gone.
-    async def _store_chunk(self, chunk: Chunk) -> ChunkStored:
-        replica = self._replicas.get(chunk.slice_id)
-        state = replica.state if replica else None
-        if not (replica and state and (copy := state.copy)) or replica.voice is Voice.SILENT:
-            return ChunkStored(False)
-        if (
-            (copy.transfer, copy.term) != (chunk.transfer, replica.raft.term)
-            or chunk.number < copy.begun
-            or chunk.number - chunk.unanswered > copy.stored
-        ):
-            return ChunkStored(False)
-        if self._store.room_bytes <= 0 and not self._votes_in(state.descriptor):
-            self._host.counters["copies_that_overflowed"] += 1
-            self._caution = min(2 * self._caution, _MOST_CAUTION)
-            return ChunkStored(False, out_of_room=True)
-        copy.begun = chunk.number + 1
-        replica.save()
-        for part in chunk.parts:
-            if part.table == "history":
-                self._contents.history.adopt(part.rows)
-                continue
-            keyed, rest, kept = self._contents.by_key[part.table], part.span, dict(part.rows)
-            while rest is not None:
-                rest = self._drop_others(part.table, state.descriptor.span, rest, kept)
-                if rest is not None:
-                    await self._store.checkpointed()
-                    if replica.ended or replica.state is not state or copy.begun != chunk.number + 1:
-                        return ChunkStored(False)
-            for key, value in part.rows:
-                keyed.overwrite(key, value)
-        copy.stored = copy.begun
-        replica.save()
-        if chunk.ending and not self._finish(replica, chunk.ending, chunk.past):
-            return ChunkStored(False)
-        await self._store.checkpointed()
-        return ChunkStored(True)
-
-    def _finish(self, replica: Replica, ending: CopyEnd, past: PastEnd | None) -> bool:
+    def finish(self, replica: Replica, ending: CopyEnd, past: PastEnd | None) -> bool:
         if ending.applied.index < replica.raft.commit:
             return False
         for span, version in ending.lost_history.runs(ending.descriptor.span):
@@ -193,21 +213,13 @@ class CopyReceiver:
             for span, version in past.floor.runs(ending.descriptor.span):
                 self._contents.past.floor.advance(span, version)
         offered = replica.known_state
+        if offered.copy and offered.copy.reached:
+            for span, version in offered.copy.reached.floor.runs(ending.descriptor.span):
+                if version > self._contents.past.floor.lowest(span):
+                    self._contents.history.raise_floor(span, version)
         state.offset_us = ending.offset_us
         state.wall_lead_us = offered.wall_lead_us if offered.clock_us else ending.offset_us
-        self._caution = 1.0
+        self._caution, replica.copying = 1.0, None
         self._replicas.install(replica, state, ending.applied)
         replica.raft.acknowledge(ending.applied.index)
         return True
-
-    def _drop_others(
-        self, name: KeyedName, keys: Span, span: Span, kept: dict[bytes, bytes | None]
-    ) -> Span | None:
-        """Delete some rows of `span` that the leader does not have, and return what is left to look at."""
-        rows, rest = self._contents.scan(
-            name, keys, span, 2 * self._settings.chunk_rows, 8 * self._settings.chunk_bytes
-        )
-        for key, _ in rows:
-            if key not in kept:
-                self._contents.by_key[name].overwrite(key, None)
-        return rest

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count
@@ -18,32 +17,18 @@ from kvstore.host import Host
 from kvstore.keys import Span
 from kvstore.peers import LATE_S, Peer, Peers, Unreachable
 from kvstore.raft.leadership import Leadership
-from kvstore.raft.progress import Progress
 from kvstore.records import without_value
 from kvstore.settings import Settings
-from kvstore.slices.copying import (
-    Chunk,
-    ChunkStored,
-    CopyEnd,
-    OfferAnswered,
-    OfferCopy,
-    Part,
-    PastEnd,
-    checksum_of,
-)
-from kvstore.slices.descriptor import Route
+from kvstore.slices.copies.messages import CopyEnd, OfferCopy
+from kvstore.slices.copies.offering import Offering, ending_of
+from kvstore.slices.older.copying import Chunk, ChunkStored, Part, checksum_of
 from kvstore.slices.replica import Replica
-from kvstore.slices.replicas import Replicas
-from kvstore.slices.route_cache import RouteCache
-
-log = logging.getLogger("kvstore.slices")
 
 _MAX_MOVING = 2
 #: Those that wait for a silent member are counted too.
 _MAX_TRANSFERS = 16
 _MAX_CHANGED_KEYS = 200_000
 _RETRY_S = 0.3
-_OFFER_TIMEOUT_S = 3.0
 #: A chunk that is lost is noticed much sooner, by asking after it.
 _CHUNK_TIMEOUT_S = 120.0
 #: A transaction's rows can be so large that only one more is sure to fit in a frame.
@@ -145,7 +130,7 @@ class _Transfer:
         contents: Contents,
     ) -> None:
         self.progress = leadership.progress[member.id]
-        self._replica = replica
+        self.replica = replica
         self._leadership = leadership
         self._member = member
         self._settings = settings
@@ -161,11 +146,11 @@ class _Transfer:
     def wanted(self) -> bool:
         leadership, progress = self._leadership, self.progress
         return (
-            self._replica.leadership is leadership
+            self.replica.leadership is leadership
             and leadership.progress.get(self._member.id) is progress
-            and not self._replica.data.unsound
-            and self._level >= self._replica.descriptor.level  # Or it would lack some tables.
-            and self._span.covers(self._replica.descriptor.span)
+            and not self.replica.data.unsound
+            and self._level >= self.replica.descriptor.level  # Or it would lack some tables.
+            and self._span.covers(self.replica.descriptor.span)
             # Writers do not wait for a stuck member, so only giving up bounds the keys to send again.
             and (progress.responsive or not self._crowded)
         )
@@ -174,9 +159,12 @@ class _Transfer:
     def _crowded(self) -> bool:
         return sum(len(walk.changed) for walk in self._walks) > _MAX_CHANGED_KEYS
 
-    async def run(self, learn: Callable[[Route], None]) -> None:
+    async def run(self, offering: Offering) -> None:
+        transfer = self._host.random.getrandbits(62) + 1
         with suppress(Unreachable, Damaged):
-            if self.wanted and (offer := await self._offer(learn)):
+            if self.wanted and (
+                offer := await offering.offer(self.replica, self._member, self.progress, transfer)
+            ):
                 for walk in self._walks:
                     walk.table.taps.append(walk.tap)
                 try:
@@ -187,25 +175,8 @@ class _Transfer:
                         walk.table.taps = [tap for tap in walk.table.taps if tap != walk.tap]
         await asyncio.sleep(_RETRY_S)
 
-    async def _offer(self, learn: Callable[[Route], None]) -> OfferCopy | None:
-        replica, member = self._replica, self._member
-        raft, descriptor = replica.raft, replica.descriptor
-        size = self._contents.items.measure(descriptor.span)[1]
-        disk_bytes = self._contents.items.tally.disk_bytes(descriptor.span)
-        transfer, times = self._host.random.getrandbits(62), (replica.now_us(), replica.known_state.offset_us)
-        offer = OfferCopy(transfer, raft.term, descriptor, replica.log.base, size, *times, disk_bytes)
-        answer = await self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, LATE_S)
-        if answer.out_of_room and not self.progress.out_of_room:
-            log.warning("%s has no room for slice %x, of %d bytes", member.address, replica.id, size)
-        self.progress.out_of_room = answer.out_of_room
-        if answer.committed:
-            replica.learn_committed(answer.committed)
-        if answer.descriptor:
-            learn(Route(answer.descriptor))
-        return offer if answer.accepted else None
-
     async def _stream(self, offer: OfferCopy) -> None:
-        replica, counters = self._replica, self._host.counters
+        replica, counters = self.replica, self._host.counters
         number = unanswered = 0
         turns = _writers_turns()
         budget = (
@@ -224,7 +195,7 @@ class _Transfer:
             is_writers_turn = budget >= 0 or next(turns)
             self.progress.throttles_writes = self._crowded or not is_writers_turn
             self.progress.resumes_after = ending.applied.index if ending else None
-            past = self._past_end() if ending else None
+            past = ending_of(replica, self._contents)[1] if ending else None
             checksum = checksum_of(parts, ending, past)
             chunk = Chunk(replica.id, offer.transfer, number, parts, ending, unanswered, checksum, past)
             number += 1
@@ -244,7 +215,7 @@ class _Transfer:
 
     def _take(self) -> tuple[list[Part], CopyEnd | None]:
         """The next chunk's rows; and, if they leave nothing to send, the state that they add up to."""
-        state, history = self._replica.known_state, self._contents.history
+        state, history = self.replica.known_state, self._contents.history
         if (span := state.descriptor.span) != self._span:
             self._host.counters["copies_narrowed"] += 1
             self._span = span
@@ -263,22 +234,7 @@ class _Transfer:
         self._history_from = rest.start if rest else labels.end or b""
         if rest or not all(walk.finished for walk in self._walks):
             return parts, None
-        applied = self._replica.log.id_at(state.applied)
-        return parts, CopyEnd(
-            state.descriptor,
-            applied,
-            state.clock_us,
-            history.lost.within(span),
-            state.offset_us,
-            history.outages_of(span),
-        )
-
-    def _past_end(self) -> PastEnd | None:
-        state, contents = self._replica.known_state, self._contents
-        if not state.keeps_past:
-            return None
-        floor, undoings = contents.past.floor.within(self._span), contents.history.undoings_of(self._span)
-        return PastEnd(state.version, state.leads, floor, undoings, contents.settings.newest, state.seams)
+        return parts, ending_of(self.replica, self._contents)[0]
 
     def _give_back(self, parts: list[Part], history_from: bytes) -> None:
         self.progress.throttles_writes, self.progress.resumes_after = self._crowded, None
@@ -287,7 +243,7 @@ class _Transfer:
             walk.give_back(parts)
 
 
-class CopySender:
+class ChunkSender:
     """Starts a transfer to each member that needs one, a few at a time."""
 
     def __init__(
@@ -296,26 +252,29 @@ class CopySender:
         settings: Settings,
         peers: Peers,
         contents: Contents,
-        replicas: Replicas,
-        routes: RouteCache,
+        offering: Offering,
     ) -> None:
         self._host = host
         self._settings = settings
         self._peers = peers
         self._contents = contents
-        self._replicas = replicas
-        self._routes = routes
+        self._offering = offering
         self._transfers: dict[tuple[int, str], tuple[_Transfer, asyncio.Task[None]]] = {}
 
     def tick(self) -> None:
         for name, (transfer, task) in list(self._transfers.items()):
-            if task.done() or not transfer.wanted:
+            if task.done() or not (transfer.wanted and self._offering.is_older(transfer.replica)):
                 task.cancel()
                 del self._transfers[name]
         # Taking turns keeps a member that always refuses from starving the others.
-        for progress, replica, leadership, member in sorted(
-            self._needy(), key=lambda each: each[0].offered_at
-        ):
+        for replica, member, progress in sorted(self._offering.needy(), key=lambda each: each[2].offered_at):
+            leadership = replica.leadership
+            if (
+                not leadership
+                or (replica.id, member.id) in self._transfers
+                or not self._offering.is_older(replica)
+            ):
+                continue
             moving = sum(transfer.progress.up for transfer, _ in self._transfers.values())
             if moving >= _MAX_MOVING or len(self._transfers) >= _MAX_TRANSFERS:
                 return
@@ -325,17 +284,5 @@ class CopySender:
             )
             self._transfers[replica.id, member.id] = (
                 transfer,
-                self._host.spawn(transfer.run(self._routes.learn)),
+                self._host.spawn(transfer.run(self._offering)),
             )
-
-    def _needy(self) -> list[tuple[Progress, Replica, Leadership, Peer]]:
-        return [
-            (progress, replica, leadership, member)
-            for replica in self._replicas
-            if (leadership := replica.leadership)
-            for member in replica.descriptor.members
-            if (progress := leadership.progress.get(member.id))
-            and progress.needs_copy
-            and progress.up
-            and (replica.id, member.id) not in self._transfers
-        ]

@@ -1,4 +1,4 @@
-"""Copying a slice to a member that the log can no longer catch up. Raft's paper calls this a snapshot.
+"""Copying a slice as release 0.2 does: the leader pushes all of it, a chunk at a time.
 
     leader   OfferCopy       the descriptor, and an id for this transfer
     member   OfferAnswered   if it accepts, it is not whole from here on; `dropping` says when it may
@@ -28,38 +28,11 @@ from zlib import crc32
 
 import msgspec
 
-from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.contents.contents import KeyedName
-from kvstore.contents.history import Outage
-from kvstore.contents.version_map import VersionMap
 from kvstore.host import Lane
 from kvstore.keys import Natural, Span
 from kvstore.peers import Message
-from kvstore.raft.log import EntryId
-from kvstore.slices.descriptor import Descriptor
-from kvstore.slices.timeline import Leads, Seams
-
-
-class OfferCopy(Message, frozen=True, tag="OfferSnapshot"):
-    transfer: int
-    term: Natural
-    descriptor: Descriptor
-    #: The leader's log goes on from here.
-    base: EntryId
-    size: int
-    #: The slice's time and its offset. Release 0.2 sends nothing from here on.
-    time_us: Natural = 0
-    offset_us: int = 0
-    #: What `size` comes to on a disk.
-    disk_bytes: int = 0
-
-
-class OfferAnswered(Message, frozen=True):
-    accepted: bool
-    #: What the member knows, in case the leader is the one that is behind.
-    committed: EntryId | None = None
-    descriptor: Descriptor | None = None
-    out_of_room: bool = False
+from kvstore.slices.copies.messages import CopyEnd, PastEnd
 
 
 class Part(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -68,28 +41,6 @@ class Part(msgspec.Struct, frozen=True, array_like=True, gc=False):
     rows: list[tuple[bytes, bytes | None]]
     #: If given, these rows are all that this span of the table holds.
     span: Span | None = None
-
-
-class CopyEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    #: It may be newer than the one that was offered, but has no key that that one lacked.
-    descriptor: Descriptor
-    applied: EntryId
-    clock_us: Natural
-    lost_history: VersionMap
-    offset_us: int = 0
-    outages: tuple[Outage, ...] = ()
-
-
-class PastEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """It goes with the `CopyEnd` of a slice that keeps a past."""
-
-    version: Natural
-    leads: Leads
-    floor: VersionMap
-    #: Those that a recovery ended.
-    undoings: tuple[Outage, ...]
-    settings: ClusterSettings
-    seams: Seams
 
 
 class Chunk(Message, frozen=True):
