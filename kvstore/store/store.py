@@ -6,8 +6,8 @@ the log, so only now and then does a flush commit everything. The disk thus hold
 instant and the log of a later one.
 
 Nearly all those commits are *checkpoints*, which run beside the appends, so that the log does not wait for
-them. The others keep the log from getting ahead of a change, such as a new descriptor.
-`flush_states` has the states of both.
+them. The others keep the log from getting ahead of a change, such as a new descriptor. If the journal fills
+in between, a checkpoint takes in the urgent tables alone. `flush_states` has the states of both.
 """
 
 from __future__ import annotations
@@ -60,11 +60,14 @@ _RESIDENT = ("node", "ballots", "slices", "horizon")
 TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
 #: A larger checkpoint writes fewer pages for each change, but the loop stands still while it is sorted.
-_CHECKPOINT_BYTES = 4 << 20
+#: That pays only in a large file, so it grows from the first size to the second with a share of the data.
+_CHECKPOINT_BYTES = 4 << 20, 24 << 20
+_CHECKPOINT_SHARE = 32
 #: Until all rows have checksums, the log waits for each commit, so those are kept small.
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.
 _DEFERRED_BYTES = 128 << 10, 384 << 10
-_BACKLOG_BYTES = 48 << 20
+#: Beyond two checkpoints.
+_BACKLOG_BYTES = 40 << 20
 _BACKGROUND_BYTES = 16 << 20
 _STALLED_S = 3.0
 #: A byte that is put reaches the log and the items, and sends as much to the past.
@@ -116,6 +119,8 @@ class Store:
         self._urgent = [self.tables[name] for name in _URGENT]
         self._deferred = [self.tables[name] for name in _DEFERRED]
         self._all = list(self.tables.values())
+        #: Those that the last commit to begin takes in.
+        self._committing = self._all
         self._after_urgent: list[Callable[[], None]] = []
         self._after_everything: list[Callable[[], None]] = []
         self._flush, self._checkpoint = Flush.IDLE, Checkpoint.IDLE
@@ -134,6 +139,8 @@ class Store:
         self._defer_bytes = _DEFERRED_BYTES[1]
         self._unmeasured_bytes = self._growth_bytes = 0
         self._measured_at = 0.0
+        #: How much a checkpoint waits for.
+        self._gathered_bytes = _CHECKPOINT_BYTES[0]
         leap = host.random.randrange(_MOST_LEAP)
         self.flushes = FlushCount.resume(self.tables["node"].get(_FLUSHES), leap)
         self._measure()
@@ -170,7 +177,7 @@ class Store:
         """For work in the background, which should leave most of the backlog to clients."""
         while self._backlog_bytes() > _BACKGROUND_BYTES:
             await self.checkpointed()
-        if self._backlog_bytes() - self._checkpoint_bytes > _CHECKPOINT_BYTES:
+        if self._backlog_bytes() - self._checkpoint_bytes > _CHECKPOINT_BYTES[0]:
             self.checkpoint()
 
     def once_stored(self, done: Callable[[], None]) -> None:
@@ -208,7 +215,7 @@ class Store:
 
     def tick(self) -> None:
         now = self._host.loop.time()
-        if now - self._everything_at >= self._settings.defer_s:
+        if now - self._everything_at >= self._settings.defer_s * self._gathered_bytes / _CHECKPOINT_BYTES[0]:
             self._everything_at = now
             if self._after_everything or self._taken_bytes or any(table.changed for table in self._all):
                 self.checkpoint()
@@ -236,7 +243,7 @@ class Store:
     @property
     def congested(self) -> bool:
         """Whether so much waits for the disk that nothing more should be taken on."""
-        return self._backlog_bytes() > _BACKLOG_BYTES
+        return self._backlog_bytes() > 2 * self._gathered_bytes + _BACKLOG_BYTES
 
     @property
     def room_bytes(self) -> int:
@@ -280,6 +287,8 @@ class Store:
     def _measure(self) -> None:
         self.used_bytes, freed, free = self._disk.usage()
         self.file_bytes = self.used_bytes + freed
+        least, most = _CHECKPOINT_BYTES
+        self._gathered_bytes = max(least, min(most, self.used_bytes // _CHECKPOINT_SHARE))
         total = self.file_bytes + free
         # A commit copies pages before it frees any, so even deleting needs room.
         headroom = max(min(total // 3, 128 << 20), min(total // 20, 2 << 30))
@@ -305,20 +314,21 @@ class Store:
             return
         else:
             everything = in_background = False
-        in_background &= everything and not self._everything_wanted
+        in_background &= (everything or self._disk.journal_is_filling) and not self._everything_wanted
         waiters, self._after_urgent = self._after_urgent, []
         later = self._prepare_everything() if everything else []
         self._note(Event.TAKEN)
         self._everything_wanted, self._began_at = False, None
         due = self._all if everything else self._urgent
-        if not (any(table.changed for table in due) or self._forced or (everything and self._taken_bytes)):
+        has_taken = self._taken_bytes if everything else in_background
+        if not (any(table.changed for table in due) or self._forced or has_taken):
             self._finish(waiters + later)
             return
         number = self._count_flush() if not in_background or self._has_urgent_changes() else None
         changes, rest = self._take(self._urgent), self._take(self._deferred) if everything else []
-        if everything:
-            self._checkpoint_bytes, self._taken_bytes = self._taken_bytes, 0
-            for table in self._all:
+        if everything or in_background:
+            self._checkpoint_bytes, self._taken_bytes, self._committing = self._taken_bytes, 0, due
+            for table in due:
                 table.commit_begins()
 
         def flushed() -> None:
@@ -353,9 +363,7 @@ class Store:
     def _commit_is_due(self, in_background: bool) -> bool:
         if self._checkpoint is Checkpoint.WANTED:
             return True
-        if in_background:
-            return self._disk.journal_is_filling or self._backlog_bytes() >= _CHECKPOINT_BYTES
-        return self._backlog_bytes() >= self._defer_bytes
+        return self._backlog_bytes() >= (self._gathered_bytes if in_background else self._defer_bytes)
 
     def _prepare_everything(self) -> list[Callable[[], None]]:
         """Returns those who wait for the commit that is about to begin."""
@@ -417,7 +425,7 @@ class Store:
             self.flush()
 
     def _empty_overlays(self) -> None:
-        for table in self._all:
+        for table in self._committing:
             table.changes_stored()
         self._unmeasured_bytes += self._checkpoint_bytes
         self._checkpoint_bytes = 0

@@ -19,7 +19,7 @@ VALUE = "0123456789" * 100
 #: What such a key takes in `data.mdb`.
 FILE_BYTES_A_KEY = 1400
 #: Nothing moves but by a join or a loss.
-STILL = "--balance-min-bytes", "1000GB", "--balance-min-rate", "999999999"
+STILL = "--balance-min", "1000GB", "--balance-min-rate", "999999999"
 LONGEST_S = 3 * 3600
 
 

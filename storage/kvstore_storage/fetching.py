@@ -18,6 +18,8 @@ from pathlib import Path
 from kvstore_storage.pages import ASTRAY, NO_WAIT, Extent, Pages, Walk
 
 _Job = tuple[list[Extent], Callable[[], None], asyncio.AbstractEventLoop]
+#: A disk serves requests roughly in order, so once the last few are in, little can be left to wait for.
+_AWAITED = 16
 
 
 class _Waiter:
@@ -49,8 +51,8 @@ class _Waiter:
                         os.posix_fadvise(self._file, offset, length, os.POSIX_FADV_WILLNEED)
             for extents, done, loop in jobs:
                 with suppress(OSError, OverflowError):
-                    for offset, length in extents:
-                        os.pread(self._file, length, offset)
+                    for offset, length in extents[-_AWAITED:]:
+                        os.pread(self._file, 1, offset + length - 1)
                 if not self._closed:
                     loop.call_soon_threadsafe(self._finish, done)
 

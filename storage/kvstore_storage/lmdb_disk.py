@@ -12,10 +12,12 @@ import os
 import resource
 import shutil
 import threading
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from time import perf_counter
 
@@ -69,6 +71,13 @@ def _excise(cursor: lmdb.Cursor[bytes], near: bytes, rows: Sequence[Row]) -> Non
         for _ in range(2 * WIDEST_LOOK + 1):
             if not (cursor.delete() if cursor.item() in rows else cursor.next()):
                 return
+
+
+def _first_beyond(cursor: lmdb.Cursor[bytes], rows: Sequence[tuple[bytes, bytes | None]]) -> int:
+    """Where those of the rows begin that lie above all in the table. A search confirms it, as a key may be
+    damaged."""
+    place = bisect_right(rows, cursor.key() if cursor.last() else b"", key=itemgetter(0))
+    return len(rows) if place == len(rows) or cursor.set_range(rows[place][0]) else place
 
 
 class LmdbDisk(JournaledDisk):
@@ -397,10 +406,15 @@ class LmdbDisk(JournaledDisk):
                     if cursor.set_range(start):
                         while b"" < cursor.key() < end:
                             cursor.delete()
-                for key, value in rows:
+                beyond = _first_beyond(cursor, rows)
+                for key, value in rows[:beyond]:
                     if value is None:
                         transaction.delete(key, db=table)
                     else:
+                        cursor.put(key, value)
+                # Appending fills each page, where a plain put leaves it half empty.
+                for key, value in rows[beyond:]:
+                    if value is not None and not cursor.put(key, value, append=True):
                         cursor.put(key, value)
         self._excisions, self._made = [], made
         if self._file_size() < (size := self._full_size()):  # Or each start would take it for cut short.

@@ -33,7 +33,9 @@ _NUMBER = struct.Struct("=Q")
 _OFFSET = struct.Struct("=H")
 _TREE = struct.Struct("=6xH8xQQQQ")
 _HEADER_BYTES = _PAGE.size
-_LONGEST_EXTENT = 1 << 20
+_LONGEST_EXTENT = 256 << 10
+#: Reading so much in vain costs less than one more request.
+_WIDEST_GAP = 16 << 10
 #: Absent on all systems but Linux.
 NO_WAIT: int = getattr(os, "RWF_NOWAIT", 0)
 #: What a walk raises on a page that is not what it expected.
@@ -91,7 +93,7 @@ class Pages:
     def __init__(self, file: int, page_bytes: int) -> None:
         self._file = file
         self._page_bytes = page_bytes
-        self._scratch = memoryview(bytearray(_LONGEST_EXTENT))
+        self._byte = [bytearray(1)]
 
     def to_key(self, tree: Tree, key: bytes) -> Walk[None]:
         number = tree.root
@@ -100,8 +102,8 @@ class Pages:
             places = _places(page, number, _BRANCH)  # A branch's first key is empty.
             number = _child_at(page, bisect_right(places, key, 1, key=partial(_key_at, page)) - 1)
         if not tree.pages_apart:
-            if self._in_memory(number) is None:
-                yield [(number * self._page_bytes, self._page_bytes)]
+            if not self._has(leaf := (number * self._page_bytes, self._page_bytes)):
+                yield [leaf]
             return
         page = yield from self._page(number)
         places = _places(page, number, _LEAF)
@@ -177,18 +179,25 @@ class Pages:
 
     def _all(self, extents: list[Extent]) -> Walk[None]:
         """Once one is missing, the rest are not tried, since each try may take as long as starting a read."""
+        extents.sort()
+        lacking = next((place for place, extent in enumerate(extents) if not self._has(extent)), None)
         joined: list[Extent] = []
-        for offset, length in sorted(extents):
-            if joined and sum(joined[-1]) == offset and joined[-1][1] + length <= _LONGEST_EXTENT:
-                joined[-1] = joined[-1][0], joined[-1][1] + length
+        for offset, length in extents[lacking:] if lacking is not None else ():
+            first, taken = joined[-1] if joined else (-_LONGEST_EXTENT, 0)
+            if offset - first - taken <= _WIDEST_GAP and offset + length - first <= _LONGEST_EXTENT:
+                joined[-1] = first, offset + length - first
             else:
-                starts = range(0, min(length, 32 * _LONGEST_EXTENT), _LONGEST_EXTENT)
+                starts = range(0, min(length, 32 << 20), _LONGEST_EXTENT)
                 joined += [(offset + at, min(length - at, _LONGEST_EXTENT)) for at in starts]
-        for place, (offset, length) in enumerate(joined):
-            try:
-                is_there = os.preadv(self._file, (self._scratch[:length],), offset, NO_WAIT) == length
-            except BlockingIOError:
-                is_there = False
-            if not is_there:
-                yield joined[place:]
-                return
+        if joined:
+            yield joined
+
+    def _has(self, extent: Extent) -> bool:
+        """It goes by the first byte and the last."""
+        offset, length = extent
+        try:
+            for at in (offset, offset + length - 1) if length > self._page_bytes else (offset,):
+                os.preadv(self._file, self._byte, at, NO_WAIT)
+        except BlockingIOError:
+            return False
+        return True

@@ -2,8 +2,8 @@
 
     leader   OfferCopy       again and again, until the member follows the log
     member   OfferAnswered   if it accepts, it is not whole from here on; `dropping` says when it may
-    member   AskPlan         to the leader: the next stretches of a table, and their digests
-    member   AskStretch      to any voter, several at once, unless it has rows with that digest already
+    member   AskPlan         to one voter after another: its next few stretches of a table, and their digests
+    member   AskStretch      to that voter or any other, several at once, unless its own rows have that digest
     member   AskCatchUp      to the leader, all the while: what has changed in the stretches that it has
 
 No sender keeps anything for a copy, and no writer waits for it. The member keeps one thing, on disk with its

@@ -59,13 +59,12 @@ class CopyRequest(Message, frozen=True):
 class AskPlan(CopyRequest, frozen=True):
     table: KeyedName
     rows: Span
-
-
-class AskStretch(CopyRequest, frozen=True):
-    table: KeyedName
-    rows: Span
     #: The sender must have come this far.
     applied: Natural
+
+
+class AskStretch(AskPlan, frozen=True):
+    pass
 
 
 class Round(msgspec.Struct, frozen=True, array_like=True, gc=False):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -89,7 +89,6 @@ class Pull:
         self._followers = [
             each for each in replica.descriptor.voters if each.id not in (leader.id, replica.raft.me)
         ]
-        self._asked: Counter[str] = Counter()
         self._avoided_until: dict[str, float] = {}
         #: The stretches that are on their way, and the entry of each one's plan.
         self._flying: dict[asyncio.Task[None], tuple[KeyedName, int]] = {}
@@ -254,25 +253,25 @@ class Pull:
         rest: Span | None = gap
         passes = self._passes
         while rest is not None and passes == self._passes:
-            plan = await self._call(self._leader, AskPlan(*self._heading, name, rest), Plan)
-            if plan is None or not plan.stretches:
-                await asyncio.sleep(_RETRY_S)
-                continue
+            ask = AskPlan(*self._heading, name, rest, self._reached.applied.index)
+            voter, plan = await self._ask_a_voter(ask, Plan)
             self._planned = name, plan.applied.index
             for rows, sums in plan.stretches:
                 while not self._is_current:
                     await asyncio.sleep(0.01)
                 while len(self._flying) >= _WINDOW:
                     await asyncio.wait(list(self._flying), return_when=asyncio.FIRST_COMPLETED)
-                task = self._host.spawn(self._fetch(name, rows, sums, plan, passes))
+                task = self._host.spawn(self._fetch(name, rows, sums, voter, plan, passes))
                 self._flying[task] = self._planned
                 task.add_done_callback(self._flying.pop)
-            rest = rest.beyond(plan.stretches[-1][0])
+                rest = gap.beyond(rows)
         while self._flying:
             await asyncio.wait(list(self._flying))
         self._planned = None
 
-    async def _fetch(self, name: KeyedName, rows: Span, sums: Sums, plan: Plan, passes: int) -> None:
+    async def _fetch(
+        self, name: KeyedName, rows: Span, sums: Sums, voter: Peer, plan: Plan, passes: int
+    ) -> None:
         try:
             if await self._has(name, rows, sums, look=passes > 0):
                 self._host.counters["stretches_found_here"] += 1
@@ -280,7 +279,7 @@ class Pull:
             else:
                 await self._intake.turn(sums.size)
                 ask = AskStretch(*self._heading, name, rows, plan.applied.index)
-                stretch = await self._ask_a_voter(ask)
+                _, stretch = await self._ask_a_voter(ask, Stretch, voter)
                 self._note_source(stretch)
                 if await self._overwrite(name, passed := rows.before(stretch.rest), stretch.rows):
                     self._note_stretch(name, passed, stretch, passes)
@@ -304,17 +303,21 @@ class Pull:
         # The sums of the index are of other slices' rows too.
         return rest is None and name != "changes" and contents.tallies[name].sums_of(own) == sums
 
-    async def _ask_a_voter(self, ask: AskStretch) -> Stretch:
-        """The follower that has least to do. The leader is spared unless none is left."""
+    async def _ask_a_voter(self, ask: AskPlan, kind: type[A], planner: Peer | None = None) -> tuple[Peer, A]:
+        """The followers take turns. Each sends what it has planned, since that is in whole runs of its own.
+
+        The leader is spared unless none is left, or their rows have not added up to its digests.
+        """
         while True:
             now = self._host.loop.time()
-            able = [each for each in self._followers if self._avoided_until.get(each.id, 0) <= now]
-            voter = min(able, key=lambda each: self._asked[each.id], default=self._leader)
-            self._asked[voter.id] += 1
-            stretch = await self._call(voter, ask, Stretch)
-            self._asked[voter.id] -= 1
-            if stretch:
-                return stretch
+            followers = () if self._passes else self._followers
+            able = [each for each in followers if self._avoided_until.get(each.id, 0) <= now]
+            voter = planner if planner and planner in able else next(iter(able), self._leader)
+            if voter in able and planner is None:
+                self._followers.remove(voter)
+                self._followers.append(voter)
+            if answer := await self._call(voter, ask, kind):
+                return voter, answer
             self._host.counters["copies_resumed"] += 1
             # One that declines at once may only be a little behind, and costs little to ask again.
             took_s = self._host.loop.time() - now

@@ -1,4 +1,4 @@
-"""Answering a member that is being copied to. Any voter sends stretches, and the leader sends the rest."""
+"""Answering a member that is being copied to. Any voter sends stretches, and the leader the changes."""
 
 from __future__ import annotations
 
@@ -28,9 +28,11 @@ from kvstore.slices.replica_states import Data
 from kvstore.slices.replicas import Replicas
 
 _DECLINED = Parcel()
-_STRETCHES_A_PLAN = 16
+_STRETCHES_A_PLAN = 8
 #: How long a follower waits to get as far as the plan.
 _CATCH_UP_S = 0.2
+#: A node reads no more than one stretch in this time, so that its part in writes goes on between them.
+_REST_S = 0.005
 
 
 @dataclass(eq=False, repr=False)
@@ -43,6 +45,9 @@ class CopySender:
     _contents: Contents
     _replicas: Replicas
 
+    def __post_init__(self) -> None:
+        self._turn = asyncio.Lock()
+
     def listen(self) -> None:
         self._peers.handle(AskPlan, self._plan)
         self._peers.handle(AskStretch, self._stretch)
@@ -54,23 +59,29 @@ class CopySender:
             return None
         return replica if (replica.raft.term, replica.raft.generation) == (ask.term, ask.generation) else None
 
-    def _plan(self, sender: Peer, ask: AskPlan) -> Parcel:
-        if not ((replica := self._source(ask)) and (tally := self._contents.tallies.get(ask.table))):
+    async def _has_reached(self, ask: AskPlan) -> bool:
+        give_up_at = self._host.loop.time() + _CATCH_UP_S
+        while (replica := self._source(ask)) and self._host.loop.time() < give_up_at:
+            if replica.known_state.applied >= ask.applied:
+                return ask.table in self._contents.tallies
+            await asyncio.sleep(0.005)
+        return False
+
+    async def _plan(self, sender: Peer, ask: AskPlan) -> Parcel:
+        if not (await self._has_reached(ask) and (replica := self._source(ask))):
             return _DECLINED
+        tally = self._contents.tallies[ask.table]
         stretches = list(islice(tally.stretches(ask.rows), _STRETCHES_A_PLAN))
         state, floor = replica.known_state, self._contents.past.floor.within(replica.descriptor.span)
         return self._send(Plan(state.last_entry, state.version, floor, stretches))
 
     @if_damaged(_DECLINED)
     async def _stretch(self, sender: Peer, ask: AskStretch) -> Parcel:
-        if ask.table not in self._contents.tallies:
+        if not await self._has_reached(ask):
             return _DECLINED
-        give_up_at = self._host.loop.time() + _CATCH_UP_S
-        while (replica := self._source(ask)) and replica.known_state.applied < ask.applied:
-            if self._host.loop.time() > give_up_at:
-                return _DECLINED
-            await asyncio.sleep(0.005)
         await self._contents.fetch_runs(ask.table, ask.rows)
+        await self._turn.acquire()
+        self._host.later(_REST_S, self._turn.release)
         if (replica := self._source(ask)) is None or (state := replica.known_state).applied < ask.applied:
             return _DECLINED
         span = state.descriptor.span
