@@ -61,7 +61,7 @@ TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
 #: A larger checkpoint writes fewer pages for each change, but the loop stands still while it is sorted.
 #: That pays only in a large file, so it grows from the first size to the second with a share of the data.
-_CHECKPOINT_BYTES = 4 << 20, 24 << 20
+_CHECKPOINT_BYTES = 3 << 20, 24 << 20
 _CHECKPOINT_SHARE = 32
 #: Until all rows have checksums, the log waits for each commit, so those are kept small.
 #: The size is drawn anew each time, or all replicas of a slice would stall at once and leave it no majority.

@@ -16,7 +16,7 @@ from loadtests.harness.wrk import key_of
 
 #: With its key, it is about a kilobyte.
 VALUE = "0123456789" * 100
-#: What such a key takes in `data.mdb`.
+#: The least that such a key takes in `data.mdb`.
 FILE_BYTES_A_KEY = 1400
 #: Nothing moves but by a join or a loss.
 STILL = "--balance-min", "1000GB", "--balance-min-rate", "999999999"
@@ -27,12 +27,20 @@ def value_of(number: int) -> str:
     return f"{number:010}{VALUE[10:]}"
 
 
-def fill(nodes: list[NodeProcess], keys: int) -> None:
-    load(nodes, ((key_of(number), value_of(number)) for number in range(keys)), batch_size=1000)
+def fill(nodes: list[NodeProcess], keys: int, at_once: int = 4) -> None:
+    """With one batch at once the keys arrive in order, which makes the densest file."""
+    load(nodes, ((key_of(number), value_of(number)) for number in range(keys)), 2000, at_once)
 
 
 def file_bytes(node: NodeProcess) -> int:
     return (node.data_dir / "data.mdb").stat().st_size
+
+
+def drop_from_the_cache(node: NodeProcess) -> None:
+    """It must not be running, or the pages that it has mapped would stay."""
+    with open(node.data_dir / "data.mdb", "rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def chill(cluster: Cluster) -> None:
@@ -41,9 +49,7 @@ def chill(cluster: Cluster) -> None:
     for node in nodes:
         node.kill()
     for node in nodes:
-        with open(node.data_dir / "data.mdb", "rb") as file:
-            os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        drop_from_the_cache(node)
         node.start(wait=False)
     for node in nodes:
         node.wait_ready()

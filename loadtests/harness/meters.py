@@ -75,6 +75,9 @@ class MemoryMeter:
         self._done.set()
         self._thread.join()
 
+    def add(self, pids: Iterable[int]) -> None:
+        self._first = {pid: private_bytes(pid) for pid in pids} | self._first
+
     @property
     def peak_mb(self) -> float:
         """The most that any one process held."""
@@ -83,11 +86,11 @@ class MemoryMeter:
     @property
     def growth_mb(self) -> float:
         """The most that any one process added."""
-        return max(self._peaks[pid] - first for pid, first in self._first.items()) / MB
+        return max(peak - self._first[pid] for pid, peak in self._peaks.items()) / MB
 
     def _sample(self) -> None:
         while not self._done.wait(0.05):
-            self._peaks = {pid: max(peak, private_bytes(pid)) for pid, peak in self._peaks.items()}
+            self._peaks = {pid: max(self._peaks.get(pid, 0), private_bytes(pid)) for pid in self._first}
 
 
 def wait_still(cluster: Cluster, still_s: float, timeout_s: float) -> tuple[Any, float]:

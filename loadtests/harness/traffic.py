@@ -20,7 +20,6 @@ from loadtests.harness.cluster import NodeProcess, wait_for
 #: From Debian's wamerican-insane.
 WORD_LIST = Path("/usr/share/dict/american-english-insane")
 NO_ANSWER = (OSError, http.client.HTTPException)
-_BATCHES_IN_FLIGHT = 4
 
 
 def read_words(path: Path, most: int | None) -> list[str]:
@@ -38,7 +37,11 @@ def batch(node: NodeProcess, ops: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def load(
-    nodes: Sequence[NodeProcess], pairs: Iterable[tuple[str, str]], batch_size: int = 2000, **fields: object
+    nodes: Sequence[NodeProcess],
+    pairs: Iterable[tuple[str, str]],
+    batch_size: int = 2000,
+    at_once: int = 4,
+    **fields: object,
 ) -> None:
     """Puts the pairs through the nodes in turn, each with `fields`. Raises if any put fails."""
 
@@ -49,12 +52,12 @@ def load(
 
     puts = ({"op": "put", "key": key, "value": value, **fields} for key, value in pairs)
     sent: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(_BATCHES_IN_FLIGHT) as pool:
+    with ThreadPoolExecutor(at_once) as pool:
         for node in cycle(nodes):
             if not (ops := list(islice(puts, batch_size))):
                 break
             sent.append(pool.submit(send, node, ops))
-            if len(sent) > _BATCHES_IN_FLIGHT:
+            if len(sent) > at_once:
                 sent.popleft().result()
         for future in sent:
             future.result()
