@@ -42,7 +42,7 @@ PROBE_A_REMEMBERED_PEER = 2.0
 AFTER_A_CHANGE = 0.2
 
 # The disk.
-#: A pass over all rows takes no longer than this. With less than about 30 GB, it is quicker.
+#: A pass over all rows takes no longer than this. A small store's is quicker.
 SCRUB = 6 * 3600.0
 SAVE_THE_SCRUB = 30.0
 MEASURE_ROOM = 1.0

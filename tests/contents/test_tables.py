@@ -3,6 +3,7 @@
 from typing import get_args
 
 from kvstore.contents.contents import KeyedName
+from kvstore.slices import reached
 from kvstore.store.store import TABLES
 from tests.story import story
 
@@ -12,7 +13,7 @@ OTHERS = {
     "ballots": "it goes by slice",
     "log": "it goes by slice",
     "slices": "it goes by slice",
-    "tally": "an index, which follows `items`",
+    "tally": "an index, which follows the large tables",
     "deadlines": "an index, which follows `items`",
     "history": "it goes by version; a copy sends an excerpt, and it ages out by itself",
     "arrivals": "an index, which follows `history`",
@@ -27,3 +28,9 @@ def test_every_table_goes_with_its_keys_or_has_a_reason_not_to():
         by_key = ring.add().node.contents.by_key
         assert sorted([*by_key, *OTHERS]) == sorted(name for name in TABLES if not name.startswith("spare "))
         assert tuple(by_key) == get_args(KeyedName)
+        contents = ring.running[0].node.contents
+        assert {*contents.tallied} == {*reached.TABLES} and {*by_key} == {
+            *contents.tallied,
+            *contents.small,
+            "saved",
+        }

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import shutil
 
 import pytest
@@ -318,3 +319,19 @@ def test_says_what_is_wrong_from_one_node_to_a_lost_one(make_cluster, visit):
     expect(health).to_have_text("Unavailable")
     here.kill()
     expect(page.locator("#trouble")).to_contain_text("This node does not answer.")
+
+
+def test_a_copy_shows_how_far_it_is_here_and_in_the_metrics(make_cluster, visit):
+    cluster = make_cluster().start(1)
+    (first,) = cluster.nodes
+    for part in range(6):
+        store(first, {b"%d/%d" % (part, number): bytes(100_000) for number in range(100)})
+    assert first.request("PATCH", "/v1/settings", b'{"copy_rate": 1000000}').status == 200
+    second, page = cluster.add(), visit(first, "")
+    expect(page.locator("#slices .copy")).to_have_text(re.compile(r"\d+%, \d+ s"), timeout=30_000)
+    left = [
+        value for name, value in second.metrics().items() if name.startswith("kvstore_copy_bytes_left{slice=")
+    ]
+    assert len(left) == 1 and 10e6 < left[0] < 61e6
+    assert first.request("PATCH", "/v1/settings", b'{"copy_rate": 1000000000}').status == 200
+    expect(page.locator("#slices .copy")).to_have_count(0, timeout=30_000)

@@ -625,7 +625,7 @@ end:
         }
     }
 
-    /* `CopyReceiver._store_chunk`, of the last chunk. It has the descriptor that was offered. A copy that
+    /* `CopyReceiver.finish`. It has the descriptor that was offered. A copy that
        broke off may be offered again, so this step stays open. The sender's data is right, since that is
        checked of every whole replica. */
     :: atomic {

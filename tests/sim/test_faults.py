@@ -21,19 +21,23 @@ COMMON = [
     "sdk_batches",
     "sdk_pauses",
     "sdk_transactions",
+    "stretches_sent_as_follower",
     "transactions_sharing_an_entry",
 ]
 #: A few dozen seeds reach these only by luck.
 RARE = [
     "attempts_that_needed_more_care",
     "bundles_handed_back",
+    "copies_of_the_changes_alone",
     "copies_resumed",
+    "copies_that_the_past_passed",
     "crashes_during_copy",
     "crashes_during_split",
     "journal_replays_of_both_halves",
     "lasting_faults",
     "moves_for_zones",
     "old_parts_aborted",
+    "rows_lost_beside_the_items",
     "snapshots_that_met_a_part",
     "splits_while_prepared",
     "thaws",

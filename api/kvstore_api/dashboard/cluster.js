@@ -128,5 +128,5 @@ function copyProgress({ bytes, bytes_left, seconds_left }) {
   const time = seconds_left < 120 ? `${seconds_left} s` : `${whole(Math.round(seconds_left / 60))} min`;
   return html("div", { class: "copy quiet", title: `${size(bytes_left)} of ${size(bytes)} to go` },
     html("progress", { max: bytes || 1, value: bytes - bytes_left, "aria-label": "Copied so far" }),
-    ` ${Math.floor((100 * (bytes - bytes_left)) / (bytes || 1))}%`, seconds_left === null ? "" : `, ${time} to go`);
+    ` ${Math.floor((100 * (bytes - bytes_left)) / (bytes || 1))}%`, seconds_left === null ? "" : `, ${time}`);
 }

@@ -44,6 +44,8 @@ class Witness:
         #: The slice's version after each. A transaction's writes may be applied long after they got their
         #: versions.
         self.clocks: dict[tuple[bytes, int], int] = {}
+        #: When each entered its leader's log, from which its age counts. An outage may delay its commit.
+        self.proposed_at: dict[tuple[bytes, int], float] = {}
         #: Each key and deadline that a touch has given.
         self.touches: set[tuple[bytes, int]] = set()
         #: Those touches, by key and version.
@@ -146,6 +148,8 @@ class Witness:
                     self.touched[change.key, change.version] = change
                 elif self._see(change) and replica:
                     self.clocks[change.key, change.version] = replica.version
+                    waited_s = max(0, replica.time.now_us() - replica.clock_us) / 1e6
+                    self.proposed_at[change.key, change.version] = self._cluster.clock.now - waited_s
                     entry_id = replica.log.id_at(replica.known_state.applied)
                     self.durability.note_write(change, replica.id, entry_id)
 

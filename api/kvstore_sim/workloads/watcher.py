@@ -122,9 +122,6 @@ class Watcher(Actor):
         if counters["squeezes"] or counters["requests_for_room"] or counters["history_rows_damaged"]:
             return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
         kept_since = self._cluster.clock.now - self._cluster.settings.memory_s
-        clocks = self._witness.clocks
-        changes = (each for versions in self._witness.changes.values() for each in versions.values())
-        if not any(
-            clocks[change.key, change.version] > self._oldest and at <= kept_since for change, at in changes
-        ):
+        clocks, proposed_at = self._witness.clocks, self._witness.proposed_at
+        if not any(clocks[each] > self._oldest and at <= kept_since for each, at in proposed_at.items()):
             raise Violation("a watch was told that its history is lost while that should be kept")

@@ -35,6 +35,8 @@ class OfferCopy(Message, frozen=True, tag="OfferSnapshot"):
     offset_us: int = 0
     #: What `size` comes to on a disk.
     disk_bytes: int = 0
+    #: A new node may not have heard the rate that is allowed.
+    settings: ClusterSettings | None = None
 
 
 class OfferAnswered(Message, frozen=True):

@@ -73,7 +73,8 @@ class Offering:
         descriptor, items = replica.descriptor, self._contents.items
         size, disk_bytes = items.measure(descriptor.span)[1], items.tally.disk_bytes(descriptor.span)
         times = replica.now_us(), replica.known_state.offset_us
-        offer = OfferCopy(transfer, replica.raft.term, descriptor, replica.log.base, size, *times, disk_bytes)
+        heading, settings = (transfer, replica.raft.term, descriptor), self._contents.settings.newest
+        offer = OfferCopy(*heading, replica.log.base, size, *times, disk_bytes, settings)
         answer = await reply_or_none(self._peers.call(member, offer, OfferAnswered, _OFFER_TIMEOUT_S, LATE_S))
         if answer is None:
             return None

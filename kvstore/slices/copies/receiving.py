@@ -74,6 +74,8 @@ class CopyReceiver:
 
     @if_damaged(OfferAnswered(False))
     async def _answer_offer(self, sender: Peer, offer: OfferCopy) -> OfferAnswered:
+        if offer.settings:
+            self._contents.settings.hear(offer.settings)
         give_up_at = self._host.loop.time() + _AWAIT_WORD_S
         while self._host.loop.time() < give_up_at:
             if answer := self._consider(sender, offer):
