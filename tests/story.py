@@ -108,6 +108,6 @@ def story(**settings):
 
 
 def has_copied(replica, key):
-    """Whether a copy is overwriting it, and has come as far as that key."""
+    """Whether a copy is overwriting it, and has come as far as that key but not to the end."""
     copy = replica.state and replica.state.copy
-    return copy and copy.reached.tables["items"].at(key) > 0
+    return copy and copy.reached.tables["items"].at(key) > 0 == copy.reached.tables["items"].at(b"\xff")

@@ -247,6 +247,9 @@ class Admin:
         caught_up = bool(
             leadership and not leadership.transferee and all(map(leadership.is_caught_up, raft.voters))
         )
+        # After a restart, a slice without a majority has no time but this.
+        state = replica.known_state
+        guess_us = self._host.wall_us() - state.wall_lead_us
         return ReplicaReport(
             replica.descriptor,
             replica.whole,
@@ -256,8 +259,8 @@ class Admin:
             caught_up,
             replica.amnesic,
             self._leading.is_spread(replica) or self._merges.stays_apart(replica),
-            time_us := max(replica.clock_us, replica.time.now_us()),
-            max(replica.version, replica.known_state.version_at(time_us)),
+            max(replica.clock_us, replica.time.now_us()),
+            max(replica.version, state.version_at(max(state.clock_us, replica.time.now_us() or guess_us))),
             self._retention.reach_s(replica),
             replica.copying,
         )

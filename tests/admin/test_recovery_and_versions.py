@@ -7,6 +7,7 @@ from kvstore.keys import Span
 from kvstore.operations import Delete
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
 from tests.admin.test_recovery_of_outdated_copies import change, scripted
+from tests.past.stories import now, value_at
 from tests.story import has_copied, story
 from tests.transactions.stories import puts, transact
 
@@ -96,3 +97,22 @@ def test_a_former_learner_tells_no_mirror_or_watch_of_writes_that_were_undone(sc
         await asyncio.sleep(5)
         assert [await ring.get(mirror, key) for key in (b"k0000", b"k-undone")] == [b"v" * 20, None]
         assert await ring.ask(learner, lambda node: events_since(node, cursor), 20) == []
+
+
+def test_a_range_that_is_founded_anew_refuses_the_versions_read_while_the_survivor_was_idle():
+    """Its wall clock is an hour back, and its own slice's last entry is older than the read."""
+
+    @story(replicas=1, **STILL)
+    async def _(ring):
+        await ring.grow(2)
+        await ring.put(ring.running[0], b"a", b"before")
+        await set_clocks_back(ring)
+        lost, (survivor,) = (
+            ring.leader(b"a"),
+            [each for each in ring.machines if not ring.replica(each, b"a")],
+        )
+        await asyncio.sleep(30)
+        version, span = await now(ring, Span(b"a", b"b")), ring.replica(lost, b"a").descriptor.span
+        await start_with(ring, survivor, Order(lose(ring, lost).lost, (span,)))
+        await ring.settle()
+        assert await ring.fails(value_at(ring, b"a", version, survivor)) == "history_lost"

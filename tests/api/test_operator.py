@@ -50,13 +50,13 @@ async def test_metrics_count_requests_and_have_all_that_the_alerts_and_the_manua
         await http.get(f"/v1/kv/{key}")
     await http.get("/v1/locate/a")
     await http.post("/v1/snapshots")
-    families = text_string_to_metric_families(await (await http.get("/metrics")).text())
+    families = text_string_to_metric_families(text := await (await http.get("/metrics")).text())
     samples = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
     assert samples["kvstore_requests_total", "get", "404"] == 2
     assert samples["kvstore_request_seconds_count", "get"] == 3
     assert samples["kvstore_keys",] == 1 and samples["kvstore_flush_seconds_count",] > 0
 
-    present = {name.removesuffix("_bucket") for name, *_ in samples}
+    present = {name.removesuffix("_bucket") for name, *_ in samples} | set(re.findall(r"# TYPE (\w+)", text))
     for file in ("config/alerts.yml", "docs/monitoring.md"):
         named = {
             name.removesuffix("_bucket") for name in re.findall(r"kvstore_\w+", (ROOT / file).read_text())

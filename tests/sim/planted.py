@@ -322,7 +322,7 @@ def founding_by_the_wall_clock(patch):
     def forgetfully(replicas, spans=(EVERYTHING,), generation=1, least_us=0):
         for replica in replicas:
             if not replica.whole:
-                replica.state.clock_us = replica.state.wall_lead_us = 0
+                replica.state.clock_us = replica.state.wall_lead_us = replica.state.last_version = 0
         replicas.above_undone = 1
         found(replicas, spans, generation)
 
