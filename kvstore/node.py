@@ -77,6 +77,7 @@ from kvstore.slices.route_cache import RouteCache
 from kvstore.slices.scrubbing import Scrubber
 from kvstore.slices.sweeper import Sweeper
 from kvstore.slices.timekeeping import Timekeeping
+from kvstore.slices.trails import Trails
 from kvstore.store.store import Store
 from kvstore.transactions.asking import Transactions
 from kvstore.transactions.barrier import Barrier
@@ -132,14 +133,15 @@ class Node:
         )
         self.routes = routes = RouteCache(host, peers, membership, replicas)
         offering = Offering(host, peers, contents, replicas, routes)
-        copy_sender = CopySender(host, settings, peers, contents, replicas)
         dropper = Dropper(host, peers, store, contents, replicas, routes)
         copy_receiver = CopyReceiver(host, settings, peers, store, contents, replicas, dropper)
         chunk_sender = ChunkSender(host, settings, peers, contents, offering)
         chunk_receiver = ChunkReceiver(host, settings, peers, store, contents, replicas, copy_receiver)
         self._timekeeping = timekeeping = Timekeeping(host, peers, store, items, replicas)
         self._scrubber = scrubber = Scrubber(host, settings, store, contents, replicas)
-        fetcher = Fetcher(host, peers, contents, replicas)
+        trails = Trails(host, peers, store, replicas, scrubber)
+        copy_sender = CopySender(host, settings, peers, contents, replicas, trails)
+        fetcher = Fetcher(host, peers, contents, replicas, trails)
         mender = Mender(host, store, contents, replicas, scrubber, fetcher)
         comparer = Comparer(host, peers, replicas)
         row_comparer = RowComparer(settings, peers, contents, replicas, comparer)
@@ -263,7 +265,7 @@ class Node:
 
         for part in (
             *(membership, replicas, routes, dropper, timekeeping, fetcher),
-            *(copy_sender, copy_receiver, chunk_receiver, comparer, row_comparer),
+            *(copy_sender, copy_receiver, chunk_receiver, comparer, row_comparer, trails),
             *(surveyor, merges, evictions, losses, roles),
             *(Relayer(peers, routes, host.counters), proposals, reads, ranges, counting, subscriptions, feed),
             *(participant, decisions, coordinator, barrier, closing, feeds, retention),

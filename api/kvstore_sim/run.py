@@ -13,7 +13,6 @@ import traceback
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import cycle, islice
 from random import Random
 
 from kvstore.keys import Span
@@ -189,9 +188,10 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await asyncio.sleep(random.choice([0.5, 2.5]))
 
     # An operator holds copies back, so that more faults meet them.
-    is_limited = witness.keeps_past and not workload.has_ballast and random.random() < 0.4
-    if is_limited:
+    limiting = None
+    if witness.keeps_past and not workload.has_ballast and random.random() < 0.4:
         await _set_copy_rate(cluster, random.choice([1000, 5000]))
+        limiting = asyncio.create_task(_set_copy_rate(cluster, 1 << 30, after_s=15))
     works = [*workload.clients(few=transacts), Liveness(*stage(), workload).run()]
     if transacts:
         works += [*transactions.clients(), Liveness(*stage(), transactions).run()]
@@ -215,9 +215,9 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         contenders.running = False
     await asyncio.gather(striking, *clients)
 
-    lifting = asyncio.create_task(_set_copy_rate(cluster, 1 << 30) if is_limited else asyncio.sleep(0))
     await faults.verify()
-    await lifting
+    if limiting:
+        await limiting
     if workload.has_ballast:
         await cluster.come_to_rest()
     await _check_settled(cluster, witness, watchers)
@@ -239,8 +239,10 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         await _check_settled(cluster, witness, [])
 
 
-async def _set_copy_rate(cluster: Cluster, rate: int) -> None:
-    for machine in islice(cycle(cluster.machines), 200):
+async def _set_copy_rate(cluster: Cluster, rate: int, after_s: float = 0) -> None:
+    await asyncio.sleep(after_s)
+    for attempt in range(400):
+        machine = cluster.machines[attempt % len(cluster.machines)]
         with suppress(Failure):
             if machine.up:
                 await cluster.ask(machine, lambda node: node.configuring.change(None, copy_rate=rate))

@@ -52,6 +52,8 @@ class CachedTable(Generic[R]):
         self.loaded = False
         #: Those of all slices, and leftovers too. So only `within` may decide anything.
         self.rows: dict[bytes, R] = {}
+        #: The sum of the hashes of all that has been `put` since the node started.
+        self.noted = 0
         self._decode = msgspec.msgpack.Decoder(kind).decode
         self.load()
         store.before_everything.append(self._store_digest)
@@ -74,12 +76,16 @@ class CachedTable(Generic[R]):
             raise Damaged(self.table.name)
         return [row for row in self.rows.values() if row.key in span] if self.rows else []
 
+    def encoded(self, span: Span) -> dict[bytes, bytes]:
+        """One slice's rows. They are from memory, so no fault of the disk can touch them."""
+        return {label_of(row): msgspec.msgpack.encode(row) for row in self.within(span)}
+
     def hashes(self, span: Span) -> dict[bytes, int]:
-        """Of one slice's rows. They are from memory, so no fault of the disk can touch them."""
-        return {label_of(row): hash_of(msgspec.msgpack.encode(row)) for row in self.within(span)}
+        return {row_key: hash_of(row) for row_key, row in self.encoded(span).items()}
 
     def put(self, row: R) -> None:
-        self.table.put(row_key := label_of(row), msgspec.msgpack.encode(row))
+        self.table.put(row_key := label_of(row), encoded := msgspec.msgpack.encode(row))
+        self.noted += hash_of(encoded)
         self._cache(row_key, row)
 
     def remove(self, row: R) -> None:

@@ -119,6 +119,11 @@ class Contents:
 
         return tidy_all() if [tally for tally in self.tallies.values() if tally.is_untidy] else None
 
+    @property
+    def noted(self) -> int:
+        """What an entry adds to this, it adds to its replica's trail. The past follows from the items."""
+        return self.items.tally.noted + self.answers.tally.noted + self.locks.noted
+
     def require_loaded(self) -> None:
         if not self.loaded:
             raise Damaged("prepared")
@@ -177,11 +182,11 @@ class Contents:
         )
 
     @if_damaged(None)
-    def digest_of(self, keys: Span) -> bytes | None:
+    def digest_of(self, keys: Span, trail: int) -> bytes | None:
         """Of all in which replicas must agree. None if some of it is damaged, or has no digest yet."""
         sums = [self.tallies[name].sums(self.by_key[name].rows_of(keys)) for name in COMPARABLE]
         small = [sum(table.hashes(keys).values()) for table in self.cached]
-        return None if Sums.of(sums).digest is None else repr([*map(tuple, sums), small]).encode()
+        return None if Sums.of(sums).digest is None else repr([*map(tuple, sums), small, trail]).encode()
 
     async def check(self, keys: Span) -> None:
         """Read all the rows of these keys, a step at a time. Raises `Damaged` unless they are sound."""

@@ -55,6 +55,8 @@ class Tally:
         self._most = Sums(settings.chunk_rows // 2, settings.chunk_bytes)
         self._tree = Runs(store, table.name, min(_FAN_OUT, settings.chunk_rows), self._most)
         self._deltas: list[Delta] = []
+        #: All that `note` has added to the digests since the node started.
+        self.noted = 0
         if not self._tree.is_stored:
             self._begin()
         store.before_everything.append(self._save)
@@ -62,14 +64,15 @@ class Tally:
     def note(self, key: bytes, old: bytes | None, new: bytes | None, until_us: int = 0) -> None:
         seed, overhead = hash_of(key), len(key) - self._header_bytes
         if new is None:
-            if old is not None:
-                self._deltas.append((key, -1, -overhead - len(old), -hash_of(old, seed), 0))
+            if old is None:
+                return
+            delta = key, -1, -overhead - len(old), -hash_of(old, seed), 0
         elif old is None:
-            self._deltas.append((key, 1, overhead + len(new), hash_of(new, seed), until_us))
+            delta = key, 1, overhead + len(new), hash_of(new, seed), until_us
         else:
-            self._deltas.append(
-                (key, 0, len(new) - len(old), hash_of(new, seed) - hash_of(old, seed), until_us)
-            )
+            delta = key, 0, len(new) - len(old), hash_of(new, seed) - hash_of(old, seed), until_us
+        self._deltas.append(delta)
+        self.noted += delta[3]
 
     def note_new(self, rows: dict[bytes, bytes]) -> None:
         """As `note` for each, in a table whose rows have no header."""
@@ -123,6 +126,13 @@ class Tally:
         while rest is not None and not rest.empty:
             rest = rest.beyond(run := self.read_run(rest.start)[0])
         return run
+
+    def adds_up(self, span: Span) -> bool:
+        """As `check`, of rows that are distrusted."""
+        with self._table.stored.trusting():
+            return all(
+                self.sums_of(self._rows(run.span)) == run.sums for run in list(self._runs.within(span))
+            )
 
     def recount(self, span: Span) -> None:
         """Take the rows' word for the runs that overlap `span`: now, or when they can next be read."""

@@ -26,6 +26,7 @@ from kvstore.records import Row
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.trails import Trails
 
 _ASK_TIMEOUT_S = 10.0
 #: How long either side waits to get as far as the other.
@@ -44,6 +45,9 @@ class AskRows(Message, frozen=True):
     version: Natural
     #: If not, as from release 0.2, the answer must have all the rows as they were at `applied`, or none.
     takes_any: bool = False
+    trail: int | None = None
+    #: Whether it takes rows among which some may be missing.
+    takes_some: bool = False
 
 
 class RowsAre(DataMessage, frozen=True):
@@ -54,12 +58,16 @@ class RowsAre(DataMessage, frozen=True):
     applied: Natural = 0
     version: Natural = 0
     rest: Span | None = None
+    trail: int | None = None
 
 
 class Fetcher:
     """Both sides of `AskRows`."""
 
-    def __init__(self, host: Host, peers: Peers, contents: Contents, replicas: Replicas) -> None:
+    def __init__(
+        self, host: Host, peers: Peers, contents: Contents, replicas: Replicas, trails: Trails
+    ) -> None:
+        self._trails = trails
         self._host = host
         self._peers = peers
         self._contents = contents
@@ -81,12 +89,21 @@ class Fetcher:
             found, rest = found + (part.rows or []), part.rest
         return found
 
-    async def _fetch_part(self, replica: Replica, name: KeyedName, rows: Span) -> RowsAre | None:
+    async def fetch_some(self, replica: Replica, name: KeyedName, rows: Span) -> list[Row]:
+        """The first of `rows` that any other replica has, even if that has lost some itself."""
+        parts = [await self._fetch_part(replica, name, rows, peer) for peer in self._likeliest_first(replica)]
+        return [row for part in parts if part for row in part.rows or ()]
+
+    async def _fetch_part(
+        self, replica: Replica, name: KeyedName, rows: Span, some_from: Peer | None = None
+    ) -> RowsAre | None:
         revision, outrun = replica.revision, False
-        for peer in self._likeliest_first(replica):
+        for peer in [some_from] if some_from else self._likeliest_first(replica):
             state = replica.known_state
             generation, applied = state.descriptor.generation, state.applied
-            ask = AskRows(replica.id, generation, name, rows, applied, state.version, takes_any=True)
+            ask = AskRows(
+                replica.id, generation, name, rows, applied, state.version, True, state.trail, bool(some_from)
+            )
             answer = await reply_or_none(self._peers.call(peer, ask, RowsAre, _ASK_TIMEOUT_S, LATE_S))
             if answer is None:
                 continue
@@ -98,7 +115,7 @@ class Fetcher:
                 fits = not 0 < answer.applied < applied or self._is_unchanged(replica, ask, answer.version)
             if replica.revision != revision:
                 return None
-            if fits:
+            if fits and not self._differs(replica, answer.applied, answer.trail):
                 return answer
             outrun |= answer.changed
         if outrun:
@@ -137,16 +154,25 @@ class Fetcher:
         state = replica.known_state
         if state.descriptor.generation != ask.generation:
             return RowsAre(changed=state.descriptor.generation > ask.generation)
-        changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.version)
-        rows, rest = self._contents.scan(ask.table, state.descriptor.span, ask.rows, _PART_ROWS, _PART_BYTES)
-        # A damaged row nearby must not keep two replicas from mending each other.
-        with suppress(Damaged):
-            keyed.check(ask.rows.before(rest))
-        if keyed.table.stored.distrusted:
+        if self._differs(replica, ask.applied, ask.trail):
             return RowsAre()
+        changed = state.applied > ask.applied and not self._is_unchanged(replica, ask, ask.version)
+        with keyed.table.stored.trusting(ask.takes_some):
+            rows, rest = self._contents.scan(
+                ask.table, state.descriptor.span, ask.rows, _PART_ROWS, _PART_BYTES
+            )
+        if not ask.takes_some:
+            # A damaged row nearby must not keep two replicas from mending each other.
+            with suppress(Damaged):
+                keyed.check(ask.rows.before(rest))
+            if keyed.table.stored.distrusted:
+                return RowsAre()
         if ask.takes_any or not (changed or rest or state.applied < ask.applied):
-            return RowsAre(rows, changed, state.applied, state.version, rest)
+            return RowsAre(rows, changed, state.applied, state.version, rest, state.trail)
         return RowsAre(changed=changed)
+
+    def _differs(self, replica: Replica, index: int, trail: int | None) -> bool:
+        return trail is not None and self._trails.agrees(replica, index, trail) is False
 
     @if_damaged(False)
     def _is_unchanged(self, replica: Replica, ask: AskRows, since_us: int) -> bool:

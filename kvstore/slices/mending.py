@@ -3,8 +3,9 @@
 For a table of keys' data, `fetching` gets the rows from another replica, or else has the replica ask for a
 copy. If neither can be had, the rows stay as they are, and so do the errors.
 
-A write that the disk has lost always takes a copy. The replica could not see the loss at once, and may have
-built on it: by an add, or by failing a transaction's condition that held on the others.
+A write that the disk has lost takes a copy. The replica could not see the loss at once, and may have built on
+it: by an add, or by failing a transaction's condition that held on the others. But no entry reads the past,
+so its lost rows are just fetched.
 
 Nothing else needs another node. `damage.MENDED_BY` has each table's way.
 """
@@ -15,7 +16,9 @@ import asyncio
 import logging
 from itertools import chain
 
+from kvstore.contents.change_index import label_in, version_in
 from kvstore.contents.contents import COMPARABLE, Contents, KeyedName
+from kvstore.contents.labels import key_and_suffix
 from kvstore.damage import MENDED_BY, Mending, if_damaged
 from kvstore.host import Host
 from kvstore.keys import Span
@@ -97,7 +100,7 @@ class Mender:
         name = next((each for each in self._contents.by_key if each == damage.table), None)
         # An account that is made anew forgets what else it could have shown, so that is only done if need be.
         restored = name is None or (damage.rows and self._has_other_replicas(name, damage.span))
-        if name and not (await self._restore(name, damage) if damage.rows else self._write_off(name, damage)):
+        if name and not await self._make_good(name, damage):
             return False
         way = MENDED_BY[damage.table]
         if way is Mending.FROM_ITEMS and not await self._restore_deadlines(damage):
@@ -128,6 +131,35 @@ class Mender:
             self._contents.by_key[name].recount(damage.span)
         self._scrubber.hurry()  # Damage seldom comes alone, and the indexes may need it.
         return True
+
+    async def _make_good(self, name: KeyedName, damage: Damage) -> bool:
+        if damage.rows:
+            return await self._restore(name, damage.span)
+        if name in COMPARABLE or name not in self._contents.tallied:
+            return self._write_off(name, damage)
+        # Replicas differ in how much of the past they have deleted yet, so the runs may not add up again.
+        keyed, runs = self._contents.by_key[name], self._whole_runs(damage)
+        if is_good := await self._piece_together(name, runs) or await self._restore(name, runs):
+            keyed.table.stored.distrusted.remove(damage.span)
+            keyed.recount(runs)
+        return is_good
+
+    @if_damaged(False)
+    async def _piece_together(self, name: KeyedName, runs: Span) -> bool:
+        """Add the rows of the past that any replica has, and say whether they were what the tally missed.
+
+        So it needs neither a replica of every slice that has rows there, nor one that has lost none itself.
+        """
+        keyed, floor, is_changed = self._contents.tallied[name], self._contents.past.floor, False
+        for replica, part in self._concerned(name, runs).items():
+            revision, rows = replica.revision, await self._fetcher.fetch_some(replica, name, part)
+            with keyed.table.stored.trusting():
+                for row_key, value in rows if replica.revision == revision else ():
+                    key = key_and_suffix(label_in(row_key) if name == "changes" else row_key)[0]
+                    if version_in(row_key) > floor.at(key) and keyed.table.get(row_key) is None:
+                        keyed.table.put(row_key, value)
+                        is_changed = True
+        return is_changed and keyed.tally.adds_up(runs)
 
     def _copy_again(self, damage: Damage) -> None:
         """A copy to this node may have passed these rows."""
@@ -162,13 +194,9 @@ class Mender:
         parts = self._concerned(name, rows).items()
         return not rows.without(part for replica, part in parts if len(replica.descriptor.members) > 1)
 
-    async def _restore(self, name: KeyedName, damage: Damage) -> bool:
-        """Put back the rows of every replica that the damage concerns, or else do nothing."""
+    async def _restore(self, name: KeyedName, span: Span) -> bool:
+        """Put back these rows for every replica that has some of them, or else do nothing."""
         keyed, changed_here = self._contents.by_key[name], set[bytes]()
-        # Replicas differ in how much of the past they have deleted yet, so its runs must be counted again.
-        # That would hide a row that they have lost, unless all their rows are fetched.
-        is_of_the_past = name in self._contents.tallied and name not in COMPARABLE
-        span = self._whole_runs(damage) if is_of_the_past else damage.span
         concerned, tap = self._concerned(name, span), changed_here.add
         revisions = [replica.revision for replica in concerned]
         fetched: dict[Replica, list[Row]] = {}
@@ -186,8 +214,6 @@ class Mender:
         for key, value in chain(*fetched.values()):
             if key not in changed_here:
                 keyed.table.put(key, value)  # It is what was there, so the indexes have it already.
-        if is_of_the_past:
-            keyed.recount(span)
         return True
 
     def _write_off(self, name: KeyedName, damage: Damage) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -51,6 +52,7 @@ from kvstore.store.store import Store
 # Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
 _DEFER_FINISH_S = 0.01
+_KEPT_TRAILS = 2000
 
 
 class Owner(Protocol):
@@ -109,6 +111,8 @@ class Replica:
         #: The last few that were wanted, by their index. None until it is applied, or if there is none.
         self.digests: dict[int, bytes | None] = {}
         self.copying: CopyStatus | None = None
+        #: At the entries before the last.
+        self._trails: deque[int] = deque(maxlen=_KEPT_TRAILS)
         self.leaderless_ticks = 0
         #: How often the slice has thawed while this replica ran, and when it last did.
         self.thaws = 0
@@ -319,6 +323,7 @@ class Replica:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
         self.digests = {}
+        self._trails.clear()
         if base:
             state.applied_term = base.term
             self.raft.start_after(base)  # It may meet damage, so the keys count for nothing until it is done.
@@ -326,12 +331,22 @@ class Replica:
         self._take_state(state)
         self._save_shape(state)
 
+    def trail_at(self, index: int) -> int | None:
+        """None unless it has lately applied that entry."""
+        state, trails = self.known_state, self._trails
+        if not self.whole or not 0 <= (back := state.applied - index) <= len(trails):
+            return None
+        return trails[-back] if back else state.trail
+
     def want_digest(self, index: int) -> None:
         """Have `digests` get that of the whole slice at this entry, unless it is past that."""
         state = self.known_state
         if state.applied <= index and not self.digests.get(index):
             self._keep_digest(
-                index, self._contents.digest_of(state.descriptor.span) if state.applied == index else None
+                index,
+                self._contents.digest_of(state.descriptor.span, state.trail)
+                if state.applied == index
+                else None,
             )
 
     def learn_committed(self, entry_id: EntryId) -> None:
@@ -458,12 +473,13 @@ class Replica:
 
     def _apply_committed(self, state: ReplicaState) -> None:
         while self.whole and state.applied < self.raft.commit:
-            before = state.applied, state.applied_term
+            before, trail = (state.applied, state.applied_term), state.trail
             try:
                 entry = self.log.entry(state.applied + 1)
                 if isinstance(entry.command, SetMembers) and self._stops_at(state, entry, entry.command):
                     return
                 state.applied, state.applied_term = state.applied + 1, entry.term
+                noted = self._contents.noted
                 outcomes = self._apply(state, entry)
             except Damaged as error:
                 state.applied, state.applied_term = before
@@ -471,6 +487,9 @@ class Replica:
                 if error.table == "log":
                     self.distrust_log()
                 return
+            self._trails.append(trail)
+            if state.keeps_past:
+                state.extend_trail(self._contents.noted - noted)
             if self._data.stuck:
                 self.note(Event.GOT_PAST_DAMAGE)
             if self.whole and state.applied in self.digests:

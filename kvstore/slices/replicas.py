@@ -294,6 +294,7 @@ class Replicas:
                     f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
                 )
             whole = right.whole and not right.data.unsound
+            replica.known_state.extend_trail(right.state.trail)
             self.end(right, new)
             if not whole:  # It was unsound, or release 0.1 wrote the directory.
                 self._host.counters["merges_of_a_half_that_is_not_whole"] += 1

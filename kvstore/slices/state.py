@@ -56,6 +56,8 @@ class ReplicaState(msgspec.Struct, array_like=True):
     last_version: int = 0
     leads: Leads = ()
     seams: Seams = ()
+    #: See `trails`. It is kept once the slice keeps a past.
+    trail: int = 0
 
     @property
     def last_entry(self) -> EntryId:
@@ -69,6 +71,9 @@ class ReplicaState(msgspec.Struct, array_like=True):
     def version(self) -> int:
         """The slice is closed at this: it will never give out another up to it."""
         return self.last_version if self.descriptor.level >= gates.THE_PAST else self.clock_us
+
+    def extend_trail(self, by: int) -> None:
+        self.trail = (self.trail + by) % (1 << 64)
 
     def version_at(self, time_us: int) -> int:
         """What a write at that time would have got, unless something had raised the slice further."""

@@ -9,7 +9,8 @@ Release 0.1 wrote no checksums. Rows get theirs in key order once the directory 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -130,6 +131,16 @@ class CheckedRows:
         if span not in self.distrusted:
             self.distrusted.append(span)
         return self.damaged(span.start)
+
+    @contextmanager
+    def trusting(self, wanted: bool = True) -> Iterator[None]:
+        """Within this block, which must not pause, the rows of distrusted spans can be read."""
+        distrusted = self.distrusted
+        self.distrusted = [] if wanted else distrusted
+        try:
+            yield
+        finally:
+            self.distrusted = distrusted
 
     def examine(self, near: bytes) -> Damage | None:
         """The damage at `near`, if it is still there. Raises if no rows are to blame for it."""

@@ -102,17 +102,17 @@ def test_a_former_learner_tells_no_mirror_or_watch_of_writes_that_were_undone(sc
 def test_a_range_that_is_founded_anew_refuses_the_versions_read_while_the_survivor_was_idle():
     """Its wall clock is an hour back, and its own slice's last entry is older than the read."""
 
-    @story(replicas=1, **STILL)
+    @story(**STILL)
     async def _(ring):
-        await ring.grow(2)
+        await ring.grow(4)
         await ring.put(ring.running[0], b"a", b"before")
         await set_clocks_back(ring)
         lost, (survivor,) = (
-            ring.leader(b"a"),
+            ring.holders(b"a"),
             [each for each in ring.machines if not ring.replica(each, b"a")],
         )
         await asyncio.sleep(30)
-        version, span = await now(ring, Span(b"a", b"b")), ring.replica(lost, b"a").descriptor.span
-        await start_with(ring, survivor, Order(lose(ring, lost).lost, (span,)))
+        version, span = await now(ring, Span(b"a", b"b")), ring.replica(lost[0], b"a").descriptor.span
+        await start_with(ring, survivor, Order(lose(ring, *lost).lost, (span,)))
         await ring.settle()
         assert await ring.fails(value_at(ring, b"a", version, survivor)) == "history_lost"

@@ -178,8 +178,8 @@ def test_a_slice_does_not_freeze_while_its_left_neighbour_sends_a_long_copy():
         assert ring.counters["merges"] == 1
 
 
-def test_a_copy_ends_even_if_writers_would_outrun_it():
-    @story(chunk_bytes=4000, keep_past_s=1)
+def test_a_copy_ends_though_writers_fill_a_stretch_in_each_round_trip():
+    @story(chunk_bytes=12_000, keep_past_s=1)
     async def _(ring):
         await ring.grow(2)
         ring.network.latency_s = lambda source, target: 0.04

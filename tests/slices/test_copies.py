@@ -306,3 +306,18 @@ def test_status_says_how_far_it_is_and_an_operator_can_change_its_rate():
         await ring.ask(behind, lambda node: node.configuring.change(None, copy_rate=1 << 30))
         await asyncio.sleep(2)
         assert await copies() == [] and ring.replica(behind).serving == Span()
+
+
+def test_a_copy_of_the_changes_ends_over_a_narrow_link():
+    @story(balance_min_bytes=1 << 40, log_bytes=0, replace_after_s=1e6)
+    async def _(ring):
+        ring.network.streams = True
+        await ring.grow(3)
+        ring.crash(behind := ring.followers()[0])
+        for number in range(100):
+            await ring.put(ring.leader(), b"k%04d" % number, b"v" * 100_000)
+        await asyncio.sleep(3)
+        ring.network.bandwidth = lambda *ends: 60_000 if behind.address in ends else 1e12
+        ring.restart(behind)
+        await asyncio.sleep(800)  # The link carries all the keys in 170 s.
+        assert behind.node.contents.items.measure(Span())[0] == 100 and ring.replica(behind).whole

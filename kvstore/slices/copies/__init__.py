@@ -22,8 +22,9 @@ Invariants:
   changes names it above that version. Remembered answers are in no index, so they go by the log and its
   indexes in just that way. Locks, decisions and pins are few, and are compared row by row.
 - A stretch that the floor or the log has passed counts as not reached, and is planned anew.
-- Rows leave a node only in whole runs that add up to its tally. At the end, the member's tally must have the
-  leader's digests, or it goes through all stretches again. So a row that any disk has lost does not spread.
+- Rows leave a node only in whole runs that add up to its tally, and once another voter has agreed with its
+  trail; see `trails`. At the end, the member's tally must have the leader's digests, or it goes through all
+  stretches again. So neither a row that any disk has lost spreads, nor what was built on that.
 
 A replica that is merely behind the log has reached its own version everywhere, and gets only the changes.
 

@@ -25,8 +25,8 @@ from kvstore.slices.reached import BY_VERSION, TABLES
 from kvstore.slices.replica import Replica
 from kvstore.store.table import ROW_OVERHEAD
 
-#: An answer is full at so many times `chunk_bytes`. What one more change or entry adds still fits in a frame.
-_CHUNKS = 8
+#: The most that an answer is filled to. What one more change or entry adds still fits in a frame.
+MOST_CHUNKS = 8
 #: What looking at a row counts for, even if it is not sent.
 _LOOK_BYTES = 8
 _ENTRIES_A_STEP = 100
@@ -67,7 +67,7 @@ class Gatherer:
         self._labels = labels_of(self._span)
         self._reached = ask.reached.copy()
         self._rows: dict[KeyedName, dict[bytes, bytes | None]] = {name: {} for name in contents.by_key}
-        self._room = _CHUNKS * settings.chunk_bytes
+        self._room = max(1, min(ask.chunks, MOST_CHUNKS)) * settings.chunk_bytes
         #: The version and the index that have been gathered.
         self._version = self._index = 0
         self._round: Round | None = None
@@ -164,24 +164,22 @@ class Gatherer:
     def _add_small_tables(self) -> bool:
         """Says whether all fitted."""
         for name, table in self._contents.small.items():
-            own, held = table.hashes(self._span), self._ask.held.get(name, {})
+            own, held = table.encoded(self._span), self._ask.held.get(name, {})
             self._rows[name] = dict.fromkeys(row_key for row_key in held if row_key not in own)
             for row_key in sorted(own):
-                if held.get(row_key) != own[row_key]:
+                if held.get(row_key) != hash_of(own[row_key]):
                     if not self._has_room():
                         return False
-                    self._add(name, row_key, hashed=own[row_key])
+                    self._rows[name][row_key] = own[row_key]
+                    self._room -= ROW_OVERHEAD + len(own[row_key])
         return True
 
     def _lacks(self, name: KeyedName, row_key: bytes, place: int) -> bool:
         return 0 < self._reached.tables[name].at(row_key) < place
 
-    def _add(
-        self, name: KeyedName, row_key: bytes, must_exist: bool = False, hashed: int | None = None
-    ) -> None:
+    def _add(self, name: KeyedName, row_key: bytes, must_exist: bool = False) -> None:
         table, rows = self._contents.by_key[name].table, self._rows[name]
-        value = table.get(row_key)
-        if (must_exist and value is None) or (hashed is not None and hash_of(value or b"") != hashed):
+        if (value := table.get(row_key)) is None and must_exist:
             raise table.stored.distrust(Span(row_key, row_key + b"\0"))
         if row_key not in rows:
             self._room -= ROW_OVERHEAD + len(row_key)

@@ -32,5 +32,9 @@ class Intake:
             # A timer that rings a little late must not lower the rate.
             self._last_at, self._last_bytes = max(self._due_at(), self._loop.time() - 0.05), size
 
+    def correct(self, by_bytes: int) -> None:
+        """So many more came than were expected."""
+        self._last_bytes += by_bytes
+
     def _due_at(self) -> float:
         return self._last_at + self._last_bytes / (self._known.newest.copy_rate or self._settings.copy_rate)

@@ -84,6 +84,8 @@ class AskCatchUp(CopyRequest, frozen=True):
     held: dict[KeyedName, dict[bytes, int]]
     #: The member will need the log after this entry. Zero if that is only what follows the answer.
     needs_log_after: Natural
+    #: How large the answer may be, in times `chunk_bytes`.
+    chunks: Natural
 
 
 class Parcel(DataMessage, frozen=True):
@@ -131,6 +133,7 @@ class PastEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
     undoings: tuple[Outage, ...]
     settings: ClusterSettings
     seams: Seams
+    trail: int
 
 
 class Ending(msgspec.Struct, frozen=True, array_like=True):

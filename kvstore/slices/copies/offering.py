@@ -31,7 +31,8 @@ def ending_of(replica: Replica, contents: Contents) -> tuple[CopyEnd, PastEnd | 
     if not state.keeps_past:
         return ending, None
     floor, undoings = contents.past.floor.within(span), history.undoings_of(span)
-    return ending, PastEnd(state.version, state.leads, floor, undoings, contents.settings.newest, state.seams)
+    settings = contents.settings.newest
+    return ending, PastEnd(state.version, state.leads, floor, undoings, settings, state.seams, state.trail)
 
 
 @dataclass(eq=False, repr=False)

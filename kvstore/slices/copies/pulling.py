@@ -16,6 +16,7 @@ from kvstore.peers import LATE_S, Done, Peer, Peers, reply_or_none
 from kvstore.raft.log import EntryId
 from kvstore.records import Row
 from kvstore.settings import Settings
+from kvstore.slices.copies.changes import MOST_CHUNKS
 from kvstore.slices.copies.intake import Intake
 from kvstore.slices.copies.messages import (
     AskCatchUp,
@@ -41,10 +42,12 @@ A = TypeVar("A", Plan, Stretch, Changes)
 #: Stretches in flight.
 _WINDOW = 6
 #: A request that is lost is noticed much sooner, by asking after it.
-_TIMEOUT_S = 120.0
+_TIMEOUT_S = 600.0
 _SILENT_S = 1.5
 _RETRY_S = 0.1
 _CHANGES_EVERY_S = 0.25
+#: Answers with changes grow while they take less than this, and shrink otherwise.
+_QUICK_S = 5.0
 #: A follower that has kept a request waiting in vain is left alone for so long.
 _AVOID_S = 10.0
 #: It stops if the leader has not renewed its offer for so long.
@@ -102,6 +105,7 @@ class Pull:
         self._wake = asyncio.Event()
         self._progress: deque[tuple[float, int]] = deque(maxlen=_RECENT_S)
         self._done_bytes = 0
+        self._chunks = 1
         self._task = self._host.spawn(self._run())
 
     @property
@@ -172,9 +176,15 @@ class Pull:
             each[1] for each in (*self._flying.values(), self._planned) if each and each[0] == "answers"
         ]
         needed = min(filter(None, [self._reached.lowest("answers"), *planned]), default=0)
-        return await self._call(
-            self._leader, AskCatchUp(*self._heading, asked, unfinished, held, needed), Changes
+        ask, began_at = (
+            AskCatchUp(*self._heading, asked, unfinished, held, needed, self._chunks),
+            self._host.loop.time(),
         )
+        changes = await self._call(self._leader, ask, Changes)
+        is_quick = self._host.loop.time() - began_at < _QUICK_S
+        if changes and not (is_quick and changes.is_current and (changes.ending or self._gaps())):
+            self._chunks = min(2 * self._chunks, MOST_CHUNKS) if is_quick else max(1, self._chunks // 2)
+        return changes
 
     @if_damaged(False)
     async def _take(self, changes: Changes, asked: Reached) -> bool:
@@ -280,6 +290,7 @@ class Pull:
                 await self._intake.turn(sums.size)
                 ask = AskStretch(*self._heading, name, rows, plan.applied.index)
                 _, stretch = await self._ask_a_voter(ask, Stretch, voter)
+                self._intake.correct(sum([len(key) + len(value) for key, value in stretch.rows]) - sums.size)
                 self._note_source(stretch)
                 if await self._overwrite(name, passed := rows.before(stretch.rest), stretch.rows):
                     self._note_stretch(name, passed, stretch, passes)

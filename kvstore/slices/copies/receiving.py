@@ -211,6 +211,7 @@ class CopyReceiver:
         self._contents.past.floor.clear(ending.descriptor.span)
         if past:
             state.last_version, state.leads, state.seams = past.version, past.leads, past.seams
+            state.trail = past.trail
             self._contents.settings.hear(past.settings)
             for span, version in past.floor.runs(ending.descriptor.span):
                 self._contents.past.floor.advance(span, version)

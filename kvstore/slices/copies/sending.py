@@ -26,6 +26,7 @@ from kvstore.slices.copies.messages import (
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Data
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.trails import Trails
 
 _DECLINED = Parcel()
 _STRETCHES_A_PLAN = 8
@@ -44,6 +45,7 @@ class CopySender:
     _peers: Peers
     _contents: Contents
     _replicas: Replicas
+    _trails: Trails
 
     def __post_init__(self) -> None:
         self._turn = asyncio.Lock()
@@ -73,7 +75,7 @@ class CopySender:
         tally = self._contents.tallies[ask.table]
         stretches = list(islice(tally.stretches(ask.rows), _STRETCHES_A_PLAN))
         state, floor = replica.known_state, self._contents.past.floor.within(replica.descriptor.span)
-        return self._send(Plan(state.last_entry, state.version, floor, stretches))
+        return await self._send(replica, Plan(state.last_entry, state.version, floor, stretches))
 
     @if_damaged(_DECLINED)
     async def _stretch(self, sender: Peer, ask: AskStretch) -> Parcel:
@@ -87,8 +89,9 @@ class CopySender:
         span = state.descriptor.span
         rows, rest = self._contents.read_runs(ask.table, span, ask.rows)
         self._host.counters["stretches_sent_as_follower"] += not replica.leadership
-        return self._send(
-            Stretch(state.last_entry, state.version, self._contents.past.floor.within(span), rows, rest)
+        return await self._send(
+            replica,
+            Stretch(state.last_entry, state.version, self._contents.past.floor.within(span), rows, rest),
         )
 
     @if_damaged(_DECLINED)
@@ -109,9 +112,12 @@ class CopySender:
         if (changes := await Gatherer(self._settings, self._contents, replica, ask, lasts).gather()) is None:
             return _DECLINED
         self._host.counters["snapshots_sent"] += changes.ending is not None
-        return self._send(changes)
+        return await self._send(replica, changes)
 
-    def _send(self, answer: Plan | Stretch | Changes) -> Parcel:
+    async def _send(self, replica: Replica, answer: Plan | Stretch | Changes) -> Parcel:
+        """`answer` must be of this instant."""
+        if not await self._trails.confirm(replica):
+            return _DECLINED
         parcel = packed(answer)
         self._host.counters["snapshot_bytes_sent"] += len(parcel.body)
         return parcel
