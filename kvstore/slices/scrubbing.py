@@ -59,7 +59,8 @@ class Scrubber:
 
     def hurry(self) -> None:
         """Read everything once more from now on, as quickly as leaves the node time for its clients."""
-        self._hurry_until = self.passes + 1, self._place
+        name, key = self._place  # The rows there may have been read a moment ago.
+        self._hurry_until = self.passes + 1, (name, key + b"\0" if name else b"")
 
     async def _run(self) -> None:
         while True:

@@ -280,7 +280,10 @@ class LmdbDisk(JournaledDisk):
 
     def _tree(self, table: str) -> Tree | None:
         """None if it has no rows."""
-        record = self._reader.get(table.encode() + b"\0")
+        try:
+            record = self._reader.get(table.encode() + b"\0")
+        except (lmdb.Error, MemoryError) as error:
+            raise self.broken(str(error)) from error
         return tree if record and (tree := Tree.of_record(record)).rows else None
 
     def _open(self, tables: Sequence[str], opened: ExitStack, observer: CheckObserver) -> None:
