@@ -68,7 +68,7 @@ _CHECKPOINT_SHARE = 32
 _DEFERRED_BYTES = 128 << 10, 384 << 10
 #: Beyond two checkpoints.
 _BACKLOG_BYTES = 40 << 20
-_BACKGROUND_BYTES = 16 << 20
+_BACKGROUND_BYTES = 24 << 20
 _STALLED_S = 3.0
 #: A byte that is put reaches the log and the items, and sends as much to the past.
 _COPIES = 3

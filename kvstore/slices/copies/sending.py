@@ -33,7 +33,7 @@ _STRETCHES_A_PLAN = 8
 #: How long a follower waits to get as far as the plan.
 _CATCH_UP_S = 0.2
 #: A node reads no more than one stretch in this time, so that its part in writes goes on between them.
-_REST_S = 0.005
+_REST_S = 0.003
 
 
 @dataclass(eq=False, repr=False)
