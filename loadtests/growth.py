@@ -123,7 +123,7 @@ class Run:
         command = [*self._cluster.program, *arguments, "--endpoint", self._cluster.running[0].url]
         done = subprocess.run(command, capture_output=True, text=True, timeout=LONGEST_S)
         self._report.check(
-            done.returncode == 0, f"{arguments[0]}: {(done.stdout + done.stderr).strip()[-200:]}"
+            done.returncode == 0, f"{arguments[0]}: {(done.stdout or done.stderr).strip()[-200:]}"
         )
 
 
