@@ -73,7 +73,7 @@ class Comparer:
                 return None
             # In a busy slice, a member may have passed the last entry by the time that it is asked.
             index = replica.log.last.index + (replica.log.last.index - last) // 2
-            replica.want_digest(index)
+            replica.digests.want(replica.known_state, index)
             ask = AskSums(replica.id, index)
             if not (problem := await self.judge(replica, ask, index, Compare("items", descriptor.span))):
                 break
@@ -105,15 +105,15 @@ class Comparer:
     async def _answer(self, sender: Peer, ask: AskSums) -> DigestIs:
         if (replica := self._replicas.get(ask.slice_id)) is None or not replica.whole:
             return DigestIs(None)
-        replica.want_digest(ask.index)
+        replica.digests.want(replica.known_state, ask.index)
         give_up_at = self._host.loop.time() + ASK_TIMEOUT_S / 2
         while replica.known_state.applied < ask.index and self._host.loop.time() < give_up_at:
             await asyncio.sleep(0.01)
-        return DigestIs(replica.digests.get(ask.index))
+        return DigestIs(replica.digests.taken.get(ask.index))
 
     def _give_up(self, sender: Peer, news: Differs) -> None:
         replica = self._replicas.get(news.slice_id)
-        if replica and replica.whole and replica.digests.get(news.index):
+        if replica and replica.whole and replica.digests.taken.get(news.index):
             log.error(
                 "slice %x differs here from its majority, and is copied anew; check this node's disk",
                 replica.id,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -37,6 +36,7 @@ from kvstore.slices.commands import (
     only_closes,
 )
 from kvstore.slices.descriptor import Descriptor, Route
+from kvstore.slices.digests import Digests
 from kvstore.slices.fates import AwaitedEntries, Decided, Fate, OnDecided
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import ReadIndex
@@ -52,7 +52,6 @@ from kvstore.store.store import Store
 # Followers hear of commits this much later, and so apply many entries at a time.
 _ANNOUNCE_COMMIT_S = 0.01
 _DEFER_FINISH_S = 0.01
-_KEPT_TRAILS = 2000
 
 
 class Owner(Protocol):
@@ -108,11 +107,8 @@ class Replica:
         self.revision = 0
         #: That it has been removed or replaced. See `retiring`.
         self.proof: Descriptor | None = None
-        #: The last few that were wanted, by their index. None until it is applied, or if there is none.
-        self.digests: dict[int, bytes | None] = {}
+        self.digests = Digests(contents)
         self.copying: CopyStatus | None = None
-        #: At the entries before the last.
-        self._trails: deque[int] = deque(maxlen=_KEPT_TRAILS)
         self.leaderless_ticks = 0
         #: How often the slice has thawed while this replica ran, and when it last did.
         self.thaws = 0
@@ -322,32 +318,13 @@ class Replica:
     def install(self, state: ReplicaState, base: EntryId | None = None) -> None:
         """Become `state`, by a split or a copy, with a log that goes on from `base`."""
         self._abandon_proposals()
-        self.digests = {}
-        self._trails.clear()
+        self.digests = Digests(self._contents)
         if base:
             state.applied_term = base.term
             self.raft.start_after(base)  # It may meet damage, so the keys count for nothing until it is done.
         self.note(Event.FILLED if state.whole else Event.COPY_BEGAN)
         self._take_state(state)
         self._save_shape(state)
-
-    def trail_at(self, index: int) -> int | None:
-        """None unless it has lately applied that entry."""
-        state, trails = self.known_state, self._trails
-        if not self.whole or not 0 <= (back := state.applied - index) <= len(trails):
-            return None
-        return trails[-back] if back else state.trail
-
-    def want_digest(self, index: int) -> None:
-        """Have `digests` get that of the whole slice at this entry, unless it is past that."""
-        state = self.known_state
-        if state.applied <= index and not self.digests.get(index):
-            self._keep_digest(
-                index,
-                self._contents.digest_of(state.descriptor.span, state.trail)
-                if state.applied == index
-                else None,
-            )
 
     def learn_committed(self, entry_id: EntryId) -> None:
         """Apply the log up to an entry that is known to be committed, if that is in it."""
@@ -487,13 +464,10 @@ class Replica:
                 if error.table == "log":
                     self.distrust_log()
                 return
-            self._trails.append(trail)
-            if state.keeps_past:
-                state.extend_trail(self._contents.noted - noted)
+            if self.whole:
+                self.digests.note_entry(state, trail, self._contents.noted - noted)
             if self._data.stuck:
                 self.note(Event.GOT_PAST_DAMAGE)
-            if self.whole and state.applied in self.digests:
-                self.want_digest(state.applied)
             self.log.release(before[0] + 1)
             self._awaited.settle(EntryId(before[0] + 1, entry.term), outcomes)
 
@@ -524,7 +498,7 @@ class Replica:
     def _apply(self, state: ReplicaState, entry: LogEntry) -> Applied:
         command, old = entry.command, state.descriptor
         if isinstance(command, Compare):
-            self._keep_digest(state.applied, self._contents.digest(command.table, command.rows, old.span))
+            self.digests.keep(state.applied, self._contents.digest(command.table, command.rows, old.span))
         if not isinstance(command, Reshape):
             return state_machine.apply(state, self._contents, entry)
         if state_machine.reshape(state, self._contents, entry, command):
@@ -538,9 +512,6 @@ class Replica:
             self._save_shape(state)
             self._owner.reshaped(self, old, command)
         return []
-
-    def _keep_digest(self, index: int, digest: bytes | None) -> None:
-        self.digests = dict([*self.digests.items(), (index, digest)][-4:])
 
     def _refuse_held(self) -> None:
         held, self.held = self.held, None

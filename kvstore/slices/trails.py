@@ -60,7 +60,7 @@ class Trails:
         self._peers.handle(AskTrail, self._answer)
 
     def agrees(self, replica: Replica, index: int, trail: int) -> bool | None:
-        if (own := replica.trail_at(index)) is not None and own != trail:
+        if (own := replica.digests.trail_at(replica.known_state, index)) is not None and own != trail:
             self._doubt(replica)
         return None if own is None else own == trail
 

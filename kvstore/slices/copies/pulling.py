@@ -105,6 +105,7 @@ class Pull:
         self._wake = asyncio.Event()
         self._progress: deque[tuple[float, int]] = deque(maxlen=_RECENT_S)
         self._done_bytes = 0
+        #: How large an answer with changes may be. It grows only if that was too little.
         self._chunks = 1
         self._task = self._host.spawn(self._run())
 
@@ -130,6 +131,9 @@ class Pull:
     async def _run(self) -> None:
         fetching = self._host.spawn(self._fetch_all())
         try:
+            # The leader has none of these, or it would send the older kind of copy.
+            while not await self._overwrite("saved", self._rows_of("saved"), []):
+                await asyncio.sleep(_RETRY_S)
             while True:
                 await self._follow()
         except _Over:
@@ -144,9 +148,11 @@ class Pull:
         """One round. It speaks only of the stretches that were here when it began."""
         asked, unfinished = self._reached.copy(), None
         self._wake.clear()
-        while (changes := await self._ask_for_changes(asked, unfinished)) and await self._take(
-            changes, asked
-        ):
+        while True:
+            changes = await self._ask_for_changes(asked, unfinished)
+            if not (changes and await self._take(changes, asked)):
+                await asyncio.sleep(_RETRY_S)
+                return
             self._is_current, unfinished = changes.is_current, changes.unfinished
             self._note_progress(changes)
             if changes.ending and not self._gaps():
@@ -155,12 +161,8 @@ class Pull:
                 self._has_caught_up = True
                 break
             if not self._has_caught_up:
-                await self._intake.turn(
-                    sum([len(value or b"") for rows in changes.rows.values() for value in rows.values()])
-                )
-        else:
-            await asyncio.sleep(_RETRY_S)
-            return
+                sizes = [len(value or b"") for rows in changes.rows.values() for value in rows.values()]
+                await self._intake.turn(sum(sizes))
         if self._is_current and self._gaps():
             timer = self._host.later(_CHANGES_EVERY_S, self._wake.set)
             await self._wake.wait()
@@ -176,10 +178,8 @@ class Pull:
             each[1] for each in (*self._flying.values(), self._planned) if each and each[0] == "answers"
         ]
         needed = min(filter(None, [self._reached.lowest("answers"), *planned]), default=0)
-        ask, began_at = (
-            AskCatchUp(*self._heading, asked, unfinished, held, needed, self._chunks),
-            self._host.loop.time(),
-        )
+        ask = AskCatchUp(*self._heading, asked, unfinished, held, needed, self._chunks)
+        began_at = self._host.loop.time()
         changes = await self._call(self._leader, ask, Changes)
         is_quick = self._host.loop.time() - began_at < _QUICK_S
         if changes and not (is_quick and changes.is_current and (changes.ending or self._gaps())):
@@ -248,8 +248,6 @@ class Pull:
 
     async def _fetch_all(self) -> None:
         try:
-            while not await self._overwrite("saved", self._rows_of("saved"), []):
-                await asyncio.sleep(_RETRY_S)
             while True:
                 if gaps := self._gaps():
                     await self._fetch_gap(*gaps[0])

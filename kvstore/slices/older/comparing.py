@@ -105,6 +105,6 @@ class RowComparer:
 
     async def _answer(self, sender: Peer, ask: AskDigest) -> DigestIs:
         replica = self._replicas.get(ask.slice_id)
-        if replica and replica.whole and ask.index not in replica.digests:
+        if replica and replica.whole and ask.index not in replica.digests.taken:
             await replica.reads.catch_up()
-        return DigestIs(replica.digests.get(ask.index) if replica else None)
+        return DigestIs(replica.digests.taken.get(ask.index) if replica else None)
