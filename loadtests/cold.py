@@ -17,7 +17,7 @@ import orjson
 from loadtests.harness import wrk
 from loadtests.harness.cluster import Cluster, NodeProcess
 from loadtests.harness.large import chill
-from loadtests.harness.meters import check_calm, counters, page_faults
+from loadtests.harness.meters import MB, bytes_read, check_calm, counters
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
 from loadtests.harness.traffic import load
@@ -96,13 +96,13 @@ def main(keys: int, seconds: int) -> None:
         for work in (*wrk.WORKS, *CALLS):
             report.heading(f"{CLIENTS} clients: {work}, {KEYS_A_CALL} keys each" if work in CALLS else work)
             chill(cluster)
-            elections, faults = counters(cluster.nodes)["elections"], page_faults(cluster)
+            elections, read = counters(cluster.nodes)["elections"], bytes_read(cluster)
             if work in CALLS:
                 many_keys(report, cluster, CALLS[work], keys, seconds)
             else:
                 single_keys(report, cluster, work, keys, seconds)
-            faults = page_faults(cluster) - faults
-            report.check(faults > 1000, f"{faults:,} pages came from the disk")
+            read = bytes_read(cluster) - read
+            report.check(read > 4 * MB, f"{read / MB:,.0f} MB came from the disk")
             check_calm(report, cluster, elections)
 
 

@@ -15,7 +15,7 @@ import click
 from loadtests.harness import cost, wrk
 from loadtests.harness.cluster import Cluster, wait_for
 from loadtests.harness.cost import Clients, Cost
-from loadtests.harness.meters import MemoryMeter, page_faults, wait_still
+from loadtests.harness.meters import MemoryMeter, bytes_read, wait_still
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
 from loadtests.harness.traffic import load
@@ -67,9 +67,9 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
             for work, (keys, cluster) in product(wrk.WORKS, rings.items()):
                 targets = [Target(node.address, range(keys)) for node in cluster.nodes]
                 with awake(cluster):
-                    before = page_faults(cluster)
+                    before = bytes_read(cluster)
                     result = wrk.measure(work, targets, [node.pid for node in cluster.nodes], seconds)
-                faults[work, keys].append((page_faults(cluster) - before) / result.requests)
+                faults[work, keys].append((bytes_read(cluster) - before) / 4096 / result.requests)
                 report.check(not result.errors, f"{work:5}{keys:12,} keys {result}")
                 rates[work, keys].append(result.per_second)
             for keys, cluster in rings.items():
@@ -85,7 +85,7 @@ def more_keys(few: int, many: int, rounds: int, seconds: int) -> None:
             series = f"{median(rates[work, few]):,.0f} to {median(rates[work, many]):,.0f} a second"
             kept = f"keeps {median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})"
             # What is kept depends on how much of the files this machine holds in memory.
-            report.note(f"{work:5}{series}: {kept}; {median(faults[work, many]):.2f} disk reads a request")
+            report.note(f"{work:5}{series}: {kept}; {median(faults[work, many]):.2f} pages read a request")
         growth = median(map(truediv, tails_ms[many], tails_ms[few]))
         series = f"{median(tails_ms[few]):.1f} to {median(tails_ms[many]):.1f} ms"
         report.check(growth <= 2, f"one client's put has a p99 of {series}: {growth:.2f} times, at most 2")

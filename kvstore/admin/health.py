@@ -120,15 +120,23 @@ class Health:
         if work := [f"{busy[kind]} {words}" for kind, words in _WORK.items() if busy[kind]]:
             yield f"Slices at work: {', '.join(work)}."
         addresses = {node["id"]: node["address"] for node in self._view["nodes"]}
-        for copy in [copy for each in self._view["slices"] for copy in each["copies"]][:_MOST_NAMED]:
-            done = (copy["bytes"] - copy["bytes_left"]) * 100 // max(1, copy["bytes"])
-            left = "" if copy["seconds_left"] is None else f", with about {_time(copy['seconds_left'])} to go"
-            size, address = copy["bytes"] / 1e6, addresses[copy["node"]]
-            yield f"A copy of {size:,.0f} MB to {address} is {done}% done{left}."
+        copies = [copy for each in self._view["slices"] for copy in each["copies"]]
+        for node_id in list(dict.fromkeys(copy["node"] for copy in copies))[:_MOST_NAMED]:
+            yield _progress([copy for copy in copies if copy["node"] == node_id], addresses[node_id])
 
     def _share(self, count: int) -> str:
         total = len(self._census.slices)
         return "the one slice" if total == 1 else f"{count} of {total} slices"
+
+
+def _progress(copies: list[dict[str, Any]], address: str) -> str:
+    """Copies to one node share its rate, so one that ends makes the others quicker."""
+    size, left = (sum(copy[name] for copy in copies) for name in ("bytes", "bytes_left"))
+    rate = sum(copy["bytes_left"] / copy["seconds_left"] for copy in copies if copy["seconds_left"])
+    what, verb = ("A copy", "is") if len(copies) == 1 else (f"{len(copies)} copies", "are")
+    rest = f", with about {_time(round(left / rate))} to go" if rate else ""
+    done = (size - left) * 100 // max(1, size)
+    return f"{what} of {size / 2**20:,.0f} MiB to {address} {verb} {done}% done{rest}."
 
 
 def _time(seconds: int) -> str:

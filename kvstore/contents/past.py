@@ -118,6 +118,12 @@ class Past:
             for pin in pins
         )
 
+    def drop_unneeded(self, rows: list[Row], pins: list[Pin]) -> None:
+        """Of replaced records that have just been read."""
+        for row_key, record in rows:
+            if not self.is_needed(row_key, record, pins):
+                self.replaced.replace(row_key, record, None)
+
     def indexed(self, keys: Span, after: int, through: int) -> tuple[list[Indexed], int]:
         """The first rows of the index in `(after, through]`, in order; and the version that they reach.
 

@@ -204,6 +204,22 @@ class Retention:
             return True
         return done.leased_bytes > 0 and done.since[1] != self._contents.pins.removals
 
+    async def _drop_strays(self, replica: Replica, revision: int) -> bool:
+        """Says whether it came to the end before the replica changed."""
+        replaced, span = self._past.replaced, replica.descriptor.span
+        step = self._settings.chunk_rows // 2, self._settings.chunk_bytes
+        rest: Span | None = replaced.rows_of(span)
+        while rest is not None:
+            await self._store.ahead.rows(replaced.table, rest, *step)
+            await asyncio.sleep(0.001)
+            if replica.revision != revision:
+                return False
+            rows, rest = replaced.table.scan(rest, *step)
+            self._past.drop_unneeded(rows, self._contents.pins.within(span))
+        replica.known_state.has_strays = False
+        replica.save()
+        return True
+
     async def _collect(self, replica: Replica) -> None:
         """Delete the replica's rows that no read can come to."""
         past, pins, span = self._past, self._contents.pins, replica.descriptor.span
@@ -237,6 +253,8 @@ class Retention:
                     past.replaced.replace(label, record, None)
                 past.index.overwrite(row_key, None)
             await (self._store.checkpointed() if self._store.congested else asyncio.sleep(0.001))
+        if replica.known_state.has_strays and not await self._drop_strays(replica, since[0]):
+            return
         self._collected[replica] = _Collected(since, floors, leased_bytes)
         is_over = leased_bytes and self.leased_bytes > self._settings.saved_bytes
         if is_over and replica.leadership and replica.serving:

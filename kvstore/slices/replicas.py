@@ -295,6 +295,7 @@ class Replicas:
                 )
             whole = right.whole and not right.data.unsound
             replica.known_state.extend_trail(right.state.trail)
+            replica.known_state.has_strays |= right.state.has_strays
             self.end(right, new)
             if not whole:  # It was unsound, or release 0.1 wrote the directory.
                 self._host.counters["merges_of_a_half_that_is_not_whole"] += 1

@@ -132,12 +132,9 @@ class Scrubber:
     def _drop_unneeded(self, rows: list[Row]) -> None:
         contents = self._contents
         contents.require_loaded()
-        pins = list(contents.pins.rows.values())
-        for row_key, record in rows:
-            if not contents.past.is_needed(row_key, record, pins):
-                replica = self._replicas.at(key_and_suffix(row_key)[0])
-                if replica and replica.whole:
-                    contents.past.replaced.replace(row_key, record, None)
+        holders = [self._replicas.at(key_and_suffix(row_key)[0]) for row_key, _ in rows]
+        own = [row for row, replica in zip(rows, holders, strict=True) if replica and replica.whole]
+        contents.past.drop_unneeded(own, list(contents.pins.rows.values()))
 
     async def _rest(self, seconds: float) -> None:
         until = self._host.loop.time() + seconds

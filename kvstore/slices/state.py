@@ -58,6 +58,9 @@ class ReplicaState(msgspec.Struct, array_like=True):
     seams: Seams = ()
     #: See `trails`. It is kept once the slice keeps a past.
     trail: int = 0
+    #: Whether a copy may have left it records below the floor that are not in the index, since one sender had
+    #: deleted more of the past than another. It too differs from replica to replica.
+    has_strays: bool = False
 
     @property
     def last_entry(self) -> EntryId:

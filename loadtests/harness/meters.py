@@ -20,10 +20,10 @@ def cpu_seconds(pids: Iterable[int]) -> float:
     return sum(int(row[11]) + int(row[12]) for row in rows) / os.sysconf("SC_CLK_TCK")
 
 
-def page_faults(cluster: Cluster) -> int:
-    """Those that went to the disk."""
-    stats = (Path(f"/proc/{node.pid}/stat").read_text() for node in cluster.nodes)
-    return sum(int(stat.rpartition(")")[2].split()[9]) for stat in stats)
+def bytes_read(cluster: Cluster) -> int:
+    """From the disk, whether a node waited for them or fetched them ahead."""
+    counts = (Path(f"/proc/{node.pid}/io").read_text() for node in cluster.nodes)
+    return sum(int(each.partition("\nread_bytes:")[2].split()[0]) for each in counts)
 
 
 def private_bytes(pid: int) -> int:

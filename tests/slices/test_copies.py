@@ -296,7 +296,7 @@ def test_status_says_how_far_it_is_and_an_operator_can_change_its_rate():
         (copy,) = await copies()
         assert copy["node"] == behind.id and 0.95 * SIZE < copy["bytes"] < 1.05 * SIZE
         assert 0.6 * SIZE < copy["bytes_left"] < 0.75 * SIZE and 10 < copy["seconds_left"] < 15
-        assert re.search(rf"MB to {behind.address} is \d\d% done, with about 1\d s to go", notes[-1])
+        assert re.search(rf"MiB to {behind.address} is \d\d% done, with about 1\d s to go", notes[-1])
         (left,) = behind.node.admin.gauges_of_copies()["copy_bytes_left"].values()
         assert left == pytest.approx(copy["bytes_left"], rel=0.1)
         await ring.ask(behind, lambda node: node.configuring.change(None, copy_rate=SIZE // 100))
@@ -321,3 +321,39 @@ def test_a_copy_of_the_changes_ends_over_a_narrow_link():
         ring.restart(behind)
         await asyncio.sleep(800)  # The link carries all the keys in 170 s.
         assert behind.node.contents.items.measure(Span())[0] == 100 and ring.replica(behind).whole
+
+
+def test_old_records_from_a_sender_that_has_not_deleted_them_yet_do_not_stay():
+    @story(**SLOW | {"copy_rate": 1 << 30}, keep_past_s=2)
+    async def _(ring):
+        await ring.grow(3)
+        member, sender = ring.followers()
+        ring.crash(member)
+        # So it has deleted the rows of the index, and still has their records.
+        replaced = sender.node.contents.past.replaced
+        replaced.replace = lambda *row: None
+        for _ in range(2):
+            await ring.load(50, ring.leader())
+        await asyncio.sleep(5)
+        ring.restart(member)
+        await ring.until(
+            lambda: ring.counters["stretches_sent_as_follower"] > 8 and ring.replica(member).whole
+        )
+        await asyncio.sleep(3)
+        assert len(sender.disk.tables["past"]) == 50 and not member.disk.tables["past"]
+
+
+def test_a_long_backlog_of_changes_keeps_to_the_rate_and_shows_its_progress():
+    @story(**SLOW)
+    async def _(ring):
+        await ring.grow(3)
+        await ring.load(KEYS, value=VALUE)
+        ring.crash(behind := ring.followers()[0])
+        await ring.load(KEYS, ring.leader(), value=VALUE.upper())
+        await asyncio.sleep(3)
+        ring.restart(behind)
+        await asyncio.sleep(18)
+        size, left, seconds_left = ring.replica(behind).copying
+        assert 0.3 * size < left < 0.7 * size
+        await ring.until(lambda: ring.replica(behind).whole, 25)
+        assert len(await ring.check()) == KEYS and seconds_left in (None, *range(12, 28))

@@ -115,7 +115,7 @@ def changes(
 
 _SETTINGS: dict[str, tuple[Callable[[str], float], str]] = {
     "keep_past": (seconds_in, "a time such as 600, 12h or 7d"),
-    "copy_rate": (size_in, "a size such as 20MB"),
+    "copy_rate": (size_in, "the bytes for each second, such as 20MB"),
 }
 
 

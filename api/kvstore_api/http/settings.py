@@ -23,6 +23,7 @@ _KeepPast = Annotated[
 LEAST_COPY_RATE = 1_000_000
 MOST_COPY_RATE = 1 << 40
 _CopyRate = Annotated[int, Meta(extra_json_schema={"minimum": LEAST_COPY_RATE, "maximum": MOST_COPY_RATE})]
+_EXAMPLE = '{"keep_past": 86400, "copy_rate": 20000000}'
 
 
 class SettingsJson(msgspec.Struct, forbid_unknown_fields=True):
@@ -40,7 +41,7 @@ async def read(exchange: Exchange) -> Reply:
 async def change(exchange: Exchange) -> Reply:
     exchange.token.check_unconfined()
     node, if_version = exchange.service.node, parameters.condition(exchange.request)
-    wanted = decode_json(await exchange.body(4096, "this body"), SettingsJson, '{"keep_past": 86400}')
+    wanted = decode_json(await exchange.body(4096, "this body"), SettingsJson, _EXAMPLE)
     if wanted.keep_past is not UNSET and not LEAST_KEEP_PAST_S <= wanted.keep_past <= MOST_KEEP_PAST_S:
         raise bad_request(
             f"keep_past is from {LEAST_KEEP_PAST_S} seconds to {MOST_KEEP_PAST_S // 86400} days"

@@ -193,6 +193,9 @@ class Gatherer:
             ending = Ending(*ending_of(self._replica, contents), sums)
         size = sum(contents.tallies[name].roughly(self._rows_of(name)).size for name in TABLES)
         left = sum(contents.tallies[name].roughly(gap).size for name, gap in self._left())
+        if self._round:  # Each change takes about a record, and the one that it has replaced.
+            keys, items_size, _ = contents.items.tally.roughly(self._span)
+            left += contents.past.index.tally.roughly(self._round.rest).keys * 2 * items_size // max(1, keys)
         return Changes(
             state.last_entry,
             state.version,

@@ -24,6 +24,10 @@ class Intake:
         self._queue = asyncio.Lock()
         self._last_at, self._last_bytes = 0.0, 0
 
+    @property
+    def rate(self) -> int:
+        return self._known.newest.copy_rate or self._settings.copy_rate
+
     async def turn(self, size: int) -> None:
         """Wait until so many bytes may be asked for."""
         async with self._queue:
@@ -37,4 +41,4 @@ class Intake:
         self._last_bytes += by_bytes
 
     def _due_at(self) -> float:
-        return self._last_at + self._last_bytes / (self._known.newest.copy_rate or self._settings.copy_rate)
+        return self._last_at + self._last_bytes / self.rate

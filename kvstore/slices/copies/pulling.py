@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -82,7 +83,7 @@ class Pull:
     ) -> None:
         self._host, self._settings, self._peers, self._store, self._contents, self._intake = surroundings
         self.overflowed = False
-        self.offered_at = self._host.loop.time()
+        self.offered_at = self._heard_at = self._host.loop.time()
         self._replica, self._state, self._term = replica, replica.known_state, replica.raft.term
         self._span = replica.descriptor.span
         self._heading = replica.id, self._term, replica.descriptor.generation
@@ -125,6 +126,8 @@ class Pull:
             task.cancel()
 
     def tick(self) -> None:
+        if (status := self._replica.copying) and self._host.loop.time() > self._heard_at + _SILENT_S:
+            self._replica.copying = status._replace(seconds_left=None)
         if not self.lasts or self._host.loop.time() > self.offered_at + _OFFER_LASTS_S:
             self.stop()
 
@@ -163,6 +166,7 @@ class Pull:
             if not self._has_caught_up:
                 sizes = [len(value or b"") for rows in changes.rows.values() for value in rows.values()]
                 await self._intake.turn(sum(sizes))
+                self._done_bytes += sum(sizes)
         if self._is_current and self._gaps():
             timer = self._host.later(_CHANGES_EVERY_S, self._wake.set)
             await self._wake.wait()
@@ -240,9 +244,9 @@ class Pull:
             progress.append((now, self._done_bytes))
         began_at, before = progress[0]
         rate = (self._done_bytes - before) / (now - began_at) if now >= began_at + 1 else 0
-        self._replica.copying = CopyStatus(
-            changes.size, changes.left, round(changes.left / rate) if rate else None
-        )
+        # After a start, the stretches that were let through at once make it look quicker than is allowed.
+        seconds_left = math.ceil(changes.left / min(rate, self._intake.rate)) if rate else None
+        self._replica.copying, self._heard_at = CopyStatus(changes.size, changes.left, seconds_left), now
 
     # Stretches.
 

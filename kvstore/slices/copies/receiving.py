@@ -217,6 +217,7 @@ class CopyReceiver:
                 self._contents.past.floor.advance(span, version)
         offered = replica.known_state
         if offered.copy and offered.copy.reached:
+            state.has_strays = True
             for span, version in offered.copy.reached.floor.runs(ending.descriptor.span):
                 if version > self._contents.past.floor.lowest(span):
                     self._contents.history.raise_floor(span, version)
