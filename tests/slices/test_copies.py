@@ -348,6 +348,7 @@ def test_a_long_backlog_of_changes_keeps_to_the_rate_and_shows_its_progress():
     async def _(ring):
         await ring.grow(3)
         await ring.load(KEYS, value=VALUE)
+        await asyncio.sleep(2)
         ring.crash(behind := ring.followers()[0])
         await ring.load(KEYS, ring.leader(), value=VALUE.upper())
         await asyncio.sleep(3)
