@@ -124,7 +124,7 @@ def test_every_replica_may_have_damage_of_its_own():
 @pytest.mark.parametrize("stopped", [False, True])
 @pytest.mark.parametrize("table", [name for name in TABLES if name not in (*OF_TRANSACTIONS, "mirror")])
 def test_damage_to_any_table_is_found_and_mended_unasked(table, stopped):
-    @story(check_every_s=5, check_step_s=0.01, protocol=protocol_with(table))
+    @story(check_every_s=5, check_step_s=0.01, protocol=protocol_with(table), chunk_rows=16)
     async def _(ring):
         keys, victim = await loaded(ring), ring.leader()
         away = ring.followers()[0]
