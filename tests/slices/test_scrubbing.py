@@ -20,12 +20,11 @@ def test_a_pass_ends_though_its_node_never_runs_for_that_long():
     @story(chunk_rows=16, check_step_s=1)
     async def _(ring):
         only, passes = await filled(ring), ring.counters["scrub_passes"]
-        for restarts in range(1, 10):
-            await asyncio.sleep(70)
-            if ring.counters["scrub_passes"] > passes:
-                break
+        began_at = ring.clock.now
+        while await asyncio.sleep(70) or ring.counters["scrub_passes"] == passes:
+            assert ring.clock.now - began_at < 600
             ring.restart(only)
-        assert 4 < restarts < 9
+        assert ring.clock.now - began_at > 300
 
 
 def test_a_pass_that_would_take_longer_than_its_period_goes_more_quickly(monkeypatch):
@@ -36,4 +35,4 @@ def test_a_pass_that_would_take_longer_than_its_period_goes_more_quickly(monkeyp
         await filled(ring)
         passes = ring.counters["scrub_passes"]
         _, took_s = await ring.timed(ring.until(lambda: ring.counters["scrub_passes"] > passes, 70))
-        assert 40 < took_s < 62
+        assert 40 < took_s < 66  # A virtual disk counts no room for a row's header.
