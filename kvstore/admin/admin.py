@@ -28,9 +28,11 @@ from kvstore.settings import Settings
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
+from kvstore.slices.slice_time import SLACK_US
 from kvstore.slices.timekeeping import Timekeeping
 from kvstore.store.store import Store
 
+_UNKNOWN_TIME_US = 7 * 86400 * 10**6
 _TIMEOUT_S = 1.0
 _MAX_REMEMBERED = 64
 
@@ -240,6 +242,17 @@ class Admin:
             self._known_settings.newest.number,
         )
 
+    def _latest_time_us(self, replica: Replica) -> int:
+        """After a restart, a slice without a majority has only the wall clock to go by.
+
+        If that has been set back past the last entry, any time may have passed, and too much does no harm.
+        """
+        state = replica.known_state
+        if now_us := replica.time.now_us():
+            return max(state.clock_us, now_us)
+        guess_us = self._host.wall_us() - state.wall_lead_us
+        return guess_us if guess_us > state.clock_us - SLACK_US else state.clock_us + _UNKNOWN_TIME_US
+
     def _report_of(self, replica: Replica) -> ReplicaReport:
         raft, leadership = replica.raft, replica.leadership
         keys, size = self._items.measure(replica.descriptor.span)
@@ -247,9 +260,6 @@ class Admin:
         caught_up = bool(
             leadership and not leadership.transferee and all(map(leadership.is_caught_up, raft.voters))
         )
-        # After a restart, a slice without a majority has no time but this.
-        state = replica.known_state
-        guess_us = self._host.wall_us() - state.wall_lead_us
         return ReplicaReport(
             replica.descriptor,
             replica.whole,
@@ -260,7 +270,7 @@ class Admin:
             replica.amnesic,
             self._leading.is_spread(replica) or self._merges.stays_apart(replica),
             max(replica.clock_us, replica.time.now_us()),
-            max(replica.version, state.version_at(max(state.clock_us, replica.time.now_us() or guess_us))),
+            max(replica.version, replica.known_state.version_at(self._latest_time_us(replica))),
             self._retention.reach_s(replica),
             replica.copying,
         )

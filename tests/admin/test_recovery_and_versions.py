@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from kvstore.admin.recovery import Order
 from kvstore.keys import Span
 from kvstore.operations import Delete
@@ -99,20 +101,31 @@ def test_a_former_learner_tells_no_mirror_or_watch_of_writes_that_were_undone(sc
         assert await ring.ask(learner, lambda node: events_since(node, cursor), 20) == []
 
 
-def test_a_range_that_is_founded_anew_refuses_the_versions_read_while_the_survivor_was_idle():
-    """Its wall clock is an hour back, and its own slice's last entry is older than the read."""
+@pytest.mark.parametrize("is_down", [False, True])
+def test_a_range_that_is_founded_anew_refuses_the_versions_read_while_the_survivor_was_idle(is_down):
+    """Its wall clock is an hour back, and its own slice's last entry is older than the read.
+
+    If it was down, it does not even know by how much its clock has been set.
+    """
 
     @story(**STILL)
     async def _(ring):
         await ring.grow(4)
         await ring.put(ring.running[0], b"a", b"before")
-        await set_clocks_back(ring)
+        if not is_down:
+            await set_clocks_back(ring)
         lost, (survivor,) = (
             ring.holders(b"a"),
             [each for each in ring.machines if not ring.replica(each, b"a")],
         )
+        if is_down:
+            ring.crash(survivor)
+            await set_clocks_back(ring)
         await asyncio.sleep(30)
-        version, span = await now(ring, Span(b"a", b"b")), ring.replica(lost[0], b"a").descriptor.span
+        version, span = (
+            await now(ring, Span(b"a", b"b"), lost[0]),
+            ring.replica(lost[0], b"a").descriptor.span,
+        )
         await start_with(ring, survivor, Order(lose(ring, *lost).lost, (span,)))
         await ring.settle()
         assert await ring.fails(value_at(ring, b"a", version, survivor)) == "history_lost"
