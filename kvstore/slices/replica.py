@@ -27,6 +27,7 @@ from kvstore.slices.commands import (
     Compare,
     Finish,
     LogEntry,
+    Merge,
     Reshape,
     SetMembers,
     SetPin,
@@ -63,6 +64,8 @@ class Owner(Protocol):
     rollbacks: int
     lead_alone_from: float
     prefetcher: Prefetcher
+
+    def get(self, slice_id: int) -> Replica | None: ...
 
     def elected(self, replica: Replica, leadership: Leadership) -> None: ...
 
@@ -455,6 +458,10 @@ class Replica:
                 entry = self.log.entry(state.applied + 1)
                 if isinstance(entry.command, SetMembers) and self._stops_at(state, entry, entry.command):
                     return
+                if isinstance(entry.command, Merge) and self._lacks_the_half(state, entry.command):
+                    self.note(Event.MET_DAMAGE)
+                    self.note(Event.ROWS_CHANGED_ELSEWHERE)
+                    return
                 state.applied, state.applied_term = state.applied + 1, entry.term
                 noted = self._contents.noted
                 outcomes = self._apply(state, entry)
@@ -479,6 +486,15 @@ class Replica:
         self.raft.leave(state.applied)
         self._owner.removed(self, new)
         return True
+
+    def _lacks_the_half(self, state: ReplicaState, merge: Merge) -> bool:
+        """Every replica had the freeze on disk, but a directory may have been rolled back since."""
+        right = self._owner.get(merge.right.id)
+        is_here = right is not None and right.state is not None and right.descriptor == merge.right
+        return (
+            not is_here
+            and state_machine.next_descriptor(state.descriptor, state.last_entry, merge) is not None
+        )
 
     def _replicate_soon(self) -> None:
         if not self._replicating:

@@ -33,7 +33,7 @@ class Data(Enum):
     INCOMPLETE        = False, False, False,  False, "A copy overwrites its keys, which mean nothing yet."
     WHOLE             = True,  False, False,  False, "It has every key, as of the entry that it last applied."
     STUCK             = True,  True,  False,  False, "The next entry needs a row that is being mended."
-    OUTRUN            = True,  True,  False,  True,  "Nobody has that row any more, as it was."
+    OUTRUN            = True,  True,  False,  True,  "Nobody has that row, or merged half, any more."
     UNSOUND           = True,  False, True,   True,  "Some of its rows are wrong, and it cannot tell which."
     UNSOUND_AND_STUCK = True,  True,  True,   True,  "Both at once."
     ENDED             = False, False, False,  False, "It has given its keys up, and never does anything more."

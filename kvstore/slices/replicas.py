@@ -288,14 +288,10 @@ class Replicas:
             if replica.data.unsound and (half := self.get(command.right_id)):
                 half.note(Event.FOUND_UNSOUND)
         elif isinstance(command, Merge):
-            right = self._by_id.get(command.right.id)
-            if right is None or right.state is None or right.descriptor != command.right:
-                raise RuntimeError(
-                    f"slice {old.id:x} absorbs slice {command.right.id:x}, which is not frozen here"
-                )
+            right = self._by_id[command.right.id]
             whole = right.whole and not right.data.unsound
-            replica.known_state.extend_trail(right.state.trail)
-            replica.known_state.has_strays |= right.state.has_strays
+            replica.known_state.extend_trail(right.known_state.trail)
+            replica.known_state.has_strays |= right.known_state.has_strays
             self.end(right, new)
             if not whole:  # It was unsound, or release 0.1 wrote the directory.
                 self._host.counters["merges_of_a_half_that_is_not_whole"] += 1

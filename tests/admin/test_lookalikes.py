@@ -173,3 +173,24 @@ def test_a_founder_that_is_rolled_back_to_when_it_was_alone_does_not_lead_alone(
         with suppress(Failure):
             assert await ring.get(founder, b"k") == b"new"
         assert [item.value for item in await ring.check()] == [b"new"]
+
+
+def test_a_node_that_is_rolled_back_to_before_a_freeze_gets_a_copy_in_the_place_of_the_merge():
+    @story(defer_s=5, balance_min_bytes=1 << 40)
+    async def _(ring):
+        await ring.grow(3)
+        _, mover, victim = sorted(ring.machines, key=lambda each: each.node.membership.ring.me.rank)
+        await ring.move(mover, b"k0005")
+        await ring.settle()
+        keys = await ring.load(10)
+        await asyncio.sleep(6)
+        image, leader = victim.disk.image(), ring.leader(b"a")
+        await ring.put(leader, keys[-1], b"since the image")
+        await ring.move(mover, b"")
+        await ring.until(lambda: ring.replica(leader, b"a").descriptor.span.end is None)
+        ring.witness.durability.paused = True
+        ring.crash(victim)
+        victim.disk.restore(image)
+        ring.restart(victim)
+        assert [item.key for item in await ring.check()] == keys
+        assert await ring.get(victim, keys[-1], stale=True) == b"since the image"
