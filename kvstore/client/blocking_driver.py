@@ -88,10 +88,13 @@ class BlockingDriver:
                 return time.sleep(step.seconds)
             case Spawn():
                 future: Future[Any] = Future()
-                threading.Thread(target=self._run_into, args=(step.plan, future), daemon=True).start()
-                return future
+                thread = threading.Thread(target=self._run_into, args=(step.plan, future), daemon=True)
+                thread.start()
+                return thread, future
             case Join():
-                return step.handle.result()
+                thread, future = step.handle
+                thread.join()  # No thread of a call outlives it, so its caller may fork.
+                return future.result()
 
     def _run_into(self, plan: Plan[T], future: Future[T]) -> None:
         try:

@@ -74,10 +74,13 @@ with kvstore.Client(url) as db, db.watch(prefix=p) as events:
 """
 
 FORK = """
-import os, sys, kvstore
+import os, sys, threading, warnings, kvstore
 url, p = sys.argv[1:]
 db = kvstore.Client(url, discover=False)
 db.put_many({p + "parent": "parent", p + "child": "child"})
+assert threading.active_count() == 1
+# Python asks the kernel, which counts a thread for a moment after it has been joined.
+warnings.filterwarnings("ignore", "This process .* is multi-threaded")
 name = "parent" if os.fork() else "child"
 assert all(db.get(p + name).value == name.encode() for _ in range(100))
 if name == "parent":
