@@ -142,6 +142,9 @@ class Database:
         """`token` is the name of the one whose share of the limit it takes."""
         return self._snapshots.take(span, ttl_us, token)
 
+    def take_snapshot_at(self, span: Span, version: int, ttl_us: int, token: str = "") -> Awaitable[Snapshot]:
+        return self._snapshots.take_at(span, version, ttl_us, token)
+
     def renew_snapshot(self, snapshot: Snapshot, ttl_us: int) -> Awaitable[None]:
         """With a `ttl_us` of zero, let it go."""
         return self._snapshots.renew(snapshot, ttl_us)

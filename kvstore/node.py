@@ -215,7 +215,7 @@ class Node:
             host, peers, answers, replicas, routes, preparing, admission, queue, decisions
         )
         transactions = Transactions(host, peers.clock, routes, forwarder, moments, writer)
-        barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing)
+        barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing, reads)
         snapshots = Snapshots(host, settings, peers, forwarder, moments)
         unpinning = Unpinning(host, settings, contents, replicas)
 

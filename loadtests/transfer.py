@@ -36,7 +36,7 @@ def run(cluster: Cluster, *arguments: str) -> tuple[float, float, float]:
     """A command's elapsed and processor seconds, and its peak memory in MB."""
     started = time.monotonic()
     process = subprocess.Popen(
-        [KVSTORE, *arguments, "--endpoint", cluster.urls[0]], stdout=subprocess.DEVNULL
+        [KVSTORE, *arguments, "--endpoint", cluster.running[0].url], stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)

@@ -20,3 +20,10 @@ def unix_us_in(text: str) -> int:
     if moment.tzinfo is None:
         raise NoZone(text)
     return (moment - _EPOCH) // timedelta(microseconds=1)
+
+
+def time_text(unix_us: int) -> str:
+    """Rounded down to the millisecond."""
+    return (
+        (_EPOCH + timedelta(microseconds=unix_us)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    )

@@ -27,6 +27,7 @@ from kvstore_sim.faults.traps import TRAPS, Traps
 from kvstore_sim.faults.trials import TRIALS, Trials
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads import locks
+from kvstore_sim.workloads.backups import BackupWorkload
 from kvstore_sim.workloads.deadlines import DeadlineWorkload
 from kvstore_sim.workloads.liveness import Liveness
 from kvstore_sim.workloads.past import PastWorkload
@@ -69,6 +70,7 @@ class Plan:
     ending: str
     #: Whether clients contend for a lock.
     locks: bool
+    backs_up: bool
 
 
 def plan_of(seed: int) -> Plan:
@@ -85,6 +87,7 @@ def plan_of(seed: int) -> Plan:
         random.choice([0, 0, 0, 0, 1, 2]),
         ending,
         random.random() < 0.25,
+        random.random() < 0.3,
     )
 
 
@@ -172,6 +175,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     contenders = locks.LockWorkload(*stage()) if plan.locks else None
     deadlines = DeadlineWorkload(*stage())
     readers = PastWorkload(*stage())
+    backups = BackupWorkload(*stage())
     nemesis = Nemesis(*stage(), faults, transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watchers = [
@@ -197,7 +201,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
         works += [*transactions.clients(), Liveness(*stage(), transactions).run()]
     if random.random() < 0.5:
         works.append(deadlines.run())
-    works += readers.clients()
+    works += [*readers.clients(), *([backups.run()] if plan.backs_up else [])]
     works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
     watching = [asyncio.create_task(each.run()) for each in watchers]
@@ -208,7 +212,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
-    workload.running = transactions.running = deadlines.running = readers.running = False
+    workload.running = transactions.running = deadlines.running = readers.running = backups.running = False
     for watcher in watchers:
         watcher.fickle = False
     if contenders:
@@ -225,6 +229,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     workload.check()
     transactions.check()
     readers.check()
+    backups.check()
     if contenders:
         contenders.check()
     for task in watching:

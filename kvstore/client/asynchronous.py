@@ -167,12 +167,13 @@ class AsyncClient:
         *,
         prefix: Data | None = None,
         ttl: Duration = DEFAULT_TTL_S,
+        at: past.Moment = None,
     ) -> AsyncSnapshot:
-        """A range as it is now, or with `AsyncClient` at the moment of `async with`.
+        """A range as it is now, or with `AsyncClient` at the moment of `async with`; or as it was `at`.
 
         It is renewed while open, and outlives this program by `ttl` seconds at most.
         """
-        lease = Lease(self._session, bounds(start, end, prefix), ttl)
+        lease = Lease(self._session, bounds(start, end, prefix), ttl, at)
         # blocking only: self._run(lease.take())
         # blocking only: snapshot = Snapshot(self._run, lease)
         snapshot = AsyncSnapshot(self._run, lease, self._driver.clean_up)  # async only

@@ -238,13 +238,16 @@ class BulkLoad:
         else:
             pair, expires_at = as_pair(entry), None
         key, value = as_key(pair[0]), as_value(pair[1])
-        size = len(key) + len(value)
+        operation = put_operation(key, value, self._ttl, expires_at)
+        if pair[1] is NO_VALUE:
+            operation["if_version"] = 0
+        return self.add_write(key, operation, len(key) + len(value))
+
+    def add_write(self, key: bytes, operation: Json, size: int) -> bool:
         if self._gathering.entries >= ROUND_KEYS or self._gathering.size + size > ROUND_BYTES:
             self._close_round()
         gathering = self._gathering
-        gathering.operations[key] = put_operation(key, value, self._ttl, expires_at)
-        if pair[1] is NO_VALUE:
-            gathering.operations[key]["if_version"] = 0
+        gathering.operations[key] = operation
         gathering.size += size
         gathering.entries += 1
         return bool(self._full)

@@ -166,12 +166,13 @@ class Client:
         *,
         prefix: Data | None = None,
         ttl: Duration = DEFAULT_TTL_S,
+        at: past.Moment = None,
     ) -> Snapshot:
-        """A range as it is now, or with `AsyncClient` at the moment of `async with`.
+        """A range as it is now, or with `AsyncClient` at the moment of `async with`; or as it was `at`.
 
         It is renewed while open, and outlives this program by `ttl` seconds at most.
         """
-        lease = Lease(self._session, bounds(start, end, prefix), ttl)
+        lease = Lease(self._session, bounds(start, end, prefix), ttl, at)
         self._run(lease.take())
         snapshot = Snapshot(self._run, lease)
         self._snapshots.add(snapshot)

@@ -10,8 +10,9 @@ from threading import Event
 from kvstore.client.calls import ttl_text
 from kvstore.client.errors import Error, SnapshotGone, Unauthenticated, Unavailable
 from kvstore.client.items import Duration, as_seconds, target
+from kvstore.client.past import Moment, moment_text
 from kvstore.client.session import Attempts, Session, json_of
-from kvstore.client.steps import Plan, Sleep, Spawn
+from kvstore.client.steps import Plan, Reply, Sleep, Spawn
 
 DEFAULT_TTL_S = 60.0
 #: How soon the renewing notices that it is not needed any more.
@@ -23,7 +24,8 @@ _RELEASE_S = 2.0
 class Lease:
     """Keeps one snapshot alive until it is released, or nothing refers to it."""
 
-    def __init__(self, session: Session, bounds: dict[str, bytes], ttl: Duration) -> None:
+    def __init__(self, session: Session, bounds: dict[str, bytes], ttl: Duration, at: Moment = None) -> None:
+        self._at = None if at is None else moment_text(at, "at")
         self.session = session
         self.ttl_s = as_seconds(ttl, "ttl")
         self._released = Event()
@@ -39,10 +41,16 @@ class Lease:
         return self._id
 
     def take(self, most_s: float = math.inf) -> Plan[None]:
-        path = target("/v1/snapshots", **self._bounds, ttl=ttl_text(self.ttl_s))
-        self._id = json_of(
-            (yield from Attempts(self.session, most_s=most_s).until_answered("POST", path, None, b""))
-        )["snapshot"]
+        path = target("/v1/snapshots", **self._bounds, ttl=ttl_text(self.ttl_s), at=self._at)
+        yield from self._hold(Attempts(self.session, most_s=most_s).until_answered("POST", path, None, b""))
+
+    def adopt(self, name: str) -> Plan[None]:
+        """Go on with a snapshot that another program took. Raises `SnapshotGone`."""
+        path = target(f"/v1/snapshots/{name}", ttl=ttl_text(self.ttl_s))
+        yield from self._hold(Attempts(self.session).until_answered("PUT", path, None, b""))
+
+    def _hold(self, request: Plan[Reply]) -> Plan[None]:
+        self._id = json_of((yield from request))["snapshot"]
         yield Spawn(_keep_alive(weakref.ref(self), self._released, self.session, self._id, self.ttl_s))
 
     def release(self) -> Plan[None]:

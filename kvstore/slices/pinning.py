@@ -41,6 +41,8 @@ def _set(state: ReplicaState, contents: Contents, now_us: int, command: SetPin) 
     at_us = state.clock_us + len(committed)
     if bool(command.version) != state.keeps_past:
         return None
+    if 0 < command.version < contents.past.floor.highest(command.span):
+        return None
     # Whether such a part's key had expired at that instant depends on a decision that is yet to come.
     if any(
         part.is_due(at_us) and part.span.overlaps(command.span) for part in parts if part not in committed

@@ -4,7 +4,8 @@ A hold begins with an empty entry, which brings the slice's clock up to date. Af
 every proposal waiting, except pins and closings. So a pin that is committed follows its hold with no change
 in between, and a leader that has been deposed commits none. Takers that come during a hold share it.
 
-A pin closes the slice at the snapshot's version before the proposals go on.
+A pin closes the slice at the snapshot's version before the proposals go on. A snapshot of the past needs no
+hold: its pin is set once that version has been read.
 """
 
 from __future__ import annotations
@@ -12,19 +13,22 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
+from kvstore import gates
 from kvstore.contents.contents import Contents
+from kvstore.contents.footprint import Footprint
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
-from kvstore.operations import Effect
+from kvstore.operations import Effect, view_at
 from kvstore.past.closing import Closing
 from kvstore.peers import Done, Message, Peer, Peers
 from kvstore.serving.admission import Busy
 from kvstore.serving.forwarding import Refused
-from kvstore.serving.replica_reads import SNAPSHOT_GONE
+from kvstore.serving.replica_reads import SNAPSHOT_GONE, Look, ReplicaReads
 from kvstore.slices.commands import RenewPin, SetPin, Unpin, Writes
 from kvstore.slices.fates import Decided, Fate
 from kvstore.slices.replica import Replica
@@ -87,6 +91,14 @@ class AskPin(Message, frozen=True):
     step: SetPin
 
 
+class AskPinThen(Message, frozen=True):
+    since: ClassVar[int] = gates.THE_PAST
+    name: bytes
+    span: Span
+    ttl_us: Natural
+    version: Natural
+
+
 class LeaveHold(Message, frozen=True):
     name: bytes
 
@@ -130,7 +142,9 @@ class Barrier:
         routes: RouteCache,
         timekeeping: Timekeeping,
         closing: Closing,
+        reads: ReplicaReads,
     ) -> None:
+        self._reads = reads
         self._closing = closing
         self._timekeeping = timekeeping
         self._host = host
@@ -146,6 +160,7 @@ class Barrier:
         self._peers.handle(AskToTake, self._admit)
         self._peers.handle(AskHold, self._hold)
         self._peers.handle(AskPin, self._pin)
+        self._peers.handle(AskPinThen, self._pin_then)
         self._peers.handle(LeaveHold, lambda sender, leave: self._leave_all(leave.name))
         self._peers.handle(AskRenew, self._renew)
 
@@ -229,6 +244,26 @@ class Barrier:
             pinned.set_result(Fate.NEVER_APPLIED)
         self._leave(hold, step.name)
         return Busy() if isinstance(await pinned, Fate) else Done()
+
+    async def _pin_then(self, sender: Peer, request: AskPinThen) -> Message:
+        point, view = Point(request.span.start), view_at(request.version)
+        read = await self._reads.serve(
+            point,
+            lambda ready: Look(
+                Reached(request.span & ready.span), Footprint(ranges=[request.span & ready.span])
+            ),
+            request.span,
+            view,
+        )
+        if not isinstance(read, Reached):
+            return read
+        if replica := await self._confirmed_at(point):
+            if self._is_full(replica, request.name[NAME_BYTES:]):
+                return _TOO_MANY
+            pin = SetPin(request.name, read.span, request.ttl_us, [], request.version)
+            if isinstance(await replica.decide(pin), list):
+                return read
+        return self._routes.describe(point)
 
     async def _renew(self, sender: Peer, request: AskRenew) -> Message:
         point = Point(request.span.start)

@@ -39,6 +39,7 @@ from kvstore.transactions.barrier import (
     NAME_BYTES,
     AskHold,
     AskPin,
+    AskPinThen,
     AskRenew,
     AskToTake,
     Holding,
@@ -71,6 +72,10 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
         return blake2b(named, digest_size=NAME_BYTES).digest() + self.owner
 
 
+def owner_of(token: str) -> bytes:
+    return blake2b(token.encode(), digest_size=OWNER_BYTES).digest() if token else b""
+
+
 class Snapshots:
     """Takes, renews and releases snapshots for this node's clients."""
 
@@ -85,8 +90,7 @@ class Snapshots:
 
     async def take(self, span: Span, ttl_us: int, token: str) -> Snapshot:
         loop, random = self._host.loop, self._host.random
-        is_owned = token and self._peers.level >= gates.SNAPSHOTS_BY_TOKEN
-        owner = blake2b(token.encode(), digest_size=OWNER_BYTES).digest() if is_owned else b""
+        owner = owner_of(token) if self._peers.level >= gates.SNAPSHOTS_BY_TOKEN else b""
         began_at = loop.time()
         while loop.time() < began_at + self._settings.request_timeout_s - 2 * HOLD_S:
             snapshot = Snapshot(random.randbytes(16), span, owner)
@@ -98,6 +102,18 @@ class Snapshots:
             self._host.counters["snapshots_begun_again"] += 1
             await asyncio.sleep(random.uniform(0.005, 0.05))
         raise Failure("unavailable", _NO_INSTANT)
+
+    async def take_at(self, span: Span, version: int, ttl_us: int, token: str) -> Snapshot:
+        """Of a version that can still be read."""
+        snapshot = Snapshot(self._host.random.randbytes(16), span, owner_of(token))
+        name, version = snapshot.name, max(1, version)
+        try:
+            await tell_each(self._forwarder, span, lambda rest: AskPinThen(name, rest, ttl_us, version))
+        except Failure:
+            self._host.spawn(self._unpin(name, span))
+            raise
+        self._host.counters["snapshots_taken"] += 1
+        return snapshot
 
     async def renew(self, snapshot: Snapshot, ttl_us: int) -> None:
         """With a `ttl_us` of zero, let it go."""

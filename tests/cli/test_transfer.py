@@ -1,8 +1,10 @@
 """Export and import, through real nodes."""
 
+import errno
 import gzip
 import shutil
 import subprocess
+import sys
 import urllib.request
 from base64 import b64encode
 
@@ -82,3 +84,55 @@ def test_a_real_etcd_imports_byte_for_byte(kv, db, p, make_cluster, tmp_path):
         (tmp_path / "dump").write_bytes(mistake)
         assert "would empty" in kv("import", tmp_path / "dump", status=1).stderr
     assert {item.key: item.value for item in db.range(prefix=p)} == stored
+
+
+def test_an_import_picks_renames_and_prunes(kv, db, p, tmp_path):
+    (file := tmp_path / "a.csv").write_text("key,value\nx/b,2\nother,9\nx/a,1\n")
+    db.put_many({p + "a": "old", p + "ab": "old", p + "z": "old", p[:-1] + "0": "outside"})
+    command = "import", file, "--prefix", "x/", "--into", p, "--prune"
+    assert "Would delete 2 keys" in kv(*command, "--dry-run").stdout and db.count(prefix=p) == 3
+    kv(*command)
+    assert [(item.key[len(p) :], item.value) for item in db.range(prefix=p)] == [(b"a", b"1"), (b"b", b"2")]
+    kv("import", file, "--prune", status=2)
+    assert "nothing is pruned" in kv("import", file, "--prefix", p, "--prune", status=1).stderr
+    assert db.count(prefix=p[:-1]) == 3
+
+
+def test_an_edited_export_is_imported_with_a_note(kv, db, p, tmp_path):
+    db.put_many({p + "a": "one", p + "b": b"\xff"})
+    db.put(p + "c", "three", ttl=1000)
+    export, file = kv("export", "-", "--prefix", p).stdout, tmp_path / "file"
+    file.write_text(export.replace("\n", "\r\n") * 2)
+    assert "checksum" not in kv("import", file).stderr
+    file.write_text(export.replace('"one"', '"two"'))
+    assert "fails its checksum" in kv("import", file).stderr
+    assert db.get(p + "a").text == "two"
+
+
+def test_exports_to_a_descriptor_follow_what_it_had(db, p, shared_cluster, tmp_path):
+    db.put(p, "1")
+    export = f"'{sys.executable}' -m kvstore_api export --prefix {p} --endpoint {shared_cluster.urls[0]}"
+    script = f"echo old > a; ln -s /dev/fd/1 link; {export} /dev/stdout >> a; "
+    script += f"({export} link; {export} /dev/stdout) > b"
+    subprocess.run(script, shell=True, cwd=tmp_path, check=True, capture_output=True)
+    assert (tmp_path / "a").read_text().startswith("old\n{")
+    assert (tmp_path / "b").read_text().count('"done"') == 2
+
+
+def test_a_file_that_cannot_be_renamed_over_is_written_in_place(kv, db, p, tmp_path, monkeypatch):
+    def busy(*paths):
+        raise OSError(errno.EBUSY, "Device or resource busy")
+
+    (tmp_path / "a").write_text("old")
+    monkeypatch.setattr("os.replace", busy)
+    kv("export", tmp_path / "a", "--prefix", p)
+    assert [file.read_text().count("\n") for file in tmp_path.iterdir()] == [2]
+
+
+@pytest.mark.parametrize(("value", "noted"), [("aGVsbG8=", True), ("hello", False)])
+def test_an_array_that_was_written_for_consul_gets_a_note(kv, value, noted, tmp_path):
+    text = (
+        f'[{{"key": "a", "value": "MTIz"}}, {{"key": "b", "value": "{value}"}}, {{"key": "c", "value": ""}}]'
+    )
+    (tmp_path / "a").write_text(text)
+    assert ("--format consul" in kv("import", tmp_path / "a", "--dry-run").stderr) == noted

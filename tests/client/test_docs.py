@@ -56,7 +56,7 @@ def test_python_examples(page, url):
 def test_shell_examples(url, tmp_path):
     (tmp_path / "example.jsonl").write_text(examples("import-export.md", "json"))
     script = "".join(
-        examples(f"{page}.md", "sh") for page in ("command-line", "locks", "import-export", "past")
+        examples(f"{page}.md", "sh") for page in ("command-line", "locks", "import-export", "past", "backups")
     )
     run_shell(script + "kvstore import example.jsonl", url, tmp_path)
 

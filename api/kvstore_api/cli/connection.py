@@ -16,8 +16,9 @@ from kvstore import BadRequest, Client, Error, OutcomeUnknown, Past, Snapshot, U
 from kvstore.client import batches, calls, past, transactions
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.items import Json, as_seconds
-from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, json_of
+from kvstore.client.session import DEFAULT_TIMEOUT_S, Attempts, Session, json_of
 from kvstore.client.snapshots import DEFAULT_TTL_S, Lease
+from kvstore.client.steps import Plan, T
 from kvstore_api.cli.terminal import json_for_a_terminal, say
 from kvstore_api.durations import seconds_in
 
@@ -32,6 +33,13 @@ class CommandClient(Client):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._session.first_contact_s = 1.0  # someone is waiting, and the endpoint may well be wrong
+
+    @property
+    def session(self) -> Session:
+        return self._session
+
+    def run(self, plan: Plan[T]) -> T:
+        return self._driver.run(plan)
 
     def measure(
         self, bounds: dict[str, bytes], stale: bool = False, version: int | None = None
@@ -137,6 +145,9 @@ def with_options(command: Command, *options: Callable[[Command], Command]) -> Co
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, an object a line.")
 at_option = click.option(
     "--at", type=Moment(), help="As it was at this version or time, such as -10m or 14:02."
+)
+with_locks_option = click.option(
+    "--with-locks", is_flag=True, help="Write locks' queues too, which takes locks from their holders."
 )
 stale_option = click.option("--stale", is_flag=True, help="Read without a majority; may miss recent writes.")
 

@@ -14,9 +14,9 @@ Report = Callable[[str, float | None], None]
 
 
 @contextmanager
-def progress(title: str) -> Iterator[Report]:
+def progress(title: str, is_quiet_in_a_log: bool = False) -> Iterator[Report]:
     if not sys.stderr.isatty():
-        yield _logger(title)
+        yield _logger(title, 60 * LOG_EVERY_S if is_quiet_in_a_log else LOG_EVERY_S)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -30,12 +30,12 @@ def progress(title: str) -> Iterator[Report]:
         )
 
 
-def _logger(title: str) -> Report:
+def _logger(title: str, every_s: float) -> Report:
     said_at = time.monotonic()
 
     def report(done: str, share: float | None) -> None:
         nonlocal said_at
-        if time.monotonic() - said_at >= LOG_EVERY_S:
+        if time.monotonic() - said_at >= every_s:
             said_at = time.monotonic()
             say(f"{title}: {done}" + ("" if share is None else f" ({share:.0%})"))
 

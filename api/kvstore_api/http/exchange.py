@@ -27,7 +27,7 @@ Answer: TypeAlias = "Reply | Stream | Coroutine[Any, Any, Answer] | None"
 
 STOPPING = "this node is shutting down; use another"
 #: The statuses that tell what a read has found.
-_OF_A_READ = (200, 304, 404, 412)
+_OF_A_READ = (200, 201, 304, 404, 412)
 _RIGHTS_CHANGED = "the token's rights have changed; ask again"
 
 

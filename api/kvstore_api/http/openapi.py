@@ -238,6 +238,7 @@ def _transaction_paths() -> Schema:
         TTL | {"maximum": snapshots.MAX_TTL_S},
         f"Seconds to keep it; {snapshots.DEFAULT_TTL_S} by default.",
     )
+    at = _query("at", TEXT, f"Keep the keys as they were then. {_MOMENT}")
     name = _parameter("id", "path", TEXT | {"minLength": 1}, "The snapshot's id.")
     taken, kept = {"201": _answer("Its id.", _json("Snapshot"))}, _ok("Its id.", "Snapshot")
     return {
@@ -252,7 +253,9 @@ def _transaction_paths() -> Schema:
             )
         },
         "/v1/snapshots": {
-            "post": _operation("takeSnapshot", "Take a snapshot", taken, [*_BOUNDS, ttl], ("too_large",))
+            "post": _operation(
+                "takeSnapshot", "Take a snapshot", taken, [*_BOUNDS, ttl, at], ("too_large", "history_lost")
+            )
         },
         "/v1/snapshots/{id}": {
             "put": _operation(

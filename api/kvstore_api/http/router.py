@@ -71,7 +71,7 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, *_VIEW))},
     "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, _VIEW, writes=True)},
     "/v1/txn": {"POST": HttpRoute("txn", txn.run, TokenRole.READ, writes=True)},
-    "/v1/snapshots": {"POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl"))},
+    "/v1/snapshots": {"POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl", "at"))},
     "/v1/snapshots/": {
         "PUT": HttpRoute("renew_snapshot", snapshots.renew, TokenRole.READ, ("ttl",)),
         "DELETE": HttpRoute("release_snapshot", snapshots.release, TokenRole.READ),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from kvstore.keys import Span
 from kvstore.transactions.snapshots import Snapshot
-from kvstore_api.http import handles, limits, parameters, replies
+from kvstore_api.http import handles, limits, parameters, replies, views
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply
@@ -16,9 +16,15 @@ MAX_TTL_S = 24 * 3600
 async def take(exchange: Exchange) -> Reply:
     span, ttl_us = parameters.span_of(exchange.query), _ttl_us(exchange)
     exchange.token.check_span(span)
+    database, moment = exchange.service.node.database, views.moment_in(exchange.query)
     await _refuse_body(exchange)
     await exchange.take_work(limits.WORK_PER_TREE)
-    snapshot = await exchange.service.node.database.take_snapshot(span, ttl_us, exchange.token.name)
+    if moment is None:
+        snapshot = await database.take_snapshot(span, ttl_us, exchange.token.name)
+    else:
+        exchange.read_at = version = await database.version_at(span, moment)
+        async with views.naming_the_oldest(exchange, span):
+            snapshot = await database.take_snapshot_at(span, version, ttl_us, exchange.token.name)
     return replies.json({"snapshot": handles.encode(snapshot)}, 201)
 
 

@@ -1,5 +1,6 @@
 """JSON Lines, arrays of objects, maps, our own exports, and what Consul and etcd write."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -23,6 +24,7 @@ from kvstore_api.transfer.text import Malformed, Text
 MAX_LAYOUTS = 1000
 _MAX_LAYOUT_CHARS = 10_000
 _LEASES_NAMED = 10
+_BASE64 = re.compile(rb"(?:[A-Za-z0-9+/]{4})*+(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
 
 
 def _elements(scanner: JsonScanner) -> Iterator[tuple[int, Any]]:
@@ -74,17 +76,30 @@ def _records(
 ) -> Iterator[Record]:
     frame, line = Framing(notes), scanner.line
     layouts: dict[tuple[str, ...], Layout] = {}
+    # The line of the first record, for as long as the file could be one that was written for Consul.
+    like_consul = line if scanner.peek() == "[" and not (options.format or options.value) else 0
+    is_tested = False
     for line, value in values:
         names, cells = zip(*fields, strict=True) if (fields := _object(line, value)) else ((), ())
         if (layout := layouts.get(names)) is None:
             if frame.is_marker(line, dict(fields)):
                 continue
-            if len(layouts) == MAX_LAYOUTS or sum(map(len, names)) > _MAX_LAYOUT_CHARS:
-                layouts.clear()
-            layout = layouts[names] = Layout(names, options, line, notes)
-        frame.items += 1
-        yield layout.record(scanner.cells(cells), line)
+            if frame.claims(names, cells):
+                layout = Layout(names[:-1], options, line, notes)
+            else:
+                if len(layouts) == MAX_LAYOUTS or sum(map(len, names)) > _MAX_LAYOUT_CHARS:
+                    layouts.clear()
+                layout = layouts[names] = Layout(names, options, line, notes)
+        frame.count(record := layout.record(scanner.cells(cells), line))
+        if like_consul and record[2]:
+            is_tested = "value" in map(fold, names) and _BASE64.fullmatch(record[2]) is not None
+            like_consul *= is_tested
+        yield record
     frame.finish(line)
+    if like_consul and is_tested:
+        notes.add(
+            like_consul, "every value could be base64, and is stored as it is; --format consul decodes them"
+        )
 
 
 def _wrapped(scanner: JsonScanner, notes: Notes) -> Iterator[tuple[int, Any]]:

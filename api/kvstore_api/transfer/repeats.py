@@ -1,10 +1,10 @@
-"""Finds the keys that an import has more than once, in constant memory."""
+"""The keys of an import, in constant memory: to find those that came twice, and those that did not come."""
 
 import sqlite3
 import struct
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 #: A key is noted as its line and its length, then its bytes.
@@ -52,22 +52,34 @@ class Repeats:
             line, length = _NOTE.unpack(note)
             yield self._file.read(length), line
 
+    def in_order(self) -> Iterator[bytes]:
+        if self._rising:
+            yield from (key for key, _ in self._noted())
+            return
+        with self._table() as db:
+            yield from (key for (key,) in db.execute("SELECT DISTINCT key FROM seen ORDER BY key"))
+
     def find(self, examples: int) -> tuple[int, list[Repeat]]:
         """How many keys are repeated, and the first few of them."""
         if self._rising:
             return 0, []
+        with self._table() as db:
+            rows = db.execute(
+                "SELECT key, min(line), max(line), count(*) OVER () FROM seen"
+                " GROUP BY key HAVING count(*) > 1 ORDER BY 2 LIMIT ?",
+                [examples],
+            ).fetchall()
+        return rows[0][3] if rows else 0, [Repeat(*row[:3]) for row in rows]
+
+    @contextmanager
+    def _table(self) -> Iterator[sqlite3.Connection]:
         try:
             with closing(sqlite3.connect("")) as db:  # a temporary file, sorted on disk
                 db.execute("CREATE TABLE seen (key BLOB, line INTEGER)")
                 db.executemany("INSERT INTO seen VALUES (?, ?)", self._noted())
-                rows = db.execute(
-                    "SELECT key, min(line), max(line), count(*) OVER () FROM seen"
-                    " GROUP BY key HAVING count(*) > 1 ORDER BY 2 LIMIT ?",
-                    [examples],
-                ).fetchall()
+                yield db
         except sqlite3.Error as error:
             raise _no_room(error) from None
-        return rows[0][3] if rows else 0, [Repeat(*row[:3]) for row in rows]
 
 
 def _no_room(error: Exception) -> OSError:

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import threading
 from contextlib import closing, suppress
 
@@ -51,6 +52,13 @@ _LONGEST_SLEEP_S = 0.5
 _LEAST_REQUEST_S = 2.0
 #: A waiter whose key has expired goes to the back of the queue, so many times.
 _MOST_TICKETS = 20
+_QUEUED = re.compile(rb"/\.queue/[0-9]{20}")
+COUNTER_SUFFIX = b"/.tickets"
+
+
+def is_in_a_queue(key: bytes) -> bool:
+    """Whether the key is a place in some lock's queue."""
+    return b"/.queue/" in key and _QUEUED.fullmatch(key[-28:]) is not None
 
 
 class _Ticket:
@@ -139,7 +147,7 @@ class Contender:
             self._timeout_s = math.inf
         else:
             self._timeout_s = as_seconds(timeout, "timeout") if timeout else 0
-        self._counter, self._queue = self._name + b"/.tickets", self._name + b"/.queue/"
+        self._counter, self._queue = self._name + COUNTER_SUFFIX, self._name + b"/.queue/"
         self._ticket: _Ticket | None = None
         self._in_use = threading.Lock()
         self._wanted = False

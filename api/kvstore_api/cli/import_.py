@@ -1,130 +1,76 @@
-"""`kvstore import` and `export`."""
+"""`kvstore import`."""
 
 import io
 import os
-import signal
-import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, nullcontext
-from datetime import datetime
-from pathlib import Path
-from typing import Any, cast
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
 
 import click
 
-from kvstore import Error, Item, Past, Snapshot
-from kvstore.client.batches import NO_VALUE, Entry
+from kvstore import Error, Item
+from kvstore.client.batches import NO_VALUE, BulkLoad, Entry, operation_on
+from kvstore.client.layers.lock import is_in_a_queue
+from kvstore_api.backup.places import BackupError
+from kvstore_api.backup.restoring import Renaming
 from kvstore_api.cli.blanks import refusing_blanks
 from kvstore_api.cli.connection import (
-    REFUSED,
+    Bytes,
     CommandClient,
-    at_option,
-    bounded,
     connected,
     fail,
-    stale_option,
     status_of,
+    with_locks_option,
 )
 from kvstore_api.cli.progress import Report, progress
-from kvstore_api.cli.terminal import json_for_a_terminal, plural, say, shown, size
-from kvstore_api.transfer.exports import whole_file, write_export
+from kvstore_api.cli.terminal import plural, say, shown
 from kvstore_api.transfer.formats import FORMATS, Source
-from kvstore_api.transfer.records import Options
+from kvstore_api.transfer.records import Options, Record
 from kvstore_api.transfer.repeats import Repeats
 from kvstore_api.transfer.text import Malformed
 
 REPORT_EVERY = 1000
-SNAPSHOT_PATIENCE_S = 12.0
-#: How a node of this release refuses `at` during an upgrade, and how an older one does.
-_LACKS_THE_PAST = "needs release 0.3.0", "unknown query parameter"
 
 
-@click.command()
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
-@bounded
-@stale_option
-@at_option
-@connected(lasting=True)
-def export(
-    db: CommandClient, file: str, bounds: dict[str, bytes], stale: bool, at: int | datetime | str | None
-) -> None:
-    """Write a range, or everything, to a JSON Lines file.
+@dataclass(frozen=True)
+class Choice:
+    """Which of the file's items are stored, and how."""
 
-    A name that ends in .gz is gzipped, and - is standard output. The file appears only when it is complete.
+    prefix: bytes
+    renaming: Renaming
+    drop_ttl: bool
+    with_locks: bool
 
-    An export has the keys as they were at one instant, or with --at at that moment. With --stale it is a
-    scan, in which a key that is written meanwhile may have its old or its new value.
-    """
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the partial file is removed
-    span, prefix = (bounds.get("start"), bounds.get("end")), bounds.get("prefix")
-    given = {name: bound for name, bound in bounds.items() if bound}
-    source = db.past_of(given, at, stale) if at is not None else None if stale else _instant(db, given)
-    items = source.range(*span, prefix=prefix) if source else db.range(*span, prefix=prefix, stale=stale)
-    output = (
-        nullcontext(cast(io.BufferedIOBase, sys.stdout.buffer)) if file == "-" else whole_file(Path(file))
-    )
-    try:
-        with (
-            source if isinstance(source, Snapshot) else nullcontext(),
-            output as stream,
-            progress("Exporting") as report,
-        ):
-            write: Callable[[bytes], object] = (
-                (lambda line: stream.write(json_for_a_terminal(line))) if stream.isatty() else stream.write
-            )
-            version = source.version if isinstance(source, Past) else None
-            count = write_export(write, bounds, _reporting(items, report), source is not None, version)
-            stream.flush()
-    except BrokenPipeError as error:
-        raise SystemExit(REFUSED) from error
-    except OSError as error:
-        fail(f"cannot write {file}: {error.strerror}")
-    kind = ". It is not a snapshot: writes made meanwhile may be missing."
-    if source:
-        kind = (
-            f", as they were at {f'version {source.version}' if isinstance(source, Past) else 'one instant'}."
-        )
-    say(f"Exported {plural(count, 'item')}{kind}")
-
-
-def _instant(db: CommandClient, bounds: dict[str, bytes]) -> Snapshot | Past | None:
-    """None only from a cluster that has no past to read, since its upgrade is unfinished."""
-    try:
-        return db.snapshot_within(bounds, SNAPSHOT_PATIENCE_S)
-    except Error as error:
-        if error.code not in ("unavailable", "not_found"):  # The latter is from a node of release 0.1.
-            raise
-        db.fetch("/healthz")  # If no node answers, that is all there is to say.
-        cause = error
-    try:
-        past = db.past_of(bounds, "now")
-    except Error as error:
-        if not any(words in str(error) for words in _LACKS_THE_PAST):
-            raise
-        say(f"Note: no snapshot could be had, so this is a scan ({cause}).")
-        return None
-    say(f"Note: no snapshot could be had, so this must end within keep_past ({cause}).")
-    return past
-
-
-def _reporting(items: Iterable[Item], report: Report) -> Iterator[Item]:
-    total_bytes = 0
-    for count, item in enumerate(items, 1):
-        total_bytes += len(item.key) + len(item.value)
-        if count % REPORT_EVERY == 0:
-            report(f"{count:,} items, {size(total_bytes)}", None)
-        yield item
+    def among(self, source: Source) -> Iterator[Record]:
+        is_renamed = self.renaming.old != self.renaming.new
+        for record in source:
+            line, key, value, expires_at = record
+            if not key.startswith(self.prefix):
+                continue
+            if not self.with_locks and is_in_a_queue(key):
+                source.notes.add(line, "left out, since it is in a lock's queue; --with-locks imports it")
+                continue
+            try:
+                yield (
+                    line,
+                    self.renaming.key(key) if is_renamed else key,
+                    value,
+                    None if self.drop_ttl else expires_at,
+                )
+            except BackupError as error:
+                raise Malformed(line, str(error)) from None
 
 
 class Reading:
     """One pass over the input. A fault ends it early, and all before it can still be written."""
 
     def __init__(
-        self, stream: io.BufferedIOBase, name: str, options: Options, repeats: Repeats | None, drop_ttl: bool
+        self, stream: io.BufferedIOBase, name: str, options: Options, repeats: Repeats | None, choice: Choice
     ) -> None:
         self._stream, self._name, self._options, self._repeats = stream, name, options, repeats
-        self._drop_ttl = drop_ttl
+        self._choice = choice
         self.count = 0
         self.lacks_values = False
         self.kind = ""
@@ -137,10 +83,9 @@ class Reading:
         try:
             source = Source(self._stream, self._name, self._options)
             self.kind = source.kind
-            for line, key, value, expires_at in refusing_blanks(db, source) if db else source:
+            chosen = self._choice.among(source)
+            for line, key, value, expires_at in refusing_blanks(db, chosen) if db else chosen:
                 self.lacks_values |= value is NO_VALUE
-                if self._drop_ttl:
-                    expires_at = None
                 if expires_at and expires_at <= time.time():
                     source.notes.add(line, "left out, since it has expired")
                     continue
@@ -181,10 +126,16 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 
 @click.command("import")
 @click.argument("file", type=click.File("rb"))
-@click.option("--dry-run", is_flag=True, help="Check the file and write nothing. Needs no cluster.")
+@click.option(
+    "--dry-run", is_flag=True, help="Check the file and write nothing. Needs no cluster, but for --prune."
+)
 @click.option(
     "--drop-ttl", is_flag=True, help="Store every item without a deadline, even one that has expired."
 )
+@click.option("--prefix", type=Bytes(), help="Only the file's keys that begin with this.")
+@click.option("--into", type=Bytes(), metavar="PREFIX", help="Write under this prefix, in place of --prefix.")
+@click.option("--prune", is_flag=True, help="Then delete the keys of that prefix which the file lacks.")
+@with_locks_option
 @click.option("--format", type=click.Choice(list(FORMATS)), help="Needed only where the file does not tell.")
 @click.option("--key", metavar="COLUMN", help="The key's column or field. The others become a JSON object.")
 @click.option("--value", metavar="COLUMN", help="The value's column or field. The others are left out.")
@@ -198,20 +149,38 @@ def _separator(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 )
 @click.option("--encoding", callback=_encoding, help="For a file that is neither UTF-8 nor UTF-16.")
 @connected(lasting=True)
-def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl: bool, **given: Any) -> None:
+def import_(
+    db: CommandClient,
+    file: io.BufferedReader,
+    dry_run: bool,
+    drop_ttl: bool,
+    prefix: bytes | None,
+    into: bytes | None,
+    prune: bool,
+    with_locks: bool,
+    **given: Any,
+) -> None:
     """Store the items of a file.
 
     It may be an export, JSON Lines, a JSON array or map, CSV, TSV, .env, a list of keys, or the output of
     `consul kv export` or `etcdctl get --prefix "" -w json`, and it may be gzipped. - is standard input.
 
     A file is checked to its end before anything is written. A pipe can only be checked as it is written.
-    Keys that exist are overwritten, unless the file has no value for them, and none is deleted.
+    Keys that exist are overwritten, unless the file has no value for them, and only --prune deletes any.
     """
+    pruned_prefix = (prefix if into is None else into) or b""
+    if prune and not pruned_prefix:
+        raise click.UsageError(
+            "--prune needs a --prefix or --into that is not empty; for every key, use restore"
+        )
+    choice = Choice(
+        prefix or b"", Renaming() if into is None else Renaming(prefix or b"", into), drop_ttl, with_locks
+    )
     options, name = Options(**given), str(file.name)
     label = "standard input" if name == "<stdin>" else name
     start = file.tell() if file.seekable() else None
     with closing(Repeats()) as repeats:
-        first = reading = Reading(file, name, options, repeats, drop_ttl)
+        first = reading = Reading(file, name, options, repeats, choice)
         if dry_run or start is not None:
             with progress("Checking") as report:
                 for _ in first.entries(report, None if dry_run else db):
@@ -220,14 +189,36 @@ def import_(db: CommandClient, file: io.BufferedReader, dry_run: bool, drop_ttl:
                 fail(f"{label}, {first.fault} (nothing was written)")
             if not dry_run and start is not None:
                 file.seek(start)
-                reading = Reading(file, name, options, None, drop_ttl)
+                reading = Reading(file, name, options, None, choice)
         if not dry_run:
             _write(db, reading, label, checked=reading is not first)
-    for note in first.notes:
-        say(f"Note: {note}")
+        for note in first.notes:
+            say(f"Note: {note}")
+        if prune and not first.count:
+            fail(f"{label} has no key under that prefix, so nothing is pruned; use `kvstore delete`")
+        pruned = _prune(db, pruned_prefix, repeats.in_order(), with_locks, dry_run) if prune else 0
     if dry_run and first.lacks_values:
         say("Note: the file has no value for some keys. If the cluster has one, the import is refused.")
     print(f"{'Would import' if dry_run else 'Imported'} {plural(reading.count, 'item')} from {reading.kind}.")
+    if prune:
+        print(f"{'Would delete' if dry_run else 'Deleted'} {plural(pruned, 'key')} that the file lacks.")
+
+
+def _prune(
+    db: CommandClient, prefix: bytes, imported: Iterator[bytes], with_locks: bool, dry_run: bool
+) -> int:
+    load, count, kept = BulkLoad(db.session, None), 0, next(imported, None)
+    with progress("Pruning") as report:
+        for key in db.keys(prefix=prefix):
+            while kept is not None and kept < key:
+                kept = next(imported, None)
+            if key != kept and (with_locks or not is_in_a_queue(key)):
+                count += 1
+                if not dry_run and load.add_write(key, operation_on(key, "delete"), len(key)):
+                    db.run(load.send())
+                    report(plural(count, "key"), None)
+        db.run(load.finish())
+    return count
 
 
 def _write(db: CommandClient, reading: Reading, label: str, checked: bool) -> None:
