@@ -178,9 +178,7 @@ def speed(items: int) -> None:
             db.put_many((b"item/%09d" % n, os.urandom(50).hex()) for n in range(1, items, 100))
             timed(cluster, "backup", place)
             share = listed(place)["bytes"] / base["bytes"] - 1
-            report.check(
-                share < 0.05, f"1% of the keys changed, and {share:.1%} of the base's bytes were stored"
-            )
+            report.check(share < 0.05, f"1% changed, and {share:.1%} of the base's bytes were stored")
             lags = []
             with following(place, cluster):
                 for number in range(60):
