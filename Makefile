@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow model lint generate bench
+.PHONY: node-packages run test test-slow model lint generate bench
 
 run: $(VENV)/has-kvstore
 	$(BIN)/kvstore dev --nodes 3
@@ -13,6 +13,10 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow
+
+# For the tests of the TypeScript page and of the dashboard.
+node-packages:
+	npm install --silent --no-audit --no-fund --prefix .venv/node typescript@5 openapi-typescript@7 openapi-fetch@0 @types/node@20
 
 model: $(VENV)/has-test
 	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model

@@ -30,6 +30,7 @@ from kvstore.release import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "Add",
     "AsyncChanges",
     "AsyncClient",
     "AsyncLock",
@@ -46,9 +47,11 @@ __all__ = [
     "Commit",
     "ConditionFailed",
     "Conflict",
+    "Delete",
     "Error",
     "Event",
     "Forbidden",
+    "Get",
     "HistoryLost",
     "Item",
     "Lock",
@@ -57,12 +60,15 @@ __all__ = [
     "OutcomeUnknown",
     "Past",
     "Place",
+    "Put",
+    "Size",
     "Snapshot",
     "SnapshotGone",
     "Space",
     "Spread",
     "StorageFull",
     "TooLarge",
+    "Touch",
     "Transaction",
     "Unauthenticated",
     "Unavailable",
@@ -79,9 +85,10 @@ if TYPE_CHECKING:
     from kvstore.client.blocking import Client, Watch
     from kvstore.client.blocking_layers import Lock, Space, Spread
     from kvstore.client.blocking_views import Changes, Past, Snapshot, Transaction
-    from kvstore.client.items import Change, Commit, Event, Item
+    from kvstore.client.items import Change, Commit, Event, Item, Size
     from kvstore.client.layers.space import Place
     from kvstore.client.layers.tuples import pack, tuple_range, unpack
+    from kvstore.client.typed_operations import Add, Delete, Get, Put, Touch
 else:
     _MODULES = {
         "AsyncClient": "asynchronous",
@@ -100,6 +107,8 @@ else:
         "Commit": "items",
         "Event": "items",
         "Item": "items",
+        "Size": "items",
+        **dict.fromkeys(("Add", "Delete", "Get", "Put", "Touch"), "typed_operations"),
         "AsyncLock": "async_layers",
         "AsyncSpace": "async_layers",
         "AsyncSpread": "async_layers",

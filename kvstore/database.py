@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from kvstore import gates
 from kvstore.keys import Span
 from kvstore.operations import (
+    Add,
     Change,
     CheckRange,
     DeadlineChecking,
@@ -33,7 +34,7 @@ from kvstore.serving.reads import OnItem, Reader
 from kvstore.serving.scans import Scanner
 from kvstore.serving.writes import Writer
 from kvstore.transactions.asking import Transactions
-from kvstore.transactions.snapshots import Snapshot, Snapshots
+from kvstore.transactions.snapshots import Open, Snapshot, Snapshots
 from kvstore.watches.watch import Watches
 
 
@@ -145,6 +146,9 @@ class Database:
     def take_snapshot_at(self, span: Span, version: int, ttl_us: int, token: str = "") -> Awaitable[Snapshot]:
         return self._snapshots.take_at(span, version, ttl_us, token)
 
+    def open_snapshots(self, spans: list[Span]) -> Awaitable[list[Open]]:
+        return self._snapshots.open_in(spans)
+
     def renew_snapshot(self, snapshot: Snapshot, ttl_us: int) -> Awaitable[None]:
         """With a `ttl_us` of zero, let it go."""
         return self._snapshots.renew(snapshot, ttl_us)
@@ -158,6 +162,10 @@ class Database:
                 field = "with_deadlines"
             elif isinstance(each, DeadlineChecking) and each.if_expires_at is not None:
                 field = "if_expires_at"
+            elif isinstance(each, DeadlineChecking) and each.if_value is not None:
+                field = "if_value"
+            elif isinstance(each, Add) and each.if_new:
+                field = "ttl_if_new"
             else:
                 continue
             raise Failure(

@@ -17,7 +17,7 @@ OVERRULING_TIME = 3
 RELAYING = 3
 #: A transaction takes locks without asking whether its other slices are up, and keeps them while it waits.
 NO_LOCKS_WHILE_STALLED = 3
-#: `if_expires_at` and `with_deadlines` are refused, since an old replica would ignore them.
+#: `if_expires_at`, `with_deadlines`, `if_value` and `ttl_if_new` are refused, as old replicas ignore them.
 DEADLINE_CONDITIONS = 3
 #: A snapshot's name leaves its token out, so all tokens share one limit.
 SNAPSHOTS_BY_TOKEN = 3

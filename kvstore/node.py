@@ -50,6 +50,7 @@ from kvstore.serving.hints import Hints
 from kvstore.serving.lock_queue import LockQueue
 from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Proposals
+from kvstore.serving.quotas import Quotas
 from kvstore.serving.ranges import Ranges
 from kvstore.serving.reads import Reader
 from kvstore.serving.relaying import Relayer
@@ -176,7 +177,10 @@ class Node:
         arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
         self._balance = Balance(host, settings, peers, membership, arc, roles)
 
-        admission = Admission(host, settings, peers, store, contents, replicas.prefetcher, timekeeping)
+        self._quotas = quotas = Quotas(host, contents, replicas)
+        admission = Admission(
+            host, settings, peers, store, contents, replicas.prefetcher, timekeeping, quotas
+        )
         self._lock_queue = queue = LockQueue(host, contents.locks)
         proposals = Proposals(host, peers, answers, replicas, routes, admission, queue)
         forwarder = Forwarder(host, settings, peers, membership, routes)
@@ -214,7 +218,7 @@ class Node:
         coordinator = Coordinator(
             host, peers, answers, replicas, routes, preparing, admission, queue, decisions
         )
-        transactions = Transactions(host, peers.clock, routes, forwarder, moments, writer)
+        transactions = Transactions(host, peers.clock, routes, forwarder, moments, writer, reader, quotas)
         barrier = Barrier(host, peers, contents, replicas, routes, timekeeping, closing, reads)
         snapshots = Snapshots(host, settings, peers, forwarder, moments)
         unpinning = Unpinning(host, settings, contents, replicas)
@@ -365,6 +369,7 @@ class Node:
         self._forgetting.start()
         self._retention.start()
         self.configuring.start()
+        self._quotas.start(partial(self.database.count, stale=True))
         self._ticker.tick()
 
     def _elected(self, replica: Replica, leadership: Leadership) -> None:

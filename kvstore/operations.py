@@ -45,6 +45,8 @@ class Put(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
     if_expires_at: float | None = None
     #: The name of the token that asks, which the past keeps.
     by: str = ""
+    #: As in `Check`.
+    if_value: bytes | None = None
 
 
 @final
@@ -55,6 +57,7 @@ class Delete(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
     #: As in `Check`.
     if_expires_at: float | None = None
     by: str = ""
+    if_value: bytes | None = None
 
 
 @final
@@ -69,6 +72,8 @@ class Add(msgspec.Struct, frozen=True, array_like=True, tag=2, gc=False):
     least: Number = LEAST_NUMBER
     most: Number = MOST_NUMBER
     by: str = ""
+    #: Whether `ttl_us` is only for a key that was absent.
+    if_new: bool = False
 
 
 @final
@@ -92,6 +97,8 @@ class Check(msgspec.Struct, frozen=True, array_like=True, tag=4, gc=False):
     #: The deadline that the key must have, or zero for none. It counts only beside an `if_version`, which may
     #: be `PRESENT`. It is in seconds, as reads show it, since a far one does not convert back exactly.
     if_expires_at: float | None = None
+    #: The `value_digest` that it must have. This too counts only beside an `if_version`.
+    if_value: bytes | None = None
     by: ClassVar[str] = ""
 
 
@@ -142,7 +149,7 @@ def keys_of(writes: Sequence[Write | Bundle]) -> list[bytes]:
     return keys
 
 
-#: Those that may have an `if_expires_at`.
+#: Those that may have an `if_expires_at` and an `if_value`.
 DeadlineChecking = Put | Delete | Check
 
 
@@ -167,6 +174,9 @@ class Effect(IntEnum):
     #: The versions are as required, but the deadline of the key, or of a key in the range, is not.
     DEADLINE_CHANGED = 13
     RANGE_DEADLINE_CHANGED = 14
+    VALUE_DIFFERS = 15
+    #: The leader has refused the write. The number is the length of the quota's prefix.
+    OVER_QUOTA = 16
 
 
 #: Those that mean that a condition failed, or that would fail a transaction.
@@ -180,6 +190,7 @@ FAILED = frozenset(
         Effect.OUTDATED,
         Effect.DEADLINE_CHANGED,
         Effect.RANGE_DEADLINE_CHANGED,
+        Effect.VALUE_DIFFERS,
     )
 )
 
@@ -238,6 +249,10 @@ class Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 def item_of(key: bytes, record: Record) -> Item:
     return Item(key, value_of(record), *HEADER.unpack_from(record))
+
+
+def value_digest(value: bytes) -> bytes:
+    return blake2b(value, digest_size=32).digest()
 
 
 def range_digest(rows: Iterable[Row]) -> bytes:

@@ -52,6 +52,10 @@ RETRY_A_FULL_DISK = 0.5
 
 #: A leader compares its slice's time with its voters'.
 COMPARE_TIMES = 1.0
+#: A node tells its neighbours the number of its settings.
+COMPARE_SETTINGS = 2.0
+#: A leader counts what other slices hold of a prefix that has a quota.
+COUNT_QUOTAS = 1.0
 #: The server notes its requests, for the dashboard.
 SAMPLE_REQUESTS = 5.0
 
@@ -89,10 +93,7 @@ def check(settings: Settings) -> float:
 
 
 def raise_floors(settings: Settings) -> float:
-    """A leader gives up the past that is older than `keep_past`: 10 s.
-
-    Twice as often, a node tells its neighbours the number of its settings.
-    """
+    """A leader gives up the past that is older than `keep_past`: 10 s."""
     return min(10.0, settings.keep_past_s / 4)
 
 

@@ -171,9 +171,8 @@ def speed(items: int) -> None:
 
         with scratch_cluster(report) as cluster, Client(cluster.start(3).urls) as db:
             db.put_many(sample(items, expires_at))
-            report.note(
-                f"a base is {timed(cluster, 'export', file) / timed(cluster, 'backup', place):.1f} times as fast"
-            )
+            ratio = timed(cluster, "export", file) / timed(cluster, "backup", place)
+            report.note(f"a base is {ratio:.1f} times as fast")
             base = listed(place)
             db.put_many((b"item/%09d" % n, os.urandom(50).hex()) for n in range(1, items, 100))
             timed(cluster, "backup", place)

@@ -81,7 +81,7 @@ def headers(data: bytes) -> None:
 
 
 def batch_body(data: bytes) -> None:
-    exchange: Any = SimpleNamespace(token=ANYONE, query={})
+    exchange: Any = SimpleNamespace(token=ANYONE, query={}, spend=lambda operations: None)
     with contextlib.suppress(Failure):
         batch.read(exchange, data, "once")
     txn.read(exchange, data)

@@ -173,6 +173,7 @@ class Config:
     )
     insecure: bool = _option("false", _switch, "", "Listen beyond loopback without a secret and tokens.")
     log_level: str = _option("info", _one_of("debug", "info", "warning", "error"), "LEVEL", "What to log.")
+    audit_file: Path | None = _option(None, _path, "FILE", "Append the audit log here.  [default: the log]")
     log_format: str = _option("text", _one_of("text", "json"), "text|json", "How to log.")
 
     def __post_init__(self) -> None:

@@ -7,12 +7,24 @@ import logging
 import os
 import re
 from datetime import UTC, datetime
+from logging.handlers import WatchedFileHandler
+from pathlib import Path
+
+from kvstore_api.textfile import ConfigError
 
 _SYSLOG_PRIORITY = {"DEBUG": 7, "INFO": 6, "WARNING": 4, "ERROR": 3, "CRITICAL": 2}
 _UNPRINTABLE = re.compile("[^ -~]")
 
 
-def configure(level: str, style: str) -> None:
+def configure(level: str, style: str, audit_file: Path | None = None) -> None:
+    """The audit log's lines are JSON whatever the style, and no level hides them."""
+    try:
+        audit = WatchedFileHandler(audit_file) if audit_file else logging.StreamHandler()
+    except OSError as error:
+        raise ConfigError(f"cannot write the audit_file {audit_file}: {error.strerror}") from None
+    audit_log = logging.getLogger("kvstore.audit")
+    audit_log.handlers, audit_log.propagate = [audit], False
+    audit_log.setLevel(logging.INFO)
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(style == "json", _writes_to_journal()))
     # The libraries' own debug lines quote what clients sent.

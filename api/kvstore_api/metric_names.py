@@ -138,6 +138,7 @@ COUNTERS = {
     "reads_from_a_mirror": "Gets and pages served from this node's mirrored keys",
     "mirror_pages_copied": "Pages fetched to fill this node's mirror",
     "mirrors_begun_again": "Times that this mirror fell behind the kept history and copied its keys anew",
+    "writes_over_a_quota": "Writes and transactions refused by a prefix's quota",
     # Transactions and snapshots.
     "transactions_committed": "Transactions coordinated here that were applied",
     "transactions_failed": "Transactions coordinated here whose condition did not hold",
@@ -180,4 +181,11 @@ COUNTERS = {
     "peer_received_bytes": "Data received from other nodes",
     "peer_dropped_frames": "Messages to other nodes that were dropped unsent",
     "peer_refusals": "Connections from other nodes that failed the handshake",
+}
+
+#: These have the label `token`.
+BY_TOKEN = {
+    "token_requests": "Requests, by the name of their token",
+    "token_received_bytes": "Bodies of requests, by the name of their token",
+    "token_sent_bytes": "Bodies of answers, by the name of their token",
 }

@@ -12,12 +12,12 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from kvstore.admin.activity import LATENCIES_S, Step
-from kvstore_api.metric_names import COUNTERS, GAUGES, HISTOGRAMS
+from kvstore_api.metric_names import BY_TOKEN, COUNTERS, GAUGES, HISTOGRAMS
 
 #: Those by which clients read and write keys, and the statuses that an alert may watch on them.
 _KEY_ROUTES = ("get", "put", "delete", "range", "count", "batch", "txn", "delete_range")
 _WATCHED_STATUSES = (200, 429, 500, 503, 504, 507)
-_HELP = GAUGES | HISTOGRAMS | COUNTERS
+_HELP = GAUGES | HISTOGRAMS | COUNTERS | BY_TOKEN
 _COUNTS = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 14.0, 20.0)
 
 Numbers = Callable[[], Mapping[str, float]]
@@ -50,6 +50,7 @@ class Metrics:
             name: _Histogram(LATENCIES_S if "seconds" in name else _COUNTS) for name in HISTOGRAMS
         }
         self._stepped = Step((0,) * (len(LATENCIES_S) + 1))
+        self._by_token: Mapping[str, tuple[int, int, int]] = {}
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -74,7 +75,8 @@ class Metrics:
         before, self._stepped = self._stepped, Step(totals, failed)
         return Step(tuple(map(sub, totals, before.by_latency)), failed - before.failed)
 
-    def render(self) -> bytes:
+    def render(self, by_token: Mapping[str, tuple[int, int, int]] | None = None) -> bytes:
+        self._by_token = by_token or {}
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
@@ -84,6 +86,11 @@ class Metrics:
         for family, sources in ((GaugeMetricFamily, self.gauges), (CounterMetricFamily, self.counters)):
             for name, value in sorted({k: v for source in sources for k, v in source().items()}.items()):
                 yield family(*_named(name), value)
+        for place, name in enumerate(BY_TOKEN):
+            counter = CounterMetricFamily(*_named(name), labels=["token"])
+            for token, totals in self._by_token.items():
+                counter.add_metric([token], totals[place])
+            yield counter
         for name, values in self.by_slice().items():
             gauge = GaugeMetricFamily(*_named(name), labels=["slice"])
             for slice_id, value in values.items():

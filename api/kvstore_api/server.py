@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
@@ -11,7 +12,8 @@ from random import Random
 from typing import Self
 
 from kvstore import periods
-from kvstore.admin.activity import Activity
+from kvstore.admin.activity import TokenLoad
+from kvstore.admin.census import Setup
 from kvstore.host import Host
 from kvstore.node import Node, WrongDirectory
 from kvstore.store.store import TABLES
@@ -113,7 +115,8 @@ class Server:
         parts.callback(self.node.stop)
         links.peers = self.node.peers
 
-        self._service = Service(self.node, config, credentials, metrics, time.perf_counter)
+        self._service = Service(self.node, config, credentials, metrics, time.perf_counter, os.urandom)
+        self.node.admin.setup = lambda: Setup(credentials.tokens.digest if credentials.tokens else b"")
         peer_endpoint = PeerEndpoint(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
         parts.push_async_callback(peer_endpoint.close)
@@ -128,12 +131,13 @@ class Server:
         self._listener = Listener(serve, config.max_connections, self._service.cluster_header)
         self._listener.open(port, credentials.listening_tls)
         parts.push_async_callback(self._listener.close)
+        self.node.contents.settings.on_change.append(lambda: host.soon(self._listener.interrupt_streams))
 
         metrics.by_slice = self.node.admin.gauges_of_copies
         metrics.gauges += [self.node.gauges, lambda: self._gauges(links)]
         metrics.counters += [lambda: host.counters, lambda: _link_counters(links, peer_endpoint)]
         host.spawn(_measure_loop_delay(metrics))
-        host.spawn(_sample_requests(metrics, self.node.activity))
+        host.spawn(_sample_requests(self._service))
         metrics.gauges.append(credentials.gauges)
         host.spawn(credentials.remind_of_expiry())
 
@@ -180,10 +184,15 @@ def _link_counters(links: Links, peer_endpoint: PeerEndpoint) -> dict[str, float
     }
 
 
-async def _sample_requests(metrics: Metrics, activity: Activity) -> None:
+async def _sample_requests(service: Service) -> None:
+    node, accounts, settings = service.node, service.accounts, service.node.contents.settings
+    pruned_at = 0
     while True:
         await asyncio.sleep(periods.SAMPLE_REQUESTS)
-        activity.add_step(metrics.take_step())
+        node.activity.add_step(service.metrics.take_step())
+        node.activity.tokens = tuple(TokenLoad(*each) for each in accounts.take_sample())
+        if (in_file := service.credentials.tokens) and pruned_at != (pruned_at := settings.newest.number):
+            accounts.keep_only(in_file.names | {token.name for token in settings.tokens.values()})
 
 
 async def _measure_loop_delay(metrics: Metrics) -> None:

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import re
+from bisect import bisect_right
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from kvstore.contents.cluster_settings import Grant, KeptToken
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Failure
 from kvstore_api.textfile import ConfigError, read_toml, refuse_unknown_keys
+
+#: The secrets of the tokens that a cluster keeps begin with this.
+KEPT_MARK = "kvs_"
 
 
 class TokenRole(IntEnum):
@@ -22,47 +29,90 @@ class TokenRole(IntEnum):
     ADMIN = 3
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Token:
-    """What one client may do."""
+    """What one client may do. Where grants overlap, that with the longest prefix counts."""
 
     name: str
-    role: TokenRole
-    #: None for every key.
+    grants: tuple[Grant, ...]
+    #: None if it was given every key alike.
     prefixes: tuple[bytes, ...] | None = None
+    #: Zero for never, and for no limit.
+    expires_us: int = 0
+    rate: float = 0.0
+
+    @classmethod
+    def of(cls, kept: KeptToken) -> Token:
+        prefixes = tuple(grant.prefix for grant in kept.grants)
+        return cls(kept.name, kept.grants, prefixes if any(prefixes) else None, kept.expires_us, kept.rate)
+
+    @cached_property
+    def role(self) -> TokenRole:
+        """The highest that it has for any key."""
+        return TokenRole(max(grant.role for grant in self.grants))
+
+    @cached_property
+    def _reach(self) -> dict[TokenRole, tuple[list[bytes], list[Span]]]:
+        """For each role, the keys for which it has that: in order, with gaps between them."""
+        reach = {}
+        for role in TokenRole:
+            spans: list[Span] = []
+            for grant in sorted(self.grants, key=lambda each: each.prefix):  # So the longer ones come later.
+                span = Span.of_prefix(grant.prefix)
+                spans = [part for each in spans for part in each.without([span])] + [span] * (
+                    grant.role >= role
+                )
+            joined: list[Span] = []
+            for span in sorted(spans, key=lambda each: each.start):
+                adjoins = joined and joined[-1].end == span.start
+                joined.append(Span(joined.pop().start, span.end) if adjoins else span)
+            reach[role] = [span.start for span in joined], joined
+        return reach
+
+    def spans(self, role: TokenRole = TokenRole.READ) -> list[Span]:
+        return self._reach[role][1]
+
+    def reaches(self, span: Span, role: TokenRole = TokenRole.READ) -> bool:
+        starts, spans = self._reach[role]
+        if not (place := bisect_right(starts, span.start)) or span.start not in (own := spans[place - 1]):
+            return False
+        return own.end is None or (span.end is not None and span.end <= own.end)
 
     def check_role(self, role: TokenRole) -> None:
         if self.role < role:
             has, needs = self.role.name.lower(), role.name.lower()
             raise Failure("forbidden", f"token {self.name!r} has the role {has}; use one with {needs}")
 
-    def check_key(self, key: bytes) -> None:
-        if self.prefixes is not None and not key.startswith(self.prefixes):
-            raise self._outside()
+    def check_key(self, key: bytes, role: TokenRole = TokenRole.READ) -> None:
+        """Check the role first."""
+        if self.prefixes is not None:
+            starts, spans = self._reach[role]
+            if not (place := bisect_right(starts, key)) or key not in spans[place - 1]:
+                raise self._outside(role)
 
-    def check_span(self, span: Span) -> None:
-        if self.prefixes is None:
-            return
-        # In order, so that prefixes which adjoin cover a span together.
-        start = span.start
-        for allowed in map(Span.of_prefix, sorted(self.prefixes)):
-            if start in allowed:
-                if allowed.end is None or (span.end is not None and span.end <= allowed.end):
-                    return
-                start = allowed.end
-        raise self._outside()
+    def check_span(self, span: Span, role: TokenRole = TokenRole.READ) -> None:
+        if self.prefixes is not None and not self.reaches(span, role):
+            raise self._outside(role)
 
-    def check_unconfined(self) -> None:
-        self.check_span(EVERYTHING)
+    def check_unconfined(self, role: TokenRole = TokenRole.READ) -> None:
+        self.check_span(EVERYTHING, role)
 
-    def _outside(self) -> Failure:
-        prefixes = ", ".join(repr(prefix.decode()) for prefix in self.prefixes or ())
-        message = f"token {self.name!r} reaches only keys that start with {prefixes}; this goes beyond them"
-        return Failure("forbidden", message)
+    def _outside(self, role: TokenRole) -> Failure:
+        def listed(grants: Iterable[Grant]) -> str:
+            return ", ".join(repr(grant.prefix.decode(errors="replace")) for grant in grants)
+
+        lower = listed(grant for grant in self.grants if grant.role < role)
+        verb = f"has the role {role.name.lower()} only for" if lower else "reaches only"
+        prefixes = listed(grant for grant in self.grants if grant.role >= role) + f", and not {lower}" * bool(
+            lower
+        )
+        return Failure(
+            "forbidden", f"token {self.name!r} {verb} keys that start with {prefixes}; this goes beyond them"
+        )
 
 
 #: Stands for every client of a node that has no tokens.
-ANYONE = Token("", TokenRole.ADMIN)
+ANYONE = Token("", (Grant(b"", TokenRole.ADMIN),))
 
 
 class Tokens:
@@ -83,15 +133,23 @@ class Tokens:
             if digest in self._by_digest:
                 raise ConfigError(f"{where} has the same secret as {self._by_digest[digest].name!r}")
             self._by_digest[digest] = token
+        rights = sorted(
+            (key, each.name, each.role, sorted(each.prefixes or [b""]))
+            for key, each in self._by_digest.items()
+        )
+        #: Equal for files that grant the same, however they are written.
+        self.digest = hashlib.sha256(repr(rights).encode()).digest()[:8]
+        self.names = {token.name for token in self._by_digest.values()}
 
-    def identify(self, authorization: str) -> Token:
-        scheme, _, secret = authorization.partition(" ")
-        if scheme.lower() != "bearer":
-            raise Failure("unauthenticated", "this node needs a token; send `Authorization: Bearer TOKEN`")
-        token = self._by_digest.get(hashlib.sha256(secret.strip().encode(errors="surrogateescape")).digest())
-        if token is None:
-            raise Failure("unauthenticated", "this node does not know that token; check it or get a new one")
-        return token
+    def find(self, digest: bytes) -> Token | None:
+        return self._by_digest.get(digest)
+
+
+def secret_in(authorization: str) -> str:
+    scheme, _, secret = authorization.partition(" ")
+    if scheme.lower() != "bearer":
+        raise Failure("unauthenticated", "this node needs a token; send `Authorization: Bearer TOKEN`")
+    return secret.strip()
 
 
 def _digest(entry: dict[str, Any], where: str) -> bytes:
@@ -116,7 +174,8 @@ def _token(entry: dict[str, Any], where: str) -> Token:
     if role not in TokenRole.__members__:
         raise ConfigError(f"{where} needs a role: read, write or admin")
     if prefixes is None:
-        return Token(name, TokenRole[role])
+        return Token(name, (Grant(b"", TokenRole[role]),))
     if not prefixes or not isinstance(prefixes, list) or not all(isinstance(p, str) for p in prefixes):
         raise ConfigError(f'{where}: write prefixes as a list such as ["app/"], or omit it for every key')
-    return Token(name, TokenRole[role], tuple(prefix.encode() for prefix in prefixes))
+    encoded = tuple(prefix.encode() for prefix in prefixes)
+    return Token(name, tuple(Grant(prefix, TokenRole[role]) for prefix in encoded), encoded)

@@ -15,6 +15,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
 
+from kvstore.admin.drafts import Wish
+from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.keys import Span
 from kvstore.operations import Failure
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
@@ -31,6 +33,7 @@ from kvstore_sim.workloads.backups import BackupWorkload
 from kvstore_sim.workloads.deadlines import DeadlineWorkload
 from kvstore_sim.workloads.liveness import Liveness
 from kvstore_sim.workloads.past import PastWorkload
+from kvstore_sim.workloads.sharing import SharingWorkload
 from kvstore_sim.workloads.transactions import LANDMARKS, TransactionWorkload
 from kvstore_sim.workloads.watcher import Watcher
 from kvstore_sim.workloads.workload import Workload
@@ -71,6 +74,8 @@ class Plan:
     #: Whether clients contend for a lock.
     locks: bool
     backs_up: bool
+    #: Whether there are tokens and a quota.
+    shares: bool
 
 
 def plan_of(seed: int) -> Plan:
@@ -87,6 +92,7 @@ def plan_of(seed: int) -> Plan:
         random.choice([0, 0, 0, 0, 1, 2]),
         ending,
         random.random() < 0.25,
+        random.random() < 0.3,
         random.random() < 0.3,
     )
 
@@ -176,6 +182,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     deadlines = DeadlineWorkload(*stage())
     readers = PastWorkload(*stage())
     backups = BackupWorkload(*stage())
+    sharing = SharingWorkload(*stage())
     nemesis = Nemesis(*stage(), faults, transacts, plan.mirrors > 0)
     span = random.choice([Span(), Span(b"a01", b"z01"), Span.of_prefix(b"z")])
     watchers = [
@@ -202,6 +209,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     if random.random() < 0.5:
         works.append(deadlines.run())
     works += [*readers.clients(), *([backups.run()] if plan.backs_up else [])]
+    works += [sharing.run()] if plan.shares else []
     works += contenders.clients() if contenders else ()
     clients = [asyncio.create_task(work) for work in works]
     watching = [asyncio.create_task(each.run()) for each in watchers]
@@ -212,7 +220,9 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     await asyncio.wait([striking], timeout=faults_s + (28 if lasting else 5))
     if lasting:
         await asyncio.sleep(1)  # For what a node that has just woken may do.
-    workload.running = transactions.running = deadlines.running = readers.running = backups.running = False
+    workload.running = transactions.running = deadlines.running = readers.running = backups.running = (
+        sharing.running
+    ) = False
     for watcher in watchers:
         watcher.fickle = False
     if contenders:
@@ -230,6 +240,7 @@ async def _scenario(cluster: Cluster, random: Random, plan: Plan) -> None:
     transactions.check()
     readers.check()
     backups.check()
+    await sharing.check()
     if contenders:
         contenders.check()
     for task in watching:
@@ -250,7 +261,9 @@ async def _set_copy_rate(cluster: Cluster, rate: int, after_s: float = 0) -> Non
         machine = cluster.machines[attempt % len(cluster.machines)]
         with suppress(Failure):
             if machine.up:
-                await cluster.ask(machine, lambda node: node.configuring.change(None, copy_rate=rate))
+                await cluster.ask(
+                    machine, lambda node: node.configuring.change(Wish(ClusterSettings(copy_rate=rate)))
+                )
                 return
         await asyncio.sleep(0.5)
     raise Violation("the cluster's settings cannot be changed")

@@ -6,7 +6,7 @@ differ.
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from itertools import accumulate, zip_longest
 from typing import Any
@@ -23,6 +23,7 @@ LATENCIES_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 
 _STEPS = 60
 _HOT_RANGES = 6
 _EVENTS = 50
+_TOKENS = 10
 
 
 class Step(msgspec.Struct, frozen=True, array_like=True):
@@ -46,11 +47,20 @@ class PastEvent(msgspec.Struct, frozen=True, array_like=True):
     slice_start: bytes | None
 
 
+class TokenLoad(msgspec.Struct, frozen=True, array_like=True):
+    """In the last period of sampling."""
+
+    name: str
+    requests: int
+    bytes: int
+
+
 class NodeActivity(msgspec.Struct, frozen=True, array_like=True):
     #: The latest first.
     steps: list[Step]
     hot: list[HotRange]
     events: list[PastEvent]
+    tokens: tuple[TokenLoad, ...] = ()
 
 
 class Activity:
@@ -61,6 +71,7 @@ class Activity:
         self._replicas = replicas
         self._traffic = traffic
         self._steps: deque[Step] = deque(maxlen=_STEPS)
+        self.tokens: tuple[TokenLoad, ...] = ()
 
     def add_step(self, step: Step) -> None:
         self._steps.appendleft(step)
@@ -68,13 +79,13 @@ class Activity:
     def report(self) -> NodeActivity:
         now = self._host.loop.time()
         events = [PastEvent(now - at, kind, text, start) for at, kind, text, start in self._host.events]
-        return NodeActivity(list(self._steps), self._hot_ranges(), events)
+        return NodeActivity(list(self._steps), self._hot_ranges(), events, self.tokens)
 
     def _hot_ranges(self) -> list[HotRange]:
         """By prefix up to the last slash, or by key where one has most of its prefix's requests."""
         keys = self._traffic.by_key(self._leads)
         prefixes: dict[bytes, float] = {}
-        for key, rate in keys.items():
+        for key, rate in [*keys.items(), *self._traffic.scans()]:
             prefixes[_prefix_of(key)] = prefixes.get(_prefix_of(key), 0) + rate
         alone = [
             HotRange(key, False, rate) for key, rate in keys.items() if rate > prefixes[_prefix_of(key)] / 2
@@ -110,12 +121,25 @@ def to_json(nodes: Mapping[str, NodeActivity], now_s: float) -> dict[str, Any]:
             {"prefix" if is_prefix else "key": name, "per_second": round(rate, 1)}
             for (name, is_prefix), rate in sorted(hot.items(), key=lambda each: -each[1])[:_HOT_RANGES]
         ],
+        "tokens": _tokens_json([load for node in nodes.values() for load in node.tokens]),
         "events": [
             {"at": round(now_s - each.age_s, 3), "node": node_id, "kind": each.kind, "text": each.text}
             | ({} if each.slice_start is None else {"start": each.slice_start})
             for each, node_id in events[:_EVENTS]
         ],
     }
+
+
+def _tokens_json(loads: list[TokenLoad]) -> list[dict[str, Any]]:
+    requests, size = Counter[str](), Counter[str]()
+    for load in loads:
+        requests[load.name] += load.requests
+        size[load.name] += load.bytes
+    step_s = periods.SAMPLE_REQUESTS
+    return [
+        {"name": name, "per_second": count / step_s, "bytes_per_second": size[name] / step_s}
+        for name, count in requests.most_common(_TOKENS)
+    ]
 
 
 def _step_json(steps: tuple[Step, ...]) -> dict[str, float | None]:

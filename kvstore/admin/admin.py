@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from kvstore.admin import activity
-from kvstore.admin.census import AskReport, Census, DiskReport, NodeReport, ReplicaReport
+from kvstore.admin.census import AskReport, Census, DiskReport, NodeReport, ReplicaReport, Setup
 from kvstore.admin.health import Health
 from kvstore.contents.cluster_settings import KnownSettings
 from kvstore.contents.items import Items
@@ -64,6 +65,7 @@ class Admin:
     _retention: Retention
     #: By the name that they were asked for, since a drained node that is down shows nowhere else.
     _decommissioned: dict[str, Peer] = field(default_factory=dict)
+    setup: Callable[[], Setup] = Setup
 
     def listen(self) -> None:
         self._questions.handle(AskReport, self._answer_tree)
@@ -240,6 +242,7 @@ class Admin:
             tuple(self._losses.recent()),
             self._activity.report() if ask.with_activity else None,
             self._known_settings.newest.number,
+            self.setup(),
         )
 
     def _latest_time_us(self, replica: Replica) -> int:

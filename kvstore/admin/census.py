@@ -46,6 +46,13 @@ class ReplicaReport(msgspec.Struct, frozen=True, array_like=True):
     copying: CopyStatus | None = None
 
 
+class Setup(msgspec.Struct, frozen=True, array_like=True):
+    """What only the server around a node knows."""
+
+    #: Of what its tokens file grants. Empty if it has none.
+    tokens_digest: bytes = b""
+
+
 class NodeReport(Message, frozen=True):
     entry: RingEntry
     weight: float
@@ -63,6 +70,7 @@ class NodeReport(Message, frozen=True):
     losses: tuple[Loss, ...] = ()
     activity: NodeActivity | None = None
     settings_number: int = 0
+    setup: Setup | None = None
 
 
 class Census:

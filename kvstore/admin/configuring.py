@@ -1,7 +1,8 @@
 """The cluster's settings: one record, whose changes go through the log of the first slice.
 
 Every node keeps the newest that it has heard, and serves with that. Nodes tell their neighbours its number
-now and then, and at once when it rises. Whoever has a higher one answers with the record.
+now and then, and at once when it rises. Whoever has a higher one answers with the record, and the shards that
+are newer than that number. A change is answered only once it was sent to every node that is up.
 
 Before it changes the record, the first slice's leader fetches any newer one that a census shows. So a change
 that a recovery has undone in that slice still stands, as long as some node heard of it.
@@ -10,19 +11,19 @@ that a recovery has undone in that slice still stands, as long as some node hear
 from __future__ import annotations
 
 import asyncio
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from msgspec.structs import replace
-
 from kvstore import gates, periods
 from kvstore.admin.admin import Admin
-from kvstore.contents.cluster_settings import ClusterSettings, KnownSettings
+from kvstore.admin.drafts import Declined, Draft, Wish
+from kvstore.contents.cluster_settings import ClusterSettings, KnownSettings, Shard
 from kvstore.host import Host
 from kvstore.keys import Natural, Point
 from kvstore.membership import Membership
 from kvstore.operations import Failure
-from kvstore.peers import LATE_S, Message, Peer, Peers
+from kvstore.peers import LATE_S, DataMessage, Done, Message, Peer, Peers
 from kvstore.scheduler import repeat
 from kvstore.serving.admission import Busy
 from kvstore.serving.asking_leaders import Request, ask_leader
@@ -35,6 +36,7 @@ from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
 
 _FIRST = Point(b"")
+_MOST_WAITING = 256
 
 
 class SettingsNumber(Message, frozen=True):
@@ -46,20 +48,19 @@ class AskSettings(Message, frozen=True):
     since: ClassVar[int] = gates.THE_PAST
     #: Whether only an up-to-date replica of the first slice may answer.
     current: bool
+    #: Shards up to this number are left out.
+    known: Natural = 0
 
 
-class SettingsAre(Message, frozen=True):
+class SettingsAre(DataMessage, frozen=True):
     since: ClassVar[int] = gates.THE_PAST
     settings: ClusterSettings
-    #: In answer to a change: whether its condition failed.
-    refused: bool = False
+    shards: tuple[Shard, ...] = ()
 
 
-class ChangeSettings(Message, frozen=True):
+class ChangeSettings(DataMessage, frozen=True):
     since: ClassVar[int] = gates.THE_PAST
-    if_number: int | None
-    #: Its zeros leave settings as they are.
-    wanted: ClusterSettings
+    wish: Wish
 
 
 @dataclass(eq=False, repr=False)
@@ -78,10 +79,15 @@ class Configuring:
 
     def __post_init__(self) -> None:
         self._changing = asyncio.Lock()
+        self._wishes: list[tuple[Wish, asyncio.Future[Message]]] = []
+        #: The number of the last change that this node has put in the log, and under which leadership.
+        self._logged: tuple[object, int] = None, 0
+        self._is_fetching = False
+        self._started_at = math.inf
 
     def listen(self) -> None:
         self._peers.handle(SettingsNumber, self._compare)
-        self._peers.handle(SettingsAre, lambda sender, news: self._known.hear(news.settings))
+        self._peers.handle(SettingsAre, self._take)
         self._peers.handle(AskSettings, self._tell)
         self._peers.handle(ChangeSettings, self._change)
         self._known.on_change.append(lambda: self._host.soon(self._announce))
@@ -90,7 +96,13 @@ class Configuring:
         async def announce() -> None:
             self._announce()
 
-        self._host.spawn(repeat(announce, periods.raise_floors(self._settings) / 2))
+        self._started_at = self._host.loop.time()
+        self._host.spawn(repeat(announce, periods.COMPARE_SETTINGS))
+
+    @property
+    def may_be_behind(self) -> bool:
+        """Whether the node has had no time yet to hear of changes that were made without it."""
+        return self._host.loop.time() < self._started_at + 2 * periods.COMPARE_SETTINGS
 
     async def read(self) -> ClusterSettings:
         """As the first slice has them, or as this node does while that is down."""
@@ -98,38 +110,38 @@ class Configuring:
         if self._peers.level >= gates.THE_PAST:
             began_at = self._host.loop.time() + 2 * LATE_S - self._settings.request_timeout_s
             try:
-                told = await self._forwarder.ask(
-                    _FIRST, AskSettings(True), SettingsAre, Need.CURRENT, began_at
-                )
-                self._known.hear(told.settings)
+                for known in (self._known.newest.number, 0):
+                    ask = AskSettings(True, known)
+                    told = await self._forwarder.ask(_FIRST, ask, SettingsAre, Need.CURRENT, began_at)
+                    if self._known.hear(told.settings, told.shards):
+                        break
             except Failure:
                 self._host.counters["settings_read_without_their_slice"] += 1
         return self._in_full(self._known.newest)
 
-    async def change(
-        self, if_number: int | None, keep_past_s: int = 0, copy_rate: int = 0
-    ) -> ClusterSettings:
-        """Zero leaves a setting as it is."""
+    async def change(self, wish: Wish) -> ClusterSettings:
         self._forwarder.require_cluster()
         if self._peers.level < gates.THE_PAST:
             raise Failure("unavailable", "settings need release 0.3.0 on every node; finish the upgrade")
-        change = ChangeSettings(if_number, ClusterSettings(0, keep_past_s, copy_rate))
-        request = Request(lambda _: change, repeatable=False)
+        request = Request(lambda _: ChangeSettings(wish), repeatable=False)
         reply = await ask_leader(self._forwarder.delivery(Need.LEADER), _FIRST, lambda descriptor: request)
-        if isinstance(reply, Failure):
-            raise Failure(reply.code, reply.message)
+        if isinstance(reply, Failure | Declined):
+            version = (
+                (await self.read()).number if wish.if_number and reply.code == "condition_failed" else None
+            )
+            raise Failure(reply.code, reply.message, version)
         if not isinstance(reply, SettingsAre):
             raise Failure("outcome_unknown", "the settings may or may not have been changed; read them")
-        self._known.hear(reply.settings)
-        settings = self._in_full(reply.settings)
-        if reply.refused:
-            message = f"the settings are at version {settings.number}, so nothing changed; read them again"
-            raise Failure("condition_failed", message, settings.number)
-        return settings
+        if not self._known.hear(reply.settings, reply.shards):
+            await self.read()
+        return self._in_full(reply.settings)
 
     def _in_full(self, settings: ClusterSettings) -> ClusterSettings:
         """No version is 0, so settings that were never changed show as 1."""
         return settings.over(ClusterSettings(1, self._settings.keep_past_s, self._settings.copy_rate))
+
+    def _since(self, number: int) -> SettingsAre:
+        return SettingsAre(self._known.newest, self._known.shards_since(number))
 
     def _announce(self) -> None:
         if self._membership.is_member and self._peers.level >= gates.THE_PAST:
@@ -137,40 +149,71 @@ class Configuring:
                 self._peers.send(entry.peer, SettingsNumber(self._known.newest.number))
 
     def _compare(self, sender: Peer, theirs: SettingsNumber) -> None:
-        if theirs.number != (own := self._known.newest).number:
+        if theirs.number != (own := self._known.newest.number):
             self._peers.send(
-                sender, SettingsAre(own) if own.number > theirs.number else SettingsNumber(own.number)
+                sender, self._since(theirs.number) if own > theirs.number else SettingsNumber(own)
             )
+
+    async def _take(self, sender: Peer, news: SettingsAre) -> Message:
+        """Shards are missing if this node was further behind, or had a change that a recovery undid."""
+        if not self._known.hear(news.settings, news.shards) and not self._is_fetching:
+            self._is_fetching = True
+            try:
+                await self._fetch([sender])
+            finally:
+                self._is_fetching = False
+        return Done()
+
+    async def _fetch(self, peers: list[Peer]) -> None:
+        for told in (
+            await self._peers.call_each(peers, AskSettings(False), SettingsAre, 2 * LATE_S)
+        ).values():
+            self._known.hear(told.settings, told.shards)
 
     async def _tell(self, sender: Peer, ask: AskSettings) -> Message:
         if ask.current and not (
             (first := self._replicas.at(b"")) and await first.reads.catch_up() and first.serving
         ):
             return self._routes.describe(_FIRST)
-        return SettingsAre(self._known.newest)
+        return self._since(ask.known)
 
     async def _change(self, sender: Peer, change: ChangeSettings) -> Message:
-        first = self._replicas.at(b"")
-        if not (first and (leadership := first.leadership) and first.known_state.keeps_past):
-            return self._routes.describe(_FIRST)
-        if self._changing.locked():
+        """Those that come while one is being made share the next entry."""
+        if len(self._wishes) >= _MOST_WAITING:
             return Busy()
+        reply: asyncio.Future[Message] = self._host.loop.create_future()
+        self._wishes.append((change.wish, reply))
         async with self._changing:
-            nodes = (await self._admin.census()).nodes.values()
-            ahead = [node.entry.peer for node in nodes if node.settings_number > self._known.newest.number]
-            for told in (
-                await self._peers.call_each(ahead, AskSettings(False), SettingsAre, LATE_S)
-            ).values():
-                self._known.hear(told.settings)
-            # Once this entry is applied, so is every earlier change that ever will be.
-            if isinstance(await first.decide(Writes([])), Fate) or first.leadership is not leadership:
-                return self._routes.describe(_FIRST)
-            old = self._known.newest
-            if change.if_number not in (None, self._in_full(old).number):
-                return SettingsAre(old, refused=True)
-            number = max(first.version, old.number + 1)
-            new = replace(change.wanted.over(old), number=number)
-            fate = await first.decide(SetSettings(new))
-        if isinstance(fate, Fate):
-            return Undecided() if fate is Fate.UNKNOWN else self._routes.describe(_FIRST)
-        return SettingsAre(new)
+            if not reply.done():
+                waiting, self._wishes = self._wishes, []
+                for (_, each), answer in zip(waiting, await self._make([w for w, _ in waiting]), strict=True):
+                    each.set_result(answer)
+        return reply.result()
+
+    async def _make(self, wishes: list[Wish]) -> list[Message]:
+        first, known = self._replicas.at(b""), self._known
+        if not (first and (leadership := first.leadership) and first.known_state.keeps_past):
+            return [self._routes.describe(_FIRST)] * len(wishes)
+        nodes = (await self._admin.census()).nodes.values()
+        newest = max([node.settings_number for node in nodes], default=0)
+        if newest > known.newest.number:
+            await self._fetch([node.entry.peer for node in nodes if node.settings_number == newest][:3])
+        # Once this entry is applied, so is every earlier change that ever will be.
+        is_settled = not isinstance(await first.decide(Writes([])), Fate) and first.leadership is leadership
+        if not is_settled or newest > known.newest.number:
+            return [self._routes.describe(_FIRST)] * len(wishes)
+        old = known.newest.number
+        draft = Draft(known, max(first.version, old + 1))
+        refusals = [draft.grant(wish) for wish in wishes]
+        settings, shards = draft.result
+        answer: Message = SettingsAre(settings, tuple(each for each in shards if each.number > old))
+        if draft.is_changed:
+            # Each replica must be able to take the entry from its log alone.
+            logged = old if self._logged == (leadership, old) else 0
+            fate = await first.decide(SetSettings(settings, tuple(s for s in shards if s.number > logged)))
+            if isinstance(fate, Fate):
+                lost = Undecided() if fate is Fate.UNKNOWN else self._routes.describe(_FIRST)
+                return [self._routes.describe(_FIRST) if refusal else lost for refusal in refusals]
+            self._logged = leadership, settings.number
+            await self._peers.call_each([node.entry.peer for node in nodes], answer, Done, LATE_S / 2)
+        return [refusal or answer for refusal in refusals]

@@ -102,6 +102,10 @@ class Health:
         newest = max([node["settings_version"] or 0 for node in nodes], default=0)
         if behind := [node["address"] for node in nodes if (node["settings_version"] or newest) < newest]:
             yield f"The newest settings have not reached {_listed(behind)}."
+        files = {n.entry.address: n.setup.tokens_digest for n in self._census.nodes.values() if n.setup}
+        if len(kinds := Counter(files.values())) > 1:
+            odd = _listed(address for address, each in files.items() if each != kinds.most_common(1)[0][0])
+            yield f"The nodes' tokens files differ: {odd} accepts other tokens than the rest."
         if upgrade := self._view["upgrade"]:
             awaited = _listed(
                 node["address"] + " (down)" * (node["state"] == "down")

@@ -9,7 +9,7 @@ from typing import Self
 from kvstore.client import batches, calls, pages
 from kvstore.client.arguments import warns_of_a_lone_bound
 from kvstore.client.async_driver import DONE, Runner, Shield, iterate, run_shielded
-from kvstore.client.items import Commit, Data, Duration, Item, View, bounds
+from kvstore.client.items import Commit, Data, Duration, Item, Size, View, bounds
 from kvstore.client.past import Feed
 from kvstore.client.session import Session
 from kvstore.client.snapshots import Lease
@@ -92,10 +92,16 @@ class AsyncTransaction:
         min: int | None = None,
         max: int | None = None,
         ttl: Duration | None = None,
+        ttl_if_new: Duration | None = None,
     ) -> Awaitable[None]:
         """Add to a number without reading it, so that others who change it do not make the function run
         again."""
-        self._state.add(key, amount, min, max, ttl)
+        self._state.add(key, amount, min, max, ttl, ttl_if_new)
+        return DONE  # async only
+
+    def touch(self, key: Data, ttl: Duration) -> Awaitable[None]:
+        """Give a key a new expiry when the transaction commits. That fails if the key is absent."""
+        self._state.touch(key, ttl)
         return DONE  # async only
 
     async def _keys(self, scan: RangeRead) -> AsyncIterator[bytes]:
@@ -159,9 +165,14 @@ class _Reads(ABC):
         self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
     ) -> int:
         """The number of keys in a range."""
-        return (await self._run(calls.measure(self._session, bounds(start, end, prefix), False, self._view)))[
-            0
-        ]
+        return (await self.measure(start=start, end=end, prefix=prefix)).keys
+
+    @warns_of_a_lone_bound
+    async def measure(
+        self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
+    ) -> Size:
+        """The number of keys in a range, and their bytes."""
+        return await self._run(calls.measure(self._session, bounds(start, end, prefix), False, self._view))
 
 
 class AsyncPast(_Reads):

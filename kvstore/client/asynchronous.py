@@ -16,7 +16,7 @@ from kvstore.client.async_layers import AsyncLock, AsyncSpace, AsyncSpread
 from kvstore.client.async_views import AsyncChanges, AsyncPast, AsyncSnapshot, AsyncTransaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Change, Data, Duration, Event, Item, bounds, watched
+from kvstore.client.items import Change, Data, Duration, Event, Item, Size, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
@@ -96,17 +96,18 @@ class AsyncClient:
         ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
+        if_value: Data | None = None,
     ) -> int:
         """Store a value, to expire after `ttl` seconds or never, and return its version.
 
-        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
-        `keep_ttl`, the key's expiry stays as it is.
+        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key, and
+        `if_value`. With `keep_ttl`, the key's expiry stays as it is.
         """
-        return await self._call(calls.Put(key, value, ttl, if_version, keep_ttl))
+        return await self._call(calls.Put(key, value, ttl, if_version, keep_ttl, if_value))
 
-    async def delete(self, key: Data, *, if_version: int | None = None) -> bool:
+    async def delete(self, key: Data, *, if_version: int | None = None, if_value: Data | None = None) -> bool:
         """Delete a key, and say whether it was there."""
-        return await self._call(calls.Delete(key, if_version))
+        return await self._call(calls.Delete(key, if_version, if_value))
 
     async def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
@@ -126,12 +127,14 @@ class AsyncClient:
         max: int | None = None,
         ttl: Duration | None = None,
         if_version: int | None = None,
+        ttl_if_new: Duration | None = None,
     ) -> int:
         """Atomically add to a decimal number, which is 0 if absent, and return the sum.
 
-        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
+        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds. Only a
+        key that was absent gets `ttl_if_new`.
         """
-        return await self._call(calls.Add(key, amount, min, max, ttl, if_version))
+        return await self._call(calls.Add(key, amount, min, max, ttl, if_version, ttl_if_new))
 
     async def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
@@ -157,7 +160,7 @@ class AsyncClient:
             else:
                 if await self._run(run.commit()):
                     return result
-            await self._run(runs.pause())
+            await self._run(runs.pause(run))
 
     @warns_of_a_lone_bound
     def snapshot(
@@ -239,6 +242,18 @@ class AsyncClient:
         return (await self._run(calls.measure(self._session, bounds(start, end, prefix), stale)))[0]
 
     @warns_of_a_lone_bound
+    async def measure(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        stale: bool = False,
+    ) -> Size:
+        """The number of keys in a range, and their bytes."""
+        return await self._run(calls.measure(self._session, bounds(start, end, prefix), stale))
+
+    @warns_of_a_lone_bound
     async def delete_range(
         self,
         start: Data | None = None,
@@ -317,9 +332,9 @@ class AsyncClient:
         return commits
 
     async def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
-        """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
+        """Send operations such as `Put("a", "1")`, or `{"op": "get", "key": "a"}`, together.
 
-        Each gets what the method of that name returns, or the error that it would raise.
+        It is not atomic. Each gets what the method of that name returns, or the error that it would raise.
         """
         return await self._run(mixed_batches.run(self._session, operations))
 

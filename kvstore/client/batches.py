@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar, overload
 
 import orjson
 
-from kvstore.client.errors import Error, TooLarge, error_in_json
+from kvstore.client.errors import BadRequest, ConditionFailed, Error, TooLarge, error_in_json
 from kvstore.client.items import (
     Data,
     Duration,
@@ -63,6 +63,15 @@ def put_operation(key: bytes, value: bytes, ttl: float | None, expires_at: float
     return operation
 
 
+def value_condition(if_value: Data | None) -> Json:
+    condition: Json = {}
+    if if_value is not None:
+        write_field(
+            condition, "if_value", value := as_value(if_value), base64=len(value) > _LONGEST_TEXT_BYTES
+        )
+    return condition
+
+
 def operation_on(key: bytes, op: str, ttl: Duration | None = None, if_version: int | None = None) -> Json:
     operation: Json = {"op": op}
     write_field(operation, "key", key)
@@ -73,11 +82,21 @@ def operation_on(key: bytes, op: str, ttl: Duration | None = None, if_version: i
     return operation
 
 
-def add_operation(key: bytes, amount: int, least: int | None, most: int | None, ttl: Duration | None) -> Json:
+def add_operation(
+    key: bytes,
+    amount: int,
+    least: int | None,
+    most: int | None,
+    ttl: Duration | None,
+    ttl_if_new: Duration | None = None,
+) -> Json:
+    if_new = {} if ttl_if_new is None else {"ttl_if_new": as_seconds(ttl_if_new, "ttl_if_new")}
+    if if_new and ttl is not None:
+        raise BadRequest("give ttl or ttl_if_new, not both")
     bounds = {
         name: as_number(bound, name) for name, bound in (("min", least), ("max", most)) if bound is not None
     }
-    return operation_on(key, "add", ttl) | bounds | {"amount": as_number(amount, "amount")}
+    return operation_on(key, "add", ttl) | bounds | if_new | {"amount": as_number(amount, "amount")}
 
 
 def run_batch(
@@ -144,6 +163,10 @@ def run_batch(
 
 def name_operation(error: Error, operations: list[Json]) -> None:
     """A node names an operation by its place in a list, which the SDK's user has never seen."""
+    if isinstance(error, ConditionFailed):
+        failed = [operations[place] for place in error._places if place < len(operations)]
+        if keyed := [each for each in failed if "range" not in each]:
+            error.op, error.key = keyed[0]["op"], read_field(keyed[0], "key")
     if (found := _PLACE.match(str(error))) and (place := int(found[1])) < len(operations):
         operation = operations[place]
         is_range = "range" in operation or operation["op"] == "range"

@@ -17,7 +17,7 @@ from kvstore.client.blocking_layers import Lock, Space, Spread
 from kvstore.client.blocking_views import Changes, Past, Snapshot, Transaction
 from kvstore.client.cluster_map import DEFAULT_ENDPOINT
 from kvstore.client.events import Follower
-from kvstore.client.items import Change, Data, Duration, Event, Item, bounds, watched
+from kvstore.client.items import Change, Data, Duration, Event, Item, Size, bounds, watched
 from kvstore.client.layers.lock import DEFAULT_LOCK_TTL_S, Contender
 from kvstore.client.layers.space import Points
 from kvstore.client.layers.spread import DEFAULT_BUCKETS, Buckets
@@ -95,17 +95,18 @@ class Client:
         ttl: Duration | None = None,
         if_version: int | None = None,
         keep_ttl: bool = False,
+        if_value: Data | None = None,
     ) -> int:
         """Store a value, to expire after `ttl` seconds or never, and return its version.
 
-        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key. With
-        `keep_ttl`, the key's expiry stays as it is.
+        Raises `ConditionFailed` unless the key has `if_version`, where 0 stands for an absent key, and
+        `if_value`. With `keep_ttl`, the key's expiry stays as it is.
         """
-        return self._call(calls.Put(key, value, ttl, if_version, keep_ttl))
+        return self._call(calls.Put(key, value, ttl, if_version, keep_ttl, if_value))
 
-    def delete(self, key: Data, *, if_version: int | None = None) -> bool:
+    def delete(self, key: Data, *, if_version: int | None = None, if_value: Data | None = None) -> bool:
         """Delete a key, and say whether it was there."""
-        return self._call(calls.Delete(key, if_version))
+        return self._call(calls.Delete(key, if_version, if_value))
 
     def update(
         self, key: Data, change: Callable[[bytes | None], Data], *, ttl: Duration | None = None
@@ -125,12 +126,14 @@ class Client:
         max: int | None = None,
         ttl: Duration | None = None,
         if_version: int | None = None,
+        ttl_if_new: Duration | None = None,
     ) -> int:
         """Atomically add to a decimal number, which is 0 if absent, and return the sum.
 
-        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds.
+        Raises `ConditionFailed` if the value is no such number, or the sum would be out of bounds. Only a
+        key that was absent gets `ttl_if_new`.
         """
-        return self._call(calls.Add(key, amount, min, max, ttl, if_version))
+        return self._call(calls.Add(key, amount, min, max, ttl, if_version, ttl_if_new))
 
     def touch(self, key: Data, ttl: Duration, *, if_version: int | None = None) -> int:
         """Give a key a new expiry, and return its version, which stays. Raises `ConditionFailed` if it is
@@ -156,7 +159,7 @@ class Client:
             else:
                 if self._run(run.commit()):
                     return result
-            self._run(runs.pause())
+            self._run(runs.pause(run))
 
     @warns_of_a_lone_bound
     def snapshot(
@@ -233,6 +236,18 @@ class Client:
     ) -> int:
         """The number of keys in a range."""
         return (self._run(calls.measure(self._session, bounds(start, end, prefix), stale)))[0]
+
+    @warns_of_a_lone_bound
+    def measure(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        stale: bool = False,
+    ) -> Size:
+        """The number of keys in a range, and their bytes."""
+        return self._run(calls.measure(self._session, bounds(start, end, prefix), stale))
 
     @warns_of_a_lone_bound
     def delete_range(
@@ -313,9 +328,9 @@ class Client:
         return commits
 
     def batch(self, operations: Iterable[mixed_batches.Operation]) -> list[mixed_batches.Result]:
-        """Send operations such as `{"op": "put", "key": "a", "value": "1"}` together. It is not atomic.
+        """Send operations such as `Put("a", "1")`, or `{"op": "get", "key": "a"}`, together.
 
-        Each gets what the method of that name returns, or the error that it would raise.
+        It is not atomic. Each gets what the method of that name returns, or the error that it would raise.
         """
         return self._run(mixed_batches.run(self._session, operations))
 

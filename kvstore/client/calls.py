@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from kvstore.client.arguments import check_function
 from kvstore.client.backoff import backoff
-from kvstore.client.batches import add_operation, operation_on, put_operation, run_batch
+from kvstore.client.batches import add_operation, operation_on, put_operation, run_batch, value_condition
 from kvstore.client.errors import BadRequest, ConditionFailed, Error, OutcomeUnknown
 from kvstore.client.items import (
     Data,
     Duration,
     Item,
     Json,
+    Size,
     View,
     as_key,
     as_seconds,
@@ -23,7 +24,7 @@ from kvstore.client.items import (
     view_of,
 )
 from kvstore.client.session import Attempts, Session, json_of
-from kvstore.client.steps import Plan, Sleep
+from kvstore.client.steps import Plan, Sleep, T
 from kvstore.client.together import Call
 
 DELETE_STEP_KEYS = 10_000
@@ -66,12 +67,19 @@ class Get(Call[Item | None]):
 
 class Put(Call[int]):
     def __init__(
-        self, key: Data, value: Data, ttl: Duration | None, if_version: int | None, keep_ttl: bool = False
+        self,
+        key: Data,
+        value: Data,
+        ttl: Duration | None,
+        if_version: int | None,
+        keep_ttl: bool = False,
+        if_value: Data | None = None,
     ) -> None:
+        self._condition = value_condition(if_value)
         self.key, self._value = as_key(key), as_value(value)
         self._if_version = None if if_version is None else as_version(if_version)
         self._ttl, self._keep_ttl = None if ttl is None else ttl_text(ttl), bool(keep_ttl)
-        self.size = len(self.key) + len(self._value)
+        self.size = len(self.key) + len(self._value) + _size_of(self._condition)
 
     def operation(self) -> Json:
         operation = put_operation(
@@ -81,12 +89,14 @@ class Put(Call[int]):
             operation["if_version"] = self._if_version
         if self._keep_ttl:
             operation["keep_ttl"] = True
-        return operation
+        return operation | self._condition if self._condition else operation
 
     def value_of(self, result: Json) -> int:
         return int(result["version"])
 
     def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[int]:
+        if self._condition:
+            return (yield from _in_a_batch(self, session, attempts))
         path = target(key_path(self.key), ttl=self._ttl, keep_ttl=self._keep_ttl)
         attempts = attempts or Attempts(session, write=True)
         reply = yield from attempts.until_answered(
@@ -96,20 +106,32 @@ class Put(Call[int]):
 
 
 class Delete(Call[bool]):
-    def __init__(self, key: Data, if_version: int | None) -> None:
+    def __init__(self, key: Data, if_version: int | None, if_value: Data | None = None) -> None:
+        self._condition = value_condition(if_value)
         self.key, self._if_version = as_key(key), None if if_version is None else as_version(if_version)
-        self.size = len(self.key)
+        self.size = len(self.key) + _size_of(self._condition)
 
     def operation(self) -> Json:
-        return operation_on(self.key, "delete", None, self._if_version)
+        return operation_on(self.key, "delete", None, self._if_version) | self._condition
 
     def value_of(self, result: Json) -> bool:
         return bool(result["deleted"])
 
     def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[bool]:
+        if self._condition:
+            return (yield from _in_a_batch(self, session, attempts))
         attempts, headers = attempts or Attempts(session, write=True), _condition(self._if_version)
         reply = yield from attempts.until_answered("DELETE", key_path(self.key), self.key, None, headers)
         return self.value_of(json_of(reply))
+
+
+def _size_of(condition: Json) -> int:
+    return sum([len(text.encode()) for text in condition.values()]) if condition else 0
+
+
+def _in_a_batch(call: Call[T], session: Session, attempts: Attempts | None) -> Plan[T]:
+    (result,) = yield from run_batch(session, call.key, [call.operation()], write=True, attempts=attempts)
+    return call.value_of(result)
 
 
 class _InBatch(Call[int]):
@@ -125,8 +147,7 @@ class _InBatch(Call[int]):
         return int(result[self._field])
 
     def alone(self, session: Session, attempts: Attempts | None = None) -> Plan[int]:
-        (result,) = yield from run_batch(session, self.key, [self._operation], write=True, attempts=attempts)
-        return self.value_of(result)
+        return _in_a_batch(self, session, attempts)
 
 
 class Add(_InBatch):
@@ -138,9 +159,12 @@ class Add(_InBatch):
         most: int | None,
         ttl: Duration | None,
         if_version: int | None,
+        ttl_if_new: Duration | None = None,
     ) -> None:
         key = as_key(key)
-        operation = add_operation(key, amount, least, most, ttl) | operation_on(key, "add", None, if_version)
+        operation = add_operation(key, amount, least, most, ttl, ttl_if_new) | operation_on(
+            key, "add", None, if_version
+        )
         super().__init__(key, operation, "value")
 
 
@@ -193,13 +217,11 @@ def _replace_value(session: Session, old: Item, value: bytes) -> Plan[None]:
         yield from run_batch(session, old.key, [operation], write=True)
 
 
-def measure(
-    session: Session, bounds: dict[str, bytes], stale: bool, view: View = None
-) -> Plan[tuple[int, int]]:
+def measure(session: Session, bounds: dict[str, bytes], stale: bool, view: View = None) -> Plan[Size]:
     """The number of keys in a range, and their size."""
     path = target("/v1/count", **bounds, consistency=consistency(stale), **view_of(view))
     answer = yield from session.read_json(path)
-    return answer["count"], answer["bytes"]
+    return Size(answer["count"], answer["bytes"])
 
 
 def status(session: Session) -> Plan[Json]:

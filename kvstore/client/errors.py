@@ -42,6 +42,9 @@ class ConditionFailed(Error):
     code = "condition_failed"
     #: The version that the key had instead, or 0 if it was absent. None if that was not the cause.
     version: int | None = None
+    #: In a transaction, the operation that failed, such as "add", and its key.
+    op: str | None = None
+    key: bytes | None = None
     #: The places of some operations of a transaction that failed.
     _places: tuple[int, ...] = ()
 
@@ -54,6 +57,9 @@ class Conflict(Error):
     """Others kept holding or changing a transaction's keys until the timeout. Nothing was changed."""
 
     code = "conflict"
+    #: From `transact`: keys that it had read, and that others changed, the most frequent first. For a range,
+    #: its start.
+    keys: tuple[bytes, ...] = ()
 
 
 class LockTimeout(Conflict, TimeoutError):

@@ -4,7 +4,7 @@ import math
 from binascii import a2b_base64, b2a_base64
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 from urllib.parse import quote, urlencode
 
 from kvstore.client.errors import BadRequest, TooLarge
@@ -79,6 +79,12 @@ class Commit:
     version: int
     #: In the order of their keys.
     changes: list[Change]
+
+
+class Size(NamedTuple):
+    keys: int
+    #: Of those keys and their values.
+    bytes: int
 
 
 def as_bytes(data: Data, what: str) -> bytes:

@@ -10,6 +10,7 @@ that it raises is let through only once its reads have been checked.
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -43,6 +44,9 @@ from kvstore.client.session import Attempts, Session, json_of
 from kvstore.client.steps import Plan, Sleep
 
 _KEYS_ONLY_PAGE_ITEMS = 10_000
+#: These may fail for reasons of their own, which another run would not mend.
+_FALLIBLE = ("add", "touch")
+_MOST_NAMED = 5
 _DECIMAL = re.compile(rb"-?[0-9]{1,20}")
 #: A cluster refuses these, by name, until all its nodes have release 0.3.0.
 _EXPIRY_FIELDS = ("if_expires_at", "with_deadlines")
@@ -109,6 +113,8 @@ class _Written:
                     "the value is not a decimal integer of 64 bits, so nothing can be added to it"
                 )
             value = b"%d" % (int(value or 0) + sum(self.amounts))
+        if stored and not (self.replaced or self.amounts):  # It was only touched.
+            return Item(key, stored.value, stored.version)
         return None if value is None else Item(key, value, 0)
 
 
@@ -126,6 +132,8 @@ class Run:
         #: Keys that must have a version for it to commit, and what to raise if one has not.
         self._required: dict[bytes, tuple[int, Callable[[], LockLost]]] = {}
         self._ended = False
+        #: Some of what it read that was found to have changed. For a page, its start.
+        self.changed: list[bytes] = []
 
     def get_many(self, keys: Iterable[Data]) -> Plan[list[Item | None]]:
         if isinstance(keys, str | bytes):
@@ -158,12 +166,25 @@ class Run:
     def delete(self, key: Data) -> None:
         self._replace(key := as_key(key), None, batches.operation_on(key, "delete"))
 
-    def add(self, key: Data, amount: int, least: int | None, most: int | None, ttl: Duration | None) -> None:
+    def add(
+        self,
+        key: Data,
+        amount: int,
+        least: int | None,
+        most: int | None,
+        ttl: Duration | None,
+        ttl_if_new: Duration | None = None,
+    ) -> None:
         self.check_open()
-        operation = batches.add_operation(key := as_key(key), amount, least, most, ttl)
+        operation = batches.add_operation(key := as_key(key), amount, least, most, ttl, ttl_if_new)
         written = self.written.setdefault(key, _Written())
         written.amounts.append(amount)
         written.operations.append(operation)
+
+    def touch(self, key: Data, ttl: Duration) -> None:
+        self.check_open()
+        operation = batches.operation_on(key := as_key(key), "touch", as_seconds(ttl, "ttl"))
+        self.written.setdefault(key, _Written()).operations.append(operation)
 
     def require(self, key: bytes, version: int, failure: Callable[[], LockLost]) -> None:
         """A condition that another run could not meet either."""
@@ -178,7 +199,7 @@ class Run:
         operations, unchecked = [], dict(self._read)
         for key, written in self.written.items():
             first, *others = written.operations
-            if key in unchecked and first["op"] != "add":  # An add may fail for reasons of its own.
+            if key in unchecked and first["op"] not in _FALLIBLE:
                 first = first | _unchanged(unchecked.pop(key))
             operations += [first, *others]
         operations += self._checks(unchecked)
@@ -187,8 +208,8 @@ class Run:
         except LockLost:
             raise
         except ConditionFailed as error:
-            by_an_add = all(operations[place]["op"] == "add" for place in error._places)
-            if by_an_add and (yield from self._reads_are_current()):
+            by_itself = all(operations[place]["op"] in _FALLIBLE for place in error._places)
+            if by_itself and (yield from self._reads_are_current()):
                 raise
             return False
         return True
@@ -212,6 +233,11 @@ class Run:
         except Error as error:
             if isinstance(error, ConditionFailed) and max(error._places, default=-1) >= len(operations):
                 raise failures[max(error._places) - len(operations)]() from None
+            if isinstance(error, ConditionFailed):
+                failed = [operations[place] for place in error._places]
+                self.changed = [
+                    self.tags[e["range"]] if "range" in e else read_field(e, "key") for e in failed
+                ]
             batches.name_operation(error, operations + required)
             raise
 
@@ -219,7 +245,7 @@ class Run:
         self.check_open()
         earlier = self.written[key].operations if key in self.written else []
         # Those count only for their conditions, or for the expiry that this one keeps.
-        needed = "keep_ttl" in operation or any(each["op"] == "add" for each in earlier)
+        needed = "keep_ttl" in operation or any(each["op"] in _FALLIBLE for each in earlier)
         self.written[key] = _Written(True, value, [], [*earlier, operation] if needed else [operation])
 
     def _checks(self, read: dict[bytes, Item | None]) -> list[Json]:
@@ -248,13 +274,19 @@ class Runs:
         self._session = session
         self._give_up_at = session.sources.now() + session.timeout_s
         self._pauses = backoff(0.004, 0.25, session.sources)
+        self._changed: Counter[bytes] = Counter()
 
-    def pause(self) -> Plan[None]:
-        """Before the next run. Raises if there is to be none."""
+    def pause(self, run: Run | None = None) -> Plan[None]:
+        """After a run that has failed, and before the next. Raises if there is to be none."""
+        self._changed.update(run.changed if run else ())
         if self._session.sources.now() >= self._give_up_at:
-            raise Conflict(
-                f"others kept changing what the transaction read for {self._session.timeout_s:g} s"
+            keys = tuple(key for key, _ in self._changed.most_common(100))
+            named = ", ".join(f"{key!r:.80}" for key in keys[:_MOST_NAMED]) or "a range"
+            conflict = Conflict(
+                f"others kept changing what the transaction read for {self._session.timeout_s:g} s: {named}"
             )
+            conflict.keys = keys
+            raise conflict
         yield Sleep(next(self._pauses))
 
 
@@ -278,7 +310,7 @@ class RangeRead:
         self._written = {
             key: _Written(written.replaced, written.value, list(written.amounts))
             for key, written in run.written.items()
-            if self._has(key, None)
+            if self._has(key, None) and (written.replaced or written.amounts)
         }
 
     def next(self) -> Plan[list[Item]]:

@@ -38,6 +38,8 @@ class Pin(msgspec.Struct, frozen=True, array_like=True, gc=False):
     until_us: int
     #: The version that it keeps readable. Zero for a pin that has `Saved` records instead.
     version: int = 0
+    #: What a listing shows of its snapshot, encoded. Only one with a version has it.
+    about: bytes = b""
 
     @property
     def key(self) -> bytes:

@@ -28,6 +28,8 @@ class _Window:
     seconds: float = 0.0
     reads: list[_Sample] = field(default_factory=list)
     writes: list[_Sample] = field(default_factory=list)
+    #: By the keys at which they began.
+    scans: list[_Sample] = field(default_factory=list)
 
 
 class Rates:
@@ -81,6 +83,11 @@ class Traffic:
         if not self._gap:
             self._sample(self._open.reads, key)
 
+    def note_scan(self, first_key: bytes) -> None:
+        self._gap -= 1
+        if not self._gap:
+            self._sample(self._open.scans, first_key)
+
     def note_writes(self, changes: list[Change]) -> None:
         passed = 0
         while (passed := passed + self._gap) <= len(changes):
@@ -91,7 +98,7 @@ class Traffic:
         windows = list(self._windows)[-1 if only_latest else 0 :]
         samples = [each for window in windows for each in window.writes]
         if not only_writes:
-            samples += [each for window in windows for each in window.reads]
+            samples += [each for window in windows for each in window.reads + window.scans]
         return Rates(samples, sum(window.seconds for window in windows))
 
     def by_key(self, counts_writes: Callable[[bytes], bool]) -> dict[bytes, float]:
@@ -102,13 +109,18 @@ class Traffic:
                 counts[key] += count
         return {key: count / seconds for key, count in counts.items()}
 
+    def scans(self) -> list[tuple[bytes, float]]:
+        """The first keys of those in the sample, and their rates."""
+        seconds = sum(window.seconds for window in self._windows)
+        return [(key, count / seconds) for window in self._windows for key, count in window.scans]
+
     def tick(self) -> None:
         window, now = self._open, self._host.loop.time()
         if now - window.began_at < 0.95 * self._window_s:
             return
         window.seconds, self._open = now - window.began_at, _Window(now)
         self._windows.append(window)
-        requests = sum([count for _, count in window.reads + window.writes])
+        requests = sum([count for _, count in window.reads + window.writes + window.scans])
         self._totals.append(requests / window.seconds)
         self._mean_gap = 1 + requests // _SAMPLES_PER_WINDOW
         self._gap = min(self._gap, 2 * self._mean_gap)

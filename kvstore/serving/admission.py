@@ -26,6 +26,7 @@ from kvstore.operations import (
 from kvstore.peers import Message, Peers
 from kvstore.raft.leadership import Leadership
 from kvstore.records import version_of
+from kvstore.serving.quotas import Quotas
 from kvstore.settings import Settings
 from kvstore.slices.commands import Operations, Unpin, has_ttl
 from kvstore.slices.prefetching import Prefetcher
@@ -67,6 +68,7 @@ class Admission:
     _contents: Contents
     _prefetcher: Prefetcher
     _timekeeping: Timekeeping
+    quotas: Quotas
     #: Until when each slice may expect room, and when a write last did not fit there.
     _room_comes_until: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)
     _lacked_room_at: WeakKeyDictionary[Replica, float] = field(default_factory=WeakKeyDictionary)

@@ -68,6 +68,10 @@ class _Proposal(NamedTuple):
     reply: asyncio.Future[Message]
 
 
+#: By the places of the writes. A bundle has None, and so is handed back.
+_Refusals = dict[int, Outcome | None]
+
+
 def _written(replica: Replica | None, results: list[Outcome | Verdict | None]) -> Written:
     version = replica.version if replica and replica.known_state.keeps_past else 0
     if Verdict not in map(type, results):
@@ -159,31 +163,40 @@ class Proposals:
         replica = self._replicas.get(proposals[0].slice_id)
         if replica and not await self._admission.may_stamp(replica, chain(*[p.writes for p in proposals])):
             replica = None
-        taken: list[tuple[_Proposal, list[bool]]] = []
-        weight = 0
+        taken: list[tuple[_Proposal, list[bool], _Refusals]] = []
+        weight, has_quotas = 0, self._admission.quotas.index.quotas
         for proposal in proposals:
             if isinstance(verdict := self._judge(replica, proposal, weight), Message):
                 proposal.reply.set_result(verdict)
-            else:
-                taken.append((proposal, verdict))
-                fitting = compress(proposal.writes, verdict)
-                weight += proposal.weight if all(verdict) else sum(map(weight_of, fitting))
+                continue
+            refusals = (
+                self._hold_to_quotas(replica, proposal.writes, verdict) if replica and has_quotas else {}
+            )
+            if refusals and not any(verdict):
+                proposal.reply.set_result(Written([refusals.get(place) for place in range(len(verdict))]))
+                continue
+            taken.append((proposal, verdict, refusals))
+            weight += (
+                proposal.weight if all(verdict) else sum(map(weight_of, compress(proposal.writes, verdict)))
+            )
         if replica is None or not taken:
             return
         self._host.counters["proposals_sharing_an_entry"] += len(taken) - 1
-        writes = [write for proposal, fits in taken for write in compress(proposal.writes, fits)]
-        fate = await self._decide(replica, Writes(writes, max([each.after for each, _ in taken])))
+        writes = [write for proposal, fits, _ in taken for write in compress(proposal.writes, fits)]
+        fate = await self._decide(replica, Writes(writes, max([each.after for each, *_ in taken])))
         outcomes = iter(results := fate if isinstance(fate, list) else [])
         if Verdict in map(type, results):
             self._count_transactions([each for each in results if isinstance(each, Verdict)])
-        for proposal, fits in taken:
+        for proposal, fits, refusals in taken:
             if fate is Fate.UNKNOWN:
                 proposal.reply.set_result(Undecided())
             elif fate is Fate.NEVER_APPLIED:
                 proposal.reply.set_result(self._elsewhere(proposal.writes))
             else:
                 proposal.reply.set_result(
-                    _written(replica, [next(outcomes) if fit else None for fit in fits])
+                    _written(
+                        replica, [next(outcomes) if fit else refusals.get(n) for n, fit in enumerate(fits)]
+                    )
                 )
 
     def _count_transactions(self, verdicts: list[Verdict]) -> None:
@@ -227,6 +240,18 @@ class Proposals:
         if not any(fits):
             return Written([None] * len(writes))
         return Busy() if admission.paces_deletes(replica, room) else fits
+
+    def _hold_to_quotas(self, replica: Replica, writes: list[Write | Bundle], fits: list[bool]) -> _Refusals:
+        """It clears `fits` for those that it refuses."""
+        groups = [each.operations if type(each) is Bundle else (each,) for each in writes]
+        refusals: _Refusals = {}
+        for place, prefix in enumerate(self._admission.quotas.judge_each(replica, groups) or ()):
+            if prefix is not None and not self._is_repeat(write := writes[place]):
+                fits[place] = False
+                refusals[place] = (
+                    None if type(write) is Bundle else Outcome(Effect.OVER_QUOTA, 0, len(prefix))
+                )
+        return refusals
 
     def _needs_no_room(self, write: Write | Bundle) -> bool:
         """A delete or a touch does not. Nor does a repeat, which must get the answer that it got before."""

@@ -217,7 +217,7 @@ class ReplicaReads:
     async def read_page(self, scan: Scan) -> PageRead | Described | Refused:
         def look(ready: Readable) -> Look[PageRead]:
             page = self.pager(ready).page(scan, ready.span, ready.now_us)
-            self._traffic.note_read(page.rows[0][0] if page.rows else ready.span.start)
+            self._traffic.note_scan(page.rows[0][0] if page.rows else ready.span.start)
             self._note_read(sum(map(len, map(itemgetter(1), page.rows))))
             if offset_us := ready.offset_us:
                 page = Page([(key, in_unix_time(record, offset_us)) for key, record in page.rows], page.rest)

@@ -23,6 +23,7 @@ from kvstore.serving.asking_leaders import TOO_OLD, Request, ask_leader
 from kvstore.serving.forwarding import Delivery, Forwarder, Need
 from kvstore.serving.moments import Moments
 from kvstore.serving.proposals import Propose, Written
+from kvstore.serving.quotas import over_quota
 from kvstore.settings import Settings
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.route_cache import RouteCache
@@ -196,12 +197,16 @@ class Writer:
     @staticmethod
     def _settle(sent: list[_Pending], results: Sequence[Outcome | Verdict | None]) -> list[_Pending]:
         """Returns those that met a lock."""
-        locked, is_locked = [], Effect.LOCKED
+        locked, is_locked, is_over = [], Effect.LOCKED, Effect.OVER_QUOTA
         for pending, result in zip(sent, results, strict=True):
-            if type(result) is Verdict or (result and result.effect is not is_locked):
+            if type(result) is Verdict or (
+                result and result.effect is not is_locked and result.effect is not is_over
+            ):
                 pending.settle(result)
             elif isinstance(pending.write, Bundle):
                 pending.settle(HANDED_BACK)
+            elif result and result.effect is is_over:
+                pending.settle(over_quota(pending.key[: result.number]))
             elif result:
                 locked.append(pending)
             else:

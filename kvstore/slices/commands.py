@@ -19,7 +19,7 @@ from typing import ClassVar, Literal
 
 import msgspec
 
-from kvstore.contents.cluster_settings import ClusterSettings
+from kvstore.contents.cluster_settings import ClusterSettings, Shard
 from kvstore.contents.contents import KeyedName
 from kvstore.contents.locks import Decision
 from kvstore.keys import EVERYTHING, Key, Natural, Span
@@ -181,6 +181,8 @@ class SetPin(_Command, frozen=True, tag=14):
     #: The snapshot's, above which every other prepared part commits; and those of the `committed`.
     version: Natural = 0
     versions: tuple[Natural, ...] = ()
+    #: As in `Pin`.
+    about: bytes = b""
 
 
 class RenewPin(_Command, frozen=True, tag=15):
@@ -217,6 +219,7 @@ class SetSettings(_Command, frozen=True, tag=19):
     """Only for the first slice."""
 
     settings: ClusterSettings
+    shards: tuple[Shard, ...] = ()
 
 
 Step = Prepare | Decide | Finish

@@ -20,6 +20,7 @@ from kvstore.operations import (
     Put,
     Touch,
     Write,
+    value_digest,
 )
 from kvstore.records import HEADER, Record, deadline_of, record_of, value_of, with_deadline
 from kvstore.slices.state import ReplicaState
@@ -40,7 +41,11 @@ def failed_condition(write: Write, record: Record | None, offset_us: int) -> Out
     current, due_us = HEADER.unpack_from(record) if record else (0, 0)
     if write.if_version != current and not (write.if_version == PRESENT and current):
         return Outcome(Effect.CONDITION_FAILED, current)
-    if type(write) is Add or type(write) is Touch or write.if_expires_at is None:
+    if type(write) is Add or type(write) is Touch:
+        return None
+    if write.if_value is not None and not (record and value_digest(value_of(record)) == write.if_value):
+        return Outcome(Effect.VALUE_DIFFERS, current)
+    if write.if_expires_at is None:
         return None
     shown = as_unix_us(due_us, offset_us) / 1e6 if due_us else 0
     return None if write.if_expires_at == shown else Outcome(Effect.DEADLINE_CHANGED, current)
@@ -68,7 +73,8 @@ def effect_of(
             return Outcome(Effect.NOT_A_NUMBER, current), old
         if not write.least <= (total := number + write.amount) <= write.most:
             return Outcome(Effect.OUT_OF_BOUNDS, current, number), old
-        due_us = min(now_us + write.ttl_us, _LATEST_US) if write.ttl_us else due_us
+        if write.ttl_us and not (old and write.if_new):
+            due_us = min(now_us + write.ttl_us, _LATEST_US)
         return Outcome(Effect.ADDED, version, total), record_of(version, due_us, b"%d" % total)
     if type(write) is Touch:
         if old is None:

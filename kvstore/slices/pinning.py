@@ -54,6 +54,14 @@ def _set(state: ReplicaState, contents: Contents, now_us: int, command: SetPin) 
         state.last_version = max(state.last_version, command.version)
     until_us = now_us + command.ttl_us
     contents.pins.put(
-        Pin(command.name, command.span, state.clock_us, state.offset_us, until_us, command.version)
+        Pin(
+            command.name,
+            command.span,
+            state.clock_us,
+            state.offset_us,
+            until_us,
+            command.version,
+            command.about,
+        )
     )
     return []

@@ -72,7 +72,7 @@ def apply(state: ReplicaState, contents: Contents, entry: LogEntry) -> Applied:
     elif isinstance(command, SetLead):
         _set_lead(state, entry.time_us, command)
     elif isinstance(command, SetSettings):
-        contents.settings.hear(command.settings)
+        contents.settings.hear(command.settings, command.shards)
     elif isinstance(command, Forget):
         _forget(state, contents, command)
     elif isinstance(command, SetTime):

@@ -5,7 +5,9 @@ One that is small, and seems to lie in one slice, first tries to go among the wr
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import cast
 
 from kvstore import gates
@@ -28,6 +30,8 @@ from kvstore.operations import (
 from kvstore.serving.asking_leaders import Request, ask_leader
 from kvstore.serving.forwarding import Forwarder, Need, Refused
 from kvstore.serving.moments import Moments
+from kvstore.serving.quotas import Quotas
+from kvstore.serving.reads import Reader
 from kvstore.serving.writes import HANDED_BACK, UNKNOWN, Writer
 from kvstore.slices.route_cache import RouteCache
 from kvstore.steady import SteadyClock
@@ -43,6 +47,7 @@ _OVERLOADED = Failure(
 #: Too few for their keys to hold more than one entry may look at.
 _MOST_BUNDLED = 12
 _MOST_BUNDLED_BYTES = 16 << 10
+_READ_AT_ONCE = 32
 
 
 class Transactions:
@@ -56,7 +61,11 @@ class Transactions:
         forwarder: Forwarder,
         moments: Moments,
         writer: Writer,
+        reader: Reader,
+        quotas: Quotas,
     ) -> None:
+        self._reader = reader
+        self._quotas = quotas
         self._host = host
         self._routes = routes
         self._writer = writer
@@ -119,12 +128,15 @@ class Transactions:
         began_at: float,
         arrived_at: float,
         in_doubt: bool = False,
+        frees: bool = False,
     ) -> Verdict:
         home, writes = pieces.hull(operations).start, pieces.writes(operations)
         request_id = request_id if writes else b""  # One that only reads may simply be run again.
         delivery = self._forwarder.delivery(Need.LEADER, began_at)
         request = Request(
-            lambda dated_ms: Transact(operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen),
+            lambda dated_ms: Transact(
+                operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen, frees
+            ),
             bool(request_id) or not writes,
             arrived_at,
         )
@@ -139,6 +151,32 @@ class Transactions:
                 in_doubt = writes
             elif in_doubt:
                 break
+            elif reply.code == "storage_full" and not frees and await self._frees_room(operations):
+                return await self._deliver(operations, request_id, began_at, arrived_at, frees=True)
             else:
                 raise Failure(reply.code, reply.message)
         raise Failure("outcome_unknown", _UNKNOWN)
+
+    async def _frees_room(self, operations: Sequence[Operation]) -> bool:
+        """Each slice sees only its own part, and another may free what that one adds."""
+        index, span = self._quotas.index, pieces.hull(operations)
+        route = self._routes.find(Point(span.start))
+        keys = [
+            each.key for each in operations if isinstance(each, Put | Add | Delete) and index.over(each.key)
+        ]
+        if not keys or (route and route.descriptor.span.covers(span)):
+            return False
+
+        async def size_of(key: bytes) -> int:
+            with suppress(Failure):
+                item = await self._reader.get(key, False, b"")
+                return len(key) + len(item.value) if item else 0
+            return 0
+
+        sizes: dict[bytes, int] = {}
+        for start in range(0, len(keys), _READ_AT_ONCE):
+            some = keys[start : start + _READ_AT_ONCE]
+            sizes.update(
+                zip(some, await asyncio.gather(*[self._host.spawn(size_of(k)) for k in some]), strict=True)
+            )
+        return max(index.growth(operations, sizes.__getitem__).values()) <= 0

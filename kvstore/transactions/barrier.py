@@ -21,14 +21,15 @@ from msgspec.structs import replace
 from kvstore import gates
 from kvstore.contents.contents import Contents
 from kvstore.contents.footprint import Footprint
+from kvstore.contents.pins import Pin
 from kvstore.host import Host
 from kvstore.keys import Natural, Point, Span
 from kvstore.operations import Effect, view_at
 from kvstore.past.closing import Closing
-from kvstore.peers import Done, Message, Peer, Peers
+from kvstore.peers import DataMessage, Done, Message, Peer, Peers
 from kvstore.serving.admission import Busy
 from kvstore.serving.forwarding import Refused
-from kvstore.serving.replica_reads import SNAPSHOT_GONE, Look, ReplicaReads
+from kvstore.serving.replica_reads import SNAPSHOT_GONE, Look, Readable, ReplicaReads
 from kvstore.slices.commands import RenewPin, SetPin, Unpin, Writes
 from kvstore.slices.fates import Decided, Fate
 from kvstore.slices.replica import Replica
@@ -97,6 +98,19 @@ class AskPinThen(Message, frozen=True):
     span: Span
     ttl_us: Natural
     version: Natural
+    about: bytes
+
+
+class AskPins(Message, frozen=True):
+    since: ClassVar[int] = gates.THE_PAST
+    span: Span
+
+
+class PinsAre(DataMessage, frozen=True):
+    since: ClassVar[int] = gates.THE_PAST
+    #: The slice's part of the span. The deadlines are in Unix time.
+    span: Span
+    pins: list[Pin]
 
 
 class LeaveHold(Message, frozen=True):
@@ -161,6 +175,7 @@ class Barrier:
         self._peers.handle(AskHold, self._hold)
         self._peers.handle(AskPin, self._pin)
         self._peers.handle(AskPinThen, self._pin_then)
+        self._peers.handle(AskPins, self._tell_pins)
         self._peers.handle(LeaveHold, lambda sender, leave: self._leave_all(leave.name))
         self._peers.handle(AskRenew, self._renew)
 
@@ -260,10 +275,19 @@ class Barrier:
         if replica := await self._confirmed_at(point):
             if self._is_full(replica, request.name[NAME_BYTES:]):
                 return _TOO_MANY
-            pin = SetPin(request.name, read.span, request.ttl_us, [], request.version)
+            pin = SetPin(request.name, read.span, request.ttl_us, [], request.version, (), request.about)
             if isinstance(await replica.decide(pin), list):
                 return read
         return self._routes.describe(point)
+
+    async def _tell_pins(self, sender: Peer, ask: AskPins) -> Message:
+        def look(ready: Readable) -> Look[PinsAre]:
+            now_us, pins = max(ready.now_us, ready.replica.now_us()), self._contents.pins.within(ready.span)
+            standing = [pin for pin in pins if pin.until_us > now_us and pin.span.overlaps(ask.span)]
+            shown = [replace(pin, until_us=pin.until_us + ready.offset_us) for pin in standing]
+            return Look(PinsAre(ask.span & ready.span, shown), None)
+
+        return await self._reads.serve(Point(ask.span.start), look)
 
     async def _renew(self, sender: Peer, request: AskRenew) -> Message:
         point = Point(request.span.start)

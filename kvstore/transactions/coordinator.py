@@ -29,7 +29,7 @@ from kvstore.transactions import pieces
 from kvstore.transactions.decisions import Decisions
 from kvstore.transactions.leaders import led_at
 from kvstore.transactions.messages import CONFLICT, Judged, Stalled, Transact
-from kvstore.transactions.participant import refusal_for_room
+from kvstore.transactions.participant import refusal_by_quota, refusal_for_room
 from kvstore.transactions.preparing import Attempt, Care, Preparing
 
 _UNSETTLED = Refused("unavailable", "the slices of these keys kept changing or did not answer; try again")
@@ -141,7 +141,13 @@ class Coordinator:
     ) -> Message | None:
         fence, home_span = (home.descriptor.generation, home.raft.term), home.descriptor.span
         with self._decisions.new_attempt() as name:
-            attempt = Attempt(name, list(request.operations), care, tidies=pieces.deletes(request.operations))
+            attempt = Attempt(
+                name,
+                list(request.operations),
+                care,
+                tidies=pieces.deletes(request.operations),
+                frees=request.frees,
+            )
             attempt.one_version, first = home.known_state.keeps_past, pieces.hull(attempt.left).start
             reply = await self._preparing.prepare_all(attempt, first, home_span, give_up_at)
             earlier, decision = (
@@ -191,6 +197,8 @@ class Coordinator:
         if refusal := self._admission.refusal_by_age(request.dated_ms) or refusal_for_room(
             self._admission, home, step.operations, pieces.deletes(request.operations), remembered
         ):
+            return refusal
+        if refusal := refusal_by_quota(self._admission, home, step.operations, request.frees):
             return refusal
         fate = await home.decide(step)
         if isinstance(fate, Verdict):

@@ -29,6 +29,8 @@ class Transact(DataMessage, frozen=True):
     #: How long it may wait for locks and other slices.
     wait_ms: Natural
     after: Natural = 0
+    #: Whether it was found to add nothing under any quota, though its part in one slice does.
+    frees: bool = False
 
 
 class AskPrepare(DataMessage, frozen=True):
@@ -39,6 +41,8 @@ class AskPrepare(DataMessage, frozen=True):
     #: Whether the transaction deletes a key, and whether the attempt holds locks in other slices.
     tidies: bool = False
     has_locks: bool = False
+    #: As in `Transact`.
+    frees: bool = False
 
 
 class AskReady(DataMessage, frozen=True):

@@ -15,6 +15,7 @@ from kvstore.serving.admission import NO_ROOM, Admission, Busy
 from kvstore.serving.forwarding import Forwarder, Need, Refused
 from kvstore.serving.lock_queue import Claim, LockQueue
 from kvstore.serving.proposals import Undecided
+from kvstore.serving.quotas import over_quota
 from kvstore.slices.commands import Finish, Operations
 from kvstore.slices.fates import Fate
 from kvstore.slices.replica import Replica
@@ -36,6 +37,15 @@ from kvstore.transactions.messages import (
 #: A part that has stood for this long is asked after, and then again as often.
 _OLD_S = 0.3
 _STALLED_S = 1.0
+
+
+def refusal_by_quota(
+    admission: Admission, replica: Replica, operations: Operations, frees: bool
+) -> Refused | None:
+    if frees or not admission.quotas.index.quotas:
+        return None
+    [prefix] = admission.quotas.judge_each(replica, [operations]) or [None]
+    return None if prefix is None else Refused("storage_full", over_quota(prefix).message)
 
 
 def refusal_for_room(
@@ -134,6 +144,8 @@ class Participant:
             if outdated := self._admission.outdated(step.operations):
                 return Judged(outdated)
             if refusal := refusal_for_room(self._admission, replica, step.operations, request.tidies):
+                return refusal
+            if refusal := refusal_by_quota(self._admission, replica, step.operations, request.frees):
                 return refusal
             fate = await replica.decide(step)
         if isinstance(fate, Verdict):

@@ -67,6 +67,7 @@ class Attempt:
     writes: bool = False
     #: Whether the transaction deletes a key.
     tidies: bool = False
+    frees: bool = False
     #: Whether the home keeps a past.
     one_version: bool = False
 
@@ -170,7 +171,10 @@ class Preparing:
             read_bytes = attempt.verdict.read_bytes if attempt.verdict else 0
             step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes, attempt.one_version)
             return Request(
-                lambda _: AskPrepare(step, self._ms_until(give_up_at), attempt.tidies, has_locks), True
+                lambda _: AskPrepare(
+                    step, self._ms_until(give_up_at), attempt.tidies, has_locks, attempt.frees
+                ),
+                True,
             )
 
         rounds = _ROUNDS_WITH_LOCKS if has_locks else math.inf
@@ -219,7 +223,7 @@ class Preparing:
             Prepare(attempt.name, first, pieces.hull(part), part, taken_bytes, attempt.one_version)
             for part in parts
         ]
-        replies = await asyncio.gather(*[self._host.spawn(self._try(step, attempt.tidies)) for step in steps])
+        replies = await asyncio.gather(*[self._host.spawn(self._try(step, attempt)) for step in steps])
         failure, is_whole = None, True
         for step, reply in zip(steps, replies, strict=True):
             if not isinstance(reply, Judged):
@@ -244,8 +248,8 @@ class Preparing:
         attempt.left = pieces.cut(attempt.left, home_end)[0]
         return Judged(Verdict([]))
 
-    async def _try(self, step: Prepare, tidies: bool) -> Message | Failure:
+    async def _try(self, step: Prepare, attempt: Attempt) -> Message | Failure:
         delivery = self._forwarder.delivery_until(Need.LEADER, self._host.loop.time() + _AT_ONCE_S)
-        request = Request(lambda _: AskPrepare(step, 0, tidies, True), True)
+        request = Request(lambda _: AskPrepare(step, 0, attempt.tidies, True, attempt.frees), True)
         top = Point(step.span.end, below=True)
         return await ask_leader(delivery, top, lambda descriptor: request, rounds=_ROUNDS_WITH_LOCKS)

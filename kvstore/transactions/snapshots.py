@@ -16,11 +16,11 @@ A slice may end its hold at any time. Its pin then fails, and the taker begins a
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from hashlib import blake2b
 from itertools import repeat
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 
@@ -39,17 +39,20 @@ from kvstore.transactions.barrier import (
     NAME_BYTES,
     AskHold,
     AskPin,
+    AskPins,
     AskPinThen,
     AskRenew,
     AskToTake,
     Holding,
     LeaveHold,
     MayTake,
+    PinsAre,
 )
 from kvstore.transactions.leaders import tell_each
 from kvstore.transactions.messages import AskDecision, DecisionIs
 
 OWNER_BYTES = 8
+MOST_LISTED = 10_000
 #: One to hold, one or two to ask after parts, and half of one to pin.
 _TRIPS_IN_A_HOLD = 3
 _NO_INSTANT = (
@@ -70,6 +73,19 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
         """What its pins are called. With another span it is another snapshot, so a span cannot be forged."""
         named = msgspec.msgpack.encode((self.secret, self.span))
         return blake2b(named, digest_size=NAME_BYTES).digest() + self.owner
+
+
+class Open(NamedTuple):
+    """One that was taken by release 0.2's rules has no `snapshot`, `token` or `version`."""
+
+    snapshot: Snapshot | None
+    token: str
+    version: int
+    until_us: int
+
+
+def _about(snapshot: Snapshot, token: str) -> bytes:
+    return msgspec.msgpack.encode((snapshot, token))
 
 
 def owner_of(token: str) -> bytes:
@@ -96,7 +112,7 @@ class Snapshots:
             snapshot = Snapshot(random.randbytes(16), span, owner)
             slices, trip_s = await self._find_leaders(span, owner, began_at)
             hold_s = min(max(HOLD_S, _TRIPS_IN_A_HOLD * trip_s), LONGEST_HOLD_S)
-            if await self._try(snapshot, slices, hold_s, ttl_us, began_at):
+            if await self._try(snapshot, token, slices, hold_s, ttl_us, began_at):
                 self._host.counters["snapshots_taken"] += 1
                 return snapshot
             self._host.counters["snapshots_begun_again"] += 1
@@ -106,14 +122,37 @@ class Snapshots:
     async def take_at(self, span: Span, version: int, ttl_us: int, token: str) -> Snapshot:
         """Of a version that can still be read."""
         snapshot = Snapshot(self._host.random.randbytes(16), span, owner_of(token))
-        name, version = snapshot.name, max(1, version)
+        name, version, about = snapshot.name, max(1, version), _about(snapshot, token)
         try:
-            await tell_each(self._forwarder, span, lambda rest: AskPinThen(name, rest, ttl_us, version))
+            await tell_each(
+                self._forwarder, span, lambda rest: AskPinThen(name, rest, ttl_us, version, about)
+            )
         except Failure:
             self._host.spawn(self._unpin(name, span))
             raise
         self._host.counters["snapshots_taken"] += 1
         return snapshot
+
+    async def open_in(self, spans: list[Span]) -> list[Open]:
+        """Those that overlap any of the spans, the oldest first. Past `MOST_LISTED`, it stops looking."""
+        self._moments.require_past("listing snapshots")
+        found: dict[bytes, Open] = {}
+
+        def take(reply: PinsAre) -> bool:
+            for pin in reply.pins:
+                about = (
+                    msgspec.msgpack.decode(pin.about, type=tuple[Snapshot, str]) if pin.about else (None, "")
+                )
+                found[pin.name] = Open(about[0], about[1], pin.version, pin.until_us)
+            return len(found) >= MOST_LISTED
+
+        def ask(part: Span) -> Awaitable[PinsAre]:
+            return self._forwarder.ask(Point(part.start), AskPins(part), PinsAre, Need.CURRENT)
+
+        for span in spans:
+            if await self._moments.each_slice(span, ask, take):
+                break
+        return sorted(found.values(), key=lambda each: each.version)
 
     async def renew(self, snapshot: Snapshot, ttl_us: int) -> None:
         """With a `ttl_us` of zero, let it go."""
@@ -136,7 +175,13 @@ class Snapshots:
         return slices, max(trips_s)
 
     async def _try(
-        self, snapshot: Snapshot, slices: list[MayTake], hold_s: float, ttl_us: int, began_at: float
+        self,
+        snapshot: Snapshot,
+        token: str,
+        slices: list[MayTake],
+        hold_s: float,
+        ttl_us: int,
+        began_at: float,
     ) -> bool:
         name, committed, version = snapshot.name, None, 0
         with suppress(TimeoutError, Failure):
@@ -152,7 +197,12 @@ class Snapshots:
             for each in slices:
                 self._peers.send(each.leader, LeaveHold(name))
             return False
-        found = list(committed), version, tuple(committed.values())
+        found = (
+            list(committed),
+            version,
+            tuple(committed.values()),
+            _about(snapshot, token) if version else b"",
+        )
         pins = [AskPin(SetPin(name, each.span, ttl_us, *found)) for each in slices]
         left_s = began_at + self._settings.request_timeout_s - self._host.loop.time()
         if all(

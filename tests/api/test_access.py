@@ -15,6 +15,7 @@ from kvstore_api.textfile import ConfigError
 OPEN = {"/", "/static/", "/healthz", "/readyz", "/openapi.json"}
 SNAPSHOT = handles.encode(Snapshot(b"secret", Span.of_prefix(b"theirs/")))
 TAG = handles.encode(handles.Tag(Span.of_prefix(b"theirs/"), bytes(16), 0))
+HOLDER = handles.encode(handles.Holder(b"theirs/lock", 1, 1, 1))
 #: For every other route: a request about the key or prefix "theirs/", and the least role that it needs.
 GUARDED = [
     ("GET", "/v1/kv/theirs/a", None, "read"),
@@ -56,6 +57,15 @@ GUARDED = [
     ("POST", "/v1/verify", {"job": "walk"}, "admin"),
     ("GET", "/v1/cluster?activity=true", None, "read"),
     ("GET", "/v1/token", None, "read"),
+    ("GET", "/v1/snapshots", None, "read"),
+    ("POST", "/v1/snapshots?at=now", None, "read"),
+    ("GET", "/v1/usage", None, "read"),
+    ("POST", "/v1/locks/theirs/lock", None, "write"),
+    ("PUT", f"/v1/locks/theirs/lock?holder={HOLDER}", None, "write"),
+    ("DELETE", f"/v1/locks/theirs/lock?holder={HOLDER}", None, "write"),
+    ("GET", "/v1/tokens", None, "admin"),
+    ("POST", "/v1/tokens", {"name": "new", "grants": [{"prefix": "", "role": "read"}]}, "admin"),
+    ("DELETE", "/v1/tokens/new", None, "admin"),
     ("GET", "/metrics", None, "read"),
 ]
 ROLES = ["read", "write", "admin"]
@@ -95,7 +105,9 @@ async def test_every_route_refuses_all_who_may_not_use_it(http):
     for method, target, body, role in GUARDED:
         denied = [({}, 401), (bearer("wrong"), 401)]
         denied += [(bearer(lower), 403) for lower in ROLES[: ROLES.index(role)]]
-        denied += [(bearer("confined"), 403)] if target not in ("/metrics", "/v1/token") else []  # No keys.
+        denied += (
+            [(bearer("confined"), 403)] if target not in ("/metrics", "/v1/token", "/v1/snapshots") else []
+        )
         for headers, status in denied:
             response = await http.request(method, target, json=body, headers=headers)
             assert response.status == status, (method, target, headers)
@@ -116,8 +128,13 @@ async def test_a_token_learns_its_own_rights(http):
         await (await http.get("/v1/token", headers=bearer(name))).json() for name in ("read", "confined")
     ]
     assert answers == [
-        {"name": "read", "role": "read", "prefixes": None},
-        {"name": "confined", "role": "admin", "prefixes": ["ours/"]},
+        {"name": "read", "role": "read", "prefixes": None, "grants": [{"prefix": "", "role": "read"}]},
+        {
+            "name": "confined",
+            "role": "admin",
+            "prefixes": ["ours/"],
+            "grants": [{"prefix": "ours/", "role": "admin"}],
+        },
     ]
 
 

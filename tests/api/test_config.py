@@ -3,13 +3,14 @@ from pathlib import Path
 
 import pytest
 
+from kvstore.contents.cluster_settings import Grant, KeptToken
 from kvstore.keys import Span
 from kvstore.operations import Failure
 from kvstore_api import addresses
 from kvstore_api.config import OPTIONS, Config, load
 from kvstore_api.credentials import Credentials
 from kvstore_api.textfile import ConfigError
-from kvstore_api.tokens import Token, TokenRole, Tokens
+from kvstore_api.tokens import Token, TokenRole, Tokens, secret_in
 
 SHIPPED = Path(__file__).parents[2] / "config" / "kvstore.toml"
 
@@ -93,11 +94,16 @@ def test_a_token_is_known_by_its_secret_or_its_digest(file):
     text = '[[token]]\nname = "a"\nsecret = "one"\nrole = "read"\nprefixes = ["x/"]\n'
     text += f'[[token]]\nname = "b"\nsha256 = "{digest}"\nrole = "admin"\n'
     tokens = Tokens(file(text.replace("\n", "\r\n").encode("utf-16")))
-    assert tokens.identify("Bearer one") == Token("a", TokenRole.READ, (b"x/",))
-    assert tokens.identify("bearer  two") == Token("b", TokenRole.ADMIN)
-    for wrong in ("", "Bearer ", "Basic one", f"Bearer {digest}", "Bearer \udcff"):
+    one, two = (
+        tokens.find(hashlib.sha256(secret_in(each).encode()).digest())
+        for each in ("Bearer one", "bearer  two")
+    )
+    assert (one.name, one.role, one.prefixes) == ("a", TokenRole.READ, (b"x/",))
+    assert (two.name, two.role, two.prefixes) == ("b", TokenRole.ADMIN, None)
+    assert tokens.find(hashlib.sha256(digest.encode()).digest()) is None
+    for wrong in ("", "Basic one"):
         with pytest.raises(Failure):
-            tokens.identify(wrong)
+            secret_in(wrong)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +142,7 @@ def test_a_mistake_in_a_token_is_named_without_the_secret(file, entry, complaint
     ],
 )
 def test_prefixes_must_cover_all_of_a_span(span, allowed):
-    token = Token("t", TokenRole.READ, (b"n", b"a/", b"m"))
+    token = Token.of(KeptToken("t", b"", tuple(Grant(each, TokenRole.READ) for each in (b"n", b"a/", b"m"))))
     if allowed:
         token.check_span(span)
     else:

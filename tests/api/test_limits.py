@@ -8,6 +8,7 @@ import pytest
 from kvstore.operations import Failure
 from kvstore.slices.replica import Replica
 from kvstore_api.http import connection, limits, listener
+from kvstore_api.http.accounts import Account
 from kvstore_api.http.limits import WorkQueue
 from kvstore_api.http.parsing import RequestParser
 
@@ -16,26 +17,28 @@ tls_too = pytest.mark.usefixtures("with_and_without_tls")
 
 PUT = b"PUT /v1/kv/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
 
+ALL = Account("")
+
 
 async def test_work_starts_in_order_and_none_is_lost_to_those_who_leave():
     queue = WorkQueue(10, 30)
-    await queue.take(8)
-    large, leaves, small = (asyncio.create_task(queue.take(amount)) for amount in (25, 5, 1))
+    await queue.take(8, ALL)
+    large, leaves, small = (asyncio.create_task(queue.take(amount, ALL)) for amount in (25, 5, 1))
     await asyncio.sleep(0)
-    assert not queue.try_take(1)
+    assert not queue.try_take(1, ALL)
     leaves.cancel()
-    queue.release(8)
+    queue.release(8, ALL)
     await large
     assert queue.used == 25 and not small.done()
-    queue.release(25)
+    queue.release(25, ALL)
     small.cancel()
     await asyncio.wait([small, leaves])
     assert queue.used == 0
 
     impatient = WorkQueue(1, 0.01)
-    await impatient.take(1)
+    await impatient.take(1, ALL)
     with pytest.raises(Failure, match="too many requests"):
-        await impatient.take(1)
+        await impatient.take(1, ALL)
     assert impatient.used == 1
 
 
@@ -139,11 +142,11 @@ async def test_a_batch_begins_no_round_after_its_time(ring, connect):
 async def test_a_busy_node_refuses_work_and_still_shows_its_state(ring, connect, refusal):
     server = await ring.add(request_timeout=0.02)
     http, work = await connect(server), server._service.work
-    await work.take(work.size)
+    await work.take(work.size, ALL)
     for method, target in (("PUT", "/v1/kv/a"), ("GET", "/v1/range?format=ndjson"), ("GET", "/v1/count")):
         assert await refusal(http.request(method, target)) == (429, "overloaded")
     assert [(await http.get(path)).status for path in ("/readyz", "/metrics", "/v1/status")] == [200] * 3
-    work.release(work.size)
+    work.release(work.size, ALL)
     assert (await http.get("/v1/kv/a?consistency=stale")).status == 404
 
 

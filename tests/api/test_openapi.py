@@ -35,7 +35,7 @@ def test_schemathesis_finds_no_departure_from_the_document(make_cluster, tmp_pat
     )
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{node.url}/openapi.json", "--seed", "1"]
     command += ["--max-examples", os.environ.get("SCHEMATHESIS_EXAMPLES", "10"), "--phases", "fuzzing"]
-    command += ["--exclude-path", "/v1/watch"]  # It would wait for the stream to end.
+    command += ["--exclude-path-regex", "^/v1/(watch|locks)"]  # They may wait for as long as it asks.
     # A schema cannot say that start is at most end, or which cursors are real.
     command += ["--checks", "all", "--exclude-checks", "positive_data_acceptance", "--no-color"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

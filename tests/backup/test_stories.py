@@ -1,6 +1,7 @@
 """Backups of a simulated cluster."""
 
 import asyncio
+import os
 from random import Random
 
 import pytest
@@ -8,9 +9,9 @@ import pytest
 from kvstore.client.steps import Sleep
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Delete, Failure, Touch
-from kvstore_api.backup.catalog import Base, Changes
-from kvstore_api.backup.journal import Journal, Superseded
-from kvstore_api.backup.places import PlaceFailed
+from kvstore_api.backup.catalog import Base, Changes, Source
+from kvstore_api.backup.journal import Journal, Superseded, Tenure
+from kvstore_api.backup.places import Directory, PlaceFailed
 from kvstore_api.backup.reading import faults_of
 from kvstore_sim.workloads.backups import BackupProgram, MemoryPlace, held_at
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
@@ -91,7 +92,7 @@ def test_a_base_that_outlasts_the_past_is_joined_to_its_commits():
             await asyncio.sleep(0.5)
             version = (await ring.put(via, b"k0069", b"%f" % ring.clock.now)).version
             states[version] = await state_at(ring, version)
-        [(era, _)] = task.result().stretches
+        [(era, *_)] = task.result().stretches
         assert run.notes == [] and len(states) > 20
         assert all(values(files, each) == states[each] for each in states if each <= era.through)
         await run.kill()
@@ -212,3 +213,51 @@ def test_a_snapshot_of_the_past_outlasts_it_and_is_refused_below_the_floor():
             ).value == b"old"
         with pytest.raises(Failure, match="reaches back only"):
             await ring.ask(via, take)
+
+
+@pytest.mark.parametrize("jump", ["of versions, within a round", "of the clock, over a restart"])
+def test_a_jump_does_not_count_as_time_that_has_passed(jump):
+    @story()
+    async def _(ring):
+        await ring.grow(1)
+        via = ring.running[0]
+        (run := program(ring, files := {}, 10)).start(follow=True)
+        versions = []
+        for _ in range(26):
+            await asyncio.sleep(0.5)
+            versions.append((await ring.put(via, b"a", b"")).version)
+        if "versions" in jump:
+            commits, jumping = run.keys.commits, []
+
+            def late(after):
+                jumping.append(jumping or asyncio.create_task(run_ahead(ring, b"a")))
+                yield Sleep(0.05)
+                return (yield from commits(after))
+
+            run.keys.commits = late
+        else:
+            via.process.skew_us += 3600 * 10**6
+            ring.crash(via)
+            ring.restart(via)
+        await asyncio.sleep(3)
+        await run.kill()
+        assert all(map(catalog_of(files).find, versions[-13:]))
+
+
+def test_a_writer_sees_that_it_is_superseded_though_the_files_go_as_it_lists_them(tmp_path, monkeypatch):
+    old, new = (Tenure(Directory(tmp_path), lambda: os.urandom(8).hex()) for _ in "12")
+    listdir = os.listdir
+
+    def go_on(path=None):
+        names = listdir(tmp_path / "catalog")
+        monkeypatch.setattr(os, "listdir", listdir)
+        for _ in range(40):
+            new.commit()
+        return names
+
+    for each in (old, new):
+        each.take_over(Source("cluster", EVERYTHING, b""))
+    go_on()
+    monkeypatch.setattr(os, "listdir", go_on)
+    with pytest.raises(Superseded):
+        old.commit()

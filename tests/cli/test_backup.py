@@ -121,6 +121,18 @@ def test_a_run_that_finds_a_file_gone_takes_a_new_base(kv, db, p, tmp_path):
     assert "missing" in kv("backup", tmp_path, "--prefix", p).stderr
     kv("restore", tmp_path, "--into", f"copy-{p}", "--yes")
     assert contents(db, f"copy-{p}") == state
+    assert "missing" in kv("backup", tmp_path, "--list", "--max-lag", "10m").stderr
+
+
+def test_an_older_base_stands_in_for_a_damaged_one(kv, db, p, tmp_path, monkeypatch):
+    kv("backup", tmp_path, "--prefix", p)
+    older, (_, state) = set(tmp_path.glob("base/*")), stir(db, p, 0)
+    monkeypatch.setattr("kvstore_api.backup.tidying._LEAST_FOR_A_BASE", 0)
+    kv("backup", tmp_path, "--prefix", p)
+    [newer] = set(tmp_path.glob("base/*")) - older
+    newer.write_bytes(b"damaged")
+    assert newer.name in kv("restore", tmp_path, "--into", f"copy-{p}", "--yes").stderr
+    assert contents(db, f"copy-{p}") == state
 
 
 def test_mistakes_are_refused(kv, db, p, tmp_path, make_cluster):
@@ -174,7 +186,7 @@ def test_a_key_that_has_expired_since_is_left_out(kv, db, p):
 def test_a_backup_of_format_1_is_read(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "compatibility" / "backup-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    [(era, first)] = Journal(place := Directory(tmp_path)).read().stretches
+    [(era, first, _)] = Journal(place := Directory(tmp_path)).read().stretches
     assert {key: held[:2] for key, held in held_at(place, first)} == {
         b"a": (b"1", None),
         b"\xff": (b"\x80", None),

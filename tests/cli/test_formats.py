@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from kvstore import Item
 from kvstore_api.transfer import json_scanner, text
-from kvstore_api.transfer.exports import whole_file, write_export
+from kvstore_api.transfer.exports import write_export
 from kvstore_api.transfer.formats import Source
+from kvstore_api.transfer.output import whole_file
 from kvstore_api.transfer.records import Options
 from kvstore_api.transfer.repeats import Repeats
 from kvstore_api.transfer.text import Malformed
@@ -182,7 +183,7 @@ GOOD = '{"key": "a", "value": "1"}\n'
         ('{"key": "a", "flags": 0, "value": "MDA3"}', "line 1: .*--format consul"),
         (CLEAN["consul"][:-3], "line 4: .*cut off"),
         (CLEAN["etcd"][:-12], "line 1: .*cut off"),
-        (CLEAN["export"].replace('{"key":"empty","value":""}\n', ""), "line 4: .*3 items, but has 2"),
+        (CLEAN["export"].replace('{"key":"zürich","value":"007"}\n', ""), "line 4: .*3 items, but has 2"),
         (CLEAN["export"].replace('"format_version":1', '"format_version":2'), "line 1: .*newer"),
     ],
     ids=lambda value: value[-30:] if isinstance(value, str) else "bytes",

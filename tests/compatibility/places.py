@@ -72,11 +72,13 @@ KEPT_BY_CLIENTS = {
     "watch id": at("kvstore.watches.watch:Cursor"),
     "snapshot id": at("kvstore.transactions.snapshots:Snapshot"),
     "tag": at("kvstore_api.http.handles:Tag"),
+    "lock's holder": at("kvstore_api.http.handles:Holder"),
 }
 
 #: Classes and modules whose records reach no other node and no data directory.
 LOCAL = (
     "kvstore.operations:Item",
+    "kvstore_api.backup",  # Its format has a number of its own, and a recorded backup.
     "kvstore_api.cli",
     "kvstore_api.http",
     "kvstore_api.transfer",

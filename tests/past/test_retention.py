@@ -4,6 +4,8 @@ import asyncio
 
 import pytest
 
+from kvstore.admin.drafts import Wish
+from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.keys import Span
 from kvstore.operations import Delete, Failure, Time
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
@@ -19,7 +21,9 @@ def past_rows(ring):
 
 
 async def keep_past(ring, seconds, via=None):
-    return await ring.ask(via or ring.running[0], lambda node: node.configuring.change(None, seconds))
+    return await ring.ask(
+        via or ring.running[0], lambda node: node.configuring.change(Wish(ClusterSettings(0, seconds)))
+    )
 
 
 def test_the_past_is_kept_for_its_time_and_then_all_replicas_drop_it_alike():
@@ -235,7 +239,7 @@ def test_status_names_a_node_whose_settings_are_behind():
         await ring.grow(1)
         gateway = ring.add(weight=0)
         await ring.settle()
-        gateway.node.contents.settings.hear = lambda settings: None
+        gateway.node.contents.settings.hear = lambda *news: True
         await keep_past(ring, 1000)
         assert f"The newest settings have not reached {gateway.address}." in (await ring.view())["notes"]
 

@@ -8,6 +8,8 @@ from random import Random
 
 import pytest
 
+from kvstore.admin.drafts import Wish
+from kvstore.contents.cluster_settings import ClusterSettings
 from kvstore.keys import EVERYTHING, Span
 from kvstore.operations import Add, Delete, Failure, Put
 from kvstore.slices.replica_states import Event
@@ -299,11 +301,13 @@ def test_status_says_how_far_it_is_and_an_operator_can_change_its_rate():
         assert re.search(rf"MiB to {behind.address} is \d\d% done, with about 1\d s to go", notes[-1])
         (left,) = behind.node.admin.gauges_of_copies()["copy_bytes_left"].values()
         assert left == pytest.approx(copy["bytes_left"], rel=0.1)
-        await ring.ask(behind, lambda node: node.configuring.change(None, copy_rate=SIZE // 100))
+        await ring.ask(
+            behind, lambda node: node.configuring.change(Wish(ClusterSettings(copy_rate=SIZE // 100)))
+        )
         await asyncio.sleep(25)
         (copy,) = await copies()
         assert 0.3 * SIZE < copy["bytes_left"] < 0.5 * SIZE and 30 < copy["seconds_left"] < 50
-        await ring.ask(behind, lambda node: node.configuring.change(None, copy_rate=1 << 30))
+        await ring.ask(behind, lambda node: node.configuring.change(Wish(ClusterSettings(copy_rate=1 << 30))))
         await asyncio.sleep(2)
         assert await copies() == [] and ring.replica(behind).serving == Span()
 

@@ -70,16 +70,19 @@ class Source(msgspec.Struct, frozen=True):
 
 
 class Stretch(NamedTuple):
-    """Moments that can be restored: from `first` to the era's end."""
+    """Moments that can be restored."""
 
     era: Era
     first: int
+    last: int
 
 
 @dataclass
 class Catalog:
     source: Source
     records: dict[str, Record] = field(default_factory=dict)
+    #: Files that this program has found missing or damaged. It is not stored, since they may come back.
+    spoilt: set[str] = field(default_factory=set)
 
     def apply(self, added: Iterable[Record], dropped: Iterable[str]) -> None:
         """The dict is replaced, since another thread may be reading it."""
@@ -113,29 +116,34 @@ class Catalog:
         found = [each for each in self.all(Changes) if each.era == era.number and each.through > after]
         return sorted(found, key=lambda each: each.after)
 
+    def reach_of(self, era: Era, base: Base) -> int:
+        """The last version that it can restore. Below its own, if there is none."""
+        if not base.whole or (self.spoilt and any(part.id in self.spoilt for part in self.parts(base))):
+            return -1
+        gaps = [each.after for each in self.changes(era, base.version) if each.id in self.spoilt]
+        return min([era.through, *[max(after, base.version) for after in gaps]])
+
     def base_for(self, era: Era, version: int) -> Base | None:
-        usable = [base for base in self.bases(era) if base.whole and base.version <= version <= era.through]
+        usable = [base for base in self.bases(era) if base.version <= version <= self.reach_of(era, base)]
         return usable[-1] if usable else None
 
     @property
     def stretches(self) -> list[Stretch]:
         """Oldest first."""
-        return [
-            Stretch(era, firsts[0])
-            for era in self.eras
-            if (
-                firsts := [
-                    base.version for base in self.bases(era) if base.whole and base.version <= era.through
-                ]
-            )
-        ]
+        found: list[Stretch] = []
+        for era in self.eras:
+            for base in self.bases(era):
+                if (last := self.reach_of(era, base)) >= base.version:
+                    goes_on = found and found[-1].era is era and found[-1].last >= base.version
+                    found.append(Stretch(era, found.pop().first if goes_on else base.version, last))
+        return found
 
     def find(self, version: int | None = None, unix_us: int | None = None) -> tuple[Era, int] | None:
         """The moment that one of them names, or else the newest. None if that cannot be restored."""
-        for era, first in reversed(self.stretches):
-            named = era.through if version is None else version
+        for era, first, last in reversed(self.stretches):
+            named = last if version is None else version
             if unix_us is not None:
                 named = era.marks.version_at(unix_us)
-            if first <= named <= era.through:
+            if first <= named <= last:
                 return era, named
         return None

@@ -237,7 +237,7 @@ class Tenure(Journal):
 
     def _append(self, added: list[Record], dropped: list[str]) -> bytes | None:
         """The entry's content, or None if another writer has come."""
-        number, after = self._next, Catalog(self.catalog.source, self.catalog.records)
+        number, after = self._next, Catalog(self.catalog.source, self.catalog.records, self.catalog.spoilt)
         after.apply(added, dropped)
         full = number == 1 or number - self._last_full >= max(_LEAST_BETWEEN_FULL, len(after.records) // 32)
         changes = (list(after.records.values()), []) if full else (added, dropped)

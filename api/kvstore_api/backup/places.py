@@ -69,6 +69,9 @@ class Directory:
         found = {}
         with _failing("list", self._path / folder), suppress(FileNotFoundError):
             for name in os.listdir(self._path / folder):
+                found[f"{folder}/{name}"] = (
+                    0  # One that has just gone still shows that another writer is at work.
+                )
                 with suppress(FileNotFoundError):
                     found[f"{folder}/{name}"] = (self._path / folder / name).stat().st_size
         return found

@@ -43,13 +43,13 @@ def needs_base(catalog: Catalog, era: Era, keep_us: int | None) -> bool:
     return changed > max(_LEAST_FOR_A_BASE, sum(part.file.bytes for part in catalog.parts(base)))
 
 
-def drop_unneeded(tenure: Tenure, keep_us: int | None) -> None:
-    """Time counts back from the newest moment that can be restored, so this machine's clock has no say."""
+def drop_unneeded(tenure: Tenure, keep_us: int | None, now_us: int) -> None:
+    """Time counts back from the earlier of `now_us` and the newest moment. One fast clock drops nothing."""
     catalog = tenure.catalog
     if not (stretches := catalog.stretches):
         return
     newest = stretches[-1].era
-    oldest_us = newest.marks.time_of(newest.through) - keep_us if keep_us else 0
+    oldest_us = min(now_us, newest.marks.time_of(stretches[-1].last)) - keep_us if keep_us else 0
     changed: list[Record] = []
     dropped: list[Record] = []
     for era in catalog.eras:
@@ -61,7 +61,8 @@ def drop_unneeded(tenure: Tenure, keep_us: int | None) -> None:
             unneeded, after = bases, era.through
             dropped.append(era)
         else:
-            first = ([whole[0]] + [base for base in whole if era.marks.time_of(base.version) <= oldest_us])[
+            sound = [base for base in whole if catalog.reach_of(era, base) >= base.version]
+            first = ([whole[0]] + [base for base in sound if era.marks.time_of(base.version) <= oldest_us])[
                 -1
             ]
             is_over = era is not catalog.eras[-1]

@@ -77,6 +77,7 @@ class Writer:
         yield from self._keys.version_at()
         for fault in self.tenure.take_over(Source(self._keys.cluster, self._keys.span, self._prefix)):
             self._note_spoilt(fault)
+        self.tenure.catalog.spoilt = self._spoilt
         while True:
             next_at = self._sources.now() + self._every_s
             try:
@@ -104,7 +105,7 @@ class Writer:
             yield from self._begin_era("")
         yield from self._catch_up()
         keep_us = round(self._keep_s * 1e6) if self._keep_s else None
-        tidying.drop_unneeded(self.tenure, keep_us)
+        tidying.drop_unneeded(self.tenure, keep_us, self._keys.wall_us())
         if not self._reading:
             yield from self._see_to_the_base(keep_us)
         if not self._is_spoilt():
@@ -129,7 +130,9 @@ class Writer:
                 lines, through = yield from self._keys.commits(through)
                 packer.add(lines)
                 self._report(f"the commits up to {time_text(era.marks.time_of(through))} are read")
-            added: list[Record] = [replace(era, through=through, marks=(yield from self._marks(era, now)))]
+            added: list[Record] = [
+                replace(era, through=through, marks=(yield from self._marks(era, max(now, through))))
+            ]
             if packer.lines:
                 file = self.tenure.store("changes", packer)
                 added.append(Changes(file.name, era.number, era.through, through, file))
@@ -155,8 +158,8 @@ class Writer:
             None,
         )
         if stretches := catalog.stretches:
-            last, until_us = stretches[-1].era, base.version - mark.lead_us
-            missing = f"after {time_text(last.marks.time_of(last.through))} and before {time_text(until_us)}"
+            last, until_us = stretches[-1], base.version - mark.lead_us
+            missing = f"after {time_text(last.era.marks.time_of(last.last))} and before {time_text(until_us)}"
             self._tell(f"a new base is taken, and the moments {missing} are missing: {cause}")
 
     def _see_to_the_base(self, keep_us: int | None) -> Plan[None]:

@@ -29,6 +29,9 @@ COMMANDS = {
     "restore": "kvstore_api.cli.restore:restore",
     "status": "kvstore_api.cli.status:status",
     "settings": "kvstore_api.cli.past:settings",
+    "token": "kvstore_api.cli.sharing:token",
+    "quota": "kvstore_api.cli.sharing:quota",
+    "usage": "kvstore_api.cli.sharing:usage",
     "init": "kvstore_api.cli.membership:init",
     "decommission": "kvstore_api.cli.membership:decommission",
     "simulate": "kvstore_sim.cli.simulate:simulate",
@@ -67,9 +70,8 @@ class LazyGroup(click.Group):
             if name not in (*_CONNECTION_OPTIONS, "--discover", "--no-discover"):
                 break
             at += 2 if name in _CONNECTION_OPTIONS and not equals else 1
-        return super().parse_args(
-            ctx, args[at : at + 1] + args[:at] + args[at + 1 :] if at < len(args) else args[at:]
-        )
+        end = at + 1 + (args[at : at + 1] == ["token"])  # That one has commands of its own.
+        return super().parse_args(ctx, args[at:end] + args[:at] + args[end:] if at < len(args) else [])
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

@@ -35,6 +35,10 @@ def place_at(text: str) -> Place:
     if not text or (marker and scheme != "s3"):
         raise BackupError(f"{text!r} is no place for a backup: give a directory, or s3://BUCKET/PREFIX")
     if not marker:
+        if Path(text).is_file():
+            raise BackupError(
+                f"{text} is a file, and a backup is a directory; for an export, use `kvstore import`"
+            )
         return Directory(Path(text))
     try:
         from kvstore_api.backup.s3 import Bucket
@@ -73,11 +77,11 @@ def moments_of(catalog: Catalog) -> list[Json]:
     return [
         {
             "from": time_text(era.marks.time_of(first) + 999),
-            "to": time_text(era.marks.time_of(era.through)),
+            "to": time_text(era.marks.time_of(last)),
             "from_version": first,
-            "to_version": era.through,
+            "to_version": last,
         }
-        for era, first in catalog.stretches
+        for era, first, last in catalog.stretches
     ]
 
 
@@ -157,7 +161,7 @@ def _document(catalog: Catalog) -> Json:
     document: Json = {"cluster_id": catalog.source.cluster}
     for name, bound in _bounds_of(catalog.source).items():
         write_field(document, name, bound)
-    ends = [era.marks.time_of(era.through) / 1e6 for era, _ in catalog.stretches]
+    ends = [era.marks.time_of(last) / 1e6 for era, _, last in catalog.stretches]
     return document | {
         "moments": moments_of(catalog),
         "lag_seconds": round(max(0.0, time.time() - ends[-1]), 3) if ends else None,
@@ -168,15 +172,19 @@ def _document(catalog: Catalog) -> Json:
 
 def _inspect(place: Place, check: bool, max_lag: float | None, as_json: bool) -> None:
     journal = Journal(place)
-    document = _document(catalog := journal.read())
+    newest = (catalog := journal.read()).find()
     if check:
         with progress("Checking") as report:
             faults = faults_of(journal, catalog, report)
     else:
         faults = journal.absent(catalog)
+    catalog.spoilt = {fault.name for fault in faults}
+    named = "; ".join(map(str, faults[:20])) + f"; and {len(faults) - 20:,} more" * (len(faults) > 20)
+    if catalog.find() != newest:
+        fail(f"{named} (delete any such file, and the next run takes a new base)")
     if faults:
-        more = f"; and {len(faults) - 20:,} more" * (len(faults) > 20)
-        fail("; ".join(map(str, faults[:20])) + more)
+        fail(named) if check else say(f"Note: {named}")
+    document = _document(catalog)
     lag_s = document["lag_seconds"]
     if as_json:
         print_json(document)

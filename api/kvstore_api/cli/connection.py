@@ -41,7 +41,7 @@ class CommandClient(Client):
     def run(self, plan: Plan[T]) -> T:
         return self._driver.run(plan)
 
-    def measure(
+    def size_of(
         self, bounds: dict[str, bytes], stale: bool = False, version: int | None = None
     ) -> tuple[int, int]:
         return self._driver.run(calls.measure(self._session, bounds, stale, version))
@@ -78,6 +78,15 @@ class CommandClient(Client):
     def post(self, path: str, body: Json, *, repeatable: bool) -> Json:
         attempts = Attempts(self._session, write=not repeatable, repeatable=repeatable)
         return json_of(self._driver.run(attempts.post_json(path, None, orjson.dumps(body))))
+
+    def send_once(
+        self, method: str, path: str, body: Json | None = None, headers: Json | None = None
+    ) -> Json:
+        """It is not sent again once it may have been applied."""
+        attempts, content = Attempts(self._session, write=True, repeatable=False), body and orjson.dumps(body)
+        return json_of(
+            self._driver.run(attempts.until_answered(method, path, None, content or None, headers))
+        )
 
     def patch(self, path: str, body: Json) -> Json:
         attempts, headers = Attempts(self._session, write=True), {"Content-Type": "application/json"}

@@ -175,5 +175,5 @@ def touch(db: CommandClient, key: bytes, ttl: float, if_version: int | None, as_
 def _confirm(db: CommandClient, bounds: dict[str, bytes]) -> None:
     words = {"prefix": "that begin with", "start": "from", "end": "below"}
     which = " ".join(f"{words[name]} '{shown(bound)}'" for name, bound in bounds.items()) or "in the cluster"
-    if not click.confirm(f"Delete all keys {which} (now {plural(db.measure(bounds)[0], 'key')})?", err=True):
+    if not click.confirm(f"Delete all keys {which} (now {plural(db.size_of(bounds)[0], 'key')})?", err=True):
         fail("nothing was deleted")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import datetime
 
 import click
+import orjson
 
 from kvstore import Change
 from kvstore.client.items import Json, write_field
@@ -113,9 +114,14 @@ def changes(
             sys.stdout.flush()
 
 
-_SETTINGS: dict[str, tuple[Callable[[str], float], str]] = {
-    "keep_past": (seconds_in, "a time such as 600, 12h or 7d"),
-    "copy_rate": (size_in, "the bytes for each second, such as 20MB"),
+def _whole(parse: Callable[[str], float]) -> Callable[[str], int]:
+    return lambda text: max(-1, min(round(parse(text)), 1 << 62))
+
+
+_SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
+    "quotas": (orjson.loads, """JSON such as [{"prefix": "a/", "bytes": 1000}], or use `kvstore quota`"""),
+    "keep_past": (_whole(seconds_in), "a time such as 600, 12h or 7d"),
+    "copy_rate": (_whole(size_in), "the bytes for each second, such as 20MB"),
 }
 
 
@@ -134,15 +140,19 @@ def settings(db: CommandClient, name: str | None, value: str | None, as_json: bo
     if name is not None and name not in known:
         raise click.UsageError(f"there is no setting {name!r}; there are {', '.join(known)}")
     if name and value is not None:
-        parse, example = _SETTINGS.get(name, (int, "a whole number"))
+        parse, example = _SETTINGS.get(name, (_whole(int), "a whole number"))
         try:
-            number = round(parse(value))
+            parsed = parse(value)
         except (ValueError, OverflowError):
             raise click.UsageError(f"{value!r} is no value for {name}; write {example}") from None
-        known = db.patch("/v1/settings", {name: max(-1, min(number, 1 << 62))})
+        known = db.patch("/v1/settings", {name: parsed})
     if as_json:
         print_json({name: known[name]} if name and value is None else known)
     elif name and value is None:
-        print(known[name])
+        print(_text(known[name]))
     else:
-        print_table([[one_line(each), one_line(str(known[each]))] for each in known])
+        print_table([[one_line(each), _text(known[each])] for each in known])
+
+
+def _text(value: object) -> str:
+    return one_line(value if isinstance(value, str) else orjson.dumps(value).decode())

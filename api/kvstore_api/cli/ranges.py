@@ -131,7 +131,7 @@ def count(
     db: CommandClient, bounds: dict[str, bytes], stale: bool, at: int | datetime | str | None, as_json: bool
 ) -> None:
     """Print the number of keys in a range."""
-    keys, size = db.measure(bounds, stale, None if at is None else db.past_of(bounds, at, stale).version)
+    keys, size = db.size_of(bounds, stale, None if at is None else db.past_of(bounds, at, stale).version)
     print_number(keys, {"count": keys, "bytes": size}, as_json)
 
 

@@ -12,6 +12,7 @@ import click
 from kvstore import Error
 from kvstore.keys import Span
 from kvstore_api.backup.catalog import Catalog, Era
+from kvstore_api.backup.files import Unreadable
 from kvstore_api.backup.journal import Journal
 from kvstore_api.backup.places import BackupError
 from kvstore_api.backup.reading import State
@@ -75,14 +76,21 @@ def restore(
     span = span_of(bounds)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with failing_clearly(), ExitStack() as cleanup:
-        if place is None:
-            earlier = _of_the_past(db, span, bounds, at, cleanup)
-        else:
-            earlier = _of_a_backup(Journal(place_at(place)), span, bounds, at, cleanup)
-        renaming = Renaming(earlier.prefix, into) if into else Renaming()
-        work = Restore(keys_in(db, renaming.span(earlier.span)), earlier.read, renaming, with_locks)
-        with progress("Comparing") as report:
-            plan = db.run(work.plan(lambda counts: report(plural(counts.compared, "key"), None)))
+        spoilt: list[Unreadable] = []
+        while True:
+            try:
+                if place is None:
+                    earlier = _of_the_past(db, span, bounds, at, cleanup)
+                else:
+                    earlier = _of_a_backup(Journal(place_at(place)), span, bounds, at, cleanup, spoilt)
+                renaming = Renaming(earlier.prefix, into) if into else Renaming()
+                work = Restore(keys_in(db, renaming.span(earlier.span)), earlier.read, renaming, with_locks)
+                plan = _plan(db, work)
+                break
+            except Unreadable as fault:  # An older base may do without that file.
+                if fault.name in [each.name for each in spoilt]:
+                    raise
+                spoilt.append(fault)
         _note(plan)
         what = f"put {plural(plan.puts, 'key')} and delete {plan.deletes:,}"
         if dry_run:
@@ -106,10 +114,20 @@ def _of_the_past(
 
 
 def _of_a_backup(
-    journal: Journal, span: Span, bounds: dict[str, bytes], at: At, cleanup: ExitStack
+    journal: Journal,
+    span: Span,
+    bounds: dict[str, bytes],
+    at: At,
+    cleanup: ExitStack,
+    spoilt: list[Unreadable],
 ) -> Earlier:
     catalog = journal.read()
     source, (era, version) = catalog.source, _moment_in(catalog, at)
+    catalog.spoilt = {fault.name for fault in spoilt}
+    if spoilt and not catalog.base_for(era, version):
+        raise spoilt[0]
+    for fault in spoilt[-1:]:
+        say(f"Note: {fault}, so an older base is used.")
     if not bounds:
         span = source.span
     elif not source.span.covers(span):
@@ -134,6 +152,11 @@ def _moment_in(catalog: Catalog, at: At) -> tuple[Era, int]:
         if held
         else "the backup can restore nothing yet, since its base is unfinished"
     )
+
+
+def _plan(db: CommandClient, work: Restore) -> Counts:
+    with progress("Comparing") as report:
+        return db.run(work.plan(lambda counts: report(plural(counts.compared, "key"), None)))
 
 
 def _note(plan: Counts) -> None:

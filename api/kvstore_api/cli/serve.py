@@ -59,7 +59,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     }
     try:
         config = load(given, os.environ, file)
-        logs.configure(config.log_level, config.log_format)
+        logs.configure(config.log_level, config.log_format, config.audit_file)
         _raise_file_limit(config.max_connections + _SPARE_FILES)
         explain_crashes(config.data_dir)
         uvloop.run(_run(config))

@@ -99,7 +99,7 @@ async def _results(
     asked: list[Write | Get | Scan] = [
         each.wanted if isinstance(each, PageRequest) else each for each in operations
     ]
-    async with service.read_pages:
+    async with service.read_pages.of(exchange.token.name):
         found = await service.node.database.batch(asked, stale, exchange.reserve_bytes, view)
     for result in found:
         if type(result) is Failure:

@@ -89,6 +89,7 @@ class SocketConnection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._opened()
         self._transport = cast(asyncio.Transport, transport)
+        self.client = str((transport.get_extra_info("peername") or [""])[0])
         self._tls = transport.get_extra_info("sslcontext") is not None
         if self._tls:
             self._transport.set_write_buffer_limits(_UNSENT_TLS_BYTES)

@@ -26,6 +26,7 @@ from kvstore.operations import (
     Put,
     Touch,
     Write,
+    value_digest,
 )
 from kvstore_api.http import limits, parameters
 from kvstore_api.http.exchange import Exchange
@@ -52,6 +53,7 @@ _IfExpiresAt = Annotated[
     Meta(ge=0, le=MAX_IF_EXPIRES_AT),
     Meta(description="The expires_at that the key must have; 0 for none. Alone, the key must also exist."),
 ]
+_IfValue = Annotated[str, Meta(description="The value that the key must have.")]
 _WithDeadlines = Annotated[bool, Meta(description="Also require that no deadline in the page has changed.")]
 _Limit = Annotated[int, Meta(extra_json_schema={"minimum": 1, "maximum": limits.MAX_PAGE_ITEMS})]
 
@@ -69,12 +71,17 @@ class GetJson(_KeyedJson, tag="get"):
     pass
 
 
-class DeleteJson(_KeyedJson, tag="delete"):
+class _ComparingJson(_KeyedJson):
+    if_value: _IfValue | None = None
+    if_value_base64: Base64 | None = None
+
+
+class DeleteJson(_ComparingJson, tag="delete"):
     if_version: _IfVersion | None = None
     if_expires_at: _IfExpiresAt | None = None
 
 
-class PutJson(_KeyedJson, tag="put"):
+class PutJson(_ComparingJson, tag="put"):
     value: str | UnsetType = UNSET
     value_base64: Base64 | UnsetType = UNSET
     if_version: _IfVersion | None = None
@@ -88,6 +95,7 @@ class AddJson(_KeyedJson, tag="add", kw_only=True):
     amount: Number
     min: Number | None = None
     max: Number | None = None
+    ttl_if_new: Annotated[Ttl, Meta(description="A ttl that only a key which was absent gets.")] | None = None
     ttl: Ttl | None = None
     if_version: _IfVersion | None = None
 
@@ -97,7 +105,7 @@ class TouchJson(_KeyedJson, tag="touch", kw_only=True):
     if_version: _IfVersion | None = None
 
 
-class CheckJson(_KeyedJson, tag="check"):
+class CheckJson(_ComparingJson, tag="check"):
     if_version: _IfVersion | None = None
     if_expires_at: _IfExpiresAt | None = None
     range: str | None = None
@@ -127,7 +135,7 @@ class RangeJson(_EntryJson, tag="range"):
         for name in ("start", "end", "prefix", "delimiter"):
             text, encoded = getattr(self, name), getattr(self, f"{name}_base64")
             if (text, encoded) != (UNSET, UNSET):
-                query[name] = text.encode() if encoded is UNSET else _from_base64(name, text, encoded)
+                query[name] = _bytes_of(name, text, encoded)
         for name in ("limit", "cursor", "reverse", "keys_only", "tag", "consistency", "snapshot"):
             if (value := getattr(self, name)) is not None:
                 query[name] = (str(value).lower() if isinstance(value, bool) else str(value)).encode()
@@ -171,6 +179,7 @@ def read(
     entries = decode_json(body, OperationsJson, '{"ops": [{"op": "put", "key": "a", "value": "1"}]}').ops
     if len(entries) > limits.MAX_BATCH_OPERATIONS:
         raise Failure("too_large", f"{what} has at most {limits.MAX_BATCH_OPERATIONS} operations; split it")
+    exchange.spend(len(entries))
     token, by = exchange.token, exchange.token.name
     confined, read_only = token.prefixes is not None, token.role < TokenRole.WRITE
     id_for = (
@@ -201,6 +210,8 @@ def read(
             else:
                 if read_only:
                     token.check_role(TokenRole.WRITE)
+                if confined:
+                    token.check_key(key, TokenRole.WRITE)
                 if id_for:
                     earlier = writes_of.get(key, 0)
                     writes_of[key] = earlier + 1
@@ -219,28 +230,34 @@ def at_index(index: int, failure: Failure) -> Failure:
     return Failure(failure.code, f"ops[{index}]: {failure.message}")
 
 
-def _if_version(entry: PutJson | DeleteJson | CheckJson) -> int | None:
-    """A condition on the deadline is judged only beside one on the version."""
-    if entry.if_version == ABSENT and entry.if_expires_at:
-        raise bad_request(
-            "if_version 0 asks for an absent key, which has no deadline; leave if_expires_at out"
-        )
-    return PRESENT if entry.if_version is None and entry.if_expires_at is not None else entry.if_version
+def _conditions(entry: PutJson | DeleteJson | CheckJson) -> tuple[int | None, bytes | None]:
+    """Its `if_version` and `if_value`. One on the deadline or the value is judged only beside a version."""
+    if_value = None
+    if (entry.if_value, entry.if_value_base64) != (None, None):
+        text, encoded = (UNSET if each is None else each for each in (entry.if_value, entry.if_value_base64))
+        if_value = value_digest(_bytes_of("if_value", text, encoded))
+    if entry.if_version == ABSENT and (entry.if_expires_at or if_value):
+        lacked, field = ("value", "if_value") if if_value else ("deadline", "if_expires_at")
+        raise bad_request(f"if_version 0 asks for an absent key, which has no {lacked}; leave {field} out")
+    is_implied = entry.if_version is None and (if_value or entry.if_expires_at is not None)
+    return PRESENT if is_implied else entry.if_version, if_value
 
 
 def _check(entry: CheckJson, key: bytes) -> Check:
     if entry.with_deadlines is not None:
         raise bad_request("with_deadlines is for a check of a range; for a key, give if_expires_at")
-    if (if_version := _if_version(entry)) is None:
+    if_version, if_value = _conditions(entry)
+    if if_version is None:
         raise bad_request(
-            "a check of a key needs if_version, which is 0 for a key that is absent, or if_expires_at"
+            "a check of a key needs if_version, which is 0 for an absent key, if_value or if_expires_at"
         )
-    return Check(key, if_version, b"", entry.if_expires_at)
+    return Check(key, if_version, b"", entry.if_expires_at, if_value)
 
 
 def _write(entry: DeleteJson | AddJson | TouchJson, key: bytes, request_id: bytes, by: str) -> Write:
     if isinstance(entry, DeleteJson):
-        return Delete(key, _if_version(entry), request_id, entry.if_expires_at, by)
+        if_version, if_value = _conditions(entry)
+        return Delete(key, if_version, request_id, entry.if_expires_at, by, if_value)
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
     if isinstance(entry, TouchJson):
         return Touch(key, ttl_us, entry.if_version, request_id, by)
@@ -248,7 +265,11 @@ def _write(entry: DeleteJson | AddJson | TouchJson, key: bytes, request_id: byte
     most = MOST_NUMBER if entry.max is None else entry.max
     if least > most:
         raise bad_request("min is above max, so no sum could pass; swap them")
-    return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most, by)
+    if if_new := entry.ttl_if_new is not None:
+        if ttl_us:
+            raise bad_request("give ttl or ttl_if_new, not both")
+        ttl_us = parameters.ttl_us(entry.ttl_if_new or 0)
+    return Add(key, entry.amount, entry.if_version, request_id, ttl_us, least, most, by, if_new)
 
 
 def _put(entry: PutJson, key: bytes, request_id: bytes, by: str) -> Put:
@@ -259,7 +280,9 @@ def _put(entry: PutJson, key: bytes, request_id: bytes, by: str) -> Put:
     if len(value) > MAX_VALUE_BYTES:
         raise limits.too_large("a value", MAX_VALUE_BYTES)
     if_expires_at = entry.if_expires_at
-    if_version = entry.if_version if if_expires_at is None else _if_version(entry)
+    if_version, if_value = entry.if_version, None
+    if if_expires_at is not None or entry.if_value is not None or entry.if_value_base64 is not None:
+        if_version, if_value = _conditions(entry)
     if entry.keep_ttl and (entry.ttl is not None or entry.expires_at is not None):
         raise bad_request("keep_ttl leaves the deadline as it is, so give no other with it")
     if entry.ttl is not None and entry.expires_at is not None:
@@ -267,8 +290,25 @@ def _put(entry: PutJson, key: bytes, request_id: bytes, by: str) -> Put:
     ttl_us = 0 if entry.ttl is None else parameters.ttl_us(entry.ttl)
     expires_us = 0 if entry.expires_at is None else max(1, round(entry.expires_at * 1e6))
     return Put(
-        key, value, if_version, request_id, ttl_us, expires_us, bool(entry.keep_ttl), if_expires_at, by
+        key,
+        value,
+        if_version,
+        request_id,
+        ttl_us,
+        expires_us,
+        bool(entry.keep_ttl),
+        if_expires_at,
+        by,
+        if_value,
     )
+
+
+def prefix_of(text: str | UnsetType, encoded: str | UnsetType) -> bytes:
+    return parameters.bound({"prefix": _bytes_of("prefix", text, encoded)}, "prefix")
+
+
+def _bytes_of(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:
+    return text.encode() if text is not UNSET and encoded is UNSET else _from_base64(name, text, encoded)
 
 
 def _from_base64(name: str, text: str | UnsetType, encoded: str | UnsetType) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import hashlib
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,12 +14,13 @@ from kvstore.operations import Failure
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http import limits
+from kvstore_api.http.accounts import Account, Accounts
 from kvstore_api.http.limits import WatchSlots, WorkQueue
 from kvstore_api.http.page_slots import PageSlots
 from kvstore_api.http.replies import Reply, Stream
 from kvstore_api.http.request import BodyReader, Request
 from kvstore_api.metrics import Metrics
-from kvstore_api.tokens import ANYONE, Token
+from kvstore_api.tokens import ANYONE, KEPT_MARK, Token, secret_in
 
 T = TypeVar("T")
 #: What a step of a handler returns: the answer; a coroutine, which gets a task; or None, if the step has left
@@ -41,6 +43,7 @@ class Service:
     metrics: Metrics
     #: Seconds, to time requests for the metrics. A real loop's own clock may count only milliseconds.
     timer: Callable[[], float]
+    secret_bytes: Callable[[int], bytes]
     #: Why the node serves no client just now, if it does not.
     closed: str | None = "this node is starting; try again shortly"
     #: Set when a shutdown begins, a moment before `closed`.
@@ -48,6 +51,9 @@ class Service:
     requests: int = 0
     queued_bytes: int = 0
     _cluster_header: bytes = b""
+    accounts: Accounts = field(default_factory=Accounts)
+    #: Of the cluster's tokens, those that have been used since the settings last changed.
+    _kept: dict[bytes, Token] = field(default_factory=dict)
     work: WorkQueue = field(init=False)
     read_pages: PageSlots = field(init=False)
     watch_pages: PageSlots = field(init=False)
@@ -60,6 +66,26 @@ class Service:
         self.read_pages = PageSlots(limits.READ_PAGES, max_wait_s)
         self.watch_pages = PageSlots(limits.WATCH_PAGES, None)
         self.watch_slots = WatchSlots(self.config.max_watches)
+        self.node.contents.settings.on_change.append(self._kept.clear)
+
+    def token_of(self, authorization: str) -> Token:
+        if not (tokens := self.credentials.tokens):
+            return ANYONE
+        digest = hashlib.sha256(
+            (secret := secret_in(authorization)).encode(errors="surrogateescape")
+        ).digest()
+        if (token := tokens.find(digest) or self._kept.get(digest)) is None:
+            if kept := self.node.contents.settings.tokens.get(digest):
+                token = self._kept[digest] = Token.of(kept)
+            elif secret.startswith(KEPT_MARK) and self.node.configuring.may_be_behind:
+                raise Failure("unavailable", "this node has just started, and may not know that token yet")
+            else:
+                raise Failure(
+                    "unauthenticated", "this node does not know that token; check it or get a new one"
+                )
+        if token.expires_us and token.expires_us <= self.node.host.wall_us():
+            raise Failure("unauthenticated", f"token {token.name!r} has expired; get a new one")
+        return token
 
     def cluster_id(self) -> str:
         """Empty until the node is in a cluster. One that it is only trying to join does not count."""
@@ -81,7 +107,8 @@ class Exchange:
     """One request, and its shares of the node's budgets until it is answered."""
 
     #: The key in the path, for a route that has one.
-    key: bytes
+    key = b""
+    account: Account
     query: dict[str, bytes]
     #: Its label in metrics.
     route_name = "other"
@@ -94,6 +121,10 @@ class Exchange:
     read_at: int | None = None
     #: Whether the answer says what a write must follow, to come after this one.
     writes = False
+    #: What the audit log says of it, besides who asked and the answer. None if it is not for that log.
+    audited: dict[str, Any] | None = None
+    #: Where its time has gone, apart from the cluster.
+    receiving_s = queued_s = 0.0
 
     def __init__(self, service: Service, request: Request, run: Callable[..., None]) -> None:
         self.service = service
@@ -101,6 +132,7 @@ class Exchange:
         self.connection = request.connection
         self.began = service.timer()
         self.token: Token = ANYONE
+        self.account = service.accounts[""]
         #: Shares of the budgets, which the router gives back.
         self.reserved_work = 0
         self.reserved_bytes = 0
@@ -112,7 +144,7 @@ class Exchange:
 
     def with_work(self, step: Callable[[T], Answer], argument: T, extra: int = 0) -> Answer:
         """Call `step` after `take_work`: at once, if there is no need to wait."""
-        if not self.service.work.try_take(amount := _work_of(extra)):
+        if not self.service.work.try_take(amount := _work_of(extra), self.account):
             return self._after_work(step, argument, extra)
         self.reserved_work += amount
         return step(argument)
@@ -133,16 +165,20 @@ class Exchange:
     async def take_work(self, extra: int = 0) -> None:
         """Wait for room in the work budget. Call it once all is checked, just before asking the node."""
         amount, work = _work_of(extra), self.service.work
-        if work.try_take(amount):
+        if work.try_take(amount, self.account):
             self.reserved_work += amount
             return
-        await work.take(amount)
+        asked_at = self.service.timer()
+        try:
+            await work.take(amount, self.account)
+        finally:
+            self.queued_s += self.service.timer() - asked_at
         self.reserved_work += amount
         if self.connection.closed:
             raise ConnectionResetError("the client gave up waiting")
 
     def release_work(self) -> None:
-        self.service.work.release(self.reserved_work)
+        self.service.work.release(self.reserved_work, self.account)
         self.reserved_work = 0
 
     def reserve_bytes(self, amount: int, refusable: bool = True) -> None:
@@ -150,9 +186,14 @@ class Exchange:
         service = self.service
         others = service.queued_bytes - self.reserved_bytes
         amount = amount if amount > limits.SMALL_BYTES else 0
-        if refusable and amount and others and others + amount > limits.MEMORY_BYTES:
-            raise limits.overloaded("too many bytes queued")
-        service.queued_bytes, self.reserved_bytes = others + amount, amount
+        own = self.account.queued_bytes - self.reserved_bytes + amount
+        over = others + amount - limits.MEMORY_BYTES
+        if refusable and amount and others and over > 0:
+            # A reserve is for tokens that have little of it, as it is for watches.
+            is_modest = self.account.name and own + over <= limits.MEMORY_BYTES // 4
+            if not is_modest:
+                raise limits.overloaded("too many bytes queued")
+        service.queued_bytes, self.reserved_bytes, self.account.queued_bytes = others + amount, amount, own
 
     def _whole_body(self, most: int, what: str, spare: int) -> bytes | None:
         """None if it has to be read."""
@@ -165,6 +206,7 @@ class Exchange:
             return None
         if len(source) > most + spare:
             raise limits.too_large(what, most)
+        self.account.received_bytes += len(source)
         return source
 
     async def body(self, most: int, what: str, spare: int = 0) -> bytes:
@@ -201,10 +243,22 @@ class Exchange:
         except OSError as error:
             how = "stalled" if isinstance(error, TimeoutError) else "was cut off or garbled"
             raise Failure("bad_request", f"the body {how} after {len(body)} bytes; send it again") from None
+        finally:
+            self.receiving_s += loop.time() - began
+            self.account.received_bytes += len(body)
+
+    async def refuse_body(self, remedy: str) -> None:
+        if (await self.body(limits.SMALL_BYTES, "this body")).strip() not in (b"", b"{}"):
+            raise Failure("bad_request", f"this takes no body; {remedy}")
+
+    def spend(self, operations: int) -> None:
+        """Count a request of that many toward the token's rate. It has been let in as one."""
+        if self.token.rate and operations > 1:
+            self.account.spend(self.token.rate, self.service.timer(), operations - 1)
 
     def stream(self, headers: bytes) -> Stream:
         self.streaming = True
-        return Stream(self.request, headers + self.common_headers(200))
+        return Stream(self.request, headers + self.common_headers(200), self.account)
 
     def common_headers(self, status: int) -> bytes:
         headers = self.service.cluster_header()
@@ -221,8 +275,7 @@ class Exchange:
         return "".join([f"{name}: {text}\r\n" for name, text in found if text.isprintable()]).encode()
 
     def identify(self) -> Token:
-        tokens = self.service.credentials.tokens
-        return tokens.identify(self.request.headers.get("Authorization", "")) if tokens else ANYONE
+        return self.service.token_of(self.request.headers.get("Authorization", ""))
 
 
 class Interruptible:
@@ -232,6 +285,7 @@ class Interruptible:
         self._exchange = exchange
         self._scope = asyncio.timeout(None)
         self._why = "unavailable", STOPPING
+        self._expiry: asyncio.TimerHandle | None = None
 
     async def __aenter__(self) -> None:
         await self._scope.__aenter__()
@@ -240,6 +294,8 @@ class Interruptible:
 
     async def __aexit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         self._exchange.connection.interrupt = None
+        if self._expiry:
+            self._expiry.cancel()
         try:
             await self._scope.__aexit__(kind, *details)
         except TimeoutError:
@@ -250,9 +306,19 @@ class Interruptible:
         if not exchange.connection.closed and not exchange.service.leaving:
             try:
                 if exchange.identify() == exchange.token:
-                    return
+                    return self._await_expiry()
                 self._why = "forbidden", _RIGHTS_CHANGED
             except Failure as failure:
                 self._why = failure.code, failure.message
         if not self._scope.expired():
             self._scope.reschedule(0)
+
+    def _await_expiry(self) -> None:
+        """It looks often, since the wall clock may be set meanwhile."""
+        if expires_us := self._exchange.token.expires_us:
+            host = self._exchange.service.node.host
+            if self._expiry:
+                self._expiry.cancel()
+            self._expiry = host.later(
+                min(4.0, (expires_us - host.wall_us()) / 1e6 + 0.01), self._interrupt_if_due
+            )

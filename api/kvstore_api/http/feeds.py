@@ -40,7 +40,7 @@ async def history(exchange: Exchange) -> Reply:
     limit = parameters.limit(query, DEFAULT_CHANGES, "follow cursor")
     through = _resume(key, query["cursor"]) if query.get("cursor") else 0
     await exchange.take_work(limits.WORK_PER_OPERATION * limit)
-    async with exchange.service.read_pages:
+    async with exchange.service.read_pages.of(exchange.token.name):
         found = await exchange.service.node.database.history(key, through, limit)
     cursor = parameters.encode_cursor(_cursor(key, found.next)).decode() if found.next else None
     return replies.json(
@@ -50,7 +50,7 @@ async def history(exchange: Exchange) -> Reply:
 
 async def _commits(exchange: Exchange, span: Span, after: Moment, limit: int, with_previous: bool) -> Commits:
     await exchange.take_work(limits.WORK_PER_ROW * limit)
-    async with exchange.service.read_pages, views.naming_the_oldest(exchange, span):
+    async with exchange.service.read_pages.of(exchange.token.name), views.naming_the_oldest(exchange, span):
         return await exchange.service.node.database.commits(span, after, limit, with_previous)
 
 

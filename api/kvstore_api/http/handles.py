@@ -1,4 +1,4 @@
-"""The opaque texts that identify a snapshot or the contents of a page.
+"""The opaque texts that identify a snapshot, the contents of a page, or a lock's holder.
 
 They need no secret. Each says which keys it is about, and a request is checked against its token for those.
 """
@@ -11,6 +11,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 
+from kvstore.client.layers.lock import LONGEST_TTL_S, QUEUE_SUFFIX
 from kvstore.keys import Natural, Span
 from kvstore.operations import Failure
 from kvstore.transactions.snapshots import Snapshot
@@ -27,10 +28,27 @@ class Tag(msgspec.Struct, frozen=True, array_like=True):
     deadlines: Annotated[bytes, msgspec.Meta(max_length=16)] = b""
 
 
-H = TypeVar("H", Tag, Snapshot)
+class Holder(msgspec.Struct, frozen=True, array_like=True):
+    """A place in a lock's queue. As with a tag, its fields may only ever be added to."""
+
+    name: bytes
+    ticket: Natural
+    key_version: Annotated[int, msgspec.Meta(ge=1, le=1 << 62)]
+    ttl_us: Annotated[int, msgspec.Meta(ge=1, le=LONGEST_TTL_S * 10**6)]
+
+    @property
+    def key(self) -> bytes:
+        return b"%b%b%020d" % (self.name, QUEUE_SUFFIX, self.ticket)
+
+    @property
+    def span(self) -> Span:
+        return Span(self.name, self.key)
 
 
-def encode(handle: Tag | Snapshot) -> str:
+H = TypeVar("H", Tag, Snapshot, Holder)
+
+
+def encode(handle: Tag | Snapshot | Holder) -> str:
     packed = msgspec.msgpack.encode(handle)
     return parameters.encode_cursor(zlib.crc32(packed).to_bytes(4) + packed).decode()
 

@@ -10,8 +10,11 @@ from __future__ import annotations
 import asyncio
 from collections import Counter, deque
 from contextlib import suppress
+from itertools import islice
+from operator import attrgetter
 
 from kvstore.operations import Failure
+from kvstore_api.http.accounts import Account
 
 #: Work is counted in rough microseconds of processor time, on all replicas together.
 WORK = 300_000
@@ -37,6 +40,9 @@ MAX_TRANSACTION_BYTES = 8 << 20
 MAX_BATCH_OPERATIONS = 10_000
 MAX_PAGE_ITEMS = 10_000
 _LEAST_RESERVE = 8
+#: Of the tokens that wait for work, those that have waited longest.
+_MOST_COMPARED = 8
+_WORK_OF = attrgetter("work")
 #: What conditions on deadlines add to a transaction, by a name in its JSON. A tag has grown by their digest.
 #: The SDK adds them by itself, so they must not make a transaction too large that fits without them.
 _UNCOUNTED_BYTES = {b'"if_expires_at"': 40, b'"with_deadlines"': 24, b'"range"': 24}
@@ -86,47 +92,60 @@ class WatchSlots:
 
 
 class WorkQueue:
-    """Lets requests start, in the order that they ask, as far as `size` allows. One alone may pass it."""
+    """Lets requests start as far as `size` allows. One alone may pass it.
+
+    Each token's start in the order that they ask, and the next turn is that of the token with the least under
+    way. One that has little need not wait for the others at all: a quarter more is in reserve for it.
+    """
 
     def __init__(self, size: int, max_wait_s: float) -> None:
         self.size = size
         self.used = 0
         self._max_wait_s = max_wait_s
-        self._waiting: deque[tuple[int, float, asyncio.Future[None]]] = deque()
+        self._waiting: dict[Account, deque[tuple[int, float, asyncio.Future[None]]]] = {}
 
-    def try_take(self, amount: int) -> bool:
+    def try_take(self, amount: int, account: Account) -> bool:
         if self._waiting or (self.used + amount > self.size and self.used):
-            return False
+            reserve_left = self.size // 4 - max(0, self.used - self.size)
+            if not account.name or account in self._waiting or 2 * (account.work + amount) > reserve_left:
+                return False
         self.used += amount
+        account.work += amount
         return True
 
-    async def take(self, amount: int) -> None:
-        """Wait a little for `amount`, or raise `overloaded`: at once, if the queue is hardly moving."""
-        if self.try_take(amount):
+    async def take(self, amount: int, account: Account) -> None:
+        """Wait a little for `amount`, or raise `overloaded`: at once, if its queue is hardly moving."""
+        if self.try_take(amount, account):
             return
-        loop = asyncio.get_running_loop()
-        if not self._waiting or loop.time() - self._waiting[0][1] < self._max_wait_s / 2:
+        loop, own = asyncio.get_running_loop(), self._waiting.setdefault(account, deque())
+        if not own or loop.time() - own[0][1] < self._max_wait_s / 2:
             turn = loop.create_future()
-            self._waiting.append((amount, loop.time(), turn))
+            own.append((amount, loop.time(), turn))
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._max_wait_s):
-                    return await self._await_turn(amount, turn)
+                    return await self._await_turn(amount, account, turn)
         raise overloaded("too many requests under way")
 
-    def release(self, amount: int) -> None:
+    def release(self, amount: int, account: Account) -> None:
         self.used -= amount
+        account.work -= amount
         while self._waiting:
-            wanted, _, turn = self._waiting[0]
+            own = self._waiting[account := min(islice(self._waiting, _MOST_COMPARED), key=_WORK_OF)]
+            wanted, _, turn = own[0]
             if not turn.cancelled():
                 if self.used + wanted > self.size and self.used:
                     return
                 self.used += wanted
+                account.work += wanted
                 turn.set_result(None)
-            self._waiting.popleft()
+            own.popleft()
+            del self._waiting[account]
+            if own:
+                self._waiting[account] = own
 
-    async def _await_turn(self, amount: int, turn: asyncio.Future[None]) -> None:
+    async def _await_turn(self, amount: int, account: Account, turn: asyncio.Future[None]) -> None:
         try:
             await turn
         except asyncio.CancelledError:
-            self.release(0 if turn.cancelled() else amount)
+            self.release(0 if turn.cancelled() else amount, account)
             raise

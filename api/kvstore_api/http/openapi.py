@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
+from kvstore.client.layers.lock import LONGEST_TTL_S
 from kvstore.release import VERSION
-from kvstore_api.http import feeds, limits, snapshots
+from kvstore_api.http import feeds, limits, locks, snapshots, usage
 from kvstore_api.http.parameters import MAX_BOUND_BYTES, MAX_IDEMPOTENCY_KEY
 from kvstore_api.http.replies import STATUS_OF
 from kvstore_api.http.schemas import BOOLEAN, KEY, SCHEMAS, TEXT, TTL, Schema, ref
@@ -23,7 +24,7 @@ _ERRORS = {
     "unauthenticated": "The token is missing or unknown.",
     "forbidden": "The token's role or prefixes, or the request's origin or Host, do not allow this.",
     "not_found": "There is no such thing.",
-    "conflict": "Other transactions held the keys until the timeout. Nothing is applied, nor ever will be.",
+    "conflict": "Others held the keys, or the lock, until the timeout. Nothing is applied, nor ever will be.",
     "snapshot_gone": "The snapshot has run out, was let go, or was dropped for want of room.",
     "history_lost": "The past is not kept that far back, or a recovery has undone it.",
     "condition_failed": "A condition does not hold. Nothing changed.",
@@ -193,9 +194,12 @@ def _data_paths() -> Schema:
         'A page. The last line of ndjson is `{"done": true, "count": N}` or an Error.',
         _json("Page") | {"application/x-ndjson": {}},
     )
-    events = _text(
-        "`ready`, then `put`, `delete` and `synced`, and perhaps a last `error`.", "text/event-stream"
-    )
+    events = {
+        "200": _answer(
+            "`ready`, then `put`, `delete` and `synced`, and perhaps a last `error`.",
+            {"text/event-stream": {"schema": ref("Event")}},
+        )
+    }
     put_errors = ("condition_failed", "too_large", *_WRITING)
     deleted = _ok("How many keys were deleted.", "Deleted")
     results = _ok("A result for each operation, in order.", "Results")
@@ -253,9 +257,12 @@ def _transaction_paths() -> Schema:
             )
         },
         "/v1/snapshots": {
+            "get": _operation(
+                "snapshots", "List snapshots", _ok("The open ones that the token reaches.", "Snapshots")
+            ),
             "post": _operation(
                 "takeSnapshot", "Take a snapshot", taken, [*_BOUNDS, ttl, at], ("too_large", "history_lost")
-            )
+            ),
         },
         "/v1/snapshots/{id}": {
             "put": _operation(
@@ -305,6 +312,57 @@ def _past_paths() -> Schema:
                 failures,
                 _json("NewSettings"),
             ),
+        },
+    }
+
+
+def _sharing_paths() -> Schema:
+    name = _parameter("name", "path", TEXT | {"minLength": 1}, "All the rest of the path.")
+    holder = _query("holder", TEXT, "As it came with the lock.") | {"required": True}
+    ttl = _query("ttl", TTL | {"maximum": LONGEST_TTL_S}, "Seconds that it lasts unless it is renewed.")
+    wait = _query("wait", {"type": "number", "minimum": 0, "maximum": locks.MAX_WAIT_S}, "Seconds to wait.")
+    held, failures = _ok("It is held.", "Lock"), ("too_large", *_WRITING)
+    levels = [
+        *_BOUNDS,
+        _query("delimiter", _BOUND, "Where a prefix ends; a slash by default."),
+        _query("limit", {"type": "integer", "minimum": 1, "maximum": usage.MAX_PREFIXES}, "Prefixes a page."),
+        _query("cursor", TEXT, "From the page before."),
+    ]
+    created = {"201": _answer("Its secret is shown this once.", _json("CreatedToken"))}
+    return {
+        "/v1/locks/{name}": {
+            "post": _operation(
+                "lock", "Take a lock", held, [name, ttl, wait, _AFTER], ("conflict", *failures)
+            ),
+            "put": _operation(
+                "renewLock", "Renew it", held, [name, holder, ttl], ("condition_failed", *failures)
+            ),
+            "delete": _operation(
+                "releaseLock",
+                "Release it",
+                _ok("Whether it was still held.", "Released"),
+                [name, holder, _AFTER],
+                failures,
+            ),
+        },
+        "/v1/usage": {
+            "get": _operation("usage", "Measure prefixes", _ok("Those of one level.", "Usage"), levels)
+        },
+        "/v1/tokens": {
+            "get": _operation("tokens", "List the cluster's tokens", _ok("Without their secrets.", "Tokens")),
+            "post": _operation(
+                "createToken",
+                "Create a token",
+                created,
+                (),
+                ("condition_failed", *failures),
+                _json("NewToken"),
+            ),
+        },
+        "/v1/tokens/{name}": {
+            "delete": _operation(
+                "revokeToken", "Revoke a token", _ok("Its name.", "Revoked"), [name], ("not_found", *_WRITING)
+            )
         },
     }
 
@@ -373,7 +431,7 @@ def document() -> Schema:
     return {
         "openapi": "3.1.0",
         "info": {"title": "kvstore", "version": VERSION, "description": _INTRODUCTION},
-        "paths": _data_paths() | _transaction_paths() | _past_paths() | _operator_paths(),
+        "paths": _data_paths() | _transaction_paths() | _past_paths() | _sharing_paths() | _operator_paths(),
         "components": {
             "schemas": SCHEMAS,
             "responses": errors,

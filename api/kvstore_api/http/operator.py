@@ -6,6 +6,7 @@ from typing import Annotated
 
 import msgspec
 
+from kvstore.keys import EVERYTHING
 from kvstore.operations import Failure
 from kvstore_api.http import documents, limits, parameters, replies
 from kvstore_api.http.entries import decode_json
@@ -44,18 +45,14 @@ async def readiness(exchange: Exchange) -> Reply:
 
 
 async def metrics(exchange: Exchange) -> Reply:
-    return Reply(200, _PROMETHEUS, exchange.service.metrics.render())
+    token, accounts = exchange.token, exchange.service.accounts
+    by_token = accounts.by_label() if token.reaches(EVERYTHING) else {token.name: exchange.account.totals}
+    return Reply(200, _PROMETHEUS, exchange.service.metrics.render(by_token))
 
 
 async def locate(exchange: Exchange) -> Reply:
     await exchange.take_work()
     return replies.json(documents.of_report(await exchange.service.node.admin.locate(exchange.key)))
-
-
-async def token(exchange: Exchange) -> Reply:
-    own = exchange.token
-    prefixes = None if own.prefixes is None else [prefix.decode() for prefix in own.prefixes]
-    return replies.json({"name": own.name or None, "role": own.role.name.lower(), "prefixes": prefixes})
 
 
 # Positions and slice bounds are users' keys, so a token with prefixes may not see them.
@@ -74,19 +71,18 @@ async def cluster(exchange: Exchange) -> Reply:
 
 
 async def init(exchange: Exchange) -> Reply:
-    exchange.token.check_unconfined()
     return replies.json({"cluster_id": await exchange.service.node.admin.init()})
 
 
 async def decommission(exchange: Exchange) -> Reply:
-    exchange.token.check_unconfined()
     order = decode_json(await exchange.body(4096, "this body"), DecommissionJson, '{"node": "10.0.0.4:7400"}')
+    exchange.audited = msgspec.structs.asdict(order)
     progress = await exchange.service.node.admin.decommission(order.node, order.force)
     return replies.json(documents.of_report(progress))
 
 
 async def verify(exchange: Exchange) -> Reply:
-    exchange.token.check_unconfined()
     order = decode_json(await exchange.body(4096, "this body"), VerifyJson, '{"job": "monday"}')
+    exchange.audited = msgspec.structs.asdict(order)
     await exchange.take_work(limits.WORK_PER_TREE)
     return replies.json(await exchange.service.node.verification.poll(order.job, order.discard))

@@ -7,24 +7,50 @@ all hold their rows before the first was counted.
 from __future__ import annotations
 
 import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 
 from kvstore_api.http import limits
 
 #: A read that takes this long is waiting for a slice, and must not keep others from the slices that answer.
 EXPIRY_S = 0.5
+_FEW = 2
 
 
 class PageSlots:
-    """`async with` lets `size` tasks in at a time, in order. One that waits too long gets `overloaded`."""
+    """`async with` lets `size` tasks in at a time, in order. One that waits too long gets `overloaded`.
+
+    With `of`, a token that has few pages read or waiting takes a spare slot instead of waiting.
+    """
 
     def __init__(self, size: int, max_wait_s: float | None) -> None:
         self._free = asyncio.Semaphore(size)
         self._max_wait_s = max_wait_s
+        self._spare = size // 4
+        self._by_token: Counter[str] = Counter()
         self._loop = asyncio.get_running_loop()
         #: When each task took its slot.
         self._taken_at: dict[object, float] = {}
         #: Runs only while tasks wait, since a timer for each slot would slow every scan.
         self._timer: asyncio.TimerHandle | None = None
+
+    def of(self, name: str) -> AbstractAsyncContextManager[None]:
+        return self._shared(name) if name else self
+
+    @asynccontextmanager
+    async def _shared(self, name: str) -> AsyncIterator[None]:
+        is_spare = self._free.locked() and self._spare > 0 and self._by_token[name] < _FEW
+        self._by_token[name] += 1
+        self._spare -= is_spare
+        try:
+            async with nullcontext() if is_spare else self:
+                yield
+        finally:
+            self._spare += is_spare
+            self._by_token[name] -= 1
+            if not self._by_token[name]:
+                del self._by_token[name]
 
     async def __aenter__(self) -> None:
         if self._free.locked():

@@ -17,7 +17,7 @@ from kvstore_api.http import documents, handles, limits, parameters, replies, sn
 from kvstore_api.http.exchange import Exchange, Interruptible
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply, Stream
-from kvstore_api.tokens import Token
+from kvstore_api.tokens import Token, TokenRole
 
 _DEFAULT_PAGE_ITEMS = 1000
 _STREAM_PAGE_ITEMS = 2000
@@ -92,7 +92,7 @@ class PageRequest:
     def document(self, page: Page) -> documents.Document:
         whole = self.whole
         items = documents.of_rows(page.rows, whole.keys_only, bool(whole.delimiter))
-        document = {"items": items, "cursor": None if page.rest is None else _cursor(whole, page.rest)}
+        document = {"items": items, "cursor": None if page.rest is None else cursor_of(whole, page.rest)}
         if self.tagged:
             tag = handles.Tag(
                 page.covered(self.wanted),
@@ -118,7 +118,7 @@ async def scan(exchange: Exchange) -> Reply | Stream:
 async def _answer(exchange: Exchange, request: PageRequest) -> Reply | Stream:
     if request.streamed:
         return await _stream(exchange, request.wanted)
-    return replies.json(request.document(await _read(exchange, request.wanted)))
+    return replies.json(request.document(await read_page(exchange, request.wanted)))
 
 
 async def count(exchange: Exchange) -> Reply:
@@ -134,21 +134,24 @@ async def count(exchange: Exchange) -> Reply:
 
 async def delete(exchange: Exchange) -> Reply:
     parameters.refuse_conditions(exchange.request)
-    span = permitted_span(exchange)
+    span = parameters.span_of(exchange.query)
+    exchange.audited = audited = dict[str, object](exchange.query)
+    exchange.token.check_span(span, TokenRole.WRITE)
     if not parameters.flag(exchange.query, "all") and span == EVERYTHING:
         raise bad_request("this would delete every key; give start, end or prefix, or confirm with all=true")
     await exchange.take_work(limits.WORK_PER_TREE)
     deleted = (
         0 if span.empty else await exchange.service.node.database.delete_range(span, exchange.token.name)
     )
+    audited["deleted"] = deleted
     return replies.json({"deleted": deleted})
 
 
-async def _read(exchange: Exchange, wanted: Scan) -> Page:
+async def read_page(exchange: Exchange, wanted: Scan) -> Page:
     if wanted.span.empty:
         return Page([], None)
     await exchange.take_work(limits.WORK_PER_ROW * wanted.limit)
-    async with exchange.service.read_pages:
+    async with exchange.service.read_pages.of(exchange.token.name):
         return await exchange.service.node.database.scan(wanted)
 
 
@@ -160,7 +163,7 @@ async def _stream(exchange: Exchange, wanted: Scan) -> Stream:
         async with Interruptible(exchange):
             while span is not None and sent < wanted.limit:
                 limit = min(wanted.limit - sent, _STREAM_PAGE_ITEMS)
-                page = await _read(
+                page = await read_page(
                     exchange, replace(wanted, span=span, limit=limit, max_bytes=_STREAM_PAGE_BYTES)
                 )
                 exchange.release_work()
@@ -195,7 +198,7 @@ def _checksum(whole: Scan, body: bytes, has_version: bool) -> bytes:
     return zlib.crc32(options + body, has_version).to_bytes(4)
 
 
-def _cursor(whole: Scan, rest: Span) -> str:
+def cursor_of(whole: Scan, rest: Span) -> str:
     has_version = version_in(whole.view) is not None
     body = whole.view * has_version + ((rest.end or b"") if whole.reverse else rest.start)
     return parameters.encode_cursor(_checksum(whole, body, has_version) + body).decode()

@@ -9,6 +9,7 @@ from http import HTTPStatus
 import orjson
 
 from kvstore.operations import Failure
+from kvstore_api.http.accounts import Account
 from kvstore_api.http.request import Request
 
 STATUS_OF = {
@@ -77,7 +78,8 @@ class Stream:
 
     status = 200
 
-    def __init__(self, request: Request, headers: bytes) -> None:
+    def __init__(self, request: Request, headers: bytes, account: Account) -> None:
+        self._account = account
         self._connection = request.connection
         self._chunked = request.http11
         if self._chunked:
@@ -90,6 +92,7 @@ class Stream:
 
     def write(self, data: bytes) -> None:
         if data:
+            self._account.sent_bytes += len(data)
             self._connection.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
 
     def end(self, last: bytes) -> Stream:

@@ -50,6 +50,8 @@ HEADER_NAMES: dict[bytes, HeaderName] = {name.lower().encode(): name for name in
 class Connection(Protocol):
     """One client's connection. It carries one request at a time."""
 
+    #: The address that it comes from, for the logs.
+    client: str
     #: Whether it came when the node had all the clients that it takes.
     surplus: bool
     #: The last Host header that passed the origin check.

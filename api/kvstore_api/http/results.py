@@ -40,6 +40,9 @@ def failure_of(outcome: Outcome) -> Failure:
         case Effect.DEADLINE_CHANGED:
             message = f"the key's deadline is not that of if_expires_at, so nothing changed; {_RETRY}"
             return Failure("condition_failed", message, outcome.version)
+        case Effect.VALUE_DIFFERS:
+            message = f"the key's value is not that of if_value, so nothing changed; {_RETRY}"
+            return Failure("condition_failed", message, outcome.version)
         case Effect.RANGE_DEADLINE_CHANGED:
             message = f"a deadline in the tagged page has changed, so nothing was applied; {_RETRY}"
         case Effect.OUTDATED:

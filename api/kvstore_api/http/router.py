@@ -15,6 +15,7 @@ from kvstore_api.http import (
     feeds,
     keys,
     limits,
+    locks,
     misrouting,
     operator,
     pages,
@@ -23,11 +24,14 @@ from kvstore_api.http import (
     replies,
     settings,
     snapshots,
+    token_routes,
     txn,
+    usage,
     watch,
 )
 from kvstore_api.http.exchange import Answer, Exchange, Service
 from kvstore_api.http.origins import Origins
+from kvstore_api.http.records import SLOW_S, Records
 from kvstore_api.http.replies import Reply, Stream
 from kvstore_api.http.request import Request
 from kvstore_api.tokens import TokenRole
@@ -41,7 +45,7 @@ class HttpRoute:
     #: Its label in metrics.
     name: str
     handler: Callable[[Exchange], Answer]
-    #: The least role that may use it, or None if it is open to all.
+    #: The least role that may use it, or None if it is open to all. Admin is needed for every key.
     role: TokenRole | None
     parameters: tuple[str, ...] = ()
     #: Whether HEAD works too.
@@ -71,7 +75,10 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/count": {"GET": HttpRoute("count", ranges.count, TokenRole.READ, (*_BOUNDS, *_VIEW))},
     "/v1/batch": {"POST": HttpRoute("batch", batch.run, TokenRole.READ, _VIEW, writes=True)},
     "/v1/txn": {"POST": HttpRoute("txn", txn.run, TokenRole.READ, writes=True)},
-    "/v1/snapshots": {"POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl", "at"))},
+    "/v1/snapshots": {
+        "GET": HttpRoute("snapshots", snapshots.list_, TokenRole.READ),
+        "POST": HttpRoute("snapshot", snapshots.take, TokenRole.READ, (*_BOUNDS, "ttl", "at")),
+    },
     "/v1/snapshots/": {
         "PUT": HttpRoute("renew_snapshot", snapshots.renew, TokenRole.READ, ("ttl",)),
         "DELETE": HttpRoute("release_snapshot", snapshots.release, TokenRole.READ),
@@ -83,6 +90,19 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
         )
     },
     "/v1/history/": {"GET": HttpRoute("history", feeds.history, TokenRole.READ, ("limit", "cursor"))},
+    "/v1/usage": {
+        "GET": HttpRoute("usage", usage.usage, TokenRole.READ, (*_BOUNDS, "delimiter", "limit", "cursor"))
+    },
+    "/v1/locks/": {
+        "POST": HttpRoute("lock", locks.acquire, TokenRole.WRITE, ("ttl", "wait"), writes=True),
+        "PUT": HttpRoute("renew_lock", locks.renew, TokenRole.WRITE, ("holder", "ttl")),
+        "DELETE": HttpRoute("release_lock", locks.release, TokenRole.WRITE, ("holder",), writes=True),
+    },
+    "/v1/tokens": {
+        "GET": HttpRoute("list_tokens", token_routes.list_, TokenRole.ADMIN),
+        "POST": HttpRoute("create_token", token_routes.create, TokenRole.ADMIN),
+    },
+    "/v1/tokens/": {"DELETE": HttpRoute("revoke_token", token_routes.revoke, TokenRole.ADMIN)},
     "/v1/settings": {
         "GET": HttpRoute("settings", settings.read, TokenRole.READ),
         "PATCH": HttpRoute("change_settings", settings.change, TokenRole.ADMIN),
@@ -90,7 +110,7 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/locate/": {"GET": HttpRoute("locate", operator.locate, TokenRole.READ)},
     "/v1/status": {"GET": HttpRoute("status", operator.status, TokenRole.READ, bypasses_limits=True)},
     "/v1/cluster": {"GET": HttpRoute("cluster", operator.cluster, TokenRole.READ, ("activity",))},
-    "/v1/token": {"GET": HttpRoute("token", operator.token, TokenRole.READ)},
+    "/v1/token": {"GET": HttpRoute("token", token_routes.own, TokenRole.READ)},
     "/v1/init": {"POST": HttpRoute("init", operator.init, TokenRole.ADMIN)},
     "/v1/decommission": {"POST": HttpRoute("decommission", operator.decommission, TokenRole.ADMIN)},
     "/v1/verify": {"POST": HttpRoute("verify", operator.verify, TokenRole.ADMIN)},
@@ -105,6 +125,7 @@ _METHODS = {
     path: methods | ({"HEAD": methods["GET"]} if any(route.head for route in methods.values()) else {})
     for path, methods in ROUTES.items()
 }
+_ADMIN = TokenRole.ADMIN
 _ON_ARRIVAL = frozenset(["Transfer-Encoding", "Kvstore-Target", "Kvstore-Cluster"])
 _ABSOLUTE_FORM = re.compile("^https?://[^/]*", re.IGNORECASE)
 
@@ -116,7 +137,7 @@ def split_path(path: str) -> tuple[str, str]:
     if path in _METHODS:
         return path, ""
     path = _ABSOLUTE_FORM.sub("", path)
-    for start in (*_KEY_PATHS, "/v1/snapshots/", "/static/"):
+    for start in (*_KEY_PATHS, "/v1/snapshots/", "/v1/locks/", "/v1/tokens/", "/static/"):
         if path.startswith(start):
             return start, path[len(start) :]
     return path, ""
@@ -134,6 +155,9 @@ class Router:
     _origins: Origins
     #: It is told of a handler's unexpected exception. The client gets a 500.
     _on_bug: Callable[[str, Exception], None] = _log_bug
+
+    def __post_init__(self) -> None:
+        self._records = Records(self._service.node.host)
 
     def handle(self, request: Request) -> None:
         """It ends with a call of the connection's `end_request`, now or later."""
@@ -199,7 +223,10 @@ class Router:
 
     def _send(self, exchange: Exchange, reply: Reply | Stream | None) -> None:
         service, request, connection = self._service, exchange.request, exchange.connection
-        service.work.release(exchange.reserved_work)
+        service.work.release(exchange.reserved_work, account := exchange.account)
+        account.requests += 1
+        if exchange.audited is not None or (reply and 400 < reply.status < 404):
+            self._records.audit(exchange, reply.status if reply else None)
         if reply is None:
             request.keep_alive = False
             self._end(exchange)
@@ -217,7 +244,10 @@ class Router:
                 request.keep_alive = False
             reply.headers += exchange.common_headers(reply.status)
             connection.write(reply.encode(request.method, request.keep_alive, request.http11))
-        service.metrics.record(exchange.route_name, reply.status, service.timer() - exchange.began)
+            account.sent_bytes += len(reply.body)
+        service.metrics.record(exchange.route_name, reply.status, took_s := service.timer() - exchange.began)
+        if took_s > SLOW_S:
+            self._records.slow(exchange, reply.status, took_s)
         if connection.needs_drain:
             service.node.host.spawn(self._end_once_read(exchange))
         else:
@@ -257,13 +287,19 @@ class Router:
         service = self._service
         self._origins.check(exchange)
         if service.credentials.tokens:
-            exchange.token = exchange.identify()
-            exchange.token.check_role(route.role)
+            exchange.token = token = exchange.identify()
+            exchange.account = service.accounts[token.name]
+            if token.rate:
+                exchange.account.check_rate(token.rate, exchange.began)
+            token.check_role(route.role)
+        if route.role is _ADMIN:
+            exchange.audited = {}
+            exchange.token.check_unconfined(_ADMIN)
         exchange.admitted = True
         exchange.query = parameters.parse_query(query, route.parameters) if query else {}
         if path in _KEY_PATHS:
             exchange.key = parameters.checked_key(parameters.unescape(rest))
-            exchange.token.check_key(exchange.key)
+            exchange.token.check_key(exchange.key, route.role)
         else:
             exchange.key = parameters.unescape(rest)
         if service.closed:

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from kvstore_api.http import entries, operator, settings
+from kvstore_api.http import entries, operator, settings, token_routes
 from kvstore_api.http.replies import STATUS_OF
 
 Schema = dict[str, Any]
@@ -39,21 +39,33 @@ def _object(required: Schema, optional: Schema | None = None, binary: Schema | N
     schema: Schema = {"type": "object", "properties": required | (optional or {}), "required": list(required)}
     for name, text in (binary or {}).items():
         schema["properties"] |= {name: text, f"{name}_base64": _BASE64}
-        schema.setdefault("allOf", []).append(_text_or_base64(name))
+        schema.setdefault("allOf", []).append(_text_or_base64(name, text))
     return schema
 
 
-def _text_or_base64(name: str) -> Schema:
-    return {"oneOf": [{"required": [name]}, {"required": [f"{name}_base64"]}]}
+def _text_or_base64(name: str, text: Schema) -> Schema:
+    """Each choice has its field's type, or a generated client would take any object for it."""
+    choices = {name: text, f"{name}_base64": _BASE64}
+    return {"oneOf": [{"type": "object", "properties": {k: v}, "required": [k]} for k, v in choices.items()]}
 
 
-def _request(kind: type, **fields: Schema | None) -> Schema:
+def _result(
+    status: list[int], required: Schema, optional: Schema | None = None, binary: Schema | None = None
+) -> Schema:
+    return _object({"status": {"enum": status}} | required, optional, binary)
+
+
+def _event(name: str, data: Schema) -> Schema:
+    return _object({"event": {"const": name}, "data": data}, {"id": TEXT})
+
+
+def _request(kind: type, required: tuple[str, ...] = ("key", "value"), **fields: Schema | None) -> Schema:
     """The schema of what `kind` parses. Each of `fields` replaces a property, or with None removes it."""
     schema: Schema = msgspec.json.schema_components([kind])[1][kind.__name__]
     del schema["title"]
     schema["properties"] = {name: each for name, each in (schema["properties"] | fields).items() if each}
-    if binary := [name for name in ("key", "value") if name in schema["properties"]]:
-        schema["allOf"] = [_text_or_base64(name) for name in binary]
+    if binary := [name for name in required if name in schema["properties"]]:
+        schema["allOf"] = [_text_or_base64(name, schema["properties"][name]) for name in binary]
     return schema
 
 
@@ -73,6 +85,7 @@ _PROBLEM = _object(
         "oldest": _VERSION | {"description": "With history_lost, the first version that can be asked for."},
     },
 )
+_LIMITS = {"expires_at": _NUMBER, "rate": _NUMBER}
 _PAST = {"past_seconds": _nullable(_NUMBER)}
 _NODE = {"id": TEXT, "address": TEXT}
 
@@ -92,9 +105,25 @@ SCHEMAS: dict[str, Schema] = {
     "Touch": _request(entries.TouchJson),
     # One type parses both kinds of check, since they share their `op`.
     "Check": _request(entries.CheckJson, range=_NULL, with_deadlines=_NULL)
-    | {"not": {"properties": {"if_version": _NULL, "if_expires_at": _NULL}}},
+    | {
+        "not": {
+            "properties": {
+                "if_version": _NULL,
+                "if_expires_at": _NULL,
+                "if_value": _NULL,
+                "if_value_base64": _NULL,
+            }
+        }
+    },
     "CheckRange": _request(
-        entries.CheckJson, range=TEXT, if_version=_NULL, if_expires_at=_NULL, key=None, key_base64=None
+        entries.CheckJson,
+        range=TEXT,
+        if_version=_NULL,
+        if_expires_at=_NULL,
+        if_value=_NULL,
+        if_value_base64=_NULL,
+        key=None,
+        key_base64=None,
     )
     | {"required": ["op", "range"]},
     # The released document lists null among these values, which msgspec would write apart.
@@ -108,7 +137,69 @@ SCHEMAS: dict[str, Schema] = {
         | _ITEM_FIELDS
         | _PAGE_FIELDS
         | {"tag": TEXT},
+    )
+    | {"description": "All fields that a result can have. GetResult and its kin type each kind."},
+    "GetResult": _result([200], {"version": _VERSION}, {"expires_at": _NUMBER}, {"key": KEY, "value": TEXT}),
+    "RangeResult": _result([200], _PAGE_FIELDS, {"tag": TEXT}),
+    "AddResult": _result([200], {"value": TEXT, "version": _VERSION}),
+    "DeleteResult": _result([200], {"deleted": _COUNT}),
+    "PutResult": _result([200, 201], {"version": _VERSION}) | {"description": "Also that of a touch."},
+    "CheckResult": _result([200], {}, {"version": _VERSION}),
+    "FailedResult": _result(
+        list(dict.fromkeys(STATUS_OF.values())), {"error": _PROBLEM}, {"version": _VERSION}
     ),
+    "Event": {
+        "description": "One server-sent event, with its data parsed as JSON.",
+        "oneOf": [ref(f"{name}Event") for name in ("Ready", "Put", "Delete", "Synced", "Error")],
+    },
+    "ReadyEvent": _event("ready", _object({})),
+    "PutEvent": _event(
+        "put", _object({"version": _VERSION}, {"expires_at": _NUMBER}, {"key": KEY, "value": TEXT})
+    ),
+    "DeleteEvent": _event("delete", _object({"version": _VERSION}, {"expired": BOOLEAN}, {"key": KEY})),
+    "SyncedEvent": _event("synced", _object({})),
+    "ErrorEvent": _event("error", ref("Error")),
+    "Snapshots": _object(
+        {
+            "snapshots": _list(
+                _object(
+                    {"snapshot": _nullable(TEXT), "owner": _nullable(TEXT), "expires_at": _NUMBER},
+                    {"version": _VERSION, "start": TEXT, "start_base64": _BASE64}
+                    | {"end": _nullable(TEXT), "end_base64": _BASE64},
+                )
+            )
+        }
+    ),
+    "Lock": _object(
+        {
+            "holder": TEXT,
+            "version": _COUNT,
+            "guard": {
+                "oneOf": [
+                    _object({"op": {"const": "check"}, name: TEXT, "if_version": _VERSION})
+                    for name in ("key", "key_base64")
+                ]
+            },
+        }
+    ),
+    "Released": _object({"released": BOOLEAN}),
+    "Usage": _object(
+        {
+            "prefixes": _list(
+                _object({"count": _COUNT, "bytes": _COUNT}, {"direct": BOOLEAN}, {"prefix": TEXT})
+            ),
+            "cursor": _nullable(TEXT),
+        }
+    ),
+    "Grant": _request(token_routes.GrantJson, ("prefix",)),
+    "NewToken": _request(
+        token_routes.TokenJson,
+        grants=_list(ref("Grant")) | {"minItems": 1, "maxItems": token_routes.MOST_GRANTS},
+    ),
+    "CreatedToken": _object({"name": TEXT, "grants": _list(ref("Grant")), "secret": TEXT}, _LIMITS),
+    "Tokens": _object({"tokens": _list(_object({"name": TEXT, "grants": _list(ref("Grant"))}, _LIMITS))}),
+    "Revoked": _object({"revoked": TEXT}),
+    "Quota": _request(settings.QuotaJson, ("prefix",)),
     "Results": _object({"results": _list(ref("Result"))}, {"version": _VERSION}),
     "Change": _object(
         {"type": {"enum": ["put", "delete", "touch"]}, "version": _VERSION},
@@ -122,8 +213,12 @@ SCHEMAS: dict[str, Schema] = {
             "through": _VERSION,
         }
     ),
-    "Settings": _object({"keep_past": _COUNT, "copy_rate": _COUNT, "replicas": _COUNT}),
-    "NewSettings": _request(settings.SettingsJson),
+    "Settings": _object(
+        {"keep_past": _COUNT, "copy_rate": _COUNT, "quotas": _list(ref("Quota")), "replicas": _COUNT}
+    ),
+    "NewSettings": _request(
+        settings.SettingsJson, quotas=_list(ref("Quota")) | {"maxItems": settings.MOST_QUOTAS}
+    ),
     "Location": _object({"replicas": _list(TEXT), "leader": _nullable(TEXT), "route": _list(TEXT)}),
     "Position": _object({"segment": _COUNT}, binary={"key": TEXT}),
     "Neighbour": _object(
@@ -198,6 +293,7 @@ SCHEMAS: dict[str, Schema] = {
                     {"key": TEXT, "key_base64": _BASE64, "prefix": TEXT, "prefix_base64": _BASE64},
                 )
             ),
+            "tokens": _list(_object({"name": TEXT, "per_second": _NUMBER, "bytes_per_second": _NUMBER})),
             "events": _list(
                 _object(
                     {"at": _NUMBER, "node": TEXT, "kind": TEXT, "text": TEXT},
@@ -211,7 +307,9 @@ SCHEMAS: dict[str, Schema] = {
             "name": _nullable(TEXT),
             "role": {"enum": ["read", "write", "admin"]},
             "prefixes": _nullable(_list(TEXT)),
-        }
+            "grants": _list(ref("Grant")),
+        },
+        _LIMITS,
     ),
     "Founded": _object({"cluster_id": TEXT}),
     "Decommission": _request(operator.DecommissionJson),

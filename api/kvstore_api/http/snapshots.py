@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from kvstore.keys import Span
-from kvstore.transactions.snapshots import Snapshot
-from kvstore_api.http import handles, limits, parameters, replies, views
+from kvstore.transactions.snapshots import Open, Snapshot
+from kvstore_api.http import documents, handles, limits, parameters, replies, views
 from kvstore_api.http.exchange import Exchange
 from kvstore_api.http.parameters import bad_request
 from kvstore_api.http.replies import Reply
@@ -34,6 +34,22 @@ async def renew(exchange: Exchange) -> Reply:
 
 async def release(exchange: Exchange) -> Reply:
     return await _keep_for(exchange, 0)
+
+
+async def list_(exchange: Exchange) -> Reply:
+    token = exchange.token
+    await exchange.take_work(limits.WORK_PER_TREE * len(token.spans()))
+    found = await exchange.service.node.database.open_snapshots(token.spans())
+    reached = [each for each in found if token.reaches(each.snapshot.span if each.snapshot else Span())]
+    return replies.json({"snapshots": documents.of_report(list(map(_listed, reached)))})
+
+
+def _listed(found: Open) -> documents.Document:
+    listed = {"snapshot": None, "owner": found.token or None, "expires_at": found.until_us / 1e6}
+    if not (snapshot := found.snapshot):
+        return listed
+    bounds = {"start": snapshot.span.start, "end": snapshot.span.end}
+    return listed | bounds | {"snapshot": handles.encode(snapshot), "version": found.version}
 
 
 def named_in(query: dict[str, bytes]) -> Snapshot | None:
@@ -71,7 +87,4 @@ def _ttl_us(exchange: Exchange) -> int:
 
 
 async def _refuse_body(exchange: Exchange) -> None:
-    if (await exchange.body(limits.SMALL_BYTES, "this body")).strip() not in (b"", b"{}"):
-        raise bad_request(
-            "this takes no body; give the bounds and the ttl in the query, as in ?prefix=a/&ttl=60"
-        )
+    await exchange.refuse_body("give the bounds and the ttl in the query, as in ?prefix=a/&ttl=60")

@@ -7,7 +7,6 @@ import hashlib
 from typing import cast
 
 import msgspec
-from msgspec import UNSET
 
 from kvstore.operations import CheckRange, Failure, Get, Operation, Outcome, Verdict, item_of
 from kvstore.slices.locking import MAX_RANGE_KEYS
@@ -27,7 +26,7 @@ async def run(exchange: Exchange) -> Reply | Stream:
     request_id = _request_id(exchange, idempotency_key, operations) if idempotency_key else b""
     database, gets = exchange.service.node.database, Get in map(type, operations)
     if gets:
-        async with exchange.service.read_pages:
+        async with exchange.service.read_pages.of(exchange.token.name):
             # Once it has run, it is too late to refuse it for want of memory.
             exchange.reserve_bytes(max(exchange.reserved_bytes, 2 * limits.SMALL_BYTES))
             verdict = await database.transact(operations, request_id)
@@ -62,8 +61,8 @@ def read(exchange: Exchange, body: bytes) -> list[Operation]:
         nonlocal keys_left
         if isinstance(entry, entries.RangeJson):
             raise bad_request("range is for batches; read the page with tag=true, and check its tag here")
-        if (entry.key, entry.key_base64, entry.if_version, entry.if_expires_at) != (UNSET, UNSET, None, None):
-            raise bad_request("a check has either a range, or a key with if_version or if_expires_at")
+        if entry != entries.CheckJson(range=entry.range, with_deadlines=entry.with_deadlines):
+            raise bad_request("a check has either a range, or a key with its conditions")
         tag = handles.decode((entry.range or "").encode(), handles.Tag, "tag")
         exchange.token.check_span(tag.span)
         if (keys_left := keys_left - tag.keys) < 0:

@@ -43,7 +43,7 @@ async def watch(exchange: Exchange) -> Stream:
             stream = exchange.stream(_HEADERS + (b"Kvstore-Syncing: true\r\n" if syncing else b""))
             stream.write(b"event: ready\ndata: {}\n" + _id(cursor))
             while has_items_left(cursor):
-                async with service.watch_pages:
+                async with service.watch_pages.of(exchange.token.name):
                     cursor = await _write_next(exchange, stream, feed, syncing)
                 await _drain(exchange)
             while True:

@@ -144,7 +144,7 @@ class BackupWorkload(Actor):
             return
         if faults := faults_of(journal, catalog, lambda done, share: None):
             raise Violation(f"the backup is damaged: {faults}")
-        listed = [(first, era.through) for era, first in catalog.stretches]
+        listed = [(first, last) for _, first, last in catalog.stretches]
         for first, last in self._listed:
             if not catalog.find(first if self._keep_s is None else max(last, listed[-1][1] if listed else 0)):
                 raise Violation(f"the backup listed {self._listed}, and now lists {listed}")

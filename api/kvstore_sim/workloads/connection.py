@@ -28,6 +28,7 @@ class VirtualConnection:
 
     def __init__(self, machine: Machine) -> None:
         self.closed = self.surplus = self.needs_drain = False
+        self.client = ""
         self.known_host: str | None = None
         self.interrupt: Callable[[], None] | None = None
         self._process, self._node = machine.process, machine.node
@@ -118,5 +119,13 @@ def _new_router(process: Process, node: Node) -> Router:
             process.host.fail(error)
 
     config = Config(request_timeout=node.settings.request_timeout_s)
-    service = Service(node, config, Credentials(config), Metrics(), process.loop.time, closed=None)
+    service = Service(
+        node,
+        config,
+        Credentials(config),
+        Metrics(),
+        process.loop.time,
+        node.host.random.randbytes,
+        closed=None,
+    )
     return Router(service, Origins((), ()), on_bug)

@@ -43,7 +43,7 @@ DEFAULT_LOCK_TTL_S = 10.0
 #: The share of a `ttl` that a holder counts on. The rest is for clocks that run at different rates.
 TRUSTED_SHARE = 0.9
 _RENEWALS_IN_A_TTL = 4
-_LONGEST_TTL_S = 366 * 86400
+LONGEST_TTL_S = 366 * 86400
 #: A waiter looks at the queue this often even without an event, since a watch on a mirror can fall silent.
 _POLL_EVERY_S = 5.0
 #: How soon the renewing notices that it is not needed any more.
@@ -53,12 +53,12 @@ _LEAST_REQUEST_S = 2.0
 #: A waiter whose key has expired goes to the back of the queue, so many times.
 _MOST_TICKETS = 20
 _QUEUED = re.compile(rb"/\.queue/[0-9]{20}")
-COUNTER_SUFFIX = b"/.tickets"
+COUNTER_SUFFIX, QUEUE_SUFFIX = b"/.tickets", b"/.queue/"
 
 
 def is_in_a_queue(key: bytes) -> bool:
     """Whether the key is a place in some lock's queue."""
-    return b"/.queue/" in key and _QUEUED.fullmatch(key[-28:]) is not None
+    return QUEUE_SUFFIX in key and _QUEUED.fullmatch(key[-28:]) is not None
 
 
 class _Ticket:
@@ -138,7 +138,7 @@ class Contender:
     ) -> None:
         """It is in `active` from `begin` to `release`."""
         self.ttl_s = as_seconds(ttl, "ttl")
-        if self.ttl_s > _LONGEST_TTL_S:
+        if self.ttl_s > LONGEST_TTL_S:
             raise BadRequest("the ttl of a lock may be a year at most")
         self._active = active
         self._session = session
@@ -147,7 +147,7 @@ class Contender:
             self._timeout_s = math.inf
         else:
             self._timeout_s = as_seconds(timeout, "timeout") if timeout else 0
-        self._counter, self._queue = self._name + COUNTER_SUFFIX, self._name + b"/.queue/"
+        self._counter, self._queue = self._name + COUNTER_SUFFIX, self._name + QUEUE_SUFFIX
         self._ticket: _Ticket | None = None
         self._in_use = threading.Lock()
         self._wanted = False

@@ -159,7 +159,7 @@ class Points:
                     run.put(self._pointers + key, change[0], None, False)
             if (yield from run.commit()):
                 return sum(1 for pointer in pointers if pointer)
-            yield from runs.pause()
+            yield from runs.pause(run)
 
     def as_key(self, key: Data) -> bytes:
         return as_inner_key(key, self._head_bytes)

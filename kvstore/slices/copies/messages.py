@@ -8,7 +8,7 @@ import msgspec
 from zlib_ng.zlib_ng import crc32
 
 from kvstore import gates
-from kvstore.contents.cluster_settings import ClusterSettings
+from kvstore.contents.cluster_settings import ClusterSettings, Shard
 from kvstore.contents.contents import KeyedName
 from kvstore.contents.history import Outage
 from kvstore.contents.runs import Sums
@@ -134,6 +134,8 @@ class PastEnd(msgspec.Struct, frozen=True, array_like=True, gc=False):
     settings: ClusterSettings
     seams: Seams
     trail: int
+    #: Only with the first slice.
+    shards: tuple[Shard, ...] = ()
 
 
 class Ending(msgspec.Struct, frozen=True, array_like=True):

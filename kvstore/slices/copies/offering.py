@@ -31,8 +31,10 @@ def ending_of(replica: Replica, contents: Contents) -> tuple[CopyEnd, PastEnd | 
     if not state.keeps_past:
         return ending, None
     floor, undoings = contents.past.floor.within(span), history.undoings_of(span)
-    settings = contents.settings.newest
-    return ending, PastEnd(state.version, state.leads, floor, undoings, settings, state.seams, state.trail)
+    settings, shards = contents.settings.newest, () if span.start else contents.settings.shards_since(0)
+    return ending, PastEnd(
+        state.version, state.leads, floor, undoings, settings, state.seams, state.trail, shards
+    )
 
 
 @dataclass(eq=False, repr=False)

@@ -212,7 +212,7 @@ class CopyReceiver:
         if past:
             state.last_version, state.leads, state.seams = past.version, past.leads, past.seams
             state.trail = past.trail
-            self._contents.settings.hear(past.settings)
+            self._contents.settings.hear(past.settings, past.shards)
             for span, version in past.floor.runs(ending.descriptor.span):
                 self._contents.past.floor.advance(span, version)
         offered = replica.known_state
