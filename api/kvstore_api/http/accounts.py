@@ -6,8 +6,6 @@ import heapq
 from dataclasses import dataclass
 from operator import sub
 
-from kvstore.operations import Failure
-
 #: Metrics name so many tokens, the busiest. The rest are added up.
 MOST_LABELS = 100
 _OTHERS = "(others)"
@@ -36,12 +34,11 @@ class Account:
     def totals(self) -> Totals:
         return self.requests, self.received_bytes, self.sent_bytes
 
-    def check_rate(self, rate: float, now: float) -> None:
+    def may_ask(self, rate: float, now: float) -> bool:
         """A second's worth may come at once."""
-        if self.spent_until > now + max(0.0, 1 - 1 / rate):
-            message = f"token {self.name!r} may make {rate:g} operations a second on each node; slow down"
-            raise Failure("overloaded", message)
-        self.spend(rate, now, 1)
+        if is_within := self.spent_until <= now + max(0.0, 1 - 1 / rate):
+            self.spend(rate, now, 1)
+        return is_within
 
     def spend(self, rate: float, now: float, operations: int) -> None:
         """A batch that was let in is never cut short, and so may leave a debt."""

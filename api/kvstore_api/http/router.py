@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import re
 from collections.abc import Callable, Coroutine
@@ -34,7 +35,7 @@ from kvstore_api.http.origins import Origins
 from kvstore_api.http.records import SLOW_S, Records
 from kvstore_api.http.replies import Reply, Stream
 from kvstore_api.http.request import Request
-from kvstore_api.tokens import TokenRole
+from kvstore_api.tokens import Token, TokenRole
 from kvstore_storage import DirectoryRefused
 
 log = logging.getLogger(__name__)
@@ -125,6 +126,7 @@ _METHODS = {
     path: methods | ({"HEAD": methods["GET"]} if any(route.head for route in methods.values()) else {})
     for path, methods in ROUTES.items()
 }
+_RATE_PAUSE_S = 0.1
 _ADMIN = TokenRole.ADMIN
 _ON_ARRIVAL = frozenset(["Transfer-Encoding", "Kvstore-Target", "Kvstore-Cluster"])
 _ABSOLUTE_FORM = re.compile("^https?://[^/]*", re.IGNORECASE)
@@ -176,6 +178,8 @@ class Router:
         if route is None:
             return _no_route(path, request.method)
         self._admit(exchange, route, path, rest, query)
+        if (rate := exchange.token.rate) and not exchange.account.may_ask(rate, exchange.began):
+            return _refuse_late(exchange.token)
         if route.writes:
             exchange.writes = True
             version = parameters.after(request) if "Kvstore-After" in request.headers else 0
@@ -289,8 +293,6 @@ class Router:
         if service.credentials.tokens:
             exchange.token = token = exchange.identify()
             exchange.account = service.accounts[token.name]
-            if token.rate:
-                exchange.account.check_rate(token.rate, exchange.began)
             token.check_role(route.role)
         if route.role is _ADMIN:
             exchange.audited = {}
@@ -308,6 +310,13 @@ class Router:
             most = service.config.max_connections
             message = f"this node has its {most} connections; use another, or raise --max-connections"
             raise Failure("overloaded", message)
+
+
+async def _refuse_late(token: Token) -> Reply:
+    """A client that asked again at once would take as much of the processor as before."""
+    await asyncio.sleep(_RATE_PAUSE_S)
+    message = f"token {token.name!r} may make {token.rate:g} operations a second on each node; slow down"
+    raise Failure("overloaded", message)
 
 
 def _no_route(path: str, method: str) -> Reply:

@@ -18,6 +18,8 @@ TTL = msgspec.json.schema(entries.Ttl)
 _COUNT: Schema = {"type": "integer", "minimum": 0}
 _NUMBER: Schema = {"type": "number"}
 _NULL: Schema = {"type": "null"}
+#: Only null. Written plainly, that breaks the types of some generated clients.
+_UNUSED: Schema = {"not": {"type": ["string", "number", "boolean", "array", "object"]}}
 _VERSION = msgspec.json.schema(entries.Version)
 _BASE64 = msgspec.json.schema(entries.Base64)
 
@@ -104,7 +106,7 @@ SCHEMAS: dict[str, Schema] = {
     "Add": _request(entries.AddJson),
     "Touch": _request(entries.TouchJson),
     # One type parses both kinds of check, since they share their `op`.
-    "Check": _request(entries.CheckJson, range=_NULL, with_deadlines=_NULL)
+    "Check": _request(entries.CheckJson, range=_UNUSED, with_deadlines=_UNUSED)
     | {
         "not": {
             "properties": {
@@ -118,10 +120,10 @@ SCHEMAS: dict[str, Schema] = {
     "CheckRange": _request(
         entries.CheckJson,
         range=TEXT,
-        if_version=_NULL,
-        if_expires_at=_NULL,
-        if_value=_NULL,
-        if_value_base64=_NULL,
+        if_version=_UNUSED,
+        if_expires_at=_UNUSED,
+        if_value=_UNUSED,
+        if_value_base64=_UNUSED,
         key=None,
         key_base64=None,
     )
