@@ -19,7 +19,7 @@ _COUNT: Schema = {"type": "integer", "minimum": 0}
 _NUMBER: Schema = {"type": "number"}
 _NULL: Schema = {"type": "null"}
 #: Only null. Written plainly, that breaks the types of some generated clients.
-_UNUSED: Schema = {"not": {"type": ["string", "number", "boolean", "array", "object"]}}
+_UNUSED: Schema = {"anyOf": [_NULL, {"not": {}}]}
 _VERSION = msgspec.json.schema(entries.Version)
 _BASE64 = msgspec.json.schema(entries.Base64)
 
