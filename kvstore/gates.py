@@ -21,6 +21,10 @@ NO_LOCKS_WHILE_STALLED = 3
 DEADLINE_CONDITIONS = 3
 #: A snapshot's name leaves its token out, so all tokens share one limit.
 SNAPSHOTS_BY_TOKEN = 3
+#: Each node that is asked decides for itself whether another may leave, and none can stay after all.
+CANCELLED_DRAINS = 3
+#: There is no overlay but Chord#.
+OVERLAYS = 3
 #: A node that moves leaves all its arc to its predecessor.
 SHARED_INHERITANCE = 3
 

@@ -36,6 +36,9 @@ class Network(Protocol):
         `Peers.link_broke`.
         """
 
+    async def addresses_of(self, address: str) -> list[str]:
+        """All that a name stands for just now. It may be the name itself, and is none if that is unknown."""
+
 
 @dataclass
 class Host:

@@ -10,13 +10,16 @@ from typing import ClassVar
 import msgspec
 from msgspec.structs import replace
 
+from kvstore import periods
 from kvstore.host import Host
 from kvstore.operations import Failure
 from kvstore.peers import Message, Peer, Peers, Unreachable, reply_or_none
 from kvstore.release import PREVIOUS_PROTOCOL, PROTOCOL
 from kvstore.ring.position import Position, RingEntry
 from kvstore.ring.questions import Questions
-from kvstore.ring.ring import Ring
+from kvstore.ring.ring import OVERLAYS, Ring
+from kvstore.ring.switching import DEFAULT_OVERLAY
+from kvstore.scheduler import repeat
 from kvstore.settings import Settings
 from kvstore.store.store import Store
 from kvstore_storage import FORMAT
@@ -26,6 +29,8 @@ log = logging.getLogger("kvstore.node")
 _IDENTITY = b"identity"
 _PEERS = b"peers"
 _ASK_TIMEOUT_S = 1.0
+_INIT_PATIENCE_S = 3.0
+_REMIND_S = 60.0
 
 #: Given some members, the position for a new node; or None if none can be had just now.
 _ChoosePosition = Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
@@ -47,6 +52,7 @@ class RunsTwice(WrongDirectory):
 
 class Identity(msgspec.Struct, frozen=True, array_like=True):
     cluster_id: str
+    #: The count for which its position was chosen. The cluster's settings may have a newer one.
     segments: int
     entry: RingEntry
 
@@ -62,6 +68,8 @@ class ClusterIs(Message, frozen=True):
     #: Itself and those that it knows, once it is on the ring.
     members: tuple[RingEntry, ...] = ()
     level: int = 1
+    #: Whether it has only been told to found that cluster, and may still give way.
+    intends: bool = False
 
 
 class AskNode(Message, frozen=True):
@@ -102,6 +110,12 @@ class Membership:
         self._ring: Ring | None = None
         self._joining: asyncio.Task[None] | None = None
         self._founding = ""
+        self._is_founding_for_good = False
+        #: From the cluster's settings.
+        self._wanted_segments, self._overlay = 0, DEFAULT_OVERLAY
+        #: What the join list stood for when it was last looked up.
+        self._join_addresses = list(settings.join)
+        self._waits_for = "try again shortly"
 
     def listen(self) -> None:
         self.peers.handle(AskCluster, self._tell_cluster)
@@ -113,15 +127,7 @@ class Membership:
 
     def require_cluster(self) -> Ring:
         if self._ring is None:
-            raise Failure(
-                "unavailable",
-                "this node is in no cluster yet; "
-                + (
-                    "start a node of its --join list, or run `kvstore init`"
-                    if self._settings.join
-                    else "try again shortly"
-                ),
-            )
+            raise Failure("unavailable", f"this node is in no cluster yet; {self._waits_for}")
         return self._ring
 
     @property
@@ -130,7 +136,24 @@ class Membership:
 
     @property
     def segments(self) -> int:
-        return self.identity.segments if self.identity else self._settings.replicas
+        return self._wanted_segments or (self.identity.segments if self.identity else self._settings.replicas)
+
+    @property
+    def is_reshaping(self) -> bool:
+        """Whether the count of segments has changed, and the nodes may not stand in the new ones yet."""
+        return self.identity is not None and self.identity.segments != self.segments
+
+    def follow(self, segments: int, overlay: str) -> None:
+        """Take up the cluster's settings. Zero and empty stand for the defaults."""
+        self._wanted_segments, self._overlay = segments, overlay if overlay in OVERLAYS else DEFAULT_OVERLAY
+        if self._ring:
+            self._ring.neighbours.segments = self.segments
+            self._ring.overlays.want(self._overlay)
+
+    def note_placed(self, segments: int) -> None:
+        if self.identity and self.is_reshaping and segments == self.segments:
+            self.identity = replace(self.identity, segments=segments)
+            self._store.tables["node"].put(_IDENTITY, msgspec.msgpack.encode(self.identity))
 
     def remembered(self) -> list[Peer]:
         """Nodes that this one has met in its cluster. Some may be long gone."""
@@ -160,11 +183,8 @@ class Membership:
         # From here on it claims the cluster, so of two nodes told to found at once, at most one does.
         self._founding = cluster_id = self._new_id(self._host)
         try:
-            for address, reply in (await self._ask_join_list()).items():
-                if reply.cluster_id not in ("", cluster_id):
-                    raise Failure(
-                        "condition_failed", f"{address} already has a cluster, which this node will join"
-                    )
+            await self._make_sure_of_no_other(cluster_id)
+            self._is_founding_for_good = True
             if self._joining:
                 self._joining.cancel()
             await asyncio.shield(self._host.spawn(self._found(cluster_id)))
@@ -172,8 +192,28 @@ class Membership:
             self._founding = ""
         return cluster_id
 
-    async def rename(self, position: Position | None = None, leaving: bool = False, leap: int = 0) -> None:
-        """Take another position, or start to leave. The change is on disk before anyone hears of it.
+    async def _make_sure_of_no_other(self, cluster_id: str) -> None:
+        """Of those that are told at once, all give way but that with the lowest id, which waits for them to.
+
+        A node that is slow to answer may be one of them. One that stays silent is taken to be down.
+        """
+        give_up_at = self._host.loop.time() + _INIT_PATIENCE_S
+        while True:
+            replies, slow = await self._ask_join_list()
+            others = {at: each for at, each in replies.items() if each.cluster_id not in ("", cluster_id)}
+            is_late = self._host.loop.time() > give_up_at
+            for address, reply in others.items():
+                if not reply.intends or reply.cluster_id < cluster_id or is_late:
+                    what = "is founding a cluster" if reply.intends else "already has a cluster"
+                    raise Failure("condition_failed", f"{address} {what}, which this node will join")
+            if not others and (is_late or not slow):
+                return
+            await asyncio.sleep(0.05)
+
+    async def rename(
+        self, position: Position | None = None, leaving: bool | None = None, leap: int = 0
+    ) -> None:
+        """Take another position, or start or cease to leave. The change is on disk before anyone hears of it.
 
         It outranks `leap` renames that this node may have forgotten.
         """
@@ -183,7 +223,7 @@ class Membership:
             entry = await self._save(
                 identity,
                 position=position or entry.position,
-                leaving=leaving or entry.leaving,
+                leaving=entry.leaving if leaving is None else leaving,
                 zone=self._settings.zone,
             )
             self.ring.rename(entry)
@@ -207,12 +247,18 @@ class Membership:
             )
             await self._join(choose_position)
         else:
-            self._founding = self._new_id(self._host)
+            self._founding, self._is_founding_for_good = self._new_id(self._host), True
             await self._found(self._founding)
 
     async def _join(self, choose_position: _ChoosePosition) -> None:
+        began_at, said = self._host.loop.time(), ("", 0.0)
         while True:
-            replies = [reply for reply in (await self._ask_join_list()).values() if reply.members]
+            answers, _ = await self._ask_join_list()
+            self._waits_for, now = self._reason_to_wait(answers), self._host.loop.time()
+            if now > began_at + 2 and now > said[1] + (_REMIND_S if self._waits_for == said[0] else 2):
+                log.warning("this node waits for a cluster: %s", self._waits_for)
+                said = self._waits_for, now
+            replies = [reply for reply in answers.values() if reply.members]
             if replies and not self._founding:
                 cluster = self._host.random.choice(replies)
                 self.peers.cluster_id = cluster.cluster_id
@@ -226,13 +272,25 @@ class Membership:
                 self.peers.cluster_id = ""
             await asyncio.sleep(self._host.random.uniform(0.1, 0.4))
 
+    def _reason_to_wait(self, answers: dict[str, ClusterIs]) -> str:
+        names, others = ", ".join(self._settings.join), set(self._join_addresses) - {self._settings.address}
+        if any(reply.cluster_id for reply in answers.values()):
+            return "its cluster has no place for it just now; try again shortly"
+        if answers:
+            return f"no node at {names} has one either; run `kvstore init` on one of them"
+        if others:
+            return f"no node at {names} answers; start one, or run `kvstore init`"
+        if self._join_addresses:
+            return f"{names} stands for no other node; start more, or run `kvstore init`"
+        return f"{names} has no address; check --join, or run `kvstore init`"
+
     async def _check_directory(self, identity: Identity) -> None:
         if (former := identity.entry.address) != self._settings.address:
             there = await reply_or_none(self.peers.call(Peer("", former), AskNode(), NodeIs, _ASK_TIMEOUT_S))
             # Its old address may be another name for its new one.
             if there and there.node_id == identity.entry.id and there.address != self._settings.address:
                 raise RunsTwice(there.node_id, former)
-        replies = await self._ask_join_list()
+        replies, _ = await self._ask_join_list()
         theirs = {address: reply.cluster_id for address, reply in replies.items() if reply.members}
         if theirs and identity.cluster_id not in theirs.values():
             address, cluster_id = next(iter(theirs.items()))
@@ -241,25 +299,34 @@ class Membership:
                 f"{cluster_id}; correct --join, or use an empty --data-dir"
             )
 
-    async def _ask_join_list(self) -> dict[str, ClusterIs]:
-        others = [at for at in self._settings.join or self.peers.callers if at != self._settings.address]
+    async def _look_up_join_list(self) -> None:
+        lookups = [self._host.spawn(self._host.network.addresses_of(each)) for each in self._settings.join]
+        self._join_addresses = list(dict.fromkeys([at for lookup in lookups for at in await lookup]))
+        if self._ring:
+            self._ring.remember_addresses(self._join_addresses)
+
+    async def _ask_join_list(self) -> tuple[dict[str, ClusterIs], bool]:
+        """The replies, and whether some node may have got the question and has not answered."""
+        await self._look_up_join_list()
+        callers = () if self._settings.join and not self._founding else self.peers.callers
+        others = [at for at in (*self._join_addresses, *callers) if at != self._settings.address]
         calls = {at: self.peers.call(Peer("", at), AskCluster(), ClusterIs, _ASK_TIMEOUT_S) for at in others}
-        replies = {}
+        replies, slow = {}, False
         for address, call in calls.items():
             try:
                 replies[address] = await call
             except Unreachable as error:
+                slow |= error.maybe_delivered
                 log.debug("cannot ask %s", error)
-        return replies
+        return replies, slow
 
     def _tell_cluster(self, sender: Peer, request: AskCluster) -> ClusterIs:
         if self._ring and self._ring.joined:
             return ClusterIs(
                 self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()), self.peers.level
             )
-        return ClusterIs(
-            self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
-        )
+        cluster_id = self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
+        return ClusterIs(cluster_id, intends=bool(self._founding) and not self._is_founding_for_good)
 
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me
@@ -282,18 +349,21 @@ class Membership:
             raise RuntimeError("a node cannot take part before it has an identity")
         self.peers.cluster_id, self.peers.listening = identity.cluster_id, True
         known = met + self.remembered()
-        known += [Peer("", address) for address in self._settings.join if address != self._settings.address]
+        known += [Peer("", address) for address in self._join_addresses if address != self._settings.address]
         self._ring = Ring(
             self._host,
             self.peers,
-            identity.segments,
+            self.segments,
             identity.entry,
             known,
             self._remember,
             self._questions.answer,
+            overlay=self._overlay,
         )
         self._on_member()
         self._ring.start(alone or not known)
+        if self._settings.join:
+            self._host.spawn(repeat(self._look_up_join_list, periods.LOOK_UP_NAMES))
 
     def _remember(self, peers: list[Peer]) -> None:
         self._store.tables["node"].put(_PEERS, msgspec.msgpack.encode(peers))

@@ -10,6 +10,7 @@ from functools import partial
 from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
 from kvstore.admin.configuring import Configuring
+from kvstore.admin.decommission import Decommissioning
 from kvstore.admin.recovery import Recovery
 from kvstore.admin.rollbacks import Rollbacks
 from kvstore.admin.upgrade import Upgrade
@@ -177,7 +178,7 @@ class Node:
         arc = Arc(host, settings, peers, membership, LocalData(items.tally, replicas, store), traffic)
         self._balance = Balance(host, settings, peers, membership, arc, roles)
 
-        self._quotas = quotas = Quotas(host, contents, replicas)
+        self._quotas = quotas = Quotas(host, contents, replicas, routes)
         admission = Admission(
             host, settings, peers, store, contents, replicas.prefetcher, timekeeping, quotas
         )
@@ -246,7 +247,10 @@ class Node:
         self.configuring = Configuring(
             host, settings, peers, contents.settings, membership, replicas, routes, forwarder, admin
         )
-        self._zone_planner = ZonePlanner(host, settings, peers, membership, replicas, admin)
+        self._zone_planner = ZonePlanner(
+            host, settings, peers, membership, replicas, admin, contents.settings
+        )
+        self.decommissioning = Decommissioning(peers, membership, replicas, routes, forwarder, admin)
         self.recovery = Recovery(host, peers, store, contents, membership, replicas, routes, admin)
         self.verification = Verification(host, peers, replicas, scrubber, mender, checking, admin)
         self._rollbacks = rollbacks = Rollbacks(host, settings, peers, store, membership, replicas, admin)
@@ -274,6 +278,7 @@ class Node:
             *(Relayer(peers, routes, host.counters), proposals, reads, ranges, counting, subscriptions, feed),
             *(participant, decisions, coordinator, barrier, closing, feeds, retention),
             *(admin, self.recovery, self.verification, rollbacks, self._upgrade, self.configuring),
+            self.decommissioning,
         ):
             part.listen()
         peers.on_level_raised.append(scrubber.hurry)  # Which gives the tally's runs their digests.

@@ -40,6 +40,8 @@ CHECK_NEIGHBOURS = 1.0
 CHECK_FINGERS = 2.0
 PROBE_A_REMEMBERED_PEER = 2.0
 AFTER_A_CHANGE = 0.2
+#: The names of the join list.
+LOOK_UP_NAMES = 2.0
 
 # The disk.
 #: A pass over all rows takes no longer than this. A small store's is quicker.

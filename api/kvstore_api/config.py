@@ -141,7 +141,7 @@ class Config:
     join: tuple[str, ...] = _option(
         "", _each(_reachable), "HOST:PORT,...", "Nodes to join. Without any, an empty node founds a cluster."
     )
-    replicas: int = _option("3", _up_to(9), "N", "Copies of each key. Read only when founding.")
+    replicas: int | None = _option(None, _up_to(9), "N", "Copies of each key, when founding.  [default: 3]")
     replace_after: float = _option("60s", _duration, "TIME", "Replace a node that is silent this long.")
     request_timeout: float = _option("5s", _duration, "TIME", "Give up on a request after this long.")
     balance_every: float = _option("10s", _duration, "TIME", "How often to compare loads.")
@@ -186,7 +186,7 @@ class Config:
         return Settings(
             address=address,
             join=self.join,
-            replicas=self.replicas,
+            replicas=self.replicas or Settings.replicas,
             replace_after_s=self.replace_after,
             request_timeout_s=self.request_timeout,
             balance_every_s=self.balance_every,

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
+from kvstore.admin.census import Setup
 from kvstore_api import certificates
 from kvstore_api.certificates import Expiries
 from kvstore_api.config import Config
@@ -58,6 +59,12 @@ class Credentials:
             "certificate_seconds_left": self._expiries.certificate - time.time(),
             "authority_seconds_left": self._expiries.authority - time.time(),
         }
+
+    def setup(self) -> Setup:
+        left_s = [expires_at - time.time() for expires_at in self._expiries]
+        return Setup(
+            self.tokens.digest if self.tokens else b"", left_s[0], left_s[1], self._config.replicas or 0
+        )
 
     async def remind_of_expiry(self) -> None:
         while True:

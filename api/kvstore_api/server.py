@@ -13,11 +13,10 @@ from typing import Self
 
 from kvstore import periods
 from kvstore.admin.activity import TokenLoad
-from kvstore.admin.census import Setup
 from kvstore.host import Host
 from kvstore.node import Node, WrongDirectory
 from kvstore.store.store import TABLES
-from kvstore_api import addresses
+from kvstore_api import addresses, memory
 from kvstore_api.config import Config
 from kvstore_api.credentials import Credentials
 from kvstore_api.http.exchange import STOPPING, Service
@@ -96,15 +95,19 @@ class Server:
         credentials = Credentials(config)
         guarded = config.secret_file is not None and config.tokens_file is not None
         port = parts.enter_context(addresses.listen(config.listen, guarded or config.insecure))
-        self.address = config.advertise or addresses.own_address(
-            addresses.split(config.listen)[0], port.getsockname()[1], config.join
+        self.address = addresses.advertised(
+            config.advertise, config.listen, port.getsockname()[:2], config.join
         )
+        memory_share = memory.share_for(limit := memory.limit_bytes())
+        if limit and limit < memory.AMPLE_BYTES:
+            how = "is too little to be safe" if limit < memory.LEAST_BYTES else "makes its queues shorter"
+            log.warning("this node's memory is limited to %d MiB, which %s", limit >> 20, how)
         self.url = f"{'https' if config.tls_cert else 'http'}://{self.address}"
         self._disk = LmdbDisk(config.data_dir, TABLES, observer=self._check_observer)
         parts.callback(self._disk.close)
 
         metrics = Metrics()
-        links = Links(credentials, self._fail)
+        links = Links(credentials, self._fail, memory_share)
         parts.push_async_callback(links.close)
         loop = asyncio.get_running_loop()
         host = Host(
@@ -116,7 +119,9 @@ class Server:
         links.peers = self.node.peers
 
         self._service = Service(self.node, config, credentials, metrics, time.perf_counter, os.urandom)
-        self.node.admin.setup = lambda: Setup(credentials.tokens.digest if credentials.tokens else b"")
+        self.node.admin.setup = credentials.setup
+        self._service.memory_share = memory_share
+        host.spawn(_warn_of_ignored_replicas(self.node, config))
         peer_endpoint = PeerEndpoint(self.node.peers, credentials, self._fail)
         origins = Origins([self.address, config.listen, *config.join], config.allow_hosts)
         parts.push_async_callback(peer_endpoint.close)
@@ -182,6 +187,16 @@ def _link_counters(links: Links, peer_endpoint: PeerEndpoint) -> dict[str, float
         "peer_dropped_frames": links.dropped_frames,
         "peer_refusals": peer_endpoint.refusals,
     }
+
+
+async def _warn_of_ignored_replicas(node: Node, config: Config) -> None:
+    while config.replicas and not node.ready:
+        await asyncio.sleep(_PULSE_S)
+    if config.replicas not in (None, segments := node.membership.segments):
+        log.warning(
+            "--replicas %d has no effect: the cluster has %d; `kvstore settings replicas N` changes that",
+            *(config.replicas, segments),
+        )
 
 
 async def _sample_requests(service: Service) -> None:

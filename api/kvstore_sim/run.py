@@ -290,4 +290,5 @@ async def _check_settled(cluster: Cluster, witness: Witness, watchers: list[Watc
         except Violation:
             if not (tries_left := tries_left - 1):
                 raise
+    cluster.replica_counts.clear()
     await wait_for_mirrors(cluster)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,14 +19,14 @@ from kvstore.keys import EVERYTHING, Point, Span
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.past.retention import Retention
-from kvstore.peers import Done, Message, Peer, Peers, reply_or_none
-from kvstore.placement.evictions import Evict
+from kvstore.peers import Peers
 from kvstore.placement.leading import Leading
-from kvstore.placement.losses import Excuse, Losses
+from kvstore.placement.losses import Losses
 from kvstore.placement.merges import Merges
 from kvstore.release import PREVIOUS_VERSION, PROTOCOL, VERSION
 from kvstore.ring.questions import Questions, ask_ring
 from kvstore.ring.ring import LookupFailed
+from kvstore.ring.switching import DEFAULT_OVERLAY
 from kvstore.settings import Settings
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
@@ -35,11 +37,6 @@ from kvstore.store.store import Store
 
 _UNKNOWN_TIME_US = 7 * 86400 * 10**6
 _TIMEOUT_S = 1.0
-_MAX_REMEMBERED = 64
-
-
-class Leave(Message, frozen=True):
-    pass
 
 
 @dataclass(eq=False, repr=False)
@@ -63,14 +60,13 @@ class Admin:
     _activity: activity.Activity
     _known_settings: KnownSettings
     _retention: Retention
-    #: By the name that they were asked for, since a drained node that is down shows nowhere else.
-    _decommissioned: dict[str, Peer] = field(default_factory=dict)
+    #: The first slice's leader holds it while it judges a change of the settings or the nodes by a census.
+    deciding: asyncio.Lock = field(default_factory=asyncio.Lock)
     setup: Callable[[], Setup] = Setup
 
     def listen(self) -> None:
         self._questions.handle(AskReport, self._answer_tree)
         self._peers.handle(AskReport, lambda sender, request: self._report(request))
-        self._peers.handle(Leave, self._leave)
 
     async def init(self) -> str:
         return await self._membership.init()
@@ -81,7 +77,13 @@ class Admin:
         status |= {"version": VERSION, "protocol": self._peers.protocol}
         if not membership.is_member:
             status |= {"cluster_id": None, "state": "waiting", "position": None, "zone": None}
-            return status | {"predecessor": None, "successors": [], "fingers": []}
+            return status | {
+                "predecessor": None,
+                "successors": [],
+                "fingers": [],
+                "overlay": DEFAULT_OVERLAY,
+                "links": [],
+            }
         entry = membership.ring.me
         return status | {
             "cluster_id": self._peers.cluster_id,
@@ -134,7 +136,7 @@ class Admin:
     async def cluster(self, with_activity: bool = False) -> dict[str, Any]:
         census = await self.census(with_activity)
         view = census.to_json()
-        health = Health(census, view, self._settings.replace_after_s).to_json()
+        health = Health(census, view, self._settings.replace_after_s, self._known_settings.newest).to_json()
         if with_activity:
             nodes = {node_id: node.activity for node_id, node in census.nodes.items() if node.activity}
             view["activity"] = activity.to_json(nodes, self._host.wall_us() / 1e6)
@@ -154,50 +156,22 @@ class Admin:
             "route": [entry.address for entry in found.route],
         }
 
-    async def decommission(self, name: str, force: bool) -> dict[str, Any]:
-        """Start or go on draining the node with this id or address, and say how far that is."""
-        census = await self.census()
-        node = self._resolve(name, census)
-        report, replicas = census.nodes.get(node.id), self._membership.segments
-        staying = [each for each in census.nodes.values() if each.entry.takes_slices and each is not report]
-        slices = [(each, leader) for each, leader in census.slices if each.descriptor.has_member(node.id)]
-        if not staying:
-            raise Failure("condition_failed", "no other node is up to take its data")
-        if len(staying) < replicas and not force and (slices or (report and report.entry.takes_slices)):
-            raise Failure(
-                "condition_failed",
-                f"{len(staying)} nodes would be left for {replicas} replicas; add a node, or use --force",
-            )
-        if len(self._decommissioned) >= _MAX_REMEMBERED:
-            del self._decommissioned[next(iter(self._decommissioned))]
-        self._decommissioned[name] = node
-        for other in census.nodes.values():
-            if any(loss.node.id == node.id for loss in other.losses):
-                self._peers.send(other.entry.peer, Excuse(node.id))
-        if report and not report.entry.leaving:
-            await reply_or_none(self._peers.call(node, Leave(), Done, _TIMEOUT_S))
-        for _, leader in slices:
-            if leader:
-                self._peers.send(census.nodes[leader].entry.peer, Evict(node.id, force))
-        drained = report is None or (report.entry.leaving and not report.replicas)
-        return {
-            "node": node.id,
-            "address": node.address,
-            "slices": len(slices),
-            "bytes": sum(each.size for each, _ in slices),
-            "done": census.complete and all(leader for _, leader in census.slices) and drained and not slices,
-        }
+    async def lagging(self) -> str | None:
+        """Why no other node should be restarted just now, if this one's replicas are a reason."""
+        members = [each for each in self._replicas if each.descriptor.has_member(self._peers.me.id)]
+        if any(not each.whole or each.amnesic for each in members):
+            return "a replica here is being copied or mended"
+        asked = [self._host.spawn(self._catch_up(each)) for each in members]
+        return (
+            None if all([await each for each in asked]) else "a replica here has no leader, or is behind it"
+        )
 
-    def _resolve(self, name: str, census: Census) -> Peer:
-        peers = [*(report.entry.peer for report in census.nodes.values()), *census.silent]
-        named = [peer for peer in peers if name in (peer.id, peer.address)]
-        named = named or [loss.node for loss in census.lost if name in (loss.node.id, loss.node.address)][:1]
-        if len(named) > 1:
-            ids = " and ".join(peer.id for peer in named)
-            raise Failure("bad_request", f"nodes {ids} have both had that address; name one by its id")
-        if node := (named[0] if named else self._decommissioned.get(name)):
-            return node
-        raise Failure("not_found", "no node has that id or address; `kvstore status` lists them")
+    @staticmethod
+    async def _catch_up(replica: Replica) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_TIMEOUT_S):
+                return bool(await replica.reads.catch_up()) or replica.ended
+        return False
 
     async def census(self, with_activity: bool = False) -> Census:
         ask = AskReport(with_activity)
@@ -243,6 +217,9 @@ class Admin:
             self._activity.report() if ask.with_activity else None,
             self._known_settings.newest.number,
             self.setup(),
+            self._membership.is_reshaping,
+            self._membership.ring.overlays.name,
+            not self._membership.ring.overlays.is_done,
         )
 
     def _latest_time_us(self, replica: Replica) -> int:
@@ -280,7 +257,3 @@ class Admin:
 
     async def _answer_tree(self, spans: list[Span], question: AskReport) -> NodeReport:
         return self._report(question)
-
-    async def _leave(self, sender: Peer, request: Leave) -> Done:
-        await self._membership.rename(leaving=True)
-        return Done()

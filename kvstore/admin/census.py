@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +13,8 @@ from kvstore.peers import Message, Peer
 from kvstore.placement.losses import Loss
 from kvstore.placement.target import target_for
 from kvstore.placement.zones import new_positions
-from kvstore.ring.position import RingEntry
+from kvstore.ring.position import Position, RingEntry
+from kvstore.ring.switching import DEFAULT_OVERLAY
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.state import CopyStatus
 
@@ -51,6 +53,11 @@ class Setup(msgspec.Struct, frozen=True, array_like=True):
 
     #: Of what its tokens file grants. Empty if it has none.
     tokens_digest: bytes = b""
+    #: Until its certificate, or an authority above that, expires.
+    certificate_s: float = math.inf
+    authority_s: float = math.inf
+    #: Its option, if that is given.
+    replicas: int = 0
 
 
 class NodeReport(Message, frozen=True):
@@ -71,6 +78,11 @@ class NodeReport(Message, frozen=True):
     activity: NodeActivity | None = None
     settings_number: int = 0
     setup: Setup | None = None
+    #: See `Membership.is_reshaping`.
+    reshaping: bool = False
+    overlay: str = DEFAULT_OVERLAY
+    #: Whether it keeps the links of two overlays.
+    switching: bool = False
 
 
 class Census:
@@ -78,7 +90,7 @@ class Census:
 
     def __init__(self, reports: list[NodeReport], segments: int) -> None:
         self.nodes = {report.entry.id: report for report in sorted(reports, key=lambda each: each.entry.rank)}
-        self._segments = segments
+        self.segments = segments
         #: The newest report of each slice that no newer one overlaps, in key order, and who leads it.
         self.slices: list[tuple[ReplicaReport, str | None]] = []
         held = [(replica, node_id) for node_id, node in self.nodes.items() for replica in node.replicas]
@@ -111,6 +123,20 @@ class Census:
         return {node.entry: node.weight or 1.0 for node in self.nodes.values() if node.entry.takes_slices}
 
     @property
+    def is_reshaping(self) -> bool:
+        """With fewer nodes than segments, each holds everything, wherever it stands."""
+        weights = self.weights
+        reported = any(node.reshaping for node in self.nodes.values())
+        return len(weights) >= self.segments and (
+            reported or any(e.position.segment >= self.segments for e in weights)
+        )
+
+    @property
+    def moves(self) -> dict[RingEntry, Position]:
+        """Those that zones or a new count of segments ask of the nodes."""
+        return new_positions(self.weights, self.segments, self.is_reshaping)
+
+    @property
     def complete(self) -> bool:
         """Whether the slices that were reported tile the keys."""
         spans = [replica.descriptor.span for replica, _ in self.slices]
@@ -128,9 +154,9 @@ class Census:
         tidy = copies == sum(len(node.replicas) for node in self.nodes.values())
         tidy &= not any(node.untidy or node.changing_role for node in self.nodes.values())
         tidy &= all(whole for node in self.nodes.values() for _, whole in node.mirrors)
-        tidy &= not new_positions(self.weights, self._segments)
+        tidy &= not (self.moves or self.is_reshaping or any(node.switching for node in self.nodes.values()))
         return {
-            "replicas": self._segments,
+            "replicas": self.segments,
             "settled": self.complete and tidy and not any(each["busy"] for each in slices),
             "upgrade": self._upgrade(),
             "past_seconds": min(
@@ -189,7 +215,7 @@ class Census:
 
     def _business(self, replica: ReplicaReport, leader: str | None) -> str | None:
         descriptor = replica.descriptor
-        target = target_for(descriptor.span, (node.entry for node in self.nodes.values()), self._segments)
+        target = target_for(descriptor.span, (node.entry for node in self.nodes.values()), self.segments)
         if leader is None:
             return "election"
         if descriptor.learners:

@@ -24,6 +24,7 @@ from kvstore.keys import Natural, Point
 from kvstore.membership import Membership
 from kvstore.operations import Failure
 from kvstore.peers import LATE_S, DataMessage, Done, Message, Peer, Peers
+from kvstore.ring.switching import DEFAULT_OVERLAY
 from kvstore.scheduler import repeat
 from kvstore.serving.admission import Busy
 from kvstore.serving.asking_leaders import Request, ask_leader
@@ -78,7 +79,6 @@ class Configuring:
     _admin: Admin
 
     def __post_init__(self) -> None:
-        self._changing = asyncio.Lock()
         self._wishes: list[tuple[Wish, asyncio.Future[Message]]] = []
         #: The number of the last change that this node has put in the log, and under which leadership.
         self._logged: tuple[object, int] = None, 0
@@ -91,6 +91,8 @@ class Configuring:
         self._peers.handle(AskSettings, self._tell)
         self._peers.handle(ChangeSettings, self._change)
         self._known.on_change.append(lambda: self._host.soon(self._announce))
+        self._known.on_change.append(self._follow)
+        self._follow()
 
     def start(self) -> None:
         async def announce() -> None:
@@ -138,7 +140,13 @@ class Configuring:
 
     def _in_full(self, settings: ClusterSettings) -> ClusterSettings:
         """No version is 0, so settings that were never changed show as 1."""
-        return settings.over(ClusterSettings(1, self._settings.keep_past_s, self._settings.copy_rate))
+        own, segments = self._settings, self._membership.segments
+        return settings.over(
+            ClusterSettings(1, own.keep_past_s, own.copy_rate, (), segments, DEFAULT_OVERLAY)
+        )
+
+    def _follow(self) -> None:
+        self._membership.follow(self._known.newest.replicas, self._known.newest.overlay)
 
     def _since(self, number: int) -> SettingsAre:
         return SettingsAre(self._known.newest, self._known.shards_since(number))
@@ -183,7 +191,7 @@ class Configuring:
             return Busy()
         reply: asyncio.Future[Message] = self._host.loop.create_future()
         self._wishes.append((change.wish, reply))
-        async with self._changing:
+        async with self._admin.deciding:
             if not reply.done():
                 waiting, self._wishes = self._wishes, []
                 for (_, each), answer in zip(waiting, await self._make([w for w, _ in waiting]), strict=True):
@@ -194,7 +202,7 @@ class Configuring:
         first, known = self._replicas.at(b""), self._known
         if not (first and (leadership := first.leadership) and first.known_state.keeps_past):
             return [self._routes.describe(_FIRST)] * len(wishes)
-        nodes = (await self._admin.census()).nodes.values()
+        nodes = (census := await self._admin.census()).nodes.values()
         newest = max([node.settings_number for node in nodes], default=0)
         if newest > known.newest.number:
             await self._fetch([node.entry.peer for node in nodes if node.settings_number == newest][:3])
@@ -203,7 +211,7 @@ class Configuring:
         if not is_settled or newest > known.newest.number:
             return [self._routes.describe(_FIRST)] * len(wishes)
         old = known.newest.number
-        draft = Draft(known, max(first.version, old + 1))
+        draft = Draft(known, max(first.version, old + 1), census)
         refusals = [draft.grant(wish) for wish in wishes]
         settings, shards = draft.result
         answer: Message = SettingsAre(settings, tuple(each for each in shards if each.number > old))

@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from kvstore import gates
+from kvstore.admin.census import Census, ReplicaReport
 from kvstore.contents.cluster_settings import (
     QUOTA_SHARD,
     ClusterSettings,
@@ -38,14 +39,20 @@ class Wish(msgspec.Struct, frozen=True, array_like=True):
 class Declined(Message, frozen=True):
     since: ClassVar[int] = gates.THE_PAST
     #: As in a `Failure`.
-    code: Literal["condition_failed", "not_found", "too_large"]
+    code: Literal["bad_request", "condition_failed", "not_found", "too_large"]
     message: str
+
+
+def _on_disk(replica: ReplicaReport) -> int:
+    """With each row's header, and pages that are not full."""
+    return (replica.size + 40 * replica.keys) * 5 // 4
 
 
 class Draft:
     """Takes wishes in turn. They all get one number."""
 
-    def __init__(self, known: KnownSettings, number: int) -> None:
+    def __init__(self, known: KnownSettings, number: int, census: Census) -> None:
+        self._census = census
         self._old, self._number = known.newest, number
         self._settings, self._shards = known.newest, list(known.shards)
         self.is_changed = False
@@ -64,6 +71,8 @@ class Draft:
             return Declined(
                 "condition_failed", "the settings have changed since, so nothing was; read them again"
             )
+        if objection := self._objection_to(wish.settings.replicas):
+            return Declined("bad_request", objection)
         if isinstance(shard := self._shard_for(wish), Declined):
             return shard
         if shard:
@@ -73,6 +82,30 @@ class Draft:
                 return Declined("too_large", "the cluster's settings have no room for more tokens or quotas")
             self._shards[shard.index] = shard
         self._settings, self.is_changed = wish.settings.over(self._settings), True
+        return None
+
+    def _objection_to(self, replicas: int) -> str | None:
+        """Fewer are always possible, so that a change can be taken back."""
+        census = self._census
+        if replicas <= (self._settings.replicas or census.segments):
+            return None
+        nodes = [node for node in census.nodes.values() if node.entry.takes_slices]
+        if len(nodes) < replicas:
+            return f"{replicas} replicas need as many nodes, and {len(nodes)} are up; add nodes first"
+        if not (census.complete and all(leader for _, leader in census.slices)):
+            return "some slices have no leader, so their size is not known; mend that first"
+        one_copy = sum(_on_disk(replica) for replica, _ in census.slices)
+        # No node can take more than one copy of everything.
+        room = sum(
+            min(one_copy, sum(map(_on_disk, node.replicas)) + max(0, disk.capacity_bytes - disk.used_bytes))
+            for node in nodes
+            if (disk := node.disk)
+        )
+        if room < replicas * one_copy:
+            return (
+                f"{replicas} replicas need about {replicas * one_copy / 1e6:,.1f} MB on different nodes, "
+                f"which have room for {room / 1e6:,.1f} MB; add nodes or disk space, or raise --quota"
+            )
         return None
 
     def _shard_for(self, wish: Wish) -> Shard | Declined | None:

@@ -7,9 +7,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kvstore.admin.census import Census
+from kvstore.contents.cluster_settings import ClusterSettings
+from kvstore.ring.switching import DEFAULT_OVERLAY
 from kvstore.slices.descriptor import Descriptor
 
 _NOTABLE_SKEW_S = 1.0
+_NOTABLE_EXPIRY_S = 30 * 86400
 _MOST_NAMED = 5
 _WORK = {
     "move": "moving",
@@ -24,7 +27,10 @@ _WORK = {
 class Health:
     """Judges one census. `view` is its JSON."""
 
-    def __init__(self, census: Census, view: dict[str, Any], replace_after_s: float) -> None:
+    def __init__(
+        self, census: Census, view: dict[str, Any], replace_after_s: float, settings: ClusterSettings
+    ) -> None:
+        self._settings = settings
         self._census = census
         self._view = view
         self._replace_after_s = replace_after_s
@@ -46,7 +52,14 @@ class Health:
         unavailable = self._stranded or not self._census.complete
         return {
             "health": "unavailable" if unavailable else "under_replicated" if self._short else "ok",
-            "notes": [*self._unavailable(), *self._under_replicated(), *self._of_nodes(), *self._of_work()],
+            "notes": [
+                *self._unavailable(),
+                *self._under_replicated(),
+                *self._of_nodes(),
+                *self._of_setups(),
+                *self._of_changes(),
+                *self._of_work(),
+            ],
         }
 
     def _has_copy(self, node_id: str, descriptor: Descriptor) -> bool:
@@ -102,10 +115,6 @@ class Health:
         newest = max([node["settings_version"] or 0 for node in nodes], default=0)
         if behind := [node["address"] for node in nodes if (node["settings_version"] or newest) < newest]:
             yield f"The newest settings have not reached {_listed(behind)}."
-        files = {n.entry.address: n.setup.tokens_digest for n in self._census.nodes.values() if n.setup}
-        if len(kinds := Counter(files.values())) > 1:
-            odd = _listed(address for address, each in files.items() if each != kinds.most_common(1)[0][0])
-            yield f"The nodes' tokens files differ: {odd} accepts other tokens than the rest."
         if upgrade := self._view["upgrade"]:
             awaited = _listed(
                 node["address"] + " (down)" * (node["state"] == "down")
@@ -117,6 +126,51 @@ class Health:
                 "Nodes can still go back." if upgrade["reversible"] and awaited else "There is no way back."
             )
             yield f"The upgrade to {upgrade['version']} is unfinished: {state}. {back}"
+
+    def _of_setups(self) -> Iterator[str]:
+        setups = {node.entry.address: node.setup for node in self._census.nodes.values() if node.setup}
+        if len(kinds := Counter(each.tokens_digest for each in setups.values())) > 1:
+            odd = _listed(
+                at for at, each in setups.items() if each.tokens_digest != kinds.most_common(1)[0][0]
+            )
+            yield f"The nodes' tokens files differ: {odd} accepts other tokens than the rest."
+        for what, left in (
+            ("certificate", {at: each.certificate_s for at, each in setups.items()}),
+            ("certificate's authority", {at: each.authority_s for at, each in setups.items()}),
+        ):
+            if soon := [at for at, left_s in left.items() if left_s < _NOTABLE_EXPIRY_S]:
+                left_s = min(left.values())
+                when = f"expires in {_time(round(left_s))}" if left_s > 0 else "has expired"
+                yield f"The {what} of {_listed(soon)} {when}. Renew it, and reload the node."
+        ignored = {
+            at: each.replicas for at, each in setups.items() if each.replicas not in (0, self._replicas)
+        }
+        if ignored and not self._settings.replicas:
+            wanted = max(ignored.values())
+            yield (
+                f"The option --replicas {wanted} of {_listed(ignored)} has no effect: the cluster has "
+                f"{self._replicas} replicas. `kvstore settings replicas {wanted}` changes that."
+            )
+
+    def _of_changes(self) -> Iterator[str]:
+        census = self._census
+        for node in [each for each in census.nodes.values() if each.entry.leaving][:_MOST_NAMED]:
+            address, stuck = node.entry.address, why_stuck(census, node.entry.id)
+            if stuck:
+                cancel = f"`kvstore decommission {address} --cancel` keeps it"
+                yield f"The drain of {address} is stuck: {stuck}. {cancel}."
+            elif node.replicas:
+                yield f"{address} is draining, and has {len(node.replicas)} of its replicas left."
+            else:
+                yield f"{address} has drained. `kvstore decommission {address}` says when it is safe to stop."
+        done = sum(len(replica.descriptor.voters) == self._replicas for replica, _ in census.slices)
+        if self._settings.replicas and (done < len(census.slices) or census.is_reshaping):
+            share = f"{done} of {len(census.slices)} slices"
+            yield f"The settings ask for {self._replicas} replicas, which {share} have."
+        wanted = self._settings.overlay or DEFAULT_OVERLAY
+        done = sum(node.overlay == wanted and not node.switching for node in census.nodes.values())
+        if done < len(census.nodes):
+            yield f"The overlay is changing to {wanted}: {done} of {len(census.nodes)} nodes are done."
 
     def _of_work(self) -> Iterator[str]:
         busy = Counter(each["busy"] for each in self._view["slices"])
@@ -133,6 +187,28 @@ class Health:
         return "the one slice" if total == 1 else f"{count} of {total} slices"
 
 
+def why_stuck(census: Census, node_id: str, force: bool = False) -> str | None:
+    """What keeps a node from handing its replicas over, if anything does."""
+    held = [
+        (each.descriptor, leader) for each, leader in census.slices if each.descriptor.has_member(node_id)
+    ]
+    staying = [node for node in census.nodes.values() if node.entry.takes_slices]
+    silent = [
+        peer.address
+        for peer in census.silent
+        if peer.id != node_id and any(d.has_member(peer.id) for d, _ in held)
+    ]
+    if held and len(staying) < census.segments and not force:
+        return f"only {len(staying)} nodes are left for {census.segments} replicas, so add one"
+    if silent:
+        return f"its slices wait for {_listed(silent)} to answer, or to be replaced"
+    for descriptor, _ in held:
+        takers = [node for node in staying if node.entry.peer not in descriptor.voters]
+        if takers and all(node.disk and node.disk.full for node in takers):
+            return "no other node has room for its data"
+    return None
+
+
 def _progress(copies: list[dict[str, Any]], address: str) -> str:
     """Copies to one node share its rate, so one that ends makes the others quicker."""
     size, left = (sum(copy[name] for copy in copies) for name in ("bytes", "bytes_left"))
@@ -146,6 +222,8 @@ def _progress(copies: list[dict[str, Any]], address: str) -> str:
 def _time(seconds: int) -> str:
     if seconds < 120:
         return f"{seconds} s"
+    if seconds >= 36 * 3600:
+        return f"{seconds / 86400:.0f} days"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 

@@ -56,7 +56,9 @@ class Rollbacks:
         self._started_at = host.loop.time()
         self._catching_up = False
         self._admin = admin
-        self._listen_s = settings.listen_first_s if membership.identity and membership.segments > 1 else 0
+        # With one replica and other nodes, the directory may be from before that count was raised.
+        may_share = membership.identity and (membership.segments > 1 or membership.remembered())
+        self._listen_s = settings.listen_first_s if may_share else 0
 
     def start(self) -> None:
         self._replicas.lead_alone_from = self._host.loop.time() + self._listen_s
@@ -83,8 +85,7 @@ class Rollbacks:
             self._host.record("repair", "Its data directory was rolled back, and is catching up")
             self._catching_up = True
             self._replicas.forget_all()
-            if self._membership.segments > 1:
-                self._replicas.lead_alone_from = math.inf
+            self._replicas.lead_alone_from = math.inf
             self._host.spawn(self._carry_on_from(news.flushes, sender))
 
     async def _carry_on_from(self, flushes: int, objector: Peer) -> None:

@@ -60,6 +60,8 @@ class ClusterSettings(msgspec.Struct, frozen=True, array_like=True):
     copy_rate: Natural = 0
     #: The number of each shard. Empty while all are.
     shards: Annotated[tuple[Natural, ...], msgspec.Meta(max_length=SHARDS)] = ()
+    replicas: Annotated[int, msgspec.Meta(ge=0, le=9)] = 0
+    overlay: str = ""
 
     def over(self, other: ClusterSettings) -> ClusterSettings:
         """With the other's in the place of each zero."""

@@ -152,7 +152,8 @@ class Balance:
     async def _look_around(self) -> float:
         ring = self._membership.ring
         # With no more nodes than replicas, every node holds everything wherever it stands.
-        if ring.totals().holders > self._membership.segments and self._arc.load().still:
+        is_crowded = ring.totals().holders > self._membership.segments
+        if is_crowded and not self._membership.is_reshaping and self._arc.load().still:
             loads = await loads_of(self._peers, ring.known())
             if (mine := self._arc.load()).still:
                 self._arc.moving = True

@@ -19,6 +19,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 
+from kvstore.membership import Membership
 from kvstore.peers import Peer
 from kvstore.placement.evictions import Evictions
 from kvstore.placement.losses import Losses
@@ -51,7 +52,7 @@ class Mover:
     _replica: Replica
     _leadership: Leadership
     _settings: Settings
-    _segments: int
+    _membership: Membership
     _evictions: Evictions
     _losses: Losses
     _comparer: RowComparer
@@ -111,7 +112,10 @@ class Mover:
             voter
             for voter in voters
             if voter.id not in wanted
-            and (len(voters) > self._segments or (not missing and self._is_gone_for_good(voter, target)))
+            and (
+                len(voters) > self._membership.segments
+                or (not missing and self._is_gone_for_good(voter, target))
+            )
         ]
         if spare:
             return await self._remove_one_of(spare, voters, target, entries)
@@ -167,7 +171,7 @@ class Mover:
     def _safety(self, voters: Iterable[Peer], entries: Mapping[str, RingEntry]) -> int:
         """A silent voter's zone is unknown, and is taken to be its own."""
         zones = [zone_of(entries[voter.id]) if voter.id in entries else f"#{voter.id}" for voter in voters]
-        return safety(zones, self._segments)
+        return safety(zones, self._membership.segments)
 
     def _untried(self, peers: list[Peer]) -> list[Peer]:
         return [peer for peer in peers if peer.id not in self._full]

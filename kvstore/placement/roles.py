@@ -27,6 +27,8 @@ class Zoning(Message, frozen=True):
     #: The receiver's new position, unless it has been renamed since the census.
     position: Position | None
     renames: Natural
+    #: The count of segments for which all nodes stand right, or zero.
+    placed_for: Natural = 0
 
 
 class Roles:
@@ -61,18 +63,21 @@ class Roles:
             await membership.rename()
 
         async def move() -> None:
-            if (ring.joined or not settings.weight) and (
-                position := await choose_position(self._peers, tuple(ring.known()), settings)
+            if (
+                (ring.joined or not settings.weight)
+                and not ring.me.leaving
+                and (position := await choose_position(self._peers, tuple(ring.known()), settings))
             ):
                 await membership.rename(position)
 
         await repeat(
             move,
             periods.TAKE_A_NEW_ROLE,
-            lambda: ring.me.is_gateway == bool(settings.weight) and not ring.me.leaving,
+            lambda: ring.me.is_gateway == bool(settings.weight),
         )
 
     def _obey(self, sender: Peer, zoning: Zoning) -> None:
+        self._membership.note_placed(zoning.placed_for)
         self._zoning, identity = zoning, self._membership.identity
         if (
             zoning.position
@@ -81,8 +86,6 @@ class Roles:
             and self._membership.is_member
         ):
             self._host.counters["moves_for_zones"] += 1
-            self._host.record("balance", "Took a new position, to keep copies in different zones")
-            log.info(
-                "taking a position in segment %d, to keep copies in different zones", zoning.position.segment
-            )
+            self._host.record("balance", "Took a new position, to keep a key's copies apart")
+            log.info("taking a position in segment %d, to keep a key's copies apart", zoning.position.segment)
             self._host.spawn(self._membership.rename(zoning.position))

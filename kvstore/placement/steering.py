@@ -88,7 +88,7 @@ class Steering:
             replica,
             leadership,
             self._settings,
-            self._membership.segments,
+            self._membership,
             self._evictions,
             self._losses,
             self._comparer,
@@ -166,9 +166,12 @@ class Steering:
 
     def _waits_for_zones(self, term: _Term, target: Target, survey: _Survey) -> bool:
         """A copy in the wrong zone is better than none, so a lost voter is not missed for long."""
+        is_recent = survey.at - term.target_since <= _ROUNDS_FOR_ZONES * self._settings.steer_every_s
         lost = any(term.mover.is_overdue(voter.id) for voter in term.replica.descriptor.voters)
-        if lost and survey.at - term.target_since > _ROUNDS_FOR_ZONES * self._settings.steer_every_s:
+        if lost and not is_recent:
             return False
+        if self._membership.is_reshaping and is_recent:  # The nodes are about to move.
+            return True
         return term.mover.lowers_safety(target, survey.entries, self._roles.best_safety)
 
     async def _survey(self, term: _Term) -> _Survey:

@@ -37,11 +37,17 @@ def zones_matter(nodes: Weights, segments: int) -> bool:
     return 1 < segments < len(nodes) and 1 < len(zones) < len(nodes)
 
 
-def new_positions(nodes: Weights, segments: int) -> dict[RingEntry, Position]:
-    """For the nodes that must move. The others stay, so the answer is empty once all have."""
-    if not zones_matter(nodes, segments):
+def new_positions(nodes: Weights, segments: int, anew: bool = False) -> dict[RingEntry, Position]:
+    """For the nodes that must move. The others stay, so the answer is empty once all have.
+
+    `anew` is for a new count of segments. Then each gets its share of the nodes, with zones or without.
+    """
+    if zones_matter(nodes, segments):
+        homes = _segments_of_nodes(nodes, segments)
+    elif anew:
+        homes = _share_out([[node] for node in nodes], nodes, list(range(segments)))
+    else:
         return {}
-    homes = _segments_of_nodes(nodes, segments)
     moves: dict[RingEntry, Position] = {}
     for segment in range(segments):
         here = sorted(

@@ -9,6 +9,7 @@ from kvstore.host import Host
 from kvstore.peers import Message, Peer, Peers, Unreachable, reply_or_none
 from kvstore.ring.pace import Pace
 from kvstore.ring.position import RingEntry
+from kvstore.ring.totals import Totals
 
 M = TypeVar("M", bound=Message)
 _MAX_NOTES = 1024
@@ -30,6 +31,8 @@ class Contacts:
         self.peers = peers
         self.me = me
         self.pace = pace
+        #: This node's part of the ring's totals.
+        self.load = Totals(1, 0, 1.0)
         #: Each is told of an entry that came from the very node that it names.
         self.on_heard: list[Callable[[RingEntry], None]] = []
         self._round_trips_s: dict[str, float] = {}

@@ -11,40 +11,19 @@ ring, so their sums are its totals, exactly and for any number of nodes.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from operator import add
 from typing import Annotated, NamedTuple
 
 import msgspec
-from msgspec.structs import astuple
 
 from kvstore.peers import Done, Message, Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.position import Position, RingEntry, between
+from kvstore.ring.totals import Totals
 from kvstore.scheduler import Rhythm
 
 _MAX_LEVEL = 31
 Level = Annotated[int, msgspec.Meta(ge=0, le=_MAX_LEVEL)]
-
-
-class Totals(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """Sums over a stretch of nodes."""
-
-    nodes: int
-    stored_bytes: int
-    weight: float
-    #: Requests a second.
-    rate: float = 0.0
-    gateways: int = 0
-    #: How many of the nodes have a zone.
-    zoned: int = 0
-
-    def __add__(self, other: Totals) -> Totals:
-        return Totals(*map(add, astuple(self), astuple(other)))
-
-    @property
-    def holders(self) -> int:
-        return self.nodes - self.gateways
 
 
 class Finger(NamedTuple):
@@ -72,42 +51,32 @@ class Fingers:
     def __init__(self, contacts: Contacts, neighbours: Neighbours) -> None:
         #: Indexed by level. A dead finger keeps its place until a walk replaces it.
         self.table: list[Finger] = []
-        self.load = Totals(1, 0, 1.0)
         self.rhythm = Rhythm(contacts.host, contacts.pace.quick_s, contacts.pace.fingers_s)
         self._contacts = contacts
         self._neighbours = neighbours
-        self._others = Totals(0, 0, 0.0)
+        #: As of the last walk that came home.
+        self.others = Totals(0, 0, 0.0)
         #: Whether the last walk came home, so that the table has every level that it should.
         self.whole = False
 
-    def start(self, after_refresh: Callable[[], Awaitable[None]]) -> None:
+    def listen(self) -> None:
         self._contacts.peers.handle(AskFinger, self._on_ask)
         self._contacts.on_heard.append(self._on_heard)
-        self._contacts.host.spawn(self._tend(after_refresh))
-
-    def totals(self) -> Totals:
-        """As of the last walk that came home, but never fewer nodes than the neighbours show."""
-        listed = len(self._neighbours.successors)
-        if not listed:
-            return self.load
-        # A node not yet walked over counts as an empty one of the usual weight.
-        missed = max(listed - self._others.nodes, 0)
-        return self.load + self._others + Totals(missed, 0, missed)
 
     def forget(self) -> None:
         self.table, self.whole = [], False
         self.rhythm.hurry()
 
-    async def _tend(self, after_refresh: Callable[[], Awaitable[None]]) -> None:
+    async def tend(self, after_refresh: Callable[[], Awaitable[None]]) -> None:
         while True:
             await self.rhythm.wait()
-            nodes, others, was_whole = [finger.node for finger in self.table], self._others, self.whole
+            nodes, others, was_whole = [finger.node for finger in self.table], self.others, self.whole
             self.whole = await self._walk()
             if (
                 self.whole != was_whole
                 or nodes != [finger.node for finger in self.table]
-                or others.nodes != self._others.nodes
-                or abs(others.stored_bytes - self._others.stored_bytes) > others.stored_bytes / 10
+                or others.nodes != self.others.nodes
+                or abs(others.stored_bytes - self.others.stored_bytes) > others.stored_bytes / 10
             ):
                 self.rhythm.hurry()
             if self.whole:
@@ -118,10 +87,10 @@ class Fingers:
         """Refresh the table and the totals, and say whether the walk came home."""
         me = self._contacts.me
         if not self._neighbours.successors:
-            self.table, self._others = [], Totals(0, 0, 0.0)
+            self.table, self.others = [], Totals(0, 0, 0.0)
             return True
         at, passed = self._neighbours.successors[0], Totals(0, 0, 0.0)
-        self.table[:1] = [Finger(at, self.load)]
+        self.table[:1] = [Finger(at, self._contacts.load)]
         level, levels, doubling = 0, 1, True
         while 0 <= level < _MAX_LEVEL:
             stride = await self._contacts.ask(at.peer, AskFinger(level, me.position), Message, patient=True)
@@ -130,14 +99,14 @@ class Fingers:
             passed += stride.spanned
             if stride.node.id == me.id:
                 del self.table[levels:]
-                self._others = passed
+                self.others = passed
                 return True
             if not between(at.rank, stride.node.rank, me.rank):
                 break
             at = stride.node
             doubling = doubling and stride.level == level
             if doubling:
-                self.table[levels : levels + 1] = [Finger(at, self.load + passed)]
+                self.table[levels : levels + 1] = [Finger(at, self._contacts.load + passed)]
                 level, levels = levels, levels + 1
             else:
                 level = min(level, stride.level) - 1
@@ -156,7 +125,7 @@ class Fingers:
             node, spanned = self.table[level]
             if node.id == sender.id or between(start, node.rank, end):
                 return Stride(level, node, spanned)
-        return Stride(0, successors[0], self.load)
+        return Stride(0, successors[0], self._contacts.load)
 
     def _on_heard(self, entry: RingEntry) -> None:
         for level, (node, spanned) in enumerate(self.table):

@@ -52,6 +52,12 @@ class KnownPeers:
             self.probe(peer)
         self._contacts.host.spawn(self._tend())
 
+    def set_addresses(self, addresses: Sequence[str]) -> None:
+        before, me = self._addresses, self._contacts.me
+        self._addresses = [Peer("", address) for address in addresses if address != me.address]
+        if not set(self._addresses) <= set(before):
+            self.rhythm.hurry()
+
     def meet(self, peer: Peer) -> None:
         if peer.id not in self._members and peer.id not in ("", self._contacts.me.id):
             if len(self._members) < _MAX_REMEMBERED:

@@ -10,12 +10,16 @@ the one introduced.
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from kvstore.peers import Done, Message, Peer
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.neighbours import Neighbours
+from kvstore.ring.overlay import Hop
 from kvstore.ring.position import Position, Rank, RingEntry, between
 from kvstore.ring.routing_table import RoutingTable
 
@@ -48,6 +52,8 @@ class Seek(Message, frozen=True):
     route: list[RingEntry]
     #: Nodes that have already cost this lookup a timeout.
     avoid: list[str]
+    #: See `Hop`.
+    nearest: float = math.inf
 
 
 class Introduce(Message, frozen=True):
@@ -122,17 +128,19 @@ class Lookups:
 
     async def _introduce(self, node: RingEntry) -> None:
         if not self._neighbours.consider(node) and node not in self._neighbours.successors:
-            await self._pass_on(node.rank, [node.id], lambda hop: Introduce(hop.renames, node))
+            await self._pass_on(
+                node.rank, [node.id], -math.inf, lambda hop: Introduce(hop.node.renames, node)
+            )
 
     async def _seek(self, seek: Seek) -> None:
         """Hand the lookup on, or answer it if this node is the owner."""
         avoid = list(seek.avoid)
 
-        def onward(hop: RingEntry) -> Seek:
-            return Seek(hop.renames, seek.origin, seek.number, seek.target, seek.route, avoid[-_MAX_DETOURS:])
+        def onward(hop: Hop) -> Seek:
+            return replace(seek, renames=hop.node.renames, avoid=avoid[-_MAX_DETOURS:], nearest=hop.nearest)
 
         for _ in range(_MAX_DETOURS):
-            if await self._pass_on(seek.target, avoid, onward):
+            if await self._pass_on(seek.target, avoid, seek.nearest, onward):
                 return
             me, successors = self._contacts.me, self._neighbours.successors
             if not successors or not between(me.rank, successors[0].rank, seek.target):
@@ -140,7 +148,9 @@ class Lookups:
                 return
             # The only way on is a successor that has missed a call. It gets a last chance.
             successor = successors[0]
-            reply = await self._contacts.ask(successor.peer, onward(successor), Message, patient=True)
+            reply = await self._contacts.ask(
+                successor.peer, onward(Hop(successor, seek.nearest)), Message, patient=True
+            )
             if isinstance(reply, Done):
                 return
             if reply is None:
@@ -150,22 +160,24 @@ class Lookups:
             else:
                 await asyncio.sleep(_SEARCH_WAIT_S)
 
-    async def _pass_on(self, target: Rank, avoid: list[str], message: Callable[[RingEntry], Message]) -> bool:
+    async def _pass_on(
+        self, target: Rank, avoid: list[str], nearest: float, message: Callable[[Hop], Message]
+    ) -> bool:
         """Hand a message to a node closer to `target`, and say if one took it. Adds to `avoid`."""
         self._relays += 1
         try:
             for _ in range(_MAX_DETOURS):
-                hop = self._table.next_hop(target, avoid)
+                hop = self._table.next_hop(target, avoid, nearest)
                 if hop is None:
                     break
-                reply = await self._contacts.ask(hop.peer, message(hop), Message)
+                reply = await self._contacts.ask(hop.node.peer, message(hop), Message)
                 if isinstance(reply, Done):
                     return True
                 self._host.counters["lookup_detours"] += 1
-                if isinstance(reply, Renamed) and reply.node.renames > hop.renames:
+                if isinstance(reply, Renamed) and reply.node.renames > hop.node.renames:
                     self._contacts.heard(reply.node)
                 else:
-                    avoid.append(hop.id)
+                    avoid.append(hop.node.id)
             return False
         finally:
             self._relays -= 1
@@ -177,8 +189,7 @@ class Lookups:
         if self._neighbours.searching or self._relays >= _MAX_RELAYS:
             return Searching()
         if len(seek.route) < _MAX_HOPS:
-            route = [*seek.route, me]
-            self._host.spawn(self._seek(Seek(0, seek.origin, seek.number, seek.target, route, seek.avoid)))
+            self._host.spawn(self._seek(replace(seek, route=[*seek.route, me])))
         return Done()
 
     def _on_introduce(self, sender: Peer, introduction: Introduce) -> Message:

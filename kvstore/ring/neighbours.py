@@ -81,7 +81,7 @@ class Neighbours:
         self.send_on: Callable[[RingEntry], None] = lambda entry: None
         self._contacts = contacts
         self._host = contacts.host
-        self._fewest = max(_MIN_SUCCESSORS, segments + 2)
+        self.segments = segments
         self._rhythm = Rhythm(self._host, contacts.pace.quick_s, contacts.pace.neighbours_s)
         self._searching_until: float | None = None
         self._copied: Vicinity | None = None
@@ -95,6 +95,10 @@ class Neighbours:
     @property
     def searching(self) -> bool:
         return self._searching_until is not None
+
+    @property
+    def _fewest(self) -> int:
+        return max(_MIN_SUCCESSORS, self.segments + 2)
 
     @property
     def capacity(self) -> int:

@@ -31,6 +31,8 @@ class Position(msgspec.Struct, frozen=True, order=True, array_like=True, gc=Fals
         return (self.segment, self.key, _AFTER_EVERY_ID)
 
 
+#: While the count changes, nodes differ on it. So whatever must miss no key reckons with this many.
+MOST_SEGMENTS = 9
 #: Gateways stand together here, after the last segment, so that their arcs hold no key.
 GATEWAY = Position(64, b"")
 
@@ -92,6 +94,8 @@ def spans_of(start: Position, end: Position, segments: int) -> list[tuple[int, S
         return [(start.segment, Span(start.key, end.key))]
     # The gateways' place counts as one more segment, whose pieces are left out.
     first, last, circle = min(start.segment, segments), min(end.segment, segments), segments + 1
+    if first == last == segments and start < end:
+        return []
     pieces = [(first, Span(start.key))]
     pieces += [((first + step) % circle, Span()) for step in range(1, (last - first) % circle or circle)]
     if end.key:

@@ -44,12 +44,11 @@ async def ask_ring(
 
     Raises `LookupFailed`.
     """
-    segments = ring.segments
     start = end = ring.me.position
     if span is not None:
-        segment = min(ring.me.position.segment, segments - 1)
+        segment = min(ring.me.position.segment, ring.segments - 1)
         start = Position(segment, span.start)
-        end = Position((segment + 1) % segments, b"") if span.end is None else Position(segment, span.end)
+        end = Position(segment + 1, b"") if span.end is None else Position(segment, span.end)
     encoded = msgspec.msgpack.encode((type(question).__name__, question))
     gathered = await ring.gather(start, end, encoded, timeout_s)
     try:

@@ -7,18 +7,22 @@ from typing import Any
 
 from kvstore.host import Host
 from kvstore.peers import Peer, Peers
+from kvstore.ring.can import Can
+from kvstore.ring.chord import Chord
 from kvstore.ring.contacts import Contacts
-from kvstore.ring.fingers import Fingers, Totals
 from kvstore.ring.known_peers import KnownPeers
 from kvstore.ring.lookup import Found, LookupFailed, Lookups
 from kvstore.ring.neighbours import Neighbours, Nudge
 from kvstore.ring.pace import Pace
 from kvstore.ring.position import GATEWAY, Position, RingEntry, clockwise, last_up_to
-from kvstore.ring.proximity import Proximity
 from kvstore.ring.routing_table import RoutingTable
+from kvstore.ring.switching import DEFAULT_OVERLAY, Switching
+from kvstore.ring.totals import Totals
 from kvstore.ring.tree import Answer, Folded, Trees
 
 __all__ = ["Found", "LookupFailed", "Pace", "Ring", "Totals"]
+
+OVERLAYS = (DEFAULT_OVERLAY, "can")
 
 
 class Ring:
@@ -34,19 +38,21 @@ class Ring:
         remember: Callable[[list[Peer]], None],
         answer: Answer,
         pace: Pace = Pace(),  # noqa: B008 (it is frozen)
+        overlay: str = DEFAULT_OVERLAY,
     ) -> None:
         """`remembered` are the peers to join through, and `remember` stores that list for the next start.
 
         `answer` answers a question of `gather` for a share of the ring. It must not raise.
         """
-        self.segments = segments
         self.contacts = contacts = Contacts(host, peers, me, pace)
         self.neighbours = neighbours = Neighbours(contacts, segments)
-        self.fingers = Fingers(contacts, neighbours)
-        self.proximity = Proximity(contacts, self.fingers)
-        self._table = table = RoutingTable(contacts, neighbours, self.fingers, self.proximity)
+        chord, self.overlays = Chord(contacts, neighbours), Switching(contacts, overlay)
+        self.fingers, self.proximity = chord.fingers, chord.proximity
+        self._table = table = RoutingTable(contacts, neighbours, self.overlays, self.fingers)
         self._lookups = Lookups(contacts, neighbours, table)
-        self._trees = Trees(contacts, table, segments, answer)
+        self._trees = Trees(contacts, table, answer)
+        can = Can(contacts, neighbours, self._lookups, self._trees, lambda: self.segments)
+        self.overlays.all = dict(zip(OVERLAYS, (chord, can), strict=True))
         self._known_peers = KnownPeers(contacts, neighbours, table, remembered, remember)
         neighbours.on_change = self._on_new_neighbours
         neighbours.on_stranded = self._on_stranded
@@ -55,10 +61,14 @@ class Ring:
     def start(self, alone: bool) -> None:
         """Take part. Unless `alone`, the node counts as joined only once it has looked for its place."""
         self.neighbours.start(alone)
-        self.fingers.start(after_refresh=self.proximity.sample)
+        self.overlays.start()
         self._lookups.start()
         self._trees.start()
         self._known_peers.start()
+
+    @property
+    def segments(self) -> int:
+        return self.neighbours.segments
 
     @property
     def me(self) -> RingEntry:
@@ -85,7 +95,8 @@ class Ring:
         if not known or me.position == old.position:
             return
         if self.predecessor is None or clockwise(me.rank, known) != clockwise(old.rank, known):
-            self.fingers.forget()
+            for overlay in self.overlays.running:
+                overlay.hurry(moved=True)
             self.neighbours.jumped(known)
             self._known_peers.probe(last_up_to(me.rank, known).peer)
             self._known_peers.rhythm.hurry()
@@ -95,17 +106,24 @@ class Ring:
         self._known_peers.meet(peer)
 
     def known(self) -> list[RingEntry]:
-        """The neighbours and fingers, each once."""
+        """The neighbours and long links, each once."""
         return self._table.known()
 
     def set_load(self, stored_bytes: int, weight: float, rate: float = 0.0) -> None:
-        self.fingers.load = Totals(
-            1, stored_bytes, weight, rate, int(self.me.is_gateway), int(bool(self.me.zone))
-        )
+        roles = int(self.me.is_gateway), int(bool(self.me.zone)), self.contacts.load.off_default
+        self.contacts.load = Totals(1, stored_bytes, weight, rate, *roles)
 
     def totals(self) -> Totals:
-        """Sums over the whole ring. They are exact once it has been still for about log2 n finger rounds."""
-        return self.fingers.totals()
+        """Sums over the whole ring. They are exact once it has been still for about log2 n rounds."""
+        if not (listed := len(self.successors)):
+            return self.contacts.load
+        # A node that has not been counted yet is an empty one of the usual weight.
+        missed = max(listed - (others := self.overlays.current.others()).nodes, 0)
+        return self.contacts.load + others + Totals(missed, 0, missed)
+
+    def remember_addresses(self, addresses: Sequence[str]) -> None:
+        """In the place of those that it was given to join through."""
+        self._known_peers.set_addresses(addresses)
 
     def round_trip_s(self, node_id: str) -> float | None:
         return 0.0 if node_id == self.me.id else self.contacts.round_trip_s(node_id)
@@ -130,6 +148,10 @@ class Ring:
 
     def describe(self) -> dict[str, Any]:
         return {
+            "overlay": self.overlays.name,
+            "links": [
+                self._describe(each) for each in {e.id: e for e in self.overlays.current.links()}.values()
+            ],
             "predecessor": self._describe(self.predecessor) if self.predecessor else None,
             "successors": [self._describe(entry) for entry in self.successors],
             "fingers": [
@@ -148,7 +170,8 @@ class Ring:
         }
 
     def _on_new_neighbours(self) -> None:
-        self.fingers.rhythm.hurry()
+        for overlay in self.overlays.running:
+            overlay.hurry(moved=False)
         self._known_peers.rhythm.hurry()
 
     def _on_stranded(self) -> None:

@@ -1,4 +1,4 @@
-"""Which node to go to next, of the neighbours, exact fingers and near fingers."""
+"""Which node to go to next, of the neighbours and the overlay's links."""
 
 from __future__ import annotations
 
@@ -7,26 +7,28 @@ from collections.abc import Collection, Sequence
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.fingers import Fingers
 from kvstore.ring.neighbours import Neighbours
+from kvstore.ring.overlay import Choice, Hop
 from kvstore.ring.position import Rank, RingEntry, between, distance, last_up_to
-from kvstore.ring.proximity import MARGIN_S, Proximity
+from kvstore.ring.switching import Switching
 
 
 class RoutingTable:
-    """Chooses a next hop among the neighbours, the fingers and their stand-ins."""
+    """Takes the owner if the neighbours show it, and else asks the overlay."""
 
     def __init__(
-        self, contacts: Contacts, neighbours: Neighbours, fingers: Fingers, proximity: Proximity
+        self, contacts: Contacts, neighbours: Neighbours, overlays: Switching, fingers: Fingers
     ) -> None:
+        """`fingers` are for measuring plain Chord#."""
         self._contacts = contacts
         self._neighbours = neighbours
+        self._overlays = overlays
         self._fingers = fingers
-        self._proximity = proximity
 
     def known(self) -> list[RingEntry]:
-        """The neighbours, and the fingers that are not under suspicion, each once."""
+        """The neighbours, and the links that are not under suspicion, each once."""
         entries = {entry.id: entry for entry in reversed(self._neighbours.all())}
-        for level, finger in enumerate(self._fingers.table):
-            for entry in (finger.node, self._proximity.near(level)):
+        for overlay in self._overlays.running:
+            for entry in overlay.links():
                 if entry.id not in entries and not self._contacts.suspects(entry.id):
                     entries[entry.id] = entry
         return list(entries.values())
@@ -43,39 +45,27 @@ class RoutingTable:
             return min(costs_s, key=costs_s.__getitem__)
         return min(targets, key=lambda target: distance(me.rank, target))
 
-    def next_hop(self, target: Rank, avoid: Collection[str]) -> RingEntry | None:
-        """A node strictly between this one and `target`, or None if none is known."""
+    def next_hop(self, target: Rank, avoid: Collection[str], nearest: float) -> Hop | None:
+        """None if no node is known that brings a lookup closer."""
         contacts, start = self._contacts, self._contacts.me.rank
         if not contacts.pace.shortcuts:
             exact = [finger.node for finger in self._fingers.table if finger.node.id not in avoid]
-            hop = last_up_to(target, [contacts.me, *exact])
-            return None if hop is contacts.me else hop
-        owner = self._evident_owner(target)
-        if owner is contacts.me:
+            node = last_up_to(target, [contacts.me, *exact])
+            return None if node is contacts.me else Hop(node, nearest)
+
+        def is_usable(node_id: str) -> bool:
+            return node_id not in avoid and not contacts.suspects(node_id)
+
+        if (owner := self._evident_owner(target)) is contacts.me:
             return None
-        if owner and owner.id not in avoid and not contacts.suspects(owner.id):
-            return owner
-        usable = {
-            entry.id: entry
-            for entry in self.known()
-            if entry.id not in avoid
-            and between(start, entry.rank, target)
-            and not contacts.suspects(entry.id)
+        if owner and is_usable(owner.id):
+            return Hop(owner, nearest)
+        onward = {
+            each.id: each for each in self.known() if is_usable(each.id) and between(start, each.rank, target)
         }
-        if not usable:
-            return None
-        furthest = last_up_to(target, usable.values())
-        # A near finger of the two highest levels that fit goes about half as far at worst. So it pays if
-        # it costs less than half as much.
-        levels = [level for level, finger in enumerate(self._fingers.table) if finger.node.id in usable]
-        worth_s = contacts.cost_s(furthest.id) / 2 - MARGIN_S
-        for level in reversed(levels[-2:] if contacts.pace.samples else []):
-            near = self._proximity.near(level)
-            if near.id == furthest.id:
-                break
-            if near.id in usable and contacts.cost_s(near.id) < worth_s:
-                return usable[near.id]
-        return furthest
+        if hop := self._overlays.current.next_hop(Choice(target, onward, is_usable, nearest)):
+            return hop
+        return Hop(last_up_to(target, onward.values()), nearest) if onward else None
 
     def _evident_owner(self, target: Rank) -> RingEntry | None:
         """The owner of `target`, if that lies between two nodes known to be adjacent."""

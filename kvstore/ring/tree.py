@@ -1,4 +1,4 @@
-"""Asking every node of an arc a question, through a tree of fingers.
+"""Asking every node of an arc a question, through a tree of the overlay's links.
 
 A node cuts its arc at each node that it knows, keeps the part that it owns, and hands every other part to
 the last node at or before that part's start. The parts are disjoint whatever the state of the ring, and
@@ -21,7 +21,16 @@ from kvstore.keys import Span
 from kvstore.peers import Done, Message, Peer, Unheard, Unreachable
 from kvstore.ring.contacts import Contacts
 from kvstore.ring.lookup import LookupFailed, Renamed
-from kvstore.ring.position import Position, Rank, RingEntry, between, clockwise, last_up_to, spans_between
+from kvstore.ring.position import (
+    MOST_SEGMENTS,
+    Position,
+    Rank,
+    RingEntry,
+    between,
+    clockwise,
+    last_up_to,
+    spans_between,
+)
 from kvstore.ring.routing_table import RoutingTable
 
 Answer = Callable[[list[tuple[int, Span]], bytes], Awaitable[bytes]]
@@ -64,17 +73,21 @@ class AskBranch(Message, frozen=True):
 class Trees:
     """Splits an arc among the nodes that this one knows, and gathers their answers."""
 
-    def __init__(self, contacts: Contacts, table: RoutingTable, segments: int, answer: Answer) -> None:
+    def __init__(self, contacts: Contacts, table: RoutingTable, answer: Answer) -> None:
         self._contacts = contacts
         self._host = contacts.host
         self._table = table
-        self._segments = segments
+        self._own: dict[bytes, Callable[[bytes], bytes]] = {}
         self._answer = answer
         self._at_work: set[int] = set()
 
     def start(self) -> None:
         self._contacts.peers.handle(Branch, self._on_branch)
         self._contacts.peers.handle(AskBranch, self._on_ask)
+
+    def answer_itself(self, first_byte: bytes, answer: Callable[[bytes], bytes]) -> None:
+        """For the ring's own questions."""
+        self._own[first_byte] = answer
 
     async def gather(self, start: Position, end: Position, question: bytes, timeout_s: float) -> Folded:
         everyone, mine = start == end, self._contacts.me.rank
@@ -96,7 +109,7 @@ class Trees:
         inside = clockwise(branch.start, (e for e in nodes if between(branch.start, e.rank, branch.end)))
         parts = []
         for start, end in pairwise([branch.start, *(entry.rank for entry in inside), branch.end]):
-            taker, pieces = last_up_to(start, nodes), spans_between(start, end, self._segments)
+            taker, pieces = last_up_to(start, nodes), spans_between(start, end, MOST_SEGMENTS)
             if not pieces and not branch.everyone:
                 continue
             if taker is me:
@@ -116,7 +129,8 @@ class Trees:
         )
 
     async def _answer_here(self, pieces: list[tuple[int, Span]], question: bytes) -> Folded | None:
-        return Folded([await self._answer(pieces, question)], 0, False)
+        own = self._own.get(question[:1])
+        return Folded([own(question) if own else await self._answer(pieces, question)], 0, False)
 
     async def _hand_over(self, taker: RingEntry, part: Branch, deadline: float) -> Folded | None:
         number, time_left_s = self._host.random.getrandbits(63), deadline - self._host.loop.time()

@@ -8,11 +8,9 @@ about a second of writes to its other slices.
 
 from __future__ import annotations
 
-import asyncio
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -20,12 +18,13 @@ from kvstore import periods
 from kvstore.contents.cluster_settings import Quota
 from kvstore.contents.contents import Contents
 from kvstore.host import Host
-from kvstore.keys import Span
+from kvstore.keys import Point, Span
 from kvstore.operations import Add, Delete, Failure, Operation, Put
 from kvstore.records import HEADER
 from kvstore.scheduler import repeat
 from kvstore.slices.replica import Replica
 from kvstore.slices.replicas import Replicas
+from kvstore.slices.route_cache import RouteCache
 
 #: The keys and bytes of a span, from the nearest replicas.
 Count = Callable[[Span], Awaitable[tuple[int, int]]]
@@ -94,7 +93,8 @@ class _Account:
 class Quotas:
     """Acts for the slices that this node leads."""
 
-    def __init__(self, host: Host, contents: Contents, replicas: Replicas) -> None:
+    def __init__(self, host: Host, contents: Contents, replicas: Replicas, routes: RouteCache) -> None:
+        self._routes = routes
         self._host = host
         self._contents = contents
         self._replicas = replicas
@@ -103,6 +103,10 @@ class Quotas:
         self._accounts: WeakKeyDictionary[Replica, tuple[object, dict[bytes, _Account]]] = WeakKeyDictionary()
         #: What lies outside a slice's span, of each prefix that reaches beyond it.
         self._elsewhere: dict[tuple[Span, bytes], int] = {}
+        #: The last count of each slice's part of those, and the parts that are being counted.
+        self._counts: dict[Span, int] = {}
+        self._counting: set[Span] = set()
+        self._parts: dict[tuple[Span, bytes], list[Span]] = {}
         contents.settings.on_change.append(self._reindex)
 
     def start(self, count: Count) -> None:
@@ -131,10 +135,17 @@ class Quotas:
             )
             refusals.append(refusal := self._lacking(replica, growth))
             for each in operations if refusal is None else ():
-                if isinstance(each, Put | Delete):
+                if isinstance(each, Put | Delete) and each.if_version is None:  # Else it may fail.
                     sizes[each.key] = _size_after(each, 0)
         self._host.counters["writes_over_a_quota"] += len(refusals) - refusals.count(None)
         return refusals
+
+    def frees_less(self, operations: Iterable[Operation], sizes: dict[bytes, int]) -> bytes | None:
+        """The prefix under which these writes replace less than was reckoned, if there is one."""
+        for each in operations:
+            if isinstance(each, Put | Add | Delete) and self._size_of(each.key) < sizes.get(each.key, 0):
+                return next(iter(self.index.over(each.key)), None)
+        return None
 
     def _lacking(self, replica: Replica, growth: dict[bytes, int]) -> bytes | None:
         """If all have room, they are charged. A write may yet fail, so what it would free does not count."""
@@ -185,18 +196,43 @@ class Quotas:
 
     async def _count_elsewhere(self, count: Count) -> None:
         spans = [replica.descriptor.span for replica in self._replicas if replica.leadership]
-        shared = {
-            (span, prefix): self._elsewhere.get((span, prefix), 0)
+        self._parts = {
+            (span, prefix): self._in_slices(Span.of_prefix(prefix).without([span]))
             for span in spans
             for bound in filter(None, (span.start, span.end))
             for prefix in self.index.over(bound)
         }
-        self._elsewhere = shared
+        users: dict[Span, list[tuple[Span, bytes]]] = {}
+        for each, parts in self._parts.items():
+            for part in parts:
+                users.setdefault(part, []).append(each)
+        self._counts = {part: size for part, size in self._counts.items() if part in users}
+        self._elsewhere = {each: size for each, size in self._elsewhere.items() if each in self._parts}
+        for part in users:
+            if part not in self._counting:
+                self._counting.add(part)
+                self._host.spawn(self._count_part(count, part, users[part]))
 
-        async def count_one(span: Span, prefix: bytes) -> None:
-            with suppress(Failure):  # While other slices are down, their last count stands.
-                shared[span, prefix] = sum(
-                    [(await count(part))[1] for part in Span.of_prefix(prefix).without([span])]
-                )
+    def _in_slices(self, spans: Iterable[Span]) -> list[Span]:
+        """Each is counted by itself, so that one that is down holds up no other."""
+        parts = []
+        for span in spans:
+            rest: Span | None = span
+            while rest is not None:
+                if (route := self._routes.find(Point(rest.start))) is None:
+                    self._routes.search(Point(rest.start), thorough=False)
+                parts.append(rest & route.descriptor.span if route else rest)
+                rest = rest.beyond(parts[-1])
+        return parts
 
-        await asyncio.gather(*[self._host.spawn(count_one(*each)) for each in shared])
+    async def _count_part(self, count: Count, part: Span, users: list[tuple[Span, bytes]]) -> None:
+        try:
+            self._counts[part] = (await count(part))[1]
+        except Failure:
+            return  # While a slice is down, its last count stands.
+        finally:
+            self._counting.remove(part)
+        for each in users:
+            sizes = [self._counts.get(part) for part in self._parts.get(each, ())]
+            least = self._elsewhere.get(each, 0) if None in sizes else 0
+            self._elsewhere[each] = max(least, sum(filter(None, sizes)))

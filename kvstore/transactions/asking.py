@@ -128,14 +128,14 @@ class Transactions:
         began_at: float,
         arrived_at: float,
         in_doubt: bool = False,
-        frees: bool = False,
+        sizes: dict[bytes, int] | None = None,
     ) -> Verdict:
         home, writes = pieces.hull(operations).start, pieces.writes(operations)
         request_id = request_id if writes else b""  # One that only reads may simply be run again.
         delivery = self._forwarder.delivery(Need.LEADER, began_at)
         request = Request(
             lambda dated_ms: Transact(
-                operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen, frees
+                operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen, sizes
             ),
             bool(request_id) or not writes,
             arrived_at,
@@ -151,21 +151,25 @@ class Transactions:
                 in_doubt = writes
             elif in_doubt:
                 break
-            elif reply.code == "storage_full" and not frees and await self._frees_room(operations):
-                return await self._deliver(operations, request_id, began_at, arrived_at, frees=True)
+            elif (
+                reply.code == "storage_full"
+                and not sizes
+                and (sizes := await self._if_frees_room(operations))
+            ):
+                return await self._deliver(operations, request_id, began_at, arrived_at, sizes=sizes)
             else:
                 raise Failure(reply.code, reply.message)
         raise Failure("outcome_unknown", _UNKNOWN)
 
-    async def _frees_room(self, operations: Sequence[Operation]) -> bool:
-        """Each slice sees only its own part, and another may free what that one adds."""
+    async def _if_frees_room(self, operations: Sequence[Operation]) -> dict[bytes, int] | None:
+        """Each slice sees only its own part, and another may free what that one adds. Returns the sizes."""
         index, span = self._quotas.index, pieces.hull(operations)
         route = self._routes.find(Point(span.start))
         keys = [
             each.key for each in operations if isinstance(each, Put | Add | Delete) and index.over(each.key)
         ]
         if not keys or (route and route.descriptor.span.covers(span)):
-            return False
+            return None
 
         async def size_of(key: bytes) -> int:
             with suppress(Failure):
@@ -179,4 +183,4 @@ class Transactions:
             sizes.update(
                 zip(some, await asyncio.gather(*[self._host.spawn(size_of(k)) for k in some]), strict=True)
             )
-        return max(index.growth(operations, sizes.__getitem__).values()) <= 0
+        return sizes if max(index.growth(operations, sizes.__getitem__).values()) <= 0 else None

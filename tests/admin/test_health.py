@@ -81,7 +81,7 @@ def test_a_lost_node_is_forgotten_when_it_returns_or_is_decommissioned():
     @story(replace_after_s=4.0)
     async def is_decommissioned(ring):
         victim = await replaced(ring)
-        assert (await ring.ask(ring.running[0], lambda node: node.admin.decommission(victim.id, False)))[
+        assert (await ring.ask(ring.running[0], lambda node: node.decommissioning.drain(victim.id, False)))[
             "done"
         ]
         await asyncio.sleep(0.5)
@@ -93,9 +93,9 @@ def test_a_dead_node_that_is_decommissioned_in_time_is_never_lost():
     async def scenario(ring):
         await ring.grow(4)
         ring.crash(victim := ring.followers()[0])
-        while not (await ring.ask(ring.running[0], lambda node: node.admin.decommission(victim.id, False)))[
-            "done"
-        ]:
+        while not (
+            await ring.ask(ring.running[0], lambda node: node.decommissioning.drain(victim.id, False))
+        )["done"]:
             assert (await ring.view())["lost"] == []
             await asyncio.sleep(0.5)
         assert (await ring.settle())["lost"] == []

@@ -2,9 +2,12 @@
 
 import asyncio
 
+import pytest
+
 from kvstore.admin.drafts import Wish
 from kvstore.contents.cluster_settings import Grant, KeptToken, Quota
-from kvstore.operations import Delete, Put
+from kvstore.keys import Span
+from kvstore.operations import Delete, Failure, Put
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
 from tests.story import story
 from tests.transactions.stories import three_slices, transact
@@ -77,3 +80,55 @@ def test_a_repeat_gets_its_first_answer_though_the_quota_is_reached_by_then():
         await ring.write(via, Delete(b"a"))
         await ring.put(via, b"b", b"x" * 99)
         assert await ring.put(via, b"a", b"x" * 99, request_id=b"1") == first
+
+
+async def attempt(request):
+    try:
+        return await request
+    except Failure as failure:
+        return failure.code
+
+
+async def bytes_in(ring):
+    return (await ring.ask(ring.running[0], lambda node: node.database.count(Span())))[1]
+
+
+def test_of_moves_that_race_for_one_key_only_the_first_frees_its_room():
+    @story(**STILL)
+    async def _(ring):
+        await three_slices(ring)
+        await wish(ring, quotas=(Quota(b"", 1000),))
+        await ring.put(ring.running[0], b"a", b"x" * 999)
+        await asyncio.sleep(3)
+        moves = [transact(ring, Delete(b"a"), Put(b"z%02d" % n, b"x" * 990)) for n in range(20)]
+        await asyncio.gather(*map(attempt, moves))
+        assert await bytes_in(ring) == 993
+
+
+def test_a_delete_that_may_fail_does_not_count_against_the_put_after_it():
+    @story(**STILL)
+    async def _(ring):
+        await ring.grow(1)
+        await ring.put(via := ring.running[0], b"a", b"x" * 999)
+        await wish(ring, quotas=(Quota(b"", 500),))
+        batch = [Delete(b"a", 12345), Put(b"a", b"x" * 10)]
+        await ring.ask(via, lambda node: node.database.batch(batch, False))
+        assert await bytes_in(ring) == 11
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_slices_go_on_counting_each_other_while_a_third_is_down(restarts):
+    @story(**STILL, replicas=1, replace_after_s=3600)
+    async def _(ring):
+        await three_slices(ring)
+        first, second, third = (ring.leader(key) for key in (b"a", b"k", b"z"))
+        await wish(ring, quotas=(Quota(b"", 10_000),))
+        await asyncio.sleep(3)
+        ring.crash(third, True)
+        if restarts:
+            ring.crash(first)
+            ring.restart(first)
+        await asyncio.sleep(10)
+        await ring.put(second, b"k", b"x" * 9000)
+        await asyncio.sleep(2)
+        assert await ring.fails(ring.put(first, b"a", b"x" * 2000)) == "storage_full"

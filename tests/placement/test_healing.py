@@ -20,7 +20,7 @@ def id_of(machine):
 async def decommission(ring, machine, force=False):
     via, name = next(other for other in ring.running if other is not machine), id_of(machine)
     async with asyncio.timeout(120):
-        while not (await ring.ask(via, lambda node: node.admin.decommission(name, force)))["done"]:
+        while not (await ring.ask(via, lambda node: node.decommissioning.drain(name, force)))["done"]:
             await asyncio.sleep(1)
     ring.remove(machine)
 

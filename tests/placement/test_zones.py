@@ -114,7 +114,7 @@ def test_no_move_makes_a_slice_less_safe_and_the_simulator_would_notice(guarded,
         await zoned(ring, "aabbcc")
         if not guarded:
             monkeypatch.setattr(Mover, "lowers_safety", lambda *_: False)
-        monkeypatch.setattr("kvstore.admin.zoning.new_positions", lambda *_: {})
+        monkeypatch.setattr("kvstore.admin.census.new_positions", lambda *_: {})
         stray, host = ring.machines[1], ring.machines[2]
         position = Position(host.node.membership.ring.me.position.segment, b"k0290")
         await ring.ask(stray, lambda node: node.membership.rename(position))
@@ -134,7 +134,7 @@ def test_the_last_node_of_a_zone_can_be_decommissioned():
         await zoned(ring, "aabbc")
         last = ring.machines[-1]
         async with asyncio.timeout(60):
-            while not (await ring.ask(last, lambda node: node.admin.decommission(last.id, False)))["done"]:
+            while not (await ring.ask(last, lambda node: node.decommissioning.drain(last.id, False)))["done"]:
                 await asyncio.sleep(1)
         ring.remove(last)
         assert len(await ring.check()) == 300 and spreads(ring) == {(1, 2)}

@@ -123,7 +123,7 @@ def test_a_row_that_the_leader_has_lost_does_not_spread_by_moves():
         for old in ring.followers():
             ring.add()
             await asyncio.sleep(0.5)
-            while not (await ring.ask(old, lambda node, old=old: node.admin.decommission(old.id, True)))[
+            while not (await ring.ask(old, lambda node, old=old: node.decommissioning.drain(old.id, True)))[
                 "done"
             ]:
                 await asyncio.sleep(0.5)

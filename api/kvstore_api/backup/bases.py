@@ -16,8 +16,6 @@ from kvstore_api.backup.files import Packer
 from kvstore_api.backup.journal import Tenure
 from kvstore_api.backup.source import Keys
 
-#: How long a base's version outlives a run that was killed, even once the past has moved on.
-LEASE_S = 300
 _SLICES_AT_ONCE = 4
 
 
@@ -49,7 +47,7 @@ class BaseReader:
         self._stopping = True
 
     def _lease_again(self) -> Plan[Lease]:
-        lease = Lease(self._keys.session, self._keys.bounds, LEASE_S, self.base.version)
+        lease = Lease(self._keys.session, self._keys.bounds, self._keys.lease_s, self.base.version)
         try:
             yield from lease.adopt(self.base.snapshot)
         except SnapshotGone:

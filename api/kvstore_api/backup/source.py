@@ -86,6 +86,8 @@ class Keys:
         self.session, self.span, self.wall_us = session, span, wall_us
         self.bounds = bounds_of(span)
         self.page_items = 10_000
+        #: How long a base's version outlives a run that was killed, even once the past has moved on.
+        self.lease_s = 300.0
         #: Empty until the first answer.
         self.cluster = ""
 

@@ -14,7 +14,7 @@ from kvstore.client.errors import Error, HistoryLost, SnapshotGone, Unavailable
 from kvstore.client.snapshots import Lease
 from kvstore.client.steps import Join, Plan, Sleep
 from kvstore_api.backup import tidying
-from kvstore_api.backup.bases import LEASE_S, BaseReader
+from kvstore_api.backup.bases import BaseReader
 from kvstore_api.backup.catalog import Base, Catalog, Changes, Era, Record, Source
 from kvstore_api.backup.files import Packer, Unreadable
 from kvstore_api.backup.journal import Tenure
@@ -182,7 +182,7 @@ class Writer:
 
     def _new_base(self, era: int) -> Plan[tuple[Base, Lease]]:
         version = yield from self._keys.version_at()
-        lease = Lease(self._keys.session, self._keys.bounds, LEASE_S, version)
+        lease = Lease(self._keys.session, self._keys.bounds, self._keys.lease_s, version)
         yield from lease.take()
         return Base(f"base {self._sources.secret_bytes(8).hex()}", era, version, lease.id), lease
 

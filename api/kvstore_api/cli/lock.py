@@ -17,7 +17,15 @@ from kvstore_api.cli.process_group import ProcessGroup
 #: Of the `ttl`: the time between SIGTERM and SIGKILL, which ends when the lock may have run out.
 _GRACE_SHARE = 0.15
 _LOOK_EVERY_S = 0.05
-_PASSED_ON = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
+_PASSED_ON = (
+    signal.SIGINT,
+    signal.SIGTERM,
+    signal.SIGHUP,
+    signal.SIGQUIT,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+    signal.SIGALRM,
+)
 
 
 @click.command()
@@ -43,7 +51,9 @@ def lock(
     """
     if wait and no_wait:
         raise click.UsageError("give --wait or --no-wait, not both")
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # So that it leaves the queue.
+    for number in _PASSED_ON:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))  # So that it leaves the queue.
     # The group is made before the lock has a thread, and ends before the lock is released.
     with (
         ProcessGroup() as group,
@@ -80,6 +90,7 @@ def _follow(
     grace_s = contender.ttl_s * _GRACE_SHARE
     while contender.left_s > grace_s and not _has_ended(process, min(_LOOK_EVERY_S, grace_s / 4)):
         group.end_in(lambda: contender.left_s)
+        group.reap_orphans(process)
         while signals:
             group.signal(signals.pop(0))
     if process.returncode is None or (process.returncode == -signal.SIGKILL and not contender.left_s):

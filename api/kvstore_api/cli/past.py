@@ -120,6 +120,7 @@ def _whole(parse: Callable[[str], float]) -> Callable[[str], int]:
 
 _SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
     "quotas": (orjson.loads, """JSON such as [{"prefix": "a/", "bytes": 1000}], or use `kvstore quota`"""),
+    "overlay": (str, ""),
     "keep_past": (_whole(seconds_in), "a time such as 600, 12h or 7d"),
     "copy_rate": (_whole(size_in), "the bytes for each second, such as 20MB"),
 }
@@ -134,7 +135,8 @@ def settings(db: CommandClient, name: str | None, value: str | None, as_json: bo
     """Show the cluster's settings or one of them, or change that to VALUE.
 
     keep_past is how long the past can be read, such as 3600, 12h or 7d. copy_rate is how much copies may
-    bring to one node in a second, such as 20MB.
+    bring to one node in a second, such as 20MB. replicas is how many copies each key has. overlay is
+    chord or can.
     """
     known, name = db.fetch("/v1/settings"), name and name.replace("-", "_")
     if name is not None and name not in known:

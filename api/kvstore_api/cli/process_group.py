@@ -61,6 +61,16 @@ class ProcessGroup:
         self._groups.add(process.pid)
         return process
 
+    def reap_orphans(self, command: subprocess.Popen[bytes]) -> None:
+        """As a container's first process, this one inherits whatever loses its parent."""
+        with suppress(ChildProcessError):
+            while os.getpid() == 1 and (
+                ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+            ):
+                if ended.si_pid in (command.pid, self._watchdog):
+                    return
+                os.waitpid(ended.si_pid, 0)
+
     def end_in(self, seconds: Callable[[], float]) -> None:
         """The clock is read before `seconds`, so that a pause between the two cannot delay the end."""
         self._deadline = REAL.now() + seconds()

@@ -133,10 +133,11 @@ def quota(db: CommandClient, prefix: bytes, amount: str) -> None:
 @connected()
 def usage(db: CommandClient, bounds: dict[str, bytes], delimiter: bytes, as_json: bool) -> None:
     """Show the keys and bytes under each prefix of the next level, and their quotas."""
+    shown_columns = 4
     try:
         quotas = {read_field(each, "prefix"): each["bytes"] for each in db.fetch("/v1/settings")["quotas"]}
     except Forbidden:
-        quotas = {}
+        quotas, shown_columns = {}, 3
     rows = [["PREFIX", "KEYS", "SIZE", "QUOTA"]]
     for each in _prefixes(db, bounds, delimiter):
         prefix, is_direct = read_field(each, "prefix"), each.get("direct")
@@ -149,7 +150,7 @@ def usage(db: CommandClient, bounds: dict[str, bytes], delimiter: bytes, as_json
                 [name, f"{each['count']:,}", size(each["bytes"]), "-" if limit is None else size(limit)]
             )
     if not as_json:
-        print_table(rows)
+        print_table([row[:shown_columns] for row in rows])
 
 
 def _prefixes(db: CommandClient, bounds: dict[str, bytes], delimiter: bytes) -> Iterator[Json]:

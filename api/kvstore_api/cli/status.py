@@ -1,5 +1,6 @@
 """`kvstore status`."""
 
+import math
 import shutil
 import sys
 import textwrap
@@ -9,8 +10,17 @@ from datetime import timedelta
 
 import click
 
+from kvstore import Unavailable
 from kvstore.client.items import Json, read_field
-from kvstore_api.cli.connection import UNREACHABLE, CommandClient, connected, fail, json_option, print_json
+from kvstore_api.cli.connection import (
+    UNREACHABLE,
+    CommandClient,
+    Seconds,
+    connected,
+    fail,
+    json_option,
+    print_json,
+)
 from kvstore_api.cli.terminal import clip, one_line, plural, print_table, shown, size
 
 #: How long an election may take before it counts against the exit status.
@@ -21,14 +31,20 @@ _HEALTH = {"ok": ("Healthy", "green"), "under_replicated": ("Under-replicated", 
 @click.command()
 @click.option("--slices", is_flag=True, help="Also list the slices.")
 @click.option("--wide", is_flag=True, help="Also show each node's id and position.")
+@click.option(
+    "--wait", type=Seconds(), help="First wait this long for it to be healthy and settled, or fail."
+)
 @json_option
 @connected()
-def status(db: CommandClient, slices: bool, wide: bool, as_json: bool) -> None:
+def status(db: CommandClient, slices: bool, wide: bool, wait: float | None, as_json: bool) -> None:
     """Show the cluster's health, and its nodes with their load.
 
     The exit status is 3 if some keys cannot be served.
     """
-    view, give_up_at = db.status(), time.monotonic() + _ELECTION_S
+    view, give_up_at = (
+        _awaited(db, wait) if wait else db.status(),
+        time.monotonic() + (0 if wait else _ELECTION_S),
+    )
     while not _is_served(view) and view.get("health") != "unavailable" and time.monotonic() < give_up_at:
         time.sleep(0.25)
         view = db.status()
@@ -42,6 +58,29 @@ def status(db: CommandClient, slices: bool, wide: bool, as_json: bool) -> None:
     if not _is_served(view):
         sys.stdout.flush()
         fail("some keys cannot be read or written", UNREACHABLE)
+    if wait and not _is_at_rest(view):
+        sys.stdout.flush()
+        fail(f"the cluster was not healthy and settled within {wait:g} s")
+
+
+def _is_at_rest(view: Json) -> bool:
+    return bool(view["settled"]) and view.get("health", "ok") == "ok"
+
+
+def _awaited(db: CommandClient, wait_s: float) -> Json:
+    """Meanwhile the node may be down, or in no cluster yet."""
+    give_up_at, session = time.monotonic() + wait_s, db.session
+    session.first_contact_s = math.inf
+    while True:
+        left_s = give_up_at - time.monotonic()
+        try:
+            view = db.run(session.within(max(left_s, _ELECTION_S)).read_json("/v1/cluster"))
+            if _is_at_rest(view) or time.monotonic() >= give_up_at:
+                return view
+        except Unavailable:
+            if time.monotonic() >= give_up_at:
+                raise
+        time.sleep(0.25)
 
 
 def _is_served(view: Json) -> bool:

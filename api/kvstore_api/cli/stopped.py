@@ -19,6 +19,9 @@ from kvstore_storage import DirectoryRefused, LmdbDisk
 class _NoNetwork:
     """Lets a node's parts be made for its disk alone."""
 
+    async def addresses_of(self, address: str) -> list[str]:
+        return []
+
     def send(self, address: str, lane: Lane, frame: bytes, unsent: Callable[[], None], protocol: int) -> None:
         """A stopped node talks to nobody."""
 

@@ -27,6 +27,7 @@ class Account:
     queued_bytes: int = 0
     #: The time up to which its rate is spent.
     spent_until: float = 0.0
+    _rate: float = 0.0
     scraped: Totals = (0, 0, 0)
     sampled: Totals = (0, 0, 0)
 
@@ -35,7 +36,9 @@ class Account:
         return self.requests, self.received_bytes, self.sent_bytes
 
     def may_ask(self, rate: float, now: float) -> bool:
-        """A second's worth may come at once."""
+        """A second's worth may come at once. A debt is forgiven when the name gets another rate."""
+        if rate != self._rate:
+            self._rate, self.spent_until = rate, 0.0
         if is_within := self.spent_until <= now + max(0.0, 1 - 1 / rate):
             self.spend(rate, now, 1)
         return is_within

@@ -50,6 +50,8 @@ class Service:
     leaving: bool = False
     requests: int = 0
     queued_bytes: int = 0
+    #: Of the budget for memory, which a container's limit may leave.
+    memory_share: float = 1.0
     _cluster_header: bytes = b""
     accounts: Accounts = field(default_factory=Accounts)
     #: Of the cluster's tokens, those that have been used since the settings last changed.
@@ -187,10 +189,10 @@ class Exchange:
         others = service.queued_bytes - self.reserved_bytes
         amount = amount if amount > limits.SMALL_BYTES else 0
         own = self.account.queued_bytes - self.reserved_bytes + amount
-        over = others + amount - limits.MEMORY_BYTES
+        over = others + amount - (most := limits.MEMORY_BYTES * service.memory_share)
         if refusable and amount and others and over > 0:
             # A reserve is for tokens that have little of it, as it is for watches.
-            is_modest = self.account.name and own + over <= limits.MEMORY_BYTES // 4
+            is_modest = self.account.name and own + over <= most / 4
             if not is_modest:
                 raise limits.overloaded("too many bytes queued")
         service.queued_bytes, self.reserved_bytes, self.account.queued_bytes = others + amount, amount, own

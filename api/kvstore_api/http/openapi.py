@@ -373,6 +373,7 @@ def _operator_paths() -> Schema:
     ) -> Schema:
         return _with_head(_operation(name, summary, answers, given, errors, guarded=False))
 
+    caught_up = _query("caught_up", BOOLEAN, "Also require that each replica here has a leader and keeps up.")
     founded = _ok("The new cluster.", "Founded")
     file = _text("The file.", "text/html", "text/javascript", "text/css", "image/svg+xml")
     name = [_parameter("name", "path", TEXT, "The file's name.")]
@@ -413,7 +414,9 @@ def _operator_paths() -> Schema:
         },
         "/metrics": {"get": _operation("metrics", "Read metrics", _text("For Prometheus.", "text/plain"))},
         "/healthz": open_to_all("health", "Check the process", _ok("It works.", "Ok"), "unavailable"),
-        "/readyz": open_to_all("ready", "Check membership", _ok("It can route.", "Ok"), "unavailable"),
+        "/readyz": open_to_all(
+            "ready", "Check membership", _ok("It can route.", "Ok"), "unavailable", given=[caught_up]
+        ),
         "/openapi.json": open_to_all("openapi", "Read this document", _text("This.", "application/json")),
         "/": open_to_all("dashboard", "Open the dashboard", _text("The page.", "text/html")),
         "/static/{name}": open_to_all("static", "Read a dashboard file", file, "not_found", given=name),

@@ -21,6 +21,8 @@ _PROMETHEUS = b"Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
 class DecommissionJson(msgspec.Struct, forbid_unknown_fields=True):
     node: Annotated[str, msgspec.Meta(min_length=1, max_length=300)]
     force: bool = False
+    cancel: Annotated[bool, msgspec.Meta(description="The node stays after all.")] = False
+    follow: Annotated[bool, msgspec.Meta(description="Start no drain, and fail if it was cancelled.")] = False
 
 
 class VerifyJson(msgspec.Struct, forbid_unknown_fields=True):
@@ -38,9 +40,12 @@ async def readiness(exchange: Exchange) -> Reply:
     service = exchange.service
     if service.closed or service.leaving:
         raise Failure("unavailable", service.closed or STOPPING)
+    caught_up = parameters.flag(exchange.query, "caught_up")
+    service.node.membership.require_cluster()
     if not service.node.ready:
-        message = "this node is not in a ring yet; check --join, or found a cluster with `kvstore init`"
-        raise Failure("unavailable", message)
+        raise Failure("unavailable", "this node has not found its place on the ring yet; try again shortly")
+    if caught_up and (reason := await service.node.admin.lagging()):
+        raise Failure("unavailable", f"{reason}; wait before you restart another node")
     return await health(exchange)
 
 
@@ -77,7 +82,12 @@ async def init(exchange: Exchange) -> Reply:
 async def decommission(exchange: Exchange) -> Reply:
     order = decode_json(await exchange.body(4096, "this body"), DecommissionJson, '{"node": "10.0.0.4:7400"}')
     exchange.audited = msgspec.structs.asdict(order)
-    progress = await exchange.service.node.admin.decommission(order.node, order.force)
+    if order.cancel and (order.force or order.follow):
+        raise parameters.bad_request("cancel goes with neither force nor follow")
+    draining = exchange.service.node.decommissioning
+    progress = await (
+        draining.cancel(order.node) if order.cancel else draining.drain(order.node, order.force, order.follow)
+    )
     return replies.json(documents.of_report(progress))
 
 

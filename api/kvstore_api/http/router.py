@@ -117,7 +117,7 @@ ROUTES: dict[str, dict[str, HttpRoute]] = {
     "/v1/verify": {"POST": HttpRoute("verify", operator.verify, TokenRole.ADMIN)},
     "/metrics": {"GET": HttpRoute("metrics", operator.metrics, TokenRole.READ, bypasses_limits=True)},
     "/healthz": {"GET": HttpRoute("health", operator.health, None, head=True)},
-    "/readyz": {"GET": HttpRoute("health", operator.readiness, None, head=True)},
+    "/readyz": {"GET": HttpRoute("health", operator.readiness, None, ("caught_up",), head=True)},
     "/openapi.json": {"GET": HttpRoute("page", pages.description, None, head=True)},
     "/": {"GET": HttpRoute("page", pages.index, None, head=True)},
     "/static/": {"GET": HttpRoute("page", pages.static, None, head=True)},
@@ -286,7 +286,7 @@ class Router:
         """Fill in the exchange's token, key and query, or raise why the request gets no further."""
         if route.role is None:
             exchange.key = parameters.unescape(rest)
-            exchange.query = parameters.parse_query(query, ())
+            exchange.query = parameters.parse_query(query, route.parameters)
             return
         service = self._service
         self._origins.check(exchange)

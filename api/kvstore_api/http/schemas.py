@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from kvstore.ring.ring import OVERLAYS
 from kvstore_api.http import entries, operator, settings, token_routes
 from kvstore_api.http.replies import STATUS_OF
 
@@ -88,6 +89,7 @@ _PROBLEM = _object(
     },
 )
 _LIMITS = {"expires_at": _NUMBER, "rate": _NUMBER}
+_OVERLAY: Schema = {"enum": list(OVERLAYS)}
 _PAST = {"past_seconds": _nullable(_NUMBER)}
 _NODE = {"id": TEXT, "address": TEXT}
 
@@ -216,7 +218,13 @@ SCHEMAS: dict[str, Schema] = {
         }
     ),
     "Settings": _object(
-        {"keep_past": _COUNT, "copy_rate": _COUNT, "quotas": _list(ref("Quota")), "replicas": _COUNT}
+        {
+            "keep_past": _COUNT,
+            "copy_rate": _COUNT,
+            "quotas": _list(ref("Quota")),
+            "replicas": _COUNT,
+            "overlay": _OVERLAY,
+        }
     ),
     "NewSettings": _request(
         settings.SettingsJson, quotas=_list(ref("Quota")) | {"maxItems": settings.MOST_QUOTAS}
@@ -236,6 +244,8 @@ SCHEMAS: dict[str, Schema] = {
             "position": _nullable(ref("Position")),
             "zone": _nullable(TEXT),
             "predecessor": _nullable(ref("Neighbour")),
+            "overlay": _OVERLAY,
+            "links": _list(ref("Neighbour")),
             "successors": _list(ref("Neighbour")),
             "fingers": _list(_object({"exact": ref("Neighbour"), "near": ref("Neighbour")})),
         },
@@ -325,5 +335,8 @@ SCHEMAS: dict[str, Schema] = {
             "problems": _list(TEXT),
         }
     ),
-    "Draining": _object({"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": BOOLEAN}),
+    "Draining": _object(
+        {"node": TEXT, "address": TEXT, "slices": _COUNT, "bytes": _COUNT, "done": BOOLEAN},
+        {"bytes_copied": _COUNT, "stuck": _nullable(TEXT), "cancellable": BOOLEAN},
+    ),
 }

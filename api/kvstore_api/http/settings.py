@@ -10,6 +10,8 @@ from msgspec import UNSET, Meta, UnsetType
 from kvstore.admin.drafts import Wish
 from kvstore.contents.cluster_settings import ClusterSettings, Quota
 from kvstore.operations import PRESENT
+from kvstore.ring.position import MOST_SEGMENTS
+from kvstore.ring.ring import OVERLAYS
 from kvstore_api.http import documents, entries, limits, parameters, replies
 from kvstore_api.http.entries import decode_json
 from kvstore_api.http.exchange import Exchange
@@ -38,7 +40,10 @@ class SettingsJson(msgspec.Struct, forbid_unknown_fields=True):
     keep_past: _KeepPast | UnsetType = UNSET
     copy_rate: _CopyRate | UnsetType = UNSET
     quotas: Annotated[list[QuotaJson], Meta(max_length=MOST_QUOTAS)] | UnsetType = UNSET
-    replicas: Annotated[int, Meta(description="It may be given only as it is.")] | UnsetType = UNSET
+    replicas: Annotated[int, Meta(extra_json_schema={"minimum": 1, "maximum": MOST_SEGMENTS})] | UnsetType = (
+        UNSET
+    )
+    overlay: Annotated[str, Meta(extra_json_schema={"enum": list(OVERLAYS)})] | UnsetType = UNSET
 
 
 async def read(exchange: Exchange) -> Reply:
@@ -56,11 +61,14 @@ async def change(exchange: Exchange) -> Reply:
         )
     if wanted.copy_rate is not UNSET and not LEAST_COPY_RATE <= wanted.copy_rate <= MOST_COPY_RATE:
         raise bad_request(f"copy_rate is from {LEAST_COPY_RATE} to {MOST_COPY_RATE} bytes a second")
-    node.membership.require_cluster()
-    if wanted.replicas not in (UNSET, node.membership.segments):
-        raise bad_request(f"replicas stays {node.membership.segments}, as the cluster was founded")
+    if wanted.replicas is not UNSET and not 1 <= wanted.replicas <= MOST_SEGMENTS:
+        raise bad_request(f"replicas is from 1 to {MOST_SEGMENTS}")
+    if wanted.overlay not in (UNSET, *OVERLAYS):
+        raise bad_request(f"overlay is {' or '.join(OVERLAYS)}")
     await exchange.take_work(limits.WORK_PER_TREE)
-    numbers = ClusterSettings(0, wanted.keep_past or 0, wanted.copy_rate or 0)
+    numbers = ClusterSettings(
+        0, wanted.keep_past or 0, wanted.copy_rate or 0, (), wanted.replicas or 0, wanted.overlay or ""
+    )
     wish = Wish(numbers, None if if_version == PRESENT else if_version, _quotas(wanted))
     exchange.audited = {"settings": msgspec.to_builtins(wanted)}
     return _reply(exchange, await node.configuring.change(wish))
@@ -86,7 +94,8 @@ def _reply(exchange: Exchange, settings: ClusterSettings) -> Reply:
             "keep_past": settings.keep_past_s,
             "copy_rate": settings.copy_rate,
             "quotas": documents.of_report(quotas),
-            "replicas": exchange.service.node.membership.segments,
+            "replicas": settings.replicas,
+            "overlay": settings.overlay,
         }
     )
     reply.headers += b'ETag: "%d"\r\n' % settings.number

@@ -57,6 +57,8 @@ async def create(exchange: Exchange) -> Reply:
         raise bad_request(
             "a name has up to 128 letters, digits and ._@:+-, and begins with a letter or a digit"
         )
+    if (in_file := exchange.service.credentials.tokens) and wanted.name in in_file.names:
+        raise bad_request(f"the tokens file has a token {wanted.name!r} already; pick another name")
     grants = tuple(
         Grant(entries.prefix_of(each.prefix, each.prefix_base64), TokenRole[each.role.upper()].value)
         for each in wanted.grants

@@ -102,7 +102,10 @@ async def _wait_for_room(exchange: Exchange) -> None:
     async with service.watch_turns:
         give_up_at = loop.time() + SLOW_READER_S
         await asyncio.sleep(0)
-        while service.queued_bytes > limits.WATCH_MEMORY_BYTES and loop.time() < give_up_at:
+        while (
+            service.queued_bytes > limits.WATCH_MEMORY_BYTES * service.memory_share
+            and loop.time() < give_up_at
+        ):
             await asyncio.sleep(0.005)
 
 

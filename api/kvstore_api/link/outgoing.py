@@ -13,6 +13,8 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
+from socket import AF_UNSPEC
+from ssl import SSLContext
 
 import aiohttp
 
@@ -35,6 +37,8 @@ _IDLE_AFTER_BEATS = 60
 _REDIAL_S = 0.05
 _REDIAL_REFUSED_S = 1.0
 _MAX_TROUBLES = 1024
+_LOOKUP_S = 2.0
+_MOST_ADDRESSES = 256
 
 
 class _Link:
@@ -92,7 +96,13 @@ class Links:
     #: Set this before the first frame is sent.
     peers: Peers
 
-    def __init__(self, credentials: Credentials, fail: Callable[[BaseException], None]) -> None:
+    def __init__(
+        self, credentials: Credentials, fail: Callable[[BaseException], None], memory_share: float = 1.0
+    ) -> None:
+        self._most_bytes = int(_MAX_TOTAL_DATA_BYTES * memory_share)
+        self._resolver = Resolver()
+        #: For each name that stands for several addresses, those.
+        self._shared: dict[str, list[str]] = {}
         self.sent_bytes = 0
         self.dropped_frames = 0
         self.queued_bytes = 0
@@ -104,7 +114,9 @@ class Links:
         #: For an address whose last link failed: why, and when it may be dialed again.
         self._troubles: dict[str, tuple[str, float]] = {}
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, force_close=True, resolver=Resolver()),
+            connector=aiohttp.TCPConnector(
+                limit=0, ttl_dns_cache=1, force_close=True, resolver=self._resolver
+            ),
             cookie_jar=aiohttp.DummyCookieJar(),
             middlewares=[_see_answer],
         )
@@ -127,7 +139,7 @@ class Links:
             self.sent_bytes += size
             return
         if link.queued_bytes + size > _MAX_QUEUED_BYTES[lane] or (
-            lane is Lane.DATA and self.queued_bytes + size > _MAX_TOTAL_DATA_BYTES
+            lane is Lane.DATA and self.queued_bytes + size > self._most_bytes
         ):
             self.dropped_frames += 1
             self._loop.call_soon(unsent)
@@ -136,6 +148,25 @@ class Links:
         link.queued_bytes += size
         self.queued_bytes += size
         link.filled.set()
+
+    async def addresses_of(self, address: str) -> list[str]:
+        host, port = addresses.split(address)
+        if addresses.is_ip(host):
+            return [address]
+        try:
+            async with asyncio.timeout(_LOOKUP_S):
+                found = await self._resolver.resolve(host, port, AF_UNSPEC)
+        except TimeoutError:  # A name server that is slow says nothing of the name.
+            return self._shared.get(address, [address])
+        except (OSError, UnicodeError):
+            return []
+        ips = addresses.of_one_family(each["host"] for each in found)
+        # A link to a name stays with its first address, and this node's own would never break.
+        if len(ips) > 1 or (ips and addresses.join(ips[0], port) == self.peers.me.address):
+            self._shared[address] = [addresses.join(ip, port) for ip in ips[:_MOST_ADDRESSES]]
+        else:
+            self._shared.pop(address, None)
+        return self._shared.get(address, [address])
 
     async def close(self) -> None:
         self._timer.cancel()
@@ -153,7 +184,7 @@ class Links:
             async with asyncio.timeout(handshake.HANDSHAKE_S):
                 addresses.split(link.address)  # Nothing but a host and a port may get into the URL.
                 url = f"{'wss' if tls else 'ws'}://{link.address}{handshake.PATH}"
-                socket = await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
+                socket = await self._dial(url, link.address, tls)
                 link.protocol = await handshake.introduce(socket, self.peers, link.secret)
             link.socket = socket
             if self._troubles.pop(link.address, None):
@@ -165,6 +196,16 @@ class Links:
             self._broke(link, _explain(error), _REDIAL_S)
         finally:
             link.abort()
+
+    async def _dial(self, url: str, address: str, tls: SSLContext | None) -> aiohttp.ClientWebSocketResponse:
+        """A certificate may name the address, or a name of the join list that stands for it."""
+        try:
+            return await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
+        except aiohttp.ClientConnectorCertificateError:
+            if not (tls and (names := [name for name, own in self._shared.items() if address in own])):
+                raise
+            name = addresses.split(names[0])[0]
+            return await self._session.ws_connect(url, ssl=tls, max_msg_size=4096, server_hostname=name)
 
     async def _carry(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
         listener = self._loop.create_task(self._hear_beats(link, socket))

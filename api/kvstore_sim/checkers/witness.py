@@ -183,6 +183,17 @@ class Witness:
             count_phases(self._cluster, event, node, span)
         elif old.voters != new.voters:
             count_phases(self._cluster, "moves", node, new.span)
+            self._check_count(old, new)
+
+    def _check_count(self, old: Descriptor, new: Descriptor) -> None:
+        """While the count changes, no slice lets a sound voter go below the lowest that was asked for."""
+        cluster = self._cluster
+        is_too_few = len(new.voters) < min(
+            len(old.voters), cluster.settings.replicas, *cluster.replica_counts
+        )
+        gone = {voter.id for voter in old.voters if not new.has_member(voter.id)}
+        if cluster.replica_counts and is_too_few and any(each.id in gone for each in cluster.running):
+            self._object(f"{new.span} has gone down to {len(new.voters)} voters")
 
     def _check_format(self, machine: Machine) -> None:
         """A directory that the previous release would open holds nothing that it could not read."""

@@ -44,7 +44,8 @@ class Moves:
         """Given each new descriptor, and the replica that applied it first. Returns what is wrong, if
         anything."""
         cluster, copies = self._cluster, self._cluster.settings.replicas
-        if not cluster.zones:
+        if not cluster.zones or cluster.replica_counts:
+            self._before = {}
             return None
         entries = {each.id: each.node.membership.identity for each in cluster.machines}
         zones = {node_id: identity.entry.zone for node_id, identity in entries.items() if identity}

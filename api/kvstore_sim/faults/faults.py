@@ -22,6 +22,7 @@ from kvstore.slices.commands import SetLead
 from kvstore.slices.descriptor import BIRTH
 from kvstore.store.store import TABLES
 from kvstore_sim.checkers.phases import count_phases
+from kvstore_sim.faults.orders import Orders
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads.actor import Actor
 from kvstore_sim.workloads.workload import FIXED_KEYS, Workload
@@ -66,6 +67,7 @@ class Faults(Actor):
         #: The keys that a node may be made to take as its position.
         self.landmarks = [b"", *self._workload.keys, *FIXED_KEYS[::5]]
         self._leaving: list[Machine] = []
+        self.orders = Orders(self._cluster, self._witness, self._random, self._leaving)
         self._lost: list[str] = []
         self._rotten: list[Machine] = []
         self._rotted: set[tuple[str, bytes]] = set()
@@ -297,7 +299,11 @@ class Faults(Actor):
                 self._cluster.add()
 
     async def decommission(self, machine: Machine) -> None:
+        """The release before cannot call a drain off, so its operators ask only for what can be done."""
         cluster = self._cluster
+        if cluster.settings.protocol == PROTOCOL:
+            await self.orders.race_to_leave(machine)
+            return
         spare = len(cluster.storing) - len(self._leaving) - cluster.settings.replicas
         if spare < 1 or machine in self._leaving or machine not in cluster.machines or not machine.node.ready:
             return
@@ -377,7 +383,7 @@ class Faults(Actor):
         while cluster.clock.now < give_up_at:
             with contextlib.suppress(Failure):
                 via = self._random.choice(cluster.machines)
-                if (await cluster.ask(via, lambda node: node.admin.decommission(node_id, force)))["done"]:
+                if (await cluster.ask(via, lambda node: node.decommissioning.drain(node_id, force)))["done"]:
                     return
             await asyncio.sleep(1)
         raise Violation(f"node {node_id} was not decommissioned in time: {await cluster.view()}")

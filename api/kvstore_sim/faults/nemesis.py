@@ -90,6 +90,9 @@ class Nemesis(Actor):
             faults.lose: 3,
             faults.join: 2,
             faults.decommission: 2,
+            faults.orders.change_replicas: 3 * (random.random() < 0.6),
+            faults.orders.change_overlay: 3,
+            faults.orders.init_again: 1,
             faults.crash_zone: 3 * bool(cluster.zones),
             faults.change_zone: 2 * bool(cluster.zones),
             faults.change_mirrors: 2 * self._mirrored,
@@ -114,6 +117,7 @@ class Nemesis(Actor):
             await self._tasks.pop(0)
         self._faults.finish_upgrade()
         self._faults.correct_join_lists()
+        await self._faults.orders.conclude()
         await self._faults.write_off_the_lost()
 
     def _spawn(self, fault: Coroutine[Any, Any, None]) -> None:
@@ -141,6 +145,8 @@ class Nemesis(Actor):
             faults.pause: 1,
             faults.partition: 1,
             faults.rename: 2,
+            faults.orders.change_replicas: 1,
+            faults.orders.change_overlay: 1,
         }
         return _Ambush(
             random.choices(list(moments), list(moments.values()))[0],

@@ -331,7 +331,7 @@ class Traps(Actor):
         await asyncio.sleep(1)
         for _ in range(240):
             with suppress(Failure):
-                if (await cluster.ask(old, lambda node: node.admin.decommission(old.id, False)))["done"]:
+                if (await cluster.ask(old, lambda node: node.decommissioning.drain(old.id, False)))["done"]:
                     return cluster.remove(old)
             await asyncio.sleep(0.5)
         raise Violation(f"{old.address} was not drained in two minutes")

@@ -15,7 +15,7 @@ import msgspec
 from kvstore.keys import Span
 from kvstore.peers import Peer
 from kvstore.ring.pace import Pace
-from kvstore.ring.position import Position, spans_of
+from kvstore.ring.position import MOST_SEGMENTS, Position, spans_of
 from kvstore.ring.ring import LookupFailed, Ring
 from kvstore_sim.routing.world import World
 
@@ -63,7 +63,10 @@ def is_tiling(answers: list[bytes], start: Position, end: Position, segments: in
         return runs
 
     shares = [piece for answer in answers for piece in msgspec.msgpack.decode(answer, type=Pieces)]
-    return joined(shares) == joined(spans_of(start, end, segments))
+    used = [piece for piece in shares if piece[0] < segments]
+    return joined(used) == joined(
+        [each for each in spans_of(start, end, MOST_SEGMENTS) if each[0] < segments]
+    )
 
 
 def stable_world(seed: int, size: int, keys: Keys = uniform_keys) -> World:
@@ -256,7 +259,7 @@ def _count(world: World, nodes: int, dying: bool) -> tuple[int, bool]:
     for member in world.members.values():
         member.answer = die if dying and member is victim else report_share
     [gathered] = world.finish([(root, root.ring.gather(start, end, b"", 5.0))])
-    return gathered.depth, is_tiling(gathered.answers, start, end, world.segments)
+    return gathered.depth, is_tiling(gathered.answers, start, end, MOST_SEGMENTS)
 
 
 def upkeep(seed: int, size: int, pace: Pace) -> Figures:

@@ -12,10 +12,12 @@ from typing import Any, TypeVar
 
 from kvstore.keys import Span
 from kvstore.peers import Peer, Peers
-from kvstore.ring.fingers import Finger, Totals
+from kvstore.ring.fingers import Finger
 from kvstore.ring.pace import Pace
 from kvstore.ring.position import Position, RingEntry
 from kvstore.ring.ring import Ring
+from kvstore.ring.switching import DEFAULT_OVERLAY
+from kvstore.ring.totals import Totals
 from kvstore.ring.tree import Answer
 from kvstore_sim.world.clock import Clock
 from kvstore_sim.world.network import Process, VirtualNetwork
@@ -48,6 +50,7 @@ class World:
         self.network = VirtualNetwork(self.clock, Random(self.random.getrandbits(64)))
         self.pace = pace
         self.segments = segments
+        self.overlay = DEFAULT_OVERLAY
         #: The living, by id.
         self.members: dict[str, RingNode] = {}
         self._cluster_id = self._new_id()
@@ -73,7 +76,9 @@ class World:
         def answer(pieces: list[tuple[int, Span]], question: bytes) -> Awaitable[bytes]:
             return member.answer(pieces, question)
 
-        ring = Ring(process.host, peers, self.segments, entry, through, remember, answer, self.pace)
+        ring = Ring(
+            process.host, peers, self.segments, entry, through, remember, answer, self.pace, self.overlay
+        )
         self.members[entry.id] = member = RingNode(ring, process, list(through))
         self._order = None
         ring.start(alone=not through)

@@ -67,7 +67,7 @@ class BackupProgram(SimulatedClient):
     ) -> None:
         super().__init__(cluster, Random(random.getrandbits(64)), timeout_s=4.0)
         self.keys = Keys(self.session, span, lambda: EPOCH_US + int(cluster.clock.now * 1e6))
-        self.keys.page_items = 7
+        self.keys.page_items, self.keys.lease_s = 7, 4.0
         self.notes: list[str] = []
         self.writer = Writer(self.keys, place, b"", self.notes.append, lambda done: None, keep_s, 0.2, 600)
         self._tasks: list[asyncio.Task[Any]] = []

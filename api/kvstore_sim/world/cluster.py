@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, TypeVar
 
+from kvstore.admin.configuring import ChangeSettings
+from kvstore.admin.decommission import AskToLeave, Leave
 from kvstore.node import Node
 from kvstore.operations import Failure, Outcome, Write
 from kvstore.peers import decode_frame
@@ -51,9 +53,11 @@ class Machine:
 
 
 def _may_repeat(frame: bytes) -> bool:
-    """A link delivers at most once. Only the messages that carry a client's write depend on that."""
+    """A link delivers at most once. Only the messages that carry a write or an order depend on that."""
     return not any(
-        isinstance(message, Propose | Branch | Transact | AskPrepare | Relay)
+        isinstance(
+            message, Propose | Branch | Transact | AskPrepare | Relay | ChangeSettings | AskToLeave | Leave
+        )
         for _, message in decode_frame(frame).envelopes
     )
 
@@ -68,6 +72,8 @@ class Cluster:
         self.network.may_repeat = _may_repeat
         self.counters = self.network.counters
         self.settings = Settings("", **settings)
+        #: Every count of replicas that an operator has asked for since the ring was last settled.
+        self.replica_counts: set[int] = set()
         #: For the disks of machines that are added from now on.
         self.flush_s = 0.002
         self.journal_bytes = JOURNAL_BYTES

@@ -52,6 +52,9 @@ class Process:
         if not self.loop.dead:
             self._network.carry(self, address, lane, frame, unsent, protocol)
 
+    async def addresses_of(self, address: str) -> list[str]:
+        return self._network.names.get(address, [address])
+
     def kill(self, silently: bool = False) -> None:
         """End the process. Its peers see their connections close, unless it went with its machine."""
         self.loop.dead = True
@@ -83,6 +86,8 @@ class VirtualNetwork:
         self.random = random
         self.counters: Counter[str] = Counter()
         self.processes: dict[str, Process] = {}
+        #: The addresses that each shared name stands for.
+        self.names: dict[str, list[str]] = {}
         self.weather = Weather()
         #: Whether frames go over connections. Choose before the first is sent.
         self.streams = False
