@@ -140,13 +140,6 @@ class Quotas:
         self._host.counters["writes_over_a_quota"] += len(refusals) - refusals.count(None)
         return refusals
 
-    def frees_less(self, operations: Iterable[Operation], sizes: dict[bytes, int]) -> bytes | None:
-        """The prefix under which these writes replace less than was reckoned, if there is one."""
-        for each in operations:
-            if isinstance(each, Put | Add | Delete) and self._size_of(each.key) < sizes.get(each.key, 0):
-                return next(iter(self.index.over(each.key)), None)
-        return None
-
     def _lacking(self, replica: Replica, growth: dict[bytes, int]) -> bytes | None:
         """If all have room, they are charged. A write may yet fail, so what it would free does not count."""
         span, accounts, limits = replica.descriptor.span, self._accounts_of(replica), self.index.limits

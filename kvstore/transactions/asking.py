@@ -10,10 +10,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import cast
 
+from msgspec.structs import replace
+
 from kvstore import gates
 from kvstore.host import Host
 from kvstore.keys import Point
 from kvstore.operations import (
+    PRESENT,
     Add,
     Bundle,
     Check,
@@ -21,6 +24,7 @@ from kvstore.operations import (
     Delete,
     Effect,
     Failure,
+    Item,
     Operation,
     Outcome,
     Put,
@@ -128,14 +132,19 @@ class Transactions:
         began_at: float,
         arrived_at: float,
         in_doubt: bool = False,
-        sizes: dict[bytes, int] | None = None,
+        freeing: list[Operation] | None = None,
     ) -> Verdict:
         home, writes = pieces.hull(operations).start, pieces.writes(operations)
         request_id = request_id if writes else b""  # One that only reads may simply be run again.
         delivery = self._forwarder.delivery(Need.LEADER, began_at)
         request = Request(
             lambda dated_ms: Transact(
-                operations, request_id, dated_ms, delivery.wait_ms, self._moments.seen, sizes
+                freeing or operations,
+                request_id,
+                dated_ms,
+                delivery.wait_ms,
+                self._moments.seen,
+                bool(freeing),
             ),
             bool(request_id) or not writes,
             arrived_at,
@@ -144,25 +153,24 @@ class Transactions:
             reply = await ask_leader(delivery, Point(home), lambda descriptor: request, _OVERLOADED)
             if isinstance(reply, Judged):
                 self._moments.see(reply.verdict.version)
-                return reply.verdict
+                return _without_own_conditions(reply.verdict, operations)
             if isinstance(reply, Refused):
                 reply = reply.failure()
             if not isinstance(reply, Failure):
                 in_doubt = writes
             elif in_doubt:
                 break
-            elif (
-                reply.code == "storage_full"
-                and not sizes
-                and (sizes := await self._if_frees_room(operations))
-            ):
-                return await self._deliver(operations, request_id, began_at, arrived_at, sizes=sizes)
+            elif reply.code == "storage_full" and not freeing and (found := await self._freeing(operations)):
+                return await self._deliver(operations, request_id, began_at, arrived_at, freeing=found)
             else:
                 raise Failure(reply.code, reply.message)
         raise Failure("outcome_unknown", _UNKNOWN)
 
-    async def _if_frees_room(self, operations: Sequence[Operation]) -> dict[bytes, int] | None:
-        """Each slice sees only its own part, and another may free what that one adds. Returns the sizes."""
+    async def _freeing(self, operations: Sequence[Operation]) -> list[Operation] | None:
+        """Each slice sees only its own part, and another may free what that one adds.
+
+        If so, this gives the operations with the condition that the keys are still as they were measured.
+        """
         index, span = self._quotas.index, pieces.hull(operations)
         route = self._routes.find(Point(span.start))
         keys = [
@@ -171,16 +179,36 @@ class Transactions:
         if not keys or (route and route.descriptor.span.covers(span)):
             return None
 
-        async def size_of(key: bytes) -> int:
+        async def read(key: bytes) -> Item | None:
             with suppress(Failure):
-                item = await self._reader.get(key, False, b"")
-                return len(key) + len(item.value) if item else 0
-            return 0
+                return await self._reader.get(key, False, b"")
+            return None
 
-        sizes: dict[bytes, int] = {}
+        unmet: dict[bytes, Item] = {}
         for start in range(0, len(keys), _READ_AT_ONCE):
-            some = keys[start : start + _READ_AT_ONCE]
-            sizes.update(
-                zip(some, await asyncio.gather(*[self._host.spawn(size_of(k)) for k in some]), strict=True)
-            )
-        return sizes if max(index.growth(operations, sizes.__getitem__).values()) <= 0 else None
+            reads = [self._host.spawn(read(key)) for key in keys[start : start + _READ_AT_ONCE]]
+            unmet |= {item.key: item for item in await asyncio.gather(*reads) if item}
+        sizes, guarded = dict.fromkeys(keys, 0), list(operations)
+        for place, each in enumerate(operations):
+            if isinstance(each, Put | Add | Delete) and (item := unmet.pop(each.key, None)):
+                if each.if_version is None:
+                    guarded[place] = replace(each, if_version=item.version)
+                if each.if_version != PRESENT or not isinstance(each, Put):
+                    sizes[each.key] = len(item.key) + len(item.value)
+        return guarded if max(index.growth(operations, sizes.__getitem__).values()) <= 0 else None
+
+
+def _without_own_conditions(verdict: Verdict, operations: Sequence[Operation]) -> Verdict:
+    """A write that has no condition can only have failed that of `_freeing`, in this or an earlier call."""
+    if not verdict.failures:
+        return verdict
+    failures = [
+        (place, outcome)
+        for place, outcome in verdict.failures
+        if outcome.effect not in (Effect.CONDITION_FAILED, Effect.OUTDATED)
+        or place >= len(operations)
+        or getattr(operations[place], "if_version", 0) is not None
+    ]
+    if not failures:
+        raise Failure("storage_full", "a quota is reached, and the keys that were to make room have changed")
+    return replace(verdict, failures=failures)

@@ -146,7 +146,7 @@ class Coordinator:
                 list(request.operations),
                 care,
                 tidies=pieces.deletes(request.operations),
-                sizes=request.sizes,
+                frees=request.frees,
             )
             attempt.one_version, first = home.known_state.keeps_past, pieces.hull(attempt.left).start
             reply = await self._preparing.prepare_all(attempt, first, home_span, give_up_at)
@@ -198,7 +198,7 @@ class Coordinator:
             self._admission, home, step.operations, pieces.deletes(request.operations), remembered
         ):
             return refusal
-        if refusal := refusal_by_quota(self._admission, home, step.operations, request.sizes):
+        if refusal := refusal_by_quota(self._admission, home, step.operations, request.frees):
             return refusal
         fate = await home.decide(step)
         if isinstance(fate, Verdict):

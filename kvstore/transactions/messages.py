@@ -29,8 +29,8 @@ class Transact(DataMessage, frozen=True):
     #: How long it may wait for locks and other slices.
     wait_ms: Natural
     after: Natural = 0
-    #: The sizes of its keys, if with these it adds nothing under any quota, though one of its parts does.
-    sizes: dict[bytes, Natural] | None = None
+    #: Whether it was found to add nothing under any quota, though its part in one slice does.
+    frees: bool = False
 
 
 class AskPrepare(DataMessage, frozen=True):
@@ -42,7 +42,7 @@ class AskPrepare(DataMessage, frozen=True):
     tidies: bool = False
     has_locks: bool = False
     #: As in `Transact`.
-    sizes: dict[bytes, Natural] | None = None
+    frees: bool = False
 
 
 class AskReady(DataMessage, frozen=True):

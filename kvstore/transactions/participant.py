@@ -40,15 +40,11 @@ _STALLED_S = 1.0
 
 
 def refusal_by_quota(
-    admission: Admission, replica: Replica, operations: Operations, sizes: dict[bytes, int] | None
+    admission: Admission, replica: Replica, operations: Operations, frees: bool
 ) -> Refused | None:
-    """The caller has its turn at the keys, so their sizes stay as they are until the commit."""
-    if not admission.quotas.index.quotas:
+    if frees or not admission.quotas.index.quotas:
         return None
-    if sizes:
-        prefix = admission.quotas.frees_less(operations, sizes)
-    else:
-        [prefix] = admission.quotas.judge_each(replica, [operations]) or [None]
+    [prefix] = admission.quotas.judge_each(replica, [operations]) or [None]
     return None if prefix is None else Refused("storage_full", over_quota(prefix).message)
 
 
@@ -149,7 +145,7 @@ class Participant:
                 return Judged(outdated)
             if refusal := refusal_for_room(self._admission, replica, step.operations, request.tidies):
                 return refusal
-            if refusal := refusal_by_quota(self._admission, replica, step.operations, request.sizes):
+            if refusal := refusal_by_quota(self._admission, replica, step.operations, request.frees):
                 return refusal
             fate = await replica.decide(step)
         if isinstance(fate, Verdict):

@@ -67,8 +67,7 @@ class Attempt:
     writes: bool = False
     #: Whether the transaction deletes a key.
     tidies: bool = False
-    #: As in `Transact`.
-    sizes: dict[bytes, int] | None = None
+    frees: bool = False
     #: Whether the home keeps a past.
     one_version: bool = False
 
@@ -173,7 +172,7 @@ class Preparing:
             step = Prepare(attempt.name, first, pieces.hull(part), part, read_bytes, attempt.one_version)
             return Request(
                 lambda _: AskPrepare(
-                    step, self._ms_until(give_up_at), attempt.tidies, has_locks, attempt.sizes
+                    step, self._ms_until(give_up_at), attempt.tidies, has_locks, attempt.frees
                 ),
                 True,
             )
@@ -251,6 +250,6 @@ class Preparing:
 
     async def _try(self, step: Prepare, attempt: Attempt) -> Message | Failure:
         delivery = self._forwarder.delivery_until(Need.LEADER, self._host.loop.time() + _AT_ONCE_S)
-        request = Request(lambda _: AskPrepare(step, 0, attempt.tidies, True, attempt.sizes), True)
+        request = Request(lambda _: AskPrepare(step, 0, attempt.tidies, True, attempt.frees), True)
         top = Point(step.span.end, below=True)
         return await ask_leader(delivery, top, lambda descriptor: request, rounds=_ROUNDS_WITH_LOCKS)

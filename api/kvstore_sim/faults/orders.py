@@ -101,9 +101,6 @@ class Orders(Actor):
         log.info("fault: the drain of %s is cancelled", machine.address)
         self._cluster.counters["drains_cancelled"] += 1
 
-    async def _ask(self, request: Callable[[Node], Awaitable[T]]) -> T:
-        return await self._cluster.ask(self._random.choice(self._cluster.machines), request)
-
     async def _insist(self, request: Callable[[Node], Awaitable[T]]) -> T:
         for _ in range(_TRIES):
             with suppress(Failure):

@@ -10,10 +10,10 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from kvstore.ring.pace import Pace
-from kvstore_sim.routing import measures
+from kvstore_sim.routing import measures, overlays
 from kvstore_sim.routing.measures import Figures
 
-MEASURES = ("routes", "failure", "churn", "repair", "count", "upkeep")
+MEASURES = ("routes", "failure", "churn", "repair", "count", "upkeep", "overlays")
 _PACES = {
     "default": Pace(),
     "minutes": Pace(neighbours_s=60, fingers_s=120, probe_s=120, quick_s=120),
@@ -35,10 +35,21 @@ class Scale:
     half_lives: tuple[float, ...]
     churn_rounds: int
     upkeep_nodes: tuple[int, ...]
+    overlay_nodes: tuple[int, ...]
 
 
-QUICK = Scale((64,), 128, 5, 1, 64, (1 / 4, 1), 30, (16, 64))
-FULL = Scale((64, 1024, 10_000), 1024, 100, 3, 256, (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2), 30, (16, 128, 1024))
+QUICK = Scale((64,), 128, 5, 1, 64, (1 / 4, 1), 30, (16, 64), (32,))
+FULL = Scale(
+    (64, 1024, 10_000),
+    1024,
+    100,
+    3,
+    256,
+    (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2),
+    30,
+    (16, 128, 1024),
+    (200, 1024),
+)
 
 
 class Step(NamedTuple):
@@ -80,6 +91,10 @@ def steps(scale: Scale, seed: int, words: Sequence[bytes]) -> Iterator[Step]:
     for size in scale.upkeep_nodes:
         for name, pace in _PACES.items():
             yield Step("upkeep", {"nodes": size, "pace": name}, partial(measures.upkeep, seed, size, pace))
+    for size in scale.overlay_nodes:
+        for kind, churns in (("uniform", False), ("zipf", False), ("uniform", True)):
+            run = partial(overlays.there_and_back, seed, size, kinds[kind], churns)
+            yield Step("overlays", {"nodes": size, "keys": kind, "churn": churns}, run)
 
 
 def rows(results: dict[str, list[Figures]]) -> Iterator[Row]:
@@ -107,6 +122,25 @@ def rows(results: dict[str, list[Figures]]) -> Iterator[Row]:
         sent = run["result"]
         result = f"{sent['bytes_a_second']:,.1f} bytes/s a node; {sent['entries']:.0f} entries"
         yield Row(f"Upkeep, {run['nodes']:,} nodes, {run['pace']} pace", result)
+    for run in results.get("overlays", []):
+        yield from _overlay_rows(f"{run['nodes']:,} nodes, {run['keys']} keys", run["churn"], run["result"])
+
+
+def _overlay_rows(ring: str, churns: bool, figures: Figures) -> Iterator[Row]:
+    for name, each in figures.items():
+        result = (
+            f"{each['seconds']:.0f} s; {each['messages']:,.0f} messages a node; "
+            f"{each['lost']} of {each['lookups']:,} lookups lost"
+        )
+        if churns:
+            yield Row(f"Switch to {name} under churn, {ring}", result)
+            continue
+        yield Row(f"Switch to {name}, {ring}", result, "none lost", not each["lost"])
+        result = (
+            f"hops: mean {each['mean_hops']:.1f}, max {each['max_hops']}; links: mean "
+            f"{each['mean_links']:.0f}, max {each['max_links']}; {each['bytes_a_second']:,.0f} bytes/s a node"
+        )
+        yield Row(f"On {name}, {ring}", result)
 
 
 def _route_rows(size: int, keys: str, routes: Figures) -> Iterator[Row]:
