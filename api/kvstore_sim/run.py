@@ -114,6 +114,7 @@ def _run(seed: int, log: bool) -> Report:
     nodes, replicas = plan.nodes, plan.replicas
     cluster = _new_cluster(random, replicas, plan.lasting)
     cluster.zones = [f"zone{number}" for number in range(plan.zones)] * 4 + [""] * (plan.zones and seed % 2)
+    cluster.shared_name = "store:7400" if seed % 5 == 4 else ""
     violation = None
     gc.disable()  # A run is short, and nearly all that it allocates lives to its end or is freed at once.
     try:

@@ -111,7 +111,7 @@ class Moments:
         if self._peers.level < gates.THE_PAST:
             raise Failure("unavailable", f"{what} needs release 0.3.0 on every node; finish the upgrade")
 
-    async def resolve(self, span: Span, moment: Moment) -> int:
+    async def resolve(self, span: Span, moment: Moment, tries: int = 3) -> int:
         """The version that `moment` names for these keys. After a time, their next writes are higher."""
         self.require_past("reading the past")
         if isinstance(moment, int):
@@ -126,7 +126,9 @@ class Moments:
         else:
             raise Failure("bad_request", "that time is in the future by the cluster's clocks; ask for now")
         if any(each.version < version for each in answers):
-            await self.ask_all(AskMoment(span, close_at=version))
+            closed = await self.ask_all(AskMoment(span, doubted=version, close_at=version))
+            if tries > 1 and not any(each.was_up for each in closed):  # They went down before they got there.
+                return await self.resolve(span, moment, tries - 1)
         return version
 
     async def ask_all(self, ask: AskMoment) -> list[MomentIs]:

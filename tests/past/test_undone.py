@@ -6,7 +6,7 @@ import pytest
 
 from kvstore.operations import Failure
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
-from tests.past.stories import value_at
+from tests.past.stories import now, value_at
 from tests.past.test_versions import finishing_late
 from tests.story import story
 from tests.transactions.stories import locked, puts, three_slices, transact
@@ -43,3 +43,21 @@ def test_a_version_reads_the_same_or_is_lost_after_a_recovery_has_undone_a_late_
         assert not locked(ring, b"z")
         again = await or_code(value_at(ring, b"z", version, survivor))
         assert again in (b"new", "history_lost"), "a version was read twice, and differed"
+
+
+def test_now_is_chosen_anew_if_the_slice_goes_down_before_it_has_closed_that_version():
+    @story(**STILL)
+    async def _(ring):
+        await ring.grow(1)
+        only, gateway = ring.machines[0], ring.add(weight=0)
+        await ring.settle()
+        await ring.put(gateway, b"k", b"v")
+        await asyncio.sleep(1)
+        ring.slow_down(only, 5)
+        asking = asyncio.ensure_future(now(ring, via=gateway))
+        await asyncio.sleep(0.5)
+        ring.crash(only)
+        ring.slow_down(only, 0.002)
+        await asyncio.sleep(2)
+        ring.restart(only)
+        assert await value_at(ring, b"k", await asking) == b"v"

@@ -90,8 +90,9 @@ class Faults(Actor):
         self._cluster.crash(machine, silently=self._random.random() < 0.4)
         await self._a_while(eagerness)
         if machine in self._cluster.machines and not machine.up:
-            # A node can find its cluster from a new address only if some other keeps its own.
-            moves = self._random.random() < 0.1 and len(self._cluster.running) > 0
+            # Without a shared name, a node can find its cluster from a new address only if another is up.
+            chance = 0.6 if self._cluster.shared_name else 0.1 * bool(self._cluster.running)
+            moves = self._random.random() < chance
             self._cluster.restart(machine, self._cluster.new_address() if moves else None)
 
     async def power_cut(self, _: Machine) -> None:

@@ -86,6 +86,10 @@ class Cluster:
         self.network.bandwidth = lambda *ends: self.narrow_links.get(ends, self.bytes_per_s)
         #: A machine that is added gets one of these, unless it is given a zone.
         self.zones: list[str] = []
+        #: If set, it stands for the addresses of all machines, and is their whole join list.
+        self.shared_name = ""
+        #: Whether the first machine starts without a join list.
+        self.founds_by_itself = True
         self.machines: list[Machine] = []
         #: When each was taken away for good.
         self.removed: list[tuple[float, Machine]] = []
@@ -223,6 +227,8 @@ class Cluster:
     def _boot(self, settings: Settings, disk: VirtualDisk) -> tuple[Process, Node]:
         others = [machine.address for machine in self.machines if machine.address != settings.address]
         join = tuple(others if len(others) <= 12 else self.random.sample(others, 4))
+        if self.shared_name and (others or not self.founds_by_itself):
+            join = (self.shared_name,)
         join = () if settings.listen_first_s else join  # As the first node of a real cluster may be started.
         process = self.network.start(settings.address)
         disk.attach(process.loop)
@@ -231,6 +237,7 @@ class Cluster:
         return process, node
 
     def _start(self, machine: Machine) -> None:
+        self.network.names[self.shared_name] = [each.address for each in self.machines]
         for observe in self.on_start:
             observe(machine)
         machine.process.host.spawn(machine.node.start())
