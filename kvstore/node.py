@@ -164,6 +164,7 @@ class Node:
             settings,
             peers,
             membership,
+            contents,
             replicas,
             routes,
             surveyor,

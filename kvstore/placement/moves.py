@@ -19,6 +19,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 
+from kvstore.contents.contents import Contents
+from kvstore.damage import if_damaged
 from kvstore.membership import Membership
 from kvstore.peers import Peer
 from kvstore.placement.evictions import Evictions
@@ -53,6 +55,7 @@ class Mover:
     _leadership: Leadership
     _settings: Settings
     _membership: Membership
+    _contents: Contents
     _evictions: Evictions
     _losses: Losses
     _comparer: RowComparer
@@ -150,12 +153,20 @@ class Mover:
             _ = leadership.hand_over(target.leader) or leadership.hand_over()
             return Pause.WAITING
         descriptor = self._replica.descriptor
+        if len(rest) == 1 and leadership.progress[leaver.id].up and not await self._is_sound():
+            return Pause.CONTENT
         if not (await self._timekeeping.confirm(self._replica) and self._still_has(descriptor)):
             return Pause.WAITING
         self._counters["overdue_voters_removed"] += self.is_overdue(leaver.id)
         if not (leadership.progress[leaver.id].up or self._evictions.is_evicted(leaver.id)):
             self._losses.announce(leaver, rest)
         return await self._set_members(rest)
+
+    @if_damaged(False)
+    async def _is_sound(self) -> bool:
+        """A lone voter has nobody to mend its rows from, so that comes first."""
+        await self._contents.check(self._replica.descriptor.span)
+        return True
 
     async def _set_members(self, voters: tuple[Peer, ...], learners: tuple[Peer, ...] = ()) -> Pause:
         replica = self._replica

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kvstore import periods
+from kvstore.contents.contents import Contents
 from kvstore.host import Host
 from kvstore.membership import Membership
 from kvstore.peers import Peers
@@ -71,6 +72,7 @@ class Steering:
     _settings: Settings
     _peers: Peers
     _membership: Membership
+    _contents: Contents
     _replicas: Replicas
     _routes: RouteCache
     _surveyor: Surveyor
@@ -89,6 +91,7 @@ class Steering:
             leadership,
             self._settings,
             self._membership,
+            self._contents,
             self._evictions,
             self._losses,
             self._comparer,

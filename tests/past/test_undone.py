@@ -53,11 +53,11 @@ def test_now_is_chosen_anew_if_the_slice_goes_down_before_it_has_closed_that_ver
         await ring.settle()
         await ring.put(gateway, b"k", b"v")
         await asyncio.sleep(1)
-        ring.slow_down(only, 5)
+        only.disk.full = True
         asking = asyncio.ensure_future(now(ring, via=gateway))
         await asyncio.sleep(0.5)
         ring.crash(only)
-        ring.slow_down(only, 0.002)
+        only.disk.full = False
         await asyncio.sleep(2)
         ring.restart(only)
         assert await value_at(ring, b"k", await asking) == b"v"
