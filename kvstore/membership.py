@@ -30,6 +30,8 @@ _IDENTITY = b"identity"
 _PEERS = b"peers"
 _ASK_TIMEOUT_S = 1.0
 _INIT_PATIENCE_S = 3.0
+_CLAIM_LASTS_S = 10.0
+_MOST_CLAIMS = 64
 _REMIND_S = 60.0
 
 #: Given some members, the position for a new node; or None if none can be had just now.
@@ -59,6 +61,8 @@ class Identity(msgspec.Struct, frozen=True, array_like=True):
 
 class AskCluster(Message, frozen=True):
     from_strangers: ClassVar[bool] = True
+    #: Whether the asker has been told to found one.
+    claims: bool = False
 
 
 class ClusterIs(Message, frozen=True):
@@ -70,6 +74,9 @@ class ClusterIs(Message, frozen=True):
     level: int = 1
     #: Whether it has only been told to found that cluster, and may still give way.
     intends: bool = False
+    #: The node that answers, and those whose claims it heard before the asker's.
+    node_id: str = ""
+    earlier: tuple[Peer, ...] = ()
 
 
 class AskNode(Message, frozen=True):
@@ -111,6 +118,8 @@ class Membership:
         self._joining: asyncio.Task[None] | None = None
         self._founding = ""
         self._is_founding_for_good = False
+        #: Others' claims, in the order in which they were first heard, and when each was last.
+        self._claims: dict[Peer, float] = {}
         #: From the cluster's settings.
         self._wanted_segments, self._overlay = 0, DEFAULT_OVERLAY
         #: What the join list stood for when it was last looked up.
@@ -195,7 +204,8 @@ class Membership:
     async def _make_sure_of_no_other(self, cluster_id: str) -> None:
         """Of those that are told at once, all give way but that with the lowest id, which waits for them to.
 
-        A node that is slow to answer may be one of them. One that stays silent is taken to be down.
+        A node that is slow to answer may be one of them. One that stays silent is taken to be down, unless
+        a third has just heard its claim.
         """
         give_up_at = self._host.loop.time() + _INIT_PATIENCE_S
         while True:
@@ -206,6 +216,11 @@ class Membership:
                 if not reply.intends or reply.cluster_id < cluster_id or is_late:
                     what = "is founding a cluster" if reply.intends else "already has a cluster"
                     raise Failure("condition_failed", f"{address} {what}, which this node will join")
+            reached = {reply.node_id for reply in replies.values()}
+            for rival in (each for reply in replies.values() for each in reply.earlier):
+                if rival.id not in reached:
+                    message = f"{rival.address} may be founding a cluster, and cannot be reached from here"
+                    raise Failure("condition_failed", message)
             if not others and (is_late or not slow):
                 return
             await asyncio.sleep(0.05)
@@ -310,7 +325,8 @@ class Membership:
         await self._look_up_join_list()
         callers = () if self._settings.join and not self._founding else self.peers.callers
         others = [at for at in (*self._join_addresses, *callers) if at != self._settings.address]
-        calls = {at: self.peers.call(Peer("", at), AskCluster(), ClusterIs, _ASK_TIMEOUT_S) for at in others}
+        ask = AskCluster(bool(self._founding))
+        calls = {at: self.peers.call(Peer("", at), ask, ClusterIs, _ASK_TIMEOUT_S) for at in others}
         replies, slow = {}, False
         for address, call in calls.items():
             try:
@@ -326,7 +342,16 @@ class Membership:
                 self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()), self.peers.level
             )
         cluster_id = self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
-        return ClusterIs(cluster_id, intends=bool(self._founding) and not self._is_founding_for_good)
+        intends = bool(self._founding) and not self._is_founding_for_good
+        earlier = self._note_claim(sender) if request.claims else ()
+        return ClusterIs(cluster_id, intends=intends, node_id=self.peers.me.id, earlier=earlier)
+
+    def _note_claim(self, claimant: Peer) -> tuple[Peer, ...]:
+        now = self._host.loop.time()
+        recent = [(peer, at) for peer, at in self._claims.items() if now < at + _CLAIM_LASTS_S]
+        self._claims = dict(recent[:_MOST_CLAIMS]) | {claimant: now}
+        order = list(self._claims)
+        return tuple(order[: order.index(claimant)])
 
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me

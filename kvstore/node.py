@@ -172,6 +172,7 @@ class Node:
             evictions,
             losses,
             row_comparer,
+            checking,
             timekeeping,
             roles,
             leading,

@@ -5,7 +5,7 @@ now and then, and at once when it rises. Whoever has a higher one answers with t
 are newer than that number. A change is answered only once it was sent to every node that is up.
 
 Before it changes the record, the first slice's leader fetches any newer one that a census shows. So a change
-that a recovery has undone in that slice still stands, as long as some node heard of it.
+that a recovery has undone in that slice still stands, if a node that heard of it is up by the next change.
 """
 
 from __future__ import annotations

@@ -102,6 +102,8 @@ class Decommissioning:
             )
         if not await reply_or_none(self._peers.call(node, StayAfterAll(), Done, _TIMEOUT_S)):
             raise Failure("unavailable", "that node does not answer; start it, and cancel its drain then")
+        for other in census.nodes.values():
+            self._peers.send(other.entry.peer, Evict(node.id, False, withdraws=True))
         return self._progress(census, node) | {"done": True, "stuck": None}
 
     def _progress(self, census: Census, node: Peer) -> dict[str, Any]:

@@ -85,15 +85,16 @@ class Draft:
         return None
 
     def _objection_to(self, replicas: int) -> str | None:
-        """Fewer are always possible, so that a change can be taken back."""
+        """Fewer are always possible, and so are as many as a slice still has. So any can be undone."""
         census = self._census
-        if replicas <= (self._settings.replicas or census.segments):
+        held = [len(each.descriptor.voters) for each, _ in census.slices if self._settings.replicas]
+        if replicas <= max([self._settings.replicas or census.segments, *held]):
             return None
         nodes = [node for node in census.nodes.values() if node.entry.takes_slices]
         if len(nodes) < replicas:
             return f"{replicas} replicas need as many nodes, and {len(nodes)} are up; add nodes first"
-        if not (census.complete and all(leader for _, leader in census.slices)):
-            return "some slices have no leader, so their size is not known; mend that first"
+        if not census.complete:
+            return "no replica of some keys answers, so their size is not known; mend that first"
         one_copy = sum(_on_disk(replica) for replica, _ in census.slices)
         # No node can take more than one copy of everything.
         room = sum(

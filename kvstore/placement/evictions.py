@@ -16,6 +16,8 @@ class Evict(Message, frozen=True):
     node_id: str
     #: Remove it even if there is no other node to take its place.
     force: bool
+    #: Whether this takes an earlier one back.
+    withdraws: bool = False
 
 
 class _Eviction(NamedTuple):
@@ -44,4 +46,4 @@ class Evictions:
     def _hear(self, sender: Peer, evict: Evict) -> None:
         now = self._host.loop.time()
         self._evictions = {node_id: each for node_id, each in self._evictions.items() if each.until > now}
-        self._evictions[evict.node_id] = _Eviction(now + _LASTS_S, evict.force)
+        self._evictions[evict.node_id] = _Eviction(now + (0 if evict.withdraws else _LASTS_S), evict.force)

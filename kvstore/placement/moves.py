@@ -30,6 +30,7 @@ from kvstore.placement.zones import safety, zone_of
 from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
 from kvstore.settings import Settings
+from kvstore.slices.checking import Checking
 from kvstore.slices.commands import LEAP, SetMembers
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.older.comparing import RowComparer
@@ -59,6 +60,7 @@ class Mover:
     _evictions: Evictions
     _losses: Losses
     _comparer: RowComparer
+    _checking: Checking
     _timekeeping: Timekeeping
     _counters: Counter[str]
     #: Nodes that had no room for this slice.
@@ -153,7 +155,8 @@ class Mover:
             _ = leadership.hand_over(target.leader) or leadership.hand_over()
             return Pause.WAITING
         descriptor = self._replica.descriptor
-        if len(rest) == 1 and leadership.progress[leaver.id].up and not await self._is_sound():
+        may_shrink = self._contents.settings.newest.replicas and len(rest) >= self._membership.segments
+        if may_shrink and leadership.progress[leaver.id].up and not await self._is_sound():
             return Pause.CONTENT
         if not (await self._timekeeping.confirm(self._replica) and self._still_has(descriptor)):
             return Pause.WAITING
@@ -164,9 +167,14 @@ class Mover:
 
     @if_damaged(False)
     async def _is_sound(self) -> bool:
-        """A lone voter has nobody to mend its rows from, so that comes first."""
+        """With fewer replicas, no fresh copy takes the leaver's place, and it may have the last good row.
+
+        So the leader, which stays, reads all of its own, and compares them with the others'.
+        """
         await self._contents.check(self._replica.descriptor.span)
-        return True
+        differences = self._counters["differences_found"]
+        problems = await self._checking.compare(self._replica, 0)
+        return problems == [] and differences == self._counters["differences_found"]
 
     async def _set_members(self, voters: tuple[Peer, ...], learners: tuple[Peer, ...] = ()) -> Pause:
         replica = self._replica

@@ -24,6 +24,7 @@ from kvstore.raft.leadership import Leadership
 from kvstore.ring.position import RingEntry
 from kvstore.scheduler import repeat
 from kvstore.settings import Settings
+from kvstore.slices.checking import Checking
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.older.comparing import RowComparer
@@ -80,6 +81,7 @@ class Steering:
     _evictions: Evictions
     _losses: Losses
     _comparer: RowComparer
+    _checking: Checking
     _timekeeping: Timekeeping
     _roles: Roles
     _leading: Leading
@@ -95,6 +97,7 @@ class Steering:
             self._evictions,
             self._losses,
             self._comparer,
+            self._checking,
             self._timekeeping,
             self._host.counters,
         )

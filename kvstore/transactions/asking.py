@@ -207,7 +207,7 @@ def _without_own_conditions(verdict: Verdict, operations: Sequence[Operation]) -
         for place, outcome in verdict.failures
         if outcome.effect not in (Effect.CONDITION_FAILED, Effect.OUTDATED)
         or place >= len(operations)
-        or getattr(operations[place], "if_version", 0) is not None
+        or not (isinstance(each := operations[place], Put | Add | Delete) and each.if_version is None)
     ]
     if not failures:
         raise Failure("storage_full", "a quota is reached, and the keys that were to make room have changed")

@@ -64,3 +64,15 @@ def test_status_says_why_a_drain_is_stuck():
         await cancel(ring, machine)
         await asyncio.sleep(5)
         assert "drain" not in " ".join((await ring.view())["notes"])
+
+
+def test_a_forced_drain_that_is_cancelled_evicts_nobody():
+    @story(replace_after_s=600)
+    async def _(ring):
+        await ring.grow(3)
+        machine = ring.followers()[0]
+        await ring.ask(ring.leader(), lambda node: node.decommissioning.drain(machine.id, True))
+        await cancel(ring, machine)
+        ring.crash(machine)
+        await asyncio.sleep(15)
+        assert len(ring.replica(ring.leader()).descriptor.voters) == 3

@@ -12,7 +12,7 @@ from kvstore.operations import Failure
 from kvstore.placement.moves import Mover
 from kvstore_sim.violation import Violation
 from tests.placement.test_zones import spreads, zoned
-from tests.slices.test_damage import flip
+from tests.slices.test_damage import flip, lose_row
 from tests.story import story
 
 
@@ -96,20 +96,44 @@ def test_a_node_that_was_away_and_a_new_one_take_up_the_count():
         assert {each.node.membership.segments for each in ring.machines} == {5}
 
 
-def test_fewer_replicas_do_not_leave_a_key_to_a_damaged_one():
-    for victim in range(3):
+@pytest.mark.parametrize("odd", range(3))
+@pytest.mark.parametrize(("count", "harm"), [(1, "one damaged"), (2, "one sound"), (1, "one lost a row")])
+def test_fewer_replicas_do_not_drop_the_last_good_row(count, harm, odd):
+    @story()
+    async def _(ring):
+        await ring.grow(3)
+        await ring.load(30)
+        await asyncio.sleep(3)
+        for place, machine in enumerate(ring.machines):
+            if (place == odd) != (harm == "one sound"):
+                ring.witness.durability.damaged.append(machine.id)
+                lose_row(machine, b"k0007", True) if harm == "one lost a row" else flip(machine, b"k0007")
+        await reshape(ring, count)
+        await ring.settle()
+        assert len(await ring.keys()) == 30
 
-        @story()
-        async def _(ring, victim=victim):
-            await ring.grow(3)
-            await ring.load(30)
-            await asyncio.sleep(3)
-            machine = ring.machines[victim]
-            ring.witness.durability.damaged.append(machine.id)
-            flip(machine, b"k0007")
-            await reshape(ring, 1)
-            await ring.settle()
-            assert len(await ring.keys()) == 30
+
+def test_a_lower_count_can_be_taken_back_while_a_node_is_down():
+    @story(replicas=5, replace_after_s=600)
+    async def _(ring):
+        await ring.grow(5)
+        ring.crash(ring.followers()[0])
+        await asyncio.sleep(3)
+        await reshape(ring, 1)
+        await reshape(ring, 5)
+        assert (await ring.view())["replicas"] == 5
+
+
+def test_one_cut_link_does_not_stand_in_the_way_of_a_higher_count():
+    @story()
+    async def _(ring):
+        await zoned(ring, " " * 6)
+        one, other = ring.leader(b"").address, ring.machines[-1].address
+        ring.network.cuts |= {(one, other), (other, one)}
+        await asyncio.sleep(5)
+        await reshape(ring, 5)
+        ring.heal()
+        assert len(await ring.check()) == 300
 
 
 def test_a_count_that_the_nodes_cannot_carry_is_refused_with_the_cause():

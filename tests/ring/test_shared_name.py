@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from kvstore.operations import Failure
-from tests.story import story
+from tests.story import Story, story
 
 
 def start_three(ring):
@@ -59,3 +59,19 @@ def test_all_return_at_new_addresses(gap_s):
             await asyncio.sleep(gap_s)
         assert len(await ring.check()) == 20
         assert await ring.fails(init(ring, ring.add())) == "condition_failed"
+
+
+@pytest.mark.parametrize("gap_s", [0, 0.001, 0.01])
+@pytest.mark.parametrize("seed", range(3))
+def test_two_that_cannot_reach_each_other_do_not_both_found(seed, gap_s, monkeypatch):
+    monkeypatch.setattr(Story, "seed", seed)
+
+    @story()
+    async def _(ring):
+        one, other, third = start_three(ring)
+        ring.network.cuts |= {(one.address, other.address), (other.address, one.address)}
+        await asyncio.sleep(1)
+        first = asyncio.ensure_future(init(ring, one))
+        await asyncio.sleep(gap_s)
+        answers = await asyncio.gather(first, init(ring, other), init(ring, third), return_exceptions=True)
+        assert sum(isinstance(answer, str) for answer in answers) == 1
