@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import ClassVar
 
 import msgspec
@@ -31,6 +31,9 @@ _PEERS = b"peers"
 _ASK_TIMEOUT_S = 1.0
 _INIT_PATIENCE_S = 3.0
 _REMIND_S = 60.0
+#: For how long, and of how many, a node passes on that they mean to found a cluster.
+_RIVAL_S = 10.0
+_MAX_RIVALS = 64
 
 #: Given some members, the position for a new node; or None if none can be had just now.
 _ChoosePosition = Callable[[tuple[RingEntry, ...]], Awaitable[Position | None]]
@@ -59,6 +62,8 @@ class Identity(msgspec.Struct, frozen=True, array_like=True):
 
 class AskCluster(Message, frozen=True):
     from_strangers: ClassVar[bool] = True
+    #: Whether the sender has been told to found one.
+    intends: bool = False
 
 
 class ClusterIs(Message, frozen=True):
@@ -70,6 +75,8 @@ class ClusterIs(Message, frozen=True):
     level: int = 1
     #: Whether it has only been told to found that cluster, and may still give way.
     intends: bool = False
+    #: The addresses of others that have lately said so. A name may not stand for them yet.
+    rivals: tuple[str, ...] = ()
 
 
 class AskNode(Message, frozen=True):
@@ -111,6 +118,8 @@ class Membership:
         self._joining: asyncio.Task[None] | None = None
         self._founding = ""
         self._is_founding_for_good = False
+        #: When each last asked this node while it meant to found a cluster.
+        self._rivals: dict[str, float] = {}
         #: From the cluster's settings.
         self._wanted_segments, self._overlay = 0, DEFAULT_OVERLAY
         #: What the join list stood for when it was last looked up.
@@ -196,17 +205,29 @@ class Membership:
         """Of those that are told at once, all give way but that with the lowest id, which waits for them to.
 
         A node that is slow to answer may be one of them. One that stays silent is taken to be down.
+        Two that do not know each other meet through any node that both ask.
         """
         give_up_at = self._host.loop.time() + _INIT_PATIENCE_S
+        rivals: list[str] = []
         while True:
-            replies, slow = await self._ask_join_list()
+            replies, slow = await self._ask_join_list(rivals)
+            if self._settings.join and not self._join_addresses:
+                names = ", ".join(self._settings.join)
+                raise Failure(
+                    "unavailable",
+                    f"{names} has no address, so this node cannot tell whether there is a cluster already; "
+                    "check --join, or try again shortly",
+                )
+            asked = {self._settings.address, *replies, *rivals}
+            unasked = sorted({at for each in replies.values() for at in each.rivals} - asked)
+            rivals += unasked
             others = {at: each for at, each in replies.items() if each.cluster_id not in ("", cluster_id)}
             is_late = self._host.loop.time() > give_up_at
             for address, reply in others.items():
                 if not reply.intends or reply.cluster_id < cluster_id or is_late:
                     what = "is founding a cluster" if reply.intends else "already has a cluster"
                     raise Failure("condition_failed", f"{address} {what}, which this node will join")
-            if not others and (is_late or not slow):
+            if not others and not unasked and (is_late or not slow):
                 return
             await asyncio.sleep(0.05)
 
@@ -282,7 +303,7 @@ class Membership:
             return f"no node at {names} answers; start one, or run `kvstore init`"
         if self._join_addresses:
             return f"{names} stands for no other node; start more, or run `kvstore init`"
-        return f"{names} has no address; check --join, or run `kvstore init`"
+        return f"{names} has no address; check --join"
 
     async def _check_directory(self, identity: Identity) -> None:
         if (former := identity.entry.address) != self._settings.address:
@@ -305,12 +326,14 @@ class Membership:
         if self._ring:
             self._ring.remember_addresses(self._join_addresses)
 
-    async def _ask_join_list(self) -> tuple[dict[str, ClusterIs], bool]:
+    async def _ask_join_list(self, more: Sequence[str] = ()) -> tuple[dict[str, ClusterIs], bool]:
         """The replies, and whether some node may have got the question and has not answered."""
         await self._look_up_join_list()
         callers = () if self._settings.join and not self._founding else self.peers.callers
-        others = [at for at in (*self._join_addresses, *callers) if at != self._settings.address]
-        calls = {at: self.peers.call(Peer("", at), AskCluster(), ClusterIs, _ASK_TIMEOUT_S) for at in others}
+        others = dict.fromkeys((*self._join_addresses, *callers, *more))
+        others.pop(self._settings.address, None)
+        ask = AskCluster(intends=bool(self._founding))
+        calls = {at: self.peers.call(Peer("", at), ask, ClusterIs, _ASK_TIMEOUT_S) for at in others}
         replies, slow = {}, False
         for address, call in calls.items():
             try:
@@ -326,7 +349,12 @@ class Membership:
                 self.peers.cluster_id, self.segments, (self._ring.me, *self._ring.known()), self.peers.level
             )
         cluster_id = self.identity.cluster_id if self.identity else self._founding or self.peers.cluster_id
-        return ClusterIs(cluster_id, intends=bool(self._founding) and not self._is_founding_for_good)
+        now = self._host.loop.time()
+        self._rivals = {at: asked_at for at, asked_at in self._rivals.items() if asked_at > now - _RIVAL_S}
+        if request.intends and len(self._rivals) < _MAX_RIVALS:
+            self._rivals[sender.address] = now
+        intends = bool(self._founding) and not self._is_founding_for_good
+        return ClusterIs(cluster_id, intends=intends, rivals=tuple(self._rivals))
 
     async def _become(self, cluster_id: str, segments: int, position: Position) -> None:
         me = self.peers.me

@@ -31,6 +31,19 @@ def test_init_on_each_founds_one_cluster(gap_s):
         assert len((await ring.settle())["nodes"]) == 3
 
 
+@pytest.mark.parametrize("told", [slice(0, 3), slice(1, 3)], ids=["all", "those that it lacks"])
+def test_init_at_once_founds_one_cluster_while_the_name_stands_for_one_node(told):
+    @story()
+    async def _(ring):
+        machines = start_three(ring)
+        ring.network.names["store:7400"] = [machines[0].address]
+        await asyncio.sleep(1)
+        answers = await asyncio.gather(*(init(ring, each) for each in machines[told]), return_exceptions=True)
+        assert sum(isinstance(answer, str) for answer in answers) == 1
+        ring.network.names["store:7400"] = [each.address for each in machines]
+        assert len((await ring.settle())["nodes"]) == 3
+
+
 def test_a_node_that_waits_says_why():
     @story()
     async def _(ring):

@@ -103,6 +103,7 @@ class Links:
         self._resolver = Resolver()
         #: For each name that stands for several addresses, those.
         self._shared: dict[str, list[str]] = {}
+        self._looked_up: set[str] = set()
         self.sent_bytes = 0
         self.dropped_frames = 0
         self.queued_bytes = 0
@@ -153,6 +154,7 @@ class Links:
         host, port = addresses.split(address)
         if addresses.is_ip(host):
             return [address]
+        self._looked_up.add(address)
         try:
             async with asyncio.timeout(_LOOKUP_S):
                 found = await self._resolver.resolve(host, port, AF_UNSPEC)
@@ -198,11 +200,18 @@ class Links:
             link.abort()
 
     async def _dial(self, url: str, address: str, tls: SSLContext | None) -> aiohttp.ClientWebSocketResponse:
-        """A certificate may name the address, or a name of the join list that stands for it."""
+        """A certificate may name the address, or the name that the nodes share.
+
+        That name may not stand for a new node yet, nor for more than one. If a node then got no answers,
+        `init` would take the others to be down.
+        """
         try:
             return await self._session.ws_connect(url, ssl=tls or True, max_msg_size=4096)
         except aiohttp.ClientConnectorCertificateError:
-            if not (tls and (names := [name for name, own in self._shared.items() if address in own])):
+            names = [name for name, own in self._shared.items() if address in own] or list(self._shared)
+            if len(self._looked_up) == 1:
+                names = list(self._looked_up)
+            if not (tls and names):
                 raise
             name = addresses.split(names[0])[0]
             return await self._session.ws_connect(url, ssl=tls, max_msg_size=4096, server_hostname=name)
