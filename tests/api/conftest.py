@@ -110,3 +110,17 @@ def next_event():
         return None
 
     return read
+
+
+@pytest.fixture
+def until_status():
+    """`await until_status(http, path, status)` is the text of the first answer with that status."""
+
+    async def wait(http, path, status):
+        async with asyncio.timeout(60):
+            while (response := await http.get(path)).status != status:
+                await response.read()
+                await asyncio.sleep(0.05)
+        return await response.text()
+
+    return wait
