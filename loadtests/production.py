@@ -1,7 +1,7 @@
 """Follows the operators' docs on hosts in network namespaces, with the shipped unit and configuration.
 
 The page's commands run as printed, except that addresses, the group and absolute paths are replaced,
-and that this script stands in for pip, useradd and systemctl.
+and that this script stands in for pip, useradd and systemctl. The run ends with that of `pods`.
 """
 
 import os
@@ -11,32 +11,20 @@ import signal
 import socket
 import ssl
 import subprocess
-import sys
-import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
 import kvstore
+from loadtests import pods
 from loadtests.harness.cluster import Cluster, NodeProcess, wait_for
 from loadtests.harness.namespaces import PORT, Network
+from loadtests.harness.operating import CHECKOUT, PROGRAMS, printed, sdk_load
 from loadtests.harness.report import Report, reporting
 from loadtests.harness.scratch import scratch_cluster
 
-CHECKOUT = Path(__file__).parents[1]
 UNIT = (CHECKOUT / "config/kvstore.service").read_text()
-PROGRAMS = Path(sys.executable).parent
-
-
-def printed(heading: str, number: int = 0) -> str:
-    """A block of commands from the pages."""
-    pages = [(CHECKOUT / f"docs/{name}.md").read_text() for name in ("install", "maintenance", "recovery")]
-    section = "".join(pages).partition(f"## {heading}\n")[2]
-    return str(re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[number])
 
 
 def unit_setting(name: str) -> str:
@@ -122,35 +110,6 @@ def check_unit(report: Report, directory: Path) -> None:
     report.check(exposure <= 2.0, f"systemd-analyze security scores {exposure} (at most 2.0)")
 
 
-@contextmanager
-def sdk_load(report: Report, site: Site, what: str) -> Iterator[None]:
-    """Four threads write, read back and scan. Any error fails the check, as does a lost write."""
-    stop = threading.Event()
-
-    def work(prefix: str) -> int:
-        count = 0
-        with site.client() as db:
-            while not stop.wait(0.005):
-                db.put(key := f"{prefix}{count:08}", key, if_version=0)
-                count += 1
-                if db.get(key) is None or (count % 20 == 0 and db.count(prefix=prefix) != count):
-                    raise LookupError(f"{key} or an earlier key is missing")
-            if sum(1 for _ in db.range(prefix=prefix)) != count:
-                raise LookupError(f"a key under {prefix} is missing")
-        return count
-
-    with ThreadPoolExecutor(4) as pool:
-        workers = [pool.submit(work, f"{letter}/{what}/") for letter in "ahpz"]
-        try:
-            time.sleep(1)
-            yield
-        finally:
-            stop.set()
-    errors = [repr(error) for worker in workers if (error := worker.exception())]
-    writes = sum(worker.result() for worker in workers if not worker.exception())
-    report.check(writes and not errors, f"{what}: {writes:,} writes read back; errors: {errors or 'none'}")
-
-
 def set_up(report: Report, site: Site) -> None:
     report.heading("Three hosts with TLS and tokens")
     site.make_secrets()
@@ -173,28 +132,28 @@ def set_up(report: Report, site: Site) -> None:
 def change(report: Report, site: Site) -> None:
     report.heading("Changes under SDK load")
     cluster = site.cluster
-    with sdk_load(report, site, "rolling restart"):
+    with sdk_load(report, site.client, "rolling restart"):
         for node in cluster.nodes:
             began = time.monotonic()
             status = node.stop()
             report.check(status == 0, f"{node.address} stopped in {time.monotonic() - began:.2f} s")
             node.start()
             cluster.wait_settled()
-    with sdk_load(report, site, "new certificate"):
+    with sdk_load(report, site.client, "new certificate"):
         first = cluster.nodes[0]
         site.install(site.ips[0])
         first.signal(signal.SIGHUP)
         issued = (site.home / site.ips[0] / "node.pem").read_text()
         wait_for(lambda: ssl.get_server_certificate((site.ips[0], PORT)) == issued, "the new certificate")
-    with sdk_load(report, site, "add a node"):
+    with sdk_load(report, site.client, "add a node"):
         site.install(site.ips[3])
         added = site.start(3)
         cluster.wait_settled()
-    with sdk_load(report, site, "remove a node"):
+    with sdk_load(report, site.client, "remove a node"):
         site.shell(printed("Remove a node"))
         added.stop()
         cluster.wait_settled()
-    with sdk_load(report, site, "replace a disk"):
+    with sdk_load(report, site.client, "replace a disk"):
         dead_id = cluster.nodes[2].id
         cluster.nodes[2].kill()
         site.start(2).wait_ready()
@@ -235,10 +194,8 @@ def restore_and_recover(report: Report, site: Site) -> None:
     report.check(contents() == before, "recovered from one node, and three hold every key again")
 
 
-@click.command(help=__doc__)
-def main() -> None:
-    network = Network()
-    with reporting() as report, scratch_cluster(report) as cluster:
+def run_on_hosts(report: Report, network: Network) -> None:
+    with scratch_cluster(report) as cluster:
         check_unit(report, cluster.directory)
         site = Site(cluster, network)
         set_up(report, site)
@@ -249,6 +206,14 @@ def main() -> None:
         report.check(
             not any(text in logs for text in [*secrets, "hello"]), "no log holds a secret or a value"
         )
+
+
+@click.command(help=__doc__)
+def main() -> None:
+    network = Network()
+    with reporting() as report:
+        run_on_hosts(report, network)
+        pods.run(report, network)
 
 
 if __name__ == "__main__":
