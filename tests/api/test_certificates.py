@@ -74,6 +74,23 @@ async def test_a_node_warns_and_shows_the_time_left_until_it_is_renewed(
     assert min(await days_left()) > 30 and "expires" not in caplog.text
 
 
+async def test_status_says_what_expires_soon_until_it_is_renewed(ring, tmp_path, expiring, authority):
+    async def notes():
+        return [note.partition(". ")[0] for note in (await ring.settled())["notes"] if "certificate" in note]
+
+    now = datetime.now(UTC)
+    old = expiring(now + timedelta(days=20))
+    issued = old.issue_cert("127.0.0.1", not_after=now + timedelta(days=2))
+    server = await ring.add(**write(tmp_path, issued, old))
+    assert await notes() == [
+        f"The certificate of {server.address} expires in 2 days",
+        f"The certificate's authority of {server.address} expires in 20 days",
+    ]
+    write(tmp_path, authority.issue_cert("127.0.0.1"), authority)
+    server.reload()
+    assert await notes() == []
+
+
 async def test_an_intermediate_authority_is_enough_for_peers_and_both_clients(ring, tmp_path):
     middle = trustme.CA().create_child_ca()
     files = write(tmp_path, middle.issue_cert("127.0.0.1"), middle)

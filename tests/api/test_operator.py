@@ -27,6 +27,52 @@ async def test_a_waiting_node_is_healthy_but_serves_nothing_until_init(ring, con
     assert await refusal(http.post("/v1/init")) == (412, "condition_failed")
 
 
+async def test_without_a_majority_a_node_is_ready_but_not_caught_up(ring, connect, refusal, until_status):
+    first, *others = (await ring.start(3)).servers
+    http = await connect(first)
+    await until_status(http, "/readyz?caught_up=true", 200)
+    assert await refusal(http.get("/readyz?caught_up=perhaps")) == (400, "bad_request")
+    for server in others:
+        await ring.remove(server)
+    assert "wait before you restart another" in await until_status(http, "/readyz?caught_up=true", 503)
+    assert (await http.get("/readyz")).status == (await http.get("/readyz?caught_up=false")).status == 200
+    await ring.add(listen=others[0].address, data_dir=others[0].config.data_dir)
+    await until_status(http, "/readyz?caught_up=true", 200)
+
+
+async def test_a_cancelled_drain_is_not_started_again_by_one_who_follows_it(ring, connect, refusal):
+    first, second = (await ring.start(2, replicas=1)).servers
+    http = await connect(first)
+
+    def ask(**order):
+        return http.post("/v1/decommission", json={"node": second.address} | order)
+
+    async def insist(status, **order):
+        async with asyncio.timeout(60):
+            while (response := await ask(**order)).status in (503, 504):
+                await asyncio.sleep(0.05)
+        assert response.status == status, await response.text()
+        return await response.json()
+
+    assert (await insist(200))["cancellable"] and second.node.membership.ring.me.leaving
+    assert await refusal(ask(cancel=True, force=True)) == (400, "bad_request")
+    for _ in range(2):
+        assert (await insist(200, cancel=True))["done"] and not second.node.membership.ring.me.leaving
+    await ring.settled()
+    assert "was cancelled" in (await insist(412, follow=True))["error"]["message"]
+    assert not second.node.membership.ring.me.leaving
+
+
+async def test_replicas_that_have_no_effect_are_noted_and_logged(ring, caplog, until):
+    await ring.add(replicas=1)
+    assert "--replicas" not in str((await ring.settled())["notes"])
+    odd = await ring.add(replicas=5)
+    (note,) = [each for each in (await ring.settled())["notes"] if "--replicas" in each]
+    assert f"--replicas 5 of {odd.address} has no effect: the cluster has 1 " in note
+    await until(lambda: "--replicas 5 has no effect" in caplog.text)
+    assert "--replicas 1 has" not in caplog.text
+
+
 def test_every_node_describes_the_same_ring(shared_cluster):
     addresses = {node.address for node in shared_cluster.nodes}
     for node in shared_cluster.nodes:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,11 +22,11 @@ STUBBORN = "trap '' TERM; sleep 60 & echo started; wait"
 def start(shared_cluster, p):
     with ExitStack() as processes:
 
-        def start(script, *options, command=("sh", "-c"), **streams):
+        def start(script, *options, command=("sh", "-c"), prefix=(), **streams):
             arguments = ["lock", p, "--endpoint", shared_cluster.urls[0], *options, "--", *command, script]
             pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
             process = subprocess.Popen(
-                [sys.executable, "-m", "kvstore_api", *arguments], text=True, **pipes | streams
+                [*prefix, sys.executable, "-m", "kvstore_api", *arguments], text=True, **pipes | streams
             )
             processes.enter_context(process)
             processes.callback(process.kill)
@@ -62,11 +63,31 @@ def test_it_waits_gives_up_or_is_told_to(start, db, p):
     assert finish(patient) == (0, "ran\n", "")
 
 
-def test_signals_are_passed_on(start):
-    process = start("trap 'echo bye; exit 5' TERM; echo started; while :; do sleep 0.05; done")
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1])
+def test_a_waiter_leaves_the_queue_on_any_signal(start, db, p, number):
+    with db.lock(p, ttl=600):
+        # Under nohup or in the background, the tests themselves ignore some.
+        waiter = start("echo ran", "--ttl", "600", preexec_fn=lambda: signal.signal(number, signal.SIG_DFL))
+        wait_for(lambda: waiting(db, p) == 2, "it to queue")
+        waiter.send_signal(number)
+        assert finish(waiter) == (128 + number, "", "") and waiting(db, p) == 1
+
+
+@pytest.mark.parametrize("name", ["TERM", "USR1", "USR2"])
+def test_signals_are_passed_on(start, name):
+    process = start(f"trap 'echo bye; exit 5' {name}; echo started; while :; do sleep 0.05; done")
     process.stdout.readline()
-    process.terminate()
+    process.send_signal(signal.Signals[f"SIG{name}"])
     assert finish(process)[:2] == (5, "bye\n")
+
+
+def test_as_the_first_process_of_a_container_it_reaps_orphans(start):
+    first = ["unshare", "--map-root-user", "--pid", "--kill-child", "--mount-proc"]
+    if not shutil.which("unshare") or subprocess.run([*first, "true"], capture_output=True).returncode:
+        pytest.skip("no PID namespace can be made here")
+    script = """orphan=$(sleep 600 > /dev/null & echo $!); kill $orphan
+        while [ -e /proc/$orphan ]; do sleep 0.05; done; echo $PPID; exit 7"""
+    assert finish(start(script, "--ttl", "600", prefix=first)) == (7, "1\n", "")
 
 
 def test_a_lost_lock_ends_the_command(start, db, p):

@@ -47,6 +47,33 @@ async def test_a_waiter_leaves_the_queue(shared_cluster, queued, p):
         assert queued() == 1
 
 
+@pytest.mark.parametrize("arrives", ["before the cancellation", "after the clean-up"])
+@pytest.mark.parametrize("path", ["/v1/txn", "/v1/range"], ids=["taking a ticket", "looking at the queue"])
+async def test_an_acquire_leaves_nothing_whenever_its_request_arrives(proxy, queued, p, path, arrives):
+    caught, cleaned_up, delivered = threading.Event(), threading.Event(), threading.Event()
+
+    def withhold_one(exchange):
+        if caught.is_set() or not exchange.path.startswith(path):
+            return forward(exchange)
+        if arrives == "after the clean-up":
+            caught.set()
+            cleaned_up.wait(60)
+        with exchange.upstream() as response:
+            response.read()
+        caught.set()
+        delivered.set()
+        cleaned_up.wait(60)
+
+    proxy.otherwise = withhold_one
+    async with AsyncClient(proxy.url, discover=False) as db:
+        async with anyio.create_task_group() as group:
+            group.start_soon(db.lock(p, ttl=600).acquire)
+            assert await asyncio.to_thread(caught.wait, 60)
+            group.cancel_scope.cancel()
+        cleaned_up.set()
+        assert delivered.wait(60) and queued() == 0
+
+
 async def test_a_snapshot_is_let_go(proxy, p):
     async with AsyncClient(proxy.url, discover=False) as db:
         with anyio.CancelScope() as scope:
