@@ -49,7 +49,7 @@ class Site:
 
     def shell(self, commands: str, directory: Path | None = None, ip: str = "") -> str:
         commands = re.sub("(?m)^systemctl .*", "", self.localised(commands, ip))
-        variables = {"PATH": f"{PROGRAMS}:{os.environ['PATH']}"}
+        variables = {"PATH": f"{PROGRAMS}:{os.environ['PATH']}", "PYTHONPATH": os.getenv("PYTHONPATH", "")}
         command = ["sh", "-ec", self._exports + commands]
         done = subprocess.run(
             command, cwd=directory or self.home, env=variables, capture_output=True, text=True, timeout=300
@@ -170,7 +170,8 @@ def restore_and_recover(report: Report, site: Site) -> None:
             return [(item.key, item.value) for item in db.range()]
 
     before = contents()
-    back_up, restore = printed("Back up and restore").splitlines()
+    example = printed("Backups", pages=("backups",)).replace("/tmp/", "").replace(" --prefix city/", "")
+    _, back_up, _, _, restore = example.splitlines()
     site.shell(back_up)
     deleted = cluster.nodes[0].request("DELETE", "/v1/range?all=true").json()["deleted"]
     site.shell(restore)

@@ -20,7 +20,7 @@ _PAGES = "install", "maintenance", "recovery"
 def printed(heading: str, number: int = 0, pages: tuple[str, ...] = _PAGES) -> str:
     """A block of commands from the pages."""
     text = "".join((CHECKOUT / f"docs/{name}.md").read_text() for name in pages)
-    return str(re.findall(r"```sh\n(.*?)```", text.partition(f"## {heading}\n")[2], re.DOTALL)[number])
+    return str(re.findall(r"```sh\n(.*?)```", text.partition(f"# {heading}\n")[2], re.DOTALL)[number])
 
 
 @contextmanager
