@@ -32,8 +32,20 @@ groups:
         annotations:
           summary: "Over 1% of requests fail. A slice may have lost its majority; run `kvstore status`."
 
+      # A batch is answered with 200 even if all its operations fail.
+      - alert: KvstoreBatchOperationsFailing
+        expr: >
+          sum(rate(kvstore_failed_batch_operations_total{status=~"500|503|504"}[5m]))
+          > 0.01 * sum(rate(kvstore_batch_operations_total[5m]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 1% of the operations in batches fail. A slice may have lost its majority; run `kvstore status`."
+
       - alert: KvstoreStorageFull
-        expr: kvstore_storage_full == 1 or increase(kvstore_requests_total{status="507"}[5m]) > 0
+        expr: >
+          kvstore_storage_full == 1 or increase(kvstore_requests_total{status="507"}[5m]) > 0
+          or increase(kvstore_failed_batch_operations_total{status="507"}[5m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses writes. Delete keys, add a node or raise the quota."
@@ -46,7 +58,9 @@ groups:
           summary: "{{ $labels.instance }} has used over 80% of its room."
 
       - alert: KvstoreOverloaded
-        expr: sum by (instance) (rate(kvstore_requests_total{status="429"}[5m])) > 1
+        expr: >
+          sum by (instance) (rate(kvstore_requests_total{status="429"}[5m])) > 1
+          or sum by (instance) (rate(kvstore_failed_batch_operations_total{status="429"}[5m])) > 1
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+from kvstore.admin.absences import Absences
 from kvstore.admin.activity import Activity
 from kvstore.admin.admin import Admin
 from kvstore.admin.configuring import Configuring
@@ -223,7 +224,8 @@ class Node:
         snapshots = Snapshots(host, settings, peers, forwarder, moments)
         unpinning = Unpinning(host, settings, contents, replicas)
 
-        self.activity = Activity(host, replicas, traffic)
+        self.absences = Absences(host, peers, membership)
+        self.activity = Activity(host, replicas, traffic, self.absences.entries)
         self.admin = admin = Admin(
             host,
             settings,

@@ -58,6 +58,8 @@ COMPARE_SETTINGS = 2.0
 COUNT_QUOTAS = 1.0
 #: The server notes its requests, for the dashboard.
 SAMPLE_REQUESTS = 5.0
+#: The server asks after the nodes that the ring has dropped or suspects, for the dashboard.
+LOOK_FOR_ABSENCES = 1.0
 
 # These go on only until their work is done.
 FINISH_THE_UPGRADE = 1.0

@@ -183,6 +183,12 @@ COUNTERS = {
     "peer_refusals": "Connections from other nodes that failed the handshake",
 }
 
+#: A batch is answered with 200 even if all its operations fail.
+BATCHES = {
+    "batch_operations": "Operations of the batches that were answered with 200",
+    "failed_batch_operations": "Operations of such batches that got 429 or 5xx, by status",
+}
+
 #: These have the label `token`.
 BY_TOKEN = {
     "token_requests": "Requests, by the name of their token",

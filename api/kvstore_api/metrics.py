@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate, product
 from operator import sub
 
@@ -12,15 +12,20 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from kvstore.admin.activity import LATENCIES_S, Step
-from kvstore_api.metric_names import BY_TOKEN, COUNTERS, GAUGES, HISTOGRAMS
+from kvstore_api.metric_names import BATCHES, BY_TOKEN, COUNTERS, GAUGES, HISTOGRAMS
 
 #: Those by which clients read and write keys, and the statuses that an alert may watch on them.
 _KEY_ROUTES = ("get", "put", "delete", "range", "count", "batch", "txn", "delete_range")
 _WATCHED_STATUSES = (200, 429, 500, 503, 504, 507)
-_HELP = GAUGES | HISTOGRAMS | COUNTERS | BY_TOKEN
+_HELP = GAUGES | HISTOGRAMS | COUNTERS | BY_TOKEN | BATCHES
 _COUNTS = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 14.0, 20.0)
 
 Numbers = Callable[[], Mapping[str, float]]
+
+
+def _is_failure(status: int) -> bool:
+    """Whether the cluster failed to serve, and did not just find a key absent or a condition false."""
+    return status >= 500 or status == 429
 
 
 class _Histogram:
@@ -46,6 +51,10 @@ class Metrics:
         self.counters: list[Numbers] = [lambda: dict.fromkeys(COUNTERS, 0)]
         self._answers: defaultdict[tuple[str, int], _Histogram] = defaultdict(_Histogram)
         self._answers.update({each: _Histogram() for each in product(_KEY_ROUTES, _WATCHED_STATUSES)})
+        #: In the batches that were answered with 200.
+        self.batch_operations = 0
+        self._failed_operations = Counter(dict.fromkeys(filter(_is_failure, _WATCHED_STATUSES), 0))
+        self._failed_batches = 0
         self._observed = {
             name: _Histogram(LATENCIES_S if "seconds" in name else _COUNTS) for name in HISTOGRAMS
         }
@@ -60,6 +69,12 @@ class Metrics:
         histogram.counts[bisect_left(LATENCIES_S, seconds)] += 1
         histogram.total += seconds
 
+    def record_failures(self, statuses: Iterable[int]) -> None:
+        """Those of one batch's operations. The batch's own status, 200, says nothing of them."""
+        if failed := list(filter(_is_failure, statuses)):
+            self._failed_operations.update(failed)
+            self._failed_batches += 1
+
     def observe(self, name: str, value: float) -> None:
         histogram = self._observed[name]
         histogram.counts[bisect_left(histogram.bounds, value)] += 1
@@ -71,9 +86,14 @@ class Metrics:
             (status, each.counts) for (route, status), each in self._answers.items() if route in _KEY_ROUTES
         ]
         totals = tuple(map(sum, zip(*(counts for _, counts in answers), strict=True)))
-        failed = sum(sum(counts) for status, counts in answers if status >= 500 or status == 429)
-        before, self._stepped = self._stepped, Step(totals, failed)
-        return Step(tuple(map(sub, totals, before.by_latency)), failed - before.failed)
+        failed = sum(sum(counts) for status, counts in answers if _is_failure(status))
+        now = Step(totals, failed + self._failed_batches, self._failed_operations.total())
+        before, self._stepped = self._stepped, now
+        return Step(
+            tuple(map(sub, totals, before.by_latency)),
+            now.failed - before.failed,
+            now.failed_operations - before.failed_operations,
+        )
 
     def render(self, by_token: Mapping[str, tuple[int, int, int]] | None = None) -> bytes:
         self._by_token = by_token or {}
@@ -81,6 +101,7 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         yield from self._requests()
+        yield from self._batches()
         for name, histogram in sorted(self._observed.items()):
             yield HistogramMetricFamily(*_named(name), histogram.buckets(), histogram.total)
         for family, sources in ((GaugeMetricFamily, self.gauges), (CounterMetricFamily, self.counters)):
@@ -113,6 +134,13 @@ class Metrics:
         for route, histogram in by_route.items():
             latency.add_metric([route], histogram.buckets(), histogram.total)
         yield from (answers, latency)
+
+    def _batches(self) -> Iterator[Metric]:
+        yield CounterMetricFamily(*_named("batch_operations"), self.batch_operations)
+        failed = CounterMetricFamily(*_named("failed_batch_operations"), labels=["status"])
+        for status, count in sorted(self._failed_operations.items()):
+            failed.add_metric([str(status)], count)
+        yield failed
 
 
 def _named(name: str) -> tuple[str, str]:

@@ -138,6 +138,7 @@ class Server:
         metrics.counters += [lambda: host.counters, lambda: _link_counters(links, peer_endpoint)]
         host.spawn(_measure_loop_delay(metrics))
         host.spawn(_sample_requests(self._service))
+        host.spawn(self.node.absences.watch())
         metrics.gauges.append(credentials.gauges)
         host.spawn(credentials.remind_of_expiry())
 

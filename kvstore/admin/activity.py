@@ -7,7 +7,7 @@ differ.
 from __future__ import annotations
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import accumulate, zip_longest
 from typing import Any
 
@@ -16,6 +16,7 @@ import msgspec
 from kvstore import periods
 from kvstore.host import Host
 from kvstore.placement.traffic import Traffic
+from kvstore.ring.position import RingEntry
 from kvstore.slices.replicas import Replicas
 
 #: The upper bounds of the buckets by which requests are counted. One more bucket has the slower ones.
@@ -24,13 +25,19 @@ _STEPS = 60
 _HOT_RANGES = 6
 _EVENTS = 50
 _TOKENS = 10
+#: Several nodes notice that one has gone or come, at about the same time.
+_SEEN_BY_MANY = ("down", "up")
+_SAME_EVENT_S = 10.0
 
 
 class Step(msgspec.Struct, frozen=True, array_like=True):
     """The requests for keys that one node has answered in one period of sampling."""
 
     by_latency: tuple[int, ...] = ()
+    #: A batch is among these if any of its operations has failed.
     failed: int = 0
+    #: Within batches.
+    failed_operations: int = 0
 
 
 class HotRange(msgspec.Struct, frozen=True, array_like=True):
@@ -61,15 +68,20 @@ class NodeActivity(msgspec.Struct, frozen=True, array_like=True):
     hot: list[HotRange]
     events: list[PastEvent]
     tokens: tuple[TokenLoad, ...] = ()
+    #: Other nodes that do not answer it, as it last knew them.
+    absent: tuple[RingEntry, ...] = ()
 
 
 class Activity:
     """This node's own."""
 
-    def __init__(self, host: Host, replicas: Replicas, traffic: Traffic) -> None:
+    def __init__(
+        self, host: Host, replicas: Replicas, traffic: Traffic, absent: Callable[[], tuple[RingEntry, ...]]
+    ) -> None:
         self._host = host
         self._replicas = replicas
         self._traffic = traffic
+        self._absent = absent
         self._steps: deque[Step] = deque(maxlen=_STEPS)
         self.tokens: tuple[TokenLoad, ...] = ()
 
@@ -79,7 +91,7 @@ class Activity:
     def report(self) -> NodeActivity:
         now = self._host.loop.time()
         events = [PastEvent(now - at, kind, text, start) for at, kind, text, start in self._host.events]
-        return NodeActivity(list(self._steps), self._hot_ranges(), events, self.tokens)
+        return NodeActivity(list(self._steps), self._hot_ranges(), events, self.tokens, self._absent())
 
     def _hot_ranges(self) -> list[HotRange]:
         """By prefix up to the last slash, or by key where one has most of its prefix's requests."""
@@ -109,10 +121,7 @@ def to_json(nodes: Mapping[str, NodeActivity], now_s: float) -> dict[str, Any]:
     hot: defaultdict[tuple[bytes, bool], float] = defaultdict(float)
     for each in (each for node in nodes.values() for each in node.hot):
         hot[each.name, each.is_prefix] += each.per_second
-    events = sorted(
-        ((each, node_id) for node_id, node in nodes.items() for each in node.events),
-        key=lambda each: each[0].age_s,
-    )
+    absent = sorted((each for node in nodes.values() for each in node.absent), key=lambda each: each.renames)
     together = zip_longest(*(node.steps for node in nodes.values()), fillvalue=Step())
     return {
         "step_seconds": periods.SAMPLE_REQUESTS,
@@ -125,9 +134,29 @@ def to_json(nodes: Mapping[str, NodeActivity], now_s: float) -> dict[str, Any]:
         "events": [
             {"at": round(now_s - each.age_s, 3), "node": node_id, "kind": each.kind, "text": each.text}
             | ({} if each.slice_start is None else {"start": each.slice_start})
-            for each, node_id in events[:_EVENTS]
+            for each, node_id in _events(nodes)[:_EVENTS]
+        ],
+        "last_positions": [
+            {"node": node_id, "position": entry.position_json()}
+            for node_id, entry in {entry.id: entry for entry in absent}.items()
+            if node_id not in nodes
         ],
     }
+
+
+def _events(nodes: Mapping[str, NodeActivity]) -> list[tuple[PastEvent, str]]:
+    """The latest first, each with its node. What several have noticed is told once, by the first."""
+    events = [(each, node_id) for node_id, node in nodes.items() for each in node.events]
+    told: dict[str, tuple[float, str]] = {}
+    kept = []
+    for event, node_id in sorted(events, key=lambda each: -each[0].age_s):
+        if event.kind in _SEEN_BY_MANY:
+            age_s, teller = told.get(event.text, (0.0, node_id))
+            if teller != node_id and age_s - event.age_s < _SAME_EVENT_S:
+                continue
+            told[event.text] = event.age_s, node_id
+        kept.append((event, node_id))
+    return kept[::-1]
 
 
 def _tokens_json(loads: list[TokenLoad]) -> list[dict[str, Any]]:
@@ -144,9 +173,11 @@ def _tokens_json(loads: list[TokenLoad]) -> list[dict[str, Any]]:
 
 def _step_json(steps: tuple[Step, ...]) -> dict[str, float | None]:
     counts = [sum(each) for each in zip_longest(*(step.by_latency for step in steps), fillvalue=0)]
+    step_s = periods.SAMPLE_REQUESTS
     return {
-        "per_second": sum(counts) / periods.SAMPLE_REQUESTS,
-        "failed_per_second": sum(step.failed for step in steps) / periods.SAMPLE_REQUESTS,
+        "per_second": sum(counts) / step_s,
+        "failed_per_second": sum(step.failed for step in steps) / step_s,
+        "failed_operations_per_second": sum(step.failed_operations for step in steps) / step_s,
         "p50_ms": _quantile_ms(counts, 0.5),
         "p99_ms": _quantile_ms(counts, 0.99),
     }

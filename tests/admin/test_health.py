@@ -122,9 +122,11 @@ def test_activity_has_events_and_counts_each_write_once():
 
 
 def test_the_nodes_steps_are_summed_from_the_latest_back():
-    quick, slow = Step((0, 90)), Step((0, 0, 0, 0, 10), failed=5)
+    quick, slow = Step((0, 90)), Step((0, 0, 0, 0, 10), failed=5, failed_operations=50)
     nodes = {"old": NodeActivity([quick, Step()], [], []), "new": NodeActivity([slow], [], [])}
     assert activity.to_json(nodes, 0)["requests"] == [
-        {"per_second": 0, "failed_per_second": 0, "p50_ms": None, "p99_ms": None},
-        {"per_second": 20, "failed_per_second": 1, "p50_ms": 0.78, "p99_ms": 9.5},
+        {"per_second": 0, "failed_per_second": 0, "failed_operations_per_second": 0}
+        | {"p50_ms": None, "p99_ms": None},
+        {"per_second": 20, "failed_per_second": 1, "failed_operations_per_second": 10}
+        | {"p50_ms": 0.78, "p99_ms": 9.5},
     ]

@@ -41,6 +41,7 @@ async def run(exchange: Exchange) -> Reply | Stream:
         if isinstance(result, Failure) and result.code in ("snapshot_gone", "history_lost", "bad_request"):
             async with views.naming_the_oldest(exchange, _hull(operations)):
                 raise result
+    exchange.service.metrics.batch_operations += len(found)
     return await results.send(exchange, found)
 
 

@@ -69,19 +69,31 @@ async def send(
     """If `refusable`, what was read may be answered with 429 for want of memory. What was written never
     is. A transaction has a `version`, once its slices keep a past."""
     more = {"version": version} if version else {}
-    value_bytes = sum([_size(result) for result in results if type(result) is not Outcome])
+    others = [result for result in results if type(result) is not Outcome]
+    value_bytes = sum(map(_size, others))
     try:
         if value_bytes > _PART_BYTES:
             exchange.reserve_bytes(memory_for(value_bytes), refusable)
         else:
             reply = replies.json({"results": _documents(results), **more})
             exchange.reserve_bytes(len(reply.body), refusable and value_bytes > 0)
+            _count_failures(exchange, others)
             return reply
     except Failure as failure:
         failure.__traceback__ = None  # Through this frame it would hold the values until the next collection.
         kept = [failure if isinstance(result, Item | PageResult) else result for result in results]
+        _count_failures(exchange, kept)
         return replies.json({"results": _documents(kept), **more})
+    _count_failures(exchange, others)
     return await _send_in_parts(exchange, results, version)
+
+
+def _count_failures(exchange: Exchange, results: Sequence[Result]) -> None:
+    """Only a batch has any, since a transaction fails as a whole."""
+    if Failure in map(type, results):
+        exchange.service.metrics.record_failures(
+            replies.STATUS_OF[result.code] for result in results if type(result) is Failure
+        )
 
 
 def _size(result: Result) -> int:
