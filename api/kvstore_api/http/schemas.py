@@ -286,6 +286,7 @@ SCHEMAS: dict[str, Schema] = {
             "requests": _list(
                 _object(
                     {"per_second": _NUMBER, "failed_per_second": _NUMBER}
+                    | {"failed_operations_per_second": _NUMBER}
                     | dict.fromkeys(("p50_ms", "p99_ms"), _nullable(_NUMBER))
                 )
             ),
@@ -296,6 +297,7 @@ SCHEMAS: dict[str, Schema] = {
                 )
             ),
             "tokens": _list(_object({"name": TEXT, "per_second": _NUMBER, "bytes_per_second": _NUMBER})),
+            "last_positions": _list(_object({"node": TEXT, "position": _nullable(ref("Position"))})),
             "events": _list(
                 _object(
                     {"at": _NUMBER, "node": TEXT, "kind": TEXT, "text": TEXT},
