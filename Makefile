@@ -16,7 +16,7 @@ test-slow: $(VENV)/has-test
 
 # For the tests of the TypeScript page and of the dashboard.
 node-packages:
-	npm install --silent --no-audit --no-fund --prefix .venv/node typescript@5 openapi-typescript@7 openapi-fetch@0 @types/node@20
+	npm install --silent --no-audit --no-fund --prefix .venv/node typescript@5 openapi-typescript@7 openapi-fetch@0 @types/node@20 axe-core@4.14.1
 
 model: $(VENV)/has-test
 	KVSTORE_TEST_MODEL=full $(BIN)/pytest --quiet --capture=no tests/model

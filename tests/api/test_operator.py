@@ -6,6 +6,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from kvstore.admin.activity import Step
 from kvstore_api import systemd
 from kvstore_api.logs import _Formatter
 
@@ -64,13 +65,35 @@ async def test_metrics_count_requests_and_have_all_that_the_alerts_and_the_manua
         assert named and named <= present
 
 
+async def test_operations_that_fail_in_a_batch_are_counted_though_it_gets_200(server, http):
+    await http.patch("/v1/settings", json={"quotas": [{"prefix": "full/", "bytes": 1}]})
+    sound = [{"op": "get", "key": "absent"}, {"op": "put", "key": "a", "value": "", "if_version": 7}]
+    over = [{"op": "put", "key": f"full/{number}", "value": "too much"} for number in range(3)]
+    metrics, steps = server._service.metrics, []
+    take_step, metrics.take_step = metrics.take_step, Step  # The server's own sampling must take none.
+    for ops, statuses in ((sound, [404, 412]), (sound + over, [404, 412, 507, 507, 507]), ([], [])):
+        answer = await (await http.post("/v1/batch", json={"ops": ops})).json()
+        assert [result["status"] for result in answer["results"]] == statuses
+        steps.append(take_step())
+    assert [(step.failed, step.failed_operations) for step in steps] == [(0, 0), (1, 3), (0, 0)]
+    lines = (await (await http.get("/metrics")).text()).splitlines()
+    assert {
+        "kvstore_batch_operations_total 7.0",
+        'kvstore_failed_batch_operations_total{status="507"} 3.0',
+        'kvstore_failed_batch_operations_total{status="503"} 0.0',
+        'kvstore_requests_total{route="batch",status="200"} 3.0',
+        'kvstore_requests_total{route="batch",status="507"} 0.0',
+    } <= set(lines)
+
+
 async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is(http):
     page = await http.get("/")
     assert (
         page.content_type == "text/html" and "default-src 'none'" in page.headers["Content-Security-Policy"]
     )
     assert (await http.get("/static/main.js")).content_type == "text/javascript"
-    for name in ("", "../server.py", "..%2Fserver.py", "%00"):
+    assert (await http.get("/static/vendor/preact.js")).content_type == "text/javascript"
+    for name in ("", "vendor", "vendor/README.md", "../server.py", "..%2Fserver.py", "%00"):
         assert (await http.get(f"/static/{name}")).status == 404
 
 

@@ -23,14 +23,15 @@ export function field(object, name) {
   return object[name] == null ? null : fromText(object[name]);
 }
 
-/** One line in which every byte is visible. `parse` undoes it. */
+/** One line in which every byte is visible, even a space at either end. `parse` undoes it. */
 export function show(bytes) {
   const text = toText(bytes);
-  const hidden = text === null ? /[^ -~]|\\/g : /[\p{C}\p{Zl}\p{Zp}\\]/gu;
-  return (text ?? bytes).replace(hidden, (character) => {
+  const hidden = text === null ? /[^ -~]|\\/g : /(?! )[\p{C}\p{Z}\\]/gu;
+  const line = (text ?? bytes).replace(hidden, (character) => {
     if (character === "\\") return "\\\\";
     return escaped(text === null ? character : fromText(character));
   });
+  return line.replace(/^ | $/g, escaped);
 }
 
 export const parse = (typed) =>
@@ -38,6 +39,9 @@ export const parse = (typed) =>
     digits ? String.fromCharCode(parseInt(digits, 16)) : "\\");
 
 export const forUrl = (bytes) => bytes.replace(/[^\w.~-]/g, (byte) => `%${hex(byte)}`);
+
+/** A browser takes "." and ".." out of a path, however they are written. */
+export const fitsPath = (key) => key !== "." && key !== "..";
 
 export const fromUrl = (text) =>
   fromText(text).replace(/%([0-9a-f]{2})/gi, (_, digits) => String.fromCharCode(parseInt(digits, 16)));

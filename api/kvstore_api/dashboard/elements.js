@@ -1,43 +1,40 @@
-// Builds the page's elements. Strings only ever become text nodes, so no key or value can become markup.
+// Small parts that several views use.
 
-export const byId = (id) => document.getElementById(id);
+import { parse, show } from "./bytes.js";
+import { html, submitting, useLayoutEffect, useRef } from "./ui.js";
 
-export const onSubmit = (id, action) =>
-  byId(id).addEventListener("submit", (event) => {
-    event.preventDefault();
-    action();
-  });
-
-function fill(element, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith("--")) element.style.setProperty(name, value);
-    else element.setAttribute(name, value);
-  }
-  element.append(...children.flat().filter(Boolean));
-  return element;
-}
-
-export const html = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
-
-export const svg = (tag, attributes = {}, ...children) =>
-  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
-
-export const term = (name, ...description) => html("div", {}, html("dt", {}, name), html("dd", {}, ...description));
+export const Term = ({ name, id, children }) => html`<div><dt>${name}</dt><dd id=${id}>${children}</dd></div>`;
 
 /** A node's number in its colour. A node that the cluster view does not list is a question mark. */
-export function badge(node, role = "") {
-  const attributes = {
-    class: `badge ${node?.state ?? "down"} ${role}`,
-    title: [node?.address ?? "unknown node", role].filter(Boolean).join(", "),
-    "--colour": node?.colour ?? "gray",
-  };
-  return html("span", attributes, String(node?.number ?? "?"));
+export function Badge({ node, role = "" }) {
+  const title = [node?.address ?? "unknown node", role, node?.state === "down" && "down"].filter(Boolean).join(", ");
+  return html`
+    <span class="badge ${node?.state ?? "down"} ${role}" role="img" aria-label=${title} title=${title}
+      style=${{ "--colour": node?.colour ?? "gray" }}>${node?.number ?? "?"}</span>`;
 }
 
-export const whole = (number) => number.toLocaleString("en");
-export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const Bar = ({ share, colour = "var(--accent)", title }) =>
+  html`<div class="bar" title=${title} style=${{ "--colour": colour, "--share": String(Math.min(1, share || 0)) }} />`;
 
-export function size(bytes) {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+/** A box that may scroll, which a keyboard can then do too. */
+export const Scroll = ({ label, children }) =>
+  html`<div class="scroll" role="group" aria-label=${label} tabindex="0">${children}</div>`;
+
+/** Why a query has no fresh answer, if it has none. */
+export function Trouble({ of: { data, error }, id }) {
+  const rest = data === undefined ? "" : " This is what was last read.";
+  return error && html`<p id=${id} class="notice bad" role="status">${error.message}${rest}</p>`;
+}
+
+/** A field for a key or a prefix. It shows `bytes` whenever those change, and otherwise what is typed. */
+export function BytesForm({ id, label, bytes, onSubmit, required, children }) {
+  const input = useRef();
+  useLayoutEffect(() => {
+    input.current.value = show(bytes);
+  }, [bytes]);
+  return html`
+    <form class="controls" onSubmit=${submitting(() => onSubmit(parse(input.current.value)))}>
+      <input id=${id} ref=${input} aria-label=${label} placeholder=${label} autocomplete="off" autocapitalize="off" spellcheck=${false} required=${required} />
+      ${children}
+    </form>`;
 }

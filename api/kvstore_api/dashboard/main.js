@@ -1,123 +1,82 @@
-// Signs in, shows the view that the URL names, and polls the cluster.
+// The dashboard. The page is a function of three things, and no part draws by hand:
+//
+//   the URL           links.js    which view, prefix, page, key and moment
+//   the node's word   queries.js  each answer belongs to its question, and is asked for again and again
+//   what is typed     the component that shows it
+//
+// All but the URL lives under one `Workspace`, which belongs to one token and goes when that does.
 
-import { drawActivity } from "./activity.js";
-import { forgetToken, hasToken, request, rights, setToken } from "./api.js";
-import { drawTables, health, readCluster } from "./cluster.js";
-import { drawKey, isDirty, openKey, startEditor } from "./editor.js";
-import { byId, html } from "./elements.js";
-import { list, startKeys } from "./keys.js";
-import { here } from "./links.js";
-import { drawRing } from "./ring.js";
+import { forgetToken, hasToken, request, setToken, whenRefused } from "./api.js";
+import { keepFocus } from "./focus.js";
+import { Header, Status } from "./frame.js";
+import { isAnyInDoubt } from "./keys/writes.js";
+import { here, replace } from "./links.js";
+import { POLL_MS, useQuery } from "./queries.js";
+import { Rights } from "./rights.js";
+import { html, render, submitting, useLayoutEffect, useRef, useState } from "./ui.js";
+import { Workspace } from "./workspace.js";
 
-const POLL_MS = 2000;
+function App() {
+  const [{ tries, refusal }, setEntry] = useState({ tries: 0, refusal: null });
+  const wasIn = useRef(false);
+  const token = useQuery(refusal === null ? tries : null, async (signal) => {
+    const answer = await request("token", { signal });
+    if (wasIn.current) leaveWhatIsBeyond(new Rights(answer));
+    wasIn.current = false;
+    return answer;
+  }, { everyMs: POLL_MS });
 
-let cluster = null;
-let drawn = "";
-let choice = null; // the open key, with its replicas and its lookup
-let address = null; // this node's, as its peers know it
-let shownUrl = location.hash;
+  useLayoutEffect(() => whenRefused((error) => {
+    const doubt = isAnyInDoubt() ? " A change was under way, and may or may not have been made." : "";
+    wasIn.current ||= Boolean(token.data);
+    setEntry({ tries, refusal: hasToken() ? error.message + doubt : "" });
+    forgetToken();
+  }));
 
-function draw() {
-  if (!cluster) return;
-  byId("identity").textContent = `cluster ${cluster.cluster_id.slice(0, 8)}, seen from ${address}`;
-  byId("ring-card").classList.toggle("with-key", Boolean(choice));
-  drawTables(cluster, choice?.key);
-  drawRing(cluster, choice);
-  drawKey(cluster.nodes);
-}
+  const signIn = (secret) => {
+    setToken(secret);
+    setEntry({ tries: tries + 1, refusal: null });
+  };
+  const signOut = () => {
+    forgetToken();
+    wasIn.current = true;
+    setEntry({ tries, refusal: "" });
+  };
 
-function showView() {
-  const ofKeys = here().ofKeys || !rights.seesCluster;
-  byId("overview").hidden = ofKeys || !cluster;
-  byId("explorer").hidden = !ofKeys;
-  byId("cluster-tab").hidden = !rights.seesCluster;
-  byId("cluster-tab").ariaCurrent = ofKeys ? null : "page";
-  byId("keys-tab").ariaCurrent = ofKeys ? "page" : null;
-  return ofKeys;
-}
-
-function navigate() {
-  if (showView()) {
-    const { prefix, key } = here();
-    if (isDirty() && key !== (choice?.key ?? null) && !confirm("Discard what you have typed?")) {
-      return history.pushState(null, "", shownUrl);
-    }
-    byId("keys-tab").href = location.hash || "#/keys";
-    list(prefix);
-    openKey(key);
+  if (token.data) {
+    const { name, grants } = token.data;
+    return html`<${Workspace} key=${JSON.stringify([tries, name, grants])} token=${token} signOut=${hasToken() && signOut} />`;
   }
-  shownUrl = location.hash;
+  const health = refusal !== null ? ["busy", "Signed out"] : token.error ? ["bad", "No view"] : ["", "Connecting"];
+  return html`
+    <${Header} health=${health} />
+    <main data-home tabindex="-1">
+      ${refusal === null
+        ? html`<${Status} tone=${health[0]} trouble=${token.error?.message} />`
+        : html`<${SignIn} refusal=${refusal} signIn=${signIn} />`}
+    </main>`;
 }
 
-function report([tone, words], trouble = "", notes = []) {
-  byId("health").className = `pill ${tone}`;
-  byId("health").textContent = words;
-  byId("trouble").textContent = trouble;
-  byId("trouble").hidden = !trouble;
-  byId("notes").className = `notice ${tone === "good" ? "" : tone}`;
-  byId("notes").hidden = !notes.length;
-  if (byId("notes").textContent !== notes.join("")) byId("notes").replaceChildren(...notes.map((note) => html("li", {}, note)));
-  byId("overview").classList.toggle("stale", Boolean(trouble));
+/** The URL may still name a key of the user before. */
+function leaveWhatIsBeyond(rights) {
+  const { view, prefix, key } = here();
+  if (!rights.reads(prefix) || (key !== null && !rights.reads(key))) replace({ view });
 }
 
-function admit(admitted) {
-  const entering = admitted && byId("main").hidden;
-  byId("main").hidden = byId("tabs").hidden = !admitted;
-  byId("sign-in").hidden = admitted;
-  byId("forget").hidden = !hasToken();
-  if (entering) navigate();
+function SignIn({ refusal, signIn }) {
+  const input = useRef();
+  useLayoutEffect(() => input.current.focus(), []);
+  return html`
+    <form id="sign-in" class="card" onSubmit=${submitting(() => signIn(input.current.value.trim()))}>
+      <h2>This cluster needs a token</h2>
+      <p class="quiet">It is kept in this tab alone, and sent only to this node.</p>
+      <div class="controls">
+        <input id="token" ref=${input} type="password" aria-label="Token" autocomplete="off" required />
+        <button class="primary">Sign in</button>
+      </div>
+      ${refusal && html`<p id="refusal" class="notice bad" role="alert">${refusal}</p>`}
+    </form>`;
 }
 
-async function refresh() {
-  try {
-    rights.set(await request("token"));
-    admit(true);
-    if (!rights.seesCluster) return report(["", "Keys only"]);
-    address ??= (await request("status")).address;
-    const { activity, ...view } = await request("cluster?activity=true");
-    if (JSON.stringify(view) !== drawn) {
-      cluster = readCluster(view, cluster);
-      draw();
-      drawn = JSON.stringify(view);
-    }
-    showView();
-    drawActivity(activity, cluster.nodes);
-    report(health(cluster), "", cluster.notes);
-  } catch (error) {
-    if (error.status === 401) {
-      report(["busy", "Signed out"], hasToken() ? error.message : "");
-      forgetToken();
-      admit(false);
-    } else {
-      report(["bad", "No view"], `${error.message}${cluster ? " What follows is its last view." : ""}`);
-    }
-  }
-}
-
-async function poll() {
-  if (!document.hidden && byId("sign-in").hidden) await refresh();
-  setTimeout(poll, POLL_MS);
-}
-
-byId("sign-in").addEventListener("submit", (event) => {
-  event.preventDefault();
-  setToken(byId("token").value.trim());
-  byId("token").value = "";
-  refresh();
-});
-
-byId("forget").addEventListener("click", () => {
-  forgetToken();
-  location.reload();
-});
-
-addEventListener("hashchange", () => byId("main").hidden || navigate());
-addEventListener("beforeunload", (event) => isDirty() && event.preventDefault());
-
-startKeys();
-startEditor((key, place) => {
-  choice = key === null ? null : { key, hops: place?.route ? [address ?? location.host, ...place.route] : [] };
-  draw();
-  return choice?.hops;
-}, () => list());
-poll();
+keepFocus(document.getElementById("page"));
+render(html`<${App} />`, document.getElementById("page"));

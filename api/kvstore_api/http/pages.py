@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import PurePath
 
 from kvstore.operations import Failure
@@ -26,10 +28,18 @@ _HEADERS = (
 def _dashboard() -> dict[bytes, tuple[bytes, bytes]]:
     """The headers and content of each file. A request picks from these, and never names a path."""
     return {
-        file.name.encode(): (_HEADERS % _TYPES[suffix], file.read_bytes())
-        for file in (resources.files("kvstore_api") / "dashboard").iterdir()
-        if (suffix := PurePath(file.name).suffix) in _TYPES
+        name.encode(): (_HEADERS % _TYPES[suffix], file.read_bytes())
+        for name, file in _files(resources.files("kvstore_api") / "dashboard")
+        if (suffix := PurePath(name).suffix) in _TYPES
     }
+
+
+def _files(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, Traversable]]:
+    for each in folder.iterdir():
+        if each.is_dir():
+            yield from _files(each, f"{prefix}{each.name}/")
+        else:
+            yield prefix + each.name, each
 
 
 async def index(exchange: Exchange) -> Reply:

@@ -1,6 +1,6 @@
 // How a value is shown, and how it goes into a text area and comes back with no byte changed.
 
-import { fromText, hexDump, parse, show, toText } from "./bytes.js";
+import { fromText, hexDump, parse, show, toText } from "../bytes.js";
 
 const PREVIEW_CHARACTERS = 65536;
 const DEEPEST_INDENT = 24;
@@ -23,13 +23,14 @@ export function laidOut(text) {
   });
 }
 
-export function preview(bytes, asStored) {
+export function preview(bytes, asStored, isWhole) {
   const text = toText(bytes);
   const readable = text !== null && !/[\0-\x08\x0e-\x1f]/.test(text);
   const json = readable ? laidOut(text) : null;
   const [all, limit] = readable ? [(!asStored && json) || text, PREVIEW_CHARACTERS] : [bytes, PREVIEW_CHARACTERS / 16];
-  const shown = readable ? all.slice(0, limit) : hexDump(all.slice(0, limit));
-  return { text: all.length > limit ? `${shown}\n…` : shown, isJson: json !== null };
+  const isCut = !isWhole && all.length > limit;
+  const part = isCut ? all.slice(0, limit) : all;
+  return { text: (readable ? part : hexDump(part)) + (isCut ? "\n…" : ""), isJson: json !== null, isCut };
 }
 
 /** A text area turns CR into LF and cannot hold every byte, so such values are edited with escapes. */
