@@ -44,6 +44,7 @@ class Absences:
 
     def entries(self) -> tuple[RingEntry, ...]:
         """Of the nodes that did not answer when they were last asked."""
+        self._note_known()  # So no node that an operator has seen in the ring goes without an event.
         return tuple(seen.entry for seen in self._seen.values() if seen.misses)
 
     async def watch(self) -> None:
@@ -52,11 +53,14 @@ class Absences:
                 await self._look()
             await asyncio.sleep(periods.LOOK_FOR_ABSENCES)
 
-    async def _look(self) -> None:
-        ring = self._membership.ring
-        known = {entry.id: entry for entry in ring.known()}
+    def _note_known(self) -> dict[str, RingEntry]:
+        known = {entry.id: entry for entry in self._membership.ring.known()}
         for entry in known.values():
             self._seen.setdefault(entry.id, _Seen(entry)).entry = entry
+        return known
+
+    async def _look(self) -> None:
+        ring, known = self._membership.ring, self._note_known()
         trusted = {node_id for node_id in known if not ring.contacts.suspects(node_id)}
         doubtful = [
             seen
@@ -64,10 +68,10 @@ class Absences:
             # One that is absent is asked again only once the ring has it back.
             if (node_id in trusted if seen.is_absent else seen.misses or node_id not in trusted)
         ]
-        asked = [seen.entry.peer for seen in doubtful]
+        asked = [seen.entry.peer for seen in doubtful]  # An entry may be renewed while its node is asked.
         reports = await self._peers.call_each(asked, AskReport(), NodeReport, _TIMEOUT_S)
-        for seen in doubtful:
-            if seen.entry.peer in reports:
+        for seen, peer in zip(doubtful, asked, strict=True):
+            if peer in reports:
                 self._answered(seen, is_known=seen.entry.id in known)
             else:
                 self._missed(seen)

@@ -11,10 +11,10 @@ from tests.dashboard.firefox import FIREFOX, running_firefox
 from tests.dashboard.steps import ADMIN, CHROMIUM, DESK, found, sign_in
 
 PATIENCE_MS = 60_000
-#: The page's pauses between polls take an eighth of their time. Its timeouts are longer, and stay.
+#: The page's pauses take an eighth of their time. Its timeouts are longer, and stay.
 HURRY = """{
   const later = setTimeout;
-  window.setTimeout = (action, ms) => later(action, ms >= 1000 && ms <= 10000 ? ms / 8 : ms);
+  window.setTimeout = (action, ms) => later(action, ms <= 10000 ? ms / 8 : ms);
 }"""
 ARGUMENTS = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 

@@ -37,8 +37,9 @@ def test_pages_have_a_count_and_a_place_and_never_end_empty(node, visit):
     choose(page, "200")
     page.click("#delete")
     is_at(101, 200, 200)
-    page.click("#previous")
+    page.press("#previous", "Enter")
     is_at(1, 100, 200)
+    expect(page.locator("#previous")).to_be_focused()
     page.click("#up")
     expect(entries).to_have_text(["a/", "b"])
 

@@ -34,7 +34,9 @@ def test_creates_edits_and_deletes(node, db, visit):
     assert page.url.endswith("#/keys?key=edit/new") and page.questions == []
     assert [item.text for item in db.range(prefix="edit/")] == ["é" + MARKUP, "old"]
 
+    page.fill("#key", "edit/typed and not opened")
     page.click("#edit")
+    expect(page.locator("#key")).to_have_value("edit/new")
     page.fill("#draft", "second")
     page.agrees = False
     with page.expect_event("dialog"):

@@ -26,15 +26,15 @@ export function Trouble({ of: { data, error }, id }) {
   return error && html`<p id=${id} class="notice bad" role="status">${error.message}${rest}</p>`;
 }
 
-/** A field for a key or a prefix. It shows `bytes` whenever those change, and otherwise what is typed. */
-export function BytesForm({ id, label, bytes, onSubmit, required, children }) {
+/** A field for a key or a prefix. It shows `bytes` whenever those change or it is `locked`, and otherwise what is typed. */
+export function BytesForm({ id, label, bytes, onSubmit, required, locked, children }) {
   const input = useRef();
   useLayoutEffect(() => {
     input.current.value = show(bytes);
-  }, [bytes]);
+  }, [bytes, locked]);
   return html`
     <form class="controls" onSubmit=${submitting(() => onSubmit(parse(input.current.value)))}>
-      <input id=${id} ref=${input} aria-label=${label} placeholder=${label} autocomplete="off" autocapitalize="off" spellcheck=${false} required=${required} />
+      <input id=${id} ref=${input} aria-label=${label} placeholder=${label} autocomplete="off" autocapitalize="off" spellcheck=${false} required=${required} readonly=${locked} />
       ${children}
     </form>`;
 }

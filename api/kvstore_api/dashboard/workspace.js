@@ -1,7 +1,7 @@
 // All that one token sees: the frame, and the view that the URL names.
 
 import { locate } from "./api.js";
-import { health, useCluster } from "./cluster/model.js";
+import { health, isLive, useCluster } from "./cluster/model.js";
 import { Overview } from "./cluster/overview.js";
 import { Header, Status } from "./frame.js";
 import { Explorer } from "./keys/explorer.js";
@@ -25,7 +25,7 @@ export function Workspace({ token, signOut }) {
   // A token with prefixes can learn of other nodes only as the replicas of its keys.
   const own = useQuery(rights.seesCluster ? null : "own", (signal) => locate(rights.prefixes[0], signal), { everyMs: 30 * POLL_MS });
   const address = cluster?.address ?? location.host;
-  const others = cluster?.nodes.filter((node) => node.state !== "down").map((node) => node.address) ?? own.data?.replicas ?? [];
+  const others = cluster?.nodes.toSorted((a, b) => isLive(b) - isLive(a)).map((node) => node.address) ?? own.data?.replicas ?? [];
 
   const trouble = token.error ?? error;
   const [tone, words] = trouble ? ["bad", "No view"] : cluster ? health(cluster) : ["", rights.seesCluster ? "Connecting" : "Keys only"];

@@ -47,7 +47,7 @@ export function Editor({ name, base, item, source, isPending, isTouched, stays, 
   const usual = now.version ? KEEP : model.expiresAt ? ttlOf(model) : NEVER;
   const expiry = chosen && (now.version || chosen.mode !== "keep") ? chosen : usual;
   const isOvertaken = now.version !== base.version || (expiry.mode !== "keep" && now.expiresAt !== base.expiresAt);
-  const value = useMemo(() => fromDraft(text, first.escaped), [text]);
+  const value = () => fromDraft(text, first.escaped);
 
   const isDirty = text !== first.text || chosen !== null || isTouched;
   useGuard(isPending ? "Your change may or may not have been saved yet. Leave it?" : isDirty && DISCARD, stays);
@@ -55,17 +55,17 @@ export function Editor({ name, base, item, source, isPending, isTouched, stays, 
   const saveOver = (seen) => {
     if (isPending || !form.current.reportValidity()) return;
     if (laidOut(first.text) !== null && laidOut(text) === null && !confirm("This value was JSON, and is not any more. Save it?")) return;
-    save({ value_base64: btoa(value), if_version: seen.version, ...expiryFields(expiry, seen) });
+    save({ value_base64: btoa(value()), if_version: seen.version, ...expiryFields(expiry, seen) });
   };
   const news = isGone ? end?.words ?? "This key is gone."
     : now.version === base.version ? "Its expiry has changed while you edit."
-    : now.value === value ? "This key has changed while you edit, and now holds this very text." : "This key has changed while you edit.";
+    : now.value === value() ? "This key has changed while you edit, and now holds this very text." : "This key has changed while you edit.";
   return html`
     <form id="editor" ref=${form} onSubmit=${submitting(() => saveOver(base))}>
       ${children}
       ${source && html`
         <p id="restoring">Restoring version ${source.version}${source.expiresAt ? `, which was to expire at ${time(source.expiresAt)}` : ""}.</p>
-        ${now.version > 0 && html`<${Difference} id="restore-difference" before=${now.value} after=${value} />`}`}
+        ${now.version > 0 && html`<${Difference} id="restore-difference" before=${now.value} after=${value()} />`}`}
       ${isOvertaken && html`<p id="overtaken" class="notice busy" role="status">${news}</p>`}
       ${isOvertaken && now.version > 0 && now.version !== base.version && !source && html`<${Value} bytes=${now.value} />`}
       <textarea id="draft" aria-label="Value" rows="10" spellcheck=${false} autocapitalize="off" readonly=${isPending}

@@ -11,6 +11,7 @@ import { NewKey, OpenKey } from "./panel.js";
 export function Explorer({ place, rights, cluster, located, hops }) {
   const [changes, setChanges] = useState(0);
   const [created, setCreated] = useState(null);
+  const [isEditing, setEditing] = useState(false);
   const panel = useRef();
   const isShown = useContext(Shown);
   const { key, isNew } = place;
@@ -37,12 +38,12 @@ export function Explorer({ place, rights, cluster, located, hops }) {
         ${isNew
           ? html`<${NewKey} place=${place} onChange=${onChange} onCreated=${setCreated} />`
           : html`
-            <${BytesForm} id="key" label="Key" bytes=${key ?? ""} required onSubmit=${(key) => go({ ...place, key })}>
-              <button id="open">Open</button>
+            <${BytesForm} id="key" label="Key" bytes=${key ?? ""} required locked=${isEditing} onSubmit=${(key) => go({ ...place, key })}>
+              ${!isEditing && html`<button id="open">Open</button>`}
             <//>
             ${key !== null && html`
               <${OpenKey} key=${key} place=${place} rights=${rights} cluster=${cluster} located=${located} hops=${hops}
-                isFresh=${key === created} onChange=${onChange} />`}`}
+                isFresh=${key === created} onChange=${onChange} onEditing=${setEditing} />`}`}
       </section>
     </div>`;
 }

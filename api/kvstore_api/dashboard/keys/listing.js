@@ -29,6 +29,10 @@ export function Listing({ place, rights, changes, reveal }) {
     if (isPastTheEnd) replace({ ...place, ...previous });
   }, [isPastTheEnd, id]);
 
+  // The buttons stay while the next page is read, and so keep the focus.
+  const isPaged = useRef(false);
+  if (entries) isPaged.current = Boolean(previous || next);
+
   const browse = (prefix) => (prefix === place.prefix && !from ? page.reload() : go({ ...place, prefix, from: null }));
   const turn = (id, name, to) => html`
     <button id=${id} type="button" aria-disabled=${!to} onClick=${() => to && go({ ...place, ...to })}>${name}</button>`;
@@ -50,7 +54,7 @@ export function Listing({ place, rights, changes, reveal }) {
       <ul id="keys" ref=${list} data-home tabindex="-1" aria-label="Keys">${entries?.map((each) => entry(each, place, reveal))}</ul>
       <div class="controls after">
         <span id="listing-note" class="quiet" role="status">${note}</span>
-        ${(from || next) && [turn("previous", "Previous", previous), turn("more", "Next", next)]}
+        ${isPaged.current && [turn("previous", "Previous", previous), turn("more", "Next", next)]}
       </div>
     </section>`;
 }

@@ -4,7 +4,7 @@ import { parse, show } from "../bytes.js";
 import { Term, Trouble } from "../elements.js";
 import { folderOf, go, mayLeave, replace, useGuard } from "../links.js";
 import { useQuery } from "../queries.js";
-import { html, useLayoutEffect, useState } from "../ui.js";
+import { html, useLayoutEffect, useRef, useState } from "../ui.js";
 import { dateAndTime, size } from "../words.js";
 import { Editor } from "./editor.js";
 import { History } from "./history.js";
@@ -46,16 +46,22 @@ export function NewKey({ place, onChange, onCreated }) {
 }
 
 /** `isFresh` says that the user has just created it. */
-export function OpenKey({ place, rights, cluster, located, hops, isFresh, onChange }) {
+export function OpenKey({ place, rights, cluster, located, hops, isFresh, onChange, onEditing }) {
   const { key, at, withHistory } = place;
   const present = usePresent(key);
   const past = useQuery(at, (signal) => readItem(key, at, signal));
-  const writer = useWriter(() => (onChange(), present.reload()), isFresh ? { tone: "good", text: SAVING.done } : null);
+  const writer = useWriter(present.reload, isFresh ? { tone: "good", text: SAVING.done } : null);
   const [edit, setEdit] = useState(null); // { base, source, turn }
   const exists = present.data && present.data.version > 0;
+  const existed = useRef();
   useLayoutEffect(() => {
-    if (present.data) return onChange; // The listing gains or loses it.
+    if (existed.current !== undefined) onChange(); // The listing gains or loses it.
+    existed.current = exists;
   }, [exists]);
+  useLayoutEffect(() => {
+    onEditing(Boolean(edit));
+    return () => onEditing(false);
+  }, [edit]);
   const stays = (to) => to.view !== "keys" || to.key === key;
   useGuard(!edit && writer.isPending && "The key may or may not have been deleted yet. Leave it?", stays);
 
