@@ -36,7 +36,7 @@ function Figures({ nodes, slices, gaps, replicas, health, past_seconds }) {
     : past_seconds == null ? ["–", "not kept yet"] : [duration(past_seconds), "back"];
   return html`
     <dl id="figures">
-      <${Term} name="Nodes">${whole(live.length)} <small>of ${nodes.length} up</small><//>
+      <${Term} name="Nodes">${whole(live.length)} <small>of ${atLeast}${nodes.length} up</small><//>
       <${Term} name="Keys">${atLeast}${whole(total("keys"))}<//>
       <${Term} name="Data, in one copy">${atLeast}${size(total("bytes"))}<//>
       <${Term} name="Copies">${whole(copies)} <small>of ${replicas} wanted</small><//>

@@ -21,7 +21,7 @@ export function Moment({ place, cluster }) {
     input.current.value = at ? localTime(at).replace(" ", "T") : "";
   }, [at]);
   const travel = () => go({ ...place, at: new Date(input.current.value).toISOString().replace(".000", ""), isNew: false });
-  const reach = cluster?.health === "unavailable" ? "Some keys cannot be read at any moment."
+  const reach = cluster?.health === "unavailable" ? "Keys without a majority have no readable past."
     : cluster?.past_seconds == null ? "Read the keys as they were." : `All keys can be read ${duration(cluster.past_seconds)} back.`;
   return html`
     <form id="moment" class="card controls ${at ? "past" : ""}" data-home tabindex="-1" onSubmit=${submitting(travel)}>
