@@ -4,7 +4,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from kvstore.slices.commands import Reshape
-from kvstore_api.metric_names import BY_TOKEN, COUNTERS, GAUGES, HISTOGRAMS
+from kvstore_api.metric_names import BATCHES, BY_TOKEN, COUNTERS, GAUGES, HISTOGRAMS
 
 SOURCE = Path(__file__).parents[2] / "kvstore"
 
@@ -20,7 +20,15 @@ def test_every_counter_of_the_source_is_named_and_no_other():
 async def test_a_new_node_shows_every_metric_with_its_meaning(http):
     families = text_string_to_metric_families(await (await http.get("/metrics")).text())
     ours = {each.name.removeprefix("kvstore_"): each for each in families if each.name.startswith("kvstore_")}
-    assert ours.keys() == {*COUNTERS, *GAUGES, *HISTOGRAMS, *BY_TOKEN, "requests", "request_seconds"}
+    assert ours.keys() == {
+        *COUNTERS,
+        *GAUGES,
+        *HISTOGRAMS,
+        *BY_TOKEN,
+        *BATCHES,
+        "requests",
+        "request_seconds",
+    }
     for name, family in ours.items():
         assert family.samples or name.startswith(("copy_", "token_"))
         assert family.documentation.lower() not in ("", name.replace("_", " "))

@@ -22,7 +22,8 @@ def found(cluster):
     """A first node, without the three seconds for which one that has nobody to join listens."""
     address = cluster.free_address()
     node = cluster.add(address=address, join=[address], wait=False)
-    wait_for(lambda: node.request("POST", "/v1/init").status in (200, 412), "the node to start")
+    node.wait_ready("/healthz")
+    wait_for(lambda: node.request("POST", "/v1/init").status in (200, 412), "the cluster to be founded")
     node.wait_ready()
     return node
 
