@@ -143,8 +143,10 @@ class Run:
         self.outcomes[kind, outcome] += 1
         for node in cluster.nodes:
             self.read_through(node)
-        if counted != [_mended(node) for node in healthy]:
-            self.wrong.append(f"damage to a {kind} made a healthy node mend itself")
+        for node, count in zip(healthy, counted, strict=True):
+            if _mended(node) != count:
+                said = [line for line in node.log().splitlines() if '"audit"' not in line][-5:]
+                self.wrong.append(f"damage to a {kind} of {victim.address} made another mend itself: {said}")
 
     def _recover(self, victim: NodeProcess, asked: NodeProcess, mended_before: float) -> str:
         """As systemd and an operator would: start it again, and if it is refused, empty its directory."""
