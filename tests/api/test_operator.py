@@ -144,7 +144,8 @@ async def test_the_dashboard_is_served_under_a_strict_policy_and_nothing_else_is
 
 
 async def test_the_commands_of_the_http_pages_work(server):
-    pages = [(ROOT / f"docs/{name}.md").read_text() for name in ("http", "transactions", "snapshots")]
+    pages = [(ROOT / f"docs/{name}.md").read_text() for name in ("http", "transactions")]
+    pages.append((ROOT / "docs/past.md").read_text().partition("\n## Snapshots\n")[2].partition("\n## ")[0])
     page = "".join(pages).replace("http://127.0.0.1:7400", server.url)
     blocks = re.findall(r"^```sh\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     script = "set -eo pipefail; curl() { command curl -sf --noproxy '*' \"$@\"; echo; }\n"
