@@ -46,9 +46,7 @@ def run_shell(script, url, directory):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "page", ["../README", "python", "recipes", "tuple-keys", "locks", "spread", "spaces"]
-)
+@pytest.mark.parametrize("page", ["../README", "python", "recipes", "locks", "key-layers"])
 def test_python_examples(page, url):
     run_python(f"{page}.md", url)
 

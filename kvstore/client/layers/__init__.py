@@ -5,6 +5,6 @@
 `parameters.py`, and read many ranges at once through `scans.py`. All that needs the cluster is a plan, to
 which `async_layers.py` gives a public form.
 
-Invariant: the keys that a layer writes are a stored format, which its page in `docs/` describes. Programs in
+Invariant: the keys that a layer writes are a stored format, which `docs/key-layers.md` describes. Programs in
 other languages follow it, so it does not change.
 """

@@ -44,7 +44,7 @@ def test_a_few_stretches_hold_every_cell_of_a_large_box(dimensions):
 
 
 def documented_position(cell, bits=32):
-    """The steps of `docs/spaces.md`, with nothing of the product's code."""
+    """The steps of `docs/key-layers.md`, with nothing of the product's code."""
     n, entry, shift, found = len(cell), 0, 1, 0
 
     def rotate_left(value, places):
