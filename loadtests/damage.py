@@ -62,6 +62,7 @@ class Run:
         self.chance = random.Random(seed)
         self.values = dict.fromkeys(KEYS, b"")
         self.wrong: list[str] = []
+        self._last_round: tuple[NodeProcess, str, str] | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
 
     def write(self, keys: list[bytes], nodes: list[NodeProcess]) -> None:
@@ -141,10 +142,12 @@ class Run:
         ):
             self.wrong.append(f"no remedy after damage to a {kind}: {victim.log()[logged:][-500:]}")
         self.outcomes[kind, outcome] += 1
+        earlier, self._last_round = self._last_round, (victim, kind, outcome)
         for node in cluster.nodes:
             self.read_through(node)
         for node, count in zip(healthy, counted, strict=True):
-            if _mended(node) != count:
+            # A node may find its own damaged log entry only in the round after.
+            if _mended(node) != count and earlier != (node, "log", "nothing to mend"):
                 said = [line for line in node.log().splitlines() if '"audit"' not in line][-5:]
                 self.wrong.append(f"damage to a {kind} of {victim.address} made another mend itself: {said}")
 

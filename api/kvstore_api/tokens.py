@@ -103,12 +103,9 @@ class Token:
 
         lower = listed(grant for grant in self.grants if grant.role < role)
         verb = f"has the role {role.name.lower()} only for" if lower else "reaches only"
-        prefixes = listed(grant for grant in self.grants if grant.role >= role) + f", and not {lower}" * bool(
-            lower
-        )
-        return Failure(
-            "forbidden", f"token {self.name!r} {verb} keys that start with {prefixes}; this goes beyond them"
-        )
+        prefixes = listed(grant for grant in self.grants if grant.role >= role)
+        beyond = f"it has a lower one for {lower}" if lower else "this goes beyond them"
+        return Failure("forbidden", f"token {self.name!r} {verb} keys that start with {prefixes}; {beyond}")
 
 
 #: Stands for every client of a node that has no tokens.
