@@ -65,7 +65,7 @@ def test_nodes_that_move_or_are_decommissioned_are_not_down():
             await ring.move(machine, key)
         await ring.settle()
         first, leaver = ring.running[0], ring.running[-1]
-        while not (await ring.ask(first, lambda node: node.admin.decommission(leaver.id, False)))["done"]:
+        while not (await ring.ask(first, lambda node: node.decommissioning.drain(leaver.id, False)))["done"]:
             await asyncio.sleep(0.5)
         await asyncio.sleep(5)
         ring.crash(leaver)

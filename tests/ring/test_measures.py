@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from kvstore_sim.cli import simulate_routing
-from kvstore_sim.routing import measures
+from kvstore_sim.routing import measures, overlays
 from kvstore_sim.routing.run import Scale, rows
 
 
@@ -29,7 +29,7 @@ def test_exact_fingers_take_one_hop_for_each_binary_one_of_the_distance():
 
 @pytest.fixture
 def run(monkeypatch):
-    monkeypatch.setattr(simulate_routing, "QUICK", Scale((8,), 32, 2, 1, 16, (4,), 5, (8,)))
+    monkeypatch.setattr(simulate_routing, "QUICK", Scale((8,), 32, 2, 1, 16, (4,), 5, (8,), (8,)))
     return lambda *arguments: CliRunner().invoke(simulate_routing.routing, arguments)
 
 
@@ -62,3 +62,10 @@ def test_an_empty_word_list_is_refused(run, tmp_path):
     result = run("--words", str(tmp_path / "words"))
     assert result.exit_code == 2
     assert "holds no words" in result.stderr
+
+
+@pytest.mark.parametrize("keys", [measures.uniform_keys, measures.zipf_keys])
+def test_a_still_ring_loses_no_lookup_while_it_switches_overlays(keys):
+    figures = overlays.there_and_back(3, 40, keys, churns=False)
+    assert [(each["lookups"] > 100, each["lost"]) for each in figures.values()] == [(True, 0)] * 2
+    assert figures["chord"]["mean_hops"] < figures["can"]["mean_hops"]
