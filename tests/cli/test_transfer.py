@@ -107,6 +107,9 @@ def test_an_edited_export_is_imported_with_a_note(kv, db, p, tmp_path):
     file.write_text(export.replace('"one"', '"two"'))
     assert "fails its checksum" in kv("import", file).stderr
     assert db.get(p + "a").text == "two"
+    file.write_text(export.replace(p + "a", p + "x"))
+    assert "nothing is pruned" in kv("import", file, "--prefix", p, "--prune", status=1).stderr
+    assert db.get(p + "a").text == "two"
 
 
 def test_exports_to_a_descriptor_follow_what_it_had(db, p, shared_cluster, tmp_path):

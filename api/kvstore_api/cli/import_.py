@@ -72,7 +72,7 @@ class Reading:
         self._stream, self._name, self._options, self._repeats = stream, name, options, repeats
         self._choice = choice
         self.count = 0
-        self.lacks_values = False
+        self.lacks_values = self.is_altered = False
         self.kind = ""
         self.notes: list[str] = []
         self.fault: Exception | None = None
@@ -97,7 +97,7 @@ class Reading:
                         f"{self.count:,} items", self._stream.tell() / total_bytes if total_bytes else None
                     )
                 yield Item(key, value, 0, expires_at) if expires_at else (key, value)
-            self.notes = source.notes.lines() + self._repeated()
+            self.notes, self.is_altered = source.notes.lines() + self._repeated(), source.notes.is_altered
         except (Malformed, OSError) as fault:
             self.fault = fault
 
@@ -194,6 +194,8 @@ def import_(
             _write(db, reading, label, checked=reading is not first)
         for note in first.notes:
             say(f"Note: {note}")
+        if prune and first.is_altered:
+            fail("nothing is pruned by such a file; if you edited it, remove its first and last lines")
         if prune and not first.count:
             fail(f"{label} has no key under that prefix, so nothing is pruned; use `kvstore delete`")
         pruned = _prune(db, pruned_prefix, repeats.in_order(), with_locks, dry_run) if prune else 0

@@ -106,6 +106,7 @@ class Framing:
                 )
             if self._checksum and self.items and self._claimed != self._checksum.hexdigest():
                 self._notes.add(line, "the export fails its checksum, so it was edited or is damaged")
+                self._notes.is_altered = True
             self._open, self._checksum = False, None
         else:
             return False

@@ -50,6 +50,8 @@ class Notes:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
         self._first: dict[str, int] = {}
+        #: Whether it is an export that fails its checksum.
+        self.is_altered = False
 
     def add(self, line: int, note: str) -> None:
         if note in self._counts or len(self._counts) < MAX_NOTES:
