@@ -192,10 +192,11 @@ def import_(
                 reading = Reading(file, name, options, None, choice)
         if not dry_run:
             _write(db, reading, label, checked=reading is not first)
+        if prune and first.is_altered:
+            remedy = "if you edited it, remove its first and last lines"
+            fail(f"{label} fails its checksum, so nothing is pruned; {remedy}")
         for note in first.notes:
             say(f"Note: {note}")
-        if prune and first.is_altered:
-            fail("nothing is pruned by such a file; if you edited it, remove its first and last lines")
         if prune and not first.count:
             fail(f"{label} has no key under that prefix, so nothing is pruned; use `kvstore delete`")
         pruned = _prune(db, pruned_prefix, repeats.in_order(), with_locks, dry_run) if prune else 0
