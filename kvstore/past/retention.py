@@ -222,6 +222,8 @@ class Retention:
 
     async def _collect(self, replica: Replica) -> None:
         """Delete the replica's rows that no read can come to."""
+        if not replica.whole:  # It may have changed since this task was made.
+            return
         past, pins, span = self._past, self._contents.pins, replica.descriptor.span
         since, floors = (replica.revision, pins.removals), past.floor.within(span)
         after = leased_bytes = 0

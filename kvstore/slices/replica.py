@@ -554,7 +554,9 @@ class Replica:
         self.raft.configure(state.applied if state.whole else 0, descriptor.generation, voters, learners)
 
     def _save(self, state: ReplicaState) -> None:
-        self._store.tables["slices"].put(SLICE_ID.pack(self.id), msgspec.msgpack.encode(state))
+        """One that has ended would return with the next start, and claim keys that it no longer has."""
+        if not self.ended:
+            self._store.tables["slices"].put(SLICE_ID.pack(self.id), msgspec.msgpack.encode(state))
 
     def _save_shape(self, state: ReplicaState) -> None:
         """Have the next commit take everything, so that no log on disk runs ahead of this change."""

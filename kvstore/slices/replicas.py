@@ -108,13 +108,7 @@ class Replicas:
         )
 
     def unclaimed(self) -> list[Span]:
-        ends = [b"", *(replica.descriptor.span.end for replica in self)]
-        gaps = [
-            Span(start, end)
-            for start, end in zip(ends, [*self._starts, None], strict=True)
-            if start is not None
-        ]
-        return [gap for gap in gaps if not gap.empty]
+        return EVERYTHING.without(replica.descriptor.span for replica in self)
 
     def found(self, spans: Sequence[Span] = (EVERYTHING,), generation: int = 1, least_us: int = 0) -> None:
         """Make a slice of each span, from whatever keys this node has there, with it as the only voter.

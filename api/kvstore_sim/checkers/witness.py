@@ -15,6 +15,7 @@ from kvstore.release import PREVIOUS_PROTOCOL
 from kvstore.slices.commands import RaiseLevel
 from kvstore.slices.descriptor import Descriptor
 from kvstore.slices.replica import Replica
+from kvstore.slices.stored_log import SLICE_ID
 from kvstore_sim.checkers.durability import Durability
 from kvstore_sim.checkers.last_copies import guard_last_copies
 from kvstore_sim.checkers.phases import count_phases
@@ -161,6 +162,13 @@ class Witness:
             elif not self.durability.promised:
                 self._check_clock(node, replica)
 
+        def stored(row_key: bytes) -> None:
+            if len(row_key) == SLICE_ID.size and node.store.tables["slices"].get(row_key):
+                replica = node.replicas.get(*SLICE_ID.unpack(row_key))
+                if replica is None or replica.ended:
+                    self._object(f"{machine.address} has stored a replica that has ended")
+
+        node.store.tables["slices"].taps.append(stored)
         node.observers.elected.append(elected)
         node.observers.changed.append(changed)
         node.observers.reshaped.append(reshaped)
