@@ -1,4 +1,8 @@
-"""Having the slices that this node leads compared: now and then, and when an operator asks."""
+"""Having the slices that this node leads compared.
+
+That is soon after it takes over, since a restart may be the cause of both an election and a difference; when
+a trail has differed; now and then; and when an operator asks.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +42,14 @@ class Checking:
     async def _run(self, replica: Replica, leadership: Leadership) -> None:
         """It looks often whether it is due, so that it ends soon after its leadership."""
         loop, period_s = self._host.loop, periods.check(self._settings)
-        due_at = loop.time() + period_s * self._host.random.uniform(0.1, 1)
+        due_at, look_s = loop.time(), min(5.0, period_s)
 
         async def compare_if_due() -> None:
             nonlocal due_at
-            if loop.time() >= due_at and await self.compare(replica, self._settings.check_step_s) is not None:
-                due_at = loop.time() + period_s
+            if loop.time() >= due_at or replica.digests.are_doubted:
+                replica.digests.are_doubted = False
+                has_ended = await self.compare(replica, self._settings.check_step_s) is not None
+                due_at = loop.time() + (period_s if has_ended else 0)
 
-        await repeat(compare_if_due, min(5.0, period_s), lambda: replica.leadership is leadership)
+        first_s = look_s * self._host.random.uniform(0.5, 1)
+        await repeat(compare_if_due, look_s, lambda: replica.leadership is leadership, first_s)

@@ -18,12 +18,17 @@ class Digests:
         self._contents = contents
         #: The last few that were wanted, by their index. None until it is applied, or if there is none.
         self.taken: dict[int, bytes | None] = {}
+        #: Whether another replica's trail has differed since the last comparison.
+        self.are_doubted = False
         #: At the entries before the last.
         self._trails: deque[int] = deque(maxlen=_KEPT_TRAILS)
 
     def want(self, state: ReplicaState, index: int) -> None:
-        """Take that of the whole slice at this entry, unless `state` is past it."""
-        if state.applied <= index and not self.taken.get(index):
+        """Take that of the whole slice at this entry, unless `state` is past it.
+
+        It is taken anew each time, since an idle slice stays at one entry while its disk may change.
+        """
+        if state.applied <= index:
             is_due = state.applied == index
             self.keep(index, self._contents.digest_of(state.descriptor.span, state.trail) if is_due else None)
 
@@ -35,8 +40,8 @@ class Digests:
         self._trails.append(trail_before)
         if state.keeps_past:
             state.extend_trail(noted)
-        if state.applied in self.taken:
-            self.want(state, state.applied)
+            if state.applied in self.taken and not self.taken[state.applied]:
+                self.want(state, state.applied)
 
     def trail_at(self, state: ReplicaState, index: int) -> int | None:
         """None unless it has lately applied that entry."""

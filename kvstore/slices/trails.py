@@ -8,7 +8,8 @@ changes that for good, so two replicas with the same trail at one entry have com
     sender          AskTrail   mine is this at this entry
     another voter   TrailIs    whether its own agrees
 
-If they differ, both read all their rows at once, and the one that has lost a write finds out.
+If they differ, both read all their rows at once, and the one that has lost a write finds out. In case that
+neither has, the leader also compares all replicas.
 """
 
 from __future__ import annotations
@@ -96,6 +97,9 @@ class Trails:
             self._doubted[replica] = replica.revision
             self._host.counters["differences_found"] += 1
             self._scrubber.hurry()
+            replica.digests.are_doubted = True
+            if replica.leadership is None:  # So the leader learns of it, if it is the one that differs.
+                self._host.spawn(self.confirm(replica))
 
     async def _answer(self, sender: Peer, ask: AskTrail) -> TrailIs:
         give_up_at = self._host.loop.time() + _CATCH_UP_S

@@ -171,6 +171,52 @@ def test_a_missing_row_is_found_by_comparing(leads):
         assert ring.counters["replicas_given_up"] == 1
 
 
+def test_an_idle_slice_is_not_judged_by_the_digests_of_its_last_comparison():
+    @story()
+    async def _(ring):
+        keys = await loaded(ring)
+        await verify(ring, "before")
+        lose_row(ring.followers()[0], keys[7], unnoticed=True)
+        await verify(ring, "after")
+        assert ring.counters["replicas_given_up"] == 1
+
+
+def test_a_new_leader_compares_at_once():
+    @story()
+    async def _(ring):
+        keys = await loaded(ring)
+        await asyncio.sleep(10)
+        lose_row(ring.followers()[0], keys[7], unnoticed=True)
+        ring.restart(ring.leader())
+        await asyncio.sleep(20)
+        assert ring.counters["replicas_given_up"] == 1
+        await all_is_sound(ring, keys)
+
+
+@pytest.mark.parametrize("odd", [0, 1])
+@pytest.mark.parametrize("mender", [0, 1])
+def test_a_trail_that_differs_has_the_replicas_compared(odd, mender):
+    """Its rows add up, so reading them finds nothing."""
+
+    @story()
+    async def _(ring):
+        keys = await loaded(ring)
+        await asyncio.sleep(10)
+        members = [peer.id for peer in ring.replica(ring.leader()).descriptor.members]
+        machines = [
+            ring.leader(),
+            min(ring.followers(), key=lambda each: members.index(each.node.peers.me.id)),
+        ]
+        lose_row(machines[odd], keys[7], unnoticed=True)
+        await ring.put(machines[0], keys[7], b"new")
+        await asyncio.sleep(2)
+        flip(machines[mender], keys[20])
+        machines[mender].node._scrubber.hurry()
+        await asyncio.sleep(20)
+        assert ring.counters["replicas_given_up"] == 1
+        await all_is_sound(ring, keys)
+
+
 def test_without_a_majority_nothing_is_changed():
     @story()
     async def _(ring):
