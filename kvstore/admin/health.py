@@ -148,8 +148,8 @@ class Health:
         if ignored and not self._settings.replicas:
             wanted = max(ignored.values())
             yield (
-                f"The option --replicas {wanted} of {_listed(ignored)} has no effect: the cluster has "
-                f"{self._replicas} replicas. `kvstore settings replicas {wanted}` changes that."
+                f"The option --replicas {wanted} of {_listed(ignored)} has no effect: the cluster's count is "
+                f"{self._replicas}. `kvstore settings replicas {wanted}` changes that."
             )
 
     def _of_changes(self) -> Iterator[str]:

@@ -69,7 +69,7 @@ async def test_replicas_that_have_no_effect_are_noted_and_logged(ring, caplog, u
     assert "--replicas" not in str((await ring.settled())["notes"])
     odd = await ring.add(replicas=5)
     (note,) = [each for each in (await ring.settled())["notes"] if "--replicas" in each]
-    assert f"--replicas 5 of {odd.address} has no effect: the cluster has 1 " in note
+    assert f"--replicas 5 of {odd.address} has no effect: the cluster's count is 1. " in note
     await until(lambda: "--replicas 5 has no effect" in caplog.text)
     assert "--replicas 1 has" not in caplog.text
 
