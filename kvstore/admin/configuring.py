@@ -6,6 +6,7 @@ are newer than that number. A change is answered only once it was sent to every 
 
 Before it changes the record, the first slice's leader fetches any newer one that a census shows. So a change
 that a recovery has undone in that slice still stands, if a node that heard of it is up by the next change.
+After that it is void: it cannot come back with its node, and undo a later one.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ from kvstore.serving.asking_leaders import Request, ask_leader
 from kvstore.serving.forwarding import Forwarder, Need
 from kvstore.serving.proposals import Undecided
 from kvstore.settings import Settings
-from kvstore.slices.commands import SetSettings, Writes
+from kvstore.slices.commands import LEAP, SetSettings, Writes
 from kvstore.slices.fates import Fate
 from kvstore.slices.replicas import Replicas
 from kvstore.slices.route_cache import RouteCache
@@ -211,7 +212,11 @@ class Configuring:
         if not is_settled or newest > known.newest.number:
             return [self._routes.describe(_FIRST)] * len(wishes)
         old = known.newest.number
-        draft = Draft(known, max(first.version, old + 1), census)
+        # A recovery makes the generation leap, as soon as the voters that were written off are removed.
+        descriptor = first.descriptor
+        generation = descriptor.generation + LEAP * (len(first.raft.voters) < len(descriptor.voters))
+        number = known.newest.next_number(first.version, generation > known.newest.generation + LEAP // 2)
+        draft = Draft(known, number, generation, census)
         refusals = [draft.grant(wish) for wish in wishes]
         settings, shards = draft.result
         answer: Message = SettingsAre(settings, tuple(each for each in shards if each.number > old))

@@ -51,10 +51,10 @@ def _on_disk(replica: ReplicaReport) -> int:
 class Draft:
     """Takes wishes in turn. They all get one number."""
 
-    def __init__(self, known: KnownSettings, number: int, census: Census) -> None:
+    def __init__(self, known: KnownSettings, number: int, generation: int, census: Census) -> None:
         self._census = census
         self._old, self._number = known.newest, number
-        self._settings, self._shards = known.newest, list(known.shards)
+        self._settings, self._shards = replace(known.newest, generation=generation), list(known.shards)
         self.is_changed = False
 
     @property

@@ -21,6 +21,7 @@ log = logging.getLogger("kvstore.settings")
 _ROW = b"cluster settings"
 QUOTA_SHARD = 0
 SHARDS = 129
+_TIME_BITS = 40
 
 
 class Grant(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -54,7 +55,7 @@ class Shard(msgspec.Struct, frozen=True, array_like=True):
 class ClusterSettings(msgspec.Struct, frozen=True, array_like=True):
     """It is stored and sent, so its fields may only ever be added to. Zero stands for a default."""
 
-    #: The version of the first slice when they were last changed. The higher one wins.
+    #: The higher one wins. See `next_number`.
     number: Natural = 0
     keep_past_s: Natural = 0
     copy_rate: Natural = 0
@@ -62,6 +63,16 @@ class ClusterSettings(msgspec.Struct, frozen=True, array_like=True):
     shards: Annotated[tuple[Natural, ...], msgspec.Meta(max_length=SHARDS)] = ()
     replicas: Annotated[int, msgspec.Meta(ge=0, le=9)] = 0
     overlay: str = ""
+    #: The first slice's, when they were last changed.
+    generation: Natural = 0
+
+    def next_number(self, version: int, is_recovered: bool) -> int:
+        """Its high bits count the first slice's recoveries, so that it outranks any change that those undid.
+
+        The low bits follow that slice's version, which helps where all its disks were restored from images.
+        """
+        recoveries = (self.number >> _TIME_BITS) + is_recovered
+        return max(self.number + 1, recoveries << _TIME_BITS | version >> 53 - _TIME_BITS)
 
     def over(self, other: ClusterSettings) -> ClusterSettings:
         """With the other's in the place of each zero."""

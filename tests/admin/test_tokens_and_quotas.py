@@ -9,6 +9,7 @@ from kvstore.contents.cluster_settings import Grant, KeptToken, Quota
 from kvstore.keys import Span
 from kvstore.operations import Delete, Failure, Put
 from tests.admin.test_recovery_in_a_change import STILL, lose, start_with
+from tests.past.stories import run_ahead
 from tests.story import story
 from tests.transactions.stories import three_slices, transact
 
@@ -132,3 +133,32 @@ def test_slices_go_on_counting_each_other_while_a_third_is_down(restarts):
         await ring.put(second, b"k", b"x" * 9000)
         await asyncio.sleep(2)
         assert await ring.fails(ring.put(first, b"a", b"x" * 2000)) == "storage_full"
+
+
+@pytest.mark.parametrize("odd", ["versions ahead", "survivor's clock behind"])
+def test_a_token_that_is_revoked_after_a_recovery_stays_revoked(odd):
+    @story(**STILL)
+    async def _(ring):
+        await ring.grow(3)
+        gateway = ring.add(weight=0)
+        await ring.settle()
+        leader, (survivor, other) = ring.leader(), ring.followers()
+        await wish(ring, create=kept("leaked"))
+        await asyncio.sleep(2)
+        ring.crash(survivor)
+        if odd == "versions ahead":
+            await run_ahead(ring, b"")
+        else:
+            await asyncio.sleep(300)
+            survivor.process.skew_us = -200 * 10**6
+        await ring.put(leader, b"a", b"1")
+        await wish(ring, leader, create=kept("late"))
+        await asyncio.sleep(2)
+        ring.crash(gateway)
+        await start_with(ring, survivor, lose(ring, leader, other))
+        await asyncio.sleep(80)
+        await wish(ring, survivor, revoke="leaked")
+        assert "leaked" not in names(survivor)
+        ring.restart(gateway)
+        await asyncio.sleep(15)
+        assert "leaked" not in names(survivor) + names(gateway)
