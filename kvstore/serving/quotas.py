@@ -1,9 +1,9 @@
 """Quotas on prefixes. Each leader judges the writes to its own slice.
 
 It measures a prefix by the tally, and takes the size of every put off the room that is left. Only when that
-runs out does it measure again, and look at what each write really adds. What other slices hold of a prefix it
-counts once a second. So a quota is overshot by the writes that are in the log and not yet applied, and by
-about a second of writes to its other slices.
+runs out does it measure again, and look at what each write really adds. What other slices hold of a prefix
+every replica counts once a second, so that a new leader knows it too. So a quota is overshot by the writes
+that are in the log and not yet applied, and by about a second of writes to its other slices.
 """
 
 from __future__ import annotations
@@ -91,7 +91,7 @@ class _Account:
 
 
 class Quotas:
-    """Acts for the slices that this node leads."""
+    """Judges for the slices that this node leads."""
 
     def __init__(self, host: Host, contents: Contents, replicas: Replicas, routes: RouteCache) -> None:
         self._routes = routes
@@ -147,6 +147,7 @@ class Quotas:
             if prefix not in accounts:  # This reads no row, and is too high, if anything.
                 rough = self._contents.items.tally.roughly(span & Span.of_prefix(prefix))
                 accounts[prefix] = _Account(rough.size, -periods.COUNT_QUOTAS, 0)
+                self._estimate_elsewhere(span, prefix)
             outside = self._elsewhere.get((span, prefix), 0) if self._elsewhere else 0
             if size > 0 and accounts[prefix].size + outside + size > limits[prefix]:
                 return prefix
@@ -155,6 +156,18 @@ class Quotas:
             account = accounts[prefix]
             account.size, account.written = account.size + max(0, size), entry
         return None
+
+    def _estimate_elsewhere(self, span: Span, prefix: bytes) -> None:
+        """For new bounds, until they are counted. What a split or a merge has moved across them is here."""
+        keys, measure = Span.of_prefix(prefix), self._contents.items.measure
+        if not (span.covers(keys) or (span, prefix) in self._elsewhere):
+            before = [
+                (old & keys, size)
+                for (old, other), size in self._elsewhere.items()
+                if other == prefix and old.overlaps(span)
+            ]
+            total = max(measure(old)[1] + size for old, size in before or [(keys, 0)])
+            self._elsewhere[span, prefix] = max(0, total - measure(span & keys)[1])
 
     def _accounts_of(self, replica: Replica) -> dict[bytes, _Account]:
         since = replica.revision, replica.raft.term
@@ -188,7 +201,7 @@ class Quotas:
             self._accounts.clear()
 
     async def _count_elsewhere(self, count: Count) -> None:
-        spans = [replica.descriptor.span for replica in self._replicas if replica.leadership]
+        spans = [replica.descriptor.span for replica in self._replicas if replica.whole]
         self._parts = {
             (span, prefix): self._in_slices(Span.of_prefix(prefix).without([span]))
             for span in spans
@@ -197,6 +210,7 @@ class Quotas:
         }
         users: dict[Span, list[tuple[Span, bytes]]] = {}
         for each, parts in self._parts.items():
+            self._estimate_elsewhere(*each)
             for part in parts:
                 users.setdefault(part, []).append(each)
         self._counts = {part: size for part, size in self._counts.items() if part in users}

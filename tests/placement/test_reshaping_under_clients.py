@@ -6,7 +6,7 @@ import pytest
 
 from kvstore.contents.cluster_settings import Quota
 from tests.admin.test_recovery_in_a_change import STILL
-from tests.admin.test_tokens_and_quotas import attempt, kept, names, wish
+from tests.admin.test_tokens_and_quotas import attempt, bytes_in, kept, names, wish
 from tests.clients import Clients, split_and_merge
 from tests.placement.test_reshaping import reshape, voter_counts
 from tests.story import story
@@ -77,3 +77,19 @@ def test_a_revocation_and_a_quota_hold_after_their_slice_has_split_merged_and_ch
         for machine, key in zip(ring.machines, (b"a", b"b", b"k", b"q", b"z"), strict=True):
             assert names(machine) == []
             assert await ring.fails(ring.put(machine, key, b"x")) == "storage_full"
+
+
+def test_a_full_quota_stays_shut_while_slices_split_and_merge():
+    @story(**STILL)
+    async def _(ring):
+        await three_slices(ring, spare=2)
+        for stem in (b"a", b"k", b"z"):
+            await ring.load(10, stem=stem, value=b"v" * 95)
+        await wish(ring, quotas=(Quota(b"", 3000),))
+        await asyncio.sleep(3)
+        moving, number = asyncio.create_task(split_and_merge(ring, 5)), 0
+        while not moving.done():
+            number += 1
+            await attempt(ring.put(ring.running[0], b"%c/q%d" % (b"akz"[number % 3], number), b"x" * 100))
+            await asyncio.sleep(0.02)
+        assert await bytes_in(ring) == 3000
