@@ -220,6 +220,7 @@ class Admin:
             self._membership.is_reshaping,
             self._membership.ring.overlays.name,
             not self._membership.ring.overlays.is_done,
+            self._replicas.refusals.size(),
         )
 
     def _latest_time_us(self, replica: Replica) -> int:

@@ -83,6 +83,8 @@ class NodeReport(Message, frozen=True):
     overlay: str = DEFAULT_OVERLAY
     #: Whether it keeps the links of two overlays.
     switching: bool = False
+    #: The bytes of the copies for which it has no room.
+    refused_bytes: int = 0
 
 
 class Census:

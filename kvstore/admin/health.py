@@ -108,6 +108,8 @@ class Health:
             yield f"A node at {node['address']} went silent within the last day, and was replaced. {remedy}"
         if full := [node["address"] for node in nodes if node["disk"] and node["disk"]["full"]]:
             yield f"There is no room for writes on {_listed(full)}. Delete keys, or add disk space or nodes."
+        if small := [each.entry.address for each in self._census.nodes.values() if each.refused_bytes]:
+            yield f"There is no room for a copy on {_listed(small)}. Add disk space, or lower the weight."
         for node in [each for each in nodes if abs(each["clock_skew"] or 0) >= _NOTABLE_SKEW_S][:_MOST_NAMED]:
             way = "ahead of" if node["clock_skew"] > 0 else "behind"
             skew_s = abs(node["clock_skew"])

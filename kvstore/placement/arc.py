@@ -177,6 +177,13 @@ class Arc:
             self._data.room_bytes,
         )
 
+    def outgrown(self) -> Load | None:
+        """If this node has no room for its arc, and is free for a move: the load with what it has refused."""
+        refused = sum(self._data.refused_size(span) for _, span in self._pieces())
+        if not (refused and self._is_free()) or (mine := self.load()).still:
+            return None
+        return replace(mine, size=mine.size + refused)
+
     def cut(self, their_size: int, their_weight: float, give_top: bool, by_rate: bool = False) -> Granted:
         """Where to cut this arc so that giving one end away evens two nodes out, if that lowers the peak."""
         pieces, weight = self._pieces(), self._weight

@@ -3,7 +3,8 @@
 A light node *renames* itself to a key inside a heavy node's arc, and its neighbours inherit its own. That
 crosses any distance in one step, but is coarse. So a node also *slides* its position, the
 boundary with its predecessor, to their joint median. Data follows by itself, as the slices' leaders
-steer toward the new ring. A node takes part in one move at a time, and only when it holds its arc.
+steer toward the new ring. A node takes part in one move at a time, and only when it holds its arc. One that
+has no room for its arc cannot cut it, so it leaves all of it, and takes a share as a new node would.
 
 Every move leaves all nodes that take part lighter, by a margin, than the heaviest of them was. That is judged
 by cuts at real keys, since a large value cannot be divided, and never counts on a later move. So the ring's
@@ -52,6 +53,8 @@ _RATE_NOISE = 0.12
 _SURELY_TOO_BUSY = 1.5
 #: A rename leaves each heir below this part of the load that it relieves.
 _HEIRS_MARGIN = 0.9
+#: Next to no keys lie above it.
+_LAST_KEY = b"\xff" * 16
 
 
 def worth_sliding(one: float, other: float, mean: float, nodes: int) -> bool:
@@ -153,18 +156,46 @@ class Balance:
         ring = self._membership.ring
         # With no more nodes than replicas, every node holds everything wherever it stands.
         is_crowded = ring.totals().holders > self._membership.segments
-        if is_crowded and not self._membership.is_reshaping and self._arc.load().still:
+        if is_crowded and not self._membership.is_reshaping and self._movable():
             loads = await loads_of(self._peers, ring.known())
-            if (mine := self._arc.load()).still:
+            if mine := self._movable():
                 self._arc.moving = True
                 try:
-                    if view := self._view(mine, loads):
+                    if not mine.still:
+                        await self._leave_arc(mine, loads)
+                    elif view := self._view(mine, loads):
                         await self._consider(view, [mine, *loads])
                 except Unreachable as error:
                     log.debug("a move fell through: %s", error)
                 finally:
                     self._arc.moving = False
         return self._rest_s()
+
+    def _movable(self) -> Load | None:
+        return mine if (mine := self._arc.load()).still else self._arc.outgrown()
+
+    async def _leave_arc(self, mine: Load, loads: list[Load]) -> None:
+        """With zones it goes to the end of its segment, and slides take it from there to its share."""
+        ring, own, most = self._membership.ring, mine.entry.position, _HEIRS_MARGIN * mine.load
+        loads = [each for each in loads if self._may_take(each.entry.position)]
+        # If it holds its segment's start, the planner gives that to the successor.
+        heirs = [
+            each
+            for neighbour in (ring.predecessor, *ring.successors[:1])
+            for each in loads
+            if neighbour and each.entry.id == neighbour.id
+        ]
+        if not heirs or (heirs[0].size + mine.size) / heirs[0].weight >= most:
+            return
+        if self._roles.confined:
+            if own.key < _LAST_KEY:
+                await self._move(Position(own.segment, _LAST_KEY), "renames", by_rate=False)
+            return
+        givers = [each for each in loads if each.still and each.size and each.load < most]
+        for giver in sorted(givers, key=lambda each: -each.load):
+            if share := await self._ask(giver, AskShare(0, mine.weight)):
+                await self._move(share.position, "renames", by_rate=False)
+                return
 
     def _view(self, mine: Load, loads: list[Load]) -> _View | None:
         ring, position = self._membership.ring, mine.entry.position

@@ -23,6 +23,10 @@ class LocalData:
     def size(self, span: Span) -> int:
         return self._tally.measure(span)[1]
 
+    def refused_size(self, span: Span) -> int:
+        """The bytes of `span` for which this node has had no room."""
+        return self._replicas.refusals.size(span)
+
     def key_after(self, start: bytes, size: int) -> bytes | None:
         """The key with nearest to `size` bytes between `start` and itself."""
         return self._tally.key_after(start, size)

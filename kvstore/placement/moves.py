@@ -99,11 +99,13 @@ class Mover:
                 caught_up and progress.room_bytes <= 0 < self._leadership.room_bytes()
             )
             full = filled or progress.out_of_room
-            # One without room gives way to a split, after which less may be asked of it, or to another.
+            # One without room gives way to a split, after which less may be asked of it; to another; or to
+            # the removal of a voter that a lower count has made spare.
+            has_spare = len(voters) > self._membership.segments
             if (
                 learner.id not in wanted
                 or filled
-                or (full and (target.split_points or self._untried(missing)))
+                or (full and (target.split_points or self._untried(missing) or has_spare))
             ):
                 self._full = [*self._full[-8:], learner.id] if full else self._full
                 return await self._set_members(voters)

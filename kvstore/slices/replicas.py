@@ -29,6 +29,7 @@ from kvstore.slices.commands import LEAP, Merge, Reshape, Split
 from kvstore.slices.descriptor import BIRTH, Described, Descriptor, Route
 from kvstore.slices.prefetching import Prefetcher
 from kvstore.slices.read_index import AskReadIndex, ReadAt
+from kvstore.slices.refusals import Refusals
 from kvstore.slices.replica import Replica
 from kvstore.slices.replica_states import Event, Voice
 from kvstore.slices.retiring import is_needed_for_a_merge, is_proof_against, missed_a_recovery
@@ -68,6 +69,7 @@ class Replicas:
         self.above_undone = 1
         #: Whether keys may lie outside every replica's span.
         self.untidy = True
+        self.refusals = Refusals(self._host)
         self.rollbacks = int(self._store.tables["node"].get(_ROLLBACKS) or b"0")
         #: Blank replicas too: they have no state, but can vote in a slice whose birth this node missed.
         self._by_id: dict[int, Replica] = {}

@@ -103,12 +103,14 @@ class CopyReceiver:
         if (pull := self._pulls.get(replica)) and pull.overflowed:
             del self._pulls[replica]
             self.note_overflow()
+            self._replicas.refusals.note(descriptor.span, offer.size)
             return OfferAnswered(False, out_of_room=True, overflowed=True)
         if pull and pull.lasts and not offer.transfer and replica.descriptor == descriptor:
             pull.offered_at = self._host.loop.time()
             return accepted
         if not self._has_room_for(offer):
             self._host.counters["snapshots_refused_for_room"] += 1
+            self._replicas.refusals.note(descriptor.span, offer.size)
             return OfferAnswered(False, out_of_room=True)
         copy = replica.state.copy if replica.state else None
         if copy is None or copy.transfer != offer.transfer or not offer.transfer:
