@@ -55,6 +55,8 @@ class Settings:
     #: The pause between passes over all rows, to check and to compare them, and that between their steps.
     check_every_s: float = 600.0
     check_step_s: float = 0.5
+    #: Below 1 if the process has little memory.
+    memory_share: float = 1.0
     #: How long applied entries wait in memory for a larger, sorted commit; eight times that in a large store.
     defer_s: float = 1.0
     #: How long readers may keep one turn of the loop waiting for the disk.

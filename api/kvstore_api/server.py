@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from random import Random
 from typing import Self
 
@@ -113,7 +114,7 @@ class Server:
         host = Host(
             loop, Random(), lambda: time.time_ns() // 1000, links, self._fail, observe=metrics.observe
         )
-        self.node = Node(host, self._disk, config.settings(self.address))
+        self.node = Node(host, self._disk, replace(config.settings(self.address), memory_share=memory_share))
         parts.callback(host.cancel_tasks)
         parts.callback(self.node.stop)
         links.peers = self.node.peers

@@ -61,6 +61,7 @@ TABLES = (*_URGENT, *_DEFERRED, *map(spare_name, _RESIDENT))
 
 #: A larger checkpoint writes fewer pages for each change, but the loop stands still while it is sorted.
 #: That pays only in a large file, so it grows from the first size to the second with a share of the data.
+#: Python holds many times these bytes, so under a limit on memory the second falls faster than other budgets.
 _CHECKPOINT_BYTES = 3 << 20, 24 << 20
 _CHECKPOINT_SHARE = 32
 #: Until all rows have checksums, the log waits for each commit, so those are kept small.
@@ -287,7 +288,7 @@ class Store:
     def _measure(self) -> None:
         self.used_bytes, freed, free = self._disk.usage()
         self.file_bytes = self.used_bytes + freed
-        least, most = _CHECKPOINT_BYTES
+        least, most = _CHECKPOINT_BYTES[0], int(_CHECKPOINT_BYTES[1] * self._settings.memory_share**2)
         self._gathered_bytes = max(least, min(most, self.used_bytes // _CHECKPOINT_SHARE))
         total = self.file_bytes + free
         # A commit copies pages before it frees any, so even deleting needs room.

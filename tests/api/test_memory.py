@@ -50,3 +50,7 @@ async def test_a_node_queues_less_under_a_limit(ring, connect, monkeypatch, capl
     for room, status in ((8 * MIB, 201), (0, 429)):
         server._service.queued_bytes = int(limits.MEMORY_BYTES * share) - room
         assert (await http.put("/v1/kv/a", data=bytes(MIB // 2))).status == status
+    store = server.node.store
+    monkeypatch.setattr(store._disk, "usage", lambda: (1 << 34, 0, 1 << 34))
+    store._measure()
+    assert store._gathered_bytes == {1: 24, 0.5: 6, 0.25: 3}[share] * MIB
