@@ -17,6 +17,7 @@ from typing import Protocol, cast
 from kvstore.operations import Failure
 from kvstore_api.http import limits, replies
 from kvstore_api.http.parsing import MAX_HEAD_BYTES, RequestParser
+from kvstore_api.http.port import SMALL_WINDOW_BYTES
 from kvstore_api.http.request import Request
 
 #: How long a connection may go without a whole request head.
@@ -31,7 +32,6 @@ _MAX_HANDSHAKE_BYTES = 4096
 _UNSENT_TLS_BYTES = 4 << 10
 #: One TLS record. A connection's buffers grow to fit the largest write, and never shrink.
 _PIECE_BYTES = 16 << 10
-_SMALL_WINDOW_BYTES = 16 << 10
 _PEERS_WINDOW_BYTES = 4 << 20
 
 
@@ -76,7 +76,7 @@ class SocketConnection(asyncio.Protocol):
         self._parser = RequestParser()
         self._state = _WAITING
         self._link: asyncio.Protocol | None = None
-        self._reading_paused = self._writing_paused = self._garbled = self._reads_little = False
+        self._reading_paused = self._writing_paused = self._garbled = False
         self._unread_bytes = self._handshake_bytes = 0
         #: The pieces that are left for `drain` to write.
         self._unsent: deque[bytes] = deque()
@@ -202,14 +202,12 @@ class SocketConnection(asyncio.Protocol):
         self._pass_on(link, bytes(self._parser.buffer))
         self._parser.close()
 
-    def read_in_small_pieces(self) -> None:
-        """TLS keeps two buffers for each connection, which grow to fit the largest read and never shrink."""
-        self._reads_little = self._tls
-        self._set_window(_SMALL_WINDOW_BYTES)
-
     def trust_as_peer(self) -> None:
         self.is_peer = True
-        self._set_window(_PEERS_WINDOW_BYTES)
+        if raw := self._transport.get_extra_info("socket"):
+            with suppress(OSError):  # Linux reports twice what was set.
+                if raw.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) <= 2 * SMALL_WINDOW_BYTES:
+                    raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _PEERS_WINDOW_BYTES)
         self._owner.stop_counting(self)
 
     def refuse(self, failure: Failure, method: str = "") -> None:
@@ -241,11 +239,6 @@ class SocketConnection(asyncio.Protocol):
             if self._idle_s >= self._most_idle_s:
                 self.close()
             self._idle_s += passed_s
-
-    def _set_window(self, size: int) -> None:
-        if self._reads_little and (raw := self._transport.get_extra_info("socket")):
-            with suppress(OSError):
-                raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
 
     def _take_request(self) -> None:
         try:

@@ -20,7 +20,6 @@ SWEEP_S = 1.0
 # Past the limit there is still room for peers, health checks and refusals, each for a moment.
 _SURPLUS_CONNECTIONS = 256
 _SURPLUS_HANDSHAKES = 128
-_CROWD = 128
 _UNSENT_KERNEL_BYTES = 256 << 10
 #: A Python built against old headers, as conda-forge's is, lacks the name, though Linux has the option.
 _TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25 if sys.platform == "linux" else None)
@@ -48,7 +47,9 @@ class Listener:
             with suppress(OSError):
                 listening.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_KERNEL_BYTES)
         replies.set_date(time.time())
-        self._port = Port(listening, tls, partial(SocketConnection, self), self._room_for_handshakes)
+        self._port = Port(
+            listening, tls, partial(SocketConnection, self), self._room_for_handshakes, self.clients.__len__
+        )
         self._sweeper = asyncio.create_task(self._sweep())
 
     async def close(self) -> None:
@@ -66,8 +67,6 @@ class Listener:
 
     def count(self, connection: SocketConnection) -> bool:
         self.connections.add(connection)
-        if len(self.clients) >= _CROWD:
-            connection.read_in_small_pieces()
         is_surplus = len(self.clients) >= self.max_clients
         (self.surplus if is_surplus else self.clients)[connection] = None
         if len(self.surplus) > _SURPLUS_CONNECTIONS:

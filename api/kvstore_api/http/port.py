@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 _ACCEPTS_PER_ITERATION = 16
 _HANDSHAKE_S = 10.0
 _RETRY_S = 0.5
+#: TLS keeps two buffers for each connection, which grow to fit the largest read and never shrink. So in a
+#: crowd each gets a small window, and before its handshake, whose last read may have a body in it.
+_CROWD = 128
+SMALL_WINDOW_BYTES = 16 << 10
 
 
 @dataclass(eq=False)
@@ -32,6 +36,7 @@ class Port:
     _make_protocol: Callable[[Callable[[], None]], asyncio.Protocol]
     #: How many handshakes may be under way. Past that, a new one ends the oldest.
     _room: Callable[[], int]
+    _clients: Callable[[], int]
 
     def __post_init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -66,6 +71,9 @@ class Port:
                 self._loop.remove_reader(self._listening)
                 self._retry = self._loop.call_later(_RETRY_S, self._watch)
                 return
+            if self._tls and self._clients() + len(self._opening) >= _CROWD:
+                with suppress(OSError):
+                    accepted.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SMALL_WINDOW_BYTES)
             self._opening[accepted] = None
             task = self._loop.create_task(self._open(accepted))
             self._tasks.add(task)
@@ -79,6 +87,9 @@ class Port:
 
         timeout_s = _HANDSHAKE_S if self._tls else None
         try:
+            if self._tls and not await self._has_spoken(accepted):
+                accepted.close()
+                return
             with suppress(OSError):
                 await self._loop.connect_accepted_socket(
                     lambda: self._make_protocol(opened),
@@ -88,6 +99,18 @@ class Port:
                 )
         finally:
             opened()
+
+    async def _has_spoken(self, accepted: socket.socket) -> bool:
+        """TLS takes a buffer of 256 KiB for each connection, so it gets none that is still silent."""
+        readable = asyncio.Event()
+        self._loop.add_reader(accepted.fileno(), readable.set)
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_HANDSHAKE_S):
+                    await readable.wait()
+        finally:
+            self._loop.remove_reader(accepted.fileno())
+        return readable.is_set()
 
     def _end_oldest(self) -> None:
         oldest = next(iter(self._opening))
