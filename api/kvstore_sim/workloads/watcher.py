@@ -12,6 +12,7 @@ from kvstore.operations import Change, Failure, Item
 from kvstore.watches.watch import Cursor, is_syncing
 from kvstore_sim.violation import Violation
 from kvstore_sim.workloads.actor import Actor
+from kvstore_sim.world.network import EPOCH_US
 
 _SILENCE_S = 6.0
 
@@ -113,11 +114,23 @@ class Watcher(Actor):
             if lasting and key in self._span and key not in self._seen:
                 raise Violation(f"a watch of {self._span} had synced before it gave {key!r}")
 
+    def _overstated_outages_s(self) -> float:
+        """How far wrong clocks have put the slices' time ahead. The past ages by that time."""
+        cluster = self._cluster
+        clocks_us = [
+            replica.known_state.clock_us
+            for machine in cluster.running
+            for replica in machine.node.replicas
+            if cluster.wrong_clocks and replica.whole and replica.descriptor.span.overlaps(self._span)
+        ]
+        return max(0.0, (max(clocks_us, default=0) - EPOCH_US) / 1e6 - cluster.clock.now)
+
     def _check_loss(self) -> None:
         """History may be lost only if the cursor, or a change that follows it, is older than is kept."""
         self._cluster.counters["watches_out_of_history"] += 1
         counters = self._cluster.counters
-        if self._cluster.clock.now - self._moved_at > self._cluster.settings.keep_past_s - 1:
+        age_s = self._cluster.clock.now - self._moved_at + self._overstated_outages_s()
+        if age_s > self._cluster.settings.keep_past_s - 1:
             return
         if counters["squeezes"] or counters["requests_for_room"] or counters["history_rows_damaged"]:
             return  # A node that is short of room keeps less. A damaged one may be the only one in reach.
