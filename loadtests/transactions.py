@@ -6,7 +6,7 @@ import random
 import threading
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import closing, suppress
+from contextlib import AsyncExitStack, closing, suppress
 from http.client import HTTPConnection
 from operator import truediv
 from statistics import median
@@ -79,12 +79,17 @@ async def crowd(seconds: float, call: Callable[[int], Awaitable[object]]) -> lis
 
 async def many_clients(report: Report, cluster: Cluster, seconds: float) -> None:
     report.heading(f"{CLIENTS} clients of the SDK")
-    async with AsyncClient(cluster.urls) as db:
-        await crowd(1, lambda n: db.get(LOW))
+    async with AsyncExitStack() as stack:
+        # Tasks that shared one client would send their puts in batches.
+        dbs = [await stack.enter_async_context(AsyncClient(cluster.urls)) for _ in range(CLIENTS)]
+        db = dbs[0]
+        await crowd(1, lambda n: dbs[n].get(LOW))
         ratios, added = [], 0
         for _ in range(3):
-            puts = sum(await crowd(seconds / 3, lambda n: db.put(key_of(random.randrange(KEYS // 4)), "1")))
-            adds = sum(await crowd(seconds / 3, lambda n: db.add("hits")))
+            puts = sum(
+                await crowd(seconds / 3, lambda n: dbs[n].put(key_of(random.randrange(KEYS // 4)), "1"))
+            )
+            adds = sum(await crowd(seconds / 3, lambda n: dbs[n].add("hits")))
             ratios.append(adds / puts)
             added += adds
             report.note(f"{3 * puts / seconds:,.0f} puts a second, {3 * adds / seconds:,.0f} adds to one key")

@@ -46,11 +46,11 @@ class Distance:
         with contextlib.suppress(OSError), contextlib.closing(writer):
             caller = _socket_name(writer.get_extra_info("peername")[1], writer.get_extra_info("sockname")[1])
             is_from_west = any(caller in _open_files(each.pid) for each in self.west if each.running)
-            far = not self.west or is_from_west != (node in self.west)
+            crosses = is_from_west != (node in self.west)
             answers, onward = await asyncio.open_connection("127.0.0.1", int(node.address.rpartition(":")[2]))
-            await asyncio.gather(self._carry(reader, onward, far), self._carry(answers, writer, far))
+            await asyncio.gather(self._carry(reader, onward, crosses), self._carry(answers, writer, crosses))
 
-    async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, far: bool) -> None:
+    async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, crosses: bool) -> None:
         def deliver(chunk: bytes) -> None:
             if not chunk:
                 writer.close()
@@ -63,6 +63,7 @@ class Distance:
                 chunk = await reader.read(1 << 16)
             except OSError:
                 chunk = b""
+            far = crosses or not self.west  # The west may get its first node after this link was made.
             self._loop.call_later(self.delay_s if far else 0, deliver, chunk)  # The delay never falls.
 
 
