@@ -79,7 +79,7 @@ class Disaster(Actor):
             await asyncio.sleep(2)
             expected = self._what_is_left()
         await self._recover(lost_ids)
-        for _ in lost[: max(0, cluster.settings.replicas - len(cluster.storing))]:
+        for _ in range(cluster.settings.replicas - len(cluster.storing)):  # As the manual says.
             cluster.add()
         await cluster.settle()
         found = await self._scan()
